@@ -1,0 +1,43 @@
+"""The `evagg` program. Command modules import heavy libraries inside their commands, to start fast."""
+
+import os
+import sys
+from typing import Annotated
+
+import typer
+
+from evagg_core import EvaggError, InputError, __version__
+
+app = typer.Typer(
+    help="Bid parked electric cars into PJM's energy and regulation markets.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        print(f"evagg {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Settings come from evagg.toml (or EVAGG_CONFIG), then EVAGG_* variables, then flags."""
+
+
+def main() -> None:
+    try:
+        app()
+    except EvaggError as error:
+        print(f"evagg: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)
+    except BrokenPipeError:
+        # A reader such as `head` has gone; Python would complain again while flushing at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

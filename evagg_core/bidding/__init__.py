@@ -1,0 +1,1 @@
+"""The one optimisation model, and the two stages that use it."""

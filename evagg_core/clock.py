@@ -1,0 +1,76 @@
+"""Market time: Eastern prevailing days and hours, keyed in UTC."""
+
+from datetime import UTC, date, datetime, time, timedelta
+from functools import cache
+from zoneinfo import ZoneInfo
+
+import holidays
+
+from evagg_core.errors import InputError
+
+EASTERN = ZoneInfo("America/New_York")
+HOUR = timedelta(hours=1)
+DAY = timedelta(days=1)
+PLAN_HOUR = 16
+
+
+def local_time(day: date, hour: float = 0) -> datetime:
+    """Return, in UTC, the moment when Eastern wall clocks show `hour` on `day`."""
+    return (datetime.combine(day, time(), EASTERN) + hour * HOUR).astimezone(UTC)
+
+
+def local_day(moment: datetime) -> date:
+    return moment.astimezone(EASTERN).date()
+
+
+def floor_hour(moment: datetime) -> datetime:
+    return moment.astimezone(UTC).replace(minute=0, second=0, microsecond=0)
+
+
+def plan_time(operating_day: date) -> datetime:
+    return local_time(operating_day - DAY, PLAN_HOUR)
+
+
+@cache
+def _federal_holidays(year: int) -> frozenset[date]:
+    return frozenset(holidays.country_holidays("US", years=year))
+
+
+def is_working_day(day: date) -> bool:
+    return day.weekday() < 5 and day not in _federal_holidays(day.year)
+
+
+def working_days(first: date, last: date) -> list[date]:
+    days = (first + offset * DAY for offset in range((last - first).days + 1))
+    return [day for day in days if is_working_day(day)]
+
+
+def parse_day(text: str, flag: str) -> date:
+    try:
+        day = date.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{flag} {text!r} is not a date. Write it like 2018-02-26.") from None
+    _check_year(day.year, text, flag)
+    return day
+
+
+def parse_moment(text: str, flag: str = "--now") -> datetime:
+    """Read an ISO time. Without an offset it is Eastern, and must occur exactly once there."""
+    try:
+        moment = datetime.fromisoformat(text)
+    except ValueError:
+        raise InputError(f"{flag} {text!r} is not a time. Write it like 2018-06-04T16:00.") from None
+    _check_year(moment.year, text, flag)
+    if moment.tzinfo is None:
+        moment = moment.replace(tzinfo=EASTERN)
+        if moment.utcoffset() != moment.replace(fold=1).utcoffset():
+            raise InputError(
+                f"{flag} {text!r} falls in a clock change, so it names no single moment. "
+                "Add an offset, such as -04:00 or Z."
+            )
+    return moment.astimezone(UTC)
+
+
+def _check_year(year: int, text: str, flag: str) -> None:
+    if not 1998 <= year <= 2100:
+        raise InputError(f"{flag} {text!r} is outside PJM's markets. Give a year from 1998 to 2100.")

@@ -1,0 +1,1 @@
+"""Vehicles, their response to incentives, and dispatch to each car."""

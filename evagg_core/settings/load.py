@@ -1,0 +1,145 @@
+"""Merge the settings file, the environment and flags, and explain what is wrong with them."""
+
+import difflib
+import os
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, Field, ValidationError
+from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
+
+from evagg_core.errors import InputError
+from evagg_core.settings.ingest import IngestSettings
+from evagg_core.settings.operations import OperationSettings
+from evagg_core.settings.terms import Terms
+
+CONFIG_NAME = "evagg.toml"
+_PREFIX = "EVAGG_"
+_Model = TypeVar("_Model", bound=BaseModel)
+
+
+class SiteSettings(Terms):
+    fleet: Path | None = None
+    """The fleet file. Unset, it is the paper's 200 generated cars."""
+
+
+class Site(SiteSettings):
+    name: str = Field("default", min_length=1)
+
+    @property
+    def terms(self) -> Terms:
+        return Terms(**self.model_dump(exclude={"name", "fleet"}))
+
+
+class Settings(IngestSettings, OperationSettings):
+    sites: tuple[Site, ...]
+
+
+_SITE_NAMES = tuple(SiteSettings.model_fields)
+_NAMES = (*_SITE_NAMES, *IngestSettings.model_fields, *OperationSettings.model_fields)
+_PATHS = tuple(
+    name
+    for name, field in (SiteSettings.model_fields | Settings.model_fields).items()
+    if field.annotation in (Path, Path | None)
+)
+
+
+class _Variables(BaseSettings, SiteSettings, IngestSettings, OperationSettings):
+    """Tells pydantic-settings which variables hold JSON."""
+
+    model_config = SettingsConfigDict()
+
+
+def config_path(config: str | Path | None = None) -> Path | None:
+    """Return the settings file in force, if there is one."""
+    if named := config or os.environ.get("EVAGG_CONFIG"):
+        return Path(named).expanduser().absolute()
+    return Path(CONFIG_NAME).absolute() if Path(CONFIG_NAME).exists() else None
+
+
+def load_settings(config: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
+    """Return the settings in force. `overrides` are flags; its `site` keeps only the sites so named."""
+    flags = {name: value for name, value in (overrides or {}).items() if value is not None}
+    chosen = flags.pop("site", None)
+    _refuse_unknown(flags, _NAMES, "the overrides")
+    path = config_path(config)
+    top, tables = _read_file(path) if path else ({}, [])
+    stronger = _anchor(_read_variables() | flags, Path.cwd())
+
+    sites = []
+    for table in tables or [{}]:
+        merged = top | table | stronger
+        sites.append(_build(Site, {name: merged[name] for name in merged if name in Site.model_fields}))
+    names = [site.name for site in sites]
+    if repeated := sorted({name for name in names if names.count(name) > 1}):
+        raise InputError(f"{path}: two sites are named {repeated[0]!r}. Give each [[sites]] its own name.")
+    if chosen:
+        chosen = [chosen] if isinstance(chosen, str) else chosen
+        if missing := [name for name in chosen if name not in names]:
+            raise InputError(f"There is no site {missing[0]!r}. Choose from: {', '.join(names)}.")
+        sites = [site for site in sites if site.name in chosen]
+
+    # Default folders sit beside the settings file, so a service finds them from any directory.
+    defaults = {name: field.default for name, field in Settings.model_fields.items() if name in _PATHS}
+    merged = _anchor(defaults, path.parent if path else Path.cwd()) | top | stronger
+    shared = {name: merged[name] for name in merged if name not in _SITE_NAMES}
+    return _build(Settings, shared | {"sites": sites})
+
+
+def _read_file(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+    try:
+        raw = path.read_bytes()
+        top = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. `evagg init` writes one.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not TOML in UTF-8: {error}. Mend that line.") from None
+    tables = top.pop("sites", [])
+    if not isinstance(tables, list) or not all(isinstance(table, dict) for table in tables):
+        raise InputError(f"{path}: write each site as a [[sites]] table with a name, node and fleet.")
+    _refuse_unknown(top, _NAMES, str(path))
+    for table in tables:
+        _refuse_unknown(table, Site.model_fields, f"a [[sites]] table of {path}")
+    return _anchor(top, path.parent), [_anchor(table, path.parent) for table in tables]
+
+
+def _read_variables() -> dict[str, Any]:
+    known = [_PREFIX + name.upper() for name in (*_NAMES, "config")]
+    _refuse_unknown((name for name in os.environ if name.startswith(_PREFIX)), known, "the environment")
+    try:
+        return EnvSettingsSource(_Variables, env_prefix=_PREFIX, env_ignore_empty=True)()
+    except SettingsError as error:
+        raise InputError(f"An {_PREFIX} variable is malformed ({error}). Write its value as JSON.") from None
+
+
+def _anchor(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    paths = {
+        name: value for name, value in values.items() if name in _PATHS and isinstance(value, str | Path)
+    }
+    return values | {name: folder / Path(value).expanduser() for name, value in paths.items()}
+
+
+def _refuse_unknown(names: Iterable[str], known: Iterable[str], where: str) -> None:
+    known = list(known)
+    for name in names:
+        if name not in known:
+            close = difflib.get_close_matches(name, known, n=1)
+            cure = f"Did you mean {close[0]}?" if close else "Remove it; `evagg init` lists every setting."
+            raise InputError(f"Unknown setting {name} in {where}. {cure}")
+
+
+def _build(model: type[_Model], values: dict[str, Any]) -> _Model:
+    try:
+        return model(**values)
+    except ValidationError as error:
+        first = error.errors()[0]
+        name = ".".join(str(part) for part in first["loc"])
+        # An address may hold a token, so it is never echoed.
+        shown = f"{name} = {first['input']!r}" if name and not name.endswith("url") else name
+        reason = first["msg"].removeprefix("Value error, ")
+        raise InputError(
+            f"Bad setting{' ' + shown if shown else ''}: {reason}. "
+            f"Change it in {CONFIG_NAME}, its {_PREFIX} variable or its flag."
+        ) from None

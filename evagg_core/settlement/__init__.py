@@ -1,0 +1,1 @@
+"""What an hour did to the batteries, and what it earned."""

@@ -1,0 +1,70 @@
+"""Where a table's rows live: table/run_dir=…/site_dir=…/month=…/data.parquet."""
+
+import hashlib
+import re
+from collections.abc import Iterator, Mapping
+from datetime import UTC, date, datetime
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.store.schema import DATE, Table
+
+FILE_NAME = "data.parquet"
+_PERIOD_UNITS = {"year": "datetime64[Y]", "month": "datetime64[M]", "day": "datetime64[D]"}
+
+
+def safe_name(text: str) -> str:
+    """Return a file name that is readable, safe on any system, and this text's alone.
+
+    The text itself stays in a column, because readers would turn a folder `site=007` into the number 7.
+    """
+    slug = re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:48]
+    return f"{slug or 'x'}-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
+
+
+def folder(column: str, value: str) -> str:
+    return f"{column}_dir={safe_name(value)}"
+
+
+def split(table: Table, rows: pd.DataFrame) -> Iterator[tuple[Path, pd.DataFrame]]:
+    """Yield each file that `rows` belong in, relative to the store, with its rows."""
+    groups = [rows[column] for column in table.folders]
+    if table.period:
+        unit, column = table.period
+        codes, values = pd.factorize(rows[column])
+        is_date = table.schema.field(column).type == DATE
+        moments = np.array(list(values), "datetime64[D]") if is_date else values.tz_localize(None).to_numpy()
+        periods, position = np.unique(moments.astype(_PERIOD_UNITS[unit]), return_inverse=True)
+        groups.append(pd.Series(position[codes], index=rows.index))
+    if not groups:
+        yield Path(table.name, FILE_NAME), rows
+        return
+    for names, part in rows.groupby(groups, sort=True):
+        levels = [folder(column, name) for column, name in zip(table.folders, names, strict=False)]
+        if table.period:
+            levels.append(f"{unit}={periods[names[-1]]}")
+        yield Path(table.name, *levels, FILE_NAME), part
+
+
+def files(
+    root: Path, table: Table, equals: Mapping[str, object], start: date | None = None, end: date | None = None
+) -> list[Path]:
+    """List the files that can hold rows with these column values, from `start` to `end`."""
+    levels = [
+        folder(column, value) if isinstance(value := equals.get(column), str) else f"{column}_dir=*"
+        for column in table.folders
+    ]
+    if not table.period:
+        return sorted((root / table.name).glob("/".join([*levels, FILE_NAME])))
+    unit = table.period[0]
+    first, last = _period(unit, start or date.min), _period(unit, end or date.max)
+    periods = (root / table.name).glob("/".join([*levels, f"{unit}=*"]))
+    wanted = (path / FILE_NAME for path in periods if first <= path.name.partition("=")[2] <= last)
+    return sorted(path for path in wanted if path.exists())
+
+
+def _period(unit: str, moment: date) -> str:
+    day = moment.astimezone(UTC).date() if isinstance(moment, datetime) else moment
+    return str(np.datetime64(day).astype(_PERIOD_UNITS[unit]))

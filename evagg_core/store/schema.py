@@ -1,0 +1,89 @@
+"""How a table is declared, and the check that every write passes."""
+
+from dataclasses import dataclass
+from enum import Enum
+from functools import cached_property
+from typing import Literal
+
+import pandas as pd
+import pyarrow as pa
+
+from evagg_core.errors import StoreError
+
+TEXT = pa.string()
+REAL = pa.float64()
+INT = pa.int64()
+FLAG = pa.bool_()
+TIME = pa.timestamp("us", tz="UTC")
+DATE = pa.date32()
+
+
+class OnRepeat(Enum):
+    """What a write does with a key that is already stored."""
+
+    KEEP = "The first row written for a key stands."
+    REPLACE = "A later row for a key takes the earlier one's place."
+    REVISE = "A changed row is added as a new `revision`; `is_current` marks the one in force."
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    type: pa.DataType
+    meaning: str
+    is_optional: bool = False
+    is_stamp: bool = False  # says when or by what a row was written, so it alone makes no revision
+
+
+_REVISION_COLUMNS = (
+    Column("revision", INT, "Counts a key's rows from 1."),
+    Column("is_current", FLAG, "False once another row has superseded this one."),
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    name: str
+    meaning: str
+    key: tuple[str, ...]
+    columns: tuple[Column, ...]
+    on_repeat: OnRepeat = OnRepeat.KEEP
+    folders: tuple[str, ...] = ()  # text columns that each make a folder level
+    period: tuple[Literal["year", "month", "day"], str] | None = None  # the last level, and its column
+    rivals: tuple[str, ...] = ()  # REVISE: rows that share these compete to be current; default, the key
+    precedence: tuple[str, ...] = ()  # REVISE: the largest of these wins among rivals
+    scope: tuple[str, ...] = ()  # REVISE: a write restates all rows that share these, retiring the rest
+
+    @cached_property
+    def stored_columns(self) -> tuple[Column, ...]:
+        return self.columns + (_REVISION_COLUMNS if self.on_repeat is OnRepeat.REVISE else ())
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        return pa.schema(pa.field(c.name, c.type, c.is_optional) for c in self.stored_columns)
+
+    def conform(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Return `rows` in the declared types, or say how they break the declaration."""
+        declared = {column.name for column in self.columns}
+        if extra := set(rows.columns) - declared:
+            raise StoreError(f"Table {self.name} has no column {', '.join(sorted(extra))}.")
+        arrays = {column.name: self._conform_column(column, rows) for column in self.columns}
+        conformed = pa.table(arrays).to_pandas()
+        if conformed.duplicated(list(self.key)).any():
+            raise StoreError(f"A write to {self.name} repeats a key ({', '.join(self.key)}).")
+        return conformed
+
+    def _conform_column(self, column: Column, rows: pd.DataFrame) -> pa.Array:
+        values = rows.get(column.name)
+        if values is None or values.isna().all():
+            array = pa.nulls(len(rows), column.type)
+        elif column.type == TIME and values.dtype.kind == "M" and values.dt.tz is None:
+            raise StoreError(f"{self.name}.{column.name} needs times with a zone.")
+        else:
+            try:
+                array = pa.array(values, type=column.type, from_pandas=True)
+            except (pa.ArrowException, TypeError) as error:
+                raise StoreError(f"{self.name}.{column.name} must be {column.type}: {error}") from error
+        if array.null_count and not column.is_optional:
+            raise StoreError(f"{self.name}.{column.name} may not be empty.")
+        return array

@@ -1,0 +1,57 @@
+"""Tables of what PJM published."""
+
+from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table
+
+SYSTEM_WIDE = ""  # the `node` of series that are the same everywhere
+
+_KNOWN_AT = Column(
+    "known_at",
+    TIME,
+    "When it arrived, if it arrived live. Empty for history, where the rules give the delay.",
+    is_optional=True,
+    is_stamp=True,
+)
+
+OBSERVATIONS = Table(
+    "observations",
+    "Every hourly market value, from every source and in every version.",
+    key=("series", "node", "hour_utc", "source", "version"),
+    columns=(
+        Column(
+            "series",
+            TEXT,
+            "`rt_lmp`, `da_lmp` ($/MWh); `rmccp`, `rmpcp` ($/MW); `mileage_ratio`; `signal_up`, "
+            "`signal_down` (means of the signal's two parts, 0 to 1); `signal_mileage` (its travel per MW).",
+        ),
+        Column("node", TEXT, "The pricing node's name for LMPs; an empty string for the other series."),
+        Column("hour_utc", TIME, "The start of the hour."),
+        Column("source", TEXT, "The Data Miner feed, `signal_hourly` or `signal_samples`."),
+        Column("version", INT, "PJM's version number; 1 where the feed has none."),
+        Column("value", REAL, "In the series' unit."),
+        Column("rank", INT, "Among sources for one hour the highest rank wins, then the highest version."),
+        Column("is_verified", FLAG, "False for the intraday feeds, which PJM later replaces."),
+        Column("is_complete", FLAG, "False if some of the hour's intervals or samples were missing."),
+        Column("is_floored", FLAG, "True for a mileage ratio whose RegA divisor was raised to 0.1."),
+        Column("is_synthetic", FLAG, "True for the demo's made-up market."),
+        _KNOWN_AT,
+    ),
+    on_repeat=OnRepeat.REVISE,
+    period=("month", "hour_utc"),
+    rivals=("series", "node", "hour_utc"),
+    precedence=("rank", "version"),
+)
+
+SIGNAL_SAMPLES = Table(
+    "signal_samples",
+    "The regulation signal, sample by sample.",
+    key=("time_utc",),
+    columns=(
+        Column("time_utc", TIME, "When the sample applies."),
+        Column("value", REAL, "From -1 to 1. Positive asks the site to inject."),
+        _KNOWN_AT,
+    ),
+    on_repeat=OnRepeat.REPLACE,
+    period=("day", "time_utc"),
+)
+
+TABLES = (OBSERVATIONS, SIGNAL_SAMPLES)
