@@ -1,0 +1,49 @@
+"""What every benchmark shares."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).parent.parent
+
+
+class SkippedError(Exception):
+    """The benchmark cannot run here; the message says what is missing."""
+
+
+@dataclass(frozen=True)
+class Result:
+    """The ratio `top / bottom`, and the bound it should meet."""
+
+    what: str
+    top: float
+    bottom: float
+    unit: str
+    at_least: float = 0.0
+    at_most: float = float("inf")
+
+    @property
+    def ratio(self) -> float:
+        return self.top / self.bottom
+
+    @property
+    def is_met(self) -> bool:
+        return self.at_least <= self.ratio <= self.at_most
+
+
+def shared_data() -> Path:
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        raise SkippedError("needs PJM's files in ../shared/data")
+    return folder
+
+
+def seconds(work: Callable[[], object], repeats: int = 1) -> float:
+    """Return the median wall time of `work`."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return sorted(times)[len(times) // 2]
