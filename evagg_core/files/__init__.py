@@ -1,0 +1,7 @@
+"""Read the tables that people have: CSV, JSON or workbooks, packed or not, however they were saved."""
+
+from evagg_core.files.grid import Grid, column_name, grids, read_table, sheet_of_records
+from evagg_core.files.moments import AmbiguousDatesError
+from evagg_core.files.sheet import Sheet
+
+__all__ = ["AmbiguousDatesError", "Grid", "Sheet", "column_name", "grids", "read_table", "sheet_of_records"]

@@ -1,0 +1,229 @@
+"""Find the tables in a file, and the header row in each."""
+
+import csv
+import io
+import json
+import logging
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+from evagg_core.errors import InputError
+from evagg_core.files.sheet import Sheet, column_name
+from evagg_core.files.text import FALLBACK_ENCODING, PADDING, cell_text, encoding_of
+from evagg_core.files.unpack import Member, members
+
+_HEAD_ROWS = 50  # a header is looked for this far down
+_BATCH_ROWS = 20_000
+_SEPARATORS = ",;\t|"
+_log = logging.getLogger(__name__)
+
+Head = tuple[list[str], Callable[[], Sheet]]
+
+
+class Grid:
+    """Cells whose header row is not yet known. Nothing is parsed until it is asked for."""
+
+    name: str
+    workbook = ""
+    tab = ""
+
+    def heads(self) -> Iterator[Head]:
+        """Yield each row that might be the header, with a function that reads the table under it."""
+        raise NotImplementedError
+
+    def find(self, is_header: Callable[[list[str]], object]) -> Sheet | None:
+        return next((read() for cells, read in self.heads() if is_header(cells)), None)
+
+    def likely_header(self, known: Sequence[str] = ()) -> list[str]:
+        """Return the column names of the row that looks most like a header; none if the grid is empty."""
+
+        def likeness(names: list[str]) -> tuple[int, int]:
+            return len(set(known) & set(names)), sum(name[:1].isalpha() for name in names)
+
+        rows = ([column_name(cell) for cell in cells if cell] for cells, _ in self.heads())
+        return max(filter(None, rows), key=likeness, default=[])
+
+
+def grids(path: Path) -> Iterator[Grid]:
+    """Yield every table of a file: each member of an archive, and each visible tab of a workbook."""
+    for member in members(path):
+        if member.is_workbook:
+            yield from _tabs(member)
+            continue
+        encoding = encoding_of(member.content)
+        start = member.content[:4096].decode(encoding, "replace").lstrip(PADDING)
+        if start.startswith(("%PDF", "PAR1", "<")) or "\x00" in start.rstrip(PADDING):
+            raise InputError(
+                f"{member.name} is not CSV, JSON or a workbook. Export the table as one of them."
+            )
+        yield _Records(member, encoding) if re.match(r"\{|\[\s*[{\]]", start) else _Lines(member, encoding)
+
+
+def read_table(path: Path, required: Sequence[str]) -> Sheet:
+    """Return the one table in `path` that has the `required` columns."""
+    wanted = [column_name(name) for name in required]
+    found: list[Sheet] = []
+    nearest: list[str] = []
+    for grid in grids(path):
+        sheet = grid.find(lambda cells: set(wanted) <= set(map(column_name, cells)))
+        if sheet is None:
+            nearest = max(grid.likely_header(wanted), nearest, key=lambda row: (len({*row} & {*wanted}), row))
+        elif found:
+            raise InputError(f"Both {found[0].name} and {sheet.name} have the columns needed. Keep only one.")
+        else:
+            found.append(sheet)
+    if found:
+        return found[0]
+    if not nearest:
+        raise InputError(f"{path} is empty. It needs a header row with {', '.join(wanted)}.")
+    missing = ", ".join(name for name in wanted if name not in nearest)
+    raise InputError(f"{path} has no column {missing}. Its header has {listed(nearest)}. Add or rename it.")
+
+
+def sheet_of_records(name: str, records: Sequence[Mapping[str, Any]]) -> Sheet:
+    keys = list(dict.fromkeys(key for record in records for key in record))
+    columns = [np.fromiter((record.get(key) for record in records), object, len(records)) for key in keys]
+    return Sheet(name, keys, columns, np.arange(1, len(records) + 1), row_word="item")
+
+
+def listed(names: Sequence[str], limit: int = 12) -> str:
+    return ", ".join(name[:40] for name in names[:limit]) + (", ..." if len(names) > limit else "")
+
+
+class _Lines(Grid):
+    def __init__(self, member: Member, encoding: str) -> None:
+        self.name, self._content, self._encoding = member.name, member.content, encoding
+
+    def heads(self) -> Iterator[Head]:
+        for separator in _SEPARATORS:
+            for number, row in islice(self._rows(separator, is_strict=False), _HEAD_ROWS):
+                cells = [cell.strip(PADDING) for cell in row]
+                yield cells, lambda s=separator, n=number, c=cells: self._read(s, n, c)  # type: ignore[misc]
+
+    def _rows(self, separator: str, is_strict: bool) -> Iterator[tuple[int, list[str]]]:
+        text = io.TextIOWrapper(io.BytesIO(self._content), self._encoding, "replace", newline="")
+        reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
+        number = 1
+        try:
+            for row in reader:
+                if is_strict and reader.line_num > number and row[-1].count(separator) > 1:
+                    raise csv.Error("a quoted cell runs on over other rows")
+                if "".join(row).strip(PADDING):
+                    yield number, row
+                number = reader.line_num + 1
+        except csv.Error as error:
+            if is_strict:
+                raise InputError(f"{self.name}, row {number}: {error}. Check its quotation marks.") from None
+
+    def _read(self, separator: str, header_number: int, header: list[str]) -> Sheet:
+        width = len(header)
+        rows = (pair for pair in self._rows(separator, is_strict=True) if pair[0] > header_number)
+        parts: list[list[pd.Series]] = [[pd.Series([], dtype="str")] for _ in header]
+        numbers = [np.array([], dtype=int)]
+        widths = np.array([], dtype=int)
+        while batch := list(islice(rows, _BATCH_ROWS)):
+            widths = np.array([len(row) for _, row in batch])
+            for index in np.flatnonzero(widths != width):
+                number, row = batch[index]
+                if "".join(row[width:]).strip(PADDING):
+                    raise InputError(
+                        f"{self.name}, row {number}: it has {len(row)} cells and the header has {width}. "
+                        f"Put quotation marks around any cell that holds {separator!r}."
+                    )
+                row[:] = (row + [""] * width)[:width]
+            numbers.append(np.array([number for number, _ in batch]))
+            for part, cells in zip(parts, zip(*(row for _, row in batch), strict=True), strict=True):
+                part.append(pd.Series(cells, dtype="str").str.strip(PADDING))
+        is_ended = self._content[-4:].strip(b"\x00").endswith((b"\n", b"\r"))
+        if len(widths) > 1 and 1 < widths[-1] < widths[:-1].min() and not is_ended:
+            raise InputError(
+                f"{self.name}, row {numbers[-1][-1]}: the file stops mid-row. Download it again."
+            )
+        return Sheet(
+            self.name,
+            header,
+            [pd.concat(part, ignore_index=True) for part in parts],
+            np.concatenate(numbers),
+            may_use_decimal_commas=separator == ";",
+            is_encoding_assumed=self._encoding == FALLBACK_ENCODING,
+        )
+
+
+class _Records(Grid):
+    """A Data Miner reply, a list of objects, or one object a line."""
+
+    def __init__(self, member: Member, encoding: str) -> None:
+        self.name = member.name
+        self._text = member.content.decode(encoding, "replace").strip(PADDING)
+
+    def heads(self) -> Iterator[Head]:
+        yield self._sheet.headings, lambda: self._sheet
+
+    @cached_property
+    def _sheet(self) -> Sheet:
+        records = [record for document in self._documents() for record in self._records(document)]
+        if not all(isinstance(record, dict) for record in records):
+            raise InputError(f"{self.name} is JSON, but not a list of rows. Give one object for each row.")
+        return sheet_of_records(self.name, records)
+
+    def _documents(self) -> Iterator[Any]:
+        decoder, blank, position = json.JSONDecoder(), re.compile(r"\s*"), 0
+        while position < len(self._text):
+            try:
+                document, position = decoder.raw_decode(self._text, position)
+            except (ValueError, RecursionError) as error:
+                raise InputError(f"{self.name} is not valid JSON: {error}. Download it again.") from None
+            position = blank.match(self._text, position).end()  # type: ignore[union-attr]
+            yield document
+
+    def _records(self, document: Any) -> list[Any]:
+        if not isinstance(document, dict):
+            return document if isinstance(document, list) else [document]
+        parts = {column_name(key): value for key, value in document.items()}
+        if "items" not in parts and "totalrows" not in parts:
+            lists = [value for value in document.values() if isinstance(value, list)]
+            return lists[0] if len(lists) == 1 else [document]
+        items = parts.get("items") or []
+        items = items if isinstance(items, list) else [items]
+        if isinstance(total := parts.get("totalrows"), int) and total > len(items):
+            _log.warning("%s is one page of a reply: %d of its %d rows.", self.name, len(items), total)
+        return items
+
+
+class _Tab(Grid):
+    def __init__(self, member: Member, book: CalamineWorkbook, tab: str) -> None:
+        self.name, self.workbook, self.tab, self._book = f"{member.name}, sheet {tab}", member.name, tab, book
+
+    @cached_property
+    def _cells(self) -> np.ndarray:
+        try:
+            rows = self._book.get_sheet_by_name(self.tab).to_python(skip_empty_area=False)
+        except CalamineError as error:
+            raise InputError(f"{self.name} is damaged ({error}). Save or download it again.") from None
+        return np.array(rows, dtype=object)
+
+    def heads(self) -> Iterator[Head]:
+        for index, row in enumerate(self._cells[:_HEAD_ROWS]):
+            cells = [cell_text(cell) for cell in row]
+            yield cells, lambda i=index, c=cells: self._read(i + 1, c)  # type: ignore[misc]
+
+    def _read(self, first: int, header: list[str]) -> Sheet:
+        return Sheet(self.name, header, list(self._cells[first:].T), np.arange(first, len(self._cells)) + 1)
+
+
+def _tabs(member: Member) -> Iterator[Grid]:
+    try:
+        book = CalamineWorkbook.from_filelike(io.BytesIO(member.content))
+    except CalamineError as error:
+        raise InputError(f"{member.name} cannot be opened ({error}). Save it as a plain xlsx.") from None
+    for tab in book.sheets_metadata:
+        if tab.typ == SheetTypeEnum.WorkSheet and tab.visible == SheetVisibleEnum.Visible:
+            yield _Tab(member, book, tab.name)

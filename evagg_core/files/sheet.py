@@ -1,0 +1,167 @@
+"""A table under its header, whose columns are read as text, numbers or times."""
+
+import copy
+import logging
+import re
+from collections.abc import Iterator, Sequence
+from datetime import tzinfo
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.errors import InputError
+from evagg_core.files import moments, numerals
+from evagg_core.files.text import cell_text
+
+_SAMPLE_ROWS = 100_000  # of the other columns, when one column cannot settle its own spelling
+_log = logging.getLogger(__name__)
+
+Cells = np.ndarray | pd.Series  # a workbook's or JSON's own values, or stripped text
+
+
+def column_name(text: str) -> str:
+    return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
+
+
+class Sheet:
+    """Blank rows, `#` comments and repeats of the header are left out. A column is a name or a position."""
+
+    def __init__(
+        self,
+        name: str,
+        headings: list[str],
+        cells: Sequence[Cells],
+        row_numbers: np.ndarray,
+        *,
+        row_word: str = "row",
+        may_use_decimal_commas: bool = False,
+        is_encoding_assumed: bool = False,
+    ) -> None:
+        self.name = name
+        self.headings = headings
+        self.columns = [column_name(heading) for heading in headings]
+        self.row_numbers = row_numbers
+        self._cells = list(cells)
+        self._row_word = row_word
+        self._may_use_decimal_commas = may_use_decimal_commas
+        self._is_encoding_assumed = is_encoding_assumed
+        if not (is_data := self._find_data()).all():
+            self._keep(is_data)
+
+    def __len__(self) -> int:
+        return len(self.row_numbers)
+
+    def error(self, index: int, message: str) -> InputError:
+        return InputError(f"{self.name}, {self._row_word} {self.row_numbers[index]}: {message}")
+
+    def where(self, is_kept: np.ndarray) -> "Sheet":
+        """Return some of the rows, still under their own numbers."""
+        part = copy.copy(self)
+        part._keep(is_kept)
+        return part
+
+    def texts(self, column: str | int) -> np.ndarray:
+        texts = self._text(column)
+        if self._is_encoding_assumed and len(odd := texts[~texts.str.isascii()]):
+            _log.warning(
+                "%s does not mark its encoding, so %r was read as Western European. "
+                "If that is wrong, save the file as UTF-8.",
+                self.name,
+                odd.iloc[0],
+            )
+        return texts.to_numpy(dtype=object)
+
+    def numbers(self, column: str | int, allow_blank: bool = False) -> np.ndarray:
+        values = numerals.stored(self._cells[self._position(column)])
+        if values is None:
+            values = numerals.parse(
+                self._text(column), self._others(column), self._may_use_decimal_commas, self._fault(column)
+            )
+        if not allow_blank:
+            self._refuse_blank(column, np.isnan(values))
+        return values
+
+    def times(
+        self,
+        column: str | int,
+        zone: tzinfo | None,
+        allow_blank: bool = False,
+        *,
+        is_day_first: bool | None = None,
+        groups: np.ndarray | None = None,
+    ) -> pd.Series:
+        """Return times in UTC. Those written without an offset are in `zone`.
+
+        The hour that repeats in autumn is told by the order of the rows, within each of `groups`.
+        """
+        written = self.written_times(column, is_day_first=is_day_first)
+        if not allow_blank:
+            self._refuse_blank(column, written["wall"].isna().to_numpy())
+        return moments.in_utc(written, zone, groups, self._fault(column))
+
+    def written_times(self, column: str | int, *, is_day_first: bool | None = None) -> pd.DataFrame:
+        """Return each row's `wall` clock and its `offset` from UTC, NaT where it has none."""
+        return moments.parse(self._text(column), self._others(column), is_day_first, self._fault(column))
+
+    def utc_offsets(self, column: str | int) -> pd.Series:
+        written = self.written_times(column)
+        return written["offset"].mask(written["is_epoch"])
+
+    def seconds_of_day(self, column: str | int) -> np.ndarray:
+        """Read times of day, to the second. NaN is blank."""
+        return moments.seconds_of_day(self._cells[self._position(column)], self._fault(column))
+
+    def _position(self, column: str | int) -> int:
+        if isinstance(column, int):
+            return column
+        name = column_name(column)
+        if self.columns.count(name) != 1:
+            problem = "more than one column" if name in self.columns else "no column"
+            raise InputError(f"{self.name} has {problem} named {name}. It needs exactly one.")
+        return self.columns.index(name)
+
+    def _text(self, column: str | int, limit: int | None = None) -> pd.Series:
+        cells = self._cells[self._position(column)][:limit]
+        return cells if isinstance(cells, pd.Series) else pd.Series(map(cell_text, cells), dtype="str")
+
+    def _others(self, column: str | int) -> Iterator[pd.Series]:
+        own = self._position(column)
+        return (self._text(other, _SAMPLE_ROWS) for other in range(len(self._cells)) if other != own)
+
+    def _label(self, column: str | int) -> str:
+        position = self._position(column)
+        return self.headings[position] or f"column {position + 1}"
+
+    def _fault(self, column: str | int) -> moments.Fault:
+        def fault(index: int, problem: str) -> InputError:
+            cell = cell_text(self._cells[self._position(column)][index])
+            return self.error(index, f"{self._label(column)} is {cell[:60]!r}, {problem}")
+
+        return fault
+
+    def _refuse_blank(self, column: str | int, is_blank: np.ndarray) -> None:
+        if is_blank.any():
+            message = f"{self._label(column)} is blank. Fill it in or remove the row."
+            raise self.error(int(is_blank.argmax()), message)
+
+    def _keep(self, is_kept: np.ndarray) -> None:
+        self.row_numbers = self.row_numbers[is_kept]
+        kept = (cells[is_kept] for cells in self._cells)
+        self._cells = [c.reset_index(drop=True) if isinstance(c, pd.Series) else c for c in kept]
+
+    def _find_data(self) -> np.ndarray:
+        is_data = np.ones(len(self), dtype=bool)
+        if not self._cells:
+            return ~is_data
+        # The first column picks out the few rows that need a closer look.
+        first = self._cells[0]
+        if not isinstance(first, pd.Series):
+            first = pd.Series(
+                [cell_text(c) if isinstance(c, str | None) else "?" for c in first], dtype="str"
+            )
+        suspects = np.flatnonzero(first.isin(["", self.headings[0]]) | first.str.startswith("#"))
+        rows = zip(*(map(cell_text, cells[suspects]) for cells in self._cells), strict=True)
+        for index, row in zip(suspects, rows, strict=True):
+            is_note = not any(row[1:]) and row[0][:1] in ("", "#")
+            is_data[index] = not is_note and list(row) != self.headings
+        return is_data

@@ -1,0 +1,119 @@
+"""Open a file and the archives inside it, one member at a time and within the size limits."""
+
+import gzip
+import io
+import lzma
+import zipfile
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import IO
+
+from evagg_core.errors import InputError
+
+# A month's signal workbook unpacks to about 0.1 GiB, and a year of telemetry as text to 0.5 GiB.
+FILE_LIMIT_BYTES = 8 * 2**30
+TABLE_LIMIT_BYTES = 2 * 2**30
+_MAX_DEPTH = 3
+_WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
+_NOT_TABLES = {".pdf", ".md", ".doc", ".docx", ".png", ".jpg", ".ini", ".db"}
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+_DAMAGE = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOFError)
+
+
+@dataclass(frozen=True)
+class Member:
+    name: str
+    content: bytes
+    is_workbook: bool
+
+
+def members(path: Path) -> Iterator[Member]:
+    """Yield the file itself, or each file packed in it. Kinds are told by content, never by name."""
+    try:
+        with path.open("rb") as file:
+            # A pipe cannot be rewound.
+            stream = file if file.seekable() else io.BytesIO(file.read(TABLE_LIMIT_BYTES + 1))
+            yield from _Unpacker(str(path)).open(str(path), stream, depth=0)
+    except _DAMAGE as error:
+        raise InputError(f"{path} is damaged or cut short ({error}). Download it again.") from None
+    except NotImplementedError as error:
+        raise InputError(f"{path} cannot be unpacked ({error}). Unpack it yourself first.") from None
+    except IsADirectoryError:
+        raise InputError(f"{path} is a folder. Name the files in it, such as {path / '*.csv'}.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from None
+
+
+class _Unpacker:
+    def __init__(self, name: str) -> None:
+        self._name = name
+        self._unpacked_bytes = 0
+
+    def open(self, name: str, stream: IO[bytes], depth: int) -> Iterator[Member]:
+        if depth > _MAX_DEPTH:
+            raise InputError(f"{name} is packed inside too many archives. Unpack it yourself first.")
+        size_bytes = stream.seek(0, io.SEEK_END)
+        stream.seek(0)
+        magic = stream.read(4)
+        stream.seek(0)
+        if magic == b"PK\x03\x04":
+            yield from self._unzip(name, stream, depth)
+        elif magic[:2] == b"\x1f\x8b":
+            yield from self.open(name, self._gunzip(name, stream), depth + 1)
+        else:
+            _check_table(name, size_bytes)
+            yield Member(name, stream.read(), is_workbook=magic == _OLD_WORKBOOK)
+
+    def _unzip(self, name: str, stream: IO[bytes], depth: int) -> Iterator[Member]:
+        with zipfile.ZipFile(stream) as archive:
+            size_bytes = sum(entry.file_size for entry in archive.infolist())
+            self._count(size_bytes)
+            if _WORKBOOK_PARTS & set(archive.namelist()):
+                _check_table(name, size_bytes)
+                stream.seek(0)
+                yield Member(name, stream.read(), is_workbook=True)
+                return
+            entries = sorted(filter(_may_be_table, archive.infolist()), key=lambda entry: entry.filename)
+            if not entries:
+                raise InputError(f"{name} holds no CSV, JSON or workbook. Check the download.")
+            for entry in entries:
+                _check_table(f"{name}: {entry.filename}", entry.file_size)
+                if entry.flag_bits & 1:
+                    raise InputError(f"{name} needs a password. Unpack it yourself first.")
+            for entry in entries:
+                yield from self.open(f"{name}: {entry.filename}", io.BytesIO(archive.read(entry)), depth + 1)
+
+    def _gunzip(self, name: str, stream: IO[bytes]) -> IO[bytes]:
+        # gzip records its size only modulo 4 GiB, so measure it, keeping nothing, before holding it.
+        with gzip.GzipFile(fileobj=stream) as unpacked:
+            size_bytes = 0
+            while block := unpacked.read(2**22):
+                size_bytes += len(block)
+                _check_table(name, size_bytes)
+            self._count(size_bytes)
+            unpacked.seek(0)
+            return io.BytesIO(unpacked.read())
+
+    def _count(self, size_bytes: int) -> None:
+        self._unpacked_bytes += size_bytes
+        if self._unpacked_bytes > FILE_LIMIT_BYTES:
+            raise InputError(
+                f"{self._name} unpacks to more than {FILE_LIMIT_BYTES / 2**30:g} GiB, the limit for one "
+                "archive. Split it into several."
+            )
+
+
+def _check_table(name: str, size_bytes: int) -> None:
+    if size_bytes > TABLE_LIMIT_BYTES:
+        raise InputError(
+            f"{name} holds more than {TABLE_LIMIT_BYTES / 2**30:g} GiB unpacked, the limit for one table "
+            "or workbook. Split it, by month for example."
+        )
+
+
+def _may_be_table(entry: zipfile.ZipInfo) -> bool:
+    path = PurePosixPath(entry.filename.lower())
+    is_litter = "__macosx" in path.parts or path.name.startswith((".", "~$", "readme", "license"))
+    return not (entry.is_dir() or is_litter or path.suffix in _NOT_TABLES)
