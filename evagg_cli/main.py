@@ -6,6 +6,7 @@ from typing import Annotated
 
 import typer
 
+from evagg_cli import data
 from evagg_core import EvaggError, InputError, __version__
 
 app = typer.Typer(
@@ -15,6 +16,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command("import")(data.import_)
 
 
 def _show_version(is_asked: bool) -> None:

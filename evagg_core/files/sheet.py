@@ -60,6 +60,14 @@ class Sheet:
         part._keep(is_kept)
         return part
 
+    def joined(self, day_column: str, clock_column: str) -> "Sheet":
+        """Return the sheet with each row's day written in front of its time of day."""
+        days = self._text(day_column).str.replace(r"[T ]0?0:00(:00)?$", "", regex=True)
+        joined = copy.copy(self)
+        joined._cells = list(self._cells)
+        joined._cells[self._position(clock_column)] = days + " " + self._text(clock_column)
+        return joined
+
     def texts(self, column: str | int) -> np.ndarray:
         texts = self._text(column)
         if self._is_encoding_assumed and len(odd := texts[~texts.str.isascii()]):

@@ -1,6 +1,6 @@
 """Tables of what PJM published."""
 
-from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table
+from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table
 
 SYSTEM_WIDE = ""  # the `node` of series that are the same everywhere
 
@@ -28,7 +28,9 @@ OBSERVATIONS = Table(
         Column("source", TEXT, "The Data Miner feed, `signal_hourly` or `signal_samples`."),
         Column("version", INT, "PJM's version number; 1 where the feed has none."),
         Column("value", REAL, "In the series' unit."),
-        Column("rank", INT, "Among sources for one hour the highest rank wins, then the highest version."),
+        Column(
+            "rank", INT, "The highest rank wins an hour, then the highest version. Whole hours rank first."
+        ),
         Column("is_verified", FLAG, "False for the intraday feeds, which PJM later replaces."),
         Column("is_complete", FLAG, "False if some of the hour's intervals or samples were missing."),
         Column("is_floored", FLAG, "True for a mileage ratio whose RegA divisor was raised to 0.1."),
@@ -54,4 +56,31 @@ SIGNAL_SAMPLES = Table(
     period=("day", "time_utc"),
 )
 
-TABLES = (OBSERVATIONS, SIGNAL_SAMPLES)
+NODES = Table(
+    "nodes",
+    "The pricing nodes that have been imported or fetched.",
+    key=("pnode_id",),
+    columns=(
+        Column("pnode_id", INT, "PJM's number for the node."),
+        Column("node", TEXT, "Its name in this store: PJM's, or `NAME#id` where several nodes share that."),
+        Column("pnode_name", TEXT, "PJM's name for it, in capitals."),
+        Column("pnode_type", TEXT, "Such as `ZONE`, `HUB` or `LOAD`; empty if the file did not say."),
+    ),
+)
+
+FETCHES = Table(
+    "fetches",
+    "The days that have been fetched from Data Miner, so that an ingest asks only for what it lacks.",
+    key=("feed", "node", "day"),
+    columns=(
+        Column("feed", TEXT, "The Data Miner feed."),
+        Column("node", TEXT, "As in `observations`."),
+        Column("day", DATE, "The Eastern day."),
+        Column("fetched_at", TIME, "When PJM last answered for it, with or without rows."),
+        Column("live_since", TIME, "When this feed and node were first refreshed live.", is_optional=True),
+    ),
+    on_repeat=OnRepeat.REPLACE,
+    period=("year", "day"),
+)
+
+TABLES = (OBSERVATIONS, SIGNAL_SAMPLES, NODES, FETCHES)

@@ -1,0 +1,86 @@
+"""Recognise a downloaded file by its contents, and read it."""
+
+import logging
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import tzinfo
+from itertools import groupby
+from pathlib import Path
+
+import pandas as pd
+
+from evagg_core.errors import InputError
+from evagg_core.files import Grid, Sheet, column_name, grids
+from evagg_core.files.grid import listed
+from evagg_core.pjm import feeds
+from evagg_core.pjm.hours import to_hours
+from evagg_core.pjm.intervals import read_intervals
+from evagg_core.pjm.signal_files import is_slow_tab, read_samples
+
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Download:
+    name: str
+    source: str
+    rows: pd.DataFrame  # samples if the source is `signal_samples`, otherwise hours
+
+
+def read_download(path: Path, zone: tzinfo | None = None) -> Iterator[Download]:
+    """Yield each table of the file in turn, so that an archive of any length takes the memory of one."""
+    for _, tables in groupby(grids(path), key=lambda grid: grid.workbook or grid.name):
+        yield from _read_tabs(list(tables), zone)
+
+
+def _read_tabs(tabs: list[Grid], zone: tzinfo | None) -> Iterator[Download]:
+    """Read a workbook's tabs, or a plain file's only table. RegA is parsed only if there is nothing else."""
+    name = tabs[0].workbook or tabs[0].name
+    unknown: dict[str, list[str]] = {}
+    has_rows = False
+    tabs.sort(key=is_slow_tab)
+    while tabs and not (has_rows and is_slow_tab(tabs[0])):
+        grid = tabs.pop(0)
+        found = _read_grid(grid, zone)
+        if found is None and (header := grid.likely_header()):
+            unknown[grid.name] = header
+        for download in found or ():
+            has_rows = True
+            yield download
+    if not has_rows and unknown:
+        name, header = max(unknown.items(), key=lambda pair: len(pair[1]))
+        raise InputError(
+            f"{name} is not a feed that evagg uses: its columns are {listed(header)}. Import PJM's LMPs, "
+            "regulation prices or mileage under their own column names, or the signal as timestamp and value."
+        )
+    if not has_rows:
+        raise InputError(f"{name} has no rows of data. Download it again, and check its dates.")
+    for name in unknown:
+        _log.warning("Passed over %s, which is not a feed that evagg uses.", name)
+
+
+def _read_grid(grid: Grid, zone: tzinfo | None) -> list[Download] | None:
+    sheet = grid.find(_is_feed_header)
+    if sheet is not None:
+        return [_read_feed(sheet, family) for family in feeds.families(sheet.columns) if len(sheet)]
+    samples = read_samples(grid, zone)
+    if samples is None:
+        return None
+    return [Download(grid.name, feeds.SIGNAL_SAMPLED.name, samples)] if len(samples) else []
+
+
+def _is_feed_header(cells: list[str]) -> bool:
+    names = [column_name(cell) for cell in cells if cell]
+    # A title may name one column, but beside no other.
+    return bool(feeds.families(names)) and (len(names) > 2 or any("time" in name for name in names))
+
+
+def _read_feed(sheet: Sheet, family: feeds.Feed) -> Download:
+    intervals = read_intervals(sheet, family)
+    if intervals.empty and family is not feeds.MILEAGE:
+        raise InputError(
+            f"{sheet.name} is {family.name}, but has none of the prices or mileage that evagg uses. "
+            "Download it again without filters."
+        )
+    feed = feeds.member(family, sheet.columns, is_hourly=(intervals["start"].dt.minute == 0).all())
+    return Download(sheet.name, feed.name, to_hours(intervals, feed, sheet.name, is_editable=True))

@@ -1,0 +1,113 @@
+"""The Data Miner feeds that evagg reads: their columns, how they rank, and how a file shows which it is."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from datetime import date
+
+from evagg_core.clock import local_time
+
+REDESIGN_DAY = date(2025, 10, 1)  # RegD ended, and with it the mileage in reg_market_results
+REDESIGN = local_time(REDESIGN_DAY)
+UTC_COLUMN = "datetime_beginning_utc"
+EPT_COLUMN = "datetime_beginning_ept"
+COMPLETE_RANK = 100  # added for a whole hour, which beats part of an hour from a better source
+
+
+@dataclass(frozen=True, eq=False)
+class Feed:
+    name: str
+    rank: int
+    columns: Mapping[str, tuple[str, ...]]  # each needed quantity, and the names its column goes by
+    series: tuple[str, ...]
+    is_verified: bool = True
+    step_minutes: int | None = None  # None where it has changed or is unconfirmed, so the rows must show it
+
+    @property
+    def has_nodes(self) -> bool:
+        return self.series[0].endswith("_lmp")
+
+
+_RT = {"rt_lmp": ("total_lmp_rt",)}
+_LONG = {"label": ("ancillary_service",), "value": ("value",)}
+_PRICES = ("rmccp", "rmpcp")
+
+DA_HOURLY = Feed("da_hrl_lmps", 50, {"da_lmp": ("total_lmp_da",)}, ("da_lmp",), step_minutes=60)
+RT_HOURLY = Feed("rt_hrl_lmps", 50, _RT, ("rt_lmp",), step_minutes=60)
+RT_FIVE = Feed("rt_fivemin_hrl_lmps", 40, _RT, ("rt_lmp",), step_minutes=5)
+UNVERIFIED_HOURLY = Feed("rt_unverified_hrl_lmps", 30, _RT, ("rt_lmp",), False, 60)
+UNVERIFIED_FIVE = Feed("rt_unverified_fivemin_lmps", 20, _RT, ("rt_lmp",), False, 5)
+UNVERIFIED_BRIEF = Feed(
+    "unverified_five_min_lmps", 10, {"rt_lmp": ("five_min_rtlmp",)}, ("rt_lmp",), False, 5
+)
+BILL = Feed("reg_zone_prelim_bill", 50, {"rmccp": ("rmccp",), "rmpcp": ("rmpcp",)}, _PRICES)
+ANCILLARY = Feed("ancillary_services", 45, _LONG, (*_PRICES, "mileage_ratio"), step_minutes=60)
+ANCILLARY_FIVE = Feed("ancillary_services_fivemin_hrl", 40, _LONG, ANCILLARY.series)
+RESERVES = Feed(
+    "reserve_market_results",
+    35,
+    {"rmccp": ("reg_ccp",), "rmpcp": ("reg_pcp",), "service": ("service",)},
+    _PRICES,
+)
+REG_PRICES = Feed(
+    "reg_prices",
+    10,
+    {
+        "rmccp": ("capability_clearing_price",),
+        "rmpcp": ("performance_clearing_price", "mileage_clearing_price"),
+    },
+    _PRICES,
+    is_verified=False,
+    step_minutes=5,
+)
+MILEAGE = Feed(
+    "reg_market_results", 50, {"rega": ("rega_hourly",), "regd": ("regd_hourly",)}, ("mileage_ratio",)
+)
+SIGNAL_HOURLY = Feed(
+    "signal_hourly",
+    10,
+    {"signal_up": ("signal_up",), "signal_down": ("signal_down",)},
+    ("signal_up", "signal_down"),
+    step_minutes=60,
+)
+SIGNAL_SAMPLED = Feed("signal_samples", 50, {}, ("signal_up", "signal_down", "signal_mileage"))
+
+# Columns that give a feed away even when one that we need is missing, so that the error can name it.
+_TELLTALES = (
+    (RT_HOURLY, {"total_lmp_rt", "congestion_price_rt", "system_energy_price_rt"}),
+    (DA_HOURLY, {"total_lmp_da", "congestion_price_da", "system_energy_price_da"}),
+    (UNVERIFIED_BRIEF, {"five_min_rtlmp"}),
+    (BILL, {"rmccp", "rmpcp", "total_pjm_assigned_reg"}),
+    (RESERVES, {"reg_ccp", "reg_pcp"}),
+    (REG_PRICES, {"capability_clearing_price", "performance_clearing_price", "market_capped_clearing_price"}),
+    (MILEAGE, {"rega_hourly", "regd_hourly", "rega_mileage", "rto_perfscore"}),
+    (ANCILLARY, {"ancillary_service"}),
+    (SIGNAL_HOURLY, {"signal_up", "signal_down"}),
+)
+_ONLY_WHEN_VERIFIED = {
+    "version_nbr",
+    "row_is_current",
+    "system_energy_price_rt",
+    "voltage",
+    "equipment",
+    "zone",
+}
+
+
+def families(columns: Collection[str]) -> list[Feed]:
+    """Return the feeds whose columns these are. Feeds that share a layout come back as the hourly one."""
+    return [feed for feed, telltales in _TELLTALES if telltales.intersection(columns)]
+
+
+def member(family: Feed, columns: Collection[str], is_hourly: bool) -> Feed:
+    """Tell apart the feeds that share a layout."""
+    if family is ANCILLARY and not is_hourly:
+        return ANCILLARY_FIVE
+    if family is not RT_HOURLY:
+        return family
+    if "occ_check" in columns or "ref_caseid_used_multi_interval" in columns:
+        return UNVERIFIED_FIVE
+    if _ONLY_WHEN_VERIFIED.intersection(columns):
+        return RT_HOURLY if is_hourly else RT_FIVE
+    if not is_hourly:
+        return UNVERIFIED_FIVE
+    return RT_HOURLY if "pnode_id" in columns else UNVERIFIED_HOURLY

@@ -1,0 +1,74 @@
+"""Turn a feed's intervals into hourly observations."""
+
+import logging
+from datetime import date
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import EASTERN, local_time
+from evagg_core.errors import InputError
+from evagg_core.pjm.feeds import COMPLETE_RANK, Feed
+
+_SUBJECT = ["series", "pnode_id", "pnode_name"]
+_SPLIT_PLANNED = local_time(date(2026, 10, 1))  # when PJM meant to begin separate up and down products
+_log = logging.getLogger(__name__)
+
+
+def to_hours(intervals: pd.DataFrame, feed: Feed, name: str, *, is_editable: bool) -> pd.DataFrame:
+    """Return the mean of each hour's intervals. An hourly feed keeps each version as a row of its own."""
+    rows = _without_repeats(intervals, name, is_editable)
+    rows = rows.assign(hour_utc=rows["start"].dt.floor("h"), step=feed.step_minutes or _steps(rows["start"]))
+    if len(off := rows[rows["start"].dt.minute % rows["step"] != 0]):
+        raise InputError(
+            f"{name}, row {off['row'].iloc[0]}: {feed.name} is hourly, but this row starts at "
+            f"{off['start'].iloc[0]:%H:%M}. Correct the time or remove the row."
+        )
+    rows["edition"] = rows["version"].where(rows["step"] == 60, 0)
+    rows = rows.sort_values(["start", "version"]).drop_duplicates(
+        [*_SUBJECT, "start", "edition"], keep="last"
+    )
+    hours = rows.groupby([*_SUBJECT, "hour_utc", "edition"], as_index=False).agg(
+        value=("value", "mean"),
+        version=("version", "max"),
+        is_floored=("is_floored", "max"),
+        minutes=("step", "sum"),
+        pnode_type=("pnode_type", "first"),
+    )
+    return labelled(hours.drop(columns=["edition", "minutes"]), feed, hours["minutes"] == 60)
+
+
+def labelled(hours: pd.DataFrame, feed: Feed, is_complete: pd.Series) -> pd.DataFrame:
+    rank = feed.rank + COMPLETE_RANK * is_complete.astype(int)
+    return hours.assign(source=feed.name, is_verified=feed.is_verified, is_complete=is_complete, rank=rank)
+
+
+def _steps(starts: pd.Series) -> np.ndarray:
+    """Read the interval's length day by day, since feeds have changed theirs."""
+    days = starts.dt.tz_convert(EASTERN).dt.normalize()
+    minutes = starts.dt.minute
+    by_row = pd.Series(np.select([minutes == 0, minutes == 30], [60, 30], 5), starts.index)
+    steps = by_row.groupby(days).min()
+    # A lone row on the hour, as an inclusive range end leaves, says nothing about its day.
+    is_telling = (starts.groupby(days).nunique() > 1) | (steps < 60)
+    return steps.where(is_telling).ffill().bfill().fillna(60).astype(int).reindex(days).to_numpy()
+
+
+def _without_repeats(rows: pd.DataFrame, name: str, is_editable: bool) -> pd.DataFrame:
+    key = [*_SUBJECT, "start", "version"]
+    rows = rows.drop_duplicates([*key, "value"])
+    is_rival = rows.duplicated(key, keep=False)
+    if not is_rival.any():
+        return rows
+    rivals = rows[is_rival].sort_values([*key, "row"])
+    first, second = rivals.iloc[0], rivals.iloc[1]
+    problem = (
+        f"{name}, rows {first['row']} and {second['row']}: {first['series']} {first['pnode_name']}".rstrip()
+        + f" at {first['start']:%Y-%m-%d %H:%M} UTC is both {first['value']:g} and {second['value']:g}."
+    )
+    if ((rivals["start"] >= _SPLIT_PLANNED) & (rivals["pnode_name"] == "")).any():
+        raise InputError(f"{problem} PJM may have begun separate up and down products. Upgrade evagg.")
+    if is_editable:
+        raise InputError(f"{problem} Remove the wrong row, or download the file with every column.")
+    _log.warning("%s Left out all %d such rows.", problem, len(rivals))
+    return rows[~is_rival]

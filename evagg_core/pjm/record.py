@@ -1,0 +1,90 @@
+"""Store market values under the right node name, and with the right time of first knowledge."""
+
+from collections.abc import Mapping
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import HOUR
+from evagg_core.pjm.intervals import NO_ID
+from evagg_core.pjm.nodes import name_nodes
+from evagg_core.pjm.signal import signal_hours
+from evagg_core.store import Store
+from evagg_core.store.schema import Table
+from evagg_core.store.tables.market import NODES, OBSERVATIONS, SIGNAL_SAMPLES
+
+_HOUR_KEY = ["series", "node", "hour_utc"]
+_SOURCE_KEY = [*_HOUR_KEY, "source"]
+
+
+def record_hours(
+    store: Store, hours: pd.DataFrame, now: datetime, alongside: Mapping[Table, pd.DataFrame] | None = None
+) -> pd.DataFrame:
+    """Store hours that have `known_at` and `is_synthetic`, in one commit with `alongside`. Return them."""
+    with store.lock("store"):
+        batch = {}
+        if len(hours):
+            batch[NODES], hours = _named(store, hours)
+            batch[OBSERVATIONS] = _reconciled(store, hours, now)
+        store.write({**batch, **(alongside or {})})
+    return hours
+
+
+def record_samples(
+    store: Store, samples: pd.DataFrame, now: datetime, known_at: datetime | None, is_synthetic: bool
+) -> pd.DataFrame:
+    """Store samples that are in time order, with their hours worked out afresh, and return those hours."""
+    times = samples["time_utc"]
+    start, end = times.iloc[0].floor("h"), times.iloc[-1].floor("h") + HOUR
+    with store.lock("store"):
+        stored = store.read(SIGNAL_SAMPLES, start, end, columns=["time_utc", "value"])
+        whole = samples
+        if len(stored):
+            stored = stored[stored["time_utc"].dt.floor("h").isin(times.dt.floor("h").unique())]
+            whole = (
+                pd.concat([stored, samples]).drop_duplicates("time_utc", keep="last").sort_values("time_utc")
+            )
+        hours = signal_hours(whole).assign(known_at=known_at, is_synthetic=is_synthetic)
+        kept = _reconciled(store, hours, now)
+        if known_at is not None:
+            samples = samples.assign(known_at=known_at)
+        elif len(live := kept["hour_utc"][kept["known_at"].notna()]):
+            samples = samples.assign(
+                known_at=pd.Series(now, times.index).where(times.dt.floor("h").isin(live))
+            )
+        store.write({SIGNAL_SAMPLES: samples, OBSERVATIONS: kept})
+    return hours
+
+
+def _named(store: Store, hours: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+    columns = ["pnode_id", "pnode_name", "pnode_type"]
+    has_id = hours["pnode_id"] != NO_ID
+    nodes = name_nodes(store, hours.loc[has_id, columns].drop_duplicates("pnode_id"))
+    by_id = dict(zip(nodes["pnode_id"], nodes["node"], strict=True))
+    names = np.where(has_id, hours["pnode_id"].map(by_id), hours["pnode_name"])
+    return nodes, hours.drop(columns=columns).assign(node=pd.Series(names, hours.index, dtype="str"))
+
+
+def _reconciled(store: Store, hours: pd.DataFrame, now: datetime) -> pd.DataFrame:
+    hours = hours.sort_values("is_complete").drop_duplicates([*_SOURCE_KEY, "version"], keep="last")
+    stored = store.read(
+        OBSERVATIONS,
+        hours["hour_utc"].min(),
+        hours["hour_utc"].max() + HOUR,
+        columns=[*_SOURCE_KEY, "is_complete", "known_at"],
+        with_superseded=True,
+        series=list(hours["series"].unique()),
+    )
+    # A history row is taken as known after the usual delay. Where we watched the hour live, we know better.
+    known_at = pd.to_datetime(hours["known_at"], utc=True).dt.as_unit("us")
+    was_live = _is_among(hours, stored[stored["known_at"].notna()], _HOUR_KEY)
+    hours = hours.assign(known_at=known_at.mask(known_at.isna() & was_live, now))
+    # An export that ends on the hour holds a sliver of it, which must not replace the whole.
+    return hours[hours["is_complete"] | ~_is_among(hours, stored[stored["is_complete"]], _SOURCE_KEY)]
+
+
+def _is_among(rows: pd.DataFrame, others: pd.DataFrame, key: list[str]) -> np.ndarray:
+    if others.empty:
+        return np.zeros(len(rows), dtype=bool)
+    return pd.MultiIndex.from_frame(rows[key]).isin(pd.MultiIndex.from_frame(others[key]))

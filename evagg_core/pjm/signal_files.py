@@ -1,0 +1,219 @@
+"""Read the two-second signal: a column a day as PJM lays it out, or a time and a value on each row."""
+
+import logging
+import re
+from datetime import UTC, date, tzinfo
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import DAY, EASTERN, local_time
+from evagg_core.errors import InputError
+from evagg_core.files import Grid, Sheet, column_name
+from evagg_core.files.moments import parse_day
+from evagg_core.pjm.feeds import REDESIGN, REDESIGN_DAY
+
+_TIME_COLUMN = re.compile(r"(date_?time|time_?stamp|time|ts)(_beginning)?(_(utc|gmt|ept|et|local))?|utc|ept")
+_FAST_COLUMNS = (
+    "regd",
+    "reg_d",
+    "regd_signal",
+    "dynamic",
+    "signal",
+    "regulation_signal",
+    "reg_signal",
+    "value",
+)
+_SLOW_COLUMNS = ("rega", "reg_a", "rega_signal", "traditional")
+_MONTH_IN_NAME = re.compile(r"(?<!\d)(0[1-9]|1[0-2])[ _-](20\d\d)\.xls\w?$", re.IGNORECASE)
+_UNCOMPUTED = ("", "0", "00:00:00")  # a formula that was saved without its result
+_OVERSHOOT_LIMIT = 2  # PJM's own files reach 1.33
+_log = logging.getLogger(__name__)
+
+
+def is_slow_tab(grid: Grid) -> bool:
+    return bool(re.search(r"traditional|(^|_)reg_?a(_|$)", column_name(grid.tab)))
+
+
+def read_samples(grid: Grid, zone: tzinfo | None) -> pd.DataFrame | None:
+    """Return `time_utc` and `value` in time order, or None if the grid is not a signal file."""
+    month = _MONTH_IN_NAME.search(grid.workbook) if column_name(grid.tab) == "dynamic" else None
+    if (sheet := grid.find(_is_telemetry_header)) is not None:
+        times, values, rows = _telemetry(sheet, grid.tab, zone)
+    elif (sheet := grid.find(_is_day_header)) is not None:
+        times, values, rows = _day_columns(sheet, _days(sheet, bool(grid.workbook), None))
+    elif month and (sheet := grid.find(lambda cells: len(cells) > 1)) is not None:
+        first = date(int(month[2]), int(month[1]), 1)
+        times, values, rows = _day_columns(sheet, _days(sheet, True, first))
+    else:
+        return None
+    if not (np.diff(times) > np.timedelta64(0)).all():
+        times, values = _in_order(sheet, times, values, rows)
+    samples = pd.DataFrame({"time_utc": pd.DatetimeIndex(times, tz=UTC), "value": values.clip(-1, 1)})
+    return _after_redesign(samples, sheet) if is_slow_tab(grid) else samples
+
+
+def _is_telemetry_header(cells: list[str]) -> bool:
+    names = [column_name(cell) for cell in cells]
+    return any(map(_TIME_COLUMN.fullmatch, names)) and bool({*_FAST_COLUMNS, *_SLOW_COLUMNS} & {*names})
+
+
+def _is_day_header(cells: list[str]) -> bool:
+    """A title may hold a date too, but it does not start with a blank or the word for the time."""
+    if len(cells) < 2 or not (_day(cells[1], False) or _day(cells[1], True)):
+        return False
+    is_time = re.search(r"^$|time|hour|sec|ept", column_name(cells[0]))
+    return bool(is_time or any(_day(cell, False) or _day(cell, True) for cell in cells[2:3]))
+
+
+def _day(heading: str, is_day_first: bool) -> date | None:
+    day = parse_day(re.sub(r"(?i)[T ](0?0:00(:00)?|12:00(:00)? ?AM)$", "", heading), is_day_first)
+    return day if day and 1998 <= day.year <= 2100 else None
+
+
+def _days(sheet: Sheet, may_be_formulas: bool, first: date | None) -> dict[int, date]:
+    """Return each column's day, by position."""
+    dated = [p for p, heading in enumerate(sheet.headings) if p and heading not in _UNCOMPUTED]
+    readings = [[_day(sheet.headings[p], is_day_first) for p in dated] for is_day_first in (False, True)]
+    whole = {tuple(filter(None, days)) for days in readings if all(days)}
+    if not whole:
+        heading = sheet.headings[dated[min(readings, key=lambda days: days.count(None)).index(None)]]
+        raise InputError(
+            f"{sheet.name}: the heading {heading[:60]!r} is not a day. Write it like 2020-07-16."
+        )
+    if len(whole) > 1:
+        whole = {days for days in whole if any(abs(b - a) == DAY for a, b in pairwise(days))}
+    if len(whole) != 1:
+        raise InputError(
+            f"{sheet.name}: nothing shows whether day or month comes first in the heading "
+            f"{sheet.headings[dated[0]]!r}. Write the days like 2020-07-16."
+        )
+    days = dict(zip(dated, whole.pop(), strict=True))
+    for position in range(1, len(sheet.headings)):
+        if position in days or np.isnan(sheet.numbers(position, allow_blank=True)).all():
+            continue
+        counted = days[position - 1] + DAY if position - 1 in days else first if position == 1 else None
+        if not may_be_formulas or counted is None:
+            raise InputError(f"{sheet.name}: column {position + 1} has values but no day. Give it a heading.")
+        days[position] = counted
+    if len(days) > len(dated):
+        _log.warning("%s has days with no saved date; counted on from %s.", sheet.name, min(days.values()))
+    return days
+
+
+def _day_columns(sheet: Sheet, days: dict[int, date]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    seconds = sheet.seconds_of_day(0)
+    if len(seconds) > 1 and seconds[-1] == 0 and seconds[-2] > 43_200:
+        seconds[-1] = 86_400  # the next day's first sample, repeated
+    parts = [(np.array([], "datetime64[us]"), np.array([]), np.array([], int))]
+    for position, day in sorted(days.items(), key=lambda pair: pair[1]):
+        values = _signal(sheet, position)
+        is_given = ~np.isnan(values)
+        if (is_untimed := is_given & np.isnan(seconds)).any():
+            raise sheet.error(
+                int(is_untimed.argmax()), "the time of day is blank. Fill it in or remove the row."
+            )
+        rows = np.flatnonzero(is_given & (seconds < 86_400))
+        times, is_inside = _on_day(day, seconds[rows], sheet.name)
+        parts.append((times[is_inside], values[rows[is_inside]], rows[is_inside]))
+    times, values, rows = map(np.concatenate, zip(*parts, strict=True))
+    return times, values, rows
+
+
+def _on_day(day: date, seconds: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """PJM's rows count time since midnight, even on the days when the clocks change."""
+    start = local_time(day)
+    length_s = (local_time(day + DAY) - start).total_seconds()
+    if length_s < 86_400 and not (seconds // 3600 == 2).any():
+        seconds = np.where(seconds >= 3 * 3600, seconds - 3600, seconds)  # this file follows the wall clock
+    elif length_s != 86_400 and len(seconds):
+        _log.warning("%s: the clocks changed on %s; its rows are read as time since midnight.", name, day)
+    times = np.datetime64(start.replace(tzinfo=None), "us") + seconds.astype("timedelta64[s]")
+    return times, seconds < length_s
+
+
+def _telemetry(sheet: Sheet, tab: str, zone: tzinfo | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    names = sorted(filter(_TIME_COLUMN.fullmatch, sheet.columns), key=lambda name: "utc" not in name)
+    times = _telemetry_times(sheet, names[0], tab, zone)
+    fast = next((name for name in _FAST_COLUMNS if name in sheet.columns), None)
+    slow = next((name for name in _SLOW_COLUMNS if name in sheet.columns), None)
+    values = _signal(sheet, fast) if fast else np.full(len(sheet), np.nan)
+    if slow:
+        # The one signal since the redesign goes by the slow signal's name.
+        is_late = times >= np.datetime64(REDESIGN.replace(tzinfo=None))
+        if not fast and len(sheet) and not is_late.any():
+            raise _slow_signal_error(sheet)
+        values = np.where(is_late, _signal(sheet, slow), values)
+    rows = np.flatnonzero(~np.isnan(values) & ~np.isnat(times))
+    return times[rows], values[rows], rows
+
+
+def _telemetry_times(sheet: Sheet, column: str, tab: str, zone: tzinfo | None) -> np.ndarray:
+    first = sheet.where(np.arange(len(sheet)) == 0).texts(column)
+    if len(first) and re.match(r"\d\d?:\d\d|0$|0\.\d", first[0]):
+        if "date" not in sheet.columns:
+            return _times_on_tab(sheet, column, tab)
+        sheet = sheet.joined("date", column)
+    if re.search("utc|gmt", column):
+        zone = UTC
+    elif column.endswith(("ept", "_et")):
+        zone = EASTERN
+    elif zone is None and sheet.written_times(column)["offset"].isna().any():
+        _log.warning("%s gives no time zone, so it was read as Eastern. If not, pass --timezone.", sheet.name)
+        zone = EASTERN
+    return sheet.times(column, zone).to_numpy("datetime64[us]")
+
+
+def _times_on_tab(sheet: Sheet, column: str, tab: str) -> np.ndarray:
+    day = _day(tab, is_day_first=False) or _day(tab, is_day_first=True)  # PJM names these tabs, month first
+    if day is None:
+        raise sheet.error(0, f"{column} has no date. Write it like 2020-07-16 13:00:02.")
+    seconds = sheet.seconds_of_day(column)
+    if np.isnan(seconds).any():
+        raise sheet.error(
+            int(np.isnan(seconds).argmax()), f"{column} is blank. Fill it in or remove the row."
+        )
+    times, is_inside = _on_day(day, seconds, sheet.name)
+    is_inside[-1] &= not (len(seconds) > 1 and seconds[-1] == 0 and seconds[-2] > 43_200)
+    return np.where(is_inside, times, np.datetime64("NaT", "us"))
+
+
+def _signal(sheet: Sheet, column: str | int) -> np.ndarray:
+    values = sheet.numbers(column, allow_blank=True)
+    if (is_wild := np.abs(values) > _OVERSHOOT_LIMIT).any():
+        index = int(is_wild.argmax())
+        raise sheet.error(
+            index, f"the signal is {values[index]:g}, but runs from -1 to 1. Divide MW by the MW assigned."
+        )
+    return values
+
+
+def _in_order(
+    sheet: Sheet, times: np.ndarray, values: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    order = np.argsort(times, kind="stable")
+    times, values, rows = times[order], values[order], rows[order]
+    is_repeat = np.append(False, times[1:] == times[:-1])
+    if (is_rival := is_repeat & np.append(False, values[1:] != values[:-1])).any():
+        index = int(is_rival.argmax())
+        raise sheet.error(
+            rows[index],
+            f"the signal at {times[index].astype('datetime64[s]')} UTC differs from row "
+            f"{sheet.row_numbers[rows[index - 1]]}'s. Remove one, or save the times with their seconds.",
+        )
+    return times[~is_repeat], values[~is_repeat]
+
+
+def _after_redesign(samples: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
+    late = samples[samples["time_utc"] >= REDESIGN]
+    if len(samples) and not len(late):
+        raise _slow_signal_error(sheet)
+    return late
+
+
+def _slow_signal_error(sheet: Sheet) -> InputError:
+    return InputError(
+        f"{sheet.name} is RegA, the slow signal. Before {REDESIGN_DAY} evagg follows RegD: "
+        "import that, which PJM calls Dynamic."
+    )
