@@ -2,14 +2,20 @@
 
 import sys
 from collections.abc import Sequence
-from datetime import tzinfo
+from datetime import UTC, date, datetime, tzinfo
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import typer
 
 from evagg_core import InputError
+
+if TYPE_CHECKING:
+    from evagg_core.pjm.ingest import Fetched
+    from evagg_core.store import Store
+
+_LIVE_DAYS = 7
 
 
 def import_(
@@ -41,6 +47,70 @@ def import_(
         for table in imported
     ]
     _print_columns(("file", "read as", "nodes", "from", "to", "hours", "incomplete"), rows)
+
+
+def ingest(
+    first: Annotated[str | None, typer.Option("--from", metavar="DAY", help="The first Eastern day.")] = None,
+    last: Annotated[
+        str | None, typer.Option("--to", metavar="DAY", help="The last; by default, the latest posted.")
+    ] = None,
+    nodes: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--node", metavar="NODE", help="A name or pnode id; repeatable. By default, the sites'."
+        ),
+    ] = None,
+    force: Annotated[bool, typer.Option("--force", help="Fetch days that the store already has.")] = False,
+) -> None:
+    """Backfill days from PJM Data Miner 2, or with no days, refresh the live data. Needs PJM_API_KEY."""
+    from evagg_cli.prefect_session import prefect_session
+    from evagg_core.clock import parse_day
+    from evagg_core.pjm.client import read_key
+    from evagg_core.pjm.due import check_days
+    from evagg_core.pjm.ingest import IngestError
+    from evagg_core.settings import load_settings
+    from evagg_core.store import Store
+
+    first_day = None if first is None else parse_day(first, "--from")
+    days = check_days(first_day, None if last is None else parse_day(last, "--to"), force)
+    if not all(node.strip() for node in nodes or ()):
+        raise InputError("--node is blank. Give a name such as PJM-RTO, or a pnode id.")
+    store = Store(load_settings().store)
+    read_key()
+    with prefect_session():
+        from flows.ingest import ingest as ingest_flow
+
+        try:
+            fetched = ingest_flow(*(days or (None, None)), nodes, force)
+        except IngestError as error:
+            _print_coverage(store, error.fetched, days)
+            raise
+    _print_coverage(store, fetched, days)
+
+
+def _print_coverage(store: "Store", fetched: "Fetched", days: tuple[date, date] | None) -> None:
+    from evagg_core.clock import DAY, EASTERN, floor_hour, local_time
+    from evagg_core.pjm.coverage import coverage
+
+    now = floor_hour(datetime.now(UTC))
+    start, end = (local_time(days[0]), local_time(days[1] + DAY)) if days else (now - _LIVE_DAYS * DAY, now)
+    period = f"{days[0]} to {days[1]}" if days else f"the last {_LIVE_DAYS} days"
+    print(f"Fetched {fetched.values} values in {fetched.requests} requests. Hours held for {period}:")
+    rows = [
+        (
+            held.series,
+            held.node,
+            held.hours,
+            held.unverified_hours,
+            held.incomplete_hours,
+            held.missing_hours,
+            f"{held.gaps[0][0].astimezone(EASTERN):%Y-%m-%d %H:%M %Z}" if held.gaps else "",
+        )
+        for held in coverage(store, fetched.nodes, start, end)
+    ]
+    _print_columns(("series", "node", "hours", "unverified", "incomplete", "missing", "first gap"), rows)
+    if any(row[0] == "signal_up" and not row[2] for row in rows):
+        print("The signal is not in Data Miner. `evagg import` reads PJM's signal files.")
 
 
 def _zone(name: str) -> tzinfo:

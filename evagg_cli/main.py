@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from evagg_cli import data
+from evagg_cli import backtest, data, fleet
 from evagg_core import EvaggError, InputError, __version__
 
 app = typer.Typer(
@@ -17,6 +17,9 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command("import")(data.import_)
+app.command()(data.ingest)
+app.command()(fleet.fleet)
+app.command()(backtest.backtest)
 
 
 def _show_version(is_asked: bool) -> None:
@@ -35,6 +38,8 @@ def _options(
 
 
 def main() -> None:
+    # The matrices here are tiny, and BLAS threads only fight the worker processes for cores.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         app()
     except EvaggError as error:

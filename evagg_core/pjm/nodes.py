@@ -23,4 +23,9 @@ def name_nodes(store: Store, found: pd.DataFrame) -> pd.DataFrame:
         is_its_own = name not in taken and (bearers[name] <= 1 or kind == "ZONE")
         given[pnode_id] = name if is_its_own else f"{name}#{pnode_id}"
         taken.add(given[pnode_id])
-    return found.assign(node=[given[pnode_id] for pnode_id in found["pnode_id"]])
+    named = found.assign(node=[given[pnode_id] for pnode_id in found["pnode_id"]]).set_index("pnode_id")
+    # A file that leaves out a column must not erase what another one told us.
+    for column in ("pnode_name", "pnode_type"):
+        earlier = stored.set_index("pnode_id")[column].reindex(named.index).fillna("")
+        named[column] = earlier.where(earlier != "", named[column])
+    return named.reset_index()

@@ -1,6 +1,9 @@
 """Settings for fetching from Data Miner. The key is never a setting: it stays in PJM_API_KEY."""
 
-from pydantic import Field
+from typing import Literal
+from urllib.parse import urlsplit
+
+from pydantic import Field, field_validator
 
 from evagg_core.settings.base import Section
 
@@ -11,3 +14,31 @@ class IngestSettings(Section):
 
     pjm_requests_per_minute: float = Field(5, gt=0)
     """One limit for every process on a store. PJM allows non-members 6, and has refused at exactly 6."""
+
+    pjm_timeout_s: float = Field(90, gt=0, le=3600)
+    """The longest that one request may take."""
+
+    pjm_attempts: int = Field(4, ge=1, le=10)
+    """Tries for a request that times out, is throttled or meets a server error."""
+
+    pjm_page_rows: int = Field(50_000, ge=2, le=50_000)
+    """The most rows to ask for at once."""
+
+    pjm_archive_days: int = Field(731, ge=1, le=36_500)
+    """The age at which PJM archives hourly LMPs. If it is wrong, ingest adapts, at a cost in requests."""
+
+    pjm_recheck_days: int = Field(45, ge=0, le=365)
+    """How long after posting a value may be corrected. Until then it is fetched again once a day."""
+
+    pjm_price_feed: Literal["reg_zone_prelim_bill", "reserve_market_results", "ancillary_services"] = (
+        "reg_zone_prelim_bill"
+    )
+    """The feed for verified regulation prices. From 2025-10-01, ancillary_services is fetched as well."""
+
+    @field_validator("pjm_base_url")
+    @classmethod
+    def _is_a_plain_address(cls, url: str) -> str:
+        parts = urlsplit(url)
+        if parts.scheme not in ("http", "https") or not parts.hostname or parts.query or parts.username:
+            raise ValueError("write it like https://api.pjm.com/api/v1, and keep the key in PJM_API_KEY")
+        return url.rstrip("/")

@@ -66,6 +66,7 @@ NODES = Table(
         Column("pnode_name", TEXT, "PJM's name for it, in capitals."),
         Column("pnode_type", TEXT, "Such as `ZONE`, `HUB` or `LOAD`; empty if the file did not say."),
     ),
+    on_repeat=OnRepeat.REPLACE,
 )
 
 FETCHES = Table(

@@ -1,0 +1,198 @@
+"""Ask Data Miner 2 for rows. This is the only place that retries, and the only one that sees the key."""
+
+import json
+import logging
+import os
+import re
+import time
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+import requests
+import urllib3
+
+from evagg_core.errors import EvaggError, InputError
+from evagg_core.pjm.pace import Clock, DeadlineError, Pace
+from evagg_core.settings.ingest import IngestSettings
+from evagg_core.store import Store
+
+KEY_VARIABLE = "PJM_API_KEY"
+_THROTTLED_WAIT_S = 60
+_FIRST_RETRY_S = 2
+_CONNECT_S = 15
+_REPLY_LIMIT_BYTES = 2**28  # a full page is about 20 MB
+_PAGE_SIZES = 300
+_log = logging.getLogger(__name__)
+
+Row = dict[str, Any]
+
+
+class RefusedError(EvaggError):
+    """PJM will not answer this query, however often it is asked."""
+
+
+class UnavailableError(EvaggError):
+    """PJM gave no usable answer in the attempts allowed."""
+
+
+class KeyRefusedError(InputError):
+    """PJM does not accept the key."""
+
+
+class _TryAgainError(Exception):
+    def __init__(self, reason: str, is_paced: bool = False) -> None:
+        super().__init__(reason)
+        self.is_paced = is_paced  # the shared pause already holds the next try back
+
+
+def read_key() -> str:
+    key = os.environ.get(KEY_VARIABLE, "").strip()
+    if not key:
+        raise InputError(
+            f"{KEY_VARIABLE} is not set. Set it to your Data Miner key, or download the files and use "
+            "`evagg import`."
+        )
+    if not re.fullmatch(r"[!-~]+", key):
+        raise InputError(f"{KEY_VARIABLE} holds a space or another character that no key has. Copy it again.")
+    return key
+
+
+class DataMiner:
+    def __init__(
+        self, store: Store, settings: IngestSettings, clock: Clock, deadline: datetime | None = None
+    ):
+        self.requests = 0
+        self._key = read_key()
+        self._settings, self._clock = settings, clock
+        self._pace = Pace(store, settings.pjm_requests_per_minute, clock, deadline)
+
+    def rows(
+        self, feed: str, filters: Mapping[str, str], is_kept: Callable[[Row], bool] | None = None
+    ) -> list[Row]:
+        """Return every row of a query, or raise. `is_kept` thins each page, to keep memory down."""
+        for _ in range(self._settings.pjm_attempts):
+            if (rows := self._all_pages(feed, filters, is_kept)) is not None:
+                return rows
+            _log.warning("PJM's pages of %s do not add up. Asking again.", feed)
+        raise UnavailableError("PJM's pages did not add up to its own count of rows. Run this again later.")
+
+    def _all_pages(
+        self, feed: str, filters: Mapping[str, str], is_kept: Callable[[Row], bool] | None
+    ) -> list[Row] | None:
+        kept: list[Row] = []
+        seen: set[int] = set()
+        received, expected = 0, None
+        while expected is None or received < expected:
+            items, total = self._page(feed, {**filters, "startRow": str(received + 1)})
+            received += len(items)
+            if expected not in (None, total) or received > total or (received < total and not items):
+                return None
+            if len(items) < total:
+                # Pages cut from differently ordered results add up, yet repeat some rows and miss others.
+                marks = {hash(repr(item)) for item in items}
+                if not seen.isdisjoint(marks):
+                    return None
+                seen |= marks
+            expected = total
+            kept += filter(is_kept, items) if is_kept else items
+        return kept
+
+    def _page(self, feed: str, query: Mapping[str, str]) -> tuple[list[Row], int]:
+        attempts, page_rows = self._settings.pjm_attempts, self._settings.pjm_page_rows
+        for attempt in range(1, attempts + 1):
+            # PJM answers a repeated query from its old result, so no two in a row have the same size.
+            fewer = self._pace.take_turn() % min(_PAGE_SIZES, page_rows // 2 + 1)
+            try:
+                return self._ask(feed, {**query, "rowCount": str(page_rows - fewer)})
+            except _TryAgainError as failure:
+                reason, is_paced = str(failure), failure.is_paced
+            if attempt < attempts:
+                _log.warning("%s: %s. Trying again (%d of %d).", feed, reason, attempt + 1, attempts)
+                self._pace.sleep(0 if is_paced else _FIRST_RETRY_S * 2 ** (attempt - 1))
+        raise UnavailableError(f"{reason}, after {attempts} tries. Run this again later.")
+
+    def _ask(self, feed: str, query: Mapping[str, str]) -> tuple[list[Row], int]:
+        status, wait, body = self._get(feed, query)
+        if status == 200:
+            return _parse(body, self._message)
+        reason = f"PJM answered {status}{self._message(body)}"
+        if status == 429:
+            self._pace.pause(self._wait_s(wait))
+        if status in (408, 429) or status >= 500:
+            raise _TryAgainError(reason, is_paced=status == 429)
+        if status in (401, 403):
+            raise KeyRefusedError(f"{reason}. Check {KEY_VARIABLE}, and that PJM has approved the key.")
+        raise RefusedError(f"{reason}. Check pjm_base_url; if PJM has changed the feed, upgrade evagg.")
+
+    def _get(self, feed: str, query: Mapping[str, str]) -> tuple[int, str, bytes]:
+        limit_s = min(self._settings.pjm_timeout_s, self._pace.remaining_s)
+        if limit_s <= 0:
+            raise DeadlineError
+        self.requests += 1
+        end_s = time.monotonic() + limit_s
+        try:
+            with requests.get(
+                f"{self._settings.pjm_base_url}/{feed}",
+                params=query,
+                headers={"Ocp-Apim-Subscription-Key": self._key, "Accept": "application/json"},
+                timeout=urllib3.Timeout(total=limit_s, connect=_CONNECT_S),  # type: ignore[arg-type]
+                allow_redirects=False,  # the key would follow a redirect to any host
+                stream=True,
+            ) as reply:
+                return reply.status_code, reply.headers.get("Retry-After", ""), _read_by(reply, end_s)
+        except (requests.Timeout, urllib3.exceptions.TimeoutError, TimeoutError):
+            if limit_s < self._settings.pjm_timeout_s:
+                raise DeadlineError from None
+            raise _TryAgainError(f"PJM timed out after {limit_s:g} s") from None
+        except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
+            raise _TryAgainError(
+                f"No answer from {self._settings.pjm_base_url} ({type(error).__name__})"
+            ) from None
+
+    def _wait_s(self, retry_after: str) -> float:
+        if retry_after.strip().isdecimal():
+            return float(retry_after)
+        try:
+            return max(0.0, (parsedate_to_datetime(retry_after) - self._clock.now()).total_seconds())
+        except (ValueError, TypeError):
+            return _THROTTLED_WAIT_S
+
+    def _message(self, body: bytes) -> str:
+        """Return PJM's own words, without the key, should it echo that."""
+        text = body.decode("utf-8-sig", "replace")
+        try:
+            reply = json.loads(text)
+            parts = [(error["message"], error.get("detail")) for error in reply.get("errors") or [reply]]
+            text = "; ".join(f"{message} {detail or ''}" for message, detail in parts)
+        except (ValueError, KeyError, TypeError, AttributeError):
+            pass
+        text = " ".join(re.sub(re.escape(self._key), "***", text, flags=re.IGNORECASE).split())
+        return f": {text[:300].rstrip('.')}" if text else ""
+
+
+def _read_by(reply: requests.Response, end_s: float) -> bytes:
+    """Read the body by a fixed time, since a socket's time-out starts afresh with every byte."""
+    body = bytearray()
+    while True:
+        if (remaining_s := end_s - time.monotonic()) <= 0:
+            raise TimeoutError
+        if socket := getattr(reply.raw.connection, "sock", None):
+            socket.settimeout(remaining_s)
+        if not (block := reply.raw.read1(2**20, decode_content=True)):
+            return bytes(body)
+        body += block
+        if len(body) > _REPLY_LIMIT_BYTES:
+            raise RefusedError("PJM's reply is far larger than a page. Check pjm_base_url.")
+
+
+def _parse(body: bytes, message: Callable[[bytes], str]) -> tuple[list[Row], int]:
+    try:
+        reply = json.loads(body)
+        items, total = reply.get("items") or [], int(reply["totalRows"])
+        if isinstance(items, list) and all(isinstance(item, dict) for item in items):
+            return items, total
+    except (ValueError, KeyError, TypeError, AttributeError):
+        pass
+    raise _TryAgainError(f"PJM's reply is not a page of rows{message(body)}")

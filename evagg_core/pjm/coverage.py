@@ -1,0 +1,67 @@
+"""How much of each series the store holds for a period, and how fresh it is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import HOUR
+from evagg_core.store import Store
+from evagg_core.store.tables.market import OBSERVATIONS, SYSTEM_WIDE
+
+_BY_NODE = ("rt_lmp", "da_lmp")
+_SYSTEM_WIDE = ("rmccp", "rmpcp", "mileage_ratio", "signal_up", "signal_down")
+
+
+@dataclass(frozen=True)
+class Coverage:
+    series: str
+    node: str
+    expected_hours: int
+    hours: int
+    unverified_hours: int
+    incomplete_hours: int
+    latest_hour: datetime | None
+    latest_verified_hour: datetime | None
+    gaps: tuple[tuple[datetime, datetime], ...]  # each from its first hour up to, not including, its end
+
+    @property
+    def missing_hours(self) -> int:
+        return self.expected_hours - self.hours
+
+
+def coverage(store: Store, nodes: Sequence[str], start: datetime, end: datetime) -> list[Coverage]:
+    """Describe the current values for hours from `start` up to `end`, reading no other months."""
+    rows = store.read(
+        OBSERVATIONS,
+        start,
+        end,
+        columns=["series", "node", "hour_utc", "is_verified", "is_complete"],
+        node=[*nodes, SYSTEM_WIDE],
+    )
+    hours = pd.date_range(
+        pd.Timestamp(start).tz_convert("UTC").ceil("h"), pd.Timestamp(end).tz_convert("UTC"), freq="h"
+    )
+    subjects = [(series, node) for node in nodes for series in _BY_NODE]
+    return [
+        _describe(series, node, rows[(rows["series"] == series) & (rows["node"] == node)], hours[hours < end])
+        for series, node in [*subjects, *((series, SYSTEM_WIDE) for series in _SYSTEM_WIDE)]
+    ]
+
+
+def _describe(series: str, node: str, rows: pd.DataFrame, hours: pd.DatetimeIndex) -> Coverage:
+    edges = np.flatnonzero(np.diff(~hours.isin(rows["hour_utc"]), prepend=False, append=False))
+    verified = rows["hour_utc"][rows["is_verified"]]
+    return Coverage(
+        series,
+        node,
+        expected_hours=len(hours),
+        hours=len(rows),
+        unverified_hours=len(rows) - len(verified),
+        incomplete_hours=int((~rows["is_complete"]).sum()),
+        latest_hour=rows["hour_utc"].max() if len(rows) else None,
+        latest_verified_hour=verified.max() if len(verified) else None,
+        gaps=tuple((hours[first], hours[end - 1] + HOUR) for first, end in edges.reshape(-1, 2)),
+    )

@@ -1,0 +1,123 @@
+"""Decide what to ask PJM for: what can have been posted, and is missing or may have changed."""
+
+from collections.abc import Iterator, Sequence
+from datetime import UTC, date, datetime
+
+import pandas as pd
+
+from evagg_core.clock import DAY, EASTERN, HOUR, local_day, local_time
+from evagg_core.errors import InputError
+from evagg_core.pjm import feeds
+from evagg_core.pjm.feeds import Feed
+from evagg_core.pjm.posting import posting_window
+from evagg_core.store import Store
+from evagg_core.store.tables.market import FETCHES, OBSERVATIONS
+
+_PATIENCE = 3 * DAY  # a late day is asked for on every run for this long, then daily
+_RECHECK_HOUR = 12  # one time for all days, so that their rechecks share a request
+
+
+def check_days(first: date | None, last: date | None, is_forced: bool) -> tuple[date, date] | None:
+    """Return a backfill's days, or None for a live refresh. With no last day it runs to the latest posted."""
+    if first is None:
+        if last is not None or is_forced:
+            raise InputError("A backfill needs its first day. Add --from, such as --from 2018-01-01.")
+        return None
+    tomorrow = local_day(datetime.now(UTC)) + DAY
+    if last is not None and last < first:
+        raise InputError(f"--from {first} is after --to {last}. Swap them.")
+    if first > tomorrow:
+        raise InputError(f"PJM has posted nothing for {first} yet. Give a day up to {tomorrow}.")
+    return first, min(last or tomorrow, tomorrow)
+
+
+def days_between(first: date, last: date) -> list[date]:
+    return [first + offset * DAY for offset in range((last - first).days + 1)]
+
+
+def due_days(
+    store: Store,
+    feed: Feed,
+    nodes: Sequence[str],
+    days: Sequence[date],
+    now: datetime,
+    recheck_days: int,
+    is_live: bool,
+) -> list[date]:
+    """Return those of `days`, in order, that a verified feed should be asked for, for any of `nodes`."""
+    days = [day for day in days if posting_window(feed, day)[0] <= now]
+    if not days:
+        return []
+    held = _hours_held(store, feed, nodes, days[0], days[-1])
+    fetches = store.read(FETCHES, days[0], days[-1] + DAY, feed=feed.name)
+    fetched = dict(zip(zip(fetches["node"], fetches["day"], strict=True), fetches["fetched_at"], strict=True))
+    today = local_day(now)
+    recheck = local_time(today if now >= local_time(today, _RECHECK_HOUR) else today - DAY, _RECHECK_HOUR)
+
+    def is_due(node: str, day: date) -> bool:
+        hours, fetched_at = held.get((node, day), 0), fetched.get((node, day))
+        posted = posting_window(feed, day)[1]
+        final = posted + recheck_days * DAY
+        is_whole = hours == (local_time(day + DAY) - local_time(day)) // HOUR
+        if fetched_at is None:
+            return not is_whole or now < final  # a whole day that was never fetched came from a file
+        if (not is_whole and fetched_at < posted + _PATIENCE) or (not hours and not is_live):
+            return True
+        return bool(fetched_at < (min(final, recheck) if is_live else final))
+
+    return [day for day in days if any(is_due(node, day) for node in nodes)]
+
+
+def runs_of(days: Sequence[date]) -> Iterator[list[date]]:
+    """Split days in order wherever one is skipped."""
+    run: list[date] = []
+    for day in days:
+        if run and day - run[-1] > DAY:
+            yield run
+            run = []
+        run.append(day)
+    if run:
+        yield run
+
+
+def lacking_hours(
+    store: Store, feed: Feed, nodes: Sequence[str], start: datetime, end: datetime
+) -> pd.DatetimeIndex:
+    """Return the hours from `start` to `end` for which no source has given a whole value."""
+    rows = store.read(
+        OBSERVATIONS,
+        start,
+        end,
+        columns=["hour_utc"],
+        series=list(feed.series),
+        node=list(nodes),
+        is_complete=True,
+        is_synthetic=False,
+    )
+    counts = rows["hour_utc"].value_counts()
+    hours = pd.date_range(start, max(start, end), freq="h")
+    return hours[(hours < end) & ~hours.isin(counts.index[counts == len(feed.series) * len(nodes)])]
+
+
+def _hours_held(
+    store: Store, feed: Feed, nodes: Sequence[str], first: date, last: date
+) -> dict[tuple[str, date], int]:
+    """Count each node's and day's hours that have all of the feed's series."""
+    rows = store.read(
+        OBSERVATIONS,
+        local_time(first),
+        local_time(last + DAY),
+        columns=["series", "node", "hour_utc"],
+        with_superseded=True,
+        source=feed.name,
+        node=list(nodes),
+        is_complete=True,
+        is_synthetic=False,
+    ).drop_duplicates()
+    is_optional = (rows["series"] == "mileage_ratio") & (feed is feeds.ANCILLARY)
+    # Whether ancillary_services has the ratio before the redesign is unconfirmed.
+    rows = rows[~(is_optional & (rows["hour_utc"] < feeds.REDESIGN))]
+    hours = rows.groupby(["node", "hour_utc"]).size().reset_index(name="series")
+    needed = len(feed.series) - ((hours["hour_utc"] < feeds.REDESIGN) & (feed is feeds.ANCILLARY))
+    hours = hours[hours["series"] == needed]
+    return dict(hours.groupby(["node", hours["hour_utc"].dt.tz_convert(EASTERN).dt.date]).size())

@@ -1,0 +1,276 @@
+"""Fetch from Data Miner into the store: a backfill of given days, or the live refresh."""
+
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, timedelta
+
+import pandas as pd
+
+from evagg_core.clock import DAY, EASTERN, HOUR, floor_hour, local_day, local_time
+from evagg_core.errors import EvaggError, InputError, StoreError
+from evagg_core.files import sheet_of_records
+from evagg_core.pjm import feeds
+from evagg_core.pjm.client import DataMiner, KeyRefusedError, UnavailableError
+from evagg_core.pjm.due import days_between, due_days, lacking_hours, runs_of
+from evagg_core.pjm.feeds import Feed
+from evagg_core.pjm.hours import to_hours
+from evagg_core.pjm.intervals import read_intervals
+from evagg_core.pjm.pace import Clock, DeadlineError, SystemClock
+from evagg_core.pjm.posting import last_posted_day, posting_window
+from evagg_core.pjm.queries import Node, Queries
+from evagg_core.pjm.record import record_hours
+from evagg_core.settings import Settings
+from evagg_core.store import Store
+from evagg_core.store.tables.market import FETCHES, NODES, SYSTEM_WIDE
+
+_INTRADAY_REACH = 7 * DAY  # longer than any wait for verified prices, and shorter than PJM keeps the rows
+_INTRADAY_DELAY = timedelta(minutes=15)
+_FIRST_INTERVAL = timedelta(minutes=10)  # nothing of an hour is posted sooner
+_FEEDS_DOWN_IN_AN_OUTAGE = 2
+_TURN_WAIT_S = 86_400
+_log = logging.getLogger(__name__)
+
+Progress = Callable[[str], None]
+
+
+@dataclass
+class Fetched:
+    """What a run did. Whatever it fetched before a failure is stored."""
+
+    nodes: list[str] = field(default_factory=list)
+    requests: int = 0
+    values: int = 0
+    failures: list[str] = field(default_factory=list)
+
+
+class IngestError(EvaggError):
+    """A run's failures, for callers that must not carry on without the data."""
+
+    def __init__(self, fetched: Fetched) -> None:
+        super().__init__(fetched)
+        self.fetched = fetched
+
+    def __str__(self) -> str:
+        return "\n".join([*self.fetched.failures, "What was fetched is stored, and a rerun resumes there."])
+
+
+def backfill(
+    store: Store,
+    settings: Settings,
+    nodes: Sequence[str],
+    first: date,
+    last: date,
+    clock: Clock | None = None,
+    *,
+    is_forced: bool = False,
+    progress: Progress = _log.info,
+) -> Fetched:
+    """Fetch Eastern days `first` to `last` as history. A bad key or node raises; other trouble is reported."""
+    run = _Run(store, settings, clock or SystemClock(), None, progress, is_live=False)
+    with suppress(_StopError):
+        run.find_nodes(nodes, first, last)
+        for feed in run.verified_feeds():
+            run.fetch_verified(feed, days_between(first, last), is_forced)
+        run.fetch_intraday(local_time(first), local_time(last + DAY))
+    return run.fetched
+
+
+def refresh(
+    store: Store,
+    settings: Settings,
+    nodes: Sequence[str],
+    clock: Clock | None = None,
+    deadline: datetime | None = None,
+    intraday_only: bool = False,
+    *,
+    progress: Progress = _log.info,
+) -> Fetched:
+    """Fetch what live bidding needs, freshest first, until `deadline`. It raises as `backfill` does."""
+    run = _Run(store, settings, clock or SystemClock(), deadline, progress, is_live=True)
+    needs = (max(site.window_days, site.close_after_days) for site in settings.sites)
+    reach = (max(settings.pjm_recheck_days, *needs) + 2) * DAY
+    with suppress(_StopError):
+        run.find_nodes(nodes, local_day(run.began) - DAY, local_day(run.began))
+        run.fetch_intraday(run.began - _INTRADAY_REACH, run.began + HOUR)
+        for feed in [] if intraday_only else run.verified_feeds():
+            first = min(last_posted_day(feed, run.began), local_day(run.began)) - reach
+            run.fetch_verified(feed, days_between(first, local_day(run.began) + DAY))
+    return run.fetched
+
+
+class _StopError(Exception):
+    """No other feed is worth trying."""
+
+
+class _Run:
+    def __init__(
+        self,
+        store: Store,
+        settings: Settings,
+        clock: Clock,
+        deadline: datetime | None,
+        progress: Progress,
+        is_live: bool,
+    ) -> None:
+        self.fetched = Fetched()
+        self.began = clock.now().astimezone(UTC)
+        self._store, self._settings, self._clock = store, settings, clock
+        self._progress, self._is_live = progress, is_live
+        self._miner = DataMiner(store, settings, clock, deadline)
+        self._queries = Queries(self._miner, self.began, settings.pjm_archive_days)
+        self._nodes: list[Node] = []
+        self._feeds_down = 0
+
+    def verified_feeds(self) -> list[Feed]:
+        prices = {feed.name: feed for feed in (feeds.BILL, feeds.RESERVES, feeds.ANCILLARY)}
+        chosen = prices[self._settings.pjm_price_feed]
+        return list(dict.fromkeys([feeds.DA_HOURLY, feeds.RT_HOURLY, chosen, feeds.MILEAGE, feeds.ANCILLARY]))
+
+    def find_nodes(self, asked: Sequence[str], first: date, last: date) -> None:
+        last = min(last, last_posted_day(feeds.RT_HOURLY, self.began))
+        first = min(first, last)
+        probes = [
+            (feeds.RT_HOURLY, last),
+            (feeds.DA_HOURLY, first),
+            (feeds.RT_HOURLY, first + (last - first) // 2),
+        ]
+        hours = [(feed, local_time(day, 12)) for feed, day in dict.fromkeys(probes)]
+        with self._reporting("The list of nodes", is_vital=True):
+            self._nodes = self._queries.find_nodes(self._store, asked, hours)
+        self.fetched.nodes = [node.name for node in self._nodes]
+        # Storing the names now keeps a bus's namesakes apart, and spares the next run the search.
+        rows = [
+            (n.pnode_id, n.name, n.name.removesuffix(f"#{n.pnode_id}"), n.kind)
+            for n in self._nodes
+            if n.pnode_id
+        ]
+        self._store.write({NODES: pd.DataFrame(rows, columns=NODES.schema.names)})
+
+    def fetch_verified(self, feed: Feed, days: list[date], is_forced: bool = False) -> None:
+        if feed is feeds.MILEAGE:
+            days = [day for day in days if day < feeds.REDESIGN_DAY]
+        elif feed is feeds.ANCILLARY and feed.name != self._settings.pjm_price_feed:
+            days = [day for day in days if day >= feeds.REDESIGN_DAY]
+        if is_forced:
+            due = [day for day in days if posting_window(feed, day)[0] <= self.began]
+        else:
+            names, recheck_days = _names(feed, self._nodes), self._settings.pjm_recheck_days
+            due = due_days(self._store, feed, names, days, self.began, recheck_days, self._is_live)
+        chunks = list(self._chunks(feed, due))
+        for number, (first, last) in enumerate(chunks, 1):
+            what = f"{feed.name}, {first} to {last}"
+            self._progress(f"Fetching {what} ({number} of {len(chunks)})")
+            failures = len(self.fetched.failures)
+            with self._reporting(f"{feed.name}, {first} to {due[-1]}"):
+                if self._is_live:
+                    self._fetch(feed, self._nodes, local_time(first), local_time(last + DAY))
+                else:
+                    self._fetch_once(feed, first, last)
+            if len(self.fetched.failures) > failures:
+                return
+
+    def fetch_intraday(self, start: datetime, end: datetime) -> None:
+        start = floor_hour(max(start, self.began - _INTRADAY_REACH))
+        begun, ended = (
+            floor_hour(self.began - _FIRST_INTERVAL) + HOUR,
+            floor_hour(self.began - _INTRADAY_DELAY),
+        )
+        # The hourly feed, which has no buses, only fills what the five-minute one left.
+        for feed, nodes, posted_to in (
+            (feeds.UNVERIFIED_FIVE, [node for node in self._nodes if node.pnode_id], begun),
+            (feeds.REG_PRICES, self._nodes, begun),
+            (feeds.UNVERIFIED_HOURLY, [node for node in self._nodes if node.is_aggregate], ended),
+        ):
+            if not nodes or start >= min(end, posted_to):
+                continue
+            hours = lacking_hours(self._store, feed, _names(feed, nodes), start, min(end, posted_to))
+            if len(hours):
+                what = f"{feed.name}, from {hours[0].tz_convert(EASTERN):%Y-%m-%d %H:%M %Z}"
+                self._progress(f"Fetching {what}")
+                with self._reporting(what):
+                    self._fetch(feed, nodes, hours[0], hours[-1] + HOUR)
+
+    def _chunks(self, feed: Feed, days: list[date]) -> Iterator[tuple[date, date]]:
+        for run in runs_of(days):
+            while run:
+                size = self._queries.days_at_once(feed, self._nodes, local_time(run[0]))
+                yield run[0], run[:size][-1]
+                run = run[size:]
+
+    def _fetch_once(self, feed: Feed, first: date, last: date) -> None:
+        """Two backfills take turns, and neither repeats what the other has just fetched."""
+        with self._store.lock(f"backfill {feed.name}", _TURN_WAIT_S):
+            names = _names(feed, self._nodes)
+            fetches = self._store.read(FETCHES, first, last + DAY, feed=feed.name, node=names)
+            if (fetches["fetched_at"] > self.began).sum() < len(names) * len(days_between(first, last)):
+                self._fetch(feed, self._nodes, local_time(first), local_time(last + DAY))
+
+    def _fetch(self, feed: Feed, nodes: Sequence[Node], start: datetime, end: datetime) -> None:
+        records = self._queries.rows(feed, nodes, start, end)
+        self._feeds_down = 0
+        hours = pd.DataFrame()
+        if records:
+            sheet = sheet_of_records("PJM's reply", records)
+            hours = to_hours(read_intervals(sheet, feed), feed, sheet.name, is_editable=False)
+            hours = hours[(hours["hour_utc"] >= start) & (hours["hour_utc"] < end)]
+        days = days_between(local_day(start), local_day(end - HOUR))
+        with self._store.lock("store"):
+            now = self._clock.now()
+            earlier = self._store.read(FETCHES, days[0] - 366 * DAY, days[-1] + DAY, feed=feed.name)
+            since = earlier.groupby("node")["live_since"].min().reindex(_names(feed, nodes))
+            since = since.fillna(now) if self._is_live else since
+            fetches = pd.DataFrame(
+                [(feed.name, name, day, now, since[name]) for name in since.index for day in days],
+                columns=FETCHES.schema.names,
+            )
+            if len(hours):
+                known_at = _known_at(feed, nodes, hours, earlier, since, now) if self._is_live else None
+                hours = hours.assign(known_at=known_at, is_synthetic=False)
+            self.fetched.values += len(record_hours(self._store, hours, now, {FETCHES: fetches}))
+
+    @contextmanager
+    def _reporting(self, what: str, is_vital: bool = False) -> Iterator[None]:
+        """Note a failure and carry on, so that one feed's trouble does not hold back the others."""
+        try:
+            yield
+        except (KeyRefusedError, StoreError):
+            raise
+        except EvaggError as error:
+            if is_vital and isinstance(error, InputError):
+                raise
+            self.fetched.failures.append(f"{what} was not fetched. {error}")
+            self._feeds_down += isinstance(error, UnavailableError)
+            if self._feeds_down >= _FEEDS_DOWN_IN_AN_OUTAGE:
+                self.fetched.failures.append("PJM seems to be down, so no further feed was tried.")
+            elif not is_vital and not isinstance(error, DeadlineError):
+                return
+            raise _StopError from None
+        finally:
+            self.fetched.requests = self._miner.requests
+
+
+def _names(feed: Feed, nodes: Sequence[Node]) -> list[str]:
+    return [node.name for node in nodes] if feed.has_nodes else [SYSTEM_WIDE]
+
+
+def _known_at(
+    feed: Feed,
+    nodes: Sequence[Node],
+    hours: pd.DataFrame,
+    earlier: pd.DataFrame,
+    since: pd.Series,
+    now: datetime,
+) -> pd.Series:
+    """Stamp rows with `now`, but for the first sight of hours that were posted before we began to watch."""
+    by_id = {node.pnode_id: node.name for node in nodes}
+    names = [by_id.get(i, name) for i, name in zip(hours["pnode_id"], hours["pnode_name"], strict=True)]
+    days = hours["hour_utc"].dt.tz_convert(EASTERN).dt.date
+    posted = hours["hour_utc"] + HOUR + _INTRADAY_DELAY
+    if feed.is_verified:
+        posted = days.map({day: posting_window(feed, day)[1] for day in days.unique()})
+    seen = set(zip(earlier["node"], earlier["day"], strict=True))
+    is_first_sight = pd.Series([pair not in seen for pair in zip(names, days, strict=True)], hours.index)
+    was_posted = posted <= since.reindex(names).set_axis(hours.index)
+    return pd.Series(now, hours.index).mask(is_first_sight & was_posted)

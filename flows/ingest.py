@@ -1,0 +1,33 @@
+"""The ingest flow: Data Miner to Parquet."""
+
+from datetime import date
+from typing import Any
+
+from prefect import flow
+
+from evagg_core.pjm.due import check_days
+from evagg_core.pjm.ingest import Fetched, IngestError
+from evagg_core.settings import load_settings
+from tasks.ingest import backfill, refresh
+
+
+@flow(name="ingest", persist_result=False)
+def ingest(
+    first_day: date | None = None,
+    last_day: date | None = None,
+    nodes: list[str] | None = None,
+    force: bool = False,
+    config: str | None = None,
+    overrides: dict[str, Any] | None = None,
+) -> Fetched:
+    """Backfill Eastern days from `first_day` to `last_day`, or with no days, refresh the live data.
+
+    Nodes default to the sites'. The key is read from PJM_API_KEY, and is never a parameter.
+    """
+    settings = load_settings(config, overrides)
+    nodes = nodes or [site.node for site in settings.sites]
+    days = check_days(first_day, last_day, force)
+    fetched = backfill(settings, nodes, *days, force) if days else refresh(settings, nodes)
+    if fetched.failures:
+        raise IngestError(fetched)
+    return fetched

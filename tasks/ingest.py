@@ -1,0 +1,33 @@
+"""Tasks that fetch from Data Miner. Prefect does not retry them, because the client does."""
+
+import sys
+from collections.abc import Sequence
+from datetime import date, datetime
+
+from prefect import task
+from prefect.cache_policies import NO_CACHE
+
+from evagg_core.pjm import ingest
+from evagg_core.pjm.ingest import Fetched
+from evagg_core.settings import Settings
+from evagg_core.store import Store
+
+
+@task(cache_policy=NO_CACHE)
+def backfill(settings: Settings, nodes: Sequence[str], first: date, last: date, is_forced: bool) -> Fetched:
+    store = Store(settings.store)
+    return ingest.backfill(store, settings, nodes, first, last, is_forced=is_forced, progress=_say)
+
+
+@task(cache_policy=NO_CACHE)
+def refresh(
+    settings: Settings, nodes: Sequence[str], deadline: datetime | None = None, intraday_only: bool = False
+) -> Fetched:
+    store = Store(settings.store)
+    return ingest.refresh(
+        store, settings, nodes, deadline=deadline, intraday_only=intraday_only, progress=_say
+    )
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
