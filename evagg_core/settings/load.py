@@ -5,19 +5,16 @@ import os
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import Field
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from evagg_core.errors import InputError
+from evagg_core.settings.base import CONFIG_NAME, PREFIX, build
 from evagg_core.settings.ingest import IngestSettings
 from evagg_core.settings.operations import OperationSettings
 from evagg_core.settings.terms import Terms
-
-CONFIG_NAME = "evagg.toml"
-_PREFIX = "EVAGG_"
-_Model = TypeVar("_Model", bound=BaseModel)
 
 
 class SiteSettings(Terms):
@@ -71,7 +68,7 @@ def load_settings(config: str | Path | None = None, overrides: Mapping[str, Any]
     sites = []
     for table in tables or [{}]:
         merged = top | table | stronger
-        sites.append(_build(Site, {name: merged[name] for name in merged if name in Site.model_fields}))
+        sites.append(build(Site, {name: merged[name] for name in merged if name in Site.model_fields}))
     names = [site.name for site in sites]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"{path}: two sites are named {repeated[0]!r}. Give each [[sites]] its own name.")
@@ -85,7 +82,7 @@ def load_settings(config: str | Path | None = None, overrides: Mapping[str, Any]
     defaults = {name: field.default for name, field in Settings.model_fields.items() if name in _PATHS}
     merged = _anchor(defaults, path.parent if path else Path.cwd()) | top | stronger
     shared = {name: merged[name] for name in merged if name not in _SITE_NAMES}
-    return _build(Settings, shared | {"sites": sites})
+    return build(Settings, shared | {"sites": sites})
 
 
 def _read_file(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
@@ -106,12 +103,12 @@ def _read_file(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
 
 
 def _read_variables() -> dict[str, Any]:
-    known = [_PREFIX + name.upper() for name in (*_NAMES, "config")]
-    _refuse_unknown((name for name in os.environ if name.startswith(_PREFIX)), known, "the environment")
+    known = [PREFIX + name.upper() for name in (*_NAMES, "config")]
+    _refuse_unknown((name for name in os.environ if name.startswith(PREFIX)), known, "the environment")
     try:
-        return EnvSettingsSource(_Variables, env_prefix=_PREFIX, env_ignore_empty=True)()
+        return EnvSettingsSource(_Variables, env_prefix=PREFIX, env_ignore_empty=True)()
     except SettingsError as error:
-        raise InputError(f"An {_PREFIX} variable is malformed ({error}). Write its value as JSON.") from None
+        raise InputError(f"An {PREFIX} variable is malformed ({error}). Write its value as JSON.") from None
 
 
 def _anchor(values: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -128,18 +125,3 @@ def _refuse_unknown(names: Iterable[str], known: Iterable[str], where: str) -> N
             close = difflib.get_close_matches(name, known, n=1)
             cure = f"Did you mean {close[0]}?" if close else "Remove it; `evagg init` lists every setting."
             raise InputError(f"Unknown setting {name} in {where}. {cure}")
-
-
-def _build(model: type[_Model], values: dict[str, Any]) -> _Model:
-    try:
-        return model(**values)
-    except ValidationError as error:
-        first = error.errors()[0]
-        name = ".".join(str(part) for part in first["loc"])
-        # An address may hold a token, so it is never echoed.
-        shown = f"{name} = {first['input']!r}" if name and not name.endswith("url") else name
-        reason = first["msg"].removeprefix("Value error, ")
-        raise InputError(
-            f"Bad setting{' ' + shown if shown else ''}: {reason}. "
-            f"Change it in {CONFIG_NAME}, its {_PREFIX} variable or its flag."
-        ) from None

@@ -2,13 +2,14 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, StringConstraints, model_validator
 
-from evagg_core.settings.base import Section
+from evagg_core.settings.base import Section, build
 
 Series = Literal["rt_lmp", "rmccp", "rmpcp", "mileage_ratio", "signal_up", "signal_down"]
 Policy = Literal["base", "paper", "adaptive", "hindsight"]
 Share = Annotated[float, Field(ge=0, le=1)]
+_NodeName = Annotated[str, StringConstraints(strip_whitespace=True, to_upper=True, min_length=1)]
 _Lags = Annotated[int, Field(ge=0, le=5)]
 _Differences = Annotated[int, Field(ge=0, le=1)]
 Order = tuple[_Lags, _Differences, _Lags, _Lags, _Differences, _Lags]
@@ -18,7 +19,7 @@ PAPER_FIXED_REWARD_USD = 1000.0
 
 
 class Terms(Section):
-    node: str = Field("PJM-RTO", min_length=1)
+    node: _NodeName = "PJM-RTO"
     """The pricing node, by PJM's name for it."""
 
     rules: Literal["paper", "pjm"] = "pjm"
@@ -79,7 +80,7 @@ class Terms(Section):
     """A car regulates only with power that it could hold this long, either way, on top of its base point."""
 
     orders: dict[Series, Order] = Field(default_factory=dict)
-    """SARIMA orders [p, d, q, P, D, Q] by series; the season is 24 hours. The default is [2, 0, 1, 1, 0, 1]."""
+    """SARIMA orders [p, d, q, P, D, Q] by series, with a 24-hour season; [2, 0, 1, 1, 0, 1] by default."""
 
     fit_method: Literal["css", "mle"] = "css"
     """`css` is conditional least squares; `mle` is exact likelihood, about a hundred times slower."""
@@ -121,6 +122,9 @@ class Terms(Section):
     @property
     def has_surprises(self) -> bool:
         return any((self.no_show_rate, self.extra_car_rate, self.early_leave_rate, self.arrival_soc_sd_pct))
+
+    def changed(self, **changes: object) -> "Terms":
+        return build(Terms, self.model_dump() | changes)
 
     def order(self, series: Series) -> Order:
         return self.orders.get(series, DEFAULT_ORDER)

@@ -1,0 +1,126 @@
+"""Split an hour's bid into a base point and a regulation share for each car."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evagg_core.fleet.cars import HOURS, Cars
+from evagg_core.fleet.promise import Promise, least_slack_first, power_to_reach_kw
+from evagg_core.pjm.rules import whole_steps_mw
+from evagg_core.settings import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class SetPoints:
+    """Each car draws `base_kw - signal * regulation_kw`; a negative result feeds the grid."""
+
+    vehicle_id: np.ndarray
+    base_kw: np.ndarray
+    regulation_kw: np.ndarray
+
+
+@dataclass(frozen=True)
+class Leeway:
+    """What each car that takes a set-point can do in one hour."""
+
+    vehicle_id: np.ndarray
+    charge_kw: np.ndarray  # its charger, less what the site's limits take
+    discharge_kw: np.ndarray
+    to_floor_kw: np.ndarray  # the steady power that would end the hour on its floor
+    to_full_kw: np.ndarray
+    to_middle_kw: np.ndarray  # and midway between full and next hour's floor
+    headroom_hours: float
+    other_load_kw: float  # drawn by the cars that charge as usual
+
+    def base_range_kw(self, regulation_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        reserve_kw = self.headroom_hours * regulation_kw
+        high_kw = np.minimum(self.charge_kw - regulation_kw, self.to_full_kw - reserve_kw)
+        low_kw = np.maximum(regulation_kw - self.discharge_kw, self.to_floor_kw + reserve_kw)
+        return np.minimum(low_kw, high_kw), high_kw
+
+    def most_regulation_kw(self) -> np.ndarray:
+        """Return the largest share for which each car's range of base points is not empty."""
+        hours = self.headroom_hours
+        limits_kw = [
+            (self.charge_kw + self.discharge_kw) / 2,
+            (self.charge_kw - self.to_floor_kw) / (1 + hours),
+            (self.discharge_kw + self.to_full_kw) / (1 + hours),
+            (self.to_full_kw - self.to_floor_kw) / max(2 * hours, 1e-9),
+        ]
+        return np.min(limits_kw, axis=0).clip(0)
+
+
+def steady_power_kw(change_kwh: np.ndarray, efficiency: float) -> np.ndarray:
+    """Return the power at the plug that changes a battery by `change_kwh` in an hour."""
+    return np.where(change_kwh > 0, change_kwh / efficiency, change_kwh * efficiency)
+
+
+def find_leeway(cars: Cars, promise: Promise, energy_kwh: np.ndarray, hour: int, terms: Terms) -> Leeway:
+    eta, floors_kwh = terms.efficiency, promise.floors_kwh
+    is_led = cars.is_usable(hour) & cars.is_seen
+    charge_kw = grant_power_kw(cars, promise, energy_kwh, hour, is_led, cars.charge_kw * is_led, terms)
+    discharge_kw = cars.discharge_kw[is_led]
+    if terms.export_limit_kw is not None and discharge_kw.sum() > terms.export_limit_kw:
+        discharge_kw = discharge_kw * terms.export_limit_kw / discharge_kw.sum()
+    middle_kwh = (floors_kwh[:, min(hour + 1, HOURS[-1])] + cars.capacity_kwh) / 2
+    return Leeway(
+        cars.vehicle_id[is_led],
+        charge_kw[is_led],
+        discharge_kw,
+        steady_power_kw(promise.floor_at(cars, hour, energy_kwh) - energy_kwh, eta)[is_led],
+        steady_power_kw(cars.capacity_kwh - energy_kwh, eta)[is_led],
+        steady_power_kw(middle_kwh - energy_kwh, eta)[is_led],
+        terms.headroom_hours,
+        float(charge_kw[~is_led].sum()),
+    )
+
+
+def grant_power_kw(
+    cars: Cars,
+    promise: Promise,
+    energy_kwh: np.ndarray,
+    hour: int,
+    is_led: np.ndarray,
+    peak_kw: np.ndarray,
+    terms: Terms,
+) -> np.ndarray:
+    """Share out the site's import limit. The result is the most that each car may draw at any moment.
+
+    Floors come first, then cars that charge as usual, then the `peak_kw` of cars that follow a set-point.
+    """
+    eta = terms.efficiency
+    owed_kw = power_to_reach_kw(cars, promise.floors_kwh[:, hour] - energy_kwh, hour, eta)
+    usual_kw = power_to_reach_kw(cars, cars.wanted_kwh - energy_kwh, hour, eta)
+    asked_kw = np.maximum(owed_kw, np.where(is_led, np.minimum(peak_kw, cars.charge_kw), usual_kw))
+    limit_kw = terms.import_limit_kw
+    if limit_kw is None or asked_kw.sum() <= limit_kw:
+        return asked_kw
+    granted_kw = least_slack_first(cars, energy_kwh, hour, owed_kw, limit_kw, eta)
+    more_kw = (asked_kw - granted_kw) * ~is_led
+    granted_kw = granted_kw + least_slack_first(
+        cars, energy_kwh, hour, more_kw, limit_kw - granted_kw.sum(), eta
+    )
+    more_kw = (asked_kw - granted_kw) * is_led
+    return granted_kw + more_kw * np.clip((limit_kw - granted_kw.sum()) / max(more_kw.sum(), 1e-9), 0, 1)
+
+
+def dispatch(leeway: Leeway, base_mw: float, regulation_mw: float) -> SetPoints:
+    """Come as near the pool's answer as the cars allow. The sums of the result are the bid."""
+    most_kw = leeway.most_regulation_kw()
+    offer_kw = float(whole_steps_mw(min(regulation_mw, most_kw.sum() / 1000))) * 1000
+    shares_kw = most_kw * (offer_kw / most_kw.sum() if offer_kw else 0)
+    low_kw, high_kw = leeway.base_range_kw(shares_kw)
+    base_kw = _level(leeway.to_middle_kw, low_kw, high_kw, base_mw * 1000)
+    return SetPoints(leeway.vehicle_id, base_kw, shares_kw)
+
+
+def _level(preferred_kw: np.ndarray, low_kw: np.ndarray, high_kw: np.ndarray, total_kw: float) -> np.ndarray:
+    """Move every preferred power by one amount, within its own bounds, until they add up to `total_kw`."""
+    if not len(preferred_kw):
+        return preferred_kw
+    # The sum is piecewise linear in that amount, with a corner wherever a car meets a bound.
+    corners = np.concatenate([low_kw - preferred_kw, high_kw - preferred_kw])
+    order = np.argsort(corners, kind="stable")
+    cars_moving = np.repeat([1, -1], len(low_kw))[order].cumsum()[:-1]
+    totals_kw = low_kw.sum() + np.append(0, (cars_moving * np.diff(corners[order])).cumsum())
+    return (preferred_kw + np.interp(total_kw, totals_kw, corners[order])).clip(low_kw, high_kw)

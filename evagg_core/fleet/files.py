@@ -1,0 +1,85 @@
+"""Read and write fleet files."""
+
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.errors import InputError
+from evagg_core.files import Sheet, read_table
+from evagg_core.fleet.fleet import OPTIONAL_COLUMNS, REQUIRED_COLUMNS, Fleet
+
+_RANGES = {
+    "incentive_usd": (0, 1e9),
+    "arrival_hour": (0, 23),
+    "departure_hour": (0, 24),
+    "arrival_minute": (0, 59.999),
+    "departure_minute": (0, 59.999),
+    "arrival_soc_pct": (0, 100),
+    "departure_soc_pct": (0, 100),
+    "floor_soc_pct": (0, 100),
+    "capacity_kwh": (0.1, 10_000),
+    "power_kw": (0.1, 5_000),
+    "discharge_kw": (0, 5_000),
+}
+
+
+def read_fleet(path: Path) -> Fleet:
+    sheet = read_table(path, REQUIRED_COLUMNS)
+    _refuse_misspelt(sheet)
+    rows = pd.DataFrame({"vehicle_id": sheet.texts("vehicle_id"), **read_numbers(sheet)})
+    rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
+    if "day" in sheet.columns and (days := sheet.written_times("day")["wall"]).notna().any():
+        refuse(sheet, days.isna(), "day is blank. Give every row a day, or none.")
+        refuse(sheet, rows["incentive_usd"] > 0, "a row with a day cannot have an incentive. Set it to 0.")
+        rows["day"] = days.dt.date.to_numpy()
+
+    refuse(sheet, rows["vehicle_id"] == "", "vehicle_id is blank. Name the vehicle.")
+    for name in ("arrival_hour", "departure_hour"):
+        refuse(sheet, rows[name] % 1 != 0, f"{name} is not a whole hour. Put minutes in {name[:-4]}minute.")
+    arrival_h = rows["arrival_hour"] + rows["arrival_minute"].fillna(0) / 60
+    departure_h = rows["departure_hour"] + rows["departure_minute"] / 60
+    is_backward = (rows["departure_hour"] < rows["arrival_hour"]) | (departure_h < arrival_h)
+    refuse(sheet, is_backward, "the car leaves before it arrives. Use a 24-hour clock, within one day.")
+    refuse(sheet, departure_h > 24, "the car leaves after midnight. End its stay at 24:00.")
+    is_repeat = rows.duplicated(["day", "vehicle_id", "incentive_usd"])
+    refuse(sheet, is_repeat, "this vehicle already has a row for this incentive. Remove one.")
+    has_no_start = rows.groupby("vehicle_id")["incentive_usd"].transform("min") > 0
+    refuse(sheet, has_no_start, "this vehicle has no row for an incentive of 0. Add one.")
+    return Fleet(rows)
+
+
+def read_numbers(sheet: Sheet) -> dict[str, np.ndarray]:
+    """Read whichever of a fleet's numeric columns the sheet has, each within its range."""
+    columns = {}
+    for name, (low, high) in _RANGES.items():
+        if name in sheet.columns:
+            values = columns[name] = sheet.numbers(name, allow_blank=name in OPTIONAL_COLUMNS)
+            if (is_out := (values < low) | (values > high)).any():
+                at = int(is_out.argmax())
+                raise sheet.error(at, f"{name} is {values[at]:g}. It must be from {low:g} to {high:g}.")
+    wanted_pct = columns["departure_soc_pct"]
+    if len(sheet) and 0 < wanted_pct.max() <= 1 and columns["arrival_soc_pct"].max() <= 1:
+        raise sheet.error(0, "every state of charge is at most 1. Write percentages, such as 80 for 0.8.")
+    return columns
+
+
+def refuse(sheet: Sheet, is_bad: pd.Series | np.ndarray, message: str) -> None:
+    if is_bad.any():
+        raise sheet.error(int(np.argmax(is_bad)), message)
+
+
+def fleet_csv(fleet: Fleet) -> str:
+    unused = [name for name in OPTIONAL_COLUMNS if fleet.rows[name].isna().all()]
+    return fleet.rows.drop(columns=unused).to_csv(index=False, float_format="%.10g", lineterminator="\n")
+
+
+def _refuse_misspelt(sheet: Sheet) -> None:
+    # Ignoring a misspelt discharge_kw would drain cars on one-way chargers.
+    absent = [name for name in OPTIONAL_COLUMNS if name not in sheet.columns]
+    for name in set(sheet.columns) - {*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS}:
+        if close := get_close_matches(name, absent, n=1, cutoff=0.75):
+            raise InputError(
+                f"{sheet.name} has an unknown column {name}. Rename it to {close[0]}, or remove it."
+            )
