@@ -1,0 +1,115 @@
+"""The one gate to the past: nothing comes through that was not yet known."""
+
+from dataclasses import dataclass
+from datetime import UTC, date, datetime
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import DAY, HOUR, local_time
+from evagg_core.known import DAY_HOURS, Caveat, Known
+from evagg_core.pjm.rules import Rules
+from evagg_core.settings import Terms
+from evagg_core.store.store import Store
+from evagg_core.store.tables.market import OBSERVATIONS, SIGNAL_SAMPLES, SYSTEM_WIDE
+
+END_OF_TIME = datetime(2200, 1, 1, tzinfo=UTC)
+SERIES = ("rt_lmp", "da_lmp", "rmccp", "rmpcp", "mileage_ratio", "signal_up", "signal_down")
+
+_MILEAGE_LAG_DAYS = 42  # the fitting window ends at the last posted value, which can be this old
+_SAMPLED = 128  # kept beside the caveats: the hour's signal came from samples
+_SAMPLE_SECONDS = np.arange(0, 3600, 2)
+
+
+@dataclass(frozen=True)
+class _Versions:
+    """One series, shaped (version, hour). Later versions outrank earlier ones."""
+
+    values: np.ndarray
+    caveats: np.ndarray
+    known_at_s: np.ndarray
+
+
+class Market:
+    """One node's market data for the operating days `first` to `last`, with the history they need."""
+
+    def __init__(self, store: Store, terms: Terms, first: date, last: date) -> None:
+        self._store, self._rules = store, Rules.of(terms)
+        self._length = (terms.window_days + _MILEAGE_LAG_DAYS) * DAY_HOURS
+        self._start = local_time(first) - (self._length - DAY_HOURS) * HOUR
+        end = local_time(last) + DAY + HOUR
+        nodes = [terms.node, SYSTEM_WIDE]
+        rows = store.read(OBSERVATIONS, self._start, end, with_superseded=True, node=nodes)
+        hours = (end - self._start) // HOUR
+        self._series = {name: self._layer(name, rows[rows["series"] == name], hours) for name in SERIES}
+        self._samples_of = lru_cache(maxsize=1)(self._read_samples)
+
+    def as_of(self, moment: datetime, day: date) -> Known:
+        """Return the best values known at `moment`, up to the end of `day`."""
+        end = (local_time(day) - self._start) // HOUR + DAY_HOURS
+        window = slice(end - self._length, end)
+        values, caveats = {}, {}
+        for name, versions in self._series.items():
+            values[name], caveats[name] = np.full(self._length, np.nan), np.zeros(self._length, np.uint8)
+            for layer, known_at_s in enumerate(versions.known_at_s[:, window]):
+                is_known = known_at_s <= moment.timestamp()
+                np.copyto(values[name], versions.values[layer, window], where=is_known)
+                np.copyto(caveats[name], versions.caveats[layer, window], where=is_known)
+            values[name].flags.writeable = False
+
+        def samples(hour: int) -> np.ndarray | None:
+            marks = caveats["signal_up"][hour - DAY_HOURS]
+            is_whole = marks & _SAMPLED and not marks & Caveat.INCOMPLETE
+            return self._hour_of_samples(day, hour, moment) if is_whole else None
+
+        # The paper's rules see the hour in progress as if it were over.
+        elapsed = (moment - self._start) // HOUR - window.start + self._rules.is_paper
+        return Known(day, moment, min(elapsed, self._length), values, caveats, samples)
+
+    def contents(self) -> list[bytes]:
+        """Return everything loaded, as bytes, to tell whether the data behind a run has changed."""
+        return [array.tobytes() for versions in self._series.values() for array in vars(versions).values()]
+
+    def _layer(self, name: str, rows: pd.DataFrame, hours: int) -> _Versions:
+        rows = rows.sort_values(["rank", "version", "source", "revision"], kind="stable")
+        known_at = pd.Series(self._rules.posting_times(name, pd.DatetimeIndex(rows["hour_utc"])), rows.index)
+        if not self._rules.is_paper:
+            known_at = rows["known_at"].fillna(known_at)
+        if not self._rules.is_paper and name != "da_lmp":
+            # Part of an hour in progress is not that hour's value.
+            known_at = known_at.clip(lower=rows["hour_utc"] + HOUR)
+        layer = rows.groupby("hour_utc").cumcount().to_numpy()
+        where = layer, ((rows["hour_utc"] - self._start) // HOUR).to_numpy(dtype=int)
+        shape = layer.max(initial=-1) + 1, hours
+        versions = _Versions(np.full(shape, np.nan), np.zeros(shape, np.uint8), np.full(shape, np.inf))
+        versions.values[where] = rows["value"]
+        versions.known_at_s[where] = _seconds(known_at)
+        versions.caveats[where] = (
+            ~rows["is_verified"] * int(Caveat.UNVERIFIED)
+            + ~rows["is_complete"] * int(Caveat.INCOMPLETE)
+            + rows["is_floored"] * int(Caveat.FLOORED)
+            + rows["is_synthetic"] * int(Caveat.SYNTHETIC)
+            + (rows["source"] == "signal_samples") * _SAMPLED
+        )
+        return versions
+
+    def _read_samples(self, day: date) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rows = self._store.read(SIGNAL_SAMPLES, local_time(day), local_time(day + DAY))
+        known_at = rows["time_utc"] if self._rules.is_paper else rows["known_at"].fillna(rows["time_utc"])
+        return _seconds(rows["time_utc"]), rows["value"].to_numpy(), _seconds(known_at)
+
+    def _hour_of_samples(self, day: date, hour: int, moment: datetime) -> np.ndarray | None:
+        times_s, values, known_at_s = self._samples_of(day)
+        start_s = local_time(day, hour).timestamp()
+        inside = np.arange(*np.searchsorted(times_s, [start_s, start_s + 3600]))
+        inside = inside[known_at_s[inside] <= moment.timestamp()]
+        if not inside.size:
+            return None
+        # Each sample holds until the next.
+        held = np.searchsorted(times_s[inside], start_s + _SAMPLE_SECONDS, "right") - 1
+        return np.clip(values[inside][held.clip(0)], -1, 1)
+
+
+def _seconds(times: pd.Series) -> np.ndarray:
+    return (times - pd.Timestamp(0, tz=UTC)).dt.total_seconds().to_numpy()
