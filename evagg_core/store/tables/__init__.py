@@ -1,6 +1,6 @@
 """Every table of the store, declared once."""
 
 from evagg_core.store.schema import Table
-from evagg_core.store.tables import market
+from evagg_core.store.tables import decisions, market, results, setup
 
-ALL: tuple[Table, ...] = (*market.TABLES,)
+ALL: tuple[Table, ...] = (*market.TABLES, *setup.TABLES, *decisions.TABLES, *results.TABLES)

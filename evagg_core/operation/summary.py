@@ -1,0 +1,131 @@
+"""A run's totals, and what a reader must know before trusting them."""
+
+from typing import Any
+
+import pandas as pd
+
+from evagg_core.pjm.rules import DISQUALIFYING_SCORE, OFFER_STEP_MW, ROLLING_HOURS, WARNING_SCORE
+from evagg_core.store import Store
+from evagg_core.store.tables.decisions import BIDS, PLANS
+from evagg_core.store.tables.results import DAYS, SETTLEMENTS
+
+_SUMS = (
+    "energy_credit_usd",
+    "regulation_credit_usd",
+    "credit_usd",
+    "rewards_usd",
+    "wear_usd",
+    "profit_usd",
+    "throughput_mwh",
+    "shortfall_kwh",
+    "out_of_reach_kwh",
+    "left_early_kwh",
+)
+_COUNTS = ("offered_hours", "replayed_hours", "forfeited_hours", "unsettled_hours")
+_LEAST_HOURS_TO_WARN = 20
+
+
+def summarise(store: Store, run: str) -> dict[str, Any]:
+    """Return the run's totals over active days, with each site's under `sites`."""
+    days, plans = store.read(DAYS, run=run), store.read(PLANS, run=run)
+    scores = store.read(SETTLEMENTS, run=run, is_what_if=False, columns=["site", "score"])
+    troubled = store.read(
+        BIDS, run=run, is_what_if=False, status=["charge_only", "not_bid"], columns=["site"]
+    )
+    sites = []
+    for site, own_days in days.groupby("site"):
+        own_plans = plans[plans["site"] == site]
+        totals = {"site": site, **_describe(own_plans), **_totals(own_days)}
+        warnings = _warnings(totals, own_plans, int((troubled["site"] == site).sum()))
+        warnings += score_warnings(rolling_scores(scores.loc[scores["site"] == site, "score"]).min())
+        sites.append(totals | {"warnings": warnings})
+    warnings = [
+        text
+        if len(sites) == 1 or all(text in other["warnings"] for other in sites)
+        else f"{site['site']}: {text}"
+        for site in sites
+        for text in site["warnings"]
+    ]
+    return {
+        "run": run,
+        **_describe(plans),
+        **_totals(days),
+        "warnings": list(dict.fromkeys(warnings)),
+        "sites": sites,
+    }
+
+
+def rolling_scores(scores: pd.Series) -> pd.Series:
+    """Return the mean of the last 100 scores at each hour with an offer. `scores` is in time order."""
+    return scores.dropna().rolling(ROLLING_HOURS, min_periods=_LEAST_HOURS_TO_WARN).mean()
+
+
+def score_warnings(rolling_score: float) -> list[str]:
+    if not rolling_score < WARNING_SCORE:
+        return []
+    return [
+        f"The score over {ROLLING_HOURS} hours fell to {rolling_score:.0%}; PJM disqualifies below "
+        f"{DISQUALIFYING_SCORE:.0%}. Raise headroom_hours, and check that the fleet file matches the cars."
+    ]
+
+
+def _describe(plans: pd.DataFrame) -> dict[str, str]:
+    return {name: ", ".join(plans[name].unique()) for name in ("policy", "rules", "node")}
+
+
+def _totals(days: pd.DataFrame) -> dict[str, Any]:
+    totals: dict[str, Any] = {"working_days": len(days), "active_days": int(days["is_active"].sum())}
+    totals |= {name: round(float(days[name].sum()), 2 if name.endswith("usd") else 6) for name in _SUMS}
+    totals |= {name: int(days[name].sum()) for name in _COUNTS}
+    offered, what_if = totals["offered_hours"], days.dropna(subset="what_if_profit_usd")
+    hindsight_usd = float(days["hindsight_profit_usd"].sum(skipna=False))
+    return totals | {
+        "mean_score": float((days["mean_score"] * days["offered_hours"]).sum() / offered)
+        if offered
+        else None,
+        "hindsight_profit_usd": round(hindsight_usd, 2) if hindsight_usd >= 0 else None,
+        "share_of_hindsight": totals["profit_usd"] / hindsight_usd if hindsight_usd > 0 else None,
+        "what_if_days": len(what_if),
+        "what_if_credit_usd": round(float(what_if["what_if_credit_usd"].sum()), 2),
+        "what_if_profit_usd": round(float(what_if["what_if_profit_usd"].sum()), 2),
+        "assumed_signal_days": int(days["is_signal_assumed"].sum()),
+        "assumed_mileage_days": int(days["is_mileage_assumed"].sum()),
+        "provisional_days": int((days["status"] == "provisional").sum()),
+        "is_synthetic": bool(days["is_synthetic"].any()),
+    }
+
+
+def _warnings(totals: dict[str, Any], plans: pd.DataFrame, troubled_hours: int) -> list[str]:
+    def noted(text: str) -> int:
+        return int(plans["notes"].str.contains(text, regex=False).sum())
+
+    active, credit_usd, rewards_usd = totals["active_days"], totals["credit_usd"], totals["rewards_usd"]
+    counted = {
+        "Active days that follow a stand-in signal, as the store has none": totals["assumed_signal_days"],
+        "Active days paid on a stand-in mileage ratio": totals["assumed_mileage_days"],
+        "Days whose settlement is still provisional": totals["provisional_days"],
+        "Hours with no price, left unsettled and out of the totals": totals["unsettled_hours"],
+        "Hours in which the cars were only charged, with no offer (see bids.reason)": troubled_hours,
+        f"Days on which the site is too small to offer PJM's least, {OFFER_STEP_MW} MW": noted(
+            "cannot reach"
+        ),
+        "Plans made with no day-ahead LMP": noted("no day-ahead LMP"),
+        "Plans made on little history": noted("little history"),
+    }
+    warnings = ["The market is synthetic: these figures show the method, not PJM."] * totals["is_synthetic"]
+    warnings += [f"{text}: {count}." for text, count in counted.items() if count]
+    cure = "Lower fixed_reward_usd, or set reward_per_car_usd instead."
+    if active and credit_usd < rewards_usd:
+        warnings.append(
+            f"The site does not earn its rewards: it makes {dollars(credit_usd / active)} a day and pays "
+            f"drivers {dollars(rewards_usd / active)}. {cure}"
+        )
+    elif not active and not (plans["expected_profit_usd"] > 0).any():
+        warnings.append(f"No day was activated, as the site was never expected to earn its rewards. {cure}")
+    if totals["shortfall_kwh"]:
+        warnings.append(f"Drivers left {totals['shortfall_kwh']:,.1f} kWh short, which was avoidable.")
+    return warnings
+
+
+def dollars(usd: float, decimals: int = 2) -> str:
+    return f"{'-' if round(usd, decimals) < 0 else ''}${abs(usd):,.{decimals}f}"

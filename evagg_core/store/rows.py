@@ -1,0 +1,37 @@
+"""Gather rows cheaply, to make one frame per table when it is time to write."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.store.schema import TIME, Table
+
+
+class Rows:
+    def __init__(self) -> None:
+        self._blocks: dict[Table, list[tuple[int, dict[str, Any]]]] = defaultdict(list)
+
+    def add(self, table: Table, **columns: Any) -> None:
+        """Add one row, or as many as the arrays among `columns` hold. Times in arrays are Unix seconds."""
+        lengths = [len(value) for value in columns.values() if isinstance(value, np.ndarray)]
+        if count := lengths[0] if lengths else 1:
+            self._blocks[table].append((count, columns))
+
+    def frames(self) -> dict[Table, pd.DataFrame]:
+        return {table: _frame(table, blocks) for table, blocks in self._blocks.items()}
+
+
+def _frame(table: Table, blocks: list[tuple[int, dict[str, Any]]]) -> pd.DataFrame:
+    which_block = np.repeat(np.arange(len(blocks)), [count for count, _ in blocks])
+    columns = {}
+    for name in blocks[0][1]:
+        values = [block[name] for _, block in blocks]
+        if not isinstance(values[0], np.ndarray):
+            columns[name] = pd.Series(values).array.take(which_block)
+        elif table.schema.field(name).type == TIME:
+            columns[name] = pd.to_datetime(np.concatenate(values).round().astype(int), unit="s", utc=True)
+        else:
+            columns[name] = np.concatenate(values)
+    return pd.DataFrame(columns)

@@ -1,0 +1,139 @@
+"""Tables of what was decided. A decision is made once and never changed."""
+
+from evagg_core.store.schema import DATE, FLAG, REAL, TEXT, TIME, Column, Table
+from evagg_core.store.tables.setup import DAY, HOUR, RUN, SITE, STAMP, VEHICLE
+
+BY_SITE = ("run", "site")
+WHAT_IF = Column("is_what_if", FLAG, "True on a day that was turned down and settled only for comparison.")
+_MADE_AT = Column("made_at", TIME, "The moment whose knowledge it used.")
+_PRICE_AGE = Column("price_age_hours", REAL, "How old the newest prices were.", is_optional=True)
+
+FITS = Table(
+    "fits",
+    "The SARIMA model of each series that a day's forecasts used.",
+    key=("run", "site", "operating_day", "series"),
+    columns=(
+        RUN,
+        SITE,
+        DAY,
+        Column("series", TEXT, "As in `observations`."),
+        Column("fitted_for", DATE, "The operating day at whose plan it was fitted."),
+        Column("forecast_id", TEXT, "A digest of the settings that forecasts depend on."),
+        Column("model", TEXT, "JSON: order, clipping, log offset and parameters, null if the fit failed."),
+    ),
+    folders=BY_SITE,
+    period=("year", "operating_day"),
+)
+
+FORECASTS = Table(
+    "forecasts",
+    "Forecasts of the operating hours, made at each plan and each bid.",
+    key=("run", "site", "made_at", "hour_utc", "series"),
+    columns=(
+        RUN,
+        SITE,
+        DAY,
+        _MADE_AT,
+        HOUR,
+        Column("series", TEXT, "As in `observations`; or `regulation_pay`, RMCCP + ratio x RMPCP in $/MW."),
+        Column("value", REAL, "In the series' unit."),
+        Column("stage", TEXT, "`plan` or `bid`."),
+        Column("method", TEXT, "`sarima`; `seasonal_mean` if the fit failed or exploded; or `combined`."),
+        Column(
+            "basis", TEXT, "The history was `observed`, had gaps `bridged`, or was an `assumed` stand-in."
+        ),
+        WHAT_IF,
+    ),
+    folders=BY_SITE,
+    period=("month", "operating_day"),
+)
+
+PLANS = Table(
+    "plans",
+    "The decision for each working day, made at 16:00 the day before.",
+    key=("run", "site", "operating_day"),
+    columns=(
+        RUN,
+        SITE,
+        DAY,
+        _MADE_AT,
+        Column("is_active", FLAG, "Whether the day runs."),
+        Column("incentive_usd", REAL, "The best incentive, for the whole fleet; paid only if the day runs."),
+        Column("expected_rewards_usd", REAL, "That incentive, with the fixed and per-car rewards."),
+        Column("expected_profit_usd", REAL, "If the day runs at that incentive."),
+        Column("profit_low_usd", REAL, "The bottom of an 80% range; `adaptive` only.", is_optional=True),
+        Column("profit_high_usd", REAL, "Its top.", is_optional=True),
+        Column("loss_probability", REAL, "The chance of a losing day; `adaptive` only.", is_optional=True),
+        Column("policy", TEXT, "`base`, `paper`, `adaptive` or `hindsight`."),
+        Column("rules", TEXT, "`paper` or `pjm`."),
+        Column("node", TEXT, "The pricing node."),
+        _PRICE_AGE,
+        Column("notes", TEXT, "Stand-ins, old data, fallbacks and limits that bear on it, joined by `; `."),
+        *STAMP,
+    ),
+    folders=BY_SITE,
+    period=("year", "operating_day"),
+)
+
+PLAN_CURVES = Table(
+    "plan_curves",
+    "Expected profit at a few incentives for each plan, the chosen one among them.",
+    key=("run", "site", "operating_day", "incentive_usd"),
+    columns=(
+        RUN,
+        SITE,
+        DAY,
+        Column("incentive_usd", REAL, "For the whole fleet."),
+        Column("expected_profit_usd", REAL, "If the day ran at that incentive."),
+    ),
+    folders=BY_SITE,
+    period=("year", "operating_day"),
+)
+
+BIDS = Table(
+    "bids",
+    "The offer for each operating hour of an active day.",
+    key=("run", "site", "hour_utc"),
+    columns=(
+        RUN,
+        SITE,
+        DAY,
+        HOUR,
+        _MADE_AT,
+        Column("charge_mw", REAL, "Energy to buy."),
+        Column("discharge_mw", REAL, "Energy to sell; never in the same hour."),
+        Column("regulation_mw", REAL, "Regulation offered, each way."),
+        Column("status", TEXT, "`bid`; `charge_only` after trouble; `not_bid` if the gate was missed."),
+        Column("reason", TEXT, "Why, where the status is not `bid`."),
+        Column(
+            "yielded",
+            TEXT,
+            "What could not hold for the rest of the day: `nothing`, `margin` or `departure_energy`.",
+        ),
+        _PRICE_AGE,
+        WHAT_IF,
+        *STAMP,
+    ),
+    folders=BY_SITE,
+    period=("year", "operating_day"),
+)
+
+SET_POINTS = Table(
+    "set_points",
+    "Each car's part of a bid under `pjm` rules. It draws `base_kw - signal * regulation_kw` for that hour.",
+    key=("run", "site", "hour_utc", "vehicle_id"),
+    columns=(
+        RUN,
+        SITE,
+        DAY,
+        HOUR,
+        VEHICLE,
+        Column("base_kw", REAL, "Positive is charging."),
+        Column("regulation_kw", REAL, "Its share of the regulation offer."),
+        WHAT_IF,
+    ),
+    folders=BY_SITE,
+    period=("month", "operating_day"),
+)
+
+TABLES = (FITS, FORECASTS, PLANS, PLAN_CURVES, BIDS, SET_POINTS)

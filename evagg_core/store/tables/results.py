@@ -1,0 +1,150 @@
+"""Tables of what happened and what it earned. Later data adds revisions; nothing is overwritten."""
+
+from typing import Literal
+
+from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table
+from evagg_core.store.tables.decisions import BY_SITE, WHAT_IF
+from evagg_core.store.tables.setup import DAY, HOUR, RUN, SITE, STAMP, VEHICLE
+
+_STATUS = Column(
+    "status",
+    TEXT,
+    "`final`; `provisional` while it rests on unverified prices or an assumed signal or mileage; "
+    "`estimated` once the wait for those is over, and in backtests.",
+)
+_SYNTHETIC = Column("is_synthetic", FLAG, "True on the demo's made-up market.")
+_SETTLED_AT = Column("settled_at", TIME, "When; empty in backtests.", is_optional=True, is_stamp=True)
+_THROUGHPUT = Column("throughput_mwh", REAL, "Energy fed back from the batteries, regulation's included.")
+_WEAR = Column("wear_usd", REAL, "Throughput at the wear cost. It comes off profit.")
+_SHORTFALLS = (
+    Column(
+        "shortfall_kwh", REAL, "Wanted energy that plain charging would have delivered and evagg did not."
+    ),
+    Column(
+        "out_of_reach_kwh", REAL, "Wanted energy that the charger, the stay or the site's limit ruled out."
+    ),
+    Column("left_early_kwh", REAL, "Wanted energy lost by leaving before the declared time."),
+)
+
+
+def _restated_daily(
+    name: str, meaning: str, key: tuple[str, ...], unit: Literal["year", "month"], *columns: Column
+) -> Table:
+    return Table(
+        name,
+        meaning,
+        (*BY_SITE, *key),
+        (RUN, SITE, DAY, *columns),
+        OnRepeat.REVISE,
+        folders=BY_SITE,
+        period=(unit, "operating_day"),
+        scope=("operating_day",),
+    )
+
+
+CAR_HOURS = _restated_daily(
+    "car_hours",
+    "Each car's energy in each hour that it was plugged in, under `pjm` rules.",
+    ("hour_utc", "vehicle_id"),
+    "month",
+    HOUR,
+    VEHICLE,
+    Column(
+        "metered_kwh", REAL, "Drawn less fed back. An hour's cars add up to the settlement's `metered_mwh`."
+    ),
+    Column("throughput_kwh", REAL, "Fed back."),
+    Column("stored_kwh", REAL, "In the battery at the hour's end, or as it left."),
+    WHAT_IF,
+)
+
+SETTLEMENTS = _restated_daily(
+    "settlements",
+    "Each hour's money, itemised. Credits are positive when PJM pays. An hour with no price has no row.",
+    ("hour_utc",),
+    "year",
+    HOUR,
+    Column("energy_credit_usd", REAL, "`-metered_mwh * rt_lmp_usd_mwh`."),
+    Column("capability_credit_usd", REAL, "`regulation_mw * score * rmccp_usd_mw`."),
+    Column("performance_credit_usd", REAL, "`regulation_mw * score * mileage_ratio * rmpcp_usd_mw`."),
+    _WEAR,
+    Column("metered_mwh", REAL, "Energy settled; positive is drawn. Under `paper` rules, the energy bid."),
+    _THROUGHPUT,
+    Column("regulation_mw", REAL, "As offered."),
+    Column("missed_regulation_mw", REAL, "The part of it that was not performed."),
+    Column("score", REAL, "From 0 to 1; empty with no offer.", is_optional=True),
+    Column("score_method", TEXT, "`two_second` replay or the `hourly` formula.", is_optional=True),
+    Column("is_forfeited", FLAG, "True if a score below 0.25 cost the hour's regulation credits."),
+    Column("stored_mwh", REAL, "In the cars at the hour's end, before departures."),
+    Column("least_mwh", REAL, "The least that they could hold then and keep the promise to drivers."),
+    Column("capacity_mwh", REAL, "The most."),
+    Column("rt_lmp_usd_mwh", REAL, "The energy price used."),
+    Column("rmccp_usd_mw", REAL, "The capability price.", is_optional=True),
+    Column("rmpcp_usd_mw", REAL, "The performance price.", is_optional=True),
+    Column("mileage_ratio", REAL, "The ratio used."),
+    Column("signal_up", REAL, "The mean of the signal's upward part."),
+    Column("signal_down", REAL, "And of its downward part."),
+    _STATUS,
+    Column("is_price_verified", FLAG, "False on intraday prices, or on any input with gaps in the hour."),
+    Column("is_signal_assumed", FLAG, "True if this or an earlier hour of the day followed the stand-in."),
+    Column("is_mileage_assumed", FLAG, "True if the ratio is the stand-in."),
+    Column("is_mileage_floored", FLAG, "True if RegA mileage was raised to 0.1 to make the ratio."),
+    _SYNTHETIC,
+    WHAT_IF,
+    _SETTLED_AT,
+    *STAMP,
+)
+
+DEPARTURES = _restated_daily(
+    "departures",
+    "What each car left with on an active day, and its driver's reward.",
+    ("operating_day", "vehicle_id"),
+    "month",
+    VEHICLE,
+    Column("arrival_utc", TIME, "When it came."),
+    Column("left_utc", TIME, "When it left."),
+    Column("arrival_kwh", REAL, "In the battery on arrival."),
+    Column("wanted_kwh", REAL, "What the driver asked to leave with."),
+    Column(
+        "final_kwh", REAL, "What it left with. Under `paper` rules, its share of what the pool handed out."
+    ),
+    *_SHORTFALLS,
+    Column("reward_usd", REAL, "Whole cents; a day's add up to its `rewards_usd`."),
+    WHAT_IF,
+)
+
+DAYS = _restated_daily(
+    "days",
+    "Each planned day's totals, once it is over. A day turned down has zeros.",
+    ("operating_day",),
+    "year",
+    Column("is_active", FLAG, "Whether the day ran."),
+    Column("energy_credit_usd", REAL, "Summed from `settlements`."),
+    Column("regulation_credit_usd", REAL, "Capability and performance."),
+    Column("credit_usd", REAL, "Energy and regulation."),
+    Column("rewards_usd", REAL, "Paid to drivers: fixed, per car, and the incentive."),
+    _WEAR,
+    Column("profit_usd", REAL, "Credit less rewards and wear."),
+    Column(
+        "hindsight_profit_usd", REAL, "The most that the day could have earned, at least 0.", is_optional=True
+    ),
+    Column("what_if_credit_usd", REAL, "Had a day turned down been run, if asked.", is_optional=True),
+    Column("what_if_profit_usd", REAL, "Likewise.", is_optional=True),
+    _THROUGHPUT,
+    Column("mean_score", REAL, "Over the hours with an offer.", is_optional=True),
+    Column("offered_hours", INT, "Settled hours with a regulation offer."),
+    Column("replayed_hours", INT, "Those scored by two-second replay."),
+    Column("forfeited_hours", INT, "Those with a score below 0.25."),
+    Column("unsettled_hours", INT, "Hours with no price yet, which are in no total."),
+    Column("cars", INT, "How many came."),
+    Column("cars_basis", TEXT, "`modelled` (live, this is shadow mode), `drawn`, `logged` or `observed`."),
+    *_SHORTFALLS,
+    _STATUS,
+    Column("is_signal_assumed", FLAG, "True if any hour's is."),
+    Column("is_mileage_assumed", FLAG, "True if any hour's is."),
+    _SYNTHETIC,
+    Column("inputs_id", TEXT, "A digest of the inputs; when they change, the day is settled again."),
+    _SETTLED_AT,
+    *STAMP,
+)
+
+TABLES = (CAR_HOURS, SETTLEMENTS, DEPARTURES, DAYS)

@@ -1,0 +1,90 @@
+"""Tables of what lies behind a decision: settings, fleets, observed cars and backtest runs."""
+
+from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table
+
+RUN = Column("run", TEXT, "`live`, or a backtest's name.")
+SITE = Column("site", TEXT, "The site's name.")
+DAY = Column("operating_day", DATE, "The day, in Eastern time.")
+HOUR = Column("hour_utc", TIME, "The start of the hour.")
+VEHICLE = Column("vehicle_id", TEXT, "The car.")
+STAMP = (
+    Column("config_id", TEXT, "The settings and fleet behind this row; see `configs`."),
+    Column("evagg_version", TEXT, "The version that wrote it.", is_stamp=True),
+)
+
+_CHARGE = (
+    Column("arrival_soc_pct", REAL, "State of charge on arrival."),
+    Column("departure_soc_pct", REAL, "The state of charge that the driver wants."),
+    Column("capacity_kwh", REAL, "The battery's size."),
+    Column("power_kw", REAL, "The most it can draw."),
+    Column("discharge_kw", REAL, "The most it can feed back. Empty means `power_kw`.", is_optional=True),
+    Column("floor_soc_pct", REAL, "It is never drained below this. Empty means 20.", is_optional=True),
+)
+
+CONFIGS = Table(
+    "configs",
+    "Each set of settings that a plan has used.",
+    key=("config_id",),
+    columns=(
+        Column("config_id", TEXT, "A digest of the other two columns."),
+        Column("fleet_id", TEXT, "See `fleets`."),
+        Column("settings", TEXT, "The site's settings, as JSON."),
+    ),
+)
+
+FLEETS = Table(
+    "fleets",
+    "A copy of each fleet file that a plan has used, so that editing the file changes no past day.",
+    key=("fleet_id", "row"),
+    columns=(
+        Column("fleet_id", TEXT, "A digest of the fleet."),
+        Column("row", INT, "Counts from 0."),
+        VEHICLE,
+        Column("incentive_usd", REAL, "The row holds from this incentive up to the vehicle's next row."),
+        Column("arrival_hour", REAL, "The Eastern hour in which it arrives."),
+        Column("arrival_minute", REAL, "Minutes past that hour, if known.", is_optional=True),
+        Column("departure_hour", REAL, "The Eastern hour in which it leaves."),
+        Column("departure_minute", REAL, "Minutes past that hour, if known.", is_optional=True),
+        *_CHARGE,
+        Column("day", DATE, "For a fleet built from a log, the day of the session.", is_optional=True),
+    ),
+    folders=("fleet_id",),
+)
+
+OBSERVED_CARS = Table(
+    "observed_cars",
+    "Cars reported at a site. On a day with any, they take the place of the modelled fleet.",
+    key=("site", "operating_day", "vehicle_id"),
+    columns=(
+        SITE,
+        DAY,
+        VEHICLE,
+        Column("arrival_utc", TIME, "When it plugged in."),
+        Column("departure_utc", TIME, "When its driver said it would leave."),
+        Column("left_utc", TIME, "When it did leave, once reported.", is_optional=True),
+        *_CHARGE,
+        Column("known_at", TIME, "When the report arrived.", is_stamp=True),
+    ),
+    on_repeat=OnRepeat.REVISE,
+    folders=("site",),
+    period=("month", "operating_day"),
+)
+
+RUNS = Table(
+    "runs",
+    "What each backtest was asked to do. It is finished when `days` has a row for each working day.",
+    key=("run", "site"),
+    columns=(
+        RUN,
+        SITE,
+        Column("first_day", DATE, "The first day asked for."),
+        Column("last_day", DATE, "The last."),
+        Column("working_days", INT, "How many working days lie between."),
+        Column("with_what_if", FLAG, "Whether days turned down were settled too."),
+        Column("inputs_id", TEXT, "A digest of the market data and observed cars that it read."),
+        *STAMP,
+    ),
+    folders=("run",),
+)
+
+TABLES = (CONFIGS, FLEETS, OBSERVED_CARS, RUNS)

@@ -1,0 +1,93 @@
+"""Backtest sites, nodes and policies on local cores or a Dask cluster."""
+
+import os
+from collections.abc import Iterator, Sequence
+from datetime import date
+from typing import Any
+
+from prefect import flow
+from prefect.task_runners import ProcessPoolTaskRunner, TaskRunner
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+from evagg_core.errors import EvaggError, InputError
+from evagg_core.operation.backtest import Batch
+from evagg_core.operation.runs import Request, check_request, start
+from evagg_core.operation.summary import summarise
+from evagg_core.settings import Settings, load_settings
+from evagg_core.store import Store
+from tasks.backtest import backtest_batch
+
+_SITE_DAYS_PER_WORKER = 40  # fewer do not repay the seconds that a process takes to start
+
+
+@flow(name="backtest", flow_run_name="backtest {first_day} to {last_day}")
+def backtest_flow(
+    first_day: date,
+    last_day: date,
+    run: str | None = None,
+    policies: list[str] | None = None,
+    nodes: list[str] | None = None,
+    what_if: bool = False,
+    replace: bool = False,
+    config: str | None = None,
+    overrides: dict[str, Any] | None = None,
+) -> list[dict[str, Any]]:
+    """Return the totals of each run. Days that an earlier attempt stored are not run again."""
+    settings = load_settings(config, overrides)
+    store = Store(settings.store)
+    request = Request(first_day, last_day, settings.sites, run, policies or (), nodes or (), what_if, replace)
+    runs = check_request(store, request)
+    batches = start(store, request, runs, settings.workers or _cores())
+
+    console, total = Console(stderr=True), sum(batch.site_days for batch in batches)
+    columns = ("Backtest", BarColumn(), MofNCompleteColumn(), "site-days", TimeRemainingColumn())
+    with Progress(*columns, console=console, disable=not (console.is_terminal and total)) as progress:
+        bar, done = progress.add_task("", total=total), 0
+        for site_days in _run(store, batches, settings):
+            done += site_days
+            progress.update(bar, completed=done)
+            if not console.is_terminal:
+                console.print(f"Backtest: {done} of {total} site-days")
+    return [summarise(store, each.name) for each in runs]
+
+
+def _run(store: Store, batches: Sequence[Batch], settings: Settings) -> Iterator[int]:
+    runner = _runner(batches, settings) if batches else None
+    if runner is None:
+        yield from (backtest_batch(store.root, batch) for batch in batches)
+        return
+    with runner:
+        futures = [
+            runner.submit(backtest_batch, {"store_root": store.root, "batch": batch}) for batch in batches
+        ]
+        yield from (future.result() for future in futures)
+
+
+def _runner(batches: Sequence[Batch], settings: Settings) -> TaskRunner[Any] | None:
+    if settings.dask_address:
+        return _dask_runner(settings.dask_address)
+    worthwhile = sum(batch.site_days for batch in batches) // _SITE_DAYS_PER_WORKER
+    workers = min(settings.workers or min(_cores(), worthwhile), len(batches))
+    return ProcessPoolTaskRunner(max_workers=workers) if workers > 1 else None
+
+
+def _dask_runner(address: str) -> TaskRunner[Any]:
+    try:
+        from distributed import Client
+        from prefect_dask import DaskTaskRunner
+    except ImportError:
+        raise InputError(
+            "dask_address needs the `dask` extra. Install evagg with it, as in `.[dask]`."
+        ) from None
+    try:
+        Client(address, timeout=10, set_as_default=False).close()
+    except (OSError, ValueError) as error:
+        raise EvaggError(
+            f"No Dask scheduler answers at {address}. Start it, or unset dask_address."
+        ) from error
+    return DaskTaskRunner(address=address)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,75 @@
+"""Made-up markets and fleets, and a backtest that needs no Prefect server."""
+
+from datetime import date
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import pandas as pd
+
+from evagg_core.fleet.files import fleet_csv
+from evagg_core.fleet.fleet import Fleet
+from evagg_core.fleet.generate import generate_fleet
+from evagg_core.operation.backtest import run_batch
+from evagg_core.operation.runs import Request, check_request, start
+from evagg_core.operation.summary import summarise
+from evagg_core.settings import Site
+from evagg_core.synthetic import NODE, synthetic_market, write_downloads
+from tasks.importing import import_files
+
+FIXTURES = Path(__file__).parent / "fixtures"
+BENCHMARK_FLEET = FIXTURES / "fleet-200.csv"
+TUESDAY = date(2018, 3, 20)  # with ten weeks of `made_up_market` before it
+
+
+def made_up_market(first=date(2018, 1, 8), last=date(2018, 4, 6), seed=0):
+    return synthetic_market(first, last, seed)
+
+
+def load_market(store, market, node=NODE, leave_out=()):
+    """Import `market` through the real importer, less its empty hours and the files named in `leave_out`."""
+    with TemporaryDirectory() as folder:
+        paths = [
+            p for p in write_downloads(market, Path(folder), node) if not p.stem.endswith(tuple(leave_out))
+        ]
+        for path in paths:
+            pd.read_csv(path).dropna().to_csv(path, index=False)
+        import_files(store, paths)
+    return store
+
+
+def car(name="a", arrive=7, leave=17, soc=50, want=80, capacity=50, power=50, incentive=0, **optional):
+    return {
+        "vehicle_id": name,
+        "incentive_usd": incentive,
+        "arrival_hour": arrive,
+        "departure_hour": leave,
+        "arrival_soc_pct": soc,
+        "departure_soc_pct": want,
+        "capacity_kwh": capacity,
+        "power_kw": power,
+        **optional,
+    }
+
+
+def fleet_of(*cars):
+    return Fleet(pd.DataFrame(list(cars)))
+
+
+def fleet_file(fleet=None, name="fleet.csv"):
+    """Write a fleet, by default 20 generated cars, into the current folder."""
+    path = Path(name).absolute()
+    path.write_text(fleet_csv(fleet or generate_fleet(20, seed=1)))
+    return path
+
+
+def site(**settings):
+    return Site(**{"node": NODE, **settings})
+
+
+def backtest(store, first, last, *sites, run="test", **options):
+    """Run a backtest in this process and return the first run's totals."""
+    request = Request(first, last, sites, run, **options)
+    runs = check_request(store, request)
+    for batch in start(store, request, runs, workers=1):
+        run_batch(store, batch)
+    return summarise(store, runs[0].name)
