@@ -81,7 +81,7 @@ def ingest(
         from flows.ingest import ingest as ingest_flow
 
         try:
-            fetched = ingest_flow(*(days or (None, None)), nodes, force)
+            fetched = ingest_flow(first_day, days[1] if days else None, nodes, force)
         except IngestError as error:
             _print_coverage(store, error.fetched, days)
             raise

@@ -88,10 +88,19 @@ def read_table(path: Path, required: Sequence[str]) -> Sheet:
     raise InputError(f"{path} has no column {missing}. Its header has {listed(nearest)}. Add or rename it.")
 
 
-def sheet_of_records(name: str, records: Sequence[Mapping[str, Any]]) -> Sheet:
+def sheet_of_records(
+    name: str, records: Sequence[Mapping[str, Any]], is_encoding_assumed: bool = False
+) -> Sheet:
     keys = list(dict.fromkeys(key for record in records for key in record))
     columns = [np.fromiter((record.get(key) for record in records), object, len(records)) for key in keys]
-    return Sheet(name, keys, columns, np.arange(1, len(records) + 1), row_word="item")
+    return Sheet(
+        name,
+        keys,
+        columns,
+        np.arange(1, len(records) + 1),
+        row_word="item",
+        is_encoding_assumed=is_encoding_assumed,
+    )
 
 
 def listed(names: Sequence[str], limit: int = 12) -> str:
@@ -128,7 +137,7 @@ class _Lines(Grid):
         rows = (pair for pair in self._rows(separator, is_strict=True) if pair[0] > header_number)
         parts: list[list[pd.Series]] = [[pd.Series([], dtype="str")] for _ in header]
         numbers = [np.array([], dtype=int)]
-        widths = np.array([], dtype=int)
+        short: list[tuple[int, int]] = []
         while batch := list(islice(rows, _BATCH_ROWS)):
             widths = np.array([len(row) for _, row in batch])
             for index in np.flatnonzero(widths != width):
@@ -138,19 +147,23 @@ class _Lines(Grid):
                         f"{self.name}, row {number}: it has {len(row)} cells and the header has {width}. "
                         f"Put quotation marks around any cell that holds {separator!r}."
                     )
+                if 1 < len(row) < width and header[-1] and not row[0].startswith("#"):
+                    short.append((number, len(row)))
                 row[:] = (row + [""] * width)[:width]
             numbers.append(np.array([number for number, _ in batch]))
             for part, cells in zip(parts, zip(*(row for _, row in batch), strict=True), strict=True):
                 part.append(pd.Series(cells, dtype="str").str.strip(PADDING))
-        is_ended = self._content[-4:].strip(b"\x00").endswith((b"\n", b"\r"))
-        if len(widths) > 1 and 1 < widths[-1] < widths[:-1].min() and not is_ended:
+        columns = [pd.concat(part, ignore_index=True) for part in parts]
+        # Some programs leave off blank cells at the end. A stray short row has lost one, and has shifted.
+        if short and len(short) <= max(1, len(columns[-1]) // 1000) and (columns[-1] != "").any():
             raise InputError(
-                f"{self.name}, row {numbers[-1][-1]}: the file stops mid-row. Download it again."
+                f"{self.name}, row {short[0][0]}: it has {short[0][1]} cells and the header has {width}. "
+                "Fill in the row, or if the file was cut short, download it again."
             )
         return Sheet(
             self.name,
             header,
-            [pd.concat(part, ignore_index=True) for part in parts],
+            columns,
             np.concatenate(numbers),
             may_use_decimal_commas=separator == ";",
             is_encoding_assumed=self._encoding == FALLBACK_ENCODING,
@@ -161,7 +174,7 @@ class _Records(Grid):
     """A Data Miner reply, a list of objects, or one object a line."""
 
     def __init__(self, member: Member, encoding: str) -> None:
-        self.name = member.name
+        self.name, self._encoding = member.name, encoding
         self._text = member.content.decode(encoding, "replace").strip(PADDING)
 
     def heads(self) -> Iterator[Head]:
@@ -172,7 +185,7 @@ class _Records(Grid):
         records = [record for document in self._documents() for record in self._records(document)]
         if not all(isinstance(record, dict) for record in records):
             raise InputError(f"{self.name} is JSON, but not a list of rows. Give one object for each row.")
-        return sheet_of_records(self.name, records)
+        return sheet_of_records(self.name, records, self._encoding == FALLBACK_ENCODING)
 
     def _documents(self) -> Iterator[Any]:
         decoder, blank, position = json.JSONDecoder(), re.compile(r"\s*"), 0

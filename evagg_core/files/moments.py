@@ -106,7 +106,10 @@ def in_utc(written: pd.DataFrame, zone: tzinfo | None, groups: np.ndarray | None
 
 def seconds_of_day(cells: np.ndarray | pd.Series, fault: Fault) -> np.ndarray:
     if not isinstance(cells, pd.Series):
-        return np.array([_cell_seconds(cell, index, fault) for index, cell in enumerate(cells)]).round()
+        if all(isinstance(cell, time) for cell in cells):
+            return np.round([t.hour * 3600 + t.minute * 60 + t.second + t.microsecond / 1e6 for t in cells])
+        # A workbook gives the midnight that ends a day as a bare date.
+        cells = pd.Series(["0" if type(cell) is date else cell_text(cell) for cell in cells], dtype="str")
     parts = _extract(cells, rf"^(?:\S+[T ])?{_CLOCK}$")
     is_fraction = cells.str.fullmatch(r"[01]([.,]\d*)?|\d[.,]?\d*[eE]-\d+")
     fractions = cells.where(is_fraction).str.replace(",", ".").astype(float)
@@ -115,14 +118,6 @@ def seconds_of_day(cells: np.ndarray | pd.Series, fault: Fault) -> np.ndarray:
         np.isnan(seconds) & (cells != ""), fault, "which is not a time of day. Write it like 13:00:02."
     )
     return seconds.round()
-
-
-def _cell_seconds(cell: object, index: int, fault: Fault) -> float:
-    if isinstance(cell, time | datetime):
-        return cell.hour * 3600 + cell.minute * 60 + cell.second + cell.microsecond / 1e6
-    if isinstance(cell, date):
-        return 0.0
-    return seconds_of_day(pd.Series([cell_text(cell)], dtype="str"), lambda _, why: fault(index, why))[0]
 
 
 def _extract(texts: pd.Series, pattern: str) -> pd.DataFrame:

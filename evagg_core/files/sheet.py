@@ -5,6 +5,7 @@ import logging
 import re
 from collections.abc import Iterator, Sequence
 from datetime import tzinfo
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from evagg_core.files.text import cell_text
 _SAMPLE_ROWS = 100_000  # of the other columns, when one column cannot settle its own spelling
 _log = logging.getLogger(__name__)
 
-Cells = np.ndarray | pd.Series  # a workbook's or JSON's own values, or stripped text
+Cells: TypeAlias = np.ndarray | pd.Series  # a workbook's or JSON's own values, or stripped text
 
 
 def column_name(text: str) -> str:
@@ -70,14 +71,16 @@ class Sheet:
 
     def texts(self, column: str | int) -> np.ndarray:
         texts = self._text(column)
-        if self._is_encoding_assumed and len(odd := texts[~texts.str.isascii()]):
+        if (odd := texts[~texts.str.isascii()]).empty:
+            return texts.to_numpy(dtype=object)
+        if self._is_encoding_assumed:
             _log.warning(
                 "%s does not mark its encoding, so %r was read as Western European. "
                 "If that is wrong, save the file as UTF-8.",
                 self.name,
                 odd.iloc[0],
             )
-        return texts.to_numpy(dtype=object)
+        return texts.str.normalize("NFC").to_numpy(dtype=object)
 
     def numbers(self, column: str | int, allow_blank: bool = False) -> np.ndarray:
         values = numerals.stored(self._cells[self._position(column)])

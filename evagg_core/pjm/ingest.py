@@ -17,16 +17,15 @@ from evagg_core.pjm.due import days_between, due_days, lacking_hours, runs_of
 from evagg_core.pjm.feeds import Feed
 from evagg_core.pjm.hours import to_hours
 from evagg_core.pjm.intervals import read_intervals
+from evagg_core.pjm.ledger import node_names, record_fetch
 from evagg_core.pjm.pace import Clock, DeadlineError, SystemClock
-from evagg_core.pjm.posting import last_posted_day, posting_window
+from evagg_core.pjm.posting import INTRADAY_DELAY, last_posted_day, posting_window
 from evagg_core.pjm.queries import Node, Queries
-from evagg_core.pjm.record import record_hours
 from evagg_core.settings import Settings
 from evagg_core.store import Store
-from evagg_core.store.tables.market import FETCHES, NODES, SYSTEM_WIDE
+from evagg_core.store.tables.market import FETCHES, NODES
 
 _INTRADAY_REACH = 7 * DAY  # longer than any wait for verified prices, and shorter than PJM keeps the rows
-_INTRADAY_DELAY = timedelta(minutes=15)
 _FIRST_INTERVAL = timedelta(minutes=10)  # nothing of an hour is posted sooner
 _FEEDS_DOWN_IN_AN_OUTAGE = 2
 _TURN_WAIT_S = 86_400
@@ -67,7 +66,7 @@ def backfill(
     is_forced: bool = False,
     progress: Progress = _log.info,
 ) -> Fetched:
-    """Fetch Eastern days `first` to `last` as history. A bad key or node raises; other trouble is reported."""
+    """Fetch Eastern days `first` to `last` as history. A bad key or node raises; the rest is reported."""
     run = _Run(store, settings, clock or SystemClock(), None, progress, is_live=False)
     with suppress(_StopError):
         run.find_nodes(nodes, first, last)
@@ -156,7 +155,7 @@ class _Run:
         if is_forced:
             due = [day for day in days if posting_window(feed, day)[0] <= self.began]
         else:
-            names, recheck_days = _names(feed, self._nodes), self._settings.pjm_recheck_days
+            names, recheck_days = node_names(feed, self._nodes), self._settings.pjm_recheck_days
             due = due_days(self._store, feed, names, days, self.began, recheck_days, self._is_live)
         chunks = list(self._chunks(feed, due))
         for number, (first, last) in enumerate(chunks, 1):
@@ -175,7 +174,7 @@ class _Run:
         start = floor_hour(max(start, self.began - _INTRADAY_REACH))
         begun, ended = (
             floor_hour(self.began - _FIRST_INTERVAL) + HOUR,
-            floor_hour(self.began - _INTRADAY_DELAY),
+            floor_hour(self.began - INTRADAY_DELAY),
         )
         # The hourly feed, which has no buses, only fills what the five-minute one left.
         for feed, nodes, posted_to in (
@@ -185,7 +184,7 @@ class _Run:
         ):
             if not nodes or start >= min(end, posted_to):
                 continue
-            hours = lacking_hours(self._store, feed, _names(feed, nodes), start, min(end, posted_to))
+            hours = lacking_hours(self._store, feed, node_names(feed, nodes), start, min(end, posted_to))
             if len(hours):
                 what = f"{feed.name}, from {hours[0].tz_convert(EASTERN):%Y-%m-%d %H:%M %Z}"
                 self._progress(f"Fetching {what}")
@@ -202,7 +201,7 @@ class _Run:
     def _fetch_once(self, feed: Feed, first: date, last: date) -> None:
         """Two backfills take turns, and neither repeats what the other has just fetched."""
         with self._store.lock(f"backfill {feed.name}", _TURN_WAIT_S):
-            names = _names(feed, self._nodes)
+            names = node_names(feed, self._nodes)
             fetches = self._store.read(FETCHES, first, last + DAY, feed=feed.name, node=names)
             if (fetches["fetched_at"] > self.began).sum() < len(names) * len(days_between(first, last)):
                 self._fetch(feed, self._nodes, local_time(first), local_time(last + DAY))
@@ -216,19 +215,8 @@ class _Run:
             hours = to_hours(read_intervals(sheet, feed), feed, sheet.name, is_editable=False)
             hours = hours[(hours["hour_utc"] >= start) & (hours["hour_utc"] < end)]
         days = days_between(local_day(start), local_day(end - HOUR))
-        with self._store.lock("store"):
-            now = self._clock.now()
-            earlier = self._store.read(FETCHES, days[0] - 366 * DAY, days[-1] + DAY, feed=feed.name)
-            since = earlier.groupby("node")["live_since"].min().reindex(_names(feed, nodes))
-            since = since.fillna(now) if self._is_live else since
-            fetches = pd.DataFrame(
-                [(feed.name, name, day, now, since[name]) for name in since.index for day in days],
-                columns=FETCHES.schema.names,
-            )
-            if len(hours):
-                known_at = _known_at(feed, nodes, hours, earlier, since, now) if self._is_live else None
-                hours = hours.assign(known_at=known_at, is_synthetic=False)
-            self.fetched.values += len(record_hours(self._store, hours, now, {FETCHES: fetches}))
+        record_fetch(self._store, feed, nodes, days, hours, self._clock, self._is_live)
+        self.fetched.values += len(hours)
 
     @contextmanager
     def _reporting(self, what: str, is_vital: bool = False) -> Iterator[None]:
@@ -249,28 +237,3 @@ class _Run:
             raise _StopError from None
         finally:
             self.fetched.requests = self._miner.requests
-
-
-def _names(feed: Feed, nodes: Sequence[Node]) -> list[str]:
-    return [node.name for node in nodes] if feed.has_nodes else [SYSTEM_WIDE]
-
-
-def _known_at(
-    feed: Feed,
-    nodes: Sequence[Node],
-    hours: pd.DataFrame,
-    earlier: pd.DataFrame,
-    since: pd.Series,
-    now: datetime,
-) -> pd.Series:
-    """Stamp rows with `now`, but for the first sight of hours that were posted before we began to watch."""
-    by_id = {node.pnode_id: node.name for node in nodes}
-    names = [by_id.get(i, name) for i, name in zip(hours["pnode_id"], hours["pnode_name"], strict=True)]
-    days = hours["hour_utc"].dt.tz_convert(EASTERN).dt.date
-    posted = hours["hour_utc"] + HOUR + _INTRADAY_DELAY
-    if feed.is_verified:
-        posted = days.map({day: posting_window(feed, day)[1] for day in days.unique()})
-    seen = set(zip(earlier["node"], earlier["day"], strict=True))
-    is_first_sight = pd.Series([pair not in seen for pair in zip(names, days, strict=True)], hours.index)
-    was_posted = posted <= since.reindex(names).set_axis(hours.index)
-    return pd.Series(now, hours.index).mask(is_first_sight & was_posted)

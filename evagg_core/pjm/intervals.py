@@ -88,8 +88,10 @@ def _wanted_rows(sheet: Sheet, feed: Feed) -> Sheet:
     if feed is feeds.MILEAGE:
         return sheet.where(_flags(sheet, "is_approved"))
     if feed is feeds.REG_PRICES and "area" in sheet.columns:
-        areas = set(sheet.texts("area"))
-        _refuse_unknown(sheet, "areas", [area for area in areas if _ONE_WAY.search(column_name(area))])
+        areas = [column_name(area) for area in sheet.texts("area")]
+        _refuse_unknown(sheet, "areas", list(set(filter(_ONE_WAY.search, areas))))
+        is_whole_market = np.array(["rto" in area for area in areas], dtype=bool)
+        return sheet.where(is_whole_market) if is_whole_market.any() else sheet
     if feed is feeds.RESERVES:
         column, known = "service", {"reg"}
     elif "label" in feed.columns:
@@ -114,6 +116,11 @@ def _nodes(sheet: Sheet, feed: Feed) -> dict[str, object]:
     ids = _whole_numbers(sheet, "pnode_id", NO_ID)
     if (is_nameless := (names == "") & (ids == NO_ID)).any():
         raise sheet.error(int(is_nameless.argmax()), f"{column} is blank. Fill it in or remove the row.")
+    if (is_garbled := ~names.str.fullmatch("[ -~]*")).any():
+        index = int(is_garbled.argmax())
+        raise sheet.error(
+            index, f"{column} is {names[index][:60]!r}, but PJM's names are plain ASCII. Correct it."
+        )
     types = pd.Series(sheet.texts("type"), dtype="str").str.upper() if "type" in sheet.columns else ""
     return {"pnode_id": ids, "pnode_name": names.str.upper(), "pnode_type": types}
 
@@ -131,7 +138,7 @@ def _flags(sheet: Sheet, column: str) -> np.ndarray:
     if column not in sheet.columns:
         return np.ones(len(sheet), dtype=bool)
     texts = pd.Series(sheet.texts(column), dtype="str")
-    flags = texts.str.lower().map(_FLAGS | {"": True})
+    flags = texts.str.lower().str.replace(r"[.,]0$", "", regex=True).map(_FLAGS | {"": True})
     if flags.isna().any():
         index = int(flags.isna().argmax())
         raise sheet.error(index, f"{column} is {texts[index][:60]!r}. Write True or False.")

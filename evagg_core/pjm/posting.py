@@ -1,10 +1,12 @@
-"""When PJM posts each day of a verified feed."""
+"""When PJM posts its feeds."""
 
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 from evagg_core.clock import DAY, is_working_day, local_day, local_time
 from evagg_core.pjm import feeds
 from evagg_core.pjm.feeds import Feed
+
+INTRADAY_DELAY = timedelta(minutes=15)  # after an hour ends, until the intraday feeds have all of it
 
 
 def posting_window(feed: Feed, day: date) -> tuple[datetime, datetime]:

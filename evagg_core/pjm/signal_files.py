@@ -27,6 +27,9 @@ _FAST_COLUMNS = (
 )
 _SLOW_COLUMNS = ("rega", "reg_a", "rega_signal", "traditional")
 _MONTH_IN_NAME = re.compile(r"(?<!\d)(0[1-9]|1[0-2])[ _-](20\d\d)\.xls\w?$", re.IGNORECASE)
+_ZONED = re.compile(
+    r"(?i)^$|^\d{9}|:\d.*([+-]\d|Z$|[A-Z]{2}[TC]$)"
+)  # seconds since 1970, or a time with its zone
 _UNCOMPUTED = ("", "0", "00:00:00")  # a formula that was saved without its result
 _OVERSHOOT_LIMIT = 2  # PJM's own files reach 1.33
 _log = logging.getLogger(__name__)
@@ -60,11 +63,22 @@ def _is_telemetry_header(cells: list[str]) -> bool:
 
 
 def _is_day_header(cells: list[str]) -> bool:
-    """A title may hold a date too, but it does not start with a blank or the word for the time."""
-    if len(cells) < 2 or not (_day(cells[1], False) or _day(cells[1], True)):
+    """A title may hold a date too, but not one after another, nor after a blank or a word for the time."""
+    position = _time_position(cells)
+    if position is None or any(cells[:position]):
         return False
-    is_time = re.search(r"^$|time|hour|sec|ept", column_name(cells[0]))
-    return bool(is_time or any(_day(cell, False) or _day(cell, True) for cell in cells[2:3]))
+    is_time = re.search(r"^$|time|hour|sec|ept", column_name(cells[position]))
+    return bool(is_time or any(map(_is_day, cells[position + 2 : position + 3])))
+
+
+def _time_position(headings: list[str]) -> int | None:
+    """The time of day stands just before the first day."""
+    first = next((position for position, heading in enumerate(headings[:10]) if _is_day(heading)), 0)
+    return first - 1 if first else None
+
+
+def _is_day(heading: str) -> bool:
+    return bool(_day(heading, False) or _day(heading, True))
 
 
 def _day(heading: str, is_day_first: bool) -> date | None:
@@ -74,7 +88,8 @@ def _day(heading: str, is_day_first: bool) -> date | None:
 
 def _days(sheet: Sheet, may_be_formulas: bool, first: date | None) -> dict[int, date]:
     """Return each column's day, by position."""
-    dated = [p for p, heading in enumerate(sheet.headings) if p and heading not in _UNCOMPUTED]
+    positions = range((_time_position(sheet.headings) or 0) + 1, len(sheet.headings))
+    dated = [position for position in positions if sheet.headings[position] not in _UNCOMPUTED]
     readings = [[_day(sheet.headings[p], is_day_first) for p in dated] for is_day_first in (False, True)]
     whole = {tuple(filter(None, days)) for days in readings if all(days)}
     if not whole:
@@ -90,7 +105,7 @@ def _days(sheet: Sheet, may_be_formulas: bool, first: date | None) -> dict[int, 
             f"{sheet.headings[dated[0]]!r}. Write the days like 2020-07-16."
         )
     days = dict(zip(dated, whole.pop(), strict=True))
-    for position in range(1, len(sheet.headings)):
+    for position in positions:
         if position in days or np.isnan(sheet.numbers(position, allow_blank=True)).all():
             continue
         counted = days[position - 1] + DAY if position - 1 in days else first if position == 1 else None
@@ -103,9 +118,7 @@ def _days(sheet: Sheet, may_be_formulas: bool, first: date | None) -> dict[int, 
 
 
 def _day_columns(sheet: Sheet, days: dict[int, date]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    seconds = sheet.seconds_of_day(0)
-    if len(seconds) > 1 and seconds[-1] == 0 and seconds[-2] > 43_200:
-        seconds[-1] = 86_400  # the next day's first sample, repeated
+    seconds = _seconds(sheet, _time_position(sheet.headings) or 0)
     parts = [(np.array([], "datetime64[us]"), np.array([]), np.array([], int))]
     for position, day in sorted(days.items(), key=lambda pair: pair[1]):
         values = _signal(sheet, position)
@@ -119,6 +132,13 @@ def _day_columns(sheet: Sheet, days: dict[int, date]) -> tuple[np.ndarray, np.nd
         parts.append((times[is_inside], values[rows[is_inside]], rows[is_inside]))
     times, values, rows = map(np.concatenate, zip(*parts, strict=True))
     return times, values, rows
+
+
+def _seconds(sheet: Sheet, column: str | int) -> np.ndarray:
+    seconds = sheet.seconds_of_day(column)
+    if len(seconds) > 1 and seconds[-1] == 0 and (seconds[0] == 0 or seconds[-2] > 43_200):
+        seconds[-1] = 86_400  # the next day's first sample, repeated
+    return seconds
 
 
 def _on_day(day: date, seconds: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -150,8 +170,8 @@ def _telemetry(sheet: Sheet, tab: str, zone: tzinfo | None) -> tuple[np.ndarray,
 
 
 def _telemetry_times(sheet: Sheet, column: str, tab: str, zone: tzinfo | None) -> np.ndarray:
-    first = sheet.where(np.arange(len(sheet)) == 0).texts(column)
-    if len(first) and re.match(r"\d\d?:\d\d|0$|0\.\d", first[0]):
+    first = "".join(sheet.where(np.arange(len(sheet)) == 0).texts(column))
+    if re.match(r"\d\d?:\d\d|0$|0\.\d", first):
         if "date" not in sheet.columns:
             return _times_on_tab(sheet, column, tab)
         sheet = sheet.joined("date", column)
@@ -159,24 +179,25 @@ def _telemetry_times(sheet: Sheet, column: str, tab: str, zone: tzinfo | None) -
         zone = UTC
     elif column.endswith(("ept", "_et")):
         zone = EASTERN
-    elif zone is None and sheet.written_times(column)["offset"].isna().any():
+    elif zone is None and not _ZONED.search(first):
         _log.warning("%s gives no time zone, so it was read as Eastern. If not, pass --timezone.", sheet.name)
         zone = EASTERN
     return sheet.times(column, zone).to_numpy("datetime64[us]")
 
 
 def _times_on_tab(sheet: Sheet, column: str, tab: str) -> np.ndarray:
-    day = _day(tab, is_day_first=False) or _day(tab, is_day_first=True)  # PJM names these tabs, month first
+    day = _day(tab, is_day_first=False) or _day(tab, is_day_first=True)
     if day is None:
         raise sheet.error(0, f"{column} has no date. Write it like 2020-07-16 13:00:02.")
-    seconds = sheet.seconds_of_day(column)
+    if _day(tab, is_day_first=True) not in (None, day):
+        _log.warning("%s was read as %s, month first as PJM writes it. If not, rename it.", sheet.name, day)
+    seconds = _seconds(sheet, column)
     if np.isnan(seconds).any():
         raise sheet.error(
             int(np.isnan(seconds).argmax()), f"{column} is blank. Fill it in or remove the row."
         )
     times, is_inside = _on_day(day, seconds, sheet.name)
-    is_inside[-1] &= not (len(seconds) > 1 and seconds[-1] == 0 and seconds[-2] > 43_200)
-    return np.where(is_inside, times, np.datetime64("NaT", "us"))
+    return np.where(is_inside & (seconds < 86_400), times, np.datetime64("NaT", "us"))
 
 
 def _signal(sheet: Sheet, column: str | int) -> np.ndarray:

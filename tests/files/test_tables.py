@@ -1,0 +1,212 @@
+import gzip
+import json
+import zipfile
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+from evagg_core import InputError
+from evagg_core.clock import EASTERN
+from evagg_core.files import read_table, unpack
+
+TABLE = "Car ID,Power (kW)\nZoë,7.5\n007,11\n"
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, required=("a",)):
+        path = tmp_path / "table"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, required)
+
+    return read
+
+
+def zipped(path, **members):
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return path.read_bytes()
+
+
+def column(*cells):
+    return "a;b\n" + "".join(f"{cell};x\n" for cell in cells)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(TABLE.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        TABLE.replace("\n", "\r"),
+        TABLE.replace(",", "\t"),
+        TABLE.replace(",", " | "),
+        TABLE.replace("ë", "e\u0308"),
+        TABLE.replace("\n", ",,\r\n").replace("Car ID", "CAR_ID"),
+        "sep=;\n" + TABLE.replace(",", ";").replace(".", ","),
+        "Our cars, by Ann\n\n" + TABLE.replace("\n007", "\n,\n# moved\nCar ID,Power (kW)\n007"),
+        gzip.compress(TABLE.encode()),
+        json.dumps([{"car_id": "Zoë", "power_kw": 7.5}, {"power_kw": "11", "car_id": "007"}]),
+        '{"car_id": "Zoë", "power_kw": 7.5}\n{"car_id": "007", "power_kw": 11}\n',
+    ],
+)
+def test_every_way_of_saving_reads_the_same(read, content):
+    sheet = read(content, ["car_id", "Power kW"])
+    assert list(sheet.texts("car_id")) == ["Zoë", "007"]
+    assert list(sheet.numbers("power_kw")) == [7.5, 11]
+
+
+def test_a_workbook_in_a_zip_keeps_its_row_numbers(read, tmp_path):
+    book = openpyxl.Workbook()
+    book.active.append(["Notes"])
+    tab = book.create_sheet("Cars")
+    for row in (
+        ["Title"],
+        [],
+        [None, "a", "b"],
+        [None, 7.0, datetime(2018, 6, 4, 16)],
+        [],
+        [None, "x", None],
+    ):
+        tab.append(row)
+    book.save(tmp_path / "cars.xlsx")
+    members = {"cars.xlsx": (tmp_path / "cars.xlsx").read_bytes(), "__MACOSX/._cars.xlsx": b"\0\5"}
+
+    sheet = read(zipped(tmp_path / "cars.zip", **members))
+
+    assert list(sheet.texts("a")) == ["7", "x"]
+    assert sheet.times("b", EASTERN, allow_blank=True)[0] == datetime(2018, 6, 4, 20, tzinfo=UTC)
+    with pytest.raises(InputError, match=r"cars\.xlsx, sheet Cars, row 6: a is 'x'"):
+        sheet.numbers("a")
+
+
+def test_an_assumed_code_page_is_announced(read, caplog):
+    read("a\nZoë\n".encode("cp1252")).texts("a")
+    assert "save the file as UTF-8" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("b,c\n1,2\n", "no column a. Its header has b, c"),
+        ("a,A\n1,2\n", "more than one column named a"),
+        ("a,b\n1,2\n\n1,5,2\n", "row 4: it has 3 cells"),
+        ("a,b,c\n1,2,3\n1,2\n1,2,3\n", "row 3: it has 2 cells"),
+        ('a,b\n1,"2\n3,4\n5,6\n', "row 2: .* quotation marks"),
+        ("a,b\n1,2\n,3\n", "row 3: a is blank"),
+        ("a\n1\nNaN\n", "row 3: a is 'NaN'"),
+        ("a\n1e999\n", "not a finite number"),
+        ('[{"a": true}]', "item 1: a is 'True'"),
+        ("a\n50%\n", "not a finite number"),
+        (column("1,234"), "decimals or thousands"),
+        (column("1.234"), "decimals or thousands"),
+        (column("1.5", "2.5", "1,5"), "row 4"),
+        ('{"items": [{"a": 1}', "not valid JSON"),
+        ("<html>Sign in</html>", "not CSV, JSON or a workbook"),
+        (gzip.compress(b"a\n1\n" * 99)[:-9], "cut short"),
+        (b"PK\x03\x04 and no more", "cut short"),
+    ],
+)
+def test_a_bad_table_is_explained(read, content, message):
+    with pytest.raises(InputError, match=message):
+        read(content).numbers("a")
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        (column("1,234", "0,5"), [1.234, 0.5]),
+        (column("1,234", "0.5"), [1234, 0.5]),
+        (column("1.234", "1.234,5"), [1234, 1234.5]),
+        ("a;b\n1,234;2,5\n", [1.234]),
+        ("a,b\n1.234,1\n", [1.234]),
+        (
+            column("$1,234.50", "($2.00)", "\u22123", "1\u00a0000", "1E-2", "n/a"),
+            [1234.5, -2, -3, 1000, 0.01, np.nan],
+        ),
+    ],
+)
+def test_numbers_follow_the_files_own_marks(read, content, expected):
+    np.testing.assert_array_equal(read(content).numbers("a", allow_blank=True), expected)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "2018-06-14 16:00",
+        "2018-06-14T20:00:00.000Z",
+        "2018-06-14 13:00:00-07:00",
+        "6/14/2018 4:00:00 PM",
+        "6/14/18 4:00\u202fpm",
+        "14/06/2018 16:00",
+        "14.06.2018 16:00",
+        "2018/06/14 16:00 EDT",
+        "Thu, 14 Jun 2018 20:00:00 GMT",
+        "June 14, 2018 4:00 PM",
+        "43265.6666666667",
+        "1529006400",
+        "1529006400000",
+    ],
+)
+def test_times_in_any_spelling(read, text):
+    assert read(column(text)).times("a", EASTERN)[0] == datetime(2018, 6, 14, 20, tzinfo=UTC)
+
+
+@pytest.mark.parametrize(
+    ("cells", "day"),
+    [
+        (["01/02/2018 05:00", "13/02/2018 05:00"], "2018-02-01"),
+        (["01.02.2018 05:00", "1/13/2018 5:00:00 AM"], "2018-01-02"),
+        (["01/02/2018 23:00", "02/02/2018 00:00"], "2018-02-01"),
+        (["1/2/2018 5:00:00 AM"], "2018-01-02"),
+    ],
+)
+def test_the_file_settles_day_and_month(read, cells, day):
+    assert str(read(column(*cells)).times("a", UTC)[0].date()) == day
+
+
+@pytest.mark.parametrize(
+    ("text", "zone", "message"),
+    [
+        ("01/02/2018 05:00", UTC, "day or month comes first"),
+        ("2018-11-04 01:30", EASTERN, "came twice"),
+        ("2018-03-11 02:30", EASTERN, "skipped"),
+        ("2018-06-14 16:00", None, "no UTC offset"),
+        ("2018-06-14 16:00 IST", UTC, "zone is unclear"),
+        ("2018-02-30 16:00", UTC, "not a date"),
+        ("2018-06-14 25:00", UTC, "not a date"),
+        ("16:00", UTC, "not a date"),
+    ],
+)
+def test_an_unclear_time_is_refused(read, text, zone, message):
+    with pytest.raises(InputError, match=f"row 2: .*{message}"):
+        read(column(text)).times("a", zone)
+
+
+@pytest.mark.parametrize("direction", [1, -1])
+@pytest.mark.parametrize("step", ["h", "5min"])
+def test_the_repeated_hour_is_told_by_row_order(read, step, direction):
+    moments = pd.date_range("2018-11-04 04:00Z", "2018-11-04 08:00Z", freq=step)[::direction]
+    sheet = read(column(*moments.tz_convert(EASTERN).strftime("%Y-%m-%d %H:%M")))
+    assert list(sheet.times("a", EASTERN)) == list(moments)
+
+
+def test_written_offsets_are_kept(read):
+    offsets = read(column("2018-06-14 13:00-07:00", "2018-06-14 13:00")).utc_offsets("a")
+    assert offsets[0] == timedelta(hours=-7)
+    assert pd.isna(offsets[1])
+
+
+def test_size_limits_count_unpacked_bytes(read, tmp_path, monkeypatch):
+    monkeypatch.setattr(unpack, "TABLE_LIMIT_BYTES", 1000)
+    monkeypatch.setattr(unpack, "FILE_LIMIT_BYTES", 2000)
+    large, small = b"a\n" + b"1\n" * 500, b"a\n" + b"1\n" * 499
+    assert len(read(gzip.compress(small))) == 499
+    for content in (large, gzip.compress(large), zipped(tmp_path / "one.zip", x=large)):
+        with pytest.raises(InputError, match="limit for one table"):
+            read(content)
+    with pytest.raises(InputError, match="limit for one archive"):
+        read(zipped(tmp_path / "three.zip", x=small, y=small, z=small))
