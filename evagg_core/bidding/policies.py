@@ -7,7 +7,7 @@ from evagg_core.known import DayPrices
 from evagg_core.settings import Terms
 
 # A missed MW loses its own pay, and also lowers the rolling score that qualifies the site.
-MISSED_WEIGHT = 2.0
+MISSED_WEIGHT = 3.0
 
 
 def margin(terms: Terms) -> float:

@@ -31,7 +31,7 @@ class Outlook:
     price_age_hours: float
     notes: tuple[str, ...] = ()
     drift_errors: np.ndarray | None = None  # equally likely misses of an hour's mean signal, down less up
-    scenarios: np.ndarray | None = None  # equally likely factors on the day's regulation pay
+    scenarios: np.ndarray | None = None  # (scenario, operating hour): factors on regulation pay
 
 
 def is_fit_due(terms: Terms, fitted_for: date, day: date) -> bool:

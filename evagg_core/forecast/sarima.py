@@ -63,15 +63,16 @@ def forecast(
     return profile[(len(values) + np.arange(steps)) % SEASON], False
 
 
-def past_forecasts(model: Fit, values: np.ndarray, lead: int) -> np.ndarray:
-    """Return what the model would have forecast for each of `values`, `lead` hours before it."""
+def past_forecasts(model: Fit, values: np.ndarray, origins: np.ndarray, steps: int) -> np.ndarray:
+    """Return the `steps` values that the model would have forecast at each of `origins`, a row each."""
+    positions = origins[:, None] + np.arange(steps)
     if model.params is None:
-        return daily_profile(np.clip(values, model.low, model.high))[np.arange(len(values)) % SEASON]
+        return daily_profile(np.clip(values, model.low, model.high))[positions % SEASON]
     ar, ma = model.polynomials
     logs = model.to_log(values)
-    response = lfilter(ma, ar, np.eye(1, lead)[0])
-    unforeseen = np.convolve(lfilter(ar, ma, logs), response)[: len(logs)]
-    return model.from_log(np.clip(logs - unforeseen, logs.min(), logs.max()))
+    # A forecast is what happened, less the effect of the shocks that came after it was made.
+    unforeseen = lfilter(ma, ar, lfilter(ar, ma, logs)[positions], axis=1)
+    return model.from_log(np.clip(logs[positions] - unforeseen, logs.min(), logs.max()))
 
 
 @lru_cache(maxsize=16)  # mileage posts monthly, so most of its daily refits see the same values

@@ -77,37 +77,45 @@ def plan_day(desk: Desk, view: View) -> Plan:
         )
     options = make_options(desk.fleet.expected_on(view.day), terms)
     costs_usd = options.costs_usd(outlook.prices)
-    pay = outlook.prices.pay_usd_mw[terms.hours]
-    caution = _caution(outlook.scenarios, terms.risk_aversion)
-    shaded = replace(outlook.prices, regulation_pay=outlook.prices.pay_usd_mw * caution)
+    day_pay = outlook.prices.pay_usd_mw
+    if terms.rules == "pjm" and outlook.drift_errors is not None:
+        # The model prices the pool's misses. Single cars fill up or run low sooner than their pool does.
+        day_pay = day_pay * terms.expected_score
+    pay, caution = day_pay[terms.hours], _caution(outlook.scenarios, terms.risk_aversion)
+    shaded = replace(outlook.prices, regulation_pay=day_pay * caution)
     stakes = policies.make_stakes(shaded, terms, desk.two_way_share, outlook.drift_errors)
     grid_usd = np.linspace(0, options.incentives_usd[-1], _CURVE_POINTS)
     grid = np.searchsorted(options.incentives_usd, grid_usd, "right").clip(1) - 1
     search = search_levels(options.limits, stakes, costs_usd, terms.solver_limit_s, also=map(int, grid))
 
-    def split_usd(level: int) -> tuple[float, float]:
-        """Return the expected regulation pay at a level, and the rest of its profit."""
+    def split_usd(level: int) -> tuple[np.ndarray, float]:
+        """Return each hour's expected regulation pay at a level, and the rest of its profit."""
         solution = search.solved[level]
         if outlook.drift_errors is None:
-            return 0.0, solution.value_usd - costs_usd[level]
+            return np.zeros_like(pay), solution.value_usd - costs_usd[level]
         performed_mw = solution.x.regulation_mw - solution.missed_mw
-        return float(pay @ performed_mw), _other_usd(solution, stakes, pay * caution) - costs_usd[level]
+        return pay * performed_mw, _other_usd(solution, stakes, pay * caution) - costs_usd[level]
+
+    def expected_usd(level: int) -> float:
+        hourly_usd, rest_usd = split_usd(level)
+        return float(hourly_usd.sum() + rest_usd)
 
     regulation_usd, other_usd = split_usd(search.best)
     is_forced = policies.forced_incentive_usd(terms) is not None
     plan = Plan(
         view.day,
-        is_active=is_forced or bool(caution * regulation_usd + other_usd > 0),
+        is_active=is_forced or bool(caution * regulation_usd.sum() + other_usd > 0),
         incentive_usd=float(options.incentives_usd[search.best]),
-        expected_profit_usd=regulation_usd + other_usd,
+        expected_profit_usd=expected_usd(search.best),
         rewards_usd=float(options.rewards_usd[search.best]),
-        curve_usd={float(options.incentives_usd[at]): sum(split_usd(at)) for at in {*grid, search.best}},
+        curve_usd={float(options.incentives_usd[at]): expected_usd(at) for at in {*grid, search.best}},
         notes=outlook.notes + _notes(options.limits[search.best], terms),
     )
     if outlook.scenarios is None:
         return plan
-    profits_usd = outlook.scenarios * regulation_usd + other_usd
-    low_usd, high_usd = np.quantile(profits_usd, [0.1, 0.9])
+    profits_usd = (outlook.scenarios * regulation_usd).sum(axis=1) + other_usd
+    # Weibull's positions make a new day fall below the 10% point one time in ten, even with few scenarios.
+    low_usd, high_usd = np.quantile(profits_usd, [0.1, 0.9], method="weibull")
     return replace(
         plan, profit_range_usd=(low_usd, high_usd), loss_probability=float(np.mean(profits_usd < 0))
     )
@@ -117,7 +125,7 @@ def _caution(scenarios: np.ndarray | None, risk_aversion: float) -> float:
     """Return the factor on regulation pay that blends its mean with the mean of its worst scenarios."""
     if scenarios is None:
         return 1.0
-    worst = np.sort(scenarios)[: max(1, round(_WORST_SHARE * len(scenarios)))]
+    worst = np.sort(scenarios.mean(axis=1))[: max(1, round(_WORST_SHARE * len(scenarios)))]
     return 1 - risk_aversion * max(0.0, 1 - float(worst.mean()))
 
 

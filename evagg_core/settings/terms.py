@@ -50,7 +50,7 @@ class Terms(Section):
     """The share of capacity that the `paper` policy keeps free at each end."""
 
     expected_score: Share = 0.95
-    """The performance score that `paper` and `base` plan on."""
+    """The score that `paper` and `base` plan on. Under `pjm` rules, `adaptive` scales its own estimate by it."""
 
     risk_aversion: Share = 0
     """For `adaptive`: 0 plans on mean prices, 1 on the worst fifth of price scenarios."""
@@ -76,7 +76,7 @@ class Terms(Section):
     export_limit_kw: float | None = Field(None, ge=0)
     """The most that they may feed back together."""
 
-    headroom_hours: float = Field(0.15, ge=0, le=1)
+    headroom_hours: float = Field(0.2, ge=0, le=1)
     """A car regulates only with power that it could hold this long, either way, on top of its base point."""
 
     orders: dict[Series, Order] = Field(default_factory=dict)
