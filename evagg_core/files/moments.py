@@ -25,6 +25,7 @@ _NAMED_FORMATS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%
 _ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "EDT": -4, "EST": -5, "CDT": -5, "CST": -6}
 _ZONE_HOURS |= {"MDT": -6, "MST": -7, "PDT": -7, "PST": -8}
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
+_BLOCK_ROWS = 100_000
 _NOT_A_TIME = "which is not a date and time. Write it like 2018-06-04 16:00."
 
 
@@ -59,11 +60,10 @@ def parse(
     texts: pd.Series, others: Iterable[pd.Series], is_day_first: bool | None, fault: Fault
 ) -> pd.DataFrame:
     """Return `wall`, `offset` and `is_epoch`. The sheet's `others` can show the date order."""
-    parts = _extract(texts, _MOMENT)
-    codes, days = pd.factorize(
-        parts["day"].mask(is_count := texts.str.fullmatch(r"\d{5}\.\d+|\d{9,13}(\.\d+)?"), "")
-    )
-    clock = (_clock_seconds(parts) * 1e6).round().astype("timedelta64[us]")
+    blocks = (texts[first : first + _BLOCK_ROWS] for first in range(0, len(texts) or 1, _BLOCK_ROWS))
+    parts = pa.concat_tables(map(_split, blocks)).to_pandas()
+    codes, days = parts["day"].cat.codes.to_numpy(), parts["day"].cat.categories
+    clock, counts = parts["clock"].to_numpy(), parts["count"].to_numpy()
 
     def walls(is_day_first: bool) -> np.ndarray:
         return np.array([parse_day(day, is_day_first) for day in days], "datetime64[us]")[codes] + clock
@@ -71,14 +71,13 @@ def parse(
     if is_day_first is None:
         is_day_first = _is_day_first(texts, days, others, walls, fault)
     wall = walls(is_day_first)
-    zone_codes, zones = pd.factorize(parts["zone"])
+    zone_codes, zones = parts["zone"].cat.codes.to_numpy(), parts["zone"].cat.categories
     offset = np.array([_offset(zone) for zone in zones], "timedelta64[us]")[zone_codes]
     refuse_any(
         np.isnat(offset) & (parts["zone"] != ""), fault, "whose zone is unclear. Write it like -04:00."
     )
 
     # Bare numbers are a spreadsheet's days, or seconds or milliseconds since 1970.
-    counts = texts.where(is_count).astype(float).to_numpy()
     is_epoch, is_serial = counts >= 1e8, counts < 1e8
     wall[is_serial] = _SPREADSHEET_EPOCH + (counts[is_serial] * 86400).round().astype("timedelta64[s]")
     milliseconds = np.where(counts < 1e11, counts * 1e3, counts)
@@ -118,6 +117,20 @@ def seconds_of_day(cells: np.ndarray | pd.Series, fault: Fault) -> np.ndarray:
         np.isnan(seconds) & (cells != ""), fault, "which is not a time of day. Write it like 13:00:02."
     )
     return seconds.round()
+
+
+def _split(texts: pd.Series) -> pa.Table:
+    """Reduce texts to a few bytes each: days and zones repeat, and the rest is numbers."""
+    parts = _extract(texts, _MOMENT)
+    is_count = texts.str.fullmatch(r"\d{5}\.\d+|\d{9,13}(\.\d+)?").to_numpy()
+    return pa.table(
+        {
+            "day": pa.array(parts["day"].mask(is_count, "")).dictionary_encode(),
+            "zone": pa.array(parts["zone"]).dictionary_encode(),
+            "clock": (_clock_seconds(parts) * 1e6).round().astype("timedelta64[us]"),
+            "count": texts.where(is_count).astype(float).to_numpy(),
+        }
+    )
 
 
 def _extract(texts: pd.Series, pattern: str) -> pd.DataFrame:
