@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from evagg_cli import backtest, data, fleet
+from evagg_cli import backtest, data, demo, fleet, orders
 from evagg_core import EvaggError, InputError, __version__
 
 app = typer.Typer(
@@ -16,10 +16,12 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
+app.command()(demo.demo)
 app.command("import")(data.import_)
 app.command()(data.ingest)
 app.command()(fleet.fleet)
 app.command()(backtest.backtest)
+app.command()(orders.rank_orders)
 
 
 def _show_version(is_asked: bool) -> None:

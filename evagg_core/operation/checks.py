@@ -6,7 +6,7 @@ from datetime import date
 
 import numpy as np
 
-from evagg_core.clock import DAY, local_time, plan_time
+from evagg_core.clock import DAY, local_time, plan_time, working_days
 from evagg_core.errors import InputError
 from evagg_core.forecast.history import history
 from evagg_core.known import DAY_HOURS, PRICES
@@ -21,6 +21,15 @@ _GET_DATA = "Run `evagg ingest --from D --to D`, or `evagg import` on downloaded
 def check_live(site: Site) -> None:
     if site.policy == "hindsight":
         raise InputError("The hindsight policy needs tomorrow's prices. Use it in `evagg backtest` only.")
+
+
+def check_days(first: date, last: date) -> list[date]:
+    """Return the working days of a period, which must have some."""
+    if first > last:
+        raise InputError(f"--from {first} is after --to {last}. Swap them.")
+    if not (days := working_days(first, last)):
+        raise InputError(f"There is no working day from {first} to {last}. Widen the dates.")
+    return days
 
 
 def check_node(store: Store, node: str, near: date) -> None:

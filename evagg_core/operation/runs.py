@@ -14,7 +14,7 @@ from evagg_core.clock import DAY, working_days
 from evagg_core.errors import InputError
 from evagg_core.forecast.outlook import is_fit_due
 from evagg_core.operation.backtest import Batch
-from evagg_core.operation.checks import check_node, check_period
+from evagg_core.operation.checks import check_days, check_node, check_period
 from evagg_core.operation.desk import LIVE, Desk, digest
 from evagg_core.operation.views import forecast_id
 from evagg_core.settings import Site, Terms
@@ -51,12 +51,7 @@ class Run:
 
 def check_request(store: Store, request: Request) -> list[Run]:
     """Return the runs asked for, or say why they cannot be made. Nothing is written."""
-    if request.first_day > request.last_day:
-        raise InputError(f"--from {request.first_day} is after --to {request.last_day}. Swap them.")
-    if not request.days:
-        raise InputError(
-            f"There is no working day from {request.first_day} to {request.last_day}. Widen the dates."
-        )
+    check_days(request.first_day, request.last_day)
     if request.name is not None and request.name.strip() in ("", LIVE):
         raise InputError(f"A backtest cannot be named {request.name!r}. Choose another --run.")
     desks = [Desk.of("", site) for site in request.sites]

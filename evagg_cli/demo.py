@@ -1,0 +1,66 @@
+"""`evagg demo`."""
+
+import sys
+from datetime import date
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from evagg_cli.backtest import print_summaries
+from evagg_cli.prefect_session import prefect_session
+from evagg_core import InputError
+
+_HISTORY_FROM, _FIRST_DAY, _LAST_DAY = date(2018, 1, 1), date(2018, 3, 12), date(2018, 4, 6)
+_POLICIES = ["base", "paper", "adaptive", "hindsight"]
+_MARK = "# Written by `evagg demo`. The market in this folder is synthetic.\n"
+
+
+def demo(
+    folder: Annotated[Path, typer.Option(help="Where the demo keeps its own store.")] = Path("evagg-demo"),
+) -> None:
+    """Import a synthetic market, backtest each policy on it, and write a report."""
+    from evagg_core.report import write_report
+
+    from evagg_core.store import Store
+    from evagg_core.synthetic import NODE, synthetic_market, write_downloads
+    from tasks.importing import import_files
+
+    config = _claim(folder, f'{_MARK}node = "{NODE}"\n')
+    store = Store(folder / "parquet_store")
+    print("Importing a synthetic market", file=sys.stderr)
+    downloads = write_downloads(synthetic_market(_HISTORY_FROM, _LAST_DAY), folder / "downloads")
+    import_files(store, downloads, is_synthetic=True)
+    with prefect_session():
+        from flows.backtest import backtest_flow
+
+        summaries = backtest_flow(
+            _FIRST_DAY,
+            _LAST_DAY,
+            "demo",
+            _POLICIES,
+            what_if=True,
+            replace=True,
+            config=str(config),
+            # These outrank any EVAGG_ variable, so the demo cannot write to a real store.
+            overrides={"store": str(store.root), "node": NODE},
+        )
+    print(f"SYNTHETIC market, 200 generated cars, {_FIRST_DAY} to {_LAST_DAY}")
+    print_summaries(summaries)
+    report = folder / "report.html"
+    write_report(store, [summary["run"] for summary in summaries], report)
+    print(f"\nTo query its tables, run `evagg query` in {folder}.\nReport: {report.absolute()}")
+
+
+def _claim(folder: Path, settings: str) -> Path:
+    """Write the demo's settings file, unless the folder holds something else."""
+    config = folder.absolute() / "evagg.toml"
+    try:
+        is_ours = config.is_file() and config.read_bytes().startswith(_MARK.strip().encode())
+        if not is_ours and folder.exists() and any(folder.iterdir()):
+            raise InputError(f"{folder} holds files that are not the demo's. Choose another --folder.")
+        folder.mkdir(parents=True, exist_ok=True)
+        config.write_text(settings)
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another --folder.") from None
+    return config
