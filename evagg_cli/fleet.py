@@ -1,8 +1,9 @@
 """`evagg fleet`."""
 
+import math
 import sys
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import typer
@@ -10,6 +11,7 @@ import typer
 from evagg_core import InputError
 
 _LOG = "With a log"
+_NOT_CSV = (".xlsx", ".xls", ".json", ".gz", ".zip", ".parquet", ".toml")
 
 
 def fleet(
@@ -17,19 +19,25 @@ def fleet(
         Path | None, typer.Argument(help="A charging log. Without one, cars are generated.")
     ] = None,
     output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="By default, standard output.")
+        Path | None, typer.Option("--output", "-o", help="The CSV to write. By default, standard output.")
     ] = None,
-    cars: Annotated[int | None, typer.Option(min=0, help="How many to generate; 200 by default.")] = None,
-    seed: Annotated[int, typer.Option(min=0, help="For the generator.")] = 0,
-    capacity_kwh: Annotated[float | None, typer.Option(min=1, max=1e4, help="50, or 60 with a log.")] = None,
-    power_kw: Annotated[float | None, typer.Option(min=0.1, max=5e3, help="50, or 7 with a log.")] = None,
+    cars: Annotated[
+        int | None, typer.Option(min=0, max=100_000, help="How many to generate; 200 by default.")
+    ] = None,
+    seed: Annotated[int | None, typer.Option(min=0, help="For the generator; 0 by default.")] = None,
+    capacity_kwh: Annotated[
+        float | None, typer.Option(min=1, max=10_000, help="Each battery; 50, or 60 with a log.")
+    ] = None,
+    power_kw: Annotated[
+        float | None, typer.Option(min=0.1, max=5000, help="The most a car draws; 50, or 7 with a log.")
+    ] = None,
     discharge_kw: Annotated[
         float | None,
-        typer.Option(min=0, max=5e3, help="0 is one-way. By default the power, or 0 with a log."),
+        typer.Option(min=0, max=5000, help="The most it feeds back; its power, or 0 (one-way) with a log."),
     ] = None,
     departure_soc_pct: Annotated[
-        float, typer.Option(min=2, max=100, help=f"{_LOG}: what cars leave with.")
-    ] = 90,
+        float | None, typer.Option(min=10, max=100, help=f"{_LOG}: the charge cars leave with; 90.")
+    ] = None,
     arrival_column: Annotated[str | None, typer.Option(help=f"{_LOG}: when cars plugged in.")] = None,
     departure_column: Annotated[str | None, typer.Option(help=f"{_LOG}: when they unplugged.")] = None,
     energy_column: Annotated[str | None, typer.Option(help=f"{_LOG}: the energy delivered.")] = None,
@@ -37,47 +45,78 @@ def fleet(
         Literal["kwh", "wh", "mwh"] | None,
         typer.Option(case_sensitive=False, help=f"{_LOG}: by default from the column's name, or else kWh."),
     ] = None,
-    timezone: Annotated[str | None, typer.Option(help=f"{_LOG}: the site's zone, for times in UTC.")] = None,
+    timezone: Annotated[
+        str | None,
+        typer.Option(metavar="ZONE", help=f"{_LOG}: the site's zone, for times in UTC or with an offset."),
+    ] = None,
+    is_utc: Annotated[
+        bool | None, typer.Option("--utc", help=f"{_LOG}: times that name no zone are in UTC.")
+    ] = None,
 ) -> None:
     """Generate the paper's fleet, or build one from a charging log."""
     from evagg_core.fleet.files import fleet_csv
-    from evagg_core.fleet.generate import generate_fleet
-    from evagg_core.fleet.logs import Assumptions, LogLayout, fleet_from_log
+    from evagg_core.fleet.logs import Assumptions, fleet_from_log
+    from evagg_core.fleet.sessions import LogLayout
     from evagg_core.settings import load_settings
 
+    sizes = _given(capacity_kwh=capacity_kwh, power_kw=power_kw, discharge_kw=discharge_kw)
+    for_generator, for_log = _given(cars=cars, seed=seed), _given(departure_soc_pct=departure_soc_pct)
+    if output is not None:
+        _check_output(output, log)
     terms = load_settings().sites[0]
-    sizes = {"capacity_kwh": capacity_kwh, "power_kw": power_kw, "discharge_kw": discharge_kw}
-    given = {name: value for name, value in sizes.items() if value is not None}
     if log is None:
-        made = generate_fleet(
-            200 if cars is None else cars, seed, max_incentive_usd=terms.max_incentive_usd, **given
+        from evagg_core.fleet.generate import generate_fleet
+
+        for_log |= _given(
+            arrival_column=arrival_column,
+            departure_column=departure_column,
+            energy_column=energy_column,
+            energy_unit=energy_unit,
+            timezone=timezone,
+            utc=is_utc,
         )
+        _refuse(for_log, "needs a charging log. Name one, or leave the flag out.")
+        made = generate_fleet(max_incentive_usd=terms.max_incentive_usd, **for_generator, **sizes)
     else:
-        if cars is not None:
-            raise InputError("A log says how many cars came. Leave out --cars.")
-        if output and output.resolve() == log.resolve():
-            raise InputError(f"--output would overwrite the log {log}. Choose another file.")
-        layout = LogLayout(arrival_column, departure_column, energy_column, energy_unit, _zone(timezone))
-        assumed = Assumptions(departure_soc_pct=departure_soc_pct, efficiency=terms.efficiency, **given)
-        made, counts = fleet_from_log(log, layout, assumed)
-        lines = [f"{count:>7,} {what}" for what, count in counts.items()]
-        lines.append(
-            f"Assumed, as a log does not say: {assumed.capacity_kwh:g} kWh batteries that leave at "
-            f"{assumed.departure_soc_pct:g}%, chargers that draw {assumed.power_kw:g} kW and feed back "
-            f"{assumed.discharge_kw:g} kW, departures declared on arrival, and no response to an incentive."
-        )
-        print("\n".join(lines), file=sys.stderr)
+        _refuse(for_generator, "is for generated cars, and a log has its own. Leave the flag out.")
+        zone = None if timezone is None else _zone(timezone)
+        layout = LogLayout(arrival_column, departure_column, energy_column, energy_unit, zone, bool(is_utc))
+        made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), terms)
+        print(account, file=sys.stderr)
+    _write(fleet_csv(made), output)
+
+
+def _given(**flags: Any) -> dict[str, Any]:
+    # NaN passes every range check.
+    not_numbers = {name: v for name, v in flags.items() if isinstance(v, float) and math.isnan(v)}
+    _refuse(not_numbers, "is not a number. Write it like 7.2.")
+    return {name: value for name, value in flags.items() if value is not None}
+
+
+def _refuse(flags: dict[str, Any], problem: str) -> None:
+    if flags:
+        raise InputError(f"--{next(iter(flags)).replace('_', '-')} {problem}")
+
+
+def _check_output(output: Path, log: Path | None) -> None:
+    if log is not None and log.exists() and output.exists() and output.samefile(log):
+        raise InputError(f"--output would overwrite the log {log}. Choose another file.")
+    if output.suffix.lower() in _NOT_CSV:
+        raise InputError(f"A fleet is written as CSV, not {output.suffix}. End --output in .csv.")
+
+
+def _write(text: str, output: Path | None) -> None:
     if output is None:
-        sys.stdout.write(fleet_csv(made))
+        sys.stdout.write(text)
         return
     try:
-        output.write_text(fleet_csv(made), encoding="utf-8")
+        output.write_text(text, encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write {output}: {error.strerror}. Choose another --output.") from None
 
 
-def _zone(name: str | None) -> ZoneInfo | None:
+def _zone(name: str) -> ZoneInfo:
     try:
-        return ZoneInfo(name) if name else None
+        return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"Unknown --timezone {name!r}. Use a name such as America/New_York.") from None
+        raise InputError(f"--timezone {name!r} is not a zone. Write it like America/New_York.") from None

@@ -62,11 +62,13 @@ class Sheet:
         return part
 
     def joined(self, day_column: str, clock_column: str) -> "Sheet":
-        """Return the sheet with each row's day written in front of its time of day."""
+        """Return the sheet with each row's day in front of its time of day; blank if either is."""
         days = self._text(day_column).str.replace(r"[T ]0?0:00(:00)?$", "", regex=True)
         joined = copy.copy(self)
         joined._cells = list(self._cells)
-        joined._cells[self._position(clock_column)] = days + " " + self._text(clock_column)
+        clocks = self._text(clock_column)
+        is_whole = (days != "") & (clocks != "")
+        joined._cells[self._position(clock_column)] = (days + " " + clocks).where(is_whole, "")
         return joined
 
     def texts(self, column: str | int) -> np.ndarray:

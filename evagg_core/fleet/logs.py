@@ -1,60 +1,18 @@
-"""Build a fleet from a charging log. Only times and energies are read, so nothing personal is kept."""
+"""Build a fleet from a charging log, and say what had to be assumed or left out."""
 
-from collections import Counter
 from dataclasses import dataclass
-from datetime import tzinfo
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, HOUR
+from evagg_core.clock import DAY, HOUR, working_days
 from evagg_core.errors import InputError
-from evagg_core.files import Sheet, column_name, grids, read_table
 from evagg_core.fleet.fleet import Fleet
+from evagg_core.fleet.sessions import LARGEST_SESSION_KWH, LogLayout, read_sessions
+from evagg_core.settings import Terms
 
-KWH_PER_UNIT = {"kwh": 1.0, "wh": 0.001, "mwh": 1000.0}
-
-_USUAL_NAMES = {
-    "arrival": (
-        "arrival",
-        "arrival_time",
-        "connection_time",
-        "connectiontime",
-        "start",
-        "start_time",
-        "start_date",
-    ),
-    "departure": (
-        "departure",
-        "departure_time",
-        "disconnect_time",
-        "disconnecttime",
-        "end",
-        "end_time",
-        "end_date",
-    ),
-    "energy": (
-        "energy",
-        "energy_kwh",
-        "delivered_energy_kwh",
-        "kwh_delivered",
-        "kwhdelivered",
-        "kwh",
-        "energy_wh",
-    ),
-}
 _LONGEST_STAY = 7 * DAY
-_LARGEST_SESSION_KWH = 1000
-
-
-@dataclass(frozen=True)
-class LogLayout:
-    arrival: str | None = None
-    departure: str | None = None
-    energy: str | None = None
-    energy_unit: str | None = None
-    zone: tzinfo | None = None
 
 
 @dataclass(frozen=True)
@@ -65,122 +23,114 @@ class Assumptions:
     power_kw: float = 7
     discharge_kw: float = 0
     departure_soc_pct: float = 90
-    efficiency: float = 0.95
 
 
-def fleet_from_log(path: Path, layout: LogLayout, assumed: Assumptions) -> tuple[Fleet, Counter[str]]:
-    """Return the fleet, and counts of what was kept, changed and left out."""
-    names = _column_names(path, layout)
-    sheet = read_table(path, list(names.values()))
-    sessions = pd.DataFrame(
-        {
-            "arrival": _wall_times(sheet, names["arrival"], layout.zone),
-            "departure": _wall_times(sheet, names["departure"], layout.zone),
-            "energy_kwh": _energies_kwh(sheet, names["energy"], layout.energy_unit),
-        }
-    )
-    counts = Counter({"rows read": len(sessions)})
+def fleet_from_log(path: Path, layout: LogLayout, assumed: Assumptions, terms: Terms) -> tuple[Fleet, str]:
+    """Return the fleet, and an account of how it was made."""
+    read, reading = read_sessions(path, layout)
+    sessions, left_out = _usable(read)
+    if sessions.empty:
+        causes = "".join(f", {count} {what}" for what, count in left_out.items() if count)
+        raise InputError(
+            f"{path} has no usable session: {len(read)} rows read{causes}. "
+            f"Check that it is right to take {reading}."
+        )
+    sessions = _with_batteries(sessions, assumed, terms.efficiency)
+    counts = {"rows read": len(read), **left_out, "sessions kept": len(sessions)}
+    counts |= _oddities(sessions, assumed, terms)
+    lines = [
+        f"Took {reading}.",
+        *(f"{count:>8,} {what}" for what, count in counts.items() if count),
+        *_calendar(sessions),
+        f"Assumed, as a log does not say: {assumed.capacity_kwh:g} kWh batteries that leave at "
+        f"{assumed.departure_soc_pct:g}%; chargers that draw {assumed.power_kw:g} kW, feed back "
+        f"{assumed.discharge_kw:g} kW and are {terms.efficiency * 100:g}% efficient; departures declared "
+        "on arrival; and no response to an incentive.",
+    ]
+    return Fleet(_fleet_rows(sessions, assumed, terms.efficiency)), "\n".join(lines)
+
+
+def _usable(sessions: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
+    """Return the usable sessions in time order, and the others counted by their first fault."""
     stay = sessions["departure"] - sessions["arrival"]
-    is_kept = pd.Series(True, sessions.index)
-    for cause, is_bad in {
+    faults = {
         "a blank time or energy": sessions.isna().any(axis=1),
         "no energy": sessions["energy_kwh"] <= 0,
+        f"over {LARGEST_SESSION_KWH:,} kWh": sessions["energy_kwh"] > LARGEST_SESSION_KWH,
         "a departure not after the arrival": stay <= pd.Timedelta(0),
         "a stay of over a week": stay > _LONGEST_STAY,
-    }.items():
-        counts[f"left out for {cause}"] = int((is_bad & is_kept).sum())
-        is_kept &= ~is_bad
-    if not is_kept.any():
-        raise InputError(f"{sheet.name} has no usable session ({_spell(counts)}). Check the column flags.")
-    sessions = sessions[is_kept].sort_values(["arrival", "departure", "energy_kwh"], ignore_index=True)
-    counts["sessions kept"] = len(sessions)
-    return Fleet(_fleet_rows(sessions, assumed, counts)), +counts
+    }
+    causes = np.select(list(faults.values()), list(faults), "")
+    kept = sessions[causes == ""].sort_values(list(sessions.columns), ignore_index=True)
+    return kept, {f"left out for {cause}": int((causes == cause).sum()) for cause in faults}
 
 
-def _fleet_rows(sessions: pd.DataFrame, assumed: Assumptions, counts: Counter[str]) -> pd.DataFrame:
-    rows = []
-    for number, (arrival, departure, energy_kwh) in enumerate(sessions.itertuples(index=False), 1):
-        # The log's energy is at the plug. A session larger than the assumed battery implies a larger one.
-        gain_kwh = energy_kwh * assumed.efficiency
-        capacity_kwh = max(assumed.capacity_kwh, float(np.ceil(gain_kwh * 100 / assumed.departure_soc_pct)))
-        wanted_kwh = capacity_kwh * assumed.departure_soc_pct / 100
-        held_kwh, gain_kw = max(0.0, wanted_kwh - gain_kwh), assumed.power_kw * assumed.efficiency
-        counts["given a larger battery"] += capacity_kwh > assumed.capacity_kwh
-        counts["beyond the assumed charger"] += gain_kwh > gain_kw * ((departure - arrival) / HOUR)
-        counts["split at midnight"] += departure > arrival.normalize() + DAY
-        while arrival < departure:
-            midnight = arrival.normalize()
-            end = min(departure, midnight + DAY)
-            # Before midnight, a car is owed what plain charging would have given it by then.
-            owed_kwh = min(wanted_kwh, held_kwh + gain_kw * ((end - arrival) / HOUR))
-            owed_kwh = wanted_kwh if end == departure else owed_kwh
-            (arrival_hour, arrival_minute), (departure_hour, departure_minute) = (
-                divmod((moment - midnight).total_seconds() // 0.6 / 100, 60) for moment in (arrival, end)
-            )
-            rows.append(
-                {
-                    "vehicle_id": f"session{number:06}",
-                    "day": midnight.date(),
-                    "arrival_hour": arrival_hour,
-                    "arrival_minute": round(arrival_minute, 2),
-                    "departure_hour": departure_hour,
-                    "departure_minute": round(departure_minute, 2),
-                    "arrival_soc_pct": round(100 * held_kwh / capacity_kwh, 4),
-                    "departure_soc_pct": round(100 * owed_kwh / capacity_kwh, 4),
-                    "capacity_kwh": capacity_kwh,
-                }
-            )
-            arrival, held_kwh = end, owed_kwh
-    return pd.DataFrame(rows).assign(
-        incentive_usd=0, power_kw=assumed.power_kw, discharge_kw=assumed.discharge_kw
+def _with_batteries(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float) -> pd.DataFrame:
+    # The log's energy is at the plug. A session larger than the assumed battery implies a larger one.
+    gain_kwh = sessions["energy_kwh"] * efficiency
+    needed_kwh = np.ceil((gain_kwh * 100 / assumed.departure_soc_pct).round(6))
+    capacity_kwh = needed_kwh.clip(assumed.capacity_kwh)
+    wanted_kwh = capacity_kwh * assumed.departure_soc_pct / 100
+    return sessions.assign(
+        capacity_kwh=capacity_kwh, wanted_kwh=wanted_kwh, arrival_kwh=(wanted_kwh - gain_kwh).clip(0)
     )
 
 
-def _column_names(path: Path, layout: LogLayout) -> dict[str, str]:
-    names = {}
-    for role, usual in _USUAL_NAMES.items():
-        if given := getattr(layout, role):
-            names[role] = column_name(given)
-        elif len(found := _present(path, usual)) == 1:
-            names[role] = found[0]
-        else:
-            problem = f"could be {' or '.join(found)}" if found else "was not recognised"
-            raise InputError(f"{path}: the {role} column {problem}. Name it with --{role}-column.")
-    return names
+def _fleet_rows(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float) -> pd.DataFrame:
+    """Return a row for each day of each stay."""
+    days = (sessions["departure"].dt.ceil("D") - sessions["arrival"].dt.floor("D")).dt.days
+    parts = sessions.loc[sessions.index.repeat(days)].reset_index(names="number")
+    midnight = parts["arrival"].dt.floor("D") + pd.to_timedelta(parts.groupby("number").cumcount(), "D")
+    start, end = np.maximum(parts["arrival"], midnight), np.minimum(parts["departure"], midnight + DAY)
+
+    def charged_kwh(moment: pd.Series) -> pd.Series:
+        """At midnight a car is owed what plain charging would have given it by then."""
+        gain_kwh = assumed.power_kw * efficiency * ((moment - parts["arrival"]) / HOUR)
+        return np.minimum(parts["arrival_kwh"] + gain_kwh, parts["wanted_kwh"])
+
+    rows = {
+        "vehicle_id": [f"session{number + 1:06}" for number in parts["number"]],
+        "incentive_usd": 0,
+        "capacity_kwh": parts["capacity_kwh"],
+        "power_kw": assumed.power_kw,
+        "discharge_kw": assumed.discharge_kw,
+        "day": midnight.dt.date,
+    }
+    owed_kwh = charged_kwh(end).mask(end == parts["departure"], parts["wanted_kwh"])
+    for side, moment, held_kwh in (("arrival", start, charged_kwh(start)), ("departure", end, owed_kwh)):
+        hours, seconds = divmod((moment - midnight).dt.total_seconds().round(), 3600)
+        rows[f"{side}_hour"], rows[f"{side}_minute"] = hours, (seconds / 60).round(2)
+        rows[f"{side}_soc_pct"] = (100 * held_kwh / parts["capacity_kwh"]).round(4)
+    # The last half second of a day rounds to no stay at all.
+    return pd.DataFrame(rows).query("arrival_hour < 24")
 
 
-def _present(path: Path, names: tuple[str, ...]) -> list[str]:
-    for grid in grids(path):
-        if sheet := grid.find(lambda columns: not set(names).isdisjoint(columns)):
-            return [name for name in names if name in sheet.columns]
-    return []
+def _oddities(sessions: pd.DataFrame, assumed: Assumptions, terms: Terms) -> dict[str, int]:
+    arrival, departure = sessions["arrival"], sessions["departure"]
+    reach_kwh = assumed.power_kw * ((departure - arrival) / HOUR)
+    marks = {
+        f"arrive before {terms.first_hour:02}:00, the first operating hour": (
+            arrival.dt.hour < terms.first_hour
+        ),
+        "stay past midnight, and are split there": departure > arrival.dt.floor("D") + DAY,
+        "need a larger battery, and are given one": sessions["capacity_kwh"] > assumed.capacity_kwh,
+        "took more than the assumed charger can give; see --power-kw": sessions["energy_kwh"] > reach_kwh,
+        "repeat another's times and energy; check for overlapping exports": sessions.duplicated(),
+    }
+    return {f"of them {what}": int(is_so.sum()) for what, is_so in marks.items()}
 
 
-def _wall_times(sheet: Sheet, column: str, zone: tzinfo | None) -> pd.Series:
-    """Return times on the site's own clock. The working day is then replayed on Eastern hours."""
-    written = sheet.written_times(column)
-    has_offset = written["offset"].notna()
-    if zone is not None:
-        in_zone = (written["wall"] - written["offset"]).dt.tz_localize("UTC").dt.tz_convert(zone)
-        return written["wall"].mask(has_offset, in_zone.dt.tz_localize(None))
-    if (is_utc := written["offset"] == pd.Timedelta(0)).any():
-        raise sheet.error(
-            int(is_utc.argmax()),
-            f"{column} is in UTC. Give the site's zone, as in --timezone America/New_York.",
-        )
-    return written["wall"]
-
-
-def _energies_kwh(sheet: Sheet, column: str, unit: str | None) -> np.ndarray:
-    unit = unit or next((word for word in column.split("_") if word in KWH_PER_UNIT), "kwh")
-    energies_kwh = sheet.numbers(column, allow_blank=True) * KWH_PER_UNIT[unit]
-    if (is_huge := energies_kwh > _LARGEST_SESSION_KWH).any():
-        at = int(is_huge.argmax())
-        raise sheet.error(
-            at, f"{column} comes to {energies_kwh[at]:g} kWh, too much for a car. Set --energy-unit."
-        )
-    return energies_kwh
-
-
-def _spell(counts: Counter[str]) -> str:
-    return ", ".join(f"{count} {what}" for what, count in (+counts).items())
+def _calendar(sessions: pd.DataFrame) -> list[str]:
+    """A wrong zone or a stray date shows here at a glance."""
+    days = sessions["arrival"].dt.date
+    arrival, departure = (
+        pd.Timestamp(0) + (moments - moments.dt.floor("D")).median()
+        for moments in (sessions["arrival"], sessions["departure"])
+    )
+    lines = [
+        f"From {days.min()} to {days.max()}. On the site's clock, the median arrival is {arrival:%H:%M} "
+        f"and the median departure {departure:%H:%M}."
+    ]
+    if empty := sorted(set(working_days(days.min(), days.max())) - set(days)):
+        lines.append(f"Working days with no arrival, the first of them {empty[0]}: {len(empty):,}.")
+    return lines
