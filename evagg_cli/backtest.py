@@ -48,7 +48,7 @@ def backtest(
         Store(settings.store), Request(*days, settings.sites, run, policy or (), node or (), what_if, replace)
     )
     with prefect_session():
-        from flows.backtest import backtest_flow
+        from flows.backtest import backtest as backtest_flow
 
         summaries = backtest_flow(*days, run, policy, node, what_if, replace, overrides=overrides)
     if as_json:

@@ -32,7 +32,7 @@ def demo(
     downloads = write_downloads(synthetic_market(_HISTORY_FROM, _LAST_DAY), folder / "downloads")
     import_files(store, downloads, is_synthetic=True)
     with prefect_session():
-        from flows.backtest import backtest_flow
+        from flows.backtest import backtest as backtest_flow
 
         summaries = backtest_flow(
             _FIRST_DAY,

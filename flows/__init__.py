@@ -1,3 +1,6 @@
-"""Prefect flows: ingest, day ahead, hourly and backtest."""
+"""Prefect flows. The public ones are each named after their module, as in `flows.hourly.hourly`:
+
+`ingest`, `day_ahead`, `hourly` and `backtest`.
+"""
 
 import tasks  # noqa: F401  (turns Prefect's telemetry off before any flow imports it)

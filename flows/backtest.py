@@ -22,7 +22,7 @@ _SITE_DAYS_PER_WORKER = 40  # fewer do not repay the seconds that a process take
 
 
 @flow(name="backtest", flow_run_name="backtest {first_day} to {last_day}")
-def backtest_flow(
+def backtest(
     first_day: date,
     last_day: date,
     run: str | None = None,
