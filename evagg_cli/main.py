@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from evagg_cli import backtest, data, demo, fleet, orders
+from evagg_cli import backtest, data, demo, fleet, orders, query
 from evagg_core import EvaggError, InputError, __version__
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ app.command("import")(data.import_)
 app.command()(data.ingest)
 app.command()(fleet.fleet)
 app.command()(backtest.backtest)
+app.command()(query.query)
 app.command()(orders.rank_orders)
 
 

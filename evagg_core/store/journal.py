@@ -55,6 +55,11 @@ def recover(root: Path) -> None:
     shutil.rmtree(stage)
 
 
+def is_unfinished(root: Path) -> bool:
+    """Say whether a recorded commit still has files to move. This alone needs no lock."""
+    return (root / _STAGE / _INTENT).exists()
+
+
 def write_atomically(path: Path, text: str) -> None:
     """Write a small file so that it is either whole or absent, even after a power cut."""
     draft = path.with_name(f".{path.name}.draft")
