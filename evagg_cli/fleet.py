@@ -1,6 +1,5 @@
 """`evagg fleet`."""
 
-import math
 import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -45,6 +44,12 @@ def fleet(
         Literal["kwh", "wh", "mwh"] | None,
         typer.Option(case_sensitive=False, help=f"{_LOG}: by default from the column's name, or else kWh."),
     ] = None,
+    date_order: Annotated[
+        Literal["mdy", "dmy"] | None,
+        typer.Option(
+            case_sensitive=False, help=f"{_LOG}: for dates like 5/1/2019, if the log cannot show it."
+        ),
+    ] = None,
     timezone: Annotated[
         str | None,
         typer.Option(metavar="ZONE", help=f"{_LOG}: the site's zone, for times in UTC or with an offset."),
@@ -72,6 +77,7 @@ def fleet(
             departure_column=departure_column,
             energy_column=energy_column,
             energy_unit=energy_unit,
+            date_order=date_order,
             timezone=timezone,
             utc=is_utc,
         )
@@ -80,16 +86,16 @@ def fleet(
     else:
         _refuse(for_generator, "is for generated cars, and a log has its own. Leave the flag out.")
         zone = None if timezone is None else _zone(timezone)
-        layout = LogLayout(arrival_column, departure_column, energy_column, energy_unit, zone, bool(is_utc))
+        is_day_first = None if date_order is None else date_order == "dmy"
+        layout = LogLayout(
+            arrival_column, departure_column, energy_column, energy_unit, zone, bool(is_utc), is_day_first
+        )
         made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), terms)
         print(account, file=sys.stderr)
     _write(fleet_csv(made), output)
 
 
 def _given(**flags: Any) -> dict[str, Any]:
-    # NaN passes every range check.
-    not_numbers = {name: v for name, v in flags.items() if isinstance(v, float) and math.isnan(v)}
-    _refuse(not_numbers, "is not a number. Write it like 7.2.")
     return {name: value for name, value in flags.items() if value is not None}
 
 

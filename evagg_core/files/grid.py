@@ -67,7 +67,7 @@ def grids(path: Path) -> Iterator[Grid]:
         yield _Records(member, encoding) if re.match(r"\{|\[\s*[{\]]", start) else _Lines(member, encoding)
 
 
-def read_table(path: Path, required: Sequence[str]) -> Sheet:
+def read_table(path: Path, required: Sequence[str], cure: str = "Add or rename it.") -> Sheet:
     """Return the one table in `path` that has the `required` columns."""
     wanted = [column_name(name) for name in required]
     found: list[Sheet] = []
@@ -85,7 +85,7 @@ def read_table(path: Path, required: Sequence[str]) -> Sheet:
     if not nearest:
         raise InputError(f"{path} is empty. It needs a header row with {', '.join(wanted)}.")
     missing = ", ".join(name for name in wanted if name not in nearest)
-    raise InputError(f"{path} has no column {missing}. Its header has {listed(nearest)}. Add or rename it.")
+    raise InputError(f"{path} has no column {missing}. Its header has {listed(nearest)}. {cure}")
 
 
 def sheet_of_records(

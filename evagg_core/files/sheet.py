@@ -64,12 +64,15 @@ class Sheet:
     def joined(self, day_column: str, clock_column: str) -> "Sheet":
         """Return the sheet with each row's day in front of its time of day; blank if either is."""
         days = self._text(day_column).str.replace(r"[T ]0?0:00(:00)?$", "", regex=True)
-        joined = copy.copy(self)
-        joined._cells = list(self._cells)
         clocks = self._text(clock_column)
         is_whole = (days != "") & (clocks != "")
-        joined._cells[self._position(clock_column)] = (days + " " + clocks).where(is_whole, "")
-        return joined
+        return self.rewritten(clock_column, (days + " " + clocks).where(is_whole, ""))
+
+    def rewritten(self, column: str, texts: pd.Series) -> "Sheet":
+        sheet = copy.copy(self)
+        sheet._cells = list(self._cells)
+        sheet._cells[self._position(column)] = texts
+        return sheet
 
     def texts(self, column: str | int) -> np.ndarray:
         texts = self._text(column)

@@ -1,5 +1,6 @@
 """Read and write fleet files."""
 
+import logging
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from evagg_core.errors import InputError
 from evagg_core.files import Sheet, read_table
+from evagg_core.files.grid import listed
 from evagg_core.fleet.fleet import OPTIONAL_COLUMNS, REQUIRED_COLUMNS, Fleet
 
 _RANGES = {
@@ -23,11 +25,13 @@ _RANGES = {
     "power_kw": (0.1, 5_000),
     "discharge_kw": (0, 5_000),
 }
+_NOT_A_FLEET = "Add or rename it; or if this is a charging log, make a fleet of it with `evagg fleet`."
+_log = logging.getLogger(__name__)
 
 
 def read_fleet(path: Path) -> Fleet:
-    sheet = read_table(path, REQUIRED_COLUMNS)
-    _refuse_misspelt(sheet)
+    sheet = read_table(path, REQUIRED_COLUMNS, cure=_NOT_A_FLEET)
+    _check_other_columns(sheet)
     rows = pd.DataFrame({"vehicle_id": sheet.texts("vehicle_id"), **read_numbers(sheet)})
     rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
     if "day" in sheet.columns and (days := sheet.written_times("day")["wall"]).notna().any():
@@ -59,9 +63,11 @@ def read_numbers(sheet: Sheet) -> dict[str, np.ndarray]:
             if (is_out := (values < low) | (values > high)).any():
                 at = int(is_out.argmax())
                 raise sheet.error(at, f"{name} is {values[at]:g}. It must be from {low:g} to {high:g}.")
-    wanted_pct = columns["departure_soc_pct"]
-    if len(sheet) and 0 < wanted_pct.max() <= 1 and columns["arrival_soc_pct"].max() <= 1:
-        raise sheet.error(0, "every state of charge is at most 1. Write percentages, such as 80 for 0.8.")
+    # A logged session that filled its battery starts all but empty.
+    for name in ["departure_soc_pct", "floor_soc_pct"] + ["arrival_soc_pct"] * ("day" not in sheet.columns):
+        if name in columns and not (columns[name] > 1).any():
+            problem = f"every {name} is at most 1. Write percentages, such as 80 for 0.8."
+            refuse(sheet, columns[name] > 0, problem)
     return columns
 
 
@@ -75,11 +81,14 @@ def fleet_csv(fleet: Fleet) -> str:
     return fleet.rows.drop(columns=unused).to_csv(index=False, float_format="%.10g", lineterminator="\n")
 
 
-def _refuse_misspelt(sheet: Sheet) -> None:
+def _check_other_columns(sheet: Sheet) -> None:
     # Ignoring a misspelt discharge_kw would drain cars on one-way chargers.
     absent = [name for name in OPTIONAL_COLUMNS if name not in sheet.columns]
-    for name in set(sheet.columns) - {*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS}:
+    others = sorted(set(sheet.columns) - {*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, ""})
+    for name in others:
         if close := get_close_matches(name, absent, n=1, cutoff=0.75):
             raise InputError(
                 f"{sheet.name} has an unknown column {name}. Rename it to {close[0]}, or remove it."
             )
+    if others:
+        _log.warning("%s: passed over columns that evagg does not use: %s.", sheet.name, listed(others))

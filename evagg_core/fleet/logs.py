@@ -42,6 +42,7 @@ def fleet_from_log(path: Path, layout: LogLayout, assumed: Assumptions, terms: T
         f"Took {reading}.",
         *(f"{count:>8,} {what}" for what, count in counts.items() if count),
         *_calendar(sessions),
+        _clock_note(layout),
         f"Assumed, as a log does not say: {assumed.capacity_kwh:g} kWh batteries that leave at "
         f"{assumed.departure_soc_pct:g}%; chargers that draw {assumed.power_kw:g} kW, feed back "
         f"{assumed.discharge_kw:g} kW and are {terms.efficiency * 100:g}% efficient; departures declared "
@@ -134,3 +135,11 @@ def _calendar(sessions: pd.DataFrame) -> list[str]:
     if empty := sorted(set(working_days(days.min(), days.max())) - set(days)):
         lines.append(f"Working days with no arrival, the first of them {empty[0]}: {len(empty):,}.")
     return lines
+
+
+def _clock_note(layout: LogLayout) -> str:
+    if layout.zone is None:
+        return "Times were taken as written. If that is not the site's clock, see --timezone and --utc."
+    if layout.is_utc:
+        return f"Times were converted to {layout.zone}."
+    return f"Times that name no zone were taken as {layout.zone}. If they are in UTC, add --utc."

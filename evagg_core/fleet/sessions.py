@@ -8,9 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY
+from evagg_core.clock import DAY, HOUR
 from evagg_core.errors import InputError
-from evagg_core.files import Sheet, column_name, grids, read_table
+from evagg_core.files import AmbiguousDatesError, Sheet, column_name, grids, read_table
 from evagg_core.files.grid import listed
 
 LARGEST_SESSION_KWH = 1000
@@ -38,6 +38,7 @@ class LogLayout:
     energy_unit: str | None = None
     zone: tzinfo | None = None
     is_utc: bool = False
+    is_day_first: bool | None = None
 
 
 def read_sessions(path: Path, layout: LogLayout) -> tuple[pd.DataFrame, str]:
@@ -51,8 +52,8 @@ def read_sessions(path: Path, layout: LogLayout) -> tuple[pd.DataFrame, str]:
     departures, departure_day = _wall_times(sheet, departure, layout)
     if arrival_day and arrival_day == departure_day:
         departures = departures.mask(departures < arrivals, departures + DAY)
-    named_unit = re.search(r"[km]?wh(?=_|$)|^[km]?wh", energy)
-    unit = layout.energy_unit or (named_unit[0] if named_unit else "kwh")
+    sheet, unit = _with_unit(sheet, energy)
+    unit = layout.energy_unit or unit
     energies_kwh = _energies_kwh(sheet, energy, unit)
     reading = f"arrival from {arrival}, departure from {departure}, energy from {energy} in {_spelt(unit)}"
     return pd.DataFrame({"arrival": arrivals, "departure": departures, "energy_kwh": energies_kwh}), reading
@@ -96,7 +97,10 @@ def _day_name(column: str) -> str | None:
 def _wall_times(sheet: Sheet, column: str, layout: LogLayout) -> tuple[pd.Series, str | None]:
     """Return the times, and the column that gave their dates if that is another one."""
     sheet, column, day_column = _with_dates(sheet, column)
-    written = sheet.written_times(column)
+    try:
+        written = sheet.written_times(column, is_day_first=layout.is_day_first)
+    except AmbiguousDatesError as error:
+        raise InputError(f"{error} Or give --date-order mdy or dmy.") from None
     wall, offset = written["wall"], written["offset"]
     if layout.is_utc or re.search(r"^(utc|gmt)|(utc|gmt)(_|$)", column):
         offset = offset.fillna(_NO_OFFSET)
@@ -110,6 +114,11 @@ def _wall_times(sheet: Sheet, column: str, layout: LogLayout) -> tuple[pd.Series
         raise sheet.error(
             int(is_utc.argmax()),
             f"{column} is in UTC. Give the site's zone, as in --timezone America/New_York.",
+        )
+    if (is_elsewhere := (offset - offset.median()).abs() > HOUR).any():
+        raise sheet.error(
+            int(is_elsewhere.argmax()),
+            f"{column} changes zone. Give the site's zone, as in --timezone America/New_York.",
         )
     return wall, day_column
 
@@ -138,6 +147,16 @@ def _zone_column(sheet: Sheet, column: str) -> str | None:
     """Some networks give each time's zone beside it, and fall back to UTC on the odd row."""
     side = column.split("_")[0]
     return next((name for name in (f"{side}_time_zone", f"{side}_timezone") if name in sheet.columns), None)
+
+
+def _with_unit(sheet: Sheet, column: str) -> tuple[Sheet, str]:
+    """Return the sheet with bare numbers, and the unit that its cells or the column's name give."""
+    texts = pd.Series(sheet.texts(column), dtype="str")
+    if len(units := texts.str.lower().str.extract(r"\d\s*([km]?wh)$")[0].dropna()):
+        unit = units.mode()[0]
+        return sheet.rewritten(column, texts.str.replace(rf"(?i)(\d)\s*{unit}$", r"\1", regex=True)), unit
+    named = re.search(r"(?:^|_)([km]_wh)|([km]?wh)(?:_|$)|^([km]?wh)", column)
+    return sheet, "".join(named.groups("")).replace("_", "") if named else "kwh"
 
 
 def _energies_kwh(sheet: Sheet, column: str, unit: str) -> np.ndarray:

@@ -29,14 +29,12 @@ def summarise(store: Store, run: str) -> dict[str, Any]:
     """Return the run's totals over active days, with each site's under `sites`."""
     days, plans = store.read(DAYS, run=run), store.read(PLANS, run=run)
     scores = store.read(SETTLEMENTS, run=run, is_what_if=False, columns=["site", "score"])
-    troubled = store.read(
-        BIDS, run=run, is_what_if=False, status=["charge_only", "not_bid"], columns=["site"]
-    )
+    bids = store.read(BIDS, run=run, is_what_if=False, columns=["site", "status", "regulation_mw"])
     sites = []
     for site, own_days in days.groupby("site"):
         own_plans = plans[plans["site"] == site]
         totals = {"site": site, **_describe(own_plans), **_totals(own_days)}
-        warnings = _warnings(totals, own_plans, int((troubled["site"] == site).sum()))
+        warnings = _warnings(totals, own_plans, bids[bids["site"] == site])
         warnings += score_warnings(rolling_scores(scores.loc[scores["site"] == site, "score"]).min())
         sites.append(totals | {"warnings": warnings})
     warnings = [
@@ -95,11 +93,11 @@ def _totals(days: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _warnings(totals: dict[str, Any], plans: pd.DataFrame, troubled_hours: int) -> list[str]:
+def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -> list[str]:
     def noted(text: str) -> int:
         return int(plans["notes"].str.contains(text, regex=False).sum())
 
-    active, credit_usd, rewards_usd = totals["active_days"], totals["credit_usd"], totals["rewards_usd"]
+    troubled_hours = int(bids["status"].isin(["charge_only", "not_bid"]).sum())
     counted = {
         "Active days that follow a stand-in signal, as the store has none": totals["assumed_signal_days"],
         "Active days paid on a stand-in mileage ratio": totals["assumed_mileage_days"],
@@ -109,22 +107,44 @@ def _warnings(totals: dict[str, Any], plans: pd.DataFrame, troubled_hours: int) 
         f"Days on which the site is too small to offer PJM's least, {OFFER_STEP_MW} MW": noted(
             "cannot reach"
         ),
+        "Days on which no car was expected for a whole operating hour": noted("no car is expected"),
         "Plans made with no day-ahead LMP": noted("no day-ahead LMP"),
         "Plans made on little history": noted("little history"),
     }
     warnings = ["The market is synthetic: these figures show the method, not PJM."] * totals["is_synthetic"]
     warnings += [f"{text}: {count}." for text, count in counted.items() if count]
-    cure = "Lower fixed_reward_usd, or set reward_per_car_usd instead."
-    if active and credit_usd < rewards_usd:
+    if totals["rules"] == "pjm" and 0 < bids["regulation_mw"].max() < 1.5 * OFFER_STEP_MW:
         warnings.append(
-            f"The site does not earn its rewards: it makes {dollars(credit_usd / active)} a day and pays "
-            f"drivers {dollars(rewards_usd / active)}. {cure}"
+            f"The site barely reaches PJM's least offer, {OFFER_STEP_MW} MW: it offered that in "
+            f"{(bids['regulation_mw'] > 0).sum():,} of {len(bids):,} hours, and never more."
         )
-    elif not active and not (plans["expected_profit_usd"] > 0).any():
-        warnings.append(f"No day was activated, as the site was never expected to earn its rewards. {cure}")
+    warnings += _reward_warnings(totals, plans)
     if totals["shortfall_kwh"]:
         warnings.append(f"Drivers left {totals['shortfall_kwh']:,.1f} kWh short, which was avoidable.")
     return warnings
+
+
+def _reward_warnings(totals: dict[str, Any], plans: pd.DataFrame) -> list[str]:
+    if active := totals["active_days"]:
+        credit_usd, rewards_usd = totals["credit_usd"] / active, totals["rewards_usd"] / active
+        if credit_usd >= rewards_usd:
+            return []
+        verdict = "The site does not earn its rewards: it makes {} a day and pays drivers {}."
+    elif len(plans) and not (plans["expected_profit_usd"] > 0).any():
+        rewards_usd = plans["expected_rewards_usd"].mean()
+        credit_usd = plans["expected_profit_usd"].mean() + rewards_usd
+        verdict = (
+            "No day was activated, as the site was never expected to earn its rewards: "
+            "it would make about {} a day and pay drivers {}."
+        )
+    else:
+        return []
+    cure = (
+        "Lower fixed_reward_usd, or set reward_per_car_usd instead."
+        if credit_usd > 0
+        else "Regulation does not cover the energy that it buys, so it would lose with no rewards at all."
+    )
+    return [f"{verdict.format(dollars(credit_usd), dollars(rewards_usd))} {cure}"]
 
 
 def dollars(usd: float, decimals: int = 2) -> str:
