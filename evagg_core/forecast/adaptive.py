@@ -13,9 +13,9 @@ from evagg_core.forecast.outlook import Fits, Outlook
 from evagg_core.known import DAY_HOURS, Known
 from evagg_core.settings import Terms
 
-# Where the regression's slopes start. A few weeks of data outweigh them.
-_PAY_PRIORS = {"median": 0.5, "level": 0.3, "hour": 0.3, "weekend": 0.0, "day_ahead": 0.5}
-_LMP_PRIORS = {"median": 0.3, "level": 0.7, "hour": 0.0, "weekend": 0.0, "day_ahead": 0.7}
+# Where the regression's slopes start. Data moves them from there.
+_PAY_PRIORS = {"median": 0.4, "recent": 0.3, "level": 0.2, "hour": 0.2, "weekend": 0.0, "day_ahead": 0.7}
+_LMP_PRIORS = {"median": 0.3, "recent": 0.4, "level": 0.3, "hour": 0.0, "weekend": 0.0, "day_ahead": 0.7}
 _DRIFT_CASES = 8
 _ENOUGH_DAYS = 10
 # Stands in for the spread of a day's pay until there are enough days to measure it.

@@ -1,7 +1,7 @@
 """Turn SARIMA's forecast of a skewed price's median into a forecast of its mean.
 
 Each past day is replayed from the same time of day, and a Poisson regression learns how the price that
-followed related to SARIMA's forecast, the recent level, the hour, the weekend and the day-ahead LMP.
+followed related to SARIMA's forecast, two moving means, the hour, the weekend and the day-ahead LMP.
 With a log link the fit is unbiased for the mean, spikes included, yet no one spike sets a slope.
 """
 
@@ -16,9 +16,9 @@ from evagg_core.forecast.history import daily_profile
 from evagg_core.known import DAY_HOURS
 
 _WARM_UP_HOURS = 2 * DAY_HOURS
-_LEVEL_HALF_LIFE_HOURS = 72
+_RECENT_HOURS, _LEVEL_HOURS, _DAY_AHEAD_HOURS = 12, 240, 24  # half-lives of moving means
 _MEMORY_HALF_LIFE_DAYS = 30
-_PRIOR_WEIGHT_DAYS = 5
+_PRIOR_WEIGHT_DAYS = 15
 _REACH = 0.3  # how far beyond what training saw a feature may go, on the log scale
 
 
@@ -56,12 +56,13 @@ def forecast_mean(
     profile = daily_profile(np.minimum(past, np.quantile(past, 0.99)))
     features = {
         "median": _log(np.vstack([past_medians(origins[:-1], steps)[:, leads], median]) + shift, scale),
-        "level": _log(_level(past)[origins - 1, None], scale),
+        "recent": _log(_moving_mean(past, _RECENT_HOURS)[origins - 1, None], scale),
+        "level": _log(_moving_mean(past, _LEVEL_HOURS)[origins - 1, None], scale),
         "hour": _log(profile[positions % DAY_HOURS], scale),
         "weekend": ~is_weekday[:, None],
     }
     if day_ahead is not None and (size := np.abs(day_ahead).mean()) > 0:
-        recent = _level(day_ahead[: len(past)])[origins - 1, None]
+        recent = _moving_mean(day_ahead[: len(past)], _DAY_AHEAD_HOURS)[origins - 1, None]
         features["day_ahead"] = _log(day_ahead[positions], size) - _log(recent, size)
     design = np.stack(np.broadcast_arrays(np.ones(positions.shape), *features.values()), axis=-1)
     seen, paid = design[:-1].reshape(-1, design.shape[-1]), past[positions[:-1]] / scale
@@ -97,9 +98,9 @@ def _poisson_ridge(
     return slopes
 
 
-def _level(values: np.ndarray) -> np.ndarray:
+def _moving_mean(values: np.ndarray, half_life_hours: float) -> np.ndarray:
     """Return the exponentially weighted mean up to each hour."""
-    decay = 0.5 ** (1 / _LEVEL_HALF_LIFE_HOURS)
+    decay = 0.5 ** (1 / half_life_hours)
     sums, counts = lfilter([1], [1, -decay], [values, np.ones(len(values))])
     return sums / counts
 

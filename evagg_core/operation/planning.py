@@ -78,8 +78,8 @@ def plan_day(desk: Desk, view: View) -> Plan:
     options = make_options(desk.fleet.expected_on(view.day), terms)
     costs_usd = options.costs_usd(outlook.prices)
     day_pay = outlook.prices.pay_usd_mw
-    if terms.rules == "pjm" and outlook.drift_errors is not None:
-        # The model prices the pool's misses. Single cars fill up or run low sooner than their pool does.
+    if outlook.drift_errors is not None:
+        # The model prices each hour's misses, but not the regulation later given up to undo the drift.
         day_pay = day_pay * terms.expected_score
     pay, caution = day_pay[terms.hours], _caution(outlook.scenarios, terms.risk_aversion)
     shaded = replace(outlook.prices, regulation_pay=day_pay * caution)

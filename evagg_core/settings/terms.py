@@ -50,7 +50,7 @@ class Terms(Section):
     """The share of capacity that the `paper` policy keeps free at each end."""
 
     expected_score: Share = 0.95
-    """The score that `paper` and `base` plan on. Under `pjm` rules it also scales `adaptive`'s estimate."""
+    """The score that `paper` and `base` bid on. `adaptive` scales its plan's regulation pay by it."""
 
     risk_aversion: Share = 0
     """For `adaptive`: 0 plans on mean prices, 1 on the worst fifth of price scenarios."""
