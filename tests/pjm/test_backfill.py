@@ -32,6 +32,7 @@ def buses(hours, *nodes):
     )
 
 
+@pytest.mark.slow
 def test_2018_from_the_api_equals_2018_from_files(shared, run, store, pjm, tmp_path):
     paths = [path for path in sorted((shared / "data/2018").glob("*.csv")) if path.stem != "regd_hourly"]
     for path in paths:

@@ -233,6 +233,7 @@ def test_importing_again_changes_nothing_and_needs_no_prefect(load, store):
     assert before == {path: path.stat().st_mtime_ns for path in store.root.rglob("*.parquet")}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("year", "hours"),
     [
