@@ -1,0 +1,59 @@
+"""The same rows come out of one process, several, or a Dask cluster that loses a worker."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from distributed import Client, LocalCluster
+
+from evagg_core.fleet.generate import generate_fleet
+from evagg_core.store.tables.decisions import BIDS, FORECASTS, PLANS, SET_POINTS
+from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES, SETTLEMENTS
+from tests.support import NODE, fleet_file
+
+PERIOD = ("--from", "2018-03-28", "--to", "2018-04-03")
+NAMES = ("north", "south", "a/b")
+
+
+@pytest.fixture
+def local_run(evagg, market_store, prefect_server):
+    text = f"node = '{NODE}'\npolicy = 'paper'\nfixed_reward_usd = 0\n"
+    for seed, name in enumerate(NAMES):
+        cars = fleet_file(generate_fleet(20, seed=seed), f"{seed}.csv")
+        text += f"[[sites]]\nname = '{name}'\nfleet = '{cars.name}'\n"
+    Path("evagg.toml").write_text(text)
+    assert evagg("backtest", *PERIOD, "--run", "local", "--workers", 1).returncode == 0
+
+
+def assert_same_as_local(store, run):
+    assert len(store.read(DAYS, run=run)) == 5 * len(NAMES)
+    for table in (PLANS, FORECASTS, BIDS, SET_POINTS, SETTLEMENTS, CAR_HOURS, DEPARTURES, DAYS):
+        theirs, ours = (store.read(table, run=name, with_superseded=True) for name in (run, "local"))
+        pd.testing.assert_frame_equal(theirs.drop(columns="run"), ours.drop(columns="run"), check_exact=True)
+
+
+def test_two_local_processes(evagg, market_store, local_run):
+    assert evagg("backtest", *PERIOD, "--run", "two", "--workers", 2).returncode == 0
+    assert_same_as_local(market_store, "two")
+
+
+def test_a_dask_cluster_whose_worker_is_killed_midway(market_store, local_run):
+    shape = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**shape) as cluster, Client(cluster, set_as_default=False) as client:
+        pids = client.run(os.getpid)
+        command = [sys.executable, "-m", "evagg_cli", "backtest", *PERIOD, "--run", "dask"]
+        with subprocess.Popen(
+            command, env=os.environ | {"EVAGG_DASK_ADDRESS": cluster.scheduler_address}
+        ) as run:
+            while run.poll() is None and market_store.read(DAYS, run="dask").empty:
+                time.sleep(0.05)
+            busy = [worker for worker, tasks in client.processing().items() if tasks]
+            os.kill(pids[busy[0]], signal.SIGKILL)
+            assert len(market_store.read(DAYS, run="dask")) < 5 * len(NAMES)
+            assert run.wait(timeout=300) == 0
+    assert_same_as_local(market_store, "dask")
