@@ -73,6 +73,7 @@ def test_killed_at_random_and_rerun_it_ends_the_same(pjm, store, expected, seed)
     assert_same(store, expected)
 
 
+@pytest.mark.slow
 def test_two_at_once_end_the_same_and_share_the_work(pjm, store, expected):
     alone = len(pjm.requests)
     pjm.requests.clear()

@@ -40,6 +40,7 @@ def test_the_first_refresh_brings_history_and_bridges_the_weekend(run, store, pj
     assert set(store.read(OBSERVATIONS).dropna(subset="known_at")["hour_utc"]) == {at("2026-12-20 15:00")}
 
 
+@pytest.mark.slow
 def test_an_hourly_refresh_asks_only_for_what_can_have_been_posted(run, store, pjm):
     fill(pjm, "2026-10-01", "2026-12-22")
     intraday = ["rt_unverified_fivemin_lmps", "reg_prices"]
