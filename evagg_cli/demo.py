@@ -21,7 +21,6 @@ def demo(
 ) -> None:
     """Import a synthetic market, backtest each policy on it, and write a report."""
     from evagg_core.report import write_report
-
     from evagg_core.store import Store
     from evagg_core.synthetic import NODE, synthetic_market, write_downloads
     from tasks.importing import import_files

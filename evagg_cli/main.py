@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from evagg_cli import backtest, data, demo, fleet, orders, query
+from evagg_cli import backtest, data, demo, fleet, orders, query, report
 from evagg_core import EvaggError, InputError, __version__
 
 app = typer.Typer(
@@ -22,6 +22,7 @@ app.command()(data.ingest)
 app.command()(fleet.fleet)
 app.command()(backtest.backtest)
 app.command()(query.query)
+app.command()(report.report)
 app.command()(orders.rank_orders)
 
 

@@ -1,0 +1,130 @@
+// "What happened on one day?" A site's days are parsed only when it is picked.
+"use strict";
+
+const [runPicker, sitePicker, dayPicker] = ["run", "site", "day"].map(byId);
+let siteDays;
+
+function showRun(day = dayPicker.value) {
+  const before = data.runs.at(runPicker.dataset.shown ?? 0).sites[sitePicker.selectedIndex];
+  const { sites } = data.runs[runPicker.selectedIndex];
+  runPicker.dataset.shown = runPicker.selectedIndex;
+  fill(sitePicker, sites);
+  sitePicker.selectedIndex = Math.max(0, sites.indexOf(before));
+  showSite(day);
+}
+
+function showSite(day = dayPicker.value) {
+  siteDays = readJson(`days-${runPicker.selectedIndex}-${sitePicker.selectedIndex}`);
+  fill(dayPicker, siteDays.day);
+  const latestRun = siteDays.day.findLastIndex((_, at) => siteDays.is_active[at] && siteDays.status[at]);
+  dayPicker.selectedIndex = [siteDays.day.indexOf(day), latestRun, siteDays.day.length - 1].find((at) => at >= 0);
+  showDay();
+}
+
+function showDay() {
+  const at = dayPicker.selectedIndex;
+  const day = Object.fromEntries(Object.entries(siteDays).map(([name, values]) => [name, values[at]]));
+  byId("earlier").disabled = at === 0;
+  byId("later").disabled = at === siteDays.day.length - 1;
+  describeDay(day);
+  drawPrices(day);
+  drawCurve(day);
+  drawBids(day);
+  drawStored(day);
+}
+
+function describeDay(day) {
+  const money = (usd) => usd !== null && dollars(usd);
+  const facts = {
+    Decision: day.is_active ? "Active" : "Turned down",
+    [day.is_active ? "Incentive" : "Best incentive"]: money(day.incentive_usd),
+    "Expected profit": money(day.expected_usd),
+    "80% range": day.low_usd !== null && `${money(day.low_usd)} to ${money(day.high_usd)}`,
+    Credit: day.is_active && money(day.credit_usd),
+    Rewards: day.is_active && money(day.rewards_usd),
+    Profit: day.is_active && money(day.profit_usd),
+    "What-if profit": money(day.what_if_usd),
+    Hindsight: money(day.hindsight_usd),
+    Score: day.score !== null && `${(100 * day.score).toFixed(1)}%`,
+    Settlement: day.status ?? "not over",
+  };
+  const element = (tag, ...children) => {
+    const made = document.createElement(tag);
+    made.append(...children);
+    return made;
+  };
+  byId("facts").replaceChildren(...Object.entries(facts).filter(([, value]) => value)
+    .map(([name, value]) => element("div", element("dt", name), element("dd", value))));
+  const notes = [
+    day.what_if_usd !== null && "The bids and stored energy are a what-if: nothing was offered.",
+    day.is_signal_assumed && "The signal is a stand-in.",
+    day.is_mileage_assumed && "The mileage ratio is a stand-in.",
+    day.notes && `At the plan: ${day.notes}.`,
+    day.troubles?.length && `Hours not bid in full: ${day.troubles.join("; ")}`,
+  ];
+  byId("day-notes").textContent = notes.filter(Boolean).join(" ");
+}
+
+function drawPrices(day) {
+  for (const [name, title] of [["lmp", "Price ($/MWh)"], ["pay", "Pay ($/MW)"]]) {
+    const traces = [
+      line("Actual", 3, day.hours, day[name]),
+      line("At the plan", 0, day.hours, day[`${name}_plan`], { line: { dash: "dash" } }),
+      line("At the bid", 1, day.hours, day[`${name}_bid`], { line: { dash: "dot" } }),
+      line("Day-ahead", 2, day.hours, day[`${name}_day_ahead`], { mode: "lines", line: { width: 1 } }),
+    ];
+    draw(`day-${name}`, traces, HOUR_AXIS, { title, rangemode: "tozero" });
+  }
+}
+
+function drawCurve(day) {
+  const best = { mode: "markers", marker: { size: 14, symbol: "star" } };
+  const traces = [
+    line("Incentives solved", 0, day.curve_incentive_usd, day.curve_profit_usd),
+    line(day.is_active ? "Chosen" : "Best", 5, [day.incentive_usd], [day.expected_usd], best),
+  ];
+  const few = day.curve_incentive_usd?.length === 1 ? { tickvals: day.curve_incentive_usd } : {};
+  draw("day-curve", traces, { title: "Incentive ($ a day)", tickformat: ",~f", ...few },
+    { title: "Expected profit ($)", tickformat: ",~f", rangemode: "tozero" }, { hovermode: "closest" });
+}
+
+function drawBids(day) {
+  const bar = (name, position, y) => ({ type: "bar", name, x: day.hours, y, marker: { color: COLOURS[position] } });
+  const traces = [
+    bar("Regulation", 6, day.regulation_mw),
+    bar("Buy", 3, day.charge_mw),
+    bar("Sell", 1, day.discharge_mw.map((mw) => mw && -mw)),
+    line("Missed", 5, day.hours, day.missed_mw.map((mw) => mw || null), { mode: "markers", marker: { symbol: "x", size: 9 } }),
+  ];
+  draw("day-bids", traces, HOUR_AXIS, { title: "Power (MW)" }, { barmode: "relative", whenEmpty: "Nothing was bid." });
+}
+
+function drawStored(day) {
+  const ends = day.hours.map((hour) => hour + 1);
+  const limit = (dash) => ({ mode: "lines", line: { color: QUIET, width: 1.5, dash } });
+  const traces = [
+    line("Least that keeps the promise to drivers", 3, ends, day.least_mwh, limit("dot")),
+    line("Capacity", 4, ends, day.capacity_mwh, { ...limit("dash"), fill: "tonexty", fillcolor: "rgba(91, 101, 112, 0.1)" }),
+    line("Stored", 0, ends, day.stored_mwh),
+  ];
+  draw("day-stored", traces, { ...HOUR_AXIS, title: "Hour ending (Eastern)" }, { title: "Energy (MWh)", rangemode: "tozero" },
+    { whenEmpty: "No hour was settled." });
+}
+
+function step(days) {
+  dayPicker.selectedIndex += days;
+  showDay();
+}
+
+fill(runPicker, data.runs.map((run) => run.name));
+runPicker.onchange = () => showRun();
+sitePicker.onchange = () => showSite();
+dayPicker.onchange = showDay;
+byId("earlier").onclick = () => step(-1);
+byId("later").onclick = () => step(1);
+byId("calendar").onclick = ({ target }) => {
+  if (!target.dataset.day) return;
+  runPicker.selectedIndex = Number(target.parentElement.dataset.run);
+  showRun(target.dataset.day);
+};
+showRun();

@@ -1,0 +1,76 @@
+// The charts of "Did we make money?" and "Why?".
+"use strict";
+
+function drawCumulative() {
+  const days = new Set(data.runs.flatMap((run) => run.cumulative.day));
+  const mode = days.size > 10 ? "lines" : "lines+markers";
+  const traces = data.runs.map(({ name, cumulative }, at) =>
+    line(name, at, cumulative.day, cumulative.profit_usd, { mode, line: { width: 2.5, dash: DASHES[at % DASHES.length] } }));
+  if (data.runs.length === 1) {
+    const { day, hindsight_profit_usd } = data.runs[0].cumulative;
+    traces.push(line("with hindsight", 3, day, hindsight_profit_usd, { mode, line: { dash: "dot" } }));
+  }
+  const ticks = days.size > 10 ? {} : { tickvals: [...days], tickformat: "%Y-%m-%d" };
+  draw("cumulative", traces, { title: "Operating day", type: "date", ...ticks },
+    { title: "Profit so far ($)", tickformat: ",~f", hoverformat: "$,.0f", rangemode: "tozero" },
+    { whenEmpty: "No day has ended yet." });
+}
+
+function drawFleet(position) {
+  const { levels } = data.fleets[position];
+  for (const id of ["arrivals", "departures"]) {
+    const hours = [...levels[0][id].keys()];
+    const busy = hours.filter((hour) => levels.some((level) => level[id][hour]));
+    const x = hours.slice(busy[0], busy.at(-1) + 1);
+    const shades = ["#a9cde9", "#3585c0", "#0a3f70"].slice(-levels.length);
+    const bars = levels.map((level, at) => ({
+      type: "bar", name: levels.length > 1 ? dollars(level.incentive_usd) : "At any incentive",
+      x, y: x.map((hour) => level[id][hour]), marker: { color: shades[at] },
+    }));
+    draw(id, bars, HOUR_AXIS, { title: "Cars a day" });
+  }
+}
+
+function drawHours() {
+  const lines = (column, extra, sign = 1) => data.runs.map(({ name, by_hour }, at) =>
+    line(name, at, by_hour.hour, by_hour[column].map((value) => value && sign * value), extra));
+  const sold = lines("discharge_mw", { showlegend: false, line: { dash: "dot" } }, -1);
+  const layout = { whenEmpty: "No hour of an active day yet." };
+  draw("regulation", lines("regulation_mw"), HOUR_AXIS, { title: "Mean offer (MW)", rangemode: "tozero" }, layout);
+  draw("energy", [...lines("charge_mw"), ...sold], HOUR_AXIS, { title: "Mean bid (MW)" }, layout);
+  draw("missed", lines("missed_regulation_mw"), HOUR_AXIS, { title: "Mean missed (MW)", rangemode: "tozero" }, layout);
+  draw("score", lines("score_pct"), HOUR_AXIS, { title: "Mean score (%)" }, layout);
+}
+
+function drawLeads(position) {
+  const [series, [, unit]] = Object.entries(data.series)[position];
+  const lines = (measure, suffix = "", extra = {}) => data.runs.map(({ name, forecast_quality }, at) => {
+    // Each stage ends with its total, which has no lead, and so breaks the line between bids and plans.
+    const rows = forecast_quality.filter((row) => row.series === series);
+    const y = rows.map((row) => (row.lead_hours === null ? null : row[measure]));
+    return line(name + suffix, at, rows.map((row) => row.lead_hours), y, extra);
+  });
+  const naive = lines("naive_mae", ", naive", { mode: "lines", showlegend: false, line: { dash: "dot", width: 1.5 } });
+  const lead = { title: "Lead (hours)" };
+  const layout = { whenEmpty: "No forecast of this series has an actual value yet." };
+  draw("lead-error", [...lines("mae"), ...naive], lead, { title: `MAE (${unit})`, rangemode: "tozero" }, layout);
+  draw("lead-bias", lines("bias"), lead, { title: `Bias (${unit})`, rangemode: "tozero" }, layout);
+}
+
+function drawOutcomes() {
+  const marks = data.runs.map(({ name, outcomes }, at) => line(name, at, outcomes.expected_usd, outcomes.outcome_usd, {
+    mode: "markers", text: outcomes.day, hovertemplate: "%{text}<br>Expected %{x:$,.0f}<br>Outcome %{y:$,.0f}",
+    marker: { opacity: 0.75, symbol: outcomes.is_active.map((ran) => SYMBOLS[at % SYMBOLS.length] + (ran ? "" : "-open")) },
+  }));
+  const expected = data.runs.flatMap((run) => run.outcomes.expected_usd).sort((a, b) => a - b);
+  const ends = expected.length ? [expected[0], expected.at(-1)] : [];
+  const even = line("as expected", -1, ends, ends, { mode: "lines", hoverinfo: "skip", line: { color: QUIET, width: 1, dash: "dash" } });
+  draw("outcomes", [...marks, even], { title: "Expected profit ($)", tickformat: ",~f", zeroline: true },
+    { title: "Outcome ($)", tickformat: ",~f" }, { hovermode: "closest", whenEmpty: "No forecast day has an outcome yet." });
+}
+
+drawCumulative();
+pick("fleet", data.fleets.map((fleet) => fleet.name), drawFleet);
+drawHours();
+pick("series", Object.values(data.series).map(([name]) => name), drawLeads);
+drawOutcomes();

@@ -1,0 +1,32 @@
+"""Did we make money? The headline totals are `summarise`'s; these are the figures beside them."""
+
+from typing import Any
+
+from evagg_core.report.source import Row, Source
+
+
+def period(source: Source) -> Row:
+    return source.row(
+        "SELECT min(operating_day) AS first_day, max(operating_day) AS last_day FROM plans WHERE run = $run"
+    )
+
+
+def cumulative(source: Source) -> dict[str, list[Any]]:
+    return source.columns("""
+        SELECT operating_day::VARCHAR AS day,
+            round(sum(sum(profit_usd)) OVER so_far, 2) AS profit_usd,
+            round(sum(sum(hindsight_profit_usd)) OVER so_far, 2) AS hindsight_profit_usd
+        FROM days WHERE run = $run GROUP BY operating_day
+        WINDOW so_far AS (ORDER BY operating_day) ORDER BY operating_day
+    """)
+
+
+def cases(source: Source) -> list[Row]:
+    """Return the paper's table: means per active day, by policy and node."""
+    return source.rows("""
+        SELECT p.policy, p.rules, p.node, count(*) AS active_days,
+            avg(credit_usd) AS credit_usd, avg(rewards_usd) AS rewards_usd, avg(profit_usd) AS profit_usd,
+            sum(mean_score * offered_hours) / nullif(sum(offered_hours), 0) AS mean_score
+        FROM days d JOIN plans p USING (run, site, operating_day)
+        WHERE run = $run AND d.is_active GROUP BY ALL ORDER BY ALL
+    """)

@@ -1,0 +1,105 @@
+"""Gather the runs' figures and write the page."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from importlib.resources import files
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from plotly.offline import get_plotlyjs
+
+from evagg_core import __version__
+from evagg_core.errors import InputError
+from evagg_core.operation.desk import LIVE
+from evagg_core.operation.summary import dollars, summarise
+from evagg_core.report import calendar, flags, foresight, habits, money, one_day
+from evagg_core.report.source import Row, Source
+from evagg_core.store import Store
+from evagg_core.store.sql import connect
+from evagg_core.store.tables.decisions import PLANS
+
+_VIEWS = (
+    *("market", "configs", "runs", "forecasts", "forecasts_all", "forecast_errors", "plans", "plan_curves"),
+    *("bids", "bids_all", "settlements", "settlements_all", "days"),
+)
+_CHARTED = ("name", "cumulative", "by_hour", "forecast_quality", "outcomes")
+_SCRIPTS = ("charts", "overview", "one_day")
+_BLANK = "\N{EN DASH}"
+
+
+def write_report(store: Store, runs: Sequence[str], output: Path) -> None:
+    """Report on the named runs, in that order, or on every run if none is named."""
+    with ExitStack() as stack:
+        # The totals and the snapshot are taken together, so a write in between cannot set them apart.
+        with store.frozen():
+            names = _choose(store, runs)
+            totals = [summarise(store, name) for name in names]
+            connection = stack.enter_context(connect(store, _VIEWS))
+        sources = [Source(connection, name) for name in names]
+        page = _render(list(map(_describe, sources, totals)), habits.fleets(store, sources))
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        output.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise InputError(f"Cannot write {output}: {error.strerror}. Choose another --output.") from None
+
+
+def _choose(store: Store, asked: Sequence[str]) -> list[str]:
+    stored = sorted(store.read(PLANS, columns=["run"])["run"].unique(), key=lambda name: (name != LIVE, name))
+    if not stored:
+        raise InputError(
+            f"The store {store.root} has no run to report. Run `evagg backtest` or `evagg plan` first, "
+            "or point EVAGG_STORE at another store."
+        )
+    if missing := [name for name in asked if name not in stored]:
+        raise InputError(f"There is no run {missing[0]!r}. Choose --run from: {', '.join(stored)}.")
+    return list(dict.fromkeys(asked)) or stored
+
+
+def _describe(source: Source, totals: Row) -> Row:
+    quality = foresight.forecast_quality(source)
+    return {
+        "name": source.run,
+        "totals": totals,
+        "flags": flags.run_flags(source, totals),
+        "period": money.period(source),
+        "cumulative": money.cumulative(source),
+        "cases": money.cases(source),
+        "by_hour": habits.by_hour(source),
+        "calendar_days": calendar.calendar_days(source),
+        "forecast_quality": quality,
+        "errors": {series: foresight.headline_errors(quality, series) for series in foresight.SERIES},
+        "plan_quality": foresight.plan_quality(source),
+        "outcomes": foresight.outcomes(source),
+        "turned_down": foresight.turned_down(source),
+        "days": one_day.days_by_site(source),
+    }
+
+
+def _render(runs: list[Row], fleets: list[Row]) -> str:
+    environment = Environment(
+        loader=PackageLoader("evagg_core.report", "assets"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
+    environment.filters |= {
+        "usd": lambda usd, decimals=0: _BLANK if usd is None else dollars(usd, decimals),
+        "share": lambda share: _BLANK if share is None else f"{share:.1%}",
+        "number": lambda number, decimals=0: f"{number:z,.{decimals}f}",
+    }
+    assets = files("evagg_core.report") / "assets"
+    charted = [{name: run[name] for name in _CHARTED} | {"sites": list(run["days"])} for run in runs]
+    return environment.get_template("page.html.jinja").render(
+        runs=runs,
+        flags=flags.gather(runs),
+        calendar=calendar.lay_out([run["calendar_days"] for run in runs]),
+        series=foresight.SERIES,
+        data={"runs": charted, "fleets": fleets, "series": foresight.SERIES},
+        version=__version__,
+        blank=_BLANK,
+        style=(assets / "page.css").read_text("utf-8"),
+        scripts=[get_plotlyjs(), *((assets / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)],
+    )

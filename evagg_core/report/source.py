@@ -1,0 +1,30 @@
+"""One run's rows, asked for in SQL."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import duckdb
+
+Row = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Source:
+    """Each query names the run as `$run`, so that its name is never part of the SQL."""
+
+    connection: duckdb.DuckDBPyConnection
+    run: str
+
+    def rows(self, sql: str) -> list[Row]:
+        return self.connection.sql(sql, params={"run": self.run}).to_arrow_table().to_pylist()
+
+    def row(self, sql: str) -> Row:
+        (row,) = self.rows(sql)
+        return row
+
+    def columns(self, sql: str) -> dict[str, list[Any]]:
+        return self.connection.sql(sql, params={"run": self.run}).to_arrow_table().to_pydict()
+
+
+def eastern_hour(column: str) -> str:
+    return f"hour({column} AT TIME ZONE 'America/New_York')"
