@@ -35,8 +35,8 @@ function line(name, position, x, y, extra = {}) {
 function draw(id, traces, xaxis, yaxis, { whenEmpty = "Nothing to show yet.", ...layout } = {}) {
   const shown = traces.filter((trace) => trace.y?.some((value) => value !== null));
   const axis = ({ title, ...rest }) => ({
-    title: { text: title, standoff: 8 }, visible: shown.length > 0, automargin: true,
-    gridcolor: RULE, zerolinecolor: QUIET, ...rest,
+    title: { text: title, standoff: 8, font: { size: 13 } }, visible: shown.length > 0,
+    automargin: true, gridcolor: RULE, zerolinecolor: QUIET, ...rest,
   });
   const note = { text: whenEmpty, showarrow: false, xref: "paper", yref: "paper", font: { color: QUIET } };
   Plotly.react(id, shown, {
