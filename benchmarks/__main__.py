@@ -9,10 +9,10 @@ from benchmarks.harness import SkippedError
 
 
 def main() -> int:
-    found = [module.name for module in pkgutil.iter_modules(benchmarks.__path__)]
+    found = [module.name for module in pkgutil.iter_modules(benchmarks.__path__) if not module.ispkg]
     is_all_met = True
     print("| Ratio | Measured | Result | Target |\n|---|---|---|---|")
-    for name in sys.argv[1:] or [name for name in found if name not in ("__main__", "harness")]:
+    for name in sys.argv[1:] or [name for name in found if name != "harness" and not name.startswith("_")]:
         try:
             results = importlib.import_module(f"benchmarks.{name}").run()
         except SkippedError as reason:
