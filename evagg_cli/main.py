@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from evagg_cli import backtest, data, demo, fleet, orders, query, report
+from evagg_cli import backtest, data, demo, fleet, init, orders, query, report, serve, status, steps
 from evagg_core import EvaggError, InputError, __version__
 
 app = typer.Typer(
@@ -17,9 +17,14 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command()(demo.demo)
+app.command()(init.init)
 app.command("import")(data.import_)
 app.command()(data.ingest)
 app.command()(fleet.fleet)
+app.command()(steps.plan)
+app.command()(steps.hour)
+app.command()(serve.serve)
+app.command()(status.status)
 app.command()(backtest.backtest)
 app.command()(query.query)
 app.command()(report.report)

@@ -7,6 +7,7 @@ from datetime import date, datetime
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
+from evagg_core.live.fetch import refresh_each
 from evagg_core.pjm import ingest
 from evagg_core.pjm.ingest import Fetched
 from evagg_core.settings import Settings
@@ -24,8 +25,9 @@ def refresh(
     settings: Settings, nodes: Sequence[str], deadline: datetime | None = None, intraday_only: bool = False
 ) -> Fetched:
     store = Store(settings.store)
-    return ingest.refresh(
-        store, settings, nodes, deadline=deadline, intraday_only=intraday_only, progress=_say
+    return refresh_each(
+        nodes,
+        lambda some: ingest.refresh(store, settings, some, None, deadline, intraday_only, progress=_say),
     )
 
 

@@ -1,18 +1,54 @@
-"""Settings for where and how evagg runs. None of them changes a decision."""
+"""Settings for where and how evagg runs. None of them changes how a decision is made."""
 
 from pathlib import Path
+from typing import Self
+from urllib.parse import urlsplit
 
-from pydantic import Field
+from pydantic import Field, SecretStr, field_validator, model_validator
 
-from evagg_core.settings.base import Section
+from evagg_core.settings.base import CONFIG_NAME, Section
 
 
 class OperationSettings(Section):
     store: Path = Path("parquet_store")
     """The folder of Parquet tables."""
 
+    inbox: Path = Path("inbox")
+    """The folder where signal telemetry and observed cars arrive. A file is deleted once it is stored."""
+
+    outbox: Path = Path("outbox")
+    """The folder where notices and bids are written, as JSON. Each is kept for a week."""
+
+    webhook_url: SecretStr | None = None
+    """Where notices and bids are also posted. It is a secret, so prefer its variable to the file."""
+
+    alert_webhook_url: SecretStr | None = None
+    """Where problems that need a person are posted. A secret too."""
+
+    lead_minutes: int = Field(10, ge=2, le=30)
+    """How long before the gate `evagg serve` starts the hourly flow. It waits for PJM half of that time."""
+
     workers: int | None = Field(None, ge=1)
     """Processes for a backtest. Unset, it uses every core."""
 
     dask_address: str | None = None
     """A running Dask scheduler for backtests, such as tcp://10.0.0.5:8786. Its workers must see the store."""
+
+    @field_validator("webhook_url", "alert_webhook_url")
+    @classmethod
+    def _is_a_web_address(cls, url: SecretStr | None) -> SecretStr | None:
+        try:
+            parts = urlsplit(url.get_secret_value()) if url else None
+            if parts is None or (parts.scheme in ("http", "https") and parts.hostname and parts.port != 0):
+                return url or None
+        except ValueError:
+            pass  # its message would quote the address
+        raise ValueError("write it like https://example.com/hook")
+
+    @model_validator(mode="after")
+    def _inbox_is_apart(self) -> Self:
+        # Whatever is in the inbox is deleted or moved.
+        is_shared = self.inbox.resolve() in (self.store.resolve(), self.outbox.resolve())
+        if is_shared or any(self.inbox.glob(CONFIG_NAME)):
+            raise ValueError("inbox must be a folder of its own, as evagg empties it")
+        return self

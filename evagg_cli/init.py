@@ -1,0 +1,22 @@
+"""`evagg init`."""
+
+from pathlib import Path
+
+from evagg_core import InputError
+
+
+def init() -> None:
+    """Write evagg.toml, with every setting explained and commented out."""
+    from evagg_core.settings.base import CONFIG_NAME
+    from evagg_core.settings.load import config_path
+    from evagg_core.settings.reference import starter_file
+
+    path = config_path() or Path(CONFIG_NAME).absolute()
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(starter_file())
+    except FileExistsError:
+        raise InputError(f"{path} exists, and was left as it is. Edit it, or move it away first.") from None
+    except OSError as error:
+        raise InputError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from None
+    print(f"Wrote {path}. Set the node and fleet there, set PJM_API_KEY, then run `evagg serve`.")

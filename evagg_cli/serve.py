@@ -1,0 +1,117 @@
+"""`evagg serve`."""
+
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from evagg_cli.prefect_server import own_server
+from evagg_cli.prefect_session import prefect_session
+from evagg_core import EvaggError, InputError, __version__
+
+if TYPE_CHECKING:
+    from evagg_core.settings import Settings
+
+_WATCH_S = 1
+_CHECK_EVERY_S = 900  # longer than a first run takes, so that starting raises no alert
+
+
+def serve(
+    port: Annotated[
+        int,
+        typer.Option(min=1, max=65535, help="For the Prefect server started when PREFECT_API_URL is unset."),
+    ] = 4200,
+) -> None:
+    """Run ingest, the 16:00 flow and the hourly flow on their schedules, until stopped. Needs PJM_API_KEY."""
+    from evagg_core.errors import StoreError
+    from evagg_core.settings.load import config_path
+    from evagg_core.store import Store
+    from evagg_core.store.layout import safe_name
+
+    settings, config = _checked_settings(), config_path()
+    store = Store(settings.store)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until Prefect's runner takes the signal over
+    with suppress(KeyboardInterrupt), ExitStack() as stack:
+        try:
+            stack.enter_context(store.lock("serve", wait_s=0))
+        except StoreError as error:
+            if error.__cause__:
+                raise
+            raise InputError(f"Another `evagg serve` is running on {store.root}. Stop it first.") from None
+        server = None if os.environ.get("PREFECT_API_URL") else stack.enter_context(own_server(port))
+        os.environ.setdefault("PREFECT_LOGGING_LEVEL", "INFO")
+        stack.enter_context(prefect_session())
+        from flows import schedules
+
+        where = (
+            f"Prefect's UI is at http://127.0.0.1:{port}" if server else "Using the server in PREFECT_API_URL"
+        )
+        ready = f"evagg {__version__} is serving {len(settings.sites)} site(s). {where}."
+        with _watched(settings, server):
+            # The store names the deployments, so that two stores can share a server.
+            name = f"evagg-{safe_name(str(store.root))[-10:]}"
+            schedules.serve(settings, str(config) if config else None, name, lambda: print(ready, flush=True))
+
+
+def _checked_settings() -> "Settings":
+    from evagg_core.live.run import check_site
+    from evagg_core.operation.desk import LIVE, Desk
+    from evagg_core.pjm.client import read_key
+    from evagg_core.settings import load_settings
+
+    settings = load_settings()
+    read_key()
+    faults = {}
+    for site in settings.sites:
+        try:
+            check_site(site, is_replay=False)
+            Desk.of(LIVE, site)
+        except InputError as error:
+            faults[site.name] = f"{site.name}: {error}"
+    # A restart must not leave the sound sites idle. The flows raise alerts for the others.
+    if len(faults) == len(settings.sites):
+        raise InputError("\n".join(faults.values()))
+    for fault in faults.values():
+        print(f"evagg: {fault}", file=sys.stderr)
+    return settings
+
+
+@contextmanager
+def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> Iterator[None]:
+    """Alert on runs that never happen, as they cannot, and stop if our Prefect server does."""
+    from evagg_core.live.alerts import raise_alerts
+    from evagg_core.store import Store
+
+    stopping = threading.Event()
+
+    def watch_server(server: subprocess.Popen[bytes]) -> None:
+        while not stopping.wait(_WATCH_S):
+            if server.poll() is not None:
+                os.kill(os.getpid(), signal.SIGTERM)
+                return
+
+    def watch_runs() -> None:
+        while not stopping.wait(_CHECK_EVERY_S):
+            try:
+                raise_alerts(Store(settings.store), settings, datetime.now(UTC))
+            except EvaggError as error:
+                print(f"evagg: {error}", file=sys.stderr)
+
+    threading.Thread(target=watch_runs, daemon=True).start()
+    if server:
+        threading.Thread(target=watch_server, args=(server,), daemon=True).start()
+    try:
+        yield
+    finally:
+        stopping.set()
+        if server and server.poll() is not None:
+            raise EvaggError(
+                "The Prefect server stopped. Start `evagg serve` again; it catches up by itself."
+            )

@@ -1,0 +1,58 @@
+"""`evagg status`."""
+
+import json
+from datetime import UTC, datetime
+from typing import Any
+
+import typer
+
+from evagg_cli import options
+
+
+def status(as_json: options.AsJson = False) -> None:
+    """Show the data's freshness, the plan, the last bid and the books. Exits 1 when a person is needed."""
+    from evagg_core.live.status import read_status
+    from evagg_core.settings import load_settings
+    from evagg_core.store import Store
+
+    settings = load_settings()
+    state = read_status(Store(settings.store), settings, datetime.now(UTC))
+    if as_json:
+        print(json.dumps(state, indent=2))
+    else:
+        _print(state)
+    raise typer.Exit(int(state["needs_attention"]))
+
+
+def _print(state: dict[str, Any]) -> None:
+    from evagg_cli.lines import bid_line, eastern, plan_line
+    from evagg_cli.tables import print_table
+
+    rows = [
+        (
+            f"{held['series']} {held['node']}".strip(),
+            eastern(held["latest_hour_utc"]),
+            eastern(held["latest_verified_hour_utc"]),
+            eastern(held["gaps"][-1]["from_utc"] if held["gaps"] else None),
+            str(held["missing_hours"]),
+            "-" if held["age_hours"] is None else f"{held['age_hours']:.1f}",
+        )
+        for held in state["series"]
+    ]
+    print_table(["Series", "Newest", "Verified", "Last gap", "Gaps (h)", "Age (h)"], rows, text_columns=4)
+    for site in state["sites"]:
+        score = site["rolling_score"]
+        print(
+            f"\n{site['site']} at {site['node']}"
+            + ", in shadow mode on the modelled fleet" * site["is_shadow"]
+        )
+        print(f"  Last run:  {eastern(site['last_run_at'])}")
+        print(f"  Plan:      {plan_line(site['plan']) if site['plan'] else '-'}")
+        print(f"  Last bid:  {bid_line(site['last_bid']) if site['last_bid'] else '-'}")
+        print(f"  Hours:     {site['unsettled_hours']} unsettled, {site['provisional_hours']} provisional")
+        print(
+            "  Score:     " + ("-" if score is None else f"{score:.1%} over {site['scored_hours']} hour(s)")
+        )
+    print("\nA person is needed:" if state["problems"] else "\nAll is well.")
+    for each in state["problems"]:
+        print(f"  {each['problem']}{' at ' + each['site'] if each['site'] else ''}: {each['text']}")

@@ -1,0 +1,124 @@
+"""`evagg plan` and `evagg hour`."""
+
+import sys
+from datetime import UTC, datetime
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from evagg_cli import options
+from evagg_cli.prefect_session import prefect_session
+from evagg_core import InputError
+
+if TYPE_CHECKING:
+    from prefect import Flow
+
+    from evagg_core.settings import Settings
+
+_Now = Annotated[
+    str | None,
+    typer.Option(
+        metavar="TIME", help="Replay this moment, Eastern unless it has an offset. Nothing is sent."
+    ),
+]
+
+
+def plan(
+    now: _Now = None,
+    policy: options.Policy = None,
+    rules: options.Rules = None,
+    node: options.Node = None,
+    fleet: options.FleetFile = None,
+    site: options.Sites = None,
+    incentive: options.Incentive = None,
+) -> None:
+    """Plan tomorrow and send the drivers' notice: the 16:00 flow. A day is planned once."""
+    from evagg_core.clock import DAY, is_working_day, local_day
+
+    overrides = options.overrides(
+        fleet, policy=policy, rules=rules, node=node, site=site, incentive_usd=incentive
+    )
+    settings, moment = _check(overrides, now)
+    day = local_day(moment or datetime.now(UTC)) + DAY
+    # Otherwise the flow must meet the fault itself: to raise the alert, and to carry on with other sites.
+    if moment and len(settings.sites) == 1:
+        _check_inputs(settings, moment)
+    with prefect_session():
+        from flows.day_ahead import day_ahead
+
+        _run(day_ahead, moment, overrides)
+    if not is_working_day(day):
+        print(f"{day} is not a working day, so it needs no plan.")
+
+
+def hour(
+    now: _Now = None,
+    policy: options.Policy = None,
+    rules: options.Rules = None,
+    node: options.Node = None,
+    fleet: options.FleetFile = None,
+    site: options.Sites = None,
+) -> None:
+    """Bid the next open hour and settle those that have ended. A day runs on the settings of its plan."""
+    overrides = options.overrides(fleet, policy=policy, rules=rules, node=node, site=site)
+    settings, moment = _check(overrides, now)
+    if moment and (fleet or node):
+        _check_inputs(settings, moment)
+    with prefect_session():
+        from flows.hourly import hourly
+
+        if not _run(hourly, moment, overrides)["bids"]:
+            print("No bid: no operating hour of an active day is open.")
+
+
+def _check(overrides: dict[str, Any], now: str | None) -> tuple["Settings", datetime | None]:
+    """Prefect takes seconds to start, so bad input is refused before it does."""
+    from evagg_core.clock import parse_moment
+    from evagg_core.live.run import check_replay, check_site
+    from evagg_core.settings import load_settings
+    from evagg_core.store import Store
+
+    moment = None if now is None else parse_moment(now)
+    settings = load_settings(overrides=overrides)
+    store = Store(settings.store)
+    if len(settings.sites) == 1:
+        check_site(settings.sites[0], is_replay=moment is not None)
+    if moment:
+        check_replay(store, moment, datetime.now(UTC))
+    return settings, moment
+
+
+def _check_inputs(settings: "Settings", moment: datetime) -> None:
+    from evagg_core.clock import local_day
+    from evagg_core.operation.checks import check_node
+    from evagg_core.operation.desk import LIVE, Desk
+    from evagg_core.store import Store
+
+    for site in settings.sites:
+        Desk.of(LIVE, site)
+        check_node(Store(settings.store), site.node, local_day(moment))
+
+
+def _run(flow: "Flow[..., Any]", moment: datetime | None, overrides: dict[str, Any]) -> dict[str, list[Any]]:
+    from tasks.live import StepsFailedError
+
+    try:
+        results = flow(moment, overrides=overrides)
+    except StepsFailedError as error:
+        _print(error.results)
+        raise InputError(str(error)) if error.is_bad_input else error from None
+    _print(results)
+    return results
+
+
+def _print(results: dict[str, list[Any]]) -> None:
+    from evagg_cli.lines import bid_line, plan_line, settlement_lines
+
+    for note in results["notes"]:
+        print(f"evagg: {note}", file=sys.stderr)
+    for row in results["plans"]:
+        print(f"{row['site']}: {plan_line(row)}")
+    for row in results["bids"]:
+        print(f"{row['site']}: {bid_line(row)}")
+    for line in settlement_lines(results["settlements"]):
+        print(line)

@@ -1,0 +1,47 @@
+"""Post problems to the alert webhook: each once a day, and also when the store has failed."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from datetime import datetime
+
+import pandas as pd
+
+from evagg_core.clock import DAY, local_day
+from evagg_core.errors import EvaggError, StoreError
+from evagg_core.live import problems, webhook
+from evagg_core.live.books import SiteBooks
+from evagg_core.live.messages import utc_text
+from evagg_core.live.problems import Problem
+from evagg_core.operation.live import CORRECTION_DAYS
+from evagg_core.settings import Settings
+from evagg_core.store import Store
+from evagg_core.store.layout import safe_name
+from evagg_core.store.tables.operations import ALERTS, ALL_SITES
+
+
+def raise_alerts(store: Store, settings: Settings, now: datetime, known: Sequence[Problem] = ()) -> None:
+    """Post the `known` problems and those that the store shows. Raise if the webhook does not take them."""
+    if settings.alert_webhook_url is None:
+        return
+    found, posted = list(known), set()
+    try:
+        posted = set(store.read(ALERTS, now - CORRECTION_DAYS * DAY)["alert_id"])
+        books = [SiteBooks.read(store, site, now) for site in settings.sites]
+        found += problems.find(store, settings, books, now)
+    except StoreError as error:
+        found.append(problems.failure(ALL_SITES, "settle", str(error)))
+    for problem in found:
+        alert_id = f"{problem.day or local_day(now)}-{problem.name}-{safe_name(problem.site)}"
+        if alert_id in posted:
+            continue
+        text = f"evagg {problem.name}{f' at {problem.site}' if problem.site else ''}: {problem.text}"
+        said = {"problem": problem.name, "site": problem.site, "text": text}
+        try:
+            webhook.post(
+                settings.alert_webhook_url, {"id": alert_id, "kind": "alert", "time": utc_text(now)} | said
+            )
+        except webhook.WebhookError as error:
+            raise EvaggError(f"The alert webhook {error}. Check it, and alert_webhook_url.") from None
+        posted.add(alert_id)
+        with suppress(StoreError):  # on a full disk, the alert is then repeated by each run
+            store.write({ALERTS: pd.DataFrame([{"alert_id": alert_id, "posted_at": now} | said])})

@@ -1,0 +1,83 @@
+"""What a notice and a bid say. Both are drawn from rows that never change, so a resend is identical."""
+
+from collections.abc import Mapping
+from datetime import UTC, date, datetime
+from typing import Any
+
+import pandas as pd
+
+from evagg_core.clock import DAY, HOUR
+from evagg_core.operation.desk import LIVE
+from evagg_core.store import Store
+from evagg_core.store.layout import safe_name
+from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
+from evagg_core.store.tables.setup import OBSERVED_CARS
+
+_REPORTING_LAPSE = 7 * DAY  # a site that has reported no car for this long is back in shadow mode
+
+
+def message_id(site: str, day: date, hour_utc: datetime | None) -> str:
+    what = f"{hour_utc.astimezone(UTC):%Y-%m-%dT%H}Z-bid" if hour_utc else f"{day}-notice"
+    return f"{what}-{safe_name(site)}"
+
+
+def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
+    """Return the body for a row of `messages`."""
+    site, day = message["site"], message["operating_day"]
+    mine: dict[str, Any] = {"run": LIVE, "site": site}
+    plan = store.read(PLANS, day, day + DAY, **mine).iloc[0]
+    head = {
+        "id": message["message_id"],
+        "kind": message["kind"],
+        "site": site,
+        "operating_day": day.isoformat(),
+        "send_by": utc_text(message["send_by"]),
+    }
+    if message["kind"] == "notice":
+        return head | {
+            "is_shadow": is_shadow(store, site, day, plan["made_at"]),
+            "is_active": bool(plan["is_active"]),
+            "incentive_usd": round(plan["incentive_usd"] * plan["is_active"], 2),
+            "rewards_usd": round(plan["expected_rewards_usd"] * plan["is_active"], 2),
+        }
+    hour_utc = message["hour_utc"]
+    bid = store.read(BIDS, day, day + DAY, hour_utc=hour_utc, **mine).iloc[0]
+    points = store.read(SET_POINTS, day, day + DAY, hour_utc=hour_utc, **mine)
+    return head | {
+        "is_shadow": not _has_cars(store, site, day, day, bid["made_at"]),
+        "node": plan["node"],
+        "hour_utc": utc_text(hour_utc),
+        "expires_at": utc_text(hour_utc + HOUR),
+        "status": bid["status"],
+        **{name: round(bid[name], 6) + 0.0 for name in ("charge_mw", "discharge_mw", "regulation_mw")},
+        "set_points": points[["vehicle_id", "base_kw", "regulation_kw"]].round(3).to_dict("records"),
+    }
+
+
+def is_shadow(store: Store, site: str, day: date, moment: datetime) -> bool:
+    """Say whether, at `moment`, the site had reported no car in the week up to `day`."""
+    return not _has_cars(store, site, day - _REPORTING_LAPSE, day, moment)
+
+
+def utc_text(moment: datetime) -> str:
+    return f"{moment.astimezone(UTC):%Y-%m-%dT%H:%M:%S}Z"
+
+
+def plain_rows(rows: pd.DataFrame) -> list[dict[str, Any]]:
+    """Return rows as JSON can hold them."""
+
+    def plain(value: Any) -> Any:
+        if pd.isna(value):
+            return None
+        if isinstance(value, date):
+            return utc_text(value) if isinstance(value, datetime) else value.isoformat()
+        return value
+
+    return [{str(name): plain(value) for name, value in row.items()} for row in rows.to_dict("records")]
+
+
+def _has_cars(store: Store, site: str, first: date, last: date, moment: datetime) -> bool:
+    reports = store.read(
+        OBSERVED_CARS, first, last + DAY, columns=["known_at"], site=site, with_superseded=True
+    )
+    return bool((reports["known_at"] <= moment).any())

@@ -1,0 +1,158 @@
+"""What needs a person. Each problem's name is a row of the runbook."""
+
+import shutil
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from typing import Literal
+
+import pandas as pd
+
+from evagg_core.clock import DAY, EASTERN, HOUR, is_working_day, local_day, local_time, plan_time
+from evagg_core.live.books import SiteBooks
+from evagg_core.live.inbox import REJECTED, rejected_files
+from evagg_core.operation.settling import has_closed
+from evagg_core.operation.summary import rolling_scores, score_warnings
+from evagg_core.pjm import feeds
+from evagg_core.pjm.coverage import coverage
+from evagg_core.pjm.posting import last_posted_day
+from evagg_core.settings import Settings
+from evagg_core.store import Store
+from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS, MESSAGES
+
+Step = Literal["fetch", "inbox", "plan", "bid", "send", "settle"]
+Name = Literal[
+    "no_run",
+    "no_plan",
+    "fetch_failed",
+    "inbox_failed",
+    "plan_failed",
+    "bid_failed",
+    "send_failed",
+    "settle_failed",
+    "old_prices",
+    "ingest_behind",
+    "missed_gate",
+    "charge_only",
+    "not_sent",
+    "rejected_files",
+    "unsettled_hours",
+    "shortfall",
+    "low_score",
+    "low_disk",
+]
+
+_RUN_OVERDUE = timedelta(minutes=75)
+_PLAN_OVERDUE = timedelta(minutes=30)
+_OLD_PRICES = 3 * HOUR
+_LEAST_FREE_BYTES = 500 * 2**20
+_POSTED_BY = {"da_lmp": feeds.DA_HOURLY, "rt_lmp": feeds.RT_HOURLY, "rmccp": feeds.BILL}
+_LOOK_BACK = 14 * DAY
+
+
+@dataclass(frozen=True)
+class Problem:
+    name: Name
+    site: str
+    text: str
+    day: date | None = None  # the day that it is about, if it is an event and not a state
+
+
+def failure(site: str, step: Step, error: str) -> Problem:
+    return Problem(f"{step}_failed", site, error)  # type: ignore[arg-type]
+
+
+def find(store: Store, settings: Settings, books: Sequence[SiteBooks], now: datetime) -> list[Problem]:
+    beats = store.read(HEARTBEATS, site=[ALL_SITES, *(each.site.name for each in books)])
+    messages = store.read(MESSAGES, local_day(now) - DAY)
+    found = [failure(beat.site, beat.step, beat.error) for beat in beats.itertuples() if beat.error]
+    for each in books:
+        found += _runs_that_never_happened(each, beats[beats["site"] == each.site.name], now)
+        found += _troubled_hours(each, messages[messages["site"] == each.site.name], now)
+        found += _troubled_books(each, now)
+    found += _old_data(store, list(dict.fromkeys(each.site.node for each in books)), now)
+    return [*found, *_folders(store, settings)]
+
+
+def eastern_text(moment: datetime) -> str:
+    return f"{moment.astimezone(EASTERN):%Y-%m-%d %H:%M %Z}"
+
+
+def _runs_that_never_happened(books: SiteBooks, beats: pd.DataFrame, now: datetime) -> Iterator[Problem]:
+    site, ran_at = books.site.name, beats["last_at"][beats["step"] == "settle"].max()
+    if pd.isna(ran_at):
+        yield Problem("no_run", site, "The hourly flow has never run. Start `evagg serve`.")
+    elif now - ran_at > _RUN_OVERDUE:
+        yield Problem(
+            "no_run", site, f"The hourly flow last ran at {eastern_text(ran_at)}. Check `evagg serve`."
+        )
+    for day in (local_day(now), local_day(now) + DAY):
+        was_due = (
+            len(beats) and beats["first_at"].min() < local_time(day) and plan_time(day) + _PLAN_OVERDUE < now
+        )
+        if was_due and is_working_day(day) and day not in set(books.plans["operating_day"]):
+            cure = "Run `evagg plan` before midnight." if now < local_time(day) else "Cars charge as usual."
+            yield Problem("no_plan", site, f"{day} has no plan, so it is not activated. {cure}", day)
+
+
+def _troubled_hours(books: SiteBooks, messages: pd.DataFrame, now: datetime) -> Iterator[Problem]:
+    site, bids = books.site.name, books.bids[books.bids["made_at"] > now - DAY]
+    for day, hours in bids[bids["status"] == "not_bid"].groupby("operating_day"):
+        text = f"{len(hours)} hour(s) of {day} were not bid, as no run came before their gate."
+        yield Problem("missed_gate", site, text, day)
+    for day, hours in bids[bids["status"] == "charge_only"].groupby("operating_day"):
+        text = f"{len(hours)} hour(s) of {day} only charge the cars: {hours['reason'].iloc[-1].rstrip('.')}."
+        yield Problem("charge_only", site, text, day)
+    is_sent = messages["posted_at"].notna() | (messages["written_at"].notna() & ~messages["has_webhook"])
+    lost = messages[~is_sent & messages["send_by"].between(now - DAY, now)]
+    for day, own in lost.groupby("operating_day"):
+        text = f"{len(own)} message(s) for {day} were not delivered in time. See `messages`."
+        yield Problem("not_sent", site, text, day)
+
+
+def _troubled_books(books: SiteBooks, now: datetime) -> Iterator[Problem]:
+    site = books.site.name
+    overdue = books.unsettled[books.unsettled["hour_utc"] < now - DAY]
+    if waiting := [day for day in overdue["operating_day"] if not has_closed(day, now, books.site)]:
+        text = f"{len(waiting)} hour(s) have no price. Run `evagg ingest --from {waiting[0]}`."
+        yield Problem("unsettled_hours", site, text)
+    for day in books.days[books.days["shortfall_kwh"] > 0].itertuples():
+        if day.operating_day >= local_day(now) - DAY:
+            text = (
+                f"Drivers left {day.shortfall_kwh:,.1f} kWh short on {day.operating_day}. See `departures`."
+            )
+            yield Problem("shortfall", site, text, day.operating_day)
+    for score in rolling_scores(books.recent_scores).tail(1):
+        yield from (Problem("low_score", site, text) for text in score_warnings(score))
+
+
+def _old_data(store: Store, nodes: Sequence[str], now: datetime) -> Iterator[Problem]:
+    old, behind = [], []
+    for held in coverage(store, nodes, now - _LOOK_BACK, now + 2 * DAY):
+        if held.series in _POSTED_BY:
+            what = f"{held.series} {held.node}".strip()
+            if held.series != "da_lmp" and (held.latest_hour or now - _LOOK_BACK) + HOUR < now - _OLD_PRICES:
+                old.append(what)
+            # PJM is often some hours late, so it gets a day's grace.
+            posted = local_time(last_posted_day(_POSTED_BY[held.series], now - DAY))
+            if (held.latest_verified_hour or now - _LOOK_BACK) < posted:
+                behind.append(what)
+    if old:
+        text = f"Prices are over {_OLD_PRICES // HOUR} hours old: {', '.join(old)}. Run `evagg ingest`."
+        yield Problem("old_prices", ALL_SITES, text)
+    if behind:
+        text = f"Verified prices are over a day behind PJM: {', '.join(behind)}. Run `evagg ingest`."
+        yield Problem("ingest_behind", ALL_SITES, text)
+
+
+def _folders(store: Store, settings: Settings) -> Iterator[Problem]:
+    if rejected := rejected_files(settings.inbox):
+        text = (
+            f"{len(rejected)} file(s) are set aside in {settings.inbox / REJECTED}, each beside its reason. "
+            "Mend and resend them, then empty that folder."
+        )
+        yield Problem("rejected_files", ALL_SITES, text)
+    if store.exists and (free_bytes := shutil.disk_usage(store.root).free) < _LEAST_FREE_BYTES:
+        yield Problem(
+            "low_disk", ALL_SITES, f"The store's disk has {free_bytes // 2**20} MiB free. Free some."
+        )

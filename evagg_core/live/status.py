@@ -1,0 +1,90 @@
+"""The state of live operation, as plain values. Reading it changes nothing."""
+
+from datetime import datetime
+from typing import Any
+
+import pandas as pd
+
+from evagg_core.clock import DAY, HOUR, floor_hour, local_day
+from evagg_core.live import problems
+from evagg_core.live.books import SiteBooks
+from evagg_core.live.messages import is_shadow, plain_rows, utc_text
+from evagg_core.pjm.coverage import Coverage, coverage
+from evagg_core.settings import Settings
+from evagg_core.store import Store
+from evagg_core.store.tables.operations import HEARTBEATS
+
+SERIES_DAYS = 45  # long enough to hold the last monthly posting of mileage
+
+PLAN_COLUMNS = [
+    "site",
+    "operating_day",
+    "made_at",
+    "is_active",
+    "incentive_usd",
+    "expected_profit_usd",
+    "price_age_hours",
+    "notes",
+]
+BID_COLUMNS = [
+    "site",
+    "hour_utc",
+    "made_at",
+    "status",
+    "charge_mw",
+    "discharge_mw",
+    "regulation_mw",
+    "price_age_hours",
+    "reason",
+]
+
+
+def read_status(store: Store, settings: Settings, now: datetime) -> dict[str, Any]:
+    nodes = list(dict.fromkeys(site.node for site in settings.sites))
+    with store.frozen():
+        held = coverage(store, nodes, floor_hour(now) - SERIES_DAYS * DAY, now + 2 * DAY)
+        books = [SiteBooks.read(store, site, now) for site in settings.sites]
+        found = problems.find(store, settings, books, now)
+        return {
+            "time": utc_text(now),
+            "needs_attention": bool(found),
+            "problems": [{"problem": each.name, "site": each.site, "text": each.text} for each in found],
+            "series": [_series(each, now) for each in held],
+            "sites": [_site(store, each, now) for each in books],
+        }
+
+
+def _series(held: Coverage, now: datetime) -> dict[str, Any]:
+    latest, verified = held.latest_hour, held.latest_verified_hour
+    # Time before the first value is no gap, and time since the last is the series' age.
+    start = floor_hour(now) - SERIES_DAYS * DAY
+    gaps = [(first, end) for first, end in held.gaps if latest and start < first < latest]
+    return {
+        "series": held.series,
+        "node": held.node,
+        "latest_hour_utc": utc_text(latest) if latest else None,
+        "latest_verified_hour_utc": utc_text(verified) if verified else None,
+        "age_hours": round(max(0.0, (now - latest) / HOUR - 1), 2) if latest else None,
+        "missing_hours": sum((end - first) // HOUR for first, end in gaps),
+        "gaps": [{"from_utc": utc_text(first), "until_utc": utc_text(end)} for first, end in gaps],
+    }
+
+
+def _site(store: Store, books: SiteBooks, now: datetime) -> dict[str, Any]:
+    def last(rows: pd.DataFrame) -> dict[str, Any] | None:
+        return next(iter(plain_rows(rows.drop(columns="site").tail(1))), None)
+
+    name = books.site.name
+    ran_at = store.read(HEARTBEATS, site=name, step="settle")["last_at"]
+    return {
+        "site": name,
+        "node": books.site.node,
+        "is_shadow": is_shadow(store, name, local_day(now), now),
+        "last_run_at": utc_text(ran_at.item()) if len(ran_at) else None,
+        "plan": last(books.plans[PLAN_COLUMNS]),
+        "last_bid": last(books.bids[BID_COLUMNS]),
+        "unsettled_hours": len(books.unsettled),
+        "provisional_hours": int((books.settlements["status"] == "provisional").sum()),
+        "rolling_score": books.rolling_score,
+        "scored_hours": len(books.recent_scores),
+    }

@@ -1,0 +1,83 @@
+"""When the flows run, and the process that serves them."""
+
+import asyncio
+from collections.abc import Callable
+from datetime import UTC, datetime, timedelta
+from typing import Any
+from uuid import UUID
+
+from prefect import Flow
+from prefect.client.orchestration import SyncPrefectClient, get_client
+from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
+from prefect.runner import Runner
+from prefect.schedules import Cron, Schedule
+from prefect.states import Scheduled, State
+from prefect.types.entrypoint import EntrypointType
+
+from evagg_core import __version__
+from evagg_core.clock import EASTERN, HOUR, PLAN_HOUR, floor_hour
+from evagg_core.settings import Settings
+from flows.day_ahead import day_ahead
+from flows.hourly import hourly
+from flows.ingest import ingest
+
+_AFTER_GATE_MINUTES = 5
+_MOST_RUNS = 20  # Prefect's default of 5 could all be taken by runs that wait on PJM
+
+
+def schedules(settings: Settings) -> dict[Flow[..., Any], list[Schedule]]:
+    """Hourly schedules are in UTC, because a local one skips an hour when the clocks go back."""
+    starts = _hourly_starts(settings)
+    # Between a bid and its gate, an ingest would compete for PJM's requests and come too late to help.
+    ingest_minute = (min(starts) + settings.lead_minutes + _AFTER_GATE_MINUTES) % 60
+    return {
+        ingest: [Cron(f"{ingest_minute} * * * *", timezone="UTC")],
+        day_ahead: [Cron(f"0 {PLAN_HOUR} * * *", timezone=EASTERN.key)],
+        hourly: [Cron(f"{minute} * * * *", timezone="UTC", parameters=own) for minute, own in starts.items()],
+    }
+
+
+def serve(settings: Settings, config: str | None, name: str, on_ready: Callable[[], None]) -> None:
+    """Run the flows on their schedules until SIGTERM or Ctrl-C. `name` names their deployments."""
+    # No deployment has a concurrency limit: a killed run can strand one, and the store has its own locks.
+    runner = Runner(name="evagg", pause_on_shutdown=False, limit=_MOST_RUNS)
+    ids: dict[Flow[..., Any], Any] = {}
+    for flow, own in schedules(settings).items():
+        deployment: Any = flow.to_deployment(
+            name,
+            schedules=list(own),
+            parameters={"config": config},
+            version=__version__,
+            entrypoint_type=EntrypointType.MODULE_PATH,
+        )
+        ids[flow] = runner.add_deployment(deployment)
+    with get_client(sync_client=True) as client:
+        _replace_backlog(client, ids, settings)
+    on_ready()
+    asyncio.run(runner.start())
+
+
+def _hourly_starts(settings: Settings) -> dict[int, dict[str, Any]]:
+    """Return each minute at which the hourly flow starts, with the parameters that choose its sites."""
+    names: dict[int, list[str]] = {}
+    for site in settings.sites:
+        names.setdefault(-(site.gate_minutes + settings.lead_minutes) % 60, []).append(site.name)
+    return {minute: {"overrides": {"site": own}} if len(names) > 1 else {} for minute, own in names.items()}
+
+
+def _replace_backlog(client: SyncPrefectClient, ids: dict[Flow[..., Any], UUID], settings: Settings) -> None:
+    """Late runs would start in any order and crowd out the next one. One run of each catches up on all."""
+    now = datetime.now(UTC)
+    ours = DeploymentFilter.model_validate({"id": {"any_": list(ids.values())}})
+    late = FlowRunFilter.model_validate(
+        {"state": {"type": {"any_": ["SCHEDULED"]}}, "expected_start_time": {"before_": now}}
+    )
+    while runs := client.read_flow_runs(deployment_filter=ours, flow_run_filter=late):
+        for run in runs:
+            client.delete_flow_run(run.id)
+    client.create_flow_run_from_deployment(ids[ingest])
+    for minute, parameters in _hourly_starts(settings).items():
+        # It keeps the time of its slot, so it bids only if that slot's gate is still open.
+        slot = floor_hour(now) + timedelta(minutes=minute)
+        state: State[Any] = Scheduled(scheduled_time=slot if slot <= now else slot - HOUR)
+        client.create_flow_run_from_deployment(ids[hourly], parameters=parameters, state=state)
