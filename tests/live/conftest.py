@@ -1,0 +1,51 @@
+import shutil
+from contextlib import chdir, contextmanager
+
+import pytest
+
+from tests.data_miner import KEY, DataMinerStandIn, SettableClock
+from tests.live.world import Hook, World, at, market_for, write_config
+
+
+@contextmanager
+def _world(patch, rows=None):
+    clock = SettableClock(at("2024-10-28 15:30"))
+    with DataMinerStandIn(clock) as pjm, Hook(clock.now) as hook, Hook(clock.now) as alarm:
+        if rows is None:
+            market_for(pjm)
+        else:
+            pjm._rows = {feed: table.copy() for feed, table in rows.items()}
+        patch.setenv("PJM_API_KEY", KEY)
+        patch.setenv("EVAGG_PJM_BASE_URL", pjm.url)
+        patch.setenv("EVAGG_WEBHOOK_URL", hook.url)
+        patch.setenv("EVAGG_ALERT_WEBHOOK_URL", alarm.url)
+        write_config()
+        yield World(pjm, hook, alarm)
+
+
+@pytest.fixture(scope="session")
+def _first_days(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("first-days")
+    with chdir(folder), pytest.MonkeyPatch.context() as patch, _world(patch) as world:
+        assert not world.ingest("2024-10-28 15:30").failures
+        shutil.copytree("parquet_store", "ingested")
+        assert not world.plan("2024-10-28 16:00").failures
+        assert not world.hour("2024-10-29 07:15").failures
+        return folder, world.pjm._rows
+
+
+@pytest.fixture
+def unplanned(_first_days, monkeypatch):
+    """Monday 2024-10-28 at 15:30, just after the first ingest."""
+    shutil.copytree(_first_days[0] / "ingested", "parquet_store")
+    with _world(monkeypatch, _first_days[1]) as world:
+        yield world
+
+
+@pytest.fixture
+def world(_first_days, monkeypatch):
+    """Tuesday 2024-10-29 at 07:15. The day is active from 09:00 to 13:00, so its first gate is at 08:25."""
+    shutil.copytree(_first_days[0] / "parquet_store", "parquet_store")
+    with _world(monkeypatch, _first_days[1]) as world:
+        world.clock.set(at("2024-10-29 07:15"))
+        yield world
