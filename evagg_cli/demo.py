@@ -1,5 +1,7 @@
 """`evagg demo`."""
 
+import os
+import shlex
 import sys
 from datetime import date
 from pathlib import Path
@@ -21,10 +23,14 @@ def demo(
 ) -> None:
     """Import a synthetic market, backtest each policy on it, and write a report."""
     from evagg_core.report import write_report
+    from evagg_core.settings.base import PREFIX
     from evagg_core.store import Store
     from evagg_core.synthetic import NODE, synthetic_market, write_downloads
     from tasks.importing import import_files
 
+    # A real site's fleet, store or cluster has no place in the demo.
+    for name in [name for name in os.environ if name.startswith(PREFIX)]:
+        del os.environ[name]
     config = _claim(folder, f'{_MARK}node = "{NODE}"\n')
     store = Store(folder / "parquet_store")
     print("Importing a synthetic market", file=sys.stderr)
@@ -41,14 +47,13 @@ def demo(
             what_if=True,
             replace=True,
             config=str(config),
-            # These outrank any EVAGG_ variable, so the demo cannot write to a real store.
-            overrides={"store": str(store.root), "node": NODE},
         )
     print(f"SYNTHETIC market, 200 generated cars, {_FIRST_DAY} to {_LAST_DAY}")
     print_summaries(summaries)
     report = folder / "report.html"
     write_report(store, [summary["run"] for summary in summaries], report)
-    print(f"\nTo query its tables, run `evagg query` in {folder}.\nReport: {report.absolute()}")
+    print("\nA few weeks show how evagg works. They are too few to rank the policies.")
+    print(f"Tables: EVAGG_STORE={shlex.quote(str(store.root))} evagg query\nReport: {report.absolute()}")
 
 
 def _claim(folder: Path, settings: str) -> Path:

@@ -91,7 +91,11 @@ def _render(runs: list[Row], fleets: list[Row]) -> str:
         "number": lambda number, decimals=0: f"{number:z,.{decimals}f}",
     }
     assets = files("evagg_core.report") / "assets"
-    charted = [{name: run[name] for name in _CHARTED} | {"sites": list(run["days"])} for run in runs]
+    charted = [
+        {name: run[name] for name in _CHARTED}
+        | {"sites": list(run["days"]), "policy": run["totals"]["policy"]}
+        for run in runs
+    ]
     return environment.get_template("page.html.jinja").render(
         runs=runs,
         flags=flags.gather(runs),
