@@ -7,7 +7,9 @@ from evagg_core.known import DayPrices
 from evagg_core.settings import Terms
 
 # A missed MW loses its own pay, and also lowers the rolling score that qualifies the site.
-MISSED_WEIGHT = 3.0
+_MISSED_WEIGHT = 2.0
+# By a later hour the drift has added up, but there is also time to undo it with an energy bid.
+_LATER_SPREAD, _LATER_MISSED_WEIGHT = 2.0, 0.5
 
 
 def margin(terms: Terms) -> float:
@@ -22,7 +24,11 @@ def forced_incentive_usd(terms: Terms) -> float | None:
 
 
 def make_stakes(
-    prices: DayPrices, terms: Terms, two_way_share: float, drift_errors: np.ndarray | None = None
+    prices: DayPrices,
+    terms: Terms,
+    two_way_share: float,
+    drift_errors: np.ndarray | None = None,
+    bid_hour: int | None = None,
 ) -> Stakes:
     """Value the operating hours. With `drift_errors` the model works out the score for itself."""
     hours, eta = slice(terms.hours.start, terms.hours.stop), terms.efficiency
@@ -34,12 +40,15 @@ def make_stakes(
         regulation = regulation + lmp * (up - down)  # the energy that regulation moves is metered
         # A one-way charger answers "up" by charging less, which costs no round trip.
         drift = two_way_share * drift + (1 - two_way_share) * eta * (down - up)
+    is_later = np.array([bid_hour is not None and hour > bid_hour for hour in terms.hours])
+    weight = np.where(is_later, _LATER_MISSED_WEIGHT, _MISSED_WEIGHT)
+    spread = np.where(is_later, _LATER_SPREAD, 1.0)
     return Stakes(
         purchase_usd_mwh=lmp,
         sale_usd_mwh=lmp - terms.wear_usd_mwh,
         regulation_usd_mw=regulation - terms.wear_usd_mwh * up * two_way_share,
         drift_mwh_mw=drift,
         efficiency=eta,
-        missed_usd_mw=None if drift_errors is None else MISSED_WEIGHT * pay.clip(0),
-        drift_cases_mwh_mw=None if drift_errors is None else drift + drift_errors[:, None],
+        missed_usd_mw=None if drift_errors is None else weight * pay.clip(0),
+        drift_cases_mwh_mw=None if drift_errors is None else drift + spread * drift_errors[:, None],
     )

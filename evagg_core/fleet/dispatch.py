@@ -29,14 +29,15 @@ class Leeway:
     to_floor_kw: np.ndarray  # the steady power that would end the hour on its floor
     to_full_kw: np.ndarray
     to_middle_kw: np.ndarray  # and midway between full and next hour's floor
+    useful_kw: np.ndarray  # more would go beyond the driver's wish into a car that cannot give it back
     headroom_hours: float
-    other_load_kw: float  # drawn by the cars that charge as usual
 
     def base_range_kw(self, regulation_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         reserve_kw = self.headroom_hours * regulation_kw
         high_kw = np.minimum(self.charge_kw - regulation_kw, self.to_full_kw - reserve_kw)
         low_kw = np.maximum(regulation_kw - self.discharge_kw, self.to_floor_kw + reserve_kw)
-        return np.minimum(low_kw, high_kw), high_kw
+        low_kw = np.minimum(low_kw, high_kw)
+        return low_kw, self.useful_kw.clip(low_kw, high_kw)
 
     def most_regulation_kw(self) -> np.ndarray:
         """Return the largest share for which each car's range of base points is not empty."""
@@ -70,8 +71,8 @@ def find_leeway(cars: Cars, promise: Promise, energy_kwh: np.ndarray, hour: int,
         steady_power_kw(promise.floor_at(cars, hour, energy_kwh) - energy_kwh, eta)[is_led],
         steady_power_kw(cars.capacity_kwh - energy_kwh, eta)[is_led],
         steady_power_kw(middle_kwh - energy_kwh, eta)[is_led],
+        np.where(cars.discharge_kw > 0, np.inf, (cars.wanted_kwh - energy_kwh).clip(0) / eta)[is_led],
         terms.headroom_hours,
-        float(charge_kw[~is_led].sum()),
     )
 
 

@@ -24,7 +24,7 @@ def bid_hour(desk: Desk, lot: Lot, earlier: Mapping[int, Bid], view: View, hour:
     energy_kwh = _projected_kwh(lot, earlier, view.signals, hour)
     coming = hour - terms.first_hour
     limits = make_limits(lot.pool_from(hour, energy_kwh), policies.margin(terms), terms.efficiency, coming)
-    stakes = policies.make_stakes(outlook.prices, terms, desk.two_way_share, outlook.drift_errors)
+    stakes = policies.make_stakes(outlook.prices, terms, desk.two_way_share, outlook.drift_errors, hour)
     try:
         x = solve(limits, stakes, terms.solver_limit_s).x
     except SolverError as error:

@@ -103,4 +103,4 @@ def status(is_final: bool, day: date, now: datetime, terms: Terms) -> str:
 
 def _caveats(actuals: Actuals, hour: int, *series: str) -> Caveat:
     marks = np.bitwise_or.reduce([actuals.caveats[name][hour] for name in series])
-    return Caveat(int(marks)) & ~Caveat(0)
+    return Caveat(int(marks))

@@ -208,3 +208,11 @@ def test_a_car_with_no_whole_hour_is_charged_and_paid():
     _, outcomes, left = run_day(desk, Attendance(here, here), day_prices(), [Signal(0.25, 0.25)] * 24)
     assert (left.final_kwh, left.rewards_usd) == (pytest.approx([30]), [1000])
     assert sum(outcome.metered_mwh for outcome in outcomes) == pytest.approx(0.005 / ETA)
+
+
+def test_a_one_way_car_is_not_filled_beyond_its_wish_on_behalf_of_another():
+    cars = [car("early", 6, 18, soc=50, want=50, discharge_kw=0), car("late", 13, 18, soc=20, discharge_kw=0)]
+    desk = desk_of(fleet_of(*cars), policy="base")
+    here, cheap_morning = desk.fleet.at(0), day_prices(rt_lmp=np.where(np.arange(24) < 12, 5, 80))
+    *_, left = run_day(desk, Attendance(here, here), cheap_morning, [Signal(0.25, 0.25)] * 24)
+    assert left.final_kwh == pytest.approx([25, 40])
