@@ -26,7 +26,7 @@ app.command()(steps.hour)
 app.command()(serve.serve)
 app.command()(status.status)
 app.command()(backtest.backtest)
-app.command()(query.query)
+app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
 app.command()(report.report)
 app.command()(orders.rank_orders)
 

@@ -1,11 +1,14 @@
 """`evagg query`."""
 
 import io
+import re
 import sys
 from enum import StrEnum
 from typing import Annotated
 
 import typer
+
+from evagg_core import InputError
 
 
 class Format(StrEnum):
@@ -29,11 +32,19 @@ def query(
     store = Store(load_settings().store)
     if not store.exists:
         print(f"There is no store at {store.root} yet, so every table is empty.", file=sys.stderr)
-    if sql == "-":
-        sql = sys.stdin.read().removeprefix("\ufeff")
+    sql = None if sql is None else _text(sql)
     spell = {Format.TABLE: export.as_table, Format.CSV: export.as_csv, Format.JSON: export.as_json}
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # names may be in any script, whatever the locale
     with list_tables(store) if sql is None else run_query(store, sql) as relation:
         sys.stdout.writelines(spell[output_format](relation))
         sys.stdout.flush()
+
+
+def _text(argument: str) -> str:
+    if re.fullmatch(r"-\S+", argument):
+        raise InputError(f"There is no option {argument}. For JSON or CSV, use --format.")
+    try:
+        return (sys.stdin.buffer.read() if argument == "-" else argument.encode()).decode("utf-8-sig")
+    except UnicodeError:
+        raise InputError("The query is not UTF-8 text. Save it as UTF-8.") from None

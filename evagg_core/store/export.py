@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 
 import duckdb
 
@@ -59,7 +59,7 @@ def as_json(relation: duckdb.DuckDBPyRelation) -> Iterator[str]:
             return f"CASE WHEN isfinite({column}) THEN to_json({column})::VARCHAR END"
         return f"to_json({_text(column, kind) if kind.startswith('timestamp') else column})::VARCHAR"
 
-    keys = [json.dumps(name) for name in _distinct(relation.columns)]
+    keys = [json.dumps(name) for name in relation.columns]
     for number, block in enumerate(_blocks(relation, spell)):
         objects = (
             "\n{" + ", ".join([f"{key}: {cell or 'null'}" for key, cell in zip(keys, row, strict=True)]) + "}"
@@ -98,15 +98,3 @@ def _csv_text(text: str) -> str:
     if _FORMULA.match(text):
         text = "'" + text
     return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
-
-
-def _distinct(names: Sequence[str]) -> list[str]:
-    """A join can repeat a column's name, and a JSON reader would keep only the last."""
-    distinct: list[str] = []
-    for name in names:
-        key, number = name, 0
-        while key in distinct or (number and key in names):
-            number += 1
-            key = f"{name}_{number}"
-        distinct.append(key)
-    return distinct

@@ -24,7 +24,7 @@ SQL_TYPES = {
     DATE: "DATE",
 }
 
-_QUERIES = ("SELECT", "MULTI")  # DuckDB classes a PIVOT as several statements
+_PIVOT = "MULTI"  # DuckDB classes a PIVOT as several statements
 _READ_ONLY = "`evagg query` only reads the store's tables. Give it one SELECT; redirect it to keep the rows."
 _CATALOGUE = re.compile(r"\b(show|information_schema|duckdb_\w+|pragma_\w+|query_table)\b", re.IGNORECASE)
 
@@ -37,6 +37,7 @@ def connect(store: Store, names: Iterable[str]) -> Iterator[duckdb.DuckDBPyConne
     with snapshot(store, tables) as pins, TemporaryDirectory(prefix="evagg-") as spill:
         originals = {pinned: path for files in pins.values() for pinned, path in files.items()}
         sources = {table.name: _source(table, pins[table]) for table in tables}
+        allowed = {*originals, *map(_unglobbed, originals)}
         config: dict[str, str | bool | int | float | list[str]] = {
             "autoinstall_known_extensions": False,
             "autoload_known_extensions": False,
@@ -46,7 +47,7 @@ def connect(store: Store, names: Iterable[str]) -> Iterator[duckdb.DuckDBPyConne
         try:
             with duckdb.connect(config=config) as connection:
                 connection.execute(
-                    f"SET allowed_paths = {_list(originals)}; SET enable_external_access = false; "
+                    f"SET allowed_paths = {_list(allowed)}; SET enable_external_access = false; "
                     "SET TimeZone = 'UTC'; SET enable_progress_bar = false; SET lock_configuration = true"
                 )
                 for view in views:
@@ -62,12 +63,7 @@ def run_query(store: Store, sql: str) -> Iterator[duckdb.DuckDBPyRelation]:
     # Pinning a table costs a link per file, so only those that the text mentions are offered.
     words = set(re.findall(r"\w+", sql.lower()))
     with connect(store, [name for name in VIEWS if name in words or _CATALOGUE.search(sql)]) as connection:
-        statements = connection.extract_statements(sql)
-        if len(statements) != 1 or statements[0].type.name not in _QUERIES:
-            raise InputError(_READ_ONLY)
-        if (relation := connection.sql(_without_semicolons(sql))) is None:
-            raise InputError(_READ_ONLY)
-        yield relation
+        yield connection.sql(_as_subquery(connection, sql))
 
 
 @contextmanager
@@ -77,21 +73,35 @@ def list_tables(store: Store) -> Iterator[duckdb.DuckDBPyRelation]:
         yield connection.sql(f"SELECT unnest({names}) AS name, unnest({meanings}) AS meaning")
 
 
-def _without_semicolons(sql: str) -> str:
-    """A relation nests its text in another query, where a semicolon before a last comment breaks it."""
+def _as_subquery(connection: duckdb.DuckDBPyConnection, sql: str) -> str:
+    """A pin is the store's own file, and DuckDB may write what it may read. A subquery cannot write."""
+    kinds = [statement.type.name for statement in connection.extract_statements(sql)]
+    if kinds not in (["SELECT"], [_PIVOT]):
+        raise InputError(_READ_ONLY)
     text = bytearray(sql.encode())
     for offset, _ in duckdb.tokenize(sql):
         if text[offset] == ord(";"):
             text[offset] = ord(" ")
-    return text.decode()
+        # A PIVOT first finds its columns, in a statement that runs the WITH clause unnested.
+        elif kinds == [_PIVOT] and re.match(rb"(?i)copy\b", text[offset:]):
+            raise InputError(_READ_ONLY)
+    nested = f"FROM ({text.decode()}\n)"
+    try:
+        connection.extract_statements(nested)
+    except duckdb.ParserException:
+        raise InputError(_READ_ONLY) from None
+    return nested
 
 
 def _source(table: Table, files: Iterable[str]) -> str:
     if files := list(files):
-        patterns = (re.sub(r"([*?\[])", r"[\1]", path) for path in files)
-        return f"read_parquet({_list(patterns)}, hive_partitioning = false)"
+        return f"read_parquet({_list(map(_unglobbed, files))}, hive_partitioning = false)"
     nulls = ", ".join(f'NULL::{SQL_TYPES[c.type]} AS "{c.name}"' for c in table.stored_columns)
     return f"(SELECT {nulls} LIMIT 0)"
+
+
+def _unglobbed(path: str) -> str:
+    return re.sub(r"([*?\[])", r"[\1]", path)
 
 
 def _list(texts: Iterable[str]) -> str:
@@ -100,7 +110,7 @@ def _list(texts: Iterable[str]) -> str:
 
 def _explained(error: duckdb.Error, originals: dict[str, Path]) -> EvaggError:
     text = str(error).strip()
-    if isinstance(error, duckdb.PermissionException):
+    if isinstance(error, duckdb.PermissionException) or "must be at the top level" in text:
         return InputError(_READ_ONLY)
     for pinned, path in originals.items():
         if pinned in text:
