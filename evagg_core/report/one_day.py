@@ -1,6 +1,7 @@
 """What happened on one day: each site's plans, with their hours."""
 
 from evagg_core.report.source import Source, eastern_hour
+from evagg_core.store.views import REGULATION_PAY
 
 _HOURLY = {
     "lmp_plan": "round(f.lmp_plan, 2)",
@@ -33,10 +34,8 @@ _DAYS = f"""
             FROM own_plans JOIN configs USING (config_id)
         )
     ), made AS (
-        SELECT site, hour_utc, stage, made_at, max(value) FILTER (series = 'rt_lmp') AS lmp, coalesce(
-            max(value) FILTER (series = 'regulation_pay'),
-            max(value) FILTER (series = 'rmccp')
-                + max(value) FILTER (series = 'mileage_ratio') * max(value) FILTER (series = 'rmpcp')) AS pay
+        SELECT site, hour_utc, stage, made_at, max(value) FILTER (series = 'rt_lmp') AS lmp,
+            {REGULATION_PAY} AS pay
         FROM forecasts_all WHERE run = $run GROUP BY ALL
     ), foreseen AS (
         SELECT site, hour_utc,

@@ -11,6 +11,12 @@ from evagg_core.store.tables.setup import DAY, HOUR, RUN, SITE
 _COUNTED = {"is_current": "is_current", "is_what_if": "NOT is_what_if"}
 _SET_ASIDE = {"is_current": "superseded", "is_what_if": "what-if"}
 
+# Over one hour's rows of `series` and `value`: its own row if there is one, or else made from its parts.
+REGULATION_PAY = """coalesce(
+    max(value) FILTER (series = 'regulation_pay'),
+    max(value) FILTER (series = 'rmccp')
+        + max(value) FILTER (series = 'mileage_ratio') * max(value) FILTER (series = 'rmpcp'))"""
+
 
 @dataclass(frozen=True)
 class View:
@@ -96,32 +102,28 @@ FORECAST_ERRORS = View(
         _optional("naive_error", "`naive - actual`."),
     ),
     (FORECASTS, PLANS, OBSERVATIONS),
-    """
+    f"""
     WITH made AS NOT MATERIALIZED (
         SELECT run, site, operating_day, made_at, hour_utc, stage, series, value
-        FROM {forecasts} WHERE NOT is_what_if
+        FROM {{forecasts}} WHERE NOT is_what_if
     ), with_pay AS (
         FROM made WHERE series <> 'regulation_pay'
         UNION ALL
-        SELECT run, site, operating_day, made_at, hour_utc, stage, 'regulation_pay', coalesce(
-            max(value) FILTER (series = 'regulation_pay'),
-            max(value) FILTER (series = 'rmccp')
-                + max(value) FILTER (series = 'mileage_ratio') * max(value) FILTER (series = 'rmpcp'))
+        SELECT run, site, operating_day, made_at, hour_utc, stage, 'regulation_pay', {REGULATION_PAY}
         FROM made GROUP BY run, site, operating_day, made_at, hour_utc, stage
     ), observed AS (
-        SELECT series, node, hour_utc, value FROM {observations} WHERE is_current
+        SELECT series, node, hour_utc, value FROM {{observations}} WHERE is_current
     ), actuals AS (
         FROM observed
         UNION ALL
-        SELECT 'regulation_pay', '', hour_utc, max(value) FILTER (series = 'rmccp')
-            + max(value) FILTER (series = 'mileage_ratio') * max(value) FILTER (series = 'rmpcp') AS pay
+        SELECT 'regulation_pay', '', hour_utc, {REGULATION_PAY} AS pay
         FROM observed WHERE node = '' GROUP BY hour_utc HAVING pay IS NOT NULL
     ), placed AS (
         SELECT f.*, CASE series WHEN 'rt_lmp' THEN p.node ELSE '' END AS node,
             (epoch(hour_utc) - epoch(f.made_at)) / 3600 AS ahead_h,
             -- The paper's rules know an hour as it begins; PJM's, 15 minutes after it ends.
             greatest(1, ceil((ahead_h + CASE p.rules WHEN 'paper' THEN 0 ELSE 1.25 END) / 24)) AS back_days
-        FROM with_pay f JOIN {plans} p USING (run, site, operating_day)
+        FROM with_pay f JOIN {{plans}} p USING (run, site, operating_day)
     )
     SELECT f.run, f.site, f.operating_day, f.made_at, f.hour_utc, f.stage, f.series,
         ceil(f.ahead_h)::BIGINT AS lead_hours, f.value AS forecast, a.value AS actual, n.value AS naive,

@@ -41,13 +41,13 @@ function draw(id, traces, xaxis, yaxis, { whenEmpty = "Nothing to show yet.", ..
   const note = { text: whenEmpty, showarrow: false, xref: "paper", yref: "paper", font: { color: QUIET } };
   Plotly.react(id, shown, {
     font: { family: "system-ui, sans-serif", size: 13, color: INK },
-    margin: { l: 64, r: 12, t: 30, b: 44 },
+    margin: { l: 68, r: 12, t: 30, b: 44 },
     showlegend: true,
     legend: { orientation: "h", x: 0, y: 1.01, yanchor: "bottom", traceorder: "normal", font: { size: 12 } },
     hovermode: "x unified",
     hoverlabel: { namelength: -1 },
     xaxis: axis({ showgrid: false, zeroline: false, ticks: "outside", tickcolor: RULE, ...xaxis }),
-    yaxis: axis({ hoverformat: ",.4~r", ...yaxis }),
+    yaxis: axis({ hoverformat: ",.4~r", ticklabelstandoff: 4, ...yaxis }),
     annotations: shown.length ? [] : [note],
     ...layout,
   }, { displayModeBar: false, showTips: false });

@@ -42,18 +42,19 @@ function drawHours() {
   draw("score", lines("score_pct"), HOUR_AXIS, { title: "Mean score (%)" }, layout);
 }
 
-function drawLeads(position) {
-  const [series, [, unit]] = Object.entries(data.series)[position];
+function drawLeads() {
+  const [series, [, unit]] = Object.entries(data.series)[byId("series").selectedIndex];
+  const chosen = byId("measure").value;
   const lines = (measure, suffix = "", extra = {}) => data.runs.map(({ name, forecast_quality }, at) => {
     // Each stage ends with its total, which has no lead, and so breaks the line between bids and plans.
     const rows = forecast_quality.filter((row) => row.series === series);
     const y = rows.map((row) => (row.lead_hours === null ? null : row[measure]));
     return line(name + suffix, at, rows.map((row) => row.lead_hours), y, extra);
   });
-  const naive = lines("naive_mae", ", naive", { mode: "lines", showlegend: false, line: { dash: "dot", width: 1.5 } });
+  const naive = lines(`naive_${chosen.toLowerCase()}`, ", naive", { mode: "lines", showlegend: false, line: { dash: "dot", width: 1.5 } });
   const lead = { title: "Lead (hours)" };
   const layout = { whenEmpty: "No forecast of this series has an actual value yet." };
-  draw("lead-error", [...lines("mae"), ...naive], lead, { title: `MAE (${unit})`, rangemode: "tozero" }, layout);
+  draw("lead-error", [...lines(chosen.toLowerCase()), ...naive], lead, { title: `${chosen} (${unit})`, rangemode: "tozero" }, layout);
   draw("lead-bias", lines("bias"), lead, { title: `Bias (${unit})`, rangemode: "tozero" }, layout);
 }
 
@@ -72,5 +73,6 @@ function drawOutcomes() {
 drawCumulative();
 pick("fleet", data.fleets.map((fleet) => fleet.name), drawFleet);
 drawHours();
+byId("measure").onchange = drawLeads;
 pick("series", Object.values(data.series).map(([name]) => name), drawLeads);
 drawOutcomes();
