@@ -6,7 +6,7 @@ from datetime import datetime
 from itertools import groupby
 from typing import Any
 
-from evagg_core.live.problems import eastern_text
+from evagg_core.clock import eastern_text
 from evagg_core.operation.summary import dollars
 
 _CREDITS = ("energy_credit_usd", "capability_credit_usd", "performance_credit_usd")

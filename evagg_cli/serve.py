@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
@@ -87,6 +88,7 @@ def _checked_settings() -> "Settings":
 def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> Iterator[None]:
     """Alert on runs that never happen, as they cannot, and stop if our Prefect server does."""
     from evagg_core.live.alerts import raise_alerts
+    from evagg_core.live.run import explain
     from evagg_core.store import Store
 
     stopping = threading.Event()
@@ -101,8 +103,10 @@ def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> It
         while not stopping.wait(_CHECK_EVERY_S):
             try:
                 raise_alerts(Store(settings.store), settings, datetime.now(UTC))
-            except EvaggError as error:
-                print(f"evagg: {error}", file=sys.stderr)
+            except Exception as error:  # one bad check must not end the watch for good
+                print(f"evagg: {explain(error)}", file=sys.stderr)
+                if not isinstance(error, EvaggError):
+                    traceback.print_exc()
 
     threading.Thread(target=watch_runs, daemon=True).start()
     if server:

@@ -84,7 +84,7 @@ def _check(overrides: dict[str, Any], now: str | None) -> tuple["Settings", date
     if len(settings.sites) == 1:
         check_site(settings.sites[0], is_replay=moment is not None)
     if moment:
-        check_replay(store, moment, datetime.now(UTC))
+        check_replay(store, moment)
     return settings, moment
 
 

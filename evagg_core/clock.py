@@ -23,6 +23,10 @@ def local_day(moment: datetime) -> date:
     return moment.astimezone(EASTERN).date()
 
 
+def eastern_text(moment: datetime) -> str:
+    return f"{moment.astimezone(EASTERN):%Y-%m-%d %H:%M %Z}"
+
+
 def floor_hour(moment: datetime) -> datetime:
     return moment.astimezone(UTC).replace(minute=0, second=0, microsecond=0)
 

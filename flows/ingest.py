@@ -4,14 +4,22 @@ from datetime import date
 from typing import Any
 
 from prefect import flow
+from prefect.runtime import flow_run
 
+from evagg_core.clock import eastern_text
 from evagg_core.pjm.due import check_days
 from evagg_core.pjm.ingest import Fetched, IngestError
 from evagg_core.settings import load_settings
 from tasks.ingest import backfill, refresh
 
 
-@flow(name="ingest", persist_result=False)
+def _run_name() -> str:
+    if (first_day := flow_run.parameters.get("first_day")) is not None:
+        return f"ingest from {first_day}"
+    return f"ingest {eastern_text(flow_run.scheduled_start_time)}"
+
+
+@flow(name="ingest", flow_run_name=_run_name, persist_result=False)
 def ingest(
     first_day: date | None = None,
     last_day: date | None = None,

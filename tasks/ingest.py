@@ -14,13 +14,13 @@ from evagg_core.settings import Settings
 from evagg_core.store import Store
 
 
-@task(cache_policy=NO_CACHE)
+@task(task_run_name="fetch {first} to {last}", cache_policy=NO_CACHE)
 def backfill(settings: Settings, nodes: Sequence[str], first: date, last: date, is_forced: bool) -> Fetched:
     store = Store(settings.store)
     return ingest.backfill(store, settings, nodes, first, last, is_forced=is_forced, progress=_say)
 
 
-@task(cache_policy=NO_CACHE)
+@task(task_run_name="fetch prices", cache_policy=NO_CACHE)
 def refresh(
     settings: Settings, nodes: Sequence[str], deadline: datetime | None = None, intraday_only: bool = False
 ) -> Fetched:

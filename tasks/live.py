@@ -5,15 +5,15 @@ from datetime import UTC, datetime
 from typing import Any
 
 import pandas as pd
-from prefect import task
+from prefect import get_run_logger, task
 from prefect.artifacts import create_table_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
 
-from evagg_core.clock import parse_moment
+from evagg_core.clock import eastern_text, parse_moment
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.live.messages import plain_rows
-from evagg_core.live.problems import Step, eastern_text
+from evagg_core.live.problems import Step
 from evagg_core.live.run import Outcome, ReplayClock, Run, check_replay, explain
 from evagg_core.live.status import BID_COLUMNS, PLAN_COLUMNS
 from evagg_core.pjm.pace import SystemClock
@@ -68,12 +68,14 @@ def begin(now: datetime | None, config: str | None, overrides: dict[str, Any] | 
         )
         return Run(settings, SystemClock(), due_at=due_at, all_sites=all_sites, perform=_perform)
     moment = parse_moment(now.isoformat(), "now")
-    check_replay(Store(settings.store), moment, datetime.now(UTC))
+    check_replay(Store(settings.store), moment)
     return Run(settings, ReplayClock(moment), all_sites=all_sites, perform=_perform)
 
 
 def conclude(outcome: Outcome) -> Results:
     """Publish the run's artifacts and return their rows. Raise if a step failed."""
+    for note in outcome.notes:
+        get_run_logger().info("%s", note)
     results: Results = {
         "plans": _publish("plan", outcome.plans, PLAN_COLUMNS),
         "bids": _publish("bid", outcome.bids, BID_COLUMNS),

@@ -6,7 +6,8 @@ A message's row is stored in one commit with its decision, so a killed run leave
 import re
 from collections.abc import Hashable
 from contextlib import suppress
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ from evagg_core.store.schema import Table
 from evagg_core.store.tables.operations import MESSAGES
 
 _KEPT = 7 * DAY
-_RETRY_WAITS_S = (1, 4, 15)
+_FIRST_WAITS_S, _LATER_WAIT_S = (1, 4, 15), 30
 _OUR_FILE = re.compile(r"\.?(\d{4}-\d\d-\d\d)(-notice|T\d\dZ-bid)-[a-z0-9-]+\.json(\.draft)?")
 _Message = dict[Hashable, Any]
 
@@ -70,15 +71,20 @@ class Outbox:
                 with suppress(OSError):
                     path.unlink()
 
-    def send(self, is_patient: bool = True) -> None:
-        """Write, then post, every message whose time has not run out. Raise if any is left waiting."""
+    def send(self, patience: timedelta = timedelta(seconds=30)) -> None:
+        """Write, then post, every message whose time has not run out. Raise if any is left waiting.
+
+        A webhook that may recover is tried again for as long as `patience` and the message's time allow.
+        """
+        give_up_at = self._clock.now() + patience
         failures = self._write_files()
-        for wait_s in (*(_RETRY_WAITS_S if is_patient else ()), None):
+        for wait_s in chain(_FIRST_WAITS_S, repeat(_LATER_WAIT_S)):
             refusals = self._post_all()
-            if wait_s is None or not any(refusal.is_passing for refusal in refusals):
+            retry_at = self._clock.now() + timedelta(seconds=wait_s)
+            if not any(each.is_passing and retry_at < min(give_up_at, send_by) for each, send_by in refusals):
                 break
             self._clock.sleep(wait_s)
-        failures += [f"The webhook {refusal}. Check it, and webhook_url." for refusal in refusals]
+        failures += [f"The webhook {refusal}. Check it, and webhook_url." for refusal, _ in refusals]
         if failures:
             raise EvaggError(" ".join(dict.fromkeys(failures)))
 
@@ -101,7 +107,7 @@ class Outbox:
                     self._mark(message, "written_at", now)
         return failures
 
-    def _post_all(self) -> list[webhook.WebhookError]:
+    def _post_all(self) -> list[tuple[webhook.WebhookError, datetime]]:
         if self._url is None:
             return []
         refusals = []
@@ -112,7 +118,7 @@ class Outbox:
             try:
                 webhook.post(self._url, body, left_s)
             except webhook.WebhookError as refusal:
-                refusals.append(refusal)
+                refusals.append((refusal, message["send_by"]))
             else:
                 self._mark(message, "posted_at", self._clock.now())
         return refusals

@@ -8,7 +8,7 @@ from typing import Literal
 
 import pandas as pd
 
-from evagg_core.clock import DAY, EASTERN, HOUR, is_working_day, local_day, local_time, plan_time
+from evagg_core.clock import DAY, HOUR, eastern_text, is_working_day, local_day, local_time, plan_time
 from evagg_core.live.books import SiteBooks
 from evagg_core.live.inbox import REJECTED, rejected_files
 from evagg_core.operation.settling import has_closed
@@ -72,10 +72,6 @@ def find(store: Store, settings: Settings, books: Sequence[SiteBooks], now: date
         found += _troubled_books(each, now)
     found += _old_data(store, list(dict.fromkeys(each.site.node for each in books)), now)
     return [*found, *_folders(store, settings)]
-
-
-def eastern_text(moment: datetime) -> str:
-    return f"{moment.astimezone(EASTERN):%Y-%m-%d %H:%M %Z}"
 
 
 def _runs_that_never_happened(books: SiteBooks, beats: pd.DataFrame, now: datetime) -> Iterator[Problem]:

@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from evagg_core.clock import DAY, is_working_day, local_day, plan_time
+from evagg_core.clock import DAY, eastern_text, is_working_day, local_day, plan_time
 from evagg_core.errors import EvaggError, InputError, StoreError
 from evagg_core.live import problems
 from evagg_core.live.alerts import raise_alerts
@@ -70,11 +70,12 @@ def check_site(site: Site, is_replay: bool) -> None:
         )
 
 
-def check_replay(store: Store, moment: datetime, now: datetime) -> None:
-    if moment > now and not store.read(HEARTBEATS).empty:
+def check_replay(store: Store, moment: datetime) -> None:
+    """A replay would book bids that were never sent, or mark hours that are still open as missed."""
+    if len(first_runs := store.read(HEARTBEATS)["first_at"]) and moment >= first_runs.min():
         raise InputError(
-            f"--now is in the future, and {store.root} is in live use: its hours until then would be "
-            "recorded as missed. Replay on a copy of the store."
+            f"{store.root} has been in live use since {eastern_text(first_runs.min())}, and --now "
+            f"would change its books. Replay on a copy of the store without its {HEARTBEATS.name} folder."
         )
 
 
@@ -159,7 +160,9 @@ class Run:
         for site in unplanned:
             self._step("plan", site.name, partial(self._plan, site))
         if unplanned or self.outcome.errors[ALL_SITES, "send"]:
-            self._step("send", ALL_SITES, self._outbox.send)
+            # No other run comes before the gate, so this one keeps trying until then.
+            patience = timedelta(minutes=self._settings.lead_minutes)
+            self._step("send", ALL_SITES, partial(self._outbox.send, patience))
 
     def _step(self, step: Step, site: str, work: Callable[[], None]) -> None:
         self.outcome.errors[site, step] = None

@@ -1,0 +1,116 @@
+"""Telemetry and observed cars, as files in the inbox."""
+
+import threading
+from datetime import date
+
+import pytest
+
+from evagg_core.live.inbox import Inbox
+from evagg_core.store.tables.decisions import BIDS
+from evagg_core.store.tables.market import SIGNAL_SAMPLES
+from evagg_core.store.tables.setup import OBSERVED_CARS
+from tests.live.world import at, cars_csv, signal_csv, stored_bytes
+
+DAY = date(2024, 10, 29)
+SIGNAL = signal_csv(at("2024-10-29 07:00"))
+CARS = cars_csv(DAY, ["a", "b"])
+BAD_FILES = {
+    "cut-in-a-number.csv": (SIGNAL[:-3], "half written"),
+    "cut-short.json": ('[{"time_utc": "2024-10-29T11:00:00Z", "val', "JSON"),
+    "cut-short.xlsx": (b"PK\x03\x04" + bytes(40), "cut-short.xlsx"),
+    "empty.csv": ("", "empty.csv"),
+    "in-percent.csv": ("time_utc,value\n2024-10-29T11:00:00Z,55\n", "55"),
+    "tomorrow.csv": (signal_csv(at("2024-10-30 07:00")), "has not come yet"),
+    "prices.csv": ("datetime_beginning_utc,rmccp,rmpcp\n2024-10-29T11:00:00,20,2\n", "evagg import"),
+    "overfull.csv": (cars_csv(DAY, ["x"], soc_pct=140), "arrival_soc_pct"),
+    "elsewhere.csv": (cars_csv(DAY, ["x"], site="annex"), "no such site"),
+    "misspelt.csv": (cars_csv(DAY, ["x"], dischrge_kw=0), "Rename it to discharge_kw"),
+    "left-first.csv": (cars_csv(DAY, ["x"], left_utc="2024-10-29T01:00:00Z"), "left_utc is before"),
+}
+
+
+@pytest.fixture
+def inbox(world):
+    world.clock.set(at("2024-10-29 08:15"))
+    return Inbox(world.store, world.settings.inbox, ["default"], world.clock.now)
+
+
+def test_bad_files_are_set_aside_whole_with_their_reasons_and_good_ones_get_in(world, inbox):
+    dropped = {name: world.drop(name, content).read_bytes() for name, (content, _) in BAD_FILES.items()}
+    world.drop("signal.csv", SIGNAL)
+    world.drop("cars.csv", CARS)
+    outcome = world.hour("2024-10-29 08:15")
+
+    assert not outcome.failures
+    assert len(outcome.notes) == len(BAD_FILES)
+    aside = inbox.folder / "rejected"
+    assert list(inbox.folder.iterdir()) == [aside]
+    for name, (_, cause) in BAD_FILES.items():
+        assert (aside / name).read_bytes() == dropped[name]
+        assert cause in (aside / f"{name}.reason.txt").read_text()
+    assert len(world.read(SIGNAL_SAMPLES)) == 1800
+    assert list(world.read(OBSERVED_CARS)["vehicle_id"]) == ["a", "b"]
+    assert list(world.read(BIDS)["status"]) == ["bid"]
+    assert world.alerted() == ["rejected_files"]
+
+
+def test_a_second_bad_file_of_one_name_does_not_replace_the_first(world, inbox):
+    for content in ("first", "second"):
+        world.drop("bad.csv", content)
+        inbox.take()
+    aside = inbox.folder / "rejected"
+    assert [(aside / name).read_text() for name in ("bad.csv", "2-bad.csv")] == ["first", "second"]
+
+
+def test_files_still_being_written_are_left_for_the_next_run(world, inbox):
+    lines = SIGNAL.splitlines(keepends=True)
+    draft, growing = world.drop("cars.csv.tmp", CARS), inbox.folder / "signal.csv"
+    growing.write_text(lines.pop(0))
+    stop = threading.Event()
+
+    def grow():
+        with growing.open("a") as file:
+            while not stop.wait(0.05):
+                print(lines.pop(0), end="", file=file, flush=True)
+            file.writelines(lines)
+
+    writer = threading.Thread(target=grow)
+    writer.start()
+    reasons = inbox.take()
+    stop.set()
+    writer.join()
+    assert not reasons
+    assert set(inbox.folder.iterdir()) == {draft, growing}
+    assert world.read(SIGNAL_SAMPLES).empty
+
+    world.drop("signal.csv", growing.read_text())
+    inbox.take()
+    assert len(world.read(SIGNAL_SAMPLES)) == 1800
+
+
+def test_a_car_sent_twice_changes_nothing_and_a_new_report_is_a_revision(world, inbox):
+    world.drop("cars.csv", CARS)
+    inbox.take()
+    before = stored_bytes(world.store)
+    world.clock.sleep(60)
+    world.drop("again.csv", CARS)
+    inbox.take()
+    assert stored_bytes(world.store) == before
+
+    world.drop("left.csv", cars_csv(DAY, ["a"], left_utc="2024-10-29T12:10:00Z"))
+    inbox.take()
+    rows = world.read(OBSERVED_CARS, with_superseded=True)
+    assert list(zip(rows["vehicle_id"], rows["revision"], strict=True)) == [("a", 1), ("a", 2), ("b", 1)]
+
+
+def test_observed_cars_take_the_modelled_fleets_place_and_end_shadow_mode(world):
+    world.hour("2024-10-29 08:15")
+    assert world.status()["sites"][0]["is_shadow"]
+    names = ["007", "<b>{x}</b>", "../up", "it's"]
+    world.drop("cars.csv", cars_csv(DAY, names))
+    world.hour("2024-10-29 09:15")
+
+    modelled, observed = world.outbox("bid")
+    assert (modelled["is_shadow"], observed["is_shadow"]) == (True, False)
+    assert {point["vehicle_id"] for point in observed["set_points"]} == set(names)
+    assert not world.status()["sites"][0]["is_shadow"]
