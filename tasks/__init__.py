@@ -17,3 +17,6 @@ _DEFAULTS = {
 }
 for _name, _value in _DEFAULTS.items():
     os.environ.setdefault(_name, _value)
+
+# For flows that start outside the evagg command, which sets this too.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
