@@ -1,4 +1,5 @@
 import shutil
+import signal
 from contextlib import chdir, contextmanager
 
 import pytest
@@ -49,3 +50,11 @@ def world(_first_days, monkeypatch):
     with _world(monkeypatch, _first_days[1]) as world:
         world.clock.set(at("2024-10-29 07:15"))
         yield world
+
+
+@pytest.fixture(autouse=True)
+def _own_sigterm():
+    """`evagg serve` takes the signal over."""
+    handler = signal.getsignal(signal.SIGTERM)
+    yield
+    signal.signal(signal.SIGTERM, handler)

@@ -1,0 +1,32 @@
+# Deployments for a work pool, in place of `evagg serve`. See docs/operations.md.
+# The worker needs evagg installed, EVAGG_CONFIG and PJM_API_KEY set, and the store on a disk with file locks.
+name: evagg
+pull: []
+
+definitions:
+  pool: &pool
+    name: evagg
+
+deployments:
+  - name: evagg
+    entrypoint: flows.ingest.ingest
+    work_pool: *pool
+    schedules:
+      # Five minutes after the gate, so that it never competes with a bid for PJM's requests.
+      - cron: "30 * * * *"
+        timezone: UTC
+
+  - name: evagg
+    entrypoint: flows.day_ahead.day_ahead
+    work_pool: *pool
+    schedules:
+      - cron: "0 16 * * *"
+        timezone: America/New_York
+
+  - name: evagg
+    entrypoint: flows.hourly.hourly
+    work_pool: *pool
+    schedules:
+      # Minute 60 - gate_minutes - lead_minutes. A local time zone would skip an hour when the clocks go back.
+      - cron: "15 * * * *"
+        timezone: UTC

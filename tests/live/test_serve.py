@@ -1,0 +1,104 @@
+"""`evagg serve`, with the Prefect server that it starts."""
+
+import json
+import socket
+from datetime import date
+
+import pytest
+
+from evagg_core.settings import load_settings
+from evagg_core.store.tables.decisions import BIDS, PLANS
+from flows.schedules import schedules
+from tests.data_miner import KEY
+from tests.live.served import ShiftedClock, is_listening, serving
+from tests.live.world import SECRET, at, write_config
+from tests.support import car, fleet_file, fleet_of
+
+SITE = "<b>lot</b> {a}"
+
+
+def plan_an_afternoon(world):
+    """Leave Tuesday active from 15:00 to 18:00 with two hours bid, and return a clock at 15:35."""
+    fleet = fleet_file(fleet_of(*(car(f"car-{n}", arrive=15, leave=18) for n in range(6))), "late.csv")
+    write_config([{"name": SITE}], first_hour=15, last_hour=17, fleet=str(fleet))
+    world.plan("2024-10-28 16:00")
+    world.hour("2024-10-29 14:15")
+    world.hour("2024-10-29 15:15")
+    world.pjm.clock = clock = ShiftedClock(at("2024-10-29 15:35"))
+    return clock
+
+
+def test_scheduled_runs_store_a_plan_and_a_bid(unplanned, evagg):
+    world = unplanned
+    clock = plan_an_afternoon(world)
+    with serving(clock) as served:
+        served.wait_for_runs("ingest 2024-10-29 15:", "hourly 2024-10-29 15:15 EDT")  # these catch up
+        assert (len(world.read(PLANS)), len(world.read(BIDS))) == (1, 2)
+        second = evagg("serve")
+        assert (second.returncode, "Another `evagg serve`" in second.stderr) == (2, True)
+
+        served.wait_until(lambda: sum(run["auto_scheduled"] for run in served.read("flow_runs")) >= 9)
+        clock.set(at("2024-10-29 16:00"))
+        (planning,) = served.wait_for_runs("day-ahead 2024-10-29 16:00 EDT")
+        assert list(world.read(PLANS)["operating_day"]) == [date(2024, 10, 29), date(2024, 10, 30)]
+        clock.set(at("2024-10-29 16:15"))
+        (bidding,) = served.wait_for_runs("hourly 2024-10-29 16:15 EDT")
+        assert planning["auto_scheduled"]
+        assert bidding["auto_scheduled"]
+        bid = world.read(BIDS).iloc[-1]
+        assert (bid["hour_utc"], bid["status"]) == (at("2024-10-29 17:00"), "bid")
+        assert [post.body["kind"] for post in world.hook.posts[-2:]] == ["notice", "bid"]
+
+        steps = {"fetch prices", "read the inbox", "send notices and bids"}
+        steps |= {f"{step} {SITE}" for step in ("plan", "bid", "settle")}
+        served.wait_until(lambda: {task["name"] for task in served.read("task_runs")} == steps)
+        shown = {
+            each["key"].partition("-")[0]: json.loads(each["data"])
+            for each in served.read("artifacts")
+            if each["flow_run_id"] in (planning["id"], bidding["id"])
+        }
+        assert shown["plan"][0]["operating_day"] == "2024-10-30"
+        assert shown["bid"][0]["regulation_mw"] == pytest.approx(bid["regulation_mw"])
+        assert shown["settlements"][0]["hour_utc"] == "2024-10-29T19:00:00Z"
+        told = json.dumps([served.read(kind) for kind in ("deployments", "flow_runs", "logs")])
+
+        assert served.stop() == 0
+        assert not is_listening(served.port)
+    assert not [secret for secret in (KEY, SECRET) if secret in told + served.log.read_text()]
+    assert "Traceback" not in served.log.read_text()
+
+
+@pytest.mark.slow
+def test_after_a_kill_the_server_ends_too_and_a_restart_catches_up_with_one_run(unplanned):
+    world = unplanned
+    clock = plan_an_afternoon(world)
+    with serving(clock) as served:
+        served.wait_for_runs("ingest", "hourly")
+        served.wait_until(lambda: sum(run["auto_scheduled"] for run in served.read("flow_runs")) >= 9)
+        served.process.kill()
+        served.wait_until(lambda: not is_listening(served.port), may_have_ended=True)
+    clock.set(at("2024-10-29 19:40"))
+    with serving(clock) as served:
+        served.wait_for_runs("ingest 2024-10-29 19:4", "hourly 2024-10-29 19:15 EDT")
+        assert len([run for run in served.read("flow_runs") if run["start_time"]]) == 4
+        assert served.stop() == 0
+    assert list(world.read(BIDS)["status"]) == ["bid", "bid", "not_bid"]
+    assert list(world.read(PLANS)["operating_day"]) == [date(2024, 10, 29), date(2024, 10, 30)]
+    assert "missed_gate" in world.alerted()
+
+
+def test_a_port_in_use_exits_2(evagg, monkeypatch):
+    monkeypatch.setenv("PJM_API_KEY", KEY)
+    monkeypatch.delenv("PREFECT_API_URL", raising=False)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        result = evagg("serve", "--port", taken.getsockname()[1])
+    assert (result.returncode, "Choose another --port" in result.stderr) == (2, True)
+
+
+def test_each_gate_has_its_own_hourly_schedule():
+    write_config([{"name": "a"}, {"name": "b", "gate_minutes": 65}, {"name": "c"}])
+    (hourly,) = (own for flow, own in schedules(load_settings()).items() if flow.name == "hourly")
+    assert [(each.cron, each.timezone, each.parameters["overrides"]["site"]) for each in hourly] == [
+        ("15 * * * *", "UTC", ["a", "c"]),
+        ("45 * * * *", "UTC", ["b"]),
+    ]
