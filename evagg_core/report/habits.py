@@ -12,10 +12,12 @@ from evagg_core.store import Store
 
 
 def by_hour(source: Source) -> dict[str, list[Any]]:
+    """Means are rounded, or a chart of all-perfect hours would scale its axis to the solver's noise."""
     return source.columns(f"""
-        SELECT {eastern_hour("hour_utc")} AS hour, avg(b.regulation_mw) AS regulation_mw,
-            avg(charge_mw) AS charge_mw, avg(discharge_mw) AS discharge_mw,
-            avg(missed_regulation_mw) AS missed_regulation_mw, 100 * avg(score) AS score_pct
+        SELECT {eastern_hour("hour_utc")} AS hour, round(avg(b.regulation_mw), 4) AS regulation_mw,
+            round(avg(charge_mw), 4) AS charge_mw, round(avg(discharge_mw), 4) AS discharge_mw,
+            round(avg(missed_regulation_mw), 4) AS missed_regulation_mw,
+            round(100 * avg(score), 4) AS score_pct
         FROM bids b LEFT JOIN (FROM settlements WHERE run = $run) USING (run, site, hour_utc)
         WHERE run = $run GROUP BY 1 ORDER BY 1
     """)

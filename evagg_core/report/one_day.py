@@ -3,15 +3,16 @@
 from evagg_core.report.source import Source, eastern_hour
 from evagg_core.store.views import REGULATION_PAY
 
+# A settled hour shows the prices that it was paid, which the market may have corrected since.
 _HOURLY = {
     "lmp_plan": "round(f.lmp_plan, 2)",
     "lmp_bid": "round(f.lmp_bid, 2)",
-    "lmp": "round(m.rt_lmp_usd_mwh, 2)",
+    "lmp": "round(coalesce(s.rt_lmp_usd_mwh, m.rt_lmp_usd_mwh), 2)",
     "lmp_day_ahead": "round(m.da_lmp_usd_mwh, 2)",
     "pay_plan": "round(f.pay_plan, 2)",
     "pay_bid": "round(f.pay_bid, 2)",
-    # Where the market has no ratio, the settlement has the stand-in that was paid.
-    "pay": "round(m.rmccp_usd_mw + coalesce(m.mileage_ratio, s.mileage_ratio) * m.rmpcp_usd_mw, 2)",
+    "pay": "round(coalesce(s.rmccp_usd_mw + s.mileage_ratio * s.rmpcp_usd_mw, "
+    "m.rmccp_usd_mw + m.mileage_ratio * m.rmpcp_usd_mw), 2)",
     "charge_mw": "round(b.charge_mw, 4)",
     "discharge_mw": "round(b.discharge_mw, 4)",
     "regulation_mw": "round(b.regulation_mw, 4)",

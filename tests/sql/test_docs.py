@@ -1,5 +1,6 @@
+import io
 import re
-from pathlib import Path
+import shlex
 
 import pandas as pd
 import pytest
@@ -7,10 +8,7 @@ import pytest
 from evagg_core.store import dictionary, layout, tables
 from evagg_core.store.schema import DATE
 from evagg_core.store.tables.results import DEPARTURES, SETTLEMENTS
-
-ROOT = Path(__file__).parents[2]
-PAGE = (ROOT / "docs" / "sql.md").read_text()
-QUESTIONS = dict(re.findall(r"### (.+?)\n.*?```sql\n(.*?)```", PAGE, re.DOTALL))
+from tests.sql.examples import PAGE, QUESTIONS, ROOT
 
 
 def question(words):
@@ -30,6 +28,17 @@ def test_all_ten_questions_have_answers(ask):
         rows = ask(sql)
         assert rows, title
         assert None not in rows[0].values(), title
+
+
+@pytest.mark.usefixtures("stocked")
+def test_the_shell_examples_run(evagg, monkeypatch):
+    (block,) = re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)
+    monkeypatch.setattr("sys.stdin", io.TextIOWrapper(io.BytesIO(question("earn").encode())))
+    for line in block.splitlines():
+        _, *arguments = shlex.split(re.split(" [<>] ", line)[0], comments=True)
+        done = evagg(*arguments)
+        assert done.returncode == 0, done.stderr
+        assert "run" in done.stdout, line
 
 
 def test_a_drivers_statement_adds_up(stocked, ask):

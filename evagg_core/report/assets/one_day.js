@@ -60,7 +60,7 @@ function describeDay(day) {
     day.is_signal_assumed && "The signal is a stand-in.",
     day.is_mileage_assumed && "The mileage ratio is a stand-in.",
     day.notes && `At the plan: ${day.notes}.`,
-    day.troubles?.length && `Hours not bid in full: ${day.troubles.join("; ")}`,
+    day.troubles?.length && `Hours not bid in full: ${day.troubles.map((why) => why.replace(/\.$/, "")).join("; ")}.`,
   ];
   byId("day-notes").textContent = notes.filter(Boolean).join(" ");
 }
