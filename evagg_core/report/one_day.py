@@ -63,6 +63,7 @@ _DAYS = f"""
     SELECT site, operating_day::VARCHAR AS day, p.is_active, p.notes, d.status,
         round(p.incentive_usd, 2) AS incentive_usd, round(p.expected_profit_usd, 2) AS expected_usd,
         round(p.profit_low_usd) AS low_usd, round(p.profit_high_usd) AS high_usd,
+        round(100 * p.loss_probability) AS loss_pct,
         round(d.credit_usd, 2) AS credit_usd, d.rewards_usd, round(d.profit_usd, 2) AS profit_usd,
         round(d.what_if_profit_usd, 2) AS what_if_usd, round(d.hindsight_profit_usd, 2) AS hindsight_usd,
         round(d.mean_score, 4) AS score, d.is_signal_assumed, d.is_mileage_assumed,

@@ -12,7 +12,10 @@ from tests.sql.stocked import RUNS
 
 
 @pytest.mark.usefixtures("prefect_server")
-def test_the_demo_ends_by_naming_its_report_and_answers_the_docs_questions(evagg, tmp_path, monkeypatch):
+@pytest.mark.parametrize("working_days", [4, pytest.param(20, marks=pytest.mark.slow)])
+def test_the_demo_names_its_report_and_answers_the_docs_questions(evagg, tmp_path, monkeypatch, working_days):
+    if working_days == 4:
+        monkeypatch.setattr(demo, "_LAST_DAY", date(2018, 3, 15))
     Path("evagg.toml").write_text("a real site's settings, which the demo must not read")
     monkeypatch.setenv("EVAGG_STORE", "real-store")
     monkeypatch.setenv("EVAGG_FLEET", "missing.csv")
@@ -25,7 +28,7 @@ def test_the_demo_ends_by_naming_its_report_and_answers_the_docs_questions(evagg
 
     store = Store(tmp_path / "evagg-demo" / "parquet_store")
     days = store.read(DAYS)
-    assert days.groupby("run").size().to_dict() == dict.fromkeys(RUNS, 20)
+    assert days.groupby("run").size().to_dict() == dict.fromkeys(RUNS, working_days)
     assert days["is_synthetic"].all()
     assert not days["shortfall_kwh"].any()
 

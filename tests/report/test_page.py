@@ -175,6 +175,10 @@ def test_coverage_of_the_range(report, stocked):
     assert shown == [20 * below.sum(), 20 * (5 - below.sum() - above.sum()), 20 * above.sum()]
     assert rows["demo-paper"]["Within it"] == "\N{EN DASH}"
     assert "demo-hindsight" not in rows
+    report.pick(run="demo-adaptive", day=FIRST)
+    low_usd, high_usd, chance = plans[["profit_low_usd", "profit_high_usd", "loss_probability"]].iloc[0]
+    assert list(map(figure, report.facts["80% range"].split(" to "))) == approx([low_usd, high_usd], **DOLLAR)
+    assert figure(report.facts["Chance of a loss"]) == approx(100 * chance, abs=0.501)
 
 
 def test_a_picked_day_shows_its_own_rows(report, stocked):
@@ -216,6 +220,17 @@ def test_the_calendar_and_the_buttons_move_the_day(report):
     assert report.chart("day-lmp") != tuesday
     page.click("#later")
     assert report.chart("day-lmp") == tuesday
+
+
+@pytest.mark.parametrize(("legend", "chart"), [("hour-runs", "score"), ("lead-runs", "lead-bias")])
+def test_runs_can_be_hidden_and_shown_again(report, legend, chart):
+    everything, boxes = report.chart(chart), report.page.locator(f"#{legend} input").all()
+    report.page.locator(f"#{legend}").get_by_label("demo-base").uncheck()
+    assert set(everything) - set(report.chart(chart)) == {"demo-base"}
+    for is_ticked, drawn in ((False, {}), (True, everything)):
+        for box in boxes:
+            box.set_checked(is_ticked)
+        assert report.chart(chart) == drawn
 
 
 def test_names_stay_text(report):

@@ -8,8 +8,8 @@ const data = readJson("data");
 const cssValue = (name) => getComputedStyle(document.documentElement).getPropertyValue(name).trim();
 const COLOURS = [0, 1, 2, 3, 4, 5, 6, 7].map((position) => cssValue(`--run${position}`));
 const [INK, QUIET, RULE] = ["--ink", "--quiet", "--rule"].map(cssValue);
-const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "triangle-down", "star", "hexagon"];
-const DASHES = ["solid", "dash", "dashdot", "longdash", "dot"];
+const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "triangle-down", "triangle-right", "triangle-left", "hourglass"];
+const DASHES = ["solid", "9px,4px", "9px,3px,3px,3px", "3px,3px"];
 const HOUR_AXIS = { title: "Hour beginning (Eastern)", dtick: 1, tickangle: 0 };
 const LONGEST_LABEL = 44;
 
@@ -28,7 +28,7 @@ function line(name, position, x, y, extra = {}) {
   return {
     name: label(name), x, y, type: "scatter", mode: "lines+markers", legendgroup: `${position}`, ...extra,
     line: { color, width: 2, ...extra.line },
-    marker: { color, size: 6, symbol: SYMBOLS[position % SYMBOLS.length], ...extra.marker },
+    marker: { color, size: 7, symbol: SYMBOLS[position % SYMBOLS.length], ...extra.marker },
   };
 }
 
@@ -41,7 +41,7 @@ function draw(id, traces, xaxis, yaxis, { whenEmpty = "Nothing to show yet.", ..
   const note = { text: whenEmpty, showarrow: false, xref: "paper", yref: "paper", font: { color: QUIET } };
   Plotly.react(id, shown, {
     font: { family: "system-ui, sans-serif", size: 13, color: INK },
-    margin: { l: 68, r: 12, t: 30, b: 44 },
+    margin: { l: 68, r: 12, t: layout.showlegend === false ? 12 : 30, b: 44 },
     showlegend: true,
     legend: { orientation: "h", x: 0, y: 1.01, yanchor: "bottom", traceorder: "normal", font: { size: 12 } },
     hovermode: "x unified",

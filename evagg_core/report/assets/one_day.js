@@ -40,6 +40,7 @@ function describeDay(day) {
     [day.is_active ? "Incentive" : "Best incentive"]: money(day.incentive_usd),
     "Expected profit": money(day.expected_usd),
     "80% range": day.low_usd !== null && `${money(day.low_usd)} to ${money(day.high_usd)}`,
+    "Chance of a loss": day.loss_pct !== null && `${day.loss_pct}%`,
     Credit: day.is_active && money(day.credit_usd),
     Rewards: day.is_active && money(day.rewards_usd),
     Profit: day.is_active && money(day.profit_usd),

@@ -31,11 +31,14 @@ function drawFleet(position) {
   }
 }
 
+// Small charts side by side share one legend, whose boxes say which runs to draw.
+const ticked = (id) => [...byId(id).querySelectorAll(":checked")].map(({ value }) => [data.runs[value], Number(value)]);
+
 function drawHours() {
-  const lines = (column, extra, sign = 1) => data.runs.map(({ name, by_hour }, at) =>
+  const lines = (column, extra, sign = 1) => ticked("hour-runs").map(([{ name, by_hour }, at]) =>
     line(name, at, by_hour.hour, by_hour[column].map((value) => value && sign * value), extra));
-  const sold = lines("discharge_mw", { showlegend: false, line: { dash: "dot" } }, -1);
-  const layout = { whenEmpty: "No hour of an active day yet." };
+  const sold = lines("discharge_mw", { line: { dash: "dot" } }, -1);
+  const layout = { showlegend: false, whenEmpty: "The ticked runs have no such hour." };
   draw("regulation", lines("regulation_mw"), HOUR_AXIS, { title: "Mean offer (MW)", rangemode: "tozero" }, layout);
   draw("energy", [...lines("charge_mw"), ...sold], HOUR_AXIS, { title: "Mean bid (MW)" }, layout);
   draw("missed", lines("missed_regulation_mw"), HOUR_AXIS, { title: "Mean missed (MW)", rangemode: "tozero" }, layout);
@@ -45,15 +48,15 @@ function drawHours() {
 function drawLeads() {
   const [series, [, unit]] = Object.entries(data.series)[byId("series").selectedIndex];
   const chosen = byId("measure").value;
-  const lines = (measure, suffix = "", extra = {}) => data.runs.map(({ name, forecast_quality }, at) => {
+  const lines = (measure, suffix = "", extra = {}) => ticked("lead-runs").map(([{ name, forecast_quality }, at]) => {
     // Each stage ends with its total, which has no lead, and so breaks the line between bids and plans.
     const rows = forecast_quality.filter((row) => row.series === series);
     const y = rows.map((row) => (row.lead_hours === null ? null : row[measure]));
     return line(name + suffix, at, rows.map((row) => row.lead_hours), y, extra);
   });
-  const naive = lines(`naive_${chosen.toLowerCase()}`, ", naive", { mode: "lines", showlegend: false, line: { dash: "dot", width: 1.5 } });
+  const naive = lines(`naive_${chosen.toLowerCase()}`, ", naive", { mode: "lines", line: { dash: "dot", width: 1.5 } });
   const lead = { title: "Lead (hours)" };
-  const layout = { whenEmpty: "No forecast of this series has an actual value yet." };
+  const layout = { showlegend: false, whenEmpty: "No ticked run has a forecast of this with an actual value." };
   draw("lead-error", [...lines(chosen.toLowerCase()), ...naive], lead, { title: `${chosen} (${unit})`, rangemode: "tozero" }, layout);
   draw("lead-bias", lines("bias"), lead, { title: `Bias (${unit})`, rangemode: "tozero" }, layout);
 }
@@ -73,6 +76,7 @@ function drawOutcomes() {
 drawCumulative();
 pick("fleet", data.fleets.map((fleet) => fleet.name), drawFleet);
 drawHours();
-byId("measure").onchange = drawLeads;
+byId("hour-runs").onchange = drawHours;
+byId("measure").onchange = byId("lead-runs").onchange = drawLeads;
 pick("series", Object.values(data.series).map(([name]) => name), drawLeads);
 drawOutcomes();
