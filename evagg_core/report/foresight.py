@@ -24,10 +24,11 @@ _OUTCOMES = """
 
 def forecast_quality(source: Source) -> list[Row]:
     """Return errors by series, stage and lead. A row with no lead covers its whole stage."""
+    # Threads add in no fixed order, so the last digits would differ from one report to the next.
     return source.rows("""
-        SELECT series, stage, lead_hours, count(*) AS count, avg(error) AS bias,
-            avg(abs(error)) AS mae, avg(abs(naive_error)) AS naive_mae,
-            sqrt(avg(error ** 2)) AS rmse, sqrt(avg(naive_error ** 2)) AS naive_rmse
+        SELECT series, stage, lead_hours, round(avg(error), 9) AS bias,
+            round(avg(abs(error)), 9) AS mae, round(avg(abs(naive_error)), 9) AS naive_mae,
+            round(sqrt(avg(error ** 2)), 9) AS rmse, round(sqrt(avg(naive_error ** 2)), 9) AS naive_rmse
         FROM forecast_errors WHERE run = $run AND naive IS NOT NULL
         GROUP BY series, stage, ROLLUP (lead_hours) ORDER BY series, stage, lead_hours
     """)
