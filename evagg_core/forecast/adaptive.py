@@ -23,8 +23,7 @@ _DEFAULT_RATIOS = np.exp(0.5 * ndtri(np.linspace(0.02, 0.98, 49)))[:, None]
 
 
 def adapt(outlook: Outlook, known: Known, fits: Fits, terms: Terms) -> Outlook:
-    # The ratio is all but unpredictable and posts late, so its mean does better than its forecast.
-    ratio = history(known, "mileage_ratio", terms).values[-terms.window_days * DAY_HOURS :].mean()
+    ratio = _paid_ratio(known, terms)
     has_day_ahead = _has_day_ahead(known, terms)
     pay_usd_mw, pay = _mean({"rmccp": 1.0, "rmpcp": ratio}, _PAY_PRIORS, outlook, known, fits, terms)
     lmp_usd_mwh, lmp = _mean({"rt_lmp": 1.0}, _LMP_PRIORS, outlook, known, fits, terms)
@@ -47,6 +46,20 @@ def adapt(outlook: Outlook, known: Known, fits: Fits, terms: Terms) -> Outlook:
         drift_errors=_drift_errors(known, terms),
         scenarios=ratios / ratios.mean(),
     )
+
+
+def _paid_ratio(known: Known, terms: Terms) -> float:
+    """Return the mileage ratio's mean in past operating hours, each weighted by its performance price.
+
+    The ratio is all but unpredictable and posts late, so a mean does better than its forecast. It also
+    tends to be low when the price is high, so a plain mean would overstate the pay.
+    """
+    past = history(known, "mileage_ratio", terms)
+    ratios = past.values[-terms.window_days * DAY_HOURS :]
+    positions = np.arange(past.end - len(ratios), past.end)
+    is_operating = np.isin((positions - known.length) % DAY_HOURS, terms.hours)
+    weights = np.nan_to_num(known.values["rmpcp"][positions]).clip(0) * is_operating
+    return float(np.average(ratios, weights=weights if weights.any() else None))
 
 
 def _mean(

@@ -135,6 +135,18 @@ def test_adaptive_aims_at_the_mean_of_a_skewed_price_and_the_paper_at_its_median
     assert "no day-ahead LMP" in "".join(adaptive.notes)
 
 
+def test_adaptive_counts_the_mileage_ratio_only_where_it_was_paid():
+    # On alternate hours a price of 4 meets a ratio of 1, and 0 meets 9: the mean pay is 2, not 2 x 5.
+    is_even = np.arange(HOURS) % 2 == 0
+    known = known_at_plan(
+        rmccp=np.full(HOURS, 10),
+        rmpcp=np.where(is_even, 4, 0),
+        mileage_ratio=np.where(is_even, 1, 9),
+        da_lmp=np.full(HOURS, np.nan),
+    )
+    assert outlook_of(known, ADAPTIVE).prices.pay_usd_mw[8:20].mean() == pytest.approx(12, rel=0.05)
+
+
 def test_adaptive_follows_a_dear_day_ahead_market():
     dear = made_up_market()["da_lmp"].to_numpy()[:HOURS].copy()
     dear[-24:] *= 2
