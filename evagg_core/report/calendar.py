@@ -33,14 +33,15 @@ def lay_out(days_by_run: Sequence[list[Row]]) -> Row:
 def _edges_usd(profits_usd: list[float]) -> list[float]:
     """Prices spike, so even steps would leave nearly every day in the palest shade."""
     gains_usd = [usd for usd in profits_usd if usd >= 1]
-    quantiles = np.quantile(gains_usd, [0.3, 0.6, 0.9]) if gains_usd else []
+    quantiles: list[float] = np.quantile(gains_usd, [0.3, 0.6, 0.9]).tolist() if gains_usd else []
     return sorted({0.0, *(float(f"{usd:.1g}") for usd in quantiles)})
 
 
 def _block(run: int, days: list[Row], edges_usd: list[float]) -> Row:
     first: date = days[0]["day"]
     monday = first - first.weekday() * DAY
-    cells, months = [], {}
+    cells: list[Row] = []
+    months: dict[str, int] = {}
     for day in days:
         week = (day["day"] - monday).days // 7
         cells.append(day | {"week": week, "weekday": day["day"].weekday(), "kind": _kind(day, edges_usd)})

@@ -85,11 +85,7 @@ def _render(runs: list[Row], fleets: list[Row]) -> str:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    environment.filters |= {
-        "usd": lambda usd, decimals=0: _BLANK if usd is None else dollars(usd, decimals),
-        "share": lambda share: _BLANK if share is None else f"{share:.1%}",
-        "number": lambda number, decimals=0: f"{number:z,.{decimals}f}",
-    }
+    environment.filters.update(usd=_usd, share=_share, number=_number)
     assets = files("evagg_core.report") / "assets"
     charted = [
         {name: run[name] for name in _CHARTED}
@@ -107,3 +103,15 @@ def _render(runs: list[Row], fleets: list[Row]) -> str:
         style=(assets / "page.css").read_text("utf-8"),
         scripts=[get_plotlyjs(), *((assets / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)],
     )
+
+
+def _usd(usd: float | None, decimals: int = 0) -> str:
+    return _BLANK if usd is None else dollars(usd, decimals)
+
+
+def _share(share: float | None) -> str:
+    return _BLANK if share is None else f"{share:.1%}"
+
+
+def _number(number: float, decimals: int = 0) -> str:
+    return f"{number:z,.{decimals}f}"

@@ -26,7 +26,8 @@ This folder is the default store, in format {FORMAT}. Each table is a folder of 
 
 
 def render() -> str:
-    names = ", ".join(f"[{each.name}](#{each.name})" for each in (*tables.ALL, *DERIVED))
+    listed: list[Table | View] = [*tables.ALL, *DERIVED]
+    names = ", ".join(f"[{each.name}](#{each.name})" for each in listed)
     parts = [_PREAMBLE, f"Contents: {names}.\n", "## Tables\n", *map(_table, tables.ALL)]
     parts += ["## Views\n", "These have no files; `evagg query` computes them.\n", *map(_view, DERIVED)]
     return "\n".join(parts)
