@@ -1,12 +1,14 @@
 """Run the steps of the live flows as Prefect tasks, and show what they stored as artifacts."""
 
+import re
+import string
 from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
 import pandas as pd
 from prefect import get_run_logger, task
-from prefect.artifacts import create_table_artifact
+from prefect.artifacts import create_markdown_artifact
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import flow_run
 
@@ -34,6 +36,8 @@ _SETTLEMENT_COLUMNS = [
     "regulation_mw",
     "score",
 ]
+_FREE_TEXT = ("site", "reason", "notes")
+_PUNCTUATION = re.compile(f"[{re.escape(string.punctuation)}]")
 _SHARED_STEPS = {"fetch": "fetch prices", "inbox": "read the inbox", "send": "send notices and bids"}
 
 
@@ -107,5 +111,16 @@ def _publish(kind: str, tables: list[pd.DataFrame], columns: list[str]) -> list[
     for rows in filter(len, tables):
         published += plain_rows(rows[columns])
         shown = plain_rows(rows[columns].round(dict.fromkeys(rows.select_dtypes("float").columns, 3)))
-        create_table_artifact(shown, key=f"{kind}-{safe_name(rows['site'].iloc[0])}")
+        create_markdown_artifact(_markdown_table(shown), key=f"{kind}-{safe_name(rows['site'].iloc[0])}")
     return published
+
+
+def _markdown_table(rows: list[dict[str, Any]]) -> str:
+    """One of Prefect's two UIs reads a table artifact's cells as Markdown, so no escaping would suit both."""
+
+    def cell(name: str, value: object) -> str:
+        text = "" if value is None else " ".join(str(value).split())
+        return _PUNCTUATION.sub(r"\\\g<0>", text) if name in _FREE_TEXT else text
+
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *([cell(*each) for each in row.items()] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

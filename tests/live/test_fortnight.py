@@ -88,7 +88,22 @@ def finish(world, period):
     assert set(world.read(SETTLEMENTS).query("regulation_mw > 0")["status"]) == {"provisional"}
     run_on(world, start if period.is_whole else "2024-12-05 12:30", "2024-12-06 12:30", period.run_on_every)
 
+    revisions = world.read(SETTLEMENTS, hour_utc=CORRECTED_HOUR, with_superseded=True)
+    assert list(revisions["revision"]) == list(range(1, len(revisions) + 1))
+    assert list(revisions["is_current"]) == [False] * (len(revisions) - 1) + [True]
+    unverified, verified, corrected = revisions["rt_lmp_usd_mwh"].unique()
+    assert (unverified, corrected) == (pytest.approx(verified + 1.5), 123)
+    assert revisions["energy_credit_usd"].iloc[-1] == pytest.approx(-123 * revisions["metered_mwh"].iloc[-1])
 
+    # Runs leave nothing of their own behind, however many there were, and however they ended.
+    assert not list(world.settings.inbox.iterdir())
+    assert not list(world.settings.outbox.iterdir())  # all are over a week old
+    for table in (folder for folder in world.store.root.glob("[!.]*") if folder.is_dir()):
+        most = 17 if table.name == SIGNAL_SAMPLES.name else 4  # the days, or the months, that it spans
+        assert sum(path.is_file() for path in table.rglob("*")) <= most, table.name
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("period", PERIODS)
 def test_punctual_days_end_final_and_equal_to_a_backtest(unplanned, period):
     world = unplanned
@@ -111,13 +126,6 @@ def test_punctual_days_end_final_and_equal_to_a_backtest(unplanned, period):
     assert set(settled["score_method"].dropna()) == {"two_second"}
     assert set(world.read(DAYS)["cars_basis"]) == {"modelled", "observed"}
 
-    revisions = world.read(SETTLEMENTS, hour_utc=CORRECTED_HOUR, with_superseded=True)
-    assert list(revisions["revision"]) == list(range(1, len(revisions) + 1))
-    assert list(revisions["is_current"]) == [False] * (len(revisions) - 1) + [True]
-    unverified, verified, corrected = revisions["rt_lmp_usd_mwh"].unique()
-    assert (unverified, corrected) == (pytest.approx(verified + 1.5), 123)
-    assert revisions["energy_credit_usd"].iloc[-1] == pytest.approx(-123 * revisions["metered_mwh"].iloc[-1])
-
     backtest(world.store, date(2024, 11, 1), date(2024, 11, period.days[-1]), *world.settings.sites)
     for table in (PLANS, BIDS, SET_POINTS, SETTLEMENTS, DEPARTURES, DAYS):
         stamps = ["run", "made_at", "price_age_hours", "settled_at", "revision"]
@@ -129,8 +137,6 @@ def test_punctual_days_end_final_and_equal_to_a_backtest(unplanned, period):
 
     assert [body["hour_utc"] for body in world.hook.accepted("bid")] == [f"{h:%FT%T}Z" for h in hours]
     assert [int(body["operating_day"][-2:]) for body in world.hook.accepted("notice")] == list(period.days)
-    assert not list(world.settings.inbox.iterdir())
-    assert not list(world.settings.outbox.iterdir())  # all are over a week old
 
 
 @pytest.mark.parametrize("period", PERIODS)

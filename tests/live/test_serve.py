@@ -53,13 +53,14 @@ def test_scheduled_runs_store_a_plan_and_a_bid(unplanned, evagg):
         steps |= {f"{step} {SITE}" for step in ("plan", "bid", "settle")}
         served.wait_until(lambda: {task["name"] for task in served.read("task_runs")} == steps)
         shown = {
-            each["key"].partition("-")[0]: json.loads(each["data"])
+            each["key"].partition("-")[0]: each["data"]
             for each in served.read("artifacts")
             if each["flow_run_id"] in (planning["id"], bidding["id"])
         }
-        assert shown["plan"][0]["operating_day"] == "2024-10-30"
-        assert shown["bid"][0]["regulation_mw"] == pytest.approx(bid["regulation_mw"])
-        assert shown["settlements"][0]["hour_utc"] == "2024-10-29T19:00:00Z"
+        as_text = r"| \<b\>lot\<\/b\> \{a\} |"
+        assert f"{as_text} 2024-10-30 |" in shown["plan"]
+        assert f"{as_text} 2024-10-29T21:00:00Z |" in shown["bid"]
+        assert f"{as_text} 2024-10-29T19:00:00Z | provisional |" in shown["settlements"]
         told = json.dumps([served.read(kind) for kind in ("deployments", "flow_runs", "logs")])
 
         assert served.stop() == 0
