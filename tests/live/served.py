@@ -77,10 +77,11 @@ class Served:
 
 
 @contextmanager
-def serving(clock):
+def serving(clock, api_url=None):
     port, log = free_port(), Path("serve.log").absolute()
     variables = {name: value for name, value in os.environ.items() if name != "PREFECT_API_URL"}
     variables |= {"PREFECT_HOME": str(Path("prefect").absolute()), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    variables |= {"PREFECT_API_URL": api_url} if api_url else {}
     command = [sys.executable, "-m", "evagg_cli", "serve", "--port", str(port)]
     with log.open("w") as output:
         process = subprocess.Popen(

@@ -16,7 +16,7 @@ from evagg_core.store.tables.market import SIGNAL_SAMPLES
 from evagg_core.store.tables.operations import MESSAGES
 from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
 from tests.live.simulation import Mishaps, deliver, run_flow, run_on, slots
-from tests.live.world import at, write_config
+from tests.live.world import MINUTE, at, check_live_equals_backtest, market_for, write_config
 from tests.support import backtest, fleet_file
 
 CREDITS = ["energy_credit_usd", "capability_credit_usd", "performance_credit_usd"]
@@ -127,12 +127,7 @@ def test_punctual_days_end_final_and_equal_to_a_backtest(unplanned, period):
     assert set(world.read(DAYS)["cars_basis"]) == {"modelled", "observed"}
 
     backtest(world.store, date(2024, 11, 1), date(2024, 11, period.days[-1]), *world.settings.sites)
-    for table in (PLANS, BIDS, SET_POINTS, SETTLEMENTS, DEPARTURES, DAYS):
-        stamps = ["run", "made_at", "price_age_hours", "settled_at", "revision"]
-        live, replayed = (
-            world.read(table, run=run).drop(columns=stamps, errors="ignore") for run in ("live", "test")
-        )
-        pd.testing.assert_frame_equal(live, replayed, rtol=0, atol=1e-9, obj=table.name)
+    check_live_equals_backtest(world.store)
     assert settled[CREDITS[1]].sum() > 0
 
     assert [body["hour_utc"] for body in world.hook.accepted("bid")] == [f"{h:%FT%T}Z" for h in hours]
@@ -190,6 +185,27 @@ def test_kills_duplicates_late_runs_and_outages_lose_and_double_nothing(unplanne
         assert f"{made['operating_day'][hour]}-not_sent" in alerts
         if pd.isna(messages["written_at"][hour]):
             assert settled.set_index("hour_utc")["regulation_mw"][hour] == 0
+
+
+@pytest.mark.slow
+def test_a_day_since_the_redesign_with_a_gate_of_65_ends_final_and_equal_to_a_backtest(unplanned):
+    world, day = unplanned, date(2026, 3, 9)  # the clocks went forward the day before
+    write_config(gate_minutes=65)
+    market_for(world.pjm, date(2026, 1, 1), date(2026, 3, 14))
+    assert not world.ingest("2026-03-08 15:00").failures
+    assert not world.plan("2026-03-08 16:00").failures
+    for hour in range(7, 14):
+        deliver(world, due := local_time(day, hour) + 45 * MINUTE)
+        assert not world.hour(due).failures
+    assert [at(body["send_by"]) for body in world.hook.accepted("bid")] == [
+        at(f"{day} {hour:02}:55") for hour in range(7, 11)
+    ]
+    assert set(world.read(SETTLEMENTS)["status"]) == {"provisional"}
+    assert not world.ingest("2026-03-10 12:00").failures
+    assert not world.hour("2026-03-10 12:45").failures
+    assert set(world.read(SETTLEMENTS)["status"]) == {"final"}
+    backtest(world.store, day, day, *world.settings.sites)
+    check_live_equals_backtest(world.store)
 
 
 def _check_whole(store):

@@ -4,15 +4,14 @@ import subprocess
 import sys
 from datetime import date
 
-import pandas as pd
 import pytest
 
 from evagg_core.clock import HOUR, local_time, plan_time
 from evagg_core.settings import load_settings
-from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
-from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
+from evagg_core.store.tables.decisions import BIDS
+from evagg_core.store.tables.results import DAYS
 from tasks.importing import import_files
-from tests.live.world import MINUTE, stored_bytes, write_config
+from tests.live.world import MINUTE, check_live_equals_backtest, stored_bytes, write_config
 from tests.support import BENCHMARK_FLEET, backtest
 
 
@@ -36,12 +35,7 @@ def check_a_replayed_day(store, evagg, day, bid_lead, closed_at):
     assert stored_bytes(store) == before
 
     backtest(store, day, day, site)
-    for table in (PLANS, BIDS, SET_POINTS, SETTLEMENTS, DEPARTURES, DAYS):
-        stamps = ["run", "made_at", "price_age_hours", "settled_at", "revision"]
-        live, tested = (
-            store.read(table, run=run).drop(columns=stamps, errors="ignore") for run in ("live", "test")
-        )
-        pd.testing.assert_frame_equal(live, tested, rtol=0, atol=1e-9, obj=table.name)
+    check_live_equals_backtest(store)
     assert list(store.read(BIDS, run="live")["status"]) == ["bid"] * len(site.hours)
     assert store.read(DAYS, run="live")["regulation_credit_usd"].item() > 0
 

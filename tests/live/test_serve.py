@@ -1,13 +1,21 @@
 """`evagg serve`, with the Prefect server that it starts."""
 
 import json
+import os
+import signal
 import socket
-from datetime import date
+import subprocess
+import sys
+import threading
+from datetime import UTC, date, datetime
 
 import pytest
 
+from evagg_cli import serve
+from evagg_core.errors import EvaggError
 from evagg_core.settings import load_settings
 from evagg_core.store.tables.decisions import BIDS, PLANS
+from evagg_core.store.tables.operations import ALERTS, HEARTBEATS
 from flows.schedules import schedules
 from tests.data_miner import KEY
 from tests.live.served import ShiftedClock, is_listening, serving
@@ -86,6 +94,38 @@ def test_after_a_kill_the_server_ends_too_and_a_restart_catches_up_with_one_run(
     assert list(world.read(BIDS)["status"]) == ["bid", "bid", "not_bid"]
     assert list(world.read(PLANS)["operating_day"]) == [date(2024, 10, 29), date(2024, 10, 30)]
     assert "missed_gate" in world.alerted()
+
+
+@pytest.mark.slow
+def test_it_uses_the_server_in_prefect_api_url_and_stops_on_ctrl_c(unplanned, prefect_server):
+    with serving(ShiftedClock(datetime.now(UTC)), os.environ["PREFECT_API_URL"]) as served:
+        served.wait_until(lambda: len(unplanned.read(HEARTBEATS, step="settle")))
+        assert not is_listening(served.port)
+        os.killpg(served.process.pid, signal.SIGINT)
+        assert served.process.wait() == 0
+    assert "Using the server in PREFECT_API_URL" in served.log.read_text()
+
+
+def test_it_alerts_on_runs_that_never_happen_and_ends_with_its_server(unplanned, monkeypatch):
+    monkeypatch.setattr(serve, "_CHECK_EVERY_S", 0.05)
+    monkeypatch.setattr(serve, "_WATCH_S", 0.05)
+    told_to_stop = threading.Event()
+    signal.signal(signal.SIGTERM, lambda *_: told_to_stop.set())
+    server = subprocess.Popen([sys.executable, "-c", "import sys; sys.stdin.read()"], stdin=subprocess.PIPE)
+
+    def serve_until_stopped():
+        with serve._watched(unplanned.settings, server):
+            for _ in range(1200):
+                if len(unplanned.read(ALERTS)) == 3 or told_to_stop.wait(0.05):
+                    break
+            assert not told_to_stop.is_set()
+            server.communicate()
+            assert told_to_stop.wait(60)
+
+    with pytest.raises(EvaggError, match="The Prefect server stopped"):
+        serve_until_stopped()
+    assert told_to_stop.is_set()
+    assert unplanned.alerted() == ["no_run", "old_prices", "ingest_behind"]
 
 
 def test_a_port_in_use_exits_2(evagg, monkeypatch):

@@ -17,6 +17,8 @@ from evagg_core.live.status import read_status
 from evagg_core.pjm.ingest import refresh
 from evagg_core.settings import load_settings
 from evagg_core.store import Store
+from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
+from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
 from tests.support import car, fleet_file, fleet_of, made_up_market
 
 MINUTE = timedelta(minutes=1)
@@ -180,6 +182,15 @@ class World:
 
     def _set(self, moment):
         self.clock.set(at(moment) if isinstance(moment, str) else moment)
+
+
+def check_live_equals_backtest(store):
+    for table in (PLANS, BIDS, SET_POINTS, SETTLEMENTS, DEPARTURES, DAYS):
+        stamps = ["run", "made_at", "price_age_hours", "settled_at", "revision"]
+        live, tested = (
+            store.read(table, run=run).drop(columns=stamps, errors="ignore") for run in ("live", "test")
+        )
+        pd.testing.assert_frame_equal(live, tested, rtol=0, atol=1e-9, obj=table.name)
 
 
 def stored_bytes(store):
