@@ -59,10 +59,10 @@ def backtest(
 
 def print_summaries(summaries: list[dict[str, Any]]) -> None:
     from evagg_cli.tables import print_table
-    from evagg_core.operation.summary import dollars
+    from evagg_core.operation.summary import dollars, percent
 
     def share(value: float | None) -> str:
-        return "-" if value is None else f"{value:.1%}"
+        return "-" if value is None else percent(value)
 
     rows, notes = [], []
     for summary in summaries:

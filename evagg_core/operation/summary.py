@@ -149,3 +149,8 @@ def _reward_warnings(totals: dict[str, Any], plans: pd.DataFrame) -> list[str]:
 
 def dollars(usd: float, decimals: int = 2) -> str:
     return f"{'-' if round(usd, decimals) < 0 else ''}${abs(usd):,.{decimals}f}"
+
+
+def percent(share: float) -> str:
+    """A loss against a hindsight profit of almost nothing is a huge share that says no more than this."""
+    return "<-100%" if share < -1 else f"{share:.1%}"

@@ -11,7 +11,7 @@ from plotly.offline import get_plotlyjs
 from evagg_core import __version__
 from evagg_core.errors import InputError
 from evagg_core.operation.desk import LIVE
-from evagg_core.operation.summary import dollars, summarise
+from evagg_core.operation.summary import dollars, percent, summarise
 from evagg_core.report import calendar, flags, foresight, habits, money, one_day
 from evagg_core.report.source import Row, Source
 from evagg_core.store import Store
@@ -110,7 +110,7 @@ def _usd(usd: float | None, decimals: int = 0) -> str:
 
 
 def _share(share: float | None) -> str:
-    return _BLANK if share is None else f"{share:.1%}"
+    return _BLANK if share is None else percent(share)
 
 
 def _number(number: float, decimals: int = 0) -> str:

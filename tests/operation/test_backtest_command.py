@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 from evagg_core.fleet.generate import generate_fleet
+from evagg_core.operation.summary import percent
 from evagg_core.settings import load_settings
 from tests.support import NODE, fleet_file
 
@@ -51,6 +52,10 @@ def test_several_policies_end_in_one_table(command, prefect_server):
     assert (rows["base"][2], rows["base"][4]) == ("3/3", "$1,000.00")
     assert rows["hindsight"][2] == "0/3"
     assert "The 3 days turned down would have earned" in done.stdout
+
+
+def test_a_loss_far_beyond_hindsights_profit_is_not_spelled_out():
+    assert [percent(share) for share in (0.676, -0.05, -223.7)] == ["67.6%", "-5.0%", "<-100%"]
 
 
 def test_a_name_in_use_is_kept_unless_replaced(command, prefect_server):
