@@ -24,6 +24,13 @@ _FILTER = _LeaveToMain()
 def quieten_prefect() -> None:
     for name in ("prefect.flow_runs", "prefect.task_runs", "prefect.engine"):
         logging.getLogger(name).addFilter(_FILTER)
+    # On a busy machine these warn, at exit, that they are still sending. They do finish.
+    for name in ("EventsWorker", "APILogWorker"):
+        logging.getLogger(name).addFilter(_is_not_progress)
+
+
+def _is_not_progress(record: logging.LogRecord) -> bool:
+    return not record.getMessage().startswith("Still processing items")
 
 
 @contextmanager

@@ -36,7 +36,6 @@ def plan_an_afternoon(world):
     return clock
 
 
-@pytest.mark.slow
 def test_scheduled_runs_store_a_plan_and_a_bid(unplanned, evagg):
     world = unplanned
     clock = plan_an_afternoon(world)
