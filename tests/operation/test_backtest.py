@@ -176,7 +176,7 @@ def test_a_site_below_the_least_offer_is_told_so(market_store):
 
 def test_risk_aversion_turns_down_marginal_days_and_never_adds_one(market_store):
     for run, aversion in (("bold", 0), ("wary", 1)):
-        chosen = small_site(rules="paper", policy="adaptive", fixed_reward_usd=150, risk_aversion=aversion)
+        chosen = small_site(rules="paper", policy="adaptive", fixed_reward_usd=250, risk_aversion=aversion)
         backtest(market_store, date(2018, 3, 12), FRIDAY, chosen, run=run)
     bold, wary = (market_store.read(PLANS, run=run) for run in ("bold", "wary"))
     assert (wary["is_active"] <= bold["is_active"]).all()
