@@ -2,10 +2,12 @@
 
 import os
 from collections.abc import Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from datetime import date
 from typing import Any
 
-from prefect import flow
+from prefect import flow, get_client
+from prefect.settings import PREFECT_API_URL, temporary_settings
 from prefect.task_runners import ProcessPoolTaskRunner, TaskRunner
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
@@ -57,11 +59,16 @@ def _run(store: Store, batches: Sequence[Batch], settings: Settings) -> Iterator
     if runner is None:
         yield from (backtest_batch(store.root, batch) for batch in batches)
         return
-    with runner:
+    with runner, nullcontext() if settings.dask_address else _sharing_the_server():
         futures = [
             runner.submit(backtest_batch, {"store_root": store.root, "batch": batch}) for batch in batches
         ]
         yield from (future.result() for future in futures)
+
+
+def _sharing_the_server() -> AbstractContextManager[Any]:
+    """Without its address, each local worker would start a temporary Prefect server of its own."""
+    return temporary_settings({PREFECT_API_URL: str(get_client(sync_client=True).api_url)})
 
 
 def _runner(batches: Sequence[Batch], settings: Settings) -> TaskRunner[Any] | None:

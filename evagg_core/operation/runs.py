@@ -23,7 +23,7 @@ from evagg_core.store.as_of import Market
 from evagg_core.store.tables.results import DAYS
 from evagg_core.store.tables.setup import OBSERVED_CARS, RUNS
 
-_BATCHES_PER_WORKER = 2  # enough to even out the load, at the cost of some repeated forecasts
+_MONTHS_TO_EVEN_OUT = 3  # for each worker
 
 
 @dataclass(frozen=True)
@@ -89,13 +89,18 @@ def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> 
                 if days := tuple(day for day in month if (desk.site, day) not in done):
                     waiting[forecast_id(desk.terms), days].append(desk)
 
-    batches, parts = [], math.ceil(workers * _BATCHES_PER_WORKER / max(1, len(waiting))) if workers > 1 else 1
+    batches, parts = [], _parts_of_a_month(len(waiting), workers)
     for (_, days), desks in waiting.items():
         fitted_for = _fit_days(desks[0].terms, request.days)
         for part in range(min(parts, len(desks))):
             sites = tuple((desk.run, desk.site, desk.config_id) for desk in desks[part::parts])
             batches.append(Batch(sites, {day: fitted_for[day] for day in days}, request.with_what_if))
     return sorted(batches, key=lambda batch: -batch.site_days)
+
+
+def _parts_of_a_month(months: int, workers: int) -> int:
+    """Each part repeats the month's forecasts, so cut only as far as keeps the workers equally busy."""
+    return 1 if months >= _MONTHS_TO_EVEN_OUT * workers else workers // math.gcd(workers, months)
 
 
 def _describe(store: Store, request: Request, desks: Sequence[Desk], market_ids: dict[str, str]) -> Run:
