@@ -47,3 +47,10 @@ def seconds(work: Callable[[], object], repeats: int = 1) -> float:
         work()
         times.append(time.perf_counter() - start)
     return sorted(times)[len(times) // 2]
+
+
+def peak_mb() -> float:
+    """Return this process's peak memory. `getrusage` will not do: a child inherits its parent's peak."""
+    if not (status := Path("/proc/self/status")).exists():
+        raise SkippedError("needs Linux, to read peak memory")
+    return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024

@@ -28,9 +28,9 @@ def run() -> list[Result]:
         many_s, many_mb = _backtest(home, 50, cores[:2])
         one_core_s, _ = _backtest(home, 50, cores[:1])
     return [
-        Result("a month of 50 sites: one core / two", one_core_s, many_s, "s", at_least=1.6),
-        Result("a month's time: 50 sites / 5", many_s, few_s, "s", at_most=10),
-        Result("a month's peak memory, all processes: 50 sites / 5", many_mb, few_mb, "MB", at_most=2),
+        Result("two months of 50 sites: one core / two", one_core_s, many_s, "s", at_least=1.6),
+        Result("two months' time: 50 sites / 5", many_s, few_s, "s", at_most=10),
+        Result("two months' peak memory, all processes: 50 sites / 5", many_mb, few_mb, "MB", at_most=2),
     ]
 
 
@@ -38,7 +38,7 @@ def _backtest(home: Path, sites: int, cores: list[int]) -> tuple[float, float]:
     tables = "".join(f"[[sites]]\nname = '{number}'\nfleet = '{number}.csv'\n" for number in range(sites))
     (home / "evagg.toml").write_text(f"store = 'store'\n{tables}")
     own = {name: value for name, value in os.environ.items() if not name.startswith(("EVAGG_", "PREFECT_"))}
-    period = ["--from", "2018-06-01", "--to", "2018-06-30", "--run", f"{sites} on {len(cores)}"]
+    period = ["--from", "2018-06-01", "--to", "2018-07-31", "--run", f"{sites} on {len(cores)}"]
     began, peak_bytes = time.perf_counter(), 0
     with psutil.Popen(
         [sys.executable, "-m", "evagg_cli", "backtest", *period],

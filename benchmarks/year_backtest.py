@@ -1,6 +1,5 @@
 """2018 on one core, under each rules and policy. Each run is a new process, so none inherits a cache."""
 
-import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
 from datetime import date
@@ -8,7 +7,7 @@ from multiprocessing import get_context
 from pathlib import Path
 
 from benchmarks._years import FLEET, Y2018
-from benchmarks.harness import Result
+from benchmarks.harness import Result, peak_mb
 from evagg_core.fleet.files import fleet_csv
 from evagg_core.fleet.generate import generate_fleet
 from evagg_core.settings import Site
@@ -72,4 +71,4 @@ def _seconds_and_mb(store: Store, first: date, last: date, site: Site) -> tuple[
     began = time.perf_counter()
     if not backtest(store, first, last, site, run=None)["active_days"]:
         raise AssertionError("no day ran, so there is nothing to time")
-    return time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return time.perf_counter() - began, peak_mb()
