@@ -62,7 +62,7 @@ def ingest(
     ] = None,
     force: Annotated[bool, typer.Option("--force", help="Fetch days that the store already has.")] = False,
 ) -> None:
-    """Backfill days from PJM Data Miner 2, or with no days, refresh the live data. Needs PJM_API_KEY."""
+    """Fetch from PJM Data Miner 2. With no days, refresh the live data. Needs PJM_API_KEY."""
     from evagg_cli.prefect_session import prefect_session
     from evagg_core.clock import parse_day
     from evagg_core.pjm.client import read_key

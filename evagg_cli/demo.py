@@ -21,7 +21,7 @@ _MARK = "# Written by `evagg demo`. The market in this folder is synthetic.\n"
 def demo(
     folder: Annotated[Path, typer.Option(help="Where the demo keeps its own store.")] = Path("evagg-demo"),
 ) -> None:
-    """Import a synthetic market, backtest each policy on it, and write a report."""
+    """Backtest a synthetic market, and write a report."""
     from evagg_core.report import write_report
     from evagg_core.settings.base import PREFIX
     from evagg_core.store import Store

@@ -24,7 +24,7 @@ def rank_orders(
     site: Annotated[str | None, typer.Option(help="The site of evagg.toml whose settings to use.")] = None,
     as_json: options.AsJson = False,
 ) -> None:
-    """Rank the paper's SARIMA orders by their day-ahead error on stored data."""
+    """Rank the paper's SARIMA orders by their day-ahead error."""
     from rich.console import Console
     from rich.progress import track
 

@@ -30,7 +30,7 @@ def serve(
         typer.Option(min=1, max=65535, help="For the Prefect server started when PREFECT_API_URL is unset."),
     ] = 4200,
 ) -> None:
-    """Run ingest, the 16:00 flow and the hourly flow on their schedules, until stopped. Needs PJM_API_KEY."""
+    """Run the flows on their schedules, until stopped. Needs PJM_API_KEY."""
     from evagg_core.errors import StoreError
     from evagg_core.settings.load import config_path
     from evagg_core.store import Store

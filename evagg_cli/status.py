@@ -10,7 +10,7 @@ from evagg_cli import options
 
 
 def status(as_json: options.AsJson = False) -> None:
-    """Show the data's freshness, the plan, the last bid and the books. Exits 1 when a person is needed."""
+    """Show the data's age, the plan, the last bid and the books. Exits 1 when a person is needed."""
     from evagg_core.live.status import read_status
     from evagg_core.settings import load_settings
     from evagg_core.store import Store

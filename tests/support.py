@@ -10,6 +10,7 @@ from evagg_core.fleet.files import fleet_csv
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.generate import generate_fleet
 from evagg_core.operation.backtest import run_batch
+from evagg_core.operation.live import bid_open_hour, settle_ended_hours
 from evagg_core.operation.runs import Request, check_request, start
 from evagg_core.operation.summary import summarise
 from evagg_core.settings import Site
@@ -73,3 +74,9 @@ def backtest(store, first, last, *sites, run="test", **options):
     for batch in start(store, request, runs, workers=1):
         run_batch(store, batch)
     return summarise(store, runs[0].name)
+
+
+def run_hour(store, site_name, now):
+    """The hourly flow's own steps, without its fetching and sending."""
+    bid_open_hour(store, site_name, now)
+    settle_ended_hours(store, site_name, now)

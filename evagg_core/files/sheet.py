@@ -119,10 +119,6 @@ class Sheet:
         """Return each row's `wall` clock and its `offset` from UTC, NaT where it has none."""
         return moments.parse(self._text(column), self._others(column), is_day_first, self._fault(column))
 
-    def utc_offsets(self, column: str | int) -> pd.Series:
-        written = self.written_times(column)
-        return written["offset"].mask(written["is_epoch"])
-
     def seconds_of_day(self, column: str | int) -> np.ndarray:
         """Read times of day, to the second. NaN is blank."""
         return moments.seconds_of_day(self._cells[self._position(column)], self._fault(column))

@@ -27,7 +27,6 @@ class Outlook:
     prices: DayPrices
     methods: Mapping[str, str]
     bases: Mapping[str, str]
-    known_until: Mapping[str, int]  # the hour of the day, maybe negative, from which a series was unknown
     price_age_hours: float
     notes: tuple[str, ...] = ()
     drift_errors: np.ndarray | None = None  # equally likely misses of an hour's mean signal, down less up
@@ -61,7 +60,6 @@ def sarima_outlook(known: Known, fits: Fits, terms: Terms) -> Outlook:
         DayPrices(**values),
         methods,
         {name: past.basis for name, past in pasts.items()},
-        {name: past.end - known.length + DAY_HOURS for name, past in pasts.items()},
         price_age_hours(known),
         _notes(known, pasts, methods),
     )

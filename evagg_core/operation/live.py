@@ -56,12 +56,6 @@ class Decision:
 Commit = Callable[[Decision, dict[Table, pd.DataFrame]], None]
 
 
-@dataclass(frozen=True)
-class HourReport:
-    bids: pd.DataFrame  # the rows of `bids` for the open hour, whether made now or before
-    settlements: pd.DataFrame  # added or revised at this moment
-
-
 def plan_tomorrow(store: Store, site: Site, now: datetime, commit: Commit | None = None) -> pd.DataFrame:
     """Plan the day after `now`, unless that is done. Return its row of `plans`; none for a day off."""
     check_live(site)
@@ -111,11 +105,6 @@ def settle_ended_hours(store: Store, site: str, now: datetime) -> pd.DataFrame:
         if not (hours["settled_at"] > now).any() and not (days["settled_at"] > now).any():
             books.settle()
     return store.read(SETTLEMENTS, books.first_day, settled_at=now, **mine)
-
-
-def run_hour(store: Store, site: str, now: datetime) -> HourReport:
-    """Bid, then settle. The bid does not rest on settlements, so a long catch-up cannot make it late."""
-    return HourReport(bid_open_hour(store, site, now), settle_ended_hours(store, site, now))
 
 
 class _Books:

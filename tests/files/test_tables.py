@@ -195,7 +195,7 @@ def test_the_repeated_hour_is_told_by_row_order(read, step, direction):
 
 
 def test_written_offsets_are_kept(read):
-    offsets = read(column("2018-06-14 13:00-07:00", "2018-06-14 13:00")).utc_offsets("a")
+    offsets = read(column("2018-06-14 13:00-07:00", "2018-06-14 13:00")).written_times("a")["offset"]
     assert offsets[0] == timedelta(hours=-7)
     assert pd.isna(offsets[1])
 

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from evagg_core.clock import DAY, local_time, plan_time
-from evagg_core.operation.live import plan_tomorrow, run_hour
+from evagg_core.operation.live import plan_tomorrow
 from evagg_core.report import write_report
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS, FORECASTS, PLAN_CURVES, PLANS
@@ -15,7 +15,7 @@ from evagg_core.synthetic import write_downloads
 from tasks.importing import import_files
 from tests.report.browser import Report, chromium, figure
 from tests.sql.stocked import FIRST, LAST, ODD_RUN, ODD_SITES, RUNS, WEDNESDAY, stocked_store
-from tests.support import TUESDAY, backtest, fleet_file, made_up_market, site
+from tests.support import TUESDAY, backtest, fleet_file, made_up_market, run_hour, site
 
 approx = pytest.approx
 CENT, DOLLAR, TENTH = ({"abs": 0.501 * step} for step in (0.01, 1, 0.1))  # within the rounding shown

@@ -7,9 +7,19 @@ from pathlib import Path
 from evagg_core.clock import DAY, local_time, plan_time
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.generate import generate_fleet
-from evagg_core.operation.live import plan_tomorrow, run_hour
+from evagg_core.operation.live import plan_tomorrow
 from evagg_core.store import Store
-from tests.support import TUESDAY, backtest, car, fleet_file, fleet_of, load_market, made_up_market, site
+from tests.support import (
+    TUESDAY,
+    backtest,
+    car,
+    fleet_file,
+    fleet_of,
+    load_market,
+    made_up_market,
+    run_hour,
+    site,
+)
 
 FIRST, LAST = date(2018, 3, 19), date(2018, 3, 23)
 POLICIES = ["base", "paper", "adaptive", "hindsight"]
