@@ -26,5 +26,5 @@ def view_of(prices, hour=None, past=(), **outlook):
     """The view at the plan, or at `hour` with the signals of the hours `past`."""
     expected = list(map(Signal, prices.signal_up, prices.signal_down))
     moment = plan_time(TUESDAY) if hour is None else local_time(TUESDAY, hour)
-    known = Outlook(prices, {}, {}, {}, **{"price_age_hours": 0} | outlook)
+    known = Outlook(prices, {}, {}, **{"price_age_hours": 0} | outlook)
     return View(TUESDAY, moment, known, (*past, *expected[len(past) :]))
