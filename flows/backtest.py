@@ -16,9 +16,10 @@ from evagg_core.errors import EvaggError, InputError
 from evagg_core.operation.backtest import Batch
 from evagg_core.operation.runs import Request, check_request, start
 from evagg_core.operation.summary import summarise
-from evagg_core.settings import Settings, load_settings
+from evagg_core.settings import Settings
 from evagg_core.store import Store
 from tasks.backtest import backtest_batch
+from tasks.settings import run_settings
 
 _SITE_DAYS_PER_WORKER = 40  # fewer do not repay the seconds that a process takes to start
 
@@ -36,7 +37,7 @@ def backtest(
     overrides: dict[str, Any] | None = None,
 ) -> list[dict[str, Any]]:
     """Return the totals of each run. Days that an earlier attempt stored are not run again."""
-    settings = load_settings(config, overrides)
+    settings = run_settings(config, overrides)
     store = Store(settings.store)
     request = Request(first_day, last_day, settings.sites, run, policies or (), nodes or (), what_if, replace)
     runs = check_request(store, request)

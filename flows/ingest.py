@@ -9,8 +9,8 @@ from prefect.runtime import flow_run
 from evagg_core.clock import eastern_text
 from evagg_core.pjm.due import check_days
 from evagg_core.pjm.ingest import Fetched, IngestError
-from evagg_core.settings import load_settings
 from tasks.ingest import backfill, refresh
+from tasks.settings import run_settings
 
 
 def _run_name() -> str:
@@ -32,7 +32,7 @@ def ingest(
 
     Nodes default to the sites'. The key is read from PJM_API_KEY, and is never a parameter.
     """
-    settings = load_settings(config, overrides)
+    settings = run_settings(config, overrides)
     nodes = nodes or [site.node for site in settings.sites]
     days = check_days(first_day, last_day, force)
     fetched = backfill(settings, nodes, *days, force) if days else refresh(settings, nodes)

@@ -19,9 +19,9 @@ from evagg_core.live.problems import Step
 from evagg_core.live.run import Outcome, ReplayClock, Run, check_replay, explain
 from evagg_core.live.status import BID_COLUMNS, PLAN_COLUMNS
 from evagg_core.pjm.pace import SystemClock
-from evagg_core.settings import load_settings
 from evagg_core.store import Store
 from evagg_core.store.layout import safe_name
+from tasks.settings import run_settings
 
 Results = dict[str, list[Any]]
 
@@ -63,8 +63,8 @@ def run_name(flow: str) -> Callable[[], str]:
 
 
 def begin(now: datetime | None, config: str | None, overrides: dict[str, Any] | None) -> Run:
-    settings = load_settings(config, overrides)
-    all_sites = [site.name for site in load_settings(config, (overrides or {}) | {"site": None}).sites]
+    settings = run_settings(config, overrides)
+    all_sites = [site.name for site in run_settings(config, (overrides or {}) | {"site": None}).sites]
     if now is None:
         # A run that someone starts ahead of its schedule is due now.
         due_at = min(

@@ -38,7 +38,9 @@ def raise_alerts(store: Store, settings: Settings, now: datetime, known: Sequenc
         said = {"problem": problem.name, "site": problem.site, "text": text}
         try:
             webhook.post(
-                settings.alert_webhook_url, {"id": alert_id, "kind": "alert", "time": utc_text(now)} | said
+                settings.alert_webhook_url,
+                settings.webhook_secret,
+                {"id": alert_id, "kind": "alert", "time": utc_text(now)} | said,
             )
         except webhook.WebhookError as error:
             raise EvaggError(f"The alert webhook {error}. Check it, and alert_webhook_url.") from None

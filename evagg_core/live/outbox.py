@@ -34,7 +34,7 @@ _Message = dict[Hashable, Any]
 class Outbox:
     def __init__(self, store: Store, settings: Settings, clock: Clock) -> None:
         self._store, self._clock = store, clock
-        self._folder, self._url = settings.outbox, settings.webhook_url
+        self._folder, self._url, self._secret = settings.outbox, settings.webhook_url, settings.webhook_secret
 
     def commit(self, decision: Decision, frames: dict[Table, pd.DataFrame]) -> None:
         """Store a decision with its message. If its time ran out while it was being made, store neither."""
@@ -116,7 +116,7 @@ class Outbox:
             if (left_s := (message["send_by"] - self._clock.now()).total_seconds()) <= 0:
                 continue
             try:
-                webhook.post(self._url, body, left_s)
+                webhook.post(self._url, self._secret, body, left_s)
             except webhook.WebhookError as refusal:
                 refusals.append((refusal, message["send_by"]))
             else:

@@ -1,14 +1,18 @@
 """Post JSON to a webhook. Its address is a secret, so no error or log may quote it."""
 
+import base64
+import hmac
 import json
+import time
 from collections.abc import Mapping
 from typing import Any
 
-import requests
 import urllib3
 from pydantic import SecretStr
 
 from evagg_core.errors import EvaggError
+from evagg_core.http import exchange
+from evagg_core.settings.operations import signing_key
 
 LONGEST_WAIT_S = 10.0
 
@@ -26,19 +30,33 @@ def to_json(body: Mapping[str, Any]) -> str:
     return json.dumps(body, allow_nan=False) + "\n"
 
 
-def post(url: SecretStr, body: Mapping[str, Any], wait_s: float = LONGEST_WAIT_S) -> None:
+def post(
+    url: SecretStr, secret: SecretStr | None, body: Mapping[str, Any], wait_s: float = LONGEST_WAIT_S
+) -> None:
     """Return once the webhook has accepted `body`, whose `id` is its idempotency key."""
+    content = to_json(body).encode()
+    headers = {"Content-Type": "application/json", "Idempotency-Key": body["id"]}
     try:
-        with requests.post(
+        status = exchange(
+            "POST",
             url.get_secret_value(),
-            data=to_json(body).encode(),
-            headers={"Content-Type": "application/json", "Idempotency-Key": body["id"]},
-            timeout=urllib3.Timeout(total=min(wait_s, LONGEST_WAIT_S)),  # type: ignore[arg-type]
-            allow_redirects=False,  # a redirected POST arrives as a GET with no body, and looks accepted
-            stream=True,  # only the status matters, so a slow body cannot hold up the run
-        ) as reply:
-            status = reply.status_code
-    except (requests.RequestException, urllib3.exceptions.HTTPError, ValueError) as error:
+            min(wait_s, LONGEST_WAIT_S),
+            lambda reply: reply.status_code,  # the body does not matter, so a slow one is no failure
+            data=content,
+            headers=headers | (_signature(secret, body["id"], content) if secret else {}),
+        )
+    except (OSError, urllib3.exceptions.HTTPError, ValueError) as error:
         raise WebhookError(f"gave no answer ({type(error).__name__})", is_passing=True) from None
     if not 200 <= status < 300:
         raise WebhookError(f"answered {status}", is_passing=status in (408, 429) or status >= 500)
+
+
+def _signature(secret: SecretStr, message_id: str, content: bytes) -> dict[str, str]:
+    """Return the headers of Standard Webhooks. Each try has its own time, as receivers refuse old ones."""
+    sent_s = int(time.time())
+    digest = hmac.digest(signing_key(secret), f"{message_id}.{sent_s}.".encode() + content, "sha256")
+    return {
+        "webhook-id": message_id,
+        "webhook-timestamp": str(sent_s),
+        "webhook-signature": f"v1,{base64.b64encode(digest).decode()}",
+    }

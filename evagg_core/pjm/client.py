@@ -4,7 +4,6 @@ import json
 import logging
 import os
 import re
-import time
 from collections.abc import Callable, Mapping
 from datetime import datetime
 from email.utils import parsedate_to_datetime
@@ -14,6 +13,7 @@ import requests
 import urllib3
 
 from evagg_core.errors import EvaggError, InputError
+from evagg_core.http import exchange
 from evagg_core.pjm.pace import Clock, DeadlineError, Pace
 from evagg_core.settings.ingest import IngestSettings
 from evagg_core.store import Store
@@ -21,7 +21,6 @@ from evagg_core.store import Store
 KEY_VARIABLE = "PJM_API_KEY"
 _THROTTLED_WAIT_S = 60
 _FIRST_RETRY_S = 2
-_CONNECT_S = 15
 _REPLY_LIMIT_BYTES = 2**28  # a full page is about 20 MB
 _PAGE_SIZES = 300
 _log = logging.getLogger(__name__)
@@ -131,17 +130,15 @@ class DataMiner:
         if limit_s <= 0:
             raise DeadlineError
         self.requests += 1
-        end_s = time.monotonic() + limit_s
         try:
-            with requests.get(
+            return exchange(
+                "GET",
                 f"{self._settings.pjm_base_url}/{feed}",
+                limit_s,
+                _read,
                 params=query,
                 headers={"Ocp-Apim-Subscription-Key": self._key, "Accept": "application/json"},
-                timeout=urllib3.Timeout(total=limit_s, connect=_CONNECT_S),  # type: ignore[arg-type]
-                allow_redirects=False,  # the key would follow a redirect to any host
-                stream=True,
-            ) as reply:
-                return reply.status_code, reply.headers.get("Retry-After", ""), _read_by(reply, end_s)
+            )
         except (requests.Timeout, urllib3.exceptions.TimeoutError, TimeoutError):
             if limit_s < self._settings.pjm_timeout_s:
                 raise DeadlineError from None
@@ -172,19 +169,13 @@ class DataMiner:
         return f": {text[:300].rstrip('.')}" if text else ""
 
 
-def _read_by(reply: requests.Response, end_s: float) -> bytes:
-    """Read the body by a fixed time, since a socket's time-out starts afresh with every byte."""
+def _read(reply: requests.Response) -> tuple[int, str, bytes]:
     body = bytearray()
-    while True:
-        if (remaining_s := end_s - time.monotonic()) <= 0:
-            raise TimeoutError
-        if socket := getattr(reply.raw.connection, "sock", None):
-            socket.settimeout(remaining_s)
-        if not (block := reply.raw.read1(2**20, decode_content=True)):
-            return bytes(body)
+    while block := reply.raw.read(2**20, decode_content=True):
         body += block
         if len(body) > _REPLY_LIMIT_BYTES:
             raise RefusedError("PJM's reply is far larger than a page. Check pjm_base_url.")
+    return reply.status_code, reply.headers.get("Retry-After", ""), bytes(body)
 
 
 def _parse(body: bytes, message: Callable[[bytes], str]) -> tuple[list[Row], int]:

@@ -23,8 +23,8 @@ def build(model: type[_Model], values: dict[str, Any]) -> _Model:
     except ValidationError as error:
         first = error.errors()[0]
         name = ".".join(str(part) for part in first["loc"])
-        # An address may hold a token, so it is never echoed.
-        shown = f"{name} = {first['input']!r}" if name and not name.endswith("url") else name
+        # Neither a secret nor an address, which may hold a token, is ever echoed.
+        shown = f"{name} = {first['input']!r}" if name and not name.endswith(("url", "secret")) else name
         reason = first["msg"].removeprefix("Value error, ")
         raise InputError(
             f"Bad setting{' ' + shown if shown else ''}: {reason}. "

@@ -1,5 +1,7 @@
 """Settings for where and how evagg runs. None of them changes how a decision is made."""
 
+import base64
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 from urllib.parse import urlsplit
@@ -7,6 +9,18 @@ from urllib.parse import urlsplit
 from pydantic import Field, SecretStr, field_validator, model_validator
 
 from evagg_core.settings.base import CONFIG_NAME, Section
+
+_LEAST_KEY_BYTES = 16
+
+
+def signing_key(secret: SecretStr) -> bytes:
+    text = secret.get_secret_value().strip().removeprefix("whsec_").rstrip("=")
+    with suppress(ValueError):
+        if len(key := base64.b64decode(text + "=" * (-len(text) % 4), validate=True)) >= _LEAST_KEY_BYTES:
+            return key
+    raise ValueError(
+        f"give {_LEAST_KEY_BYTES} or more bytes in base64, as from `echo whsec_$(openssl rand -base64 32)`"
+    )
 
 
 class OperationSettings(Section):
@@ -24,6 +38,9 @@ class OperationSettings(Section):
 
     alert_webhook_url: SecretStr | None = None
     """Where problems that need a person are posted. A secret too."""
+
+    webhook_secret: SecretStr | None = None
+    """Signs each post to either webhook, as Standard Webhooks says: `whsec_`, then a random key in base64."""
 
     lead_minutes: int = Field(10, ge=2, le=30)
     """How long before the gate `evagg serve` starts the hourly flow. It waits for PJM half of that time."""
@@ -44,6 +61,11 @@ class OperationSettings(Section):
         except ValueError:
             pass  # its message would quote the address
         raise ValueError("write it like https://example.com/hook")
+
+    @field_validator("webhook_secret")
+    @classmethod
+    def _is_a_key(cls, secret: SecretStr | None) -> SecretStr | None:
+        return secret if secret and signing_key(secret) else None
 
     @model_validator(mode="after")
     def _inbox_is_apart(self) -> Self:

@@ -89,6 +89,8 @@ class Post:
     key: str
     body: dict
     status: int
+    headers: dict
+    content: bytes
 
 
 class Hook:
@@ -107,7 +109,8 @@ class Hook:
                 if len(text) < length:
                     return  # the sender was killed
                 status = hook.statuses.popleft() if hook.statuses else hook.status
-                hook.posts.append(Post(now(), self.headers["Idempotency-Key"], json.loads(text), status))
+                key = self.headers["Idempotency-Key"]
+                hook.posts.append(Post(now(), key, json.loads(text), status, dict(self.headers), text))
                 self.send_response(status)
                 self.send_header("Location", self.path)
                 self.end_headers()
