@@ -35,7 +35,7 @@ def run() -> list[Result]:
 
 
 def _compare(store: Store, table: Table) -> Result:
-    """Each side opens a new connection and fetches every row. Ours also pins the files and spells CSV."""
+    """Each side opens a new connection and fetches every row. Ours also copies the files and spells CSV."""
 
     def ours() -> str:
         with run_query(store, _SUMMARY.format(table.name)) as relation:

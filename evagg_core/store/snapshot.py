@@ -1,90 +1,146 @@
-"""Pin tables' files as they stand between two commits, so that a long read keeps no writer waiting.
+"""Copy tables' files as they stand between two commits, taking no lock of the store's.
 
-A commit replaces files and never edits one, so a hard link keeps the old contents.
+DuckDB may write to any file that it may read, so it gets copies: a link would be the store's own file.
 """
 
+import errno
 import os
 import shutil
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, gettempdir
 
 from filelock import FileLock
 
-from evagg_core.errors import StoreError
+from evagg_core.errors import EvaggError, StoreError
 from evagg_core.store import journal, layout
 from evagg_core.store.schema import Table
 from evagg_core.store.store import Store
 
-Pins = dict[Table, dict[str, Path]]  # each pinned file, and the store's file that it stands for
+Copies = dict[Table, dict[str, Path]]  # each copy, and the store's file that it stands for
+_Version = tuple[int, int, int]
 
-_PREFIX = ".read-"
+_PREFIX = "evagg-query-"
 _HELD = "held"
-_TRIES, _PAUSE_S = 50, 0.1
+_PAUSE_S = 0.005
+_TRIES = 2000
+_STALLED_TRIES = 200  # a living writer finishes its moves sooner
+_ABANDONED_S = 60  # a younger folder's reader may not have marked it as held yet
 
 
 @contextmanager
-def snapshot(store: Store, tables: Sequence[Table]) -> Iterator[Pins]:
+def snapshot(store: Store, tables: Sequence[Table]) -> Iterator[tuple[Path, Copies]]:
+    """Yield a private folder, and the copies that it holds."""
     with ExitStack() as stack:
         try:
-            if store.exists and os.access(store.root, os.W_OK):
-                with store.frozen():
-                    _sweep(store.root)
-                    folder = stack.enter_context(TemporaryDirectory(prefix=_PREFIX, dir=store.root))
-                    stack.enter_context(FileLock(Path(folder, _HELD)))
-                    pins = _pin(_files(store.root, tables), folder)
-            else:
-                pins = _pin_unlocked(store.root, tables, stack)
+            _sweep(Path(gettempdir()))
+            folder = Path(stack.enter_context(TemporaryDirectory(prefix=_PREFIX)))
+            stack.enter_context(FileLock(folder / _HELD))
+            copies = _copy_one_moment(store, tables, folder)
         except OSError as error:
-            raise StoreError(
-                f"Cannot read the store {store.root}: {error}. Free some space or mend the permissions."
+            raise EvaggError(
+                f"Cannot copy the tables of {store.root} to a temporary folder: {error}. "
+                "Free some space, mend the permissions, or point TMPDIR at another disk."
             ) from error
-        yield pins
+        yield folder, copies
 
 
-def _pin_unlocked(root: Path, tables: Sequence[Table], stack: ExitStack) -> Pins:
-    """A reader who may not write cannot take the lock, and so checks that no commit came between."""
+def unreadable(path: Path, cause: object) -> StoreError:
+    return StoreError(f"Cannot read {path}: {str(cause).rstrip('.')}. Run `evagg check --repair`.")
 
-    def versions(files: dict[Table, list[Path]]) -> list[tuple[Path, int, int]]:
-        stats = ((path, path.stat()) for paths in files.values() for path in paths)
-        return [(path, stat.st_ino, stat.st_mtime_ns) for path, stat in stats]
 
+class _Mirror:
+    """Copies of files, each with the version that its original had just before it was copied."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._numbers: dict[Path, int] = {}
+        self.versions: dict[Path, _Version] = {}
+
+    def copy_of(self, path: Path) -> str:
+        return str(self._folder / f"{self._numbers.setdefault(path, len(self._numbers))}.parquet")
+
+    def stale(self, paths: Iterable[Path]) -> set[Path]:
+        return {path for path in paths if _version(path) != self.versions.get(path)}
+
+    def update(self, paths: Iterable[Path]) -> None:
+        for path in self.stale(paths):
+            self.versions.pop(path, None)
+            if version := _version(path):
+                try:
+                    shutil.copyfile(path, self.copy_of(path))
+                    self.versions[path] = version
+                except FileNotFoundError:
+                    continue
+                except OSError as error:
+                    if error.errno in (errno.EISDIR, errno.EIO):
+                        raise unreadable(path, error.strerror) from error
+                    raise
+
+
+def _copy_one_moment(store: Store, tables: Sequence[Table], folder: Path) -> Copies:
+    """Find a moment when no commit was half done, and each file was the same before it as after.
+
+    A file that has been seen to change is checked right around that moment, and may change again while the
+    rest are checked. So a writer need not pause for as long as it takes to list a large store.
+    """
+    mirror, owners = _Mirror(folder), _list(store.root, tables)
+    mirror.update(owners)
+    busy: set[Path] = set()
+    stalled = 0
     for _ in range(_TRIES):
-        with ExitStack() as attempt, suppress(FileNotFoundError):
-            before = versions(files := _files(root, tables))
-            pins = _pin(files, attempt.enter_context(TemporaryDirectory(prefix="evagg-")))
-            if not journal.is_unfinished(root) and versions(_files(root, tables)) == before:
-                stack.push(attempt.pop_all())
-                return pins
-        time.sleep(_PAUSE_S)
-    raise StoreError(
-        f"The store {root} is in the middle of a write. Try again, or query it as a user who may write to it."
-    )
+        mirror.update(busy)
+        stalled = stalled + 1 if journal.is_unfinished(store.root) else 0
+        if stalled >= _STALLED_TRIES:
+            _finish_commit(store)
+            stalled = 0
+        elif stalled or mirror.stale(busy):
+            time.sleep(_PAUSE_S)
+        else:
+            owners |= _list(store.root, tables)
+            if not (changed := mirror.stale(owners.keys() - busy)):
+                copies: Copies = {table: {} for table in tables}
+                for path in sorted(mirror.versions):
+                    copies[owners[path]][mirror.copy_of(path)] = path
+                return copies
+            busy |= changed
+    raise StoreError(f"The store {store.root} is being written without a pause. Try again later.")
 
 
-def _files(root: Path, tables: Sequence[Table]) -> dict[Table, list[Path]]:
-    return {table: layout.files(root, table, {}) for table in tables}
+def _finish_commit(store: Store) -> None:
+    if not os.access(store.root, os.W_OK):
+        raise StoreError(
+            f"The store {store.root} is in the middle of a write. "
+            "Try again, or query it as a user who may write to it."
+        )
+    with store.frozen():
+        pass
 
 
-def _pin(files: dict[Table, list[Path]], folder: str) -> Pins:
-    pins: Pins = {table: {} for table in files}
-    for table, paths in files.items():
-        for number, path in enumerate(paths):
-            pinned = f"{folder}{os.sep}{table.name}.{number}.pin"
-            try:
-                os.link(path, pinned)
-            except OSError:  # another disk, another user's file, or a file system with no links
-                shutil.copyfile(path, pinned)
-            pins[table][pinned] = path
-    return pins
+def _list(root: Path, tables: Sequence[Table]) -> dict[Path, Table]:
+    while True:
+        with suppress(FileNotFoundError):  # a folder was dropped while it was being listed
+            return {path: table for table in tables for path in layout.files(root, table, {})}
 
 
-def _sweep(root: Path) -> None:
-    """Remove what killed readers left."""
-    for folder in root.glob(f"{_PREFIX}*"):
+def _version(path: Path) -> _Version | None:
+    """A commit replaces files and never edits one."""
+    try:
+        stat = path.stat()
+    except FileNotFoundError:
+        return None
+    return stat.st_ino, stat.st_mtime_ns, stat.st_size
+
+
+def _sweep(temporary: Path) -> None:
+    """Remove what this user's killed readers left."""
+    for folder in temporary.glob(f"{_PREFIX}*"):
         with suppress(OSError):  # a lock that is held raises Timeout, which is one
-            with FileLock(folder / _HELD, timeout=0):
-                pass
-            shutil.rmtree(folder)
+            stat = folder.lstat()
+            is_ours = not hasattr(os, "getuid") or stat.st_uid == os.getuid()
+            if is_ours and time.time() - stat.st_mtime > _ABANDONED_S:
+                with FileLock(folder / _HELD, timeout=0):
+                    pass
+                shutil.rmtree(folder)

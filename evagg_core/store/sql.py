@@ -4,14 +4,14 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import duckdb
+import pyarrow as pa
+import pyarrow.parquet as pq
 
 from evagg_core.errors import EvaggError, InputError, StoreError
 from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Table
-from evagg_core.store.snapshot import snapshot
+from evagg_core.store.snapshot import Copies, snapshot, unreadable
 from evagg_core.store.store import Store
 from evagg_core.store.views import VIEWS
 
@@ -26,23 +26,30 @@ SQL_TYPES = {
 
 _PIVOT = "MULTI"  # DuckDB classes a PIVOT as several statements
 _READ_ONLY = "`evagg query` only reads the store's tables. Give it one SELECT; redirect it to keep the rows."
-_CATALOGUE = re.compile(r"\b(show|information_schema|duckdb_\w+|pragma_\w+|query_table)\b", re.IGNORECASE)
+_CATALOGUE = re.compile(r"\b(show|information_schema|duckdb_\w+|pragma_\w+)\b", re.IGNORECASE)
+_COMPUTED_NAME = re.compile(r"\b(query|query_table|json_execute_serialized_sql)\W*\(", re.IGNORECASE)
+_COLUMNS_ONLY = re.compile(r"\s*(describe|show)\s+\w+[\s;]*", re.IGNORECASE)
 
 
 @contextmanager
-def connect(store: Store, names: Iterable[str]) -> Iterator[duckdb.DuckDBPyConnection]:
-    """Offer the named views as they stand now. The connection can reach no other file, and no network."""
-    views = [VIEWS[name] for name in names]
-    tables = list(dict.fromkeys(table for view in views for table in view.tables))
-    with snapshot(store, tables) as pins, TemporaryDirectory(prefix="evagg-") as spill:
-        originals = {pinned: path for files in pins.values() for pinned, path in files.items()}
-        sources = {table.name: _source(table, pins[table]) for table in tables}
-        allowed = {*originals, *map(_unglobbed, originals)}
+def connect(
+    store: Store, names: Iterable[str], empty_names: Iterable[str] = ()
+) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Offer the named views as they stand now, and those of `empty_names` for their columns alone.
+
+    The connection can reach only a private folder of copies: no file of the store, and no network.
+    """
+    names = list(names)
+    views = [VIEWS[name] for name in dict.fromkeys([*names, *empty_names])]
+    tables = list(dict.fromkeys(table for name in names for table in VIEWS[name].tables))
+    with snapshot(store, tables) as (folder, copies):
+        sources = {t.name: _source(t, copies.get(t, ())) for view in views for t in view.tables}
+        allowed = {name for files in copies.values() for copy in files for name in (copy, _unglobbed(copy))}
         config: dict[str, str | bool | int | float | list[str]] = {
             "autoinstall_known_extensions": False,
             "autoload_known_extensions": False,
             "python_enable_replacements": False,
-            "temp_directory": spill,
+            "temp_directory": str(folder / "spill"),
         }
         try:
             with duckdb.connect(config=config) as connection:
@@ -54,15 +61,17 @@ def connect(store: Store, names: Iterable[str]) -> Iterator[duckdb.DuckDBPyConne
                     connection.execute(f"CREATE VIEW {view.name} AS {view.sql.format_map(sources)}")
                 yield connection
         except duckdb.Error as error:
-            raise _explained(error, originals) from error
+            raise _explained(error, copies) from error
 
 
 @contextmanager
 def run_query(store: Store, sql: str) -> Iterator[duckdb.DuckDBPyRelation]:
     """Run a person's query. Rows are computed as they are fetched."""
-    # Pinning a table costs a link per file, so only those that the text mentions are offered.
+    # A table costs a copy of its files, so only those whose rows the text can ask for are filled.
     words = set(re.findall(r"\w+", sql.lower()))
-    with connect(store, [name for name in VIEWS if name in words or _CATALOGUE.search(sql)]) as connection:
+    named = list(VIEWS) if _COMPUTED_NAME.search(sql) else [name for name in VIEWS if name in words]
+    filled = [] if _COLUMNS_ONLY.fullmatch(sql) else named
+    with connect(store, filled, VIEWS if _CATALOGUE.search(sql) else named) as connection:
         yield connection.sql(_as_subquery(connection, sql))
 
 
@@ -74,7 +83,7 @@ def list_tables(store: Store) -> Iterator[duckdb.DuckDBPyRelation]:
 
 
 def _as_subquery(connection: duckdb.DuckDBPyConnection, sql: str) -> str:
-    """A pin is the store's own file, and DuckDB may write what it may read. A subquery cannot write."""
+    """Tell whoever tries to write that it would be lost. The store's safety does not rest on this."""
     kinds = [statement.type.name for statement in connection.extract_statements(sql)]
     if kinds not in (["SELECT"], [_PIVOT]):
         raise InputError(_READ_ONLY)
@@ -108,14 +117,34 @@ def _list(texts: Iterable[str]) -> str:
     return "[" + ", ".join("'" + text.replace("'", "''") + "'" for text in texts) + "]"
 
 
-def _explained(error: duckdb.Error, originals: dict[str, Path]) -> EvaggError:
+def _damage(error: duckdb.Error, copies: Copies) -> StoreError | None:
+    """Look for a damaged file behind an error, since DuckDB names one only for some kinds of damage."""
+    if isinstance(error, duckdb.ParserException | duckdb.CatalogException | duckdb.OutOfMemoryException):
+        return None
+    for table, files in copies.items():
+        for copy, path in files.items():
+            try:
+                with pq.ParquetFile(copy) as file:
+                    if not set(table.key) <= set(file.schema_arrow.names):
+                        return unreadable(path, f"it does not have the columns of {table.name}")
+                    if not isinstance(error, duckdb.BinderException):  # which comes before any row is read
+                        for batch in file.iter_batches():
+                            batch.validate(full=True)
+            except (pa.ArrowException, OSError, ValueError):
+                return unreadable(path, "it is damaged")
+    for files in copies.values():
+        for copy, path in files.items():
+            if copy in str(error):
+                return unreadable(path, str(error).splitlines()[0].replace(copy, path.name))
+    return None
+
+
+def _explained(error: duckdb.Error, copies: Copies) -> EvaggError:
     text = str(error).strip()
     if isinstance(error, duckdb.PermissionException) or "must be at the top level" in text:
         return InputError(_READ_ONLY)
-    for pinned, path in originals.items():
-        if pinned in text:
-            cause = text.splitlines()[0].replace(pinned, path.name)
-            return StoreError(f"Cannot read {path}: {cause}. Restore that file from a backup.")
+    if damage := _damage(error, copies):
+        return damage
     if text.startswith(("Out of Memory Error", "IO Error")):
         return EvaggError(f"{text.splitlines()[0]} Narrow the query, or free some memory or disk.")
     if missing := re.search(r'Table with name "?(.+?)"? does not exist', text):

@@ -1,4 +1,5 @@
 import json
+import tempfile
 
 import pytest
 
@@ -20,3 +21,12 @@ def ask(evagg):
         return json.loads(done.stdout)
 
     return rows
+
+
+@pytest.fixture
+def temporary(tmp_path_factory, monkeypatch):
+    """The folder where queries, in this process or another, keep their copies."""
+    folder = tmp_path_factory.mktemp("temporary")
+    monkeypatch.setenv("TMPDIR", str(folder))
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    return folder

@@ -4,11 +4,14 @@ from datetime import date
 from functools import cache
 from pathlib import Path
 
+import pandas as pd
+
 from evagg_core.clock import DAY, local_time, plan_time
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.generate import generate_fleet
 from evagg_core.operation.live import plan_tomorrow
 from evagg_core.store import Store
+from evagg_core.store.tables.market import NODES
 from tests.support import (
     TUESDAY,
     backtest,
@@ -60,3 +63,12 @@ def stocked_store(base: Path) -> Store:
 def _first_cars():
     rows = generate_fleet().rows
     return Fleet(rows[rows["vehicle_id"].isin(rows["vehicle_id"].unique()[:20])])
+
+
+def write_node(store, name):
+    row = {"pnode_id": [1], "node": [name], "pnode_name": [name], "pnode_type": ["ZONE"]}
+    store.write({NODES: pd.DataFrame(row)})
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}

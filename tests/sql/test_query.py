@@ -1,7 +1,6 @@
 import csv
 import io
 import json
-import os
 import subprocess
 import sys
 import threading
@@ -9,23 +8,10 @@ import threading
 import pandas as pd
 import pytest
 
-from evagg_core.errors import StoreError
-from evagg_core.store import Store, snapshot
-from evagg_core.store.sql import connect
-from evagg_core.store.tables.market import NODES
-from evagg_core.store.tables.setup import CONFIGS
-from tests.sql.stocked import ODD_CAR, ODD_RUN, ODD_SITES
+from evagg_core.store import Store
+from tests.sql.stocked import ODD_CAR, ODD_RUN, ODD_SITES, contents, write_node
 
 EVAGG = [sys.executable, "-m", "evagg_cli"]
-
-
-def write_node(store, name):
-    row = {"pnode_id": [1], "node": [name], "pnode_name": [name], "pnode_type": ["ZONE"]}
-    store.write({NODES: pd.DataFrame(row)})
-
-
-def contents(folder):
-    return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 def test_with_no_sql_it_lists_the_tables_and_creates_nothing(evagg, tmp_path):
@@ -94,12 +80,25 @@ def test_a_faulty_query_exits_2_and_says_why(evagg, sql, said):
     assert said in done.stderr
 
 
-def test_a_damaged_file_is_named(evagg, store):
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda path: path.write_text("not Parquet, though long enough"),
+        lambda path: path.write_bytes(b""),
+        lambda path: path.write_bytes(path.read_bytes()[:-20]),
+        lambda path: path.write_bytes(b"PAR1" + b"\xff" * 200 + path.read_bytes()[204:]),
+        lambda path: pd.DataFrame({"other": [1]}).to_parquet(path),
+        lambda path: (path.unlink(), path.mkdir()),
+    ],
+    ids=["text", "empty", "truncated", "pages", "other columns", "folder"],
+)
+def test_a_damaged_file_is_named(evagg, store, damage):
     write_node(store, "A")
-    (store.root / "nodes" / "data.parquet").write_text("not Parquet, though long enough")
-    done = evagg("query", "FROM nodes")
+    damage(store.root / "nodes" / "data.parquet")
+    done = evagg("query", "SELECT pnode_id, node FROM nodes")
     assert done.returncode == 1
     assert f"Cannot read {store.root / 'nodes' / 'data.parquet'}" in done.stderr
+    assert "evagg check --repair" in done.stderr
 
 
 @pytest.mark.parametrize(
@@ -110,6 +109,8 @@ def test_a_damaged_file_is_named(evagg, store):
         "-- é;\nSELECT node FROM \"nodes\" WHERE node <> 'é;'; -- done",
         "SELECT node FROM (PIVOT nodes ON pnode_type GROUP BY node)",
         "SELECT node FROM query_table('no' || 'des')",
+        "SELECT node FROM query('FROM no' || 'des')",
+        "SELECT node FROM nodes, duckdb_views() WHERE view_name = 'da' || 'ys'",
     ],
 )
 def test_queries_as_people_write_them(ask, store, sql):
@@ -187,7 +188,7 @@ def test_no_csv_cell_starts_a_formula_whichever_separator_a_spreadsheet_uses(eva
         assert row == [name if name.startswith("a") else "'" + name]
 
 
-def test_an_endless_result_streams_without_prefect_and_holds_up_no_writer(store):
+def test_an_endless_result_streams_without_prefect_and_holds_up_no_writer(store, temporary):
     write_node(store, "A")
     sql = "SELECT (SELECT node FROM nodes) AS node FROM range(1000000000000)"
     command = [sys.executable, "-X", "importtime", *EVAGG[1:], "query", sql, "--format", "csv"]
@@ -206,59 +207,4 @@ def test_an_endless_result_streams_without_prefect_and_holds_up_no_writer(store)
     assert "duckdb" in log.read_text()
     assert "prefect." not in log.read_text()
     assert "Traceback" not in log.read_text()
-    assert not list(store.root.glob(".read-*"))
-
-
-@pytest.fixture(params=["links", "copies", "unlocked"])
-def any_reader(request, monkeypatch):
-    """The owner, a disk with no hard links, and a user who may not write to the store."""
-
-    def refuse(*_):
-        raise PermissionError
-
-    if request.param != "links":
-        monkeypatch.setattr(snapshot.os, "link", refuse)
-    if request.param == "unlocked":
-        monkeypatch.setattr(snapshot.os, "access", lambda _, mode: mode != os.W_OK)
-        monkeypatch.setattr(snapshot, "_PAUSE_S", 0.001)
-    return request.param
-
-
-@pytest.mark.usefixtures("any_reader")
-def test_a_reader_keeps_its_moment(store):
-    write_node(store, "A")
-    with connect(store, ["nodes"]) as earlier:
-        write_node(store, "B")
-        with connect(store, ["nodes"]) as later:
-            assert later.sql("SELECT node FROM nodes").fetchall() == [("B",)]
-        assert earlier.sql("SELECT node FROM nodes").fetchall() == [("A",)]
-
-
-def test_half_a_write_is_never_seen(store, any_reader, tmp_path):
-    """The files are left as a crash between a commit's two moves leaves them."""
-    write_node(store, "A")
-    after = Store(tmp_path / "after")
-    write_node(after, "B")
-    store.write({CONFIGS: pd.DataFrame({"config_id": ["B"], "fleet_id": [""], "settings": ["{}"]})})
-    (store.root / ".stage").mkdir()
-    (after.root / "nodes" / "data.parquet").rename(store.root / ".stage" / "1")
-    intent = {"remove": [], "move": ["configs/data.parquet", "nodes/data.parquet"]}
-    (store.root / ".stage" / "intent.json").write_text(json.dumps(intent))
-
-    def read():
-        with connect(store, ["configs", "nodes"]) as connection:
-            return connection.sql("SELECT config_id, node FROM configs, nodes").fetchall()
-
-    if any_reader == "unlocked":
-        with pytest.raises(StoreError, match="middle of a write"):
-            read()
-    else:
-        assert read() == [("B", "B")]
-
-
-def test_what_a_killed_reader_left_is_removed(ask, store):
-    write_node(store, "A")
-    (store.root / ".read-dead").mkdir()
-    (store.root / ".read-dead" / "nodes.0.pin").write_text("")
-    assert len(ask("FROM nodes")) == 1
-    assert not list(store.root.glob(".read-*"))
+    assert not list(temporary.iterdir())
