@@ -105,6 +105,8 @@ class DataMinerStandIn:
         self.per_minute = None
         self.cutoff_shift = timedelta(0)
         self.is_caching = False  # answer a repeated query from its old result
+        self.ignored_filters, self.refused_filters = set(), set()  # by the regulation feeds
+        self.on_rows = lambda feed, items: None  # may edit a page's rows in place
         self.on_request = lambda request: None
         self._rows = {}
         self._cache = {}
@@ -223,6 +225,10 @@ class DataMinerStandIn:
         count, first = int(query.pop("rowCount", 50_000)), int(query.pop("startRow", 1))
         if not 1 <= count <= 50_000 or first < 1:
             raise _RefusalError("RowCount", "rowCount must be from 1 to 50000, and startRow at least 1.")
+        if "lmp" not in feed:
+            if refused := self.refused_filters & set(query):
+                raise _RefusalError("Filters", "The API request contains invalid attribute(s).", *refused)
+            query = {name: value for name, value in query.items() if name not in self.ignored_filters}
         span = self._span(feed, query)
         fields, _, _ = (query.pop(name, None) for name in ("fields", "sort", "order"))
         if unknown := set(query) - _FILTERS[feed]:
@@ -247,6 +253,7 @@ class DataMinerStandIn:
                 page = page.assign(**{name: walls.astype(str)})
             page = page[fields.split(",")] if fields else page
             body["items"] = json.loads(page.to_json(orient="records", double_precision=12))
+            self.on_rows(feed, body["items"])
         return body
 
     def _span(self, feed, query):
@@ -260,7 +267,8 @@ class DataMinerStandIn:
         if not ends:
             raise _RefusalError("Filters", "The date range is not valid.", name)
         start, end = (
-            pd.Timestamp(text, tz=UTC if name == START else EASTERN).tz_convert(UTC) for text in ends.groups()
+            pd.Timestamp(text).tz_localize(UTC if name == START else EASTERN, is_first).tz_convert(UTC)
+            for text, is_first in zip(ends.groups(), (True, False), strict=True)  # both of autumn's 01:00s
         )
         if not timedelta(0) <= end - start <= timedelta(days=365):
             raise _RefusalError("Filters", "The date range cannot exceed 366 days.")

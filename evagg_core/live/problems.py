@@ -15,7 +15,7 @@ from evagg_core.operation.settling import has_closed
 from evagg_core.operation.summary import rolling_scores, score_warnings
 from evagg_core.pjm import feeds
 from evagg_core.pjm.coverage import coverage
-from evagg_core.pjm.posting import last_posted_day
+from evagg_core.pjm.posting import last_overdue_day
 from evagg_core.settings import Settings
 from evagg_core.store import Store
 from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS, MESSAGES
@@ -129,8 +129,7 @@ def _old_data(store: Store, nodes: Sequence[str], now: datetime) -> Iterator[Pro
             what = f"{held.series} {held.node}".strip()
             if held.series != "da_lmp" and (held.latest_hour or now - _LOOK_BACK) + HOUR < now - _OLD_PRICES:
                 old.append(what)
-            # PJM is often some hours late, so it gets a day's grace.
-            posted = local_time(last_posted_day(_POSTED_BY[held.series], now - DAY))
+            posted = local_time(last_overdue_day(_POSTED_BY[held.series], now))
             if (held.latest_verified_hour or now - _LOOK_BACK) < posted:
                 behind.append(what)
     if old:

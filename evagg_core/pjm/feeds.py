@@ -8,8 +8,10 @@ from evagg_core.clock import local_time
 
 REDESIGN_DAY = date(2025, 10, 1)  # RegD ended, and with it the mileage in reg_market_results
 REDESIGN = local_time(REDESIGN_DAY)
+SPLIT_DAY = date(2026, 10, 1)  # when PJM meant to begin separate up and down products
 UTC_COLUMN = "datetime_beginning_utc"
 EPT_COLUMN = "datetime_beginning_ept"
+WORDS = ("label", "service")  # of a feed's quantities, those that are not numbers
 COMPLETE_RANK = 100  # added for a whole hour, which beats part of an hour from a better source
 
 

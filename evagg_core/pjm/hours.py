@@ -1,17 +1,16 @@
 """Turn a feed's intervals into hourly observations."""
 
 import logging
-from datetime import date
 
 import numpy as np
 import pandas as pd
 
 from evagg_core.clock import EASTERN, local_time
 from evagg_core.errors import InputError
-from evagg_core.pjm.feeds import COMPLETE_RANK, Feed
+from evagg_core.pjm.feeds import COMPLETE_RANK, SPLIT_DAY, Feed
 
 _SUBJECT = ["series", "pnode_id", "pnode_name"]
-_SPLIT_PLANNED = local_time(date(2026, 10, 1))  # when PJM meant to begin separate up and down products
+_INTERVALS_TO_SHOW_A_SPLIT = 3
 _log = logging.getLogger(__name__)
 
 
@@ -66,7 +65,10 @@ def _without_repeats(rows: pd.DataFrame, name: str, is_editable: bool) -> pd.Dat
         f"{name}, rows {first['row']} and {second['row']}: {first['series']} {first['pnode_name']}".rstrip()
         + f" at {first['start']:%Y-%m-%d %H:%M} UTC is both {first['value']:g} and {second['value']:g}."
     )
-    if ((rivals["start"] >= _SPLIT_PLANNED) & (rivals["pnode_name"] == "")).any():
+    doubled = rivals["start"][(rivals["start"] >= local_time(SPLIT_DAY)) & (rivals["pnode_name"] == "")]
+    # Two products would double most intervals from the first on. In a reply, fewer are odd rows.
+    since = rows["start"][rows["start"] >= doubled.min()].nunique()
+    if len(doubled) and (is_editable or doubled.nunique() >= max(_INTERVALS_TO_SHOW_A_SPLIT, since / 2)):
         raise InputError(f"{problem} PJM may have begun separate up and down products. Upgrade evagg.")
     if is_editable:
         raise InputError(f"{problem} Remove the wrong row, or download the file with every column.")

@@ -10,17 +10,15 @@ import pandas as pd
 
 from evagg_core.clock import DAY, EASTERN, HOUR, floor_hour, local_day, local_time
 from evagg_core.errors import EvaggError, InputError, StoreError
-from evagg_core.files import sheet_of_records
 from evagg_core.pjm import feeds
 from evagg_core.pjm.client import DataMiner, KeyRefusedError, UnavailableError
 from evagg_core.pjm.due import days_between, due_days, lacking_hours, runs_of
 from evagg_core.pjm.feeds import Feed
-from evagg_core.pjm.hours import to_hours
-from evagg_core.pjm.intervals import read_intervals
 from evagg_core.pjm.ledger import node_names, record_fetch
 from evagg_core.pjm.pace import Clock, DeadlineError, SystemClock
 from evagg_core.pjm.posting import INTRADAY_DELAY, last_posted_day, posting_window
 from evagg_core.pjm.queries import Node, Queries
+from evagg_core.pjm.replies import read_reply
 from evagg_core.settings import Settings
 from evagg_core.store import Store
 from evagg_core.store.tables.market import FETCHES, NODES
@@ -195,6 +193,9 @@ class _Run:
         for run in runs_of(days):
             while run:
                 size = self._queries.days_at_once(feed, self._nodes, local_time(run[0]))
+                if not feed.has_nodes and run[0] < feeds.SPLIT_DAY:
+                    # A layout that cannot be read from that day on must not cost the days before it.
+                    size = min(size, (feeds.SPLIT_DAY - run[0]).days)
                 yield run[0], run[:size][-1]
                 run = run[size:]
 
@@ -211,8 +212,7 @@ class _Run:
         self._feeds_down = 0
         hours = pd.DataFrame()
         if records:
-            sheet = sheet_of_records("PJM's reply", records)
-            hours = to_hours(read_intervals(sheet, feed), feed, sheet.name, is_editable=False)
+            hours = read_reply(records, feed)
             hours = hours[(hours["hour_utc"] >= start) & (hours["hour_utc"] < end)]
         days = days_between(local_day(start), local_day(end - HOUR))
         record_fetch(self._store, feed, nodes, days, hours, self._clock, self._is_live)

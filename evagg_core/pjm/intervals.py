@@ -2,7 +2,8 @@
 
 import logging
 import re
-from datetime import UTC
+from datetime import UTC, timedelta
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -16,14 +17,16 @@ from evagg_core.pjm.feeds import EPT_COLUMN, UTC_COLUMN, Feed
 
 MIN_REGA_MILEAGE = 0.1
 NO_ID = -1
+LATENESS = timedelta(minutes=1)  # some feeds stamp a row seconds late, and spreadsheets drift
 _LABELS = {
     "rto_regulation_capability": "rmccp",
     "rto_regulation_performance": "rmpcp",
     "rto_regulation_mileage": "rmpcp",
     "rto_mileage_ratio": "mileage_ratio",
 }
+_BLANKS = ("", "null", "none", "na", "n/a", "#n/a", "nan")
 _ONE_WAY = re.compile(r"(^|_)(reg|regulation|rmccp|rmpcp)?(up|dn|down)(_|$)")
-_FLAGS = {
+FLAGS = {
     "true": True,
     "1": True,
     "yes": True,
@@ -39,9 +42,10 @@ _log = logging.getLogger(__name__)
 def read_intervals(sheet: Sheet, feed: Feed) -> pd.DataFrame:
     """Return `series`, `start`, `value`, `version`, `is_floored`, the node's columns and the file's `row`."""
     if not feed.has_nodes and feed is not feeds.SIGNAL_HOURLY:
-        _refuse_unknown(sheet, "columns", [name for name in sheet.columns if _ONE_WAY.search(name)])
+        one_way = [name for name in sheet.columns if _ONE_WAY.search(name)]
+        _refuse_unknown(sheet, "columns", [name for name in one_way if _is_filled(sheet, name).any()])
     columns = {quantity: _column(sheet, feed, names) for quantity, names in feed.columns.items()}
-    sheet = _wanted_rows(sheet, feed)
+    sheet = _wanted_rows(sheet, feed, [name for key, name in columns.items() if key not in feeds.WORDS])
     rows = pd.DataFrame({"row": sheet.row_numbers, "is_floored": False, **_nodes(sheet, feed)})
     rows["version"] = _whole_numbers(sheet, "version_nbr", 1)
     rows["is_current"] = _flags(sheet, "row_is_current")
@@ -83,13 +87,20 @@ def _refuse_unknown(sheet: Sheet, what: str, found: list[str]) -> None:
         )
 
 
-def _wanted_rows(sheet: Sheet, feed: Feed) -> Sheet:
-    """Leave out reserves and other areas, but never a regulation product that we do not know."""
+def _is_filled(sheet: Sheet, column: str) -> np.ndarray:
+    return ~pd.Series(sheet.texts(column), dtype="str").str.lower().isin(_BLANKS).to_numpy()
+
+
+def _wanted_rows(sheet: Sheet, feed: Feed, value_columns: list[str]) -> Sheet:
+    """Leave out reserves and other areas, but never a priced regulation product that we do not know."""
     if feed is feeds.MILEAGE:
         return sheet.where(_flags(sheet, "is_approved"))
+    if feed.has_nodes or feed is feeds.SIGNAL_HOURLY:
+        return sheet
+    is_priced = np.any([_is_filled(sheet, column) for column in value_columns], axis=0)
     if feed is feeds.REG_PRICES and "area" in sheet.columns:
         areas = [column_name(area) for area in sheet.texts("area")]
-        _refuse_unknown(sheet, "areas", list(set(filter(_ONE_WAY.search, areas))))
+        _refuse_unknown(sheet, "areas", list(set(filter(_ONE_WAY.search, compress(areas, is_priced)))))
         is_whole_market = np.array(["rto" in area for area in areas], dtype=bool)
         return sheet.where(is_whole_market) if is_whole_market.any() else sheet
     if feed is feeds.RESERVES:
@@ -100,7 +111,7 @@ def _wanted_rows(sheet: Sheet, feed: Feed) -> Sheet:
         return sheet
     labels = pd.Series(sheet.texts(column))
     ours = [label for label in labels.unique() if column_name(label) in known]
-    others = set(labels) - set(ours)
+    others = set(labels[is_priced]) - set(ours)
     _refuse_unknown(sheet, "products", [label for label in others if re.search("(?i)reg|mileage", label)])
     is_wanted = labels.isin(ours).to_numpy()
     if feed is feeds.RESERVES and "locale" in sheet.columns:
@@ -138,7 +149,7 @@ def _flags(sheet: Sheet, column: str) -> np.ndarray:
     if column not in sheet.columns:
         return np.ones(len(sheet), dtype=bool)
     texts = pd.Series(sheet.texts(column), dtype="str")
-    flags = texts.str.lower().str.replace(r"[.,]0$", "", regex=True).map(_FLAGS | {"": True})
+    flags = texts.str.lower().str.replace(r"[.,]0$", "", regex=True).map(FLAGS | {"": True})
     if flags.isna().any():
         index = int(flags.isna().argmax())
         raise sheet.error(index, f"{column} is {texts[index][:60]!r}. Write True or False.")
@@ -183,9 +194,8 @@ def _starts(sheet: Sheet, groups: np.ndarray) -> pd.Series:
         starts = sheet.times(EPT_COLUMN, EASTERN, groups=groups)
     else:
         raise InputError(f"{sheet.name} has no column {UTC_COLUMN} or {EPT_COLUMN}. Download it with one.")
-    # Some feeds stamp a row a few seconds late, and spreadsheets drift by milliseconds.
     marks = starts.dt.round("5min")
-    if (is_off := (starts - marks).abs() >= pd.Timedelta(minutes=1)).any():
+    if (is_off := (starts - marks).abs() >= LATENESS).any():
         index = int(is_off.argmax())
         raise sheet.error(
             index, f"{starts[index]:%H:%M:%S} starts none of PJM's intervals. Correct the time."

@@ -2,6 +2,8 @@
 
 from datetime import date, datetime, timedelta
 
+from dateutil.easter import easter
+
 from evagg_core.clock import DAY, is_working_day, local_day, local_time
 from evagg_core.pjm import feeds
 from evagg_core.pjm.feeds import Feed
@@ -27,3 +29,25 @@ def last_posted_day(feed: Feed, now: datetime, *, at_earliest: bool = False) -> 
     while posting_window(feed, day)[0 if at_earliest else 1] > now:
         day -= DAY
     return day
+
+
+def last_overdue_day(feed: Feed, now: datetime) -> date:
+    """Return the last day whose rows are a day late, even if PJM took every holiday that it might have."""
+    moment = now - DAY  # PJM is often some hours late
+    while feed is not feeds.DA_HOURLY and (_may_be_closed(day := local_day(moment)) or moment < _noon(day)):
+        moment = _noon(day - DAY)
+    return last_posted_day(feed, moment)
+
+
+def _noon(day: date) -> datetime:
+    return local_time(day, 12)
+
+
+def _may_be_closed(day: date) -> bool:
+    """PJM keeps a calendar of its own. These are the days that offices add to the federal holidays."""
+    return (
+        not is_working_day(day)
+        or day == easter(day.year) - 2 * DAY
+        or (day.month == 11 and day.weekday() == 4 and 23 <= day.day <= 29)  # after Thanksgiving
+        or (day.month, day.day) in ((7, 3), (7, 5), (12, 23), (12, 24), (12, 26), (12, 31), (1, 2))
+    )

@@ -1,20 +1,23 @@
 """Word each query as PJM's archive rules demand, and find the nodes that a user names."""
 
 import difflib
+import logging
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta
-from itertools import pairwise
+from itertools import count, pairwise
+from math import inf
 
 import pandas as pd
 
-from evagg_core.clock import DAY, HOUR
+from evagg_core.clock import DAY, EASTERN, HOUR
 from evagg_core.errors import InputError
 from evagg_core.pjm import feeds
 from evagg_core.pjm.client import DataMiner, RefusedError, Row
-from evagg_core.pjm.feeds import UTC_COLUMN, Feed
+from evagg_core.pjm.feeds import EPT_COLUMN, UTC_COLUMN, Feed
 from evagg_core.pjm.nodes import ZONE_IDS, name_nodes
+from evagg_core.pjm.replies import stamp_of
 from evagg_core.store import Store
 from evagg_core.store.tables.market import NODES
 
@@ -22,6 +25,12 @@ _ARCHIVED = (feeds.RT_HOURLY, feeds.DA_HOURLY)
 _VERSIONED = (*_ARCHIVED, feeds.ANCILLARY)
 _SMALL_TYPES = ("ZONE", "HUB")  # a few dozen nodes each; the other types have up to ten thousand
 _MINUTE = timedelta(minutes=1)
+_STRAYS_ALLOWED = 2  # rows outside the span asked for; more show that the filter was ignored
+_log = logging.getLogger(__name__)
+
+
+class _IgnoredError(Exception):
+    """PJM is sending rows of other times than those asked for."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,7 @@ class Node:
 class Queries:
     def __init__(self, miner: DataMiner, now: datetime, archive_days: int) -> None:
         self._miner = miner
+        self._time_columns: dict[Feed, str] = {}  # where the UTC filter has failed, the one to send instead
         # The cut-off moves at an unknown time of day. Later than this, rows are surely not archived.
         self._standard_from = (
             datetime.combine(now.astimezone(UTC).date(), time(), UTC) - (archive_days - 1) * DAY
@@ -53,12 +63,52 @@ class Queries:
 
     def rows(self, feed: Feed, nodes: Sequence[Node], start: datetime, end: datetime) -> list[Row]:
         """Return the feed's rows for these nodes, from `start` up to but not including `end`."""
+        if not feed.has_nodes:
+            return self._regulation(feed, start, end)
         cuts = {start, end}
         if feed in _ARCHIVED:
             cuts |= {datetime(year, 1, 1, tzinfo=UTC) for year in range(start.year + 1, end.year + 1)}
             cuts |= {self._standard_from - DAY, self._standard_from}
         spans = pairwise(sorted(cut for cut in cuts if start <= cut <= end))
         return [row for first, last in spans for row in self._span(feed, nodes, first, last)]
+
+    def _regulation(self, feed: Feed, start: datetime, end: datetime) -> list[Row]:
+        """Other clients filter these feeds by Eastern time, and PJM does not say that UTC works too."""
+        if feed in self._time_columns:
+            return self._within(feed, start, end, self._time_columns[feed])
+        try:
+            return self._within(feed, start, end, UTC_COLUMN, strays_allowed=_STRAYS_ALLOWED)
+        except _IgnoredError:
+            outcome = "ignored"
+        except RefusedError as refusal:
+            if "PJM answered 400" not in str(refusal):
+                raise
+            outcome = "refused"
+        _log.warning("%s: PJM %s the filter on %s. Asking by %s.", feed.name, outcome, UTC_COLUMN, EPT_COLUMN)
+        try:
+            rows = self._within(feed, start, end, EPT_COLUMN)
+            self._time_columns[feed] = EPT_COLUMN
+        except RefusedError:
+            if outcome == "refused":
+                raise
+            rows = self._within(feed, start, end, UTC_COLUMN)
+            self._time_columns[feed] = UTC_COLUMN
+        return rows
+
+    def _within(
+        self, feed: Feed, start: datetime, end: datetime, column: str, strays_allowed: float = inf
+    ) -> list[Row]:
+        """Keep the span's rows. Too many strays stop it at once, since a whole feed can be many pages."""
+        strays = count(1)
+
+        def is_within(row: Row) -> bool:
+            if (stamp := stamp_of(row)) is None or start - _MINUTE < stamp < end:
+                return True
+            if next(strays) > strays_allowed:
+                raise _IgnoredError
+            return False
+
+        return self._miner.rows(feed.name, _filters(feed, start, end, column), is_within)
 
     def _span(self, feed: Feed, nodes: Sequence[Node], start: datetime, end: datetime) -> list[Row]:
         ids = {str(node.pnode_id) for node in nodes if node.pnode_id}
@@ -70,12 +120,12 @@ class Queries:
             return str(row.get("pnode_id")) in ids or str(row.get("pnode_name")).strip().upper() in names
 
         is_archived = feed in _ARCHIVED and start < self._standard_from
-        choices: list[dict[str, str]] = [{}]
-        if feed.has_nodes and (is_archived or names):
+        choices: list[dict[str, str]]
+        if is_archived or names:
             # `type` matches any part of a word, so a node of unknown type is sought among all.
             kinds = sorted({node.kind for node in nodes})
             choices = [{"type": kind} for kind in kinds] if all(kinds) else [{}]
-        elif feed.has_nodes:
+        else:
             choices = [{"pnode_id": ";".join(sorted(ids))}]
         try:
             queries = (_filters(feed, start, end) | choice for choice in choices)
@@ -120,10 +170,11 @@ class Queries:
         return list(dict.fromkeys(found.get(text, Node(text, None, "ZONE")) for text in texts))
 
 
-def _filters(feed: Feed, start: datetime, end: datetime) -> dict[str, str]:
+def _filters(feed: Feed, start: datetime, end: datetime, column: str = UTC_COLUMN) -> dict[str, str]:
     # Both ends are inclusive. One archived hour must be a single instant, or the cut-off could split it.
     last = end - (HOUR if feed in _ARCHIVED else _MINUTE)
-    filters = {UTC_COLUMN: f"{start:%Y-%m-%d %H:%M} to {last:%Y-%m-%d %H:%M}"}
+    zone = UTC if column == UTC_COLUMN else EASTERN
+    filters = {column: f"{start.astimezone(zone):%Y-%m-%d %H:%M} to {last.astimezone(zone):%Y-%m-%d %H:%M}"}
     return filters | {"row_is_current": "TRUE"} if feed in _VERSIONED else filters
 
 
