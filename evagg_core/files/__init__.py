@@ -1,4 +1,4 @@
-"""Read the tables that people have: CSV, JSON or workbooks, packed or not, however they were saved."""
+"""Read the tables that people have: CSV, JSON, Parquet or workbooks, packed or not, however saved."""
 
 from evagg_core.files.grid import Grid, column_name, grids, read_table, sheet_of_records
 from evagg_core.files.moments import AmbiguousDatesError

@@ -5,6 +5,7 @@ import io
 import json
 import logging
 import re
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
@@ -16,6 +17,7 @@ import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from evagg_core.errors import InputError
+from evagg_core.files.parquet import read_parquet
 from evagg_core.files.sheet import Sheet, column_name
 from evagg_core.files.text import FALLBACK_ENCODING, PADDING, cell_text, encoding_of
 from evagg_core.files.unpack import Member, members
@@ -39,8 +41,12 @@ class Grid:
         """Yield each row that might be the header, with a function that reads the table under it."""
         raise NotImplementedError
 
-    def find(self, is_header: Callable[[list[str]], object]) -> Sheet | None:
-        return next((read() for cells, read in self.heads() if is_header(cells)), None)
+    def find(self, is_header: Callable[[list[str]], object], is_lenient: bool = False) -> Sheet | None:
+        sheet = next((read() for cells, read in self.heads() if is_header(cells)), None)
+        if sheet is not None:
+            sheet = sheet.lenient() if is_lenient else sheet
+            sheet.check_shape()
+        return sheet
 
     def likely_header(self, known: Sequence[str] = ()) -> list[str]:
         """Return the column names of the row that looks most like a header; none if the grid is empty."""
@@ -58,22 +64,30 @@ def grids(path: Path) -> Iterator[Grid]:
         if member.is_workbook:
             yield from _tabs(member)
             continue
+        if member.is_parquet:
+            yield _Columns(member)
+            continue
         encoding = encoding_of(member.content)
         start = member.content[:4096].decode(encoding, "replace").lstrip(PADDING)
-        if start.startswith(("%PDF", "PAR1", "<")) or "\x00" in start.rstrip(PADDING):
+        if start.startswith(("%PDF", "<")) or "\x00" in start.rstrip(PADDING):
             raise InputError(
-                f"{member.name} is not CSV, JSON or a workbook. Export the table as one of them."
+                f"{member.name} is not CSV, JSON or a workbook, nor Parquet. Export the table as one of them."
             )
         yield _Records(member, encoding) if re.match(r"\{|\[\s*[{\]]", start) else _Lines(member, encoding)
 
 
-def read_table(path: Path, required: Sequence[str], cure: str = "Add or rename it.") -> Sheet:
-    """Return the one table in `path` that has the `required` columns."""
+def read_table(
+    path: Path, required: Sequence[str], cure: str = "Add or rename it.", *, is_lenient: bool = False
+) -> Sheet:
+    """Return the one table in `path` that has the `required` columns.
+
+    With `is_lenient`, a row of the wrong shape is noted too, as `Sheet.lenient` notes a bad cell.
+    """
     wanted = [column_name(name) for name in required]
     found: list[Sheet] = []
     nearest: list[str] = []
     for grid in grids(path):
-        sheet = grid.find(lambda cells: set(wanted) <= set(map(column_name, cells)))
+        sheet = grid.find(lambda cells: set(wanted) <= set(map(column_name, cells)), is_lenient)
         if sheet is None:
             nearest = max(grid.likely_header(wanted), nearest, key=lambda row: (len({*row} & {*wanted}), row))
         elif found:
@@ -95,7 +109,7 @@ def sheet_of_records(
     columns = [np.fromiter((record.get(key) for record in records), object, len(records)) for key in keys]
     return Sheet(
         name,
-        keys,
+        [cell_text(key) for key in keys],
         columns,
         np.arange(1, len(records) + 1),
         row_word="item",
@@ -113,28 +127,43 @@ class _Lines(Grid):
 
     def heads(self) -> Iterator[Head]:
         for separator in _SEPARATORS:
-            for number, row in islice(self._rows(separator, is_strict=False), _HEAD_ROWS):
+            for number, row in islice(self._rows(separator, {}), _HEAD_ROWS):
                 cells = [cell.strip(PADDING) for cell in row]
                 yield cells, lambda s=separator, n=number, c=cells: self._read(s, n, c)  # type: ignore[misc]
 
-    def _rows(self, separator: str, is_strict: bool) -> Iterator[tuple[int, list[str]]]:
+    def _rows(self, separator: str, misshapen: dict[int, str]) -> Iterator[tuple[int, list[str]]]:
+        """Yield numbered rows. A stray quotation mark costs its own line, which is noted in `misshapen`."""
         text = io.TextIOWrapper(io.BytesIO(self._content), self._encoding, "replace", newline="")
-        reader = csv.reader(text, delimiter=separator, skipinitialspace=True)
+        taken: list[str] = []
+        put_back: deque[str] = deque()
+
+        def lines() -> Iterator[str]:
+            while line := put_back.popleft() if put_back else text.readline():
+                taken.append(line)
+                yield line
+
         number = 1
-        try:
-            for row in reader:
-                if is_strict and reader.line_num > number and row[-1].count(separator) > 1:
-                    raise csv.Error("a quoted cell runs on over other rows")
-                if "".join(row).strip(PADDING):
-                    yield number, row
-                number = reader.line_num + 1
-        except csv.Error as error:
-            if is_strict:
-                raise InputError(f"{self.name}, row {number}: {error}. Check its quotation marks.") from None
+        while True:
+            try:
+                for row in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
+                    if len(taken) > 1 and _runs_on(row, taken, separator):
+                        raise csv.Error("a quoted cell runs on over other rows")
+                    if "".join(row).strip(PADDING):
+                        yield number, row
+                    number += len(taken)
+                    taken.clear()
+                return
+            except csv.Error as error:
+                misshapen[number] = f"{error}. Check its quotation marks."
+                yield number, taken[:1]
+                put_back.extendleft(reversed(taken[1:]))
+                number += 1
+                taken.clear()
 
     def _read(self, separator: str, header_number: int, header: list[str]) -> Sheet:
         width = len(header)
-        rows = (pair for pair in self._rows(separator, is_strict=True) if pair[0] > header_number)
+        misshapen: dict[int, str] = {}
+        rows = (pair for pair in self._rows(separator, misshapen) if pair[0] > header_number)
         parts: list[list[pd.Series]] = [[pd.Series([], dtype="str")] for _ in header]
         numbers = [np.array([], dtype=int)]
         short: list[tuple[int, int]] = []
@@ -143,8 +172,8 @@ class _Lines(Grid):
             for index in np.flatnonzero(widths != width):
                 number, row = batch[index]
                 if "".join(row[width:]).strip(PADDING):
-                    raise InputError(
-                        f"{self.name}, row {number}: it has {len(row)} cells and the header has {width}. "
+                    misshapen[number] = (
+                        f"it has {len(row)} cells and the header has {width}. "
                         f"Put quotation marks around any cell that holds {separator!r}."
                     )
                 if 1 < len(row) < width and header[-1] and not row[0].startswith("#"):
@@ -156,10 +185,11 @@ class _Lines(Grid):
         columns = [pd.concat(part, ignore_index=True) for part in parts]
         # Some programs leave off blank cells at the end. A stray short row has lost one, and has shifted.
         if short and len(short) <= max(1, len(columns[-1]) // 1000) and (columns[-1] != "").any():
-            raise InputError(
-                f"{self.name}, row {short[0][0]}: it has {short[0][1]} cells and the header has {width}. "
-                "Fill in the row, or if the file was cut short, download it again."
-            )
+            for number, cell_count in short:
+                misshapen[number] = (
+                    f"it has {cell_count} cells and the header has {width}. "
+                    "Fill in the row, or if the file was cut short, download it again."
+                )
         return Sheet(
             self.name,
             header,
@@ -167,7 +197,25 @@ class _Lines(Grid):
             np.concatenate(numbers),
             may_use_decimal_commas=separator == ";",
             is_encoding_assumed=self._encoding == FALLBACK_ENCODING,
+            misshapen=misshapen,
         )
+
+
+def _runs_on(row: list[str], lines: list[str], separator: str) -> bool:
+    """Tell a quotation mark that swallows other rows from one around a cell of several lines."""
+    are_whole_rows = len(row) > 2 and all(line.count(separator) >= len(row) - 1 for line in lines)
+    return are_whole_rows or row[-1].count(separator) > 1
+
+
+class _Columns(Grid):
+    def __init__(self, member: Member) -> None:
+        self.name = member.name
+        self._headings, self._columns = read_parquet(member)
+
+    def heads(self) -> Iterator[Head]:
+        if self._columns:
+            numbers = np.arange(len(self._columns[0])) + 1
+            yield self._headings, lambda: Sheet(self.name, self._headings, self._columns, numbers)
 
 
 class _Records(Grid):

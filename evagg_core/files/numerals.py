@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from evagg_core.files.moments import Fault, refuse_any
+from evagg_core.files.faults import Fault
+from evagg_core.files.text import NO_VALUE
 
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 and 1.234 each have two readings
@@ -15,7 +16,6 @@ _SPELLED = {
     ".": r"[+-]?(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?([eE][+-]?\d+)?",
     ",": r"[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?([eE][+-]?\d+)?",
 }
-_BLANKS = ["", "null", "none", "na", "n/a", "#n/a"]
 _NOT_A_NUMBER = "which is not a finite number. Write it like 12.5."
 
 
@@ -43,12 +43,14 @@ def parse(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, f
     """Return floats, NaN where blank. `others`, the sheet's other columns, can show the decimal mark."""
     is_blank = texts == ""
     if may_use_commas or not (is_blank | texts.str.fullmatch(_PLAIN)).all():
-        is_blank = texts.str.lower().isin(_BLANKS)
+        is_blank = texts.str.lower().isin(NO_VALUE)
         texts = _respell(texts.mask(is_blank, ""), others, may_use_commas, fault)
-        refuse_any(~is_blank & ~texts.str.fullmatch(_PLAIN), fault, _NOT_A_NUMBER)
+        is_number = texts.str.fullmatch(_PLAIN)
+        fault.reject(~is_blank & ~is_number, _NOT_A_NUMBER)
+        is_blank = ~is_number
     values = np.array(pa.array(texts.mask(is_blank)).cast(pa.float64()), dtype=float)
-    refuse_any(np.isinf(values), fault, _NOT_A_NUMBER)
-    return values
+    fault.reject(np.isinf(values), _NOT_A_NUMBER)
+    return np.where(np.isinf(values), np.nan, values)
 
 
 def _respell(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, fault: Fault) -> pd.Series:
@@ -60,16 +62,17 @@ def _respell(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool
         return texts
     mark = next(filter(None, map(_decimal_mark, chain([texts], others))), None)
     if mark is None:
-        refuse_any(
-            texts.str.fullmatch(_EITHER) & (texts.str.contains(",") | may_use_commas),
-            fault,
+        is_unclear = texts.str.fullmatch(_EITHER) & (texts.str.contains(",") | may_use_commas)
+        fault.reject(
+            is_unclear,
             "and nothing shows whether that mark is for decimals or thousands. "
             "Write it without a thousands mark, or with a fourth decimal.",
         )
-        mark = "."
+        texts, mark = texts.mask(is_unclear, ""), "."
     problem = f"which is not a number with {mark!r} for decimals, as the file's others are. Correct it."
-    refuse_any(~texts.str.fullmatch(_SPELLED[mark]) & texts.str.contains(r"\d[.,]"), fault, problem)
-    return texts.str.replace("," if mark == "." else ".", "").str.replace(",", ".")
+    is_misspelt = ~texts.str.fullmatch(_SPELLED[mark]) & texts.str.contains(r"\d[.,]|[.,]\d")
+    fault.reject(is_misspelt, problem)
+    return texts.mask(is_misspelt, "").str.replace("," if mark == "." else ".", "").str.replace(",", ".")
 
 
 def _decimal_mark(texts: pd.Series) -> str | None:

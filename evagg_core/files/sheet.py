@@ -3,7 +3,7 @@
 import copy
 import logging
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import tzinfo
 from typing import TypeAlias
 
@@ -12,7 +12,8 @@ import pandas as pd
 
 from evagg_core.errors import InputError
 from evagg_core.files import moments, numerals
-from evagg_core.files.text import cell_text
+from evagg_core.files.faults import Fault
+from evagg_core.files.text import cell_text, narrow, narrowed
 
 _SAMPLE_ROWS = 100_000  # of the other columns, when one column cannot settle its own spelling
 _log = logging.getLogger(__name__)
@@ -21,11 +22,14 @@ Cells: TypeAlias = np.ndarray | pd.Series  # a workbook's or JSON's own values, 
 
 
 def column_name(text: str) -> str:
-    return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
+    return re.sub(r"[\W_]+", "_", narrow(text).lower()).strip("_")
 
 
 class Sheet:
-    """Blank rows, `#` comments and repeats of the header are left out. A column is a name or a position."""
+    """Blank rows, `#` comments and repeats of the header are left out. A column is a name or a position.
+
+    The first unusable row raises an InputError, unless the sheet is `lenient()`.
+    """
 
     def __init__(
         self,
@@ -37,6 +41,7 @@ class Sheet:
         row_word: str = "row",
         may_use_decimal_commas: bool = False,
         is_encoding_assumed: bool = False,
+        misshapen: Mapping[int, str] | None = None,
     ) -> None:
         self.name = name
         self.headings = headings
@@ -46,6 +51,8 @@ class Sheet:
         self._row_word = row_word
         self._may_use_decimal_commas = may_use_decimal_commas
         self._is_encoding_assumed = is_encoding_assumed
+        self._misshapen = misshapen or {}
+        self._reasons: dict[int, str] | None = None
         if not (is_data := self._find_data()).all():
             self._keep(is_data)
 
@@ -55,6 +62,39 @@ class Sheet:
     def error(self, index: int, message: str) -> InputError:
         return InputError(f"{self.name}, {self._row_word} {self.row_numbers[index]}: {message}")
 
+    def lenient(self) -> "Sheet":
+        """Return the sheet reading unusable cells as blank, and noting why in `reasons`.
+
+        What spoils a whole column still raises. Sheets made from the result share its notes.
+        """
+        sheet = copy.copy(self)
+        sheet._reasons = dict(self._reasons or {})
+        sheet.check_shape()
+        return sheet
+
+    @property
+    def reasons(self) -> dict[int, str]:
+        """The first fault found so far in each unusable row, by row number, as its error would word it."""
+        return dict(sorted((self._reasons or {}).items()))
+
+    @property
+    def is_usable(self) -> np.ndarray:
+        return ~np.isin(self.row_numbers, list(self._reasons or ()))
+
+    def reject(self, is_bad: np.ndarray | pd.Series, problem: str | Callable[[int], str]) -> None:
+        """Declare rows unusable. `problem` may be a function of the row's index."""
+        for index in map(int, np.flatnonzero(is_bad)):
+            error = self.error(index, problem if isinstance(problem, str) else problem(index))
+            if self._reasons is None:
+                raise error
+            self._reasons.setdefault(int(self.row_numbers[index]), str(error))
+
+    def check_shape(self) -> None:
+        """Reject the rows whose cells do not line up with the header."""
+        if self._misshapen:
+            is_misshapen = np.isin(self.row_numbers, list(self._misshapen))
+            self.reject(is_misshapen, lambda index: self._misshapen[self.row_numbers[index]])
+
     def where(self, is_kept: np.ndarray) -> "Sheet":
         """Return some of the rows, still under their own numbers."""
         part = copy.copy(self)
@@ -63,8 +103,8 @@ class Sheet:
 
     def joined(self, day_column: str, clock_column: str) -> "Sheet":
         """Return the sheet with each row's day in front of its time of day; blank if either is."""
-        days = self._text(day_column).str.replace(r"[T ]0?0:00(:00)?$", "", regex=True)
-        clocks = self._text(clock_column)
+        days = self.spellings(day_column).str.replace(r"[T ]0?0:00(:00)?$", "", regex=True)
+        clocks = self.spellings(clock_column)
         is_whole = (days != "") & (clocks != "")
         return self.rewritten(clock_column, (days + " " + clocks).where(is_whole, ""))
 
@@ -73,6 +113,16 @@ class Sheet:
         sheet._cells = list(self._cells)
         sheet._cells[self._position(column)] = texts
         return sheet
+
+    def renamed(self, names: Mapping[str, str]) -> "Sheet":
+        """Return the sheet with other names for some columns. Messages keep to the file's own headings."""
+        sheet = copy.copy(self)
+        sheet.columns = [names.get(name, name) for name in self.columns]
+        return sheet
+
+    def spellings(self, column: str | int) -> pd.Series:
+        """Return a column of numbers or times as text, with ASCII digits."""
+        return narrowed(self._text(column))
 
     def texts(self, column: str | int) -> np.ndarray:
         texts = self._text(column)
@@ -91,7 +141,10 @@ class Sheet:
         values = numerals.stored(self._cells[self._position(column)])
         if values is None:
             values = numerals.parse(
-                self._text(column), self._others(column), self._may_use_decimal_commas, self._fault(column)
+                self.spellings(column),
+                self._others(column),
+                self._may_use_decimal_commas,
+                self._fault(column),
             )
         if not allow_blank:
             self._refuse_blank(column, np.isnan(values))
@@ -117,7 +170,15 @@ class Sheet:
 
     def written_times(self, column: str | int, *, is_day_first: bool | None = None) -> pd.DataFrame:
         """Return each row's `wall` clock and its `offset` from UTC, NaT where it has none."""
-        return moments.parse(self._text(column), self._others(column), is_day_first, self._fault(column))
+        written = moments.parse(
+            self.spellings(column), self._others(column), is_day_first, self._fault(column)
+        )
+        if (lacks_century := written.pop("lacks_century")).any():
+            year = written["wall"][lacks_century].iloc[0].year
+            _log.warning(
+                "%s: %s has years like %04d, read as %d.", self.name, self._label(column), year % 100, year
+            )
+        return written
 
     def seconds_of_day(self, column: str | int) -> np.ndarray:
         """Read times of day, to the second. NaN is blank."""
@@ -138,23 +199,32 @@ class Sheet:
 
     def _others(self, column: str | int) -> Iterator[pd.Series]:
         own = self._position(column)
-        return (self._text(other, _SAMPLE_ROWS) for other in range(len(self._cells)) if other != own)
+        others = (other for other in range(len(self._cells)) if other != own)
+        return (narrowed(self._text(other, _SAMPLE_ROWS)) for other in others)
 
     def _label(self, column: str | int) -> str:
         position = self._position(column)
         return self.headings[position] or f"column {position + 1}"
 
-    def _fault(self, column: str | int) -> moments.Fault:
-        def fault(index: int, problem: str) -> InputError:
-            cell = cell_text(self._cells[self._position(column)][index])
-            return self.error(index, f"{self._label(column)} is {cell[:60]!r}, {problem}")
+    def _about(self, column: str | int, index: int, problem: str) -> str:
+        return f"{self._label(column)} is {self._cell(column, index)[:60]!r}, {problem}"
 
-        return fault
+    def _cell(self, column: str | int, index: int) -> str:
+        return cell_text(self._cells[self._position(column)][index])
+
+    def _fault(self, column: str | int) -> Fault:
+        return Fault(
+            lambda index, problem: self.error(index, self._about(column, index, problem)),
+            lambda is_bad, problem: self.reject(is_bad, lambda index: self._about(column, index, problem)),
+        )
 
     def _refuse_blank(self, column: str | int, is_blank: np.ndarray) -> None:
-        if is_blank.any():
-            message = f"{self._label(column)} is blank. Fill it in or remove the row."
-            raise self.error(int(is_blank.argmax()), message)
+        def problem(index: int) -> str:
+            if self._cell(column, index):
+                return self._about(column, index, "which stands for a blank. Fill it in or remove the row.")
+            return f"{self._label(column)} is blank. Fill it in or remove the row."
+
+        self.reject(is_blank, problem)
 
     def _keep(self, is_kept: np.ndarray) -> None:
         self.row_numbers = self.row_numbers[is_kept]

@@ -1,7 +1,11 @@
 """Turn bytes into text, and any cell into text."""
 
 import codecs
+import re
+import unicodedata
 from datetime import date, time, timedelta
+
+import pandas as pd
 
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it goes first
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -11,6 +15,8 @@ _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it goes first
 )
 FALLBACK_ENCODING = "cp1252"
 PADDING = " \t\r\n\x1a\x00\u00a0\u200b\u202f\u3000\ufeff"
+NO_VALUE = ["", "null", "none", "na", "n/a", "#n/a", "nan", "nat", "<na>", "\\n"]  # in lower case
+_FULL_WIDTH_SHIFT = 0xFEE0
 
 
 def encoding_of(content: bytes) -> str:
@@ -28,10 +34,27 @@ def encoding_of(content: bytes) -> str:
     return "utf-8-sig"
 
 
+def narrow(text: str) -> str:
+    """Spell full-width characters, and any script's digits, in ASCII. NFKC would also make 102 of 10²."""
+
+    def in_ascii(match: re.Match[str]) -> str:
+        if match[0].isdecimal():
+            return str(unicodedata.decimal(match[0]))
+        return " " if match[0] == "\u3000" else chr(ord(match[0]) - _FULL_WIDTH_SHIFT)
+
+    return text if text.isascii() else re.sub(r"[\d\u3000\uff01-\uff5e]", in_ascii, text)
+
+
+def narrowed(texts: pd.Series) -> pd.Series:
+    is_wide = ~texts.str.isascii()
+    return texts.mask(is_wide, texts[is_wide].map(narrow)) if is_wide.any() else texts
+
+
 def cell_text(cell: object) -> str:
     """Spell a workbook's or JSON's cell as a CSV would."""
     if isinstance(cell, str):
-        return cell.strip(PADDING)
+        # JSON can escape half of a surrogate pair, which no encoding can hold.
+        return (cell if cell.isascii() else cell.encode(errors="replace").decode()).strip(PADDING)
     if cell is None:
         return ""
     if isinstance(cell, float):

@@ -28,6 +28,10 @@ class Member:
     content: bytes
     is_workbook: bool
 
+    @property
+    def is_parquet(self) -> bool:
+        return self.content.startswith(b"PAR1")
+
 
 def members(path: Path) -> Iterator[Member]:
     """Yield the file itself, or each file packed in it. Kinds are told by content, never by name."""
@@ -63,7 +67,7 @@ class _Unpacker:
         elif magic[:2] == b"\x1f\x8b":
             yield from self.open(name, self._gunzip(name, stream), depth + 1)
         else:
-            _check_table(name, size_bytes)
+            check_table(name, size_bytes)
             yield Member(name, stream.read(), is_workbook=magic == _OLD_WORKBOOK)
 
     def _unzip(self, name: str, stream: IO[bytes], depth: int) -> Iterator[Member]:
@@ -71,15 +75,15 @@ class _Unpacker:
             size_bytes = sum(entry.file_size for entry in archive.infolist())
             self._count(size_bytes)
             if _WORKBOOK_PARTS & set(archive.namelist()):
-                _check_table(name, size_bytes)
+                check_table(name, size_bytes)
                 stream.seek(0)
                 yield Member(name, stream.read(), is_workbook=True)
                 return
             entries = sorted(filter(_may_be_table, archive.infolist()), key=lambda entry: entry.filename)
             if not entries:
-                raise InputError(f"{name} holds no CSV, JSON or workbook. Check the download.")
+                raise InputError(f"{name} holds no CSV, JSON, Parquet or workbook. Check the download.")
             for entry in entries:
-                _check_table(f"{name}: {entry.filename}", entry.file_size)
+                check_table(f"{name}: {entry.filename}", entry.file_size)
                 if entry.flag_bits & 1:
                     raise InputError(f"{name} needs a password. Unpack it yourself first.")
             for entry in entries:
@@ -91,7 +95,7 @@ class _Unpacker:
             size_bytes = 0
             while block := unpacked.read(2**22):
                 size_bytes += len(block)
-                _check_table(name, size_bytes)
+                check_table(name, size_bytes)
             self._count(size_bytes)
             unpacked.seek(0)
             return io.BytesIO(unpacked.read())
@@ -105,7 +109,7 @@ class _Unpacker:
             )
 
 
-def _check_table(name: str, size_bytes: int) -> None:
+def check_table(name: str, size_bytes: int) -> None:
     if size_bytes > TABLE_LIMIT_BYTES:
         raise InputError(
             f"{name} holds more than {TABLE_LIMIT_BYTES / 2**30:g} GiB unpacked, the limit for one table "

@@ -60,9 +60,7 @@ def read_numbers(sheet: Sheet) -> dict[str, np.ndarray]:
     for name, (low, high) in _RANGES.items():
         if name in sheet.columns:
             values = columns[name] = sheet.numbers(name, allow_blank=name in OPTIONAL_COLUMNS)
-            if (is_out := (values < low) | (values > high)).any():
-                at = int(is_out.argmax())
-                raise sheet.error(at, f"{name} is {values[at]:g}. It must be from {low:g} to {high:g}.")
+            _check_range(sheet, name, values, low, high)
     # A logged session that filled its battery starts all but empty.
     for name in ["departure_soc_pct", "floor_soc_pct"] + ["arrival_soc_pct"] * ("day" not in sheet.columns):
         if name in columns and not (columns[name] > 1).any():
@@ -72,8 +70,12 @@ def read_numbers(sheet: Sheet) -> dict[str, np.ndarray]:
 
 
 def refuse(sheet: Sheet, is_bad: pd.Series | np.ndarray, message: str) -> None:
-    if is_bad.any():
-        raise sheet.error(int(np.argmax(is_bad)), message)
+    sheet.reject(is_bad, message)
+
+
+def _check_range(sheet: Sheet, name: str, values: np.ndarray, low: float, high: float) -> None:
+    is_out = (values < low) | (values > high)
+    sheet.reject(is_out, lambda at: f"{name} is {values[at]:g}. It must be from {low:g} to {high:g}.")
 
 
 def fleet_csv(fleet: Fleet) -> str:

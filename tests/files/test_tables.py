@@ -210,3 +210,63 @@ def test_size_limits_count_unpacked_bytes(read, tmp_path, monkeypatch):
             read(content)
     with pytest.raises(InputError, match="limit for one archive"):
         read(zipped(tmp_path / "three.zip", x=small, y=small, z=small))
+
+
+def test_a_lenient_sheet_keeps_good_rows_and_gives_each_bad_one_its_first_reason(tmp_path):
+    lines = ["a,b", "1,2018-06-14 16:00", "x,y", "3,2018-11-04 01:30", "4,5,6", ",2018-06-14 16:00"]
+    (tmp_path / "t").write_text("\n".join([*lines, "-7,2018-06-14 17:00"]))
+    sheet = read_table(tmp_path / "t", ["a"], is_lenient=True)
+
+    numbers, times = sheet.numbers("a"), sheet.times("b", EASTERN)
+    sheet.where(numbers < 0).reject(np.array([True]), "a is negative.")
+
+    np.testing.assert_array_equal(numbers, [1, np.nan, 3, 4, np.nan, -7])
+    assert list(times.dt.hour.fillna(-1)) == [20, -1, -1, -1, 20, 21]
+    assert list(sheet.is_usable) == [True] + [False] * 5
+    expected = {3: "a is 'x'", 4: "came twice", 5: "it has 3 cells", 6: "a is blank", 7: "a is negative."}
+    assert list(sheet.reasons) == list(expected)
+    assert all(expected[row] in reason for row, reason in sheet.reasons.items())
+
+
+def test_leniency_leaves_the_strict_sheet_strict(read):
+    sheet = read("a\n1\nx\n")
+    assert sheet.lenient().numbers("a")[0] == 1
+    with pytest.raises(InputError, match="row 3"):
+        sheet.numbers("a")
+
+
+def test_a_quoted_cell_may_hold_lines(read):
+    sheet = read('a,b,c\n1,"High St, 4\nYork",3\n4,5,6\n')
+    assert (list(sheet.row_numbers), list(sheet.numbers("c"))) == ([2, 4], [3, 6])
+
+
+def test_any_scripts_digits(read):
+    assert list(read("\uff41\n\uff11\uff0e\uff15\n\u0664\u0662\n").numbers("a")) == [1.5, 42]
+
+
+def test_parquet_columns_of_any_type(read):
+    moment = pd.Timestamp("2018-06-14 16:00", tz=EASTERN)
+    columns = {
+        "a": np.array([1.234, np.nan], "float32"),
+        "name": pd.Categorical([None, "007"]),
+        "zoned": [moment, None],
+        "milliseconds": [1529006400000.0, np.nan],
+        "clock": pd.to_timedelta(["13:00:02", None]),
+    }
+    content = pd.DataFrame(columns).to_parquet()
+    sheet = read(gzip.compress(content))
+    np.testing.assert_array_equal(sheet.numbers("a", allow_blank=True), [1.234, np.nan])
+    assert list(sheet.texts("name")) == ["", "007"]
+    assert [sheet.times(name, None, allow_blank=True)[0] for name in ("zoned", "milliseconds")] == [
+        moment
+    ] * 2
+    assert sheet.seconds_of_day("clock")[0] == 13 * 3600 + 2
+    with pytest.raises(InputError, match="Parquet file that is damaged or cut short"):
+        read(content[:-20])
+
+
+def test_parquet_is_measured_unpacked(read, monkeypatch):
+    content = pd.DataFrame({"a": np.zeros(100_000)}).to_parquet()
+    monkeypatch.setattr(unpack, "TABLE_LIMIT_BYTES", 10 * len(content))
+    with pytest.raises(InputError, match="limit for one table"):
+        read(content)
