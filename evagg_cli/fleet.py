@@ -40,9 +40,18 @@ def fleet(
     arrival_column: Annotated[str | None, typer.Option(help=f"{_LOG}: when cars plugged in.")] = None,
     departure_column: Annotated[str | None, typer.Option(help=f"{_LOG}: when they unplugged.")] = None,
     energy_column: Annotated[str | None, typer.Option(help=f"{_LOG}: the energy delivered.")] = None,
+    meter_start_column: Annotated[
+        str | None, typer.Option(help=f"{_LOG} that has no energy: the meter's reading on arrival.")
+    ] = None,
+    meter_stop_column: Annotated[
+        str | None, typer.Option(help=f"{_LOG} that has no energy: its reading on departure.")
+    ] = None,
     energy_unit: Annotated[
         Literal["kwh", "wh", "mwh"] | None,
-        typer.Option(case_sensitive=False, help=f"{_LOG}: by default from the column's name, or else kWh."),
+        typer.Option(
+            case_sensitive=False,
+            help=f"{_LOG}: by default from the column's name; or kWh, and Wh for a meter.",
+        ),
     ] = None,
     date_order: Annotated[
         Literal["mdy", "dmy"] | None,
@@ -60,8 +69,8 @@ def fleet(
 ) -> None:
     """Generate the paper's fleet, or build one from a charging log."""
     from evagg_core.fleet.files import fleet_csv
+    from evagg_core.fleet.log_columns import LogLayout
     from evagg_core.fleet.logs import Assumptions, fleet_from_log
-    from evagg_core.fleet.sessions import LogLayout
     from evagg_core.settings import load_settings
 
     sizes = _given(capacity_kwh=capacity_kwh, power_kw=power_kw, discharge_kw=discharge_kw)
@@ -76,6 +85,8 @@ def fleet(
             arrival_column=arrival_column,
             departure_column=departure_column,
             energy_column=energy_column,
+            meter_start_column=meter_start_column,
+            meter_stop_column=meter_stop_column,
             energy_unit=energy_unit,
             date_order=date_order,
             timezone=timezone,
@@ -88,7 +99,15 @@ def fleet(
         zone = None if timezone is None else _zone(timezone)
         is_day_first = None if date_order is None else date_order == "dmy"
         layout = LogLayout(
-            arrival_column, departure_column, energy_column, energy_unit, zone, bool(is_utc), is_day_first
+            arrival_column,
+            departure_column,
+            energy_column,
+            energy_unit,
+            zone,
+            bool(is_utc),
+            is_day_first,
+            meter_start_column,
+            meter_stop_column,
         )
         made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), terms)
         print(account, file=sys.stderr)

@@ -8,11 +8,14 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, working_days
 from evagg_core.errors import InputError
+from evagg_core.files.grid import listed
 from evagg_core.fleet.fleet import Fleet
-from evagg_core.fleet.sessions import LARGEST_SESSION_KWH, LogLayout, read_sessions
+from evagg_core.fleet.log_checks import UNREADABLE, swap_warning, usable_sessions
+from evagg_core.fleet.log_columns import LogLayout
+from evagg_core.fleet.sessions import Log, read_sessions
 from evagg_core.settings import Terms
 
-_LONGEST_STAY = 7 * DAY
+_ROWS_NAMED = 10
 
 
 @dataclass(frozen=True)
@@ -27,21 +30,24 @@ class Assumptions:
 
 def fleet_from_log(path: Path, layout: LogLayout, assumed: Assumptions, terms: Terms) -> tuple[Fleet, str]:
     """Return the fleet, and an account of how it was made."""
-    read, reading = read_sessions(path, layout)
-    sessions, left_out = _usable(read)
-    if sessions.empty:
-        causes = "".join(f", {count} {what}" for what, count in left_out.items() if count)
+    log = read_sessions(path, layout)
+    usable, left_out = usable_sessions(log)
+    counts = {"rows read": len(log.sessions)}
+    counts |= {f"left out {cause}": len(rows) for cause, rows in left_out.items()}
+    if usable.empty:
+        found = ", ".join(f"{count} {what}" for what, count in counts.items())
         raise InputError(
-            f"{path} has no usable session: {len(read)} rows read{causes}. "
-            f"Check that it is right to take {reading}."
+            f"{path} has no usable session: {found}. Check that it is right to take {log.reading}."
         )
+    sessions = usable.sort_values(list(usable.columns), ignore_index=True)
     sessions = _with_batteries(sessions, assumed, terms.efficiency)
-    counts = {"rows read": len(read), **left_out, "sessions kept": len(sessions)}
-    counts |= _oddities(sessions, assumed, terms)
+    counts |= {"sessions kept": len(sessions), **_oddities(sessions, assumed, terms)}
     lines = [
-        f"Took {reading}.",
+        f"Took {log.reading}.",
         *(f"{count:>8,} {what}" for what, count in counts.items() if count),
+        *_rows_left_out(log, left_out),
         *_calendar(sessions),
+        *swap_warning(usable["arrival"]),
         _clock_note(layout),
         f"Assumed, as a log does not say: {assumed.capacity_kwh:g} kWh batteries that leave at "
         f"{assumed.departure_soc_pct:g}%; chargers that draw {assumed.power_kw:g} kW, feed back "
@@ -51,19 +57,14 @@ def fleet_from_log(path: Path, layout: LogLayout, assumed: Assumptions, terms: T
     return Fleet(_fleet_rows(sessions, assumed, terms.efficiency)), "\n".join(lines)
 
 
-def _usable(sessions: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, int]]:
-    """Return the usable sessions in time order, and the others counted by their first fault."""
-    stay = sessions["departure"] - sessions["arrival"]
-    faults = {
-        "a blank time or energy": sessions.isna().any(axis=1),
-        "no energy": sessions["energy_kwh"] <= 0,
-        f"over {LARGEST_SESSION_KWH:,} kWh": sessions["energy_kwh"] > LARGEST_SESSION_KWH,
-        "a departure not after the arrival": stay <= pd.Timedelta(0),
-        "a stay of over a week": stay > _LONGEST_STAY,
-    }
-    causes = np.select(list(faults.values()), list(faults), "")
-    kept = sessions[causes == ""].sort_values(list(sessions.columns), ignore_index=True)
-    return kept, {f"left out for {cause}": int((causes == cause).sum()) for cause in faults}
+def _rows_left_out(log: Log, left_out: dict[str, list[int]]) -> list[str]:
+    lines = []
+    for cause, rows in left_out.items():
+        numbers = listed([str(row) for row in rows], _ROWS_NAMED)
+        lines.append(f"Left out {cause}: {'rows' if len(rows) > 1 else 'row'} {numbers}")
+        if cause == UNREADABLE:
+            lines += [f"  {log.unreadable[row]}" for row in rows[:_ROWS_NAMED]]
+    return lines
 
 
 def _with_batteries(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float) -> pd.DataFrame:

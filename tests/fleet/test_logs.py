@@ -9,41 +9,10 @@ import pandas as pd
 import pytest
 import xlsxwriter
 
-from evagg_core.fleet.files import read_fleet
 from evagg_core.store.tables.results import DAYS, DEPARTURES
 from tasks.importing import import_files
+from tests.fleet.made_up import FLEET, HEADER, NEW_YORK, STAY, USUAL, daily, stays
 from tests.support import TUESDAY, backtest, load_market, made_up_market, site
-
-HEADER = "arrival,departure,energy_kwh"
-STAY = "2019-05-01 08:30,2019-05-01 17:15"
-FLEET = Path("fleet.csv")
-
-
-@pytest.fixture
-def build(evagg):
-    """Write a log and build from it. Return the fleet, and what the command said."""
-
-    def run(*lines, flags=(), path="log.csv"):
-        if lines:
-            Path(path).write_text("\n".join(lines))
-        result = evagg("fleet", path, "-o", FLEET, *flags)
-        assert result.returncode == 0, result.stderr
-        return read_fleet(FLEET), " ".join(result.stderr.split())
-
-    return run
-
-
-def stays(fleet):
-    cars = fleet.steps
-    numbers = zip(cars.arrival_h, cars.departure_h, cars.arrival_kwh, cars.wanted_kwh, strict=True)
-    return [
-        (str(day), *(round(number, 2) for number in row))
-        for day, row in zip(fleet.rows["day"], numbers, strict=True)
-    ]
-
-
-# 20 kWh at the plug is 19 in a battery that leaves with 90% of 60.
-USUAL = [("2019-05-01", 8.5, 17.25, 35, 54)]
 
 
 def test_a_session_becomes_a_one_way_car_and_the_assumptions_are_stated(build):
@@ -61,9 +30,6 @@ def test_the_assumptions_can_be_changed(build, monkeypatch):
     fleet, _ = build(HEADER, f"{STAY},20", flags=flags)
     assert stays(fleet) == [("2019-05-01", 8.5, 17.25, 80 - 18, 80)]
     assert (*fleet.steps.charge_kw, *fleet.steps.discharge_kw) == (11, 10)
-
-
-NEW_YORK = ("--timezone", "America/New_York")
 
 
 @pytest.mark.parametrize(
@@ -223,7 +189,6 @@ def test_nothing_personal_is_kept_and_row_order_does_not_matter(build):
         ([f"{HEADER},kwh", f"{STAY},5,6"], (), "could be energy_kwh or kwh. Name it with --energy-column"),
         ([HEADER, f"{STAY},5"], ("--energy-column", "juice"), "energy column 'juice' is not among"),
         ([HEADER, f"{STAY},5", f"{STAY},lots"], (), "row 3: energy_kwh is 'lots'"),
-        ([HEADER, f"{STAY},5 kWh", f"{STAY},6 kWh", f"{STAY},7 Wh"], (), "row 4: energy_kwh is '7 Wh'"),
         ([HEADER, f"{STAY},5", "noon,2019-05-01 17:00,5"], (), "row 3: arrival is 'noon'"),
         ([HEADER, f"{STAY},20000"], (), "Set --energy-unit"),
         ([HEADER, f"{STAY},0.02"], (), "Set --energy-unit"),
@@ -249,15 +214,6 @@ def test_a_bad_log_is_explained_and_nothing_is_lost(evagg, lines, flags, message
     assert result.returncode == 2
     assert message in result.stderr
     assert (Path("log.csv").read_text(), FLEET.read_text()) == ("\n".join(lines), "earlier")
-
-
-def daily(first, cars_by_day, kwh=10):
-    days = (first + timedelta(number) for number in range(len(cars_by_day)))
-    return [
-        f"{day} 06:30,{day} 18:00,{kwh}"
-        for day, cars in zip(days, cars_by_day, strict=True)
-        for _ in range(cars)
-    ]
 
 
 def test_a_log_repeats_in_whole_weeks(build):

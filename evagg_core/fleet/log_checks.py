@@ -1,0 +1,72 @@
+"""Decide which of a log's sessions are usable, and notice dates that read well but are wrong."""
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import DAY
+from evagg_core.fleet.sessions import LARGEST_SESSION_KWH, Log
+
+UNREADABLE = "as unreadable"
+
+_LONGEST_STAY = 7 * DAY
+_STRAY_ONE_IN = 20
+_STRAY_GAP_DAYS = (90, 365)
+
+
+def usable_sessions(log: Log) -> tuple[pd.DataFrame, dict[str, list[int]]]:
+    """Return the usable sessions in the log's order, and the others' row numbers by their first fault."""
+    sessions = log.sessions
+    arrival, departure, energy_kwh = sessions["arrival"], sessions["departure"], sessions["energy_kwh"]
+    faults = {
+        UNREADABLE: sessions.index.isin(log.unreadable),
+        "as unfinished": arrival.notna() & departure.isna() & (energy_kwh > 0),
+        "for a blank time or energy": sessions.isna().any(axis=1),
+        "for no energy": energy_kwh <= 0,
+        f"for over {LARGEST_SESSION_KWH:,} kWh": energy_kwh > LARGEST_SESSION_KWH,
+        "for a departure not after the arrival": departure <= arrival,
+        "for a stay of over a week": departure - arrival > _LONGEST_STAY,
+    }
+    is_sound = ~np.any(list(faults.values()), axis=0)
+    faults["for a date far from the rest"] = sessions.index.isin(_strays(arrival[is_sound]))
+    causes = np.select(list(faults.values()), list(faults), "")
+    left_out = {cause: list(sessions.index[causes == cause]) for cause in faults if cause in causes}
+    return sessions[causes == ""], left_out
+
+
+def _strays(arrivals: pd.Series) -> pd.Index:
+    """Return the few rows at either end that a long gap cuts off, as when a charger's clock jumps."""
+    if len(arrivals) < 3:
+        return arrivals.index[:0]
+    days = ((arrivals - arrivals.min()) / DAY).sort_values()
+    few = len(days) // _STRAY_ONE_IN
+    # A long log, or one of only a few sessions, may have long gaps of its own.
+    longest_days = np.clip(days.iloc[-1 - few] - days.iloc[few] if few else np.inf, *_STRAY_GAP_DAYS)
+    cuts = np.flatnonzero(np.diff(days) > longest_days) + 1
+    first = cuts[cuts <= max(few, 1)].max(initial=0)
+    end = cuts[cuts >= len(days) - max(few, 1)].min(initial=len(days))
+    return days.index[:first].append(days.index[end:]) if 2 * (end - first) > len(days) else days.index[:0]
+
+
+def swap_warning(arrivals: pd.Series) -> list[str]:
+    """A spreadsheet of another country swaps day and month wherever it can, and leaves days past 12 alone."""
+    days = arrivals.dt.floor("D")
+    is_sure = days.dt.day > 12
+    unsure = days[~is_sure & (days.dt.day != days.dt.month)]
+    if unsure.nunique() < 3 or is_sure.mean() < 0.25:
+        return []
+    swapped = pd.to_datetime({"year": unsure.dt.year, "month": unsure.dt.day, "day": unsure.dt.month})
+    # Either the swap brings scattered days home to the log's own months, or it puts the rows in order.
+    months = days[is_sure].dt.to_period("M").unique()
+    comes_home = ~unsure.dt.to_period("M").isin(months) & swapped.dt.to_period("M").isin(months)
+    homecomers = unsure[comes_home].nunique()
+    travel, swapped_travel = (
+        (order.diff() / DAY).abs().sum() for order in (days, swapped.reindex(days.index).fillna(days))
+    )
+    if not (homecomers >= max(3, unsure.nunique() / 3) or swapped_travel < travel / 2):
+        return []
+    row = comes_home.idxmax()
+    return [
+        f"Warning: days up to 12 look swapped with months, as when a spreadsheet re-saves a log. Row {row} "
+        f"says {unsure[row]:%Y-%m-%d} and may mean {swapped[row]:%Y-%m-%d}. Dates were taken as written; "
+        "if they are wrong, export the log again."
+    ]
