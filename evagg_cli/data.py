@@ -20,10 +20,11 @@ _LIVE_DAYS = 7
 
 def import_(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="CSV, JSON or xlsx; plain, gz or zip.")
+        list[Path], typer.Argument(metavar="FILE...", help="CSV, JSON, Parquet or xlsx; plain, gz or zip.")
     ],
     timezone: Annotated[
-        str | None, typer.Option(metavar="ZONE", help="The zone of signal times that name none, such as UTC.")
+        str | None,
+        typer.Option(metavar="ZONE", help="The zone of signal or gridstatus times that name none."),
     ] = None,
 ) -> None:
     """Store downloaded price, mileage and signal files. If any is bad, nothing is stored."""

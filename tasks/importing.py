@@ -37,7 +37,7 @@ def import_files(
     zone: tzinfo | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> list[Imported]:
-    """Store every file, or if any is bad, none. `zone` is for signal times that name no zone."""
+    """Store every file, or if any is bad, none. `zone` is for times that name no zone."""
     imported = []
     # Checked tables wait on disk, so that memory does not grow with the batch.
     with tempfile.TemporaryDirectory(prefix="evagg-import-") as folder:

@@ -13,6 +13,7 @@ from evagg_core.errors import InputError
 from evagg_core.files import Grid, Sheet, column_name, grids
 from evagg_core.files.grid import listed
 from evagg_core.pjm import feeds
+from evagg_core.pjm.gridstatus import as_feeds, is_gridstatus
 from evagg_core.pjm.hours import to_hours
 from evagg_core.pjm.intervals import read_intervals
 from evagg_core.pjm.signal_files import is_slow_tab, read_samples
@@ -51,7 +52,8 @@ def _read_tabs(tabs: list[Grid], zone: tzinfo | None) -> Iterator[Download]:
         name, header = max(unknown.items(), key=lambda pair: len(pair[1]))
         raise InputError(
             f"{name} is not a feed that evagg uses: its columns are {listed(header)}. Import PJM's LMPs, "
-            "regulation prices or mileage under their own column names, or the signal as timestamp and value."
+            "regulation prices or mileage as Data Miner or gridstatus names them, or the signal as timestamp "
+            "and value."
         )
     if not has_rows:
         raise InputError(f"{name} has no rows of data. Download it again, and check its dates.")
@@ -61,6 +63,8 @@ def _read_tabs(tabs: list[Grid], zone: tzinfo | None) -> Iterator[Download]:
 
 def _read_grid(grid: Grid, zone: tzinfo | None) -> list[Download] | None:
     sheet = grid.find(_is_feed_header)
+    if sheet is not None and len(sheet) and is_gridstatus(sheet.columns):
+        return [_read_feed(part, family) for part, family in as_feeds(sheet, zone)]
     if sheet is not None:
         return [_read_feed(sheet, family) for family in feeds.families(sheet.columns) if len(sheet)]
     samples = read_samples(grid, zone)
@@ -71,6 +75,8 @@ def _read_grid(grid: Grid, zone: tzinfo | None) -> list[Download] | None:
 
 def _is_feed_header(cells: list[str]) -> bool:
     names = [column_name(cell) for cell in cells if cell]
+    if is_gridstatus(names):
+        return True
     # A title may name one column, but beside no other.
     return bool(feeds.families(names)) and (len(names) > 2 or any("time" in name for name in names))
 
