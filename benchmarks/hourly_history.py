@@ -18,12 +18,13 @@ from benchmarks.harness import Result, seconds
 from evagg_core.clock import DAY, HOUR, local_time, plan_time, working_days
 from evagg_core.live.run import Run
 from evagg_core.operation.backtest import Batch, run_batch
-from evagg_core.operation.desk import LIVE, Desk
+from evagg_core.operation.desk import Desk
 from evagg_core.settings import Settings, load_settings
 from evagg_core.store import Store, tables
 from evagg_core.store.schema import DATE, TIME, Table
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.market import SIGNAL_SAMPLES
+from evagg_core.store.tables.setup import LIVE
 from evagg_core.synthetic import synthetic_market, write_downloads
 from tasks.importing import import_files
 from tests.data_miner import KEY, DataMinerStandIn, SettableClock

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from evagg_cli import backtest, data, demo, fleet, init, orders, query, report, serve, status, steps
+from evagg_cli import backtest, check, data, demo, fleet, init, orders, query, report, serve, status, steps
 from evagg_core import EvaggError, InputError, __version__
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ app.command()(steps.plan)
 app.command()(steps.hour)
 app.command()(serve.serve)
 app.command()(status.status)
+app.command()(check.check)
 app.command()(backtest.backtest)
 app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
 app.command()(report.report)

@@ -63,9 +63,10 @@ def serve(
 
 def _checked_settings() -> "Settings":
     from evagg_core.live.run import check_site
-    from evagg_core.operation.desk import LIVE, Desk
+    from evagg_core.operation.desk import Desk
     from evagg_core.pjm.client import read_key
     from evagg_core.settings import load_settings
+    from evagg_core.store.tables.setup import LIVE
 
     settings = load_settings()
     read_key()

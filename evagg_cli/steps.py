@@ -91,8 +91,9 @@ def _check(overrides: dict[str, Any], now: str | None) -> tuple["Settings", date
 def _check_inputs(settings: "Settings", moment: datetime) -> None:
     from evagg_core.clock import local_day
     from evagg_core.operation.checks import check_node
-    from evagg_core.operation.desk import LIVE, Desk
+    from evagg_core.operation.desk import Desk
     from evagg_core.store import Store
+    from evagg_core.store.tables.setup import LIVE
 
     for site in settings.sites:
         Desk.of(LIVE, site)

@@ -1,5 +1,7 @@
 """The failures that evagg explains to a person. Each message names the cause and the cure."""
 
+from pathlib import Path
+
 
 class EvaggError(Exception):
     """Something failed that is not the caller's input. The command line exits 1."""
@@ -15,3 +17,17 @@ class SolverError(EvaggError):
 
 class StoreError(EvaggError):
     """The store cannot be read or written. What it held before is intact."""
+
+
+class DamagedFileError(StoreError):
+    """One file of the store is not what was written."""
+
+    def __init__(self, path: Path, cause: str) -> None:
+        super().__init__(path, cause)
+        self.path, self.cause = path, cause
+
+    def __str__(self) -> str:
+        return (
+            f"{self.path} is damaged: {self.cause}. Restore that file from a backup, "
+            "or run `evagg check --repair`."
+        )

@@ -14,7 +14,7 @@ from evagg_core.live.messages import utc_text
 from evagg_core.live.problems import Problem
 from evagg_core.operation.live import CORRECTION_DAYS
 from evagg_core.settings import Settings
-from evagg_core.store import Store
+from evagg_core.store import Store, tables
 from evagg_core.store.layout import safe_name
 from evagg_core.store.tables.operations import ALERTS, ALL_SITES
 
@@ -23,8 +23,10 @@ def raise_alerts(store: Store, settings: Settings, now: datetime, known: Sequenc
     """Post the `known` problems and those that the store shows. Raise if the webhook does not take them."""
     if settings.alert_webhook_url is None:
         return
-    found, posted = list(known), set()
+    store, found, posted = store.skipping_damage(tables.ALL), list(known), set()
     try:
+        oldest_used = local_day(now) - max(site.window_days for site in settings.sites) * DAY
+        found[:0] = problems.bad_files(store, oldest_used - CORRECTION_DAYS * DAY)
         posted = set(store.read(ALERTS, now - CORRECTION_DAYS * DAY)["alert_id"])
         books = [SiteBooks.read(store, site, now) for site in settings.sites]
         found += problems.find(store, settings, books, now)

@@ -7,13 +7,13 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, local_day
-from evagg_core.operation.desk import LIVE
 from evagg_core.operation.live import CORRECTION_DAYS
 from evagg_core.pjm.rules import ROLLING_HOURS
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
+from evagg_core.store.tables.setup import LIVE
 
 
 @dataclass(frozen=True)

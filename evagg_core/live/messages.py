@@ -7,11 +7,10 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR
-from evagg_core.operation.desk import LIVE
 from evagg_core.store import Store
 from evagg_core.store.layout import safe_name
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
-from evagg_core.store.tables.setup import OBSERVED_CARS
+from evagg_core.store.tables.setup import LIVE, OBSERVED_CARS
 
 _REPORTING_LAPSE = 7 * DAY  # a site that has reported no car for this long is back in shadow mode
 

@@ -18,6 +18,7 @@ from evagg_core.pjm.coverage import coverage
 from evagg_core.pjm.posting import last_overdue_day
 from evagg_core.settings import Settings
 from evagg_core.store import Store
+from evagg_core.store.check import check, lately_replaced
 from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS, MESSAGES
 
 Step = Literal["fetch", "inbox", "plan", "bid", "send", "settle"]
@@ -40,6 +41,8 @@ Name = Literal[
     "shortfall",
     "low_score",
     "low_disk",
+    "damaged_files",
+    "stray_files",
 ]
 
 _RUN_OVERDUE = timedelta(minutes=75)
@@ -60,6 +63,16 @@ class Problem:
 
 def failure(site: str, step: Step, error: str) -> Problem:
     return Problem(f"{step}_failed", site, error)  # type: ignore[arg-type]
+
+
+def bad_files(store: Store, since: date | None = None) -> Iterator[Problem]:
+    findings = [*check(store, is_thorough=False, since=since), *lately_replaced(store)]
+    names: dict[str, Name] = {"damaged": "damaged_files", "stray": "stray_files"}
+    for kind, name in names.items():
+        if own := [each for each in findings if each.problem == kind]:
+            others = f" So it is with {len(own) - 1} more." * (len(own) > 1)
+            repair = "" if own[0].moved_to else " `evagg check --repair` moves such files aside."
+            yield Problem(name, ALL_SITES, f"{own[0].path} {own[0].reason}. {own[0].cure}{others}{repair}")
 
 
 def find(store: Store, settings: Settings, books: Sequence[SiteBooks], now: datetime) -> list[Problem]:

@@ -20,7 +20,6 @@ from evagg_core.live.outbox import Outbox
 from evagg_core.live.problems import Step
 from evagg_core.operation import live
 from evagg_core.operation.checks import check_live
-from evagg_core.operation.desk import LIVE
 from evagg_core.pjm.ingest import refresh
 from evagg_core.pjm.pace import Clock
 from evagg_core.pjm.rules import Rules
@@ -28,6 +27,7 @@ from evagg_core.settings import Settings, Site
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS
+from evagg_core.store.tables.setup import LIVE
 
 _LONGEST_FETCH = timedelta(minutes=5)
 _log = logging.getLogger(__name__)

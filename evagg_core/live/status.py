@@ -11,7 +11,7 @@ from evagg_core.live.books import SiteBooks
 from evagg_core.live.messages import is_shadow, plain_rows, utc_text
 from evagg_core.pjm.coverage import Coverage, coverage
 from evagg_core.settings import Settings
-from evagg_core.store import Store
+from evagg_core.store import Store, tables
 from evagg_core.store.tables.operations import HEARTBEATS
 
 SERIES_DAYS = 45  # long enough to hold the last monthly posting of mileage
@@ -41,17 +41,17 @@ BID_COLUMNS = [
 
 def read_status(store: Store, settings: Settings, now: datetime) -> dict[str, Any]:
     nodes = list(dict.fromkeys(site.node for site in settings.sites))
-    with store.frozen():
-        held = coverage(store, nodes, floor_hour(now) - SERIES_DAYS * DAY, now + 2 * DAY)
-        books = [SiteBooks.read(store, site, now) for site in settings.sites]
-        found = problems.find(store, settings, books, now)
-        return {
-            "time": utc_text(now),
-            "needs_attention": bool(found),
-            "problems": [{"problem": each.name, "site": each.site, "text": each.text} for each in found],
-            "series": [_series(each, now) for each in held],
-            "sites": [_site(store, each, now) for each in books],
-        }
+    store = store.skipping_damage(tables.ALL)  # which is one of the problems that it lists
+    held = coverage(store, nodes, floor_hour(now) - SERIES_DAYS * DAY, now + 2 * DAY)
+    books = [SiteBooks.read(store, site, now) for site in settings.sites]
+    found = [*problems.bad_files(store), *problems.find(store, settings, books, now)]
+    return {
+        "time": utc_text(now),
+        "needs_attention": bool(found),
+        "problems": [{"problem": each.name, "site": each.site, "text": each.text} for each in found],
+        "series": [_series(each, now) for each in held],
+        "sites": [_site(store, each, now) for each in books],
+    }
 
 
 def _series(held: Coverage, now: datetime) -> dict[str, Any]:

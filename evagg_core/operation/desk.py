@@ -17,8 +17,6 @@ from evagg_core.store import Store
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.setup import CONFIGS, FLEETS
 
-LIVE = "live"
-
 
 @dataclass(frozen=True)
 class Desk:

@@ -17,7 +17,7 @@ from evagg_core.forecast.outlook import Fits, fit_all, is_fit_due
 from evagg_core.forecast.sarima import Fit
 from evagg_core.known import DAY_HOURS, Known
 from evagg_core.operation.checks import check_live, check_node
-from evagg_core.operation.desk import LIVE, Desk
+from evagg_core.operation.desk import Desk
 from evagg_core.operation.hourly import charge_only
 from evagg_core.operation.ledger import Ledger
 from evagg_core.operation.lots import Bid
@@ -34,7 +34,7 @@ from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, FITS, PLANS, SET_POINTS
 from evagg_core.store.tables.operations import MESSAGES
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
-from evagg_core.store.tables.setup import OBSERVED_CARS
+from evagg_core.store.tables.setup import LIVE, OBSERVED_CARS
 
 CORRECTION_DAYS = 90  # how long a closed day is watched for corrections
 

@@ -15,13 +15,13 @@ from evagg_core.errors import InputError
 from evagg_core.forecast.outlook import is_fit_due
 from evagg_core.operation.backtest import Batch
 from evagg_core.operation.checks import check_days, check_node, check_period
-from evagg_core.operation.desk import LIVE, Desk, digest
+from evagg_core.operation.desk import Desk, digest
 from evagg_core.operation.views import forecast_id
 from evagg_core.settings import Site, Terms
 from evagg_core.store import Store, tables
 from evagg_core.store.as_of import Market
 from evagg_core.store.tables.results import DAYS
-from evagg_core.store.tables.setup import OBSERVED_CARS, RUNS
+from evagg_core.store.tables.setup import LIVE, OBSERVED_CARS, RUNS
 
 _MONTHS_TO_EVEN_OUT = 3  # for each worker
 

@@ -11,7 +11,7 @@ from evagg_core.clock import HOUR, local_time
 from evagg_core.errors import SolverError
 from evagg_core.fleet.attendance import Attendance, observed_cars, with_surprises
 from evagg_core.known import Caveat
-from evagg_core.operation.desk import LIVE, Desk, digest
+from evagg_core.operation.desk import Desk, digest
 from evagg_core.operation.hindsight import PerfectDay, perfect_day
 from evagg_core.operation.hourly import bid_hour
 from evagg_core.operation.ledger import Ledger
@@ -20,6 +20,7 @@ from evagg_core.operation.settling import Departures, Settlement, settle_hours
 from evagg_core.operation.views import Actuals, View
 from evagg_core.pjm.rules import Rules
 from evagg_core.store.rows import Rows
+from evagg_core.store.tables.setup import LIVE
 
 
 class SiteDay:

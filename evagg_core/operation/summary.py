@@ -1,11 +1,13 @@
 """A run's totals, and what a reader must know before trusting them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
 from evagg_core.pjm.rules import DISQUALIFYING_SCORE, OFFER_STEP_MW, ROLLING_HOURS, WARNING_SCORE
 from evagg_core.store import Store
+from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 
@@ -22,14 +24,23 @@ _SUMS = (
     "left_early_kwh",
 )
 _COUNTS = ("offered_hours", "replayed_hours", "forfeited_hours", "unsettled_hours")
+_ONLY_COLUMNS = {SETTLEMENTS: ["site", "score"], BIDS: ["site", "status", "regulation_mw"]}
 _LEAST_HOURS_TO_WARN = 20
 
 
 def summarise(store: Store, run: str) -> dict[str, Any]:
     """Return the run's totals over active days, with each site's under `sites`."""
-    days, plans = store.read(DAYS, run=run), store.read(PLANS, run=run)
-    scores = store.read(SETTLEMENTS, run=run, is_what_if=False, columns=["site", "score"])
-    bids = store.read(BIDS, run=run, is_what_if=False, columns=["site", "status", "regulation_mw"])
+
+    def read(table: Table) -> pd.DataFrame:
+        counted: dict[str, Any] = {"is_what_if": False} if "is_what_if" in table.schema.names else {}
+        return store.read(table, run=run, columns=_ONLY_COLUMNS.get(table), **counted)
+
+    return summarise_rows(run, read)
+
+
+def summarise_rows(run: str, read: Callable[[Table], pd.DataFrame]) -> dict[str, Any]:
+    """`read` gives the run's rows of a table, less superseded and what-if ones."""
+    days, plans, scores, bids = map(read, (DAYS, PLANS, SETTLEMENTS, BIDS))
     sites = []
     for site, own_days in days.groupby("site"):
         own_plans = plans[plans["site"] == site]

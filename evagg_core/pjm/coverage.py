@@ -34,7 +34,7 @@ class Coverage:
 
 def coverage(store: Store, nodes: Sequence[str], start: datetime, end: datetime) -> list[Coverage]:
     """Describe the current values for hours from `start` up to `end`, reading no other months."""
-    rows = store.read(
+    rows = store.skipping_damage([OBSERVATIONS]).read(
         OBSERVATIONS,
         start,
         end,

@@ -21,6 +21,7 @@ from evagg_core.pjm.queries import Node, Queries
 from evagg_core.pjm.replies import read_reply
 from evagg_core.settings import Settings
 from evagg_core.store import Store
+from evagg_core.store.tables import market
 from evagg_core.store.tables.market import FETCHES, NODES
 
 _INTRADAY_REACH = 7 * DAY  # longer than any wait for verified prices, and shorter than PJM keeps the rows
@@ -113,7 +114,7 @@ class _Run:
     ) -> None:
         self.fetched = Fetched()
         self.began = clock.now().astimezone(UTC)
-        self._store, self._settings, self._clock = store, settings, clock
+        self._store, self._settings, self._clock = store.skipping_damage(market.TABLES), settings, clock
         self._progress, self._is_live = progress, is_live
         self._miner = DataMiner(store, settings, clock, deadline)
         self._queries = Queries(self._miner, self.began, settings.pjm_archive_days)

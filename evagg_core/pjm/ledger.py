@@ -31,7 +31,7 @@ def record_fetch(
     is_live: bool,
 ) -> None:
     """Commit values and days together, so that a killed run never counts a day that it did not store."""
-    with store.lock("store"):
+    with store.lock("market"):
         now = clock.now()
         earlier = store.read(FETCHES, days[0] - _MEMORY, days[-1] + DAY, feed=feed.name)
         since = earlier.groupby("node")["live_since"].min().reindex(node_names(feed, nodes))

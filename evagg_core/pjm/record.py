@@ -12,6 +12,7 @@ from evagg_core.pjm.nodes import name_nodes
 from evagg_core.pjm.signal import signal_hours
 from evagg_core.store import Store
 from evagg_core.store.schema import Table
+from evagg_core.store.tables import market
 from evagg_core.store.tables.market import NODES, OBSERVATIONS, SIGNAL_SAMPLES
 
 _HOUR_KEY = ["series", "node", "hour_utc"]
@@ -22,7 +23,8 @@ def record_hours(
     store: Store, hours: pd.DataFrame, now: datetime, alongside: Mapping[Table, pd.DataFrame] | None = None
 ) -> pd.DataFrame:
     """Store hours that have `known_at` and `is_synthetic`, in one commit with `alongside`. Return them."""
-    with store.lock("store"):
+    store = store.skipping_damage(market.TABLES)  # so that fetching or importing again is the cure
+    with store.lock("market"):
         batch = {}
         if len(hours):
             batch[NODES], hours = _named(store, hours)
@@ -37,7 +39,8 @@ def record_samples(
     """Store samples that are in time order, with their hours worked out afresh, and return those hours."""
     times = samples["time_utc"]
     start, end = times.iloc[0].floor("h"), times.iloc[-1].floor("h") + HOUR
-    with store.lock("store"):
+    store = store.skipping_damage(market.TABLES)  # so that fetching or importing again is the cure
+    with store.lock("market"):
         stored = store.read(SIGNAL_SAMPLES, start, end, columns=["time_utc", "value"])
         whole = samples
         if len(stored):

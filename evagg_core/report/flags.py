@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from evagg_core.operation.desk import LIVE
 from evagg_core.report.source import Row, Source
+from evagg_core.store.tables.setup import LIVE
 
 _COUNTED = {
     "Unfinished: repeat the backtest to resume it. Working days still missing": """

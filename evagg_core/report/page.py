@@ -1,7 +1,6 @@
 """Gather the runs' figures and write the page."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 from importlib.resources import files
 from pathlib import Path
 
@@ -10,13 +9,13 @@ from plotly.offline import get_plotlyjs
 
 from evagg_core import __version__
 from evagg_core.errors import InputError
-from evagg_core.operation.desk import LIVE
-from evagg_core.operation.summary import dollars, percent, summarise
+from evagg_core.operation.summary import dollars, percent, summarise_rows
 from evagg_core.report import calendar, flags, foresight, habits, money, one_day
 from evagg_core.report.source import Row, Source
 from evagg_core.store import Store
 from evagg_core.store.sql import connect
 from evagg_core.store.tables.decisions import PLANS
+from evagg_core.store.tables.setup import LIVE
 
 _VIEWS = (
     *("market", "configs", "runs", "forecasts", "forecasts_all", "forecast_errors", "plans", "plan_curves"),
@@ -29,13 +28,11 @@ _BLANK = "\N{EN DASH}"
 
 def write_report(store: Store, runs: Sequence[str], output: Path) -> None:
     """Report on the named runs, in that order, or on every run if none is named."""
-    with ExitStack() as stack:
-        # The totals and the snapshot are taken together, so a write in between cannot set them apart.
-        with store.frozen():
-            names = _choose(store, runs)
-            totals = [summarise(store, name) for name in names]
-            connection = stack.enter_context(connect(store, _VIEWS))
+    names = _choose(store, runs)
+    with connect(store, _VIEWS) as connection:
         sources = [Source(connection, name) for name in names]
+        # The totals come from the same moment as the rest, so a write in between cannot set them apart.
+        totals = [summarise_rows(source.run, source.table) for source in sources]
         page = _render(list(map(_describe, sources, totals)), habits.fleets(store, sources))
     try:
         output.parent.mkdir(parents=True, exist_ok=True)

@@ -4,6 +4,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import duckdb
+import pandas as pd
+
+from evagg_core.store.schema import Table
 
 Row = dict[str, Any]
 
@@ -17,6 +20,10 @@ class Source:
 
     def rows(self, sql: str) -> list[Row]:
         return self.connection.sql(sql, params={"run": self.run}).to_arrow_table().to_pylist()
+
+    def table(self, table: Table) -> pd.DataFrame:
+        sql = f"FROM {table.name} WHERE run = $run ORDER BY {', '.join(table.key)}"
+        return self.connection.sql(sql, params={"run": self.run}).to_arrow_table().to_pandas()
 
     def row(self, sql: str) -> Row:
         (row,) = self.rows(sql)

@@ -1,13 +1,15 @@
 """Change several files as one: stage them, record the intent, then move them into place.
 
-A crash before the intent is recorded changes nothing. After it, whoever next takes the store's
-lock finishes the moves. All functions here need that lock.
+A crash before the intent is recorded changes nothing. After it, anyone may finish the moves, and several
+may at once, since a staged file can be moved only once. So no reader waits, and none needs a lock.
 """
 
 import json
 import os
 import shutil
-from collections.abc import Iterable
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
 import pyarrow as pa
@@ -17,15 +19,23 @@ _STAGE = ".stage"
 _INTENT = "intent.json"
 
 
-def commit(root: Path, contents: Iterable[tuple[Path, pa.Table]], removals: Iterable[Path] = ()) -> None:
-    """Remove folders, then replace files in the order given. Paths are relative to `root`."""
-    stage = root / _STAGE
+def commit(
+    root: Path, owner: str, contents: Iterable[tuple[Path, pa.Table]], removals: Iterable[Path] = ()
+) -> None:
+    """Remove folders, then replace files in the order given. Paths are relative to `root`.
+
+    The caller holds the locks on all of them, and `owner` names one of those.
+    """
+    recover(root)
+    for left_behind in (root / _STAGE, *root.glob(f"{_STAGE}-{owner}.*")):
+        _discard(left_behind)
+    stage = root / f"{_STAGE}-{owner}.{uuid.uuid4().hex}"
     stage.mkdir()
     try:
         moves: list[str] = []
         for target, rows in contents:
             with (stage / str(len(moves))).open("wb") as file:
-                pq.write_table(rows, file, compression="zstd")
+                pq.write_table(rows, file, compression="zstd", write_page_checksum=True)
                 file.flush()
                 os.fsync(file.fileno())
             moves.append(target.as_posix())
@@ -33,31 +43,19 @@ def commit(root: Path, contents: Iterable[tuple[Path, pa.Table]], removals: Iter
         if intent["remove"] or moves:
             write_atomically(stage / _INTENT, json.dumps(intent))
     finally:
-        recover(root)
+        _finish(root, stage)
+        _discard(stage)
 
 
 def recover(root: Path) -> None:
-    """Finish a recorded commit, or discard an unrecorded one."""
-    stage = root / _STAGE
-    if not stage.exists():
-        return
-    if (stage / _INTENT).exists():
-        intent = json.loads((stage / _INTENT).read_text())
-        for number, name in enumerate(intent["remove"]):
-            if (root / name).exists() and not (stage / f"removed-{number}").exists():
-                (root / name).rename(stage / f"removed-{number}")
-        for number, name in enumerate(intent["move"]):
-            if (stage / str(number)).exists():
-                (root / name).parent.mkdir(parents=True, exist_ok=True)
-                (stage / str(number)).replace(root / name)
-                _sync_folder((root / name).parent)
-        (stage / _INTENT).unlink()
-    shutil.rmtree(stage)
+    """Finish every recorded commit."""
+    for stage in _stages(root):
+        _finish(root, stage)
 
 
 def is_unfinished(root: Path) -> bool:
-    """Say whether a recorded commit still has files to move. This alone needs no lock."""
-    return (root / _STAGE / _INTENT).exists()
+    """Say whether a recorded commit still has files to move."""
+    return any(source.exists() for stage in _stages(root) for source, _ in _renames(root, stage))
 
 
 def write_atomically(path: Path, text: str) -> None:
@@ -69,6 +67,37 @@ def write_atomically(path: Path, text: str) -> None:
         os.fsync(file.fileno())
     draft.replace(path)
     _sync_folder(path.parent)
+
+
+def _stages(root: Path) -> list[Path]:
+    return [root / name for name in os.listdir(root) if name.startswith(_STAGE)]  # noqa: PTH208
+
+
+def _renames(root: Path, stage: Path) -> Iterator[tuple[Path, Path]]:
+    try:
+        intent = json.loads((stage / _INTENT).read_text())
+    except FileNotFoundError:
+        return
+    for number, name in enumerate(intent["remove"]):
+        if not (stage / f"removed-{number}").exists():
+            yield root / name, stage / f"removed-{number}"
+    for number, name in enumerate(intent["move"]):
+        yield stage / str(number), root / name
+
+
+def _finish(root: Path, stage: Path) -> None:
+    for source, target in _renames(root, stage):
+        if source.exists():
+            if source.parent == stage:
+                target.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileNotFoundError):  # someone else has just moved it
+                source.replace(target)
+                _sync_folder(target.parent)
+
+
+def _discard(stage: Path) -> None:
+    (stage / _INTENT).unlink(missing_ok=True)
+    shutil.rmtree(stage, ignore_errors=True)
 
 
 def _sync_folder(path: Path) -> None:

@@ -1,6 +1,7 @@
 """Where a table's rows live: table/run_dir=…/site_dir=…/month=…/data.parquet."""
 
 import hashlib
+import os
 import re
 from collections.abc import Iterator, Mapping
 from datetime import UTC, date, datetime
@@ -13,6 +14,7 @@ from evagg_core.store.schema import DATE, Table
 
 FILE_NAME = "data.parquet"
 _PERIOD_UNITS = {"year": "datetime64[Y]", "month": "datetime64[M]", "day": "datetime64[D]"}
+_PERIOD_NAMES = {"year": r"\d{4}", "month": r"\d{4}-\d\d", "day": r"\d{4}-\d\d-\d\d"}
 
 
 def safe_name(text: str) -> str:
@@ -52,17 +54,29 @@ def files(
     root: Path, table: Table, equals: Mapping[str, object], start: date | None = None, end: date | None = None
 ) -> list[Path]:
     """List the files that can hold rows with these column values, from `start` to `end`."""
-    levels = [
-        folder(column, value) if isinstance(value := equals.get(column), str) else f"{column}_dir=*"
-        for column in table.folders
-    ]
-    if not table.period:
-        return sorted((root / table.name).glob("/".join([*levels, FILE_NAME])))
-    unit = table.period[0]
-    first, last = _period(unit, start or date.min), _period(unit, end or date.max)
-    periods = (root / table.name).glob("/".join([*levels, f"{unit}=*"]))
-    wanted = (path / FILE_NAME for path in periods if first <= path.name.partition("=")[2] <= last)
-    return sorted(path for path in wanted if path.exists())
+    folders = [root / table.name]
+    for column, pattern in zip([*table.folders, None], level_patterns(table), strict=False):
+        if isinstance(value := equals.get(column or ""), str):
+            folders = [parent / folder(column or "", value) for parent in folders]
+        else:
+            folders = [parent / name for parent in folders for name in _names(parent, pattern)]
+    if table.period:
+        first, last = (_period(table.period[0], bound) for bound in (start or date.min, end or date.max))
+        folders = [path for path in folders if first <= path.name.partition("=")[2] <= last]
+    return [path / FILE_NAME for path in folders if (path / FILE_NAME).exists()]
+
+
+def level_patterns(table: Table) -> list[str]:
+    """Return what the folders at each level are called. Any other, such as a copy, is no part of it."""
+    patterns = [f"{column}_dir=[a-z0-9-]+-[0-9a-f]{{10}}" for column in table.folders]
+    return patterns + ([f"{table.period[0]}={_PERIOD_NAMES[table.period[0]]}"] if table.period else [])
+
+
+def _names(parent: Path, pattern: str) -> list[str]:
+    try:
+        return sorted(filter(re.compile(pattern).fullmatch, os.listdir(parent)))  # noqa: PTH208
+    except (FileNotFoundError, NotADirectoryError):
+        return []
 
 
 def _period(unit: str, moment: date) -> str:

@@ -115,8 +115,7 @@ def _finish_commit(store: Store) -> None:
             f"The store {store.root} is in the middle of a write. "
             "Try again, or query it as a user who may write to it."
         )
-    with store.frozen():
-        pass
+    store.recover()
 
 
 def _list(root: Path, tables: Sequence[Table]) -> dict[Path, Table]:

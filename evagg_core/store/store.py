@@ -1,26 +1,32 @@
-"""Read and write declared tables, under one lock for all processes."""
+"""Read and write declared tables. Readers take no lock, and a writer locks only what it changes."""
 
+import copy
+import errno
 import json
-import os
+import logging
+import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from datetime import date
 from pathlib import Path
+from typing import Self
 
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
-from evagg_core.errors import InputError, StoreError
+from evagg_core.errors import DamagedFileError, InputError, StoreError
 from evagg_core.store import journal, layout
 from evagg_core.store.merge import merge
+from evagg_core.store.parquet import aside_folder, read_file
 from evagg_core.store.schema import OnRepeat, Table
 
 FORMAT = 1
 _FORMAT_FILE = "format.json"
 _LOCK_WAIT_S = 600
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+_log = logging.getLogger(__name__)
 
 
 class Store:
@@ -28,6 +34,7 @@ class Store:
 
     def __init__(self, root: Path) -> None:
         self.root = root.absolute()
+        self._expendable: frozenset[Table] = frozenset()
         if self.root.exists() and not self.root.is_dir():
             raise InputError(f"The store {self.root} is a file. Point EVAGG_STORE at a folder.")
         if self.exists:
@@ -36,6 +43,12 @@ class Store:
     @property
     def exists(self) -> bool:
         return (self.root / _FORMAT_FILE).exists()
+
+    def skipping_damage(self, tables: Iterable[Table]) -> Self:
+        """Return this store, but reading on past these tables' damaged files, and writing them anew."""
+        lenient = copy.copy(self)
+        lenient._expendable = self._expendable | set(tables)
+        return lenient
 
     def read(
         self,
@@ -67,31 +80,50 @@ class Store:
         names = list(columns or table.schema.names)
         needed = {*names, *equals, "is_current", *(table.period or ())}
         loaded = [name for name in table.schema.names if name in needed]
-        with self.frozen():
-            paths = layout.files(self.root, table, equals, start, end)
-            parts = [_read_file(path, loaded).filter(wanted).select(names) for path in paths]
+        self.recover()
+        parts = []
+        for path in layout.files(self.root, table, equals, start, end):
+            with suppress(FileNotFoundError, *[DamagedFileError] * (table in self._expendable)):
+                parts.append(read_file(table, path, loaded).filter(wanted).select(names))
         return pa.concat_tables(parts or [table.schema.empty_table().select(names)]).to_pandas()
 
     def write(self, batch: Mapping[Table, pd.DataFrame]) -> None:
         """Store all of `batch` or none of it. Files appear in its order, so put details before totals."""
-        conformed = [(table, table.conform(rows)) for table, rows in batch.items() if len(rows)]
-        if conformed:
-            with self._changing():
-                journal.commit(self.root, self._next_contents(conformed))
+        parts = [
+            (table, path, part)
+            for table, rows in batch.items()
+            if len(rows)
+            for path, part in layout.split(table, table.conform(rows))
+        ]
+        if parts:
+            with self.changing(path for _, path, _ in parts) as owner:
+                journal.commit(self.root, owner, self._next_contents(parts))
 
     def drop(self, tables: Iterable[Table], column: str, value: str) -> None:
         """Remove, as one change, every row with this value from tables whose first folder is `column`."""
-        folders = [Path(t.name, layout.folder(column, value)) for t in tables if t.folders[:1] == (column,)]
-        with self._changing():
-            journal.commit(self.root, [], folders)
+        paths = [
+            path.relative_to(self.root)
+            for table in tables
+            if table.folders[:1] == (column,)
+            for path in layout.files(self.root, table, {column: value})
+        ]
+        if paths:
+            with self.changing(paths) as owner:
+                journal.commit(self.root, owner, [], {Path(*path.parts[:2]) for path in paths})
+
+    def recover(self) -> None:
+        """Finish any commit that is under way, or that a killed writer left, if this user may."""
+        with suppress(OSError):
+            journal.recover(self.root)
 
     @contextmanager
     def lock(self, name: str, wait_s: float = _LOCK_WAIT_S) -> Iterator[None]:
-        """Hold a named lock across processes. It is re-entrant, and dies with its holder."""
+        """Hold a named lock across processes and threads. It is re-entrant, and dies with its holder."""
         path = self.root / ".locks" / layout.safe_name(name)
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            held = FileLock(path, is_singleton=True)
+            # The fallback is a marker file, which a killed process on another machine leaves for good.
+            held = FileLock(path, is_singleton=True, fallback_to_soft=False)
             held.acquire(timeout=wait_s, poll_interval=0.005)
         except Timeout:
             raise StoreError(
@@ -106,35 +138,49 @@ class Store:
             held.release()
 
     @contextmanager
-    def frozen(self) -> Iterator[None]:
-        """Keep writers out, so that reads inside see whole commits only."""
-        if not self.exists or not os.access(self.root, os.W_OK):
-            yield
-            return
-        with self.lock("store"):
-            journal.recover(self.root)
-            yield
-
-    @contextmanager
-    def _changing(self) -> Iterator[None]:
-        with self.lock("store"):
+    def changing(self, paths: Iterable[Path]) -> Iterator[str]:
+        """Lock these files, each with the rest of its site or table. Yield a name for one of the locks."""
+        names = sorted({"/".join(p for p in path.parts if "_dir=" in p) or path.parts[0] for path in paths})
+        with ExitStack() as locks:
             try:
                 if not self.exists:
-                    journal.write_atomically(self.root / _FORMAT_FILE, json.dumps({"format": FORMAT}) + "\n")
-                journal.recover(self.root)
-                yield
+                    with self.lock("format"):
+                        text = json.dumps({"format": FORMAT}) + "\n"
+                        journal.write_atomically(self.root / _FORMAT_FILE, text)
+                for name in names:
+                    locks.enter_context(self.lock(f"files of {name}"))
+                yield layout.safe_name(names[0])
             except OSError as error:
                 raise self._write_failure(error) from error
 
-    def _next_contents(self, parts: list[tuple[Table, pd.DataFrame]]) -> Iterator[tuple[Path, pa.Table]]:
-        for table, rows in parts:
-            for path, new in layout.split(table, rows):
-                stored = _read_file(self.root / path).to_pandas() if (self.root / path).exists() else None
-                if (merged := merge(table, stored, new)) is not None:
-                    contents = pa.Table.from_pandas(merged, table.schema, preserve_index=False, nthreads=1)
-                    yield path, contents.replace_schema_metadata()
+    def _next_contents(
+        self, parts: list[tuple[Table, Path, pd.DataFrame]]
+    ) -> Iterator[tuple[Path, pa.Table]]:
+        for table, path, new in parts:
+            if (merged := merge(table, self._stored(table, path), new)) is not None:
+                contents = pa.Table.from_pandas(merged, table.schema, preserve_index=False, nthreads=1)
+                yield path, contents.replace_schema_metadata()
+
+    def _stored(self, table: Table, path: Path) -> pd.DataFrame | None:
+        try:
+            return read_file(table, self.root / path).to_pandas()
+        except FileNotFoundError:
+            return None
+        except DamagedFileError:
+            if table not in self._expendable:
+                raise
+        kept = aside_folder(self.root, "replaced") / path
+        kept.parent.mkdir(parents=True)
+        shutil.move(self.root / path, kept)
+        _log.warning("%s was damaged, and now holds only new rows. The old file is %s.", path, kept)
+        return None
 
     def _write_failure(self, error: OSError) -> StoreError:
+        if error.errno in _NO_LOCKS:
+            return StoreError(
+                f"The disk that holds {self.root} has no file locks, so two writers could lose rows. It can "
+                "still be read. Move the store to a local disk, or mount this one with locking."
+            )
         return StoreError(
             f"Cannot write to the store {self.root}: {error.strerror or error}. Nothing already stored "
             "is lost. Free some space or mend the permissions, then run this again."
@@ -150,11 +196,3 @@ class Store:
             raise InputError(
                 f"The store {self.root} has format {found}, and this evagg reads {FORMAT}. Upgrade evagg."
             )
-
-
-def _read_file(path: Path, columns: list[str] | None = None) -> pa.Table:
-    try:
-        with pq.ParquetFile(path) as file:
-            return file.read(columns, use_threads=False)
-    except (pa.ArrowException, OSError) as error:
-        raise StoreError(f"Cannot read {path}: {error}. Restore that file from a backup.") from error

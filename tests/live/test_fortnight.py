@@ -11,6 +11,7 @@ import pytest
 
 from evagg_core.clock import HOUR, local_time
 from evagg_core.fleet.generate import generate_fleet
+from evagg_core.store.sql import connect
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.market import SIGNAL_SAMPLES
 from evagg_core.store.tables.operations import MESSAGES
@@ -210,8 +211,8 @@ def test_a_day_since_the_redesign_with_a_gate_of_65_ends_final_and_equal_to_a_ba
 
 def _check_whole(store):
     """Each of these pairs is written in one commit, so neither half is ever seen alone."""
-    with store.frozen():
-        bids, points, days, hours = (store.read(table) for table in (BIDS, SET_POINTS, DAYS, SETTLEMENTS))
+    with connect(store, names := [table.name for table in (BIDS, SET_POINTS, DAYS, SETTLEMENTS)]) as sql:
+        bids, points, days, hours = (sql.table(name).to_arrow_table().to_pandas() for name in names)
     shared_kw = points.groupby("hour_utc")["regulation_kw"].sum().reindex(bids["hour_utc"], fill_value=0)
     assert list(shared_kw) == pytest.approx(list(1000 * bids["regulation_mw"]), abs=1e-6)
     assert set(points["hour_utc"]) <= set(bids["hour_utc"])

@@ -2,6 +2,8 @@
 
 from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table
 
+LIVE = "live"  # the `run` of live operation
+
 RUN = Column("run", TEXT, "`live`, or a backtest's name.")
 SITE = Column("site", TEXT, "The site's name.")
 DAY = Column("operating_day", DATE, "The day, in Eastern time.")

@@ -1,0 +1,114 @@
+"""Find the store's damaged and stray files, and move them aside."""
+
+import re
+import shutil
+from calendar import monthrange
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from datetime import UTC, date, datetime
+from pathlib import Path
+from typing import Literal
+
+from evagg_core.clock import DAY
+from evagg_core.errors import DamagedFileError
+from evagg_core.store import layout, tables
+from evagg_core.store.parquet import SET_ASIDE, STAMP, aside_folder, read_file
+from evagg_core.store.schema import Table
+from evagg_core.store.store import Store
+from evagg_core.store.tables.setup import LIVE
+
+_BACKUP = "Restore that file from a backup."
+_CURES = {
+    "observations": "`evagg ingest --force --from {first} --to {last}`, or `evagg import` its files again.",
+    "signal_samples": "`evagg import` the signal from {first} to {last} again.",
+    "nodes": "`evagg ingest` writes it again.",
+    "fetches": "`evagg ingest --from {first} --to {last}` writes it again.",
+    "configs": f"{_BACKUP} The next `evagg plan` or `evagg backtest` writes only the settings that it uses.",
+    "fleets": f"{_BACKUP} Or run `evagg plan` or `evagg backtest` with the same fleet file.",
+    "observed_cars": f"{_BACKUP} Or put its cars in the inbox again, and run `evagg hour`.",
+    "heartbeats": "The next `evagg hour` writes it again.",
+    "days": f"{_BACKUP} Or `evagg hour` settles those days again, with no earlier revisions.",
+}
+
+
+@dataclass(frozen=True)
+class Finding:
+    path: Path  # from the store's folder
+    problem: Literal["damaged", "stray"]
+    reason: str
+    cure: str  # what brings its rows back
+    moved_to: Path | None = None
+
+
+def check(store: Store, *, is_thorough: bool = True, since: date | None = None) -> list[Finding]:
+    """Unless thorough, only footers are read. With `since`, only what live runs have used from that day."""
+    store.recover()
+    findings: list[Finding] = []
+    for table in tables.ALL:
+        for path in layout.files(store.root, table, {"run": LIVE} if since else {}, since):
+            findings += _check_file(store.root, table, path, is_thorough)
+        strays = _strays(store.root / table.name, layout.level_patterns(table), is_deep=not since)
+        copies = (p for p in store.root.glob(f"{table.name}[!_a-z]*") if any(p.rglob(layout.FILE_NAME)))
+        findings += [_stray(store.root, path, "is not part of the table") for path in (*strays, *copies)]
+    return findings
+
+
+def repair(store: Store, findings: Sequence[Finding]) -> list[Finding]:
+    folder, moved = aside_folder(store.root, "repair"), []
+    for finding in findings:
+        target = folder / finding.path
+        with store.changing([finding.path]):
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.move(store.root / finding.path, target)
+        moved.append(replace(finding, moved_to=target))
+    return moved
+
+
+def lately_replaced(store: Store) -> list[Finding]:
+    """List the damaged files that a write has moved aside in the last day, with no person there to see."""
+    return [
+        Finding(path, "damaged", "was moved aside to make way for new rows", _cure(path), folder / path)
+        for folder in sorted((store.root / SET_ASIDE).glob("*-replaced"))
+        if folder.name > f"{datetime.now(UTC) - DAY:{STAMP}}"
+        for path in (file.relative_to(folder) for file in folder.rglob(layout.FILE_NAME))
+    ]
+
+
+def _check_file(root: Path, table: Table, path: Path, is_thorough: bool) -> Iterator[Finding]:
+    name = path.relative_to(root)
+    try:
+        with suppress(FileNotFoundError):
+            rows = read_file(table, path, None if is_thorough else [])
+            if is_thorough and any(home != name for home, _ in layout.split(table, rows.to_pandas())):
+                yield _stray(root, path, "holds rows that belong in another file")
+    except DamagedFileError as error:
+        yield Finding(name, "damaged", f"cannot be read ({error.cause})", _cure(name))
+
+
+def _strays(folder: Path, patterns: Sequence[str], is_deep: bool) -> Iterator[Path]:
+    """Hidden files are left alone: Parquet readers pass over them, and file managers make them."""
+    for path in sorted(folder.glob("[!.]*")):
+        if not patterns:
+            yield from [path] * (path.name != layout.FILE_NAME)
+        elif not re.fullmatch(patterns[0], path.name) or not path.is_dir():
+            yield path
+        elif is_deep or len(patterns) > 1:
+            yield from _strays(path, patterns[1:], is_deep)
+
+
+def _stray(root: Path, path: Path, reason: str) -> Finding:
+    return Finding(path.relative_to(root), "stray", reason, "The tables are whole without it.")
+
+
+def _cure(path: Path) -> str:
+    if any(part.startswith("run_dir=") and part != layout.folder("run", LIVE) for part in path.parts):
+        return "Run that `evagg backtest` again, with --replace."
+    first = last = None
+    if period := re.fullmatch(r"\w+=(\d{4})(?:-(\d\d))?(?:-(\d\d))?", path.parent.name):
+        year, month, day = (int(part) if part else None for part in period.groups())
+        assert year
+        # Files are cut at midnight UTC, which is the evening before in the East.
+        first = date(year, month or 1, day or 1) - DAY
+        last = min(date(year, month or 12, day or monthrange(year, month or 12)[1]), datetime.now(UTC).date())
+    return _CURES.get(path.parts[0], _BACKUP).format(first=first, last=last)
