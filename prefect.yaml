@@ -1,7 +1,11 @@
 # Deployments for a work pool, in place of `evagg serve`. See docs/operations.md.
 # The worker needs evagg installed, EVAGG_CONFIG and PJM_API_KEY set, and the store on a disk with file locks.
 name: evagg
-pull: []
+# Stay in the empty folder that the worker makes for each run. With no step, Prefect would move to the folder
+# that this was deployed from, and take a tasks.py there for evagg's.
+pull:
+  - prefect.deployments.steps.set_working_directory:
+      directory: .
 
 definitions:
   pool: &pool

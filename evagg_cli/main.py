@@ -1,5 +1,7 @@
 """The `evagg` program. Command modules import heavy libraries inside their commands, to start fast."""
 
+import atexit
+import gc
 import os
 import sys
 from typing import Annotated
@@ -7,7 +9,10 @@ from typing import Annotated
 import typer
 
 from evagg_cli import backtest, check, data, demo, fleet, init, orders, query, report, serve, status, steps
+from evagg_cli.prefect_session import runs_flows
 from evagg_core import EvaggError, InputError, __version__
+
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 app = typer.Typer(
     help="Bid parked electric cars into PJM's energy and regulation markets.",
@@ -16,17 +21,17 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(demo.demo)
+app.command()(runs_flows(demo.demo))
 app.command()(init.init)
 app.command("import")(data.import_)
-app.command()(data.ingest)
+app.command()(runs_flows(data.ingest))
 app.command()(fleet.fleet)
-app.command()(steps.plan)
-app.command()(steps.hour)
+app.command()(runs_flows(steps.plan))
+app.command()(runs_flows(steps.hour))
 app.command()(serve.serve)
 app.command()(status.status)
 app.command()(check.check)
-app.command()(backtest.backtest)
+app.command()(runs_flows(backtest.backtest))
 app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
 app.command()(report.report)
 app.command()(orders.rank_orders)
@@ -50,6 +55,11 @@ def _options(
 def main() -> None:
     # The matrices here are tiny, and BLAS threads only fight the worker processes for cores.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # No Python that evagg starts may take a file in the working folder, such as tasks.py, for a module.
+    os.environ["PYTHONSAFEPATH"] = "1"
+    # The libraries' million objects are not garbage, and searching them costs a second at each end.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
     try:
         app()
     except EvaggError as error:

@@ -1,79 +1,107 @@
-"""A Prefect server on loopback that ends with the process that started it, however that ends."""
+"""A Prefect server on loopback, with a password. It ends with its parent process, however that ends."""
 
+import base64
 import os
-import runpy
-import signal
+import secrets
 import socket
 import subprocess
 import sys
-import threading
-import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
-from evagg_core import EvaggError, InputError
+from evagg_core import EvaggError
 
 HOST = "127.0.0.1"
 _START_S = 300
 _STOP_S = 30
 
 
+def prefect_home() -> Path:
+    return Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser().absolute()
+
+
+def new_password() -> str:
+    return f"admin:{secrets.token_urlsafe(24)}"  # Prefect's form, in which the name is part of it
+
+
+@dataclass(frozen=True)
+class Address:
+    port: int
+    password: str = field(repr=False)
+
+    @property
+    def origin(self) -> str:
+        return f"http://{HOST}:{self.port}"
+
+    @property
+    def variables(self) -> dict[str, str]:
+        """Point Prefect's clients here."""
+        return {"PREFECT_API_URL": f"{self.origin}/api", "PREFECT_API_AUTH_STRING": self.password}
+
+    def answers(self, wait_s: float) -> bool:
+        basic = base64.b64encode(self.password.encode()).decode()
+        with (
+            suppress(OSError, HTTPException),
+            closing(HTTPConnection(HOST, self.port, timeout=wait_s)) as connection,
+        ):
+            connection.request("GET", "/api/version", headers={"Authorization": f"Basic {basic}"})
+            return connection.getresponse().status == 200
+        return False
+
+
+def bypass_proxy() -> None:
+    """A proxy set for reaching PJM cannot reach this machine's loopback, and must not see the password."""
+    os.environ["no_proxy"] = ",".join(filter(None, [os.getenv("no_proxy") or os.getenv("NO_PROXY"), HOST]))
+
+
+@dataclass
+class Server:
+    process: subprocess.Popen[bytes]
+    address: Address
+    is_open: bool = False
+
+    def open(self) -> None:
+        """Let it open its database, and return once it answers."""
+        assert self.process.stdin
+        self.is_open = True
+        with suppress(BrokenPipeError):
+            self.process.stdin.write(b"\n")
+        if not self.address.answers(_START_S):
+            raise EvaggError("The Prefect server did not start. Run `prefect server start` to see why.")
+
+    def stop(self) -> None:
+        if self.is_open:  # a kill could leave its database half made
+            self.process.terminate()
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(_STOP_S)
+        self.process.kill()
+        self.process.wait()
+
+
 @contextmanager
-def own_server(port: int) -> Iterator[subprocess.Popen[bytes]]:
-    """Start a server and point PREFECT_API_URL at it. Enter this before importing Prefect."""
+def loading_server(listener: socket.socket, password: str, variables: Mapping[str, str]) -> Iterator[Server]:
+    """Yield at once a server that loads its code, which takes seconds, and changes nothing until opened."""
     import tasks  # noqa: F401  (the server inherits the variables that turn its telemetry off)
 
-    try:
-        socket.create_server((HOST, port)).close()
-    except OSError as error:
-        raise InputError(
-            f"Cannot listen on port {port}: {error.strerror}. Choose another --port, "
-            "or set PREFECT_API_URL to use a Prefect server that is already running."
-        ) from None
-    url = os.environ["PREFECT_API_URL"] = f"http://{HOST}:{port}/api"
-    # A proxy set for reaching PJM cannot reach this machine's loopback.
-    os.environ["no_proxy"] = ",".join(filter(None, [os.getenv("no_proxy") or os.getenv("NO_PROXY"), HOST]))
-    # By default Prefect unpacks its UI into its own package, which a service may not write to.
-    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
-    os.environ.setdefault("PREFECT_SERVER_UI_STATIC_DIRECTORY", str(home / "ui"))
-    # In a session of its own it misses Ctrl-C, and so outlasts the runs that still report to it.
-    server = subprocess.Popen(
-        [sys.executable, "-m", __name__, "server", "start", "--host", HOST, "--port", str(port)],
-        stdin=subprocess.PIPE,
-        stdout=subprocess.DEVNULL,
-        start_new_session=True,
-    )
-    try:
-        _await_health(server, url)
-        yield server
-    finally:
-        server.terminate()
+    address = Address(listener.getsockname()[1], password)
+    defaults = {"PREFECT_SERVER_CORS_ALLOWED_ORIGINS": address.origin}
+    own = address.variables | {"PREFECT_SERVER_API_AUTH_STRING": password}
+    with listener:
+        process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "evagg_cli.prefect_server_main", str(listener.fileno())],
+            env=defaults | dict(os.environ) | own | dict(variables),
+            pass_fds=[listener.fileno()],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            start_new_session=True,  # it then misses Ctrl-C, and outlasts the runs that still report to it
+        )
+    with process:
+        server = Server(process, address)
         try:
-            server.communicate(timeout=_STOP_S)
-        except subprocess.TimeoutExpired:
-            server.kill()
-            server.communicate()
-
-
-def _await_health(server: subprocess.Popen[bytes], url: str) -> None:
-    import requests
-
-    end_s = time.monotonic() + _START_S
-    while server.poll() is None and time.monotonic() < end_s:
-        with suppress(requests.RequestException):
-            if requests.get(f"{url}/health", timeout=5).ok:
-                return
-        time.sleep(0.25)
-    raise EvaggError("The Prefect server did not start. Run `prefect server start` to see why.")
-
-
-def _end_with_parent() -> None:
-    while os.read(sys.stdin.fileno(), 1):  # the pipe closes when the parent is gone
-        pass
-    os.kill(os.getpid(), signal.SIGTERM)
-
-
-if __name__ == "__main__":
-    threading.Thread(target=_end_with_parent, daemon=True).start()
-    runpy.run_module("prefect", run_name="__main__")
+            yield server
+        finally:
+            server.stop()

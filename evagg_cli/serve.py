@@ -13,7 +13,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from evagg_cli.prefect_server import own_server
 from evagg_cli.prefect_session import prefect_session
 from evagg_core import EvaggError, InputError, __version__
 
@@ -31,6 +30,7 @@ def serve(
     ] = 4200,
 ) -> None:
     """Run the flows on their schedules, until stopped. Needs PJM_API_KEY."""
+    from evagg_cli.store_server import store_server
     from evagg_core.errors import StoreError
     from evagg_core.settings.load import config_path
     from evagg_core.store import Store
@@ -46,18 +46,19 @@ def serve(
             if error.__cause__:
                 raise
             raise InputError(f"Another `evagg serve` is running on {store.root}. Stop it first.") from None
-        server = None if os.environ.get("PREFECT_API_URL") else stack.enter_context(own_server(port))
+        # The store names the deployments, so that two stores can share a server.
+        name = f"evagg-{safe_name(str(store.root))[-10:]}"
+        process, where = None, "Using the server in PREFECT_API_URL"
+        if not os.environ.get("PREFECT_API_URL"):
+            server, password_place = stack.enter_context(store_server(store.root, name, port))
+            process = server.process
+            where = f"Prefect's UI is at {server.address.origin}, and its password is in {password_place}"
         os.environ.setdefault("PREFECT_LOGGING_LEVEL", "INFO")
         stack.enter_context(prefect_session())
         from flows import schedules
 
-        where = (
-            f"Prefect's UI is at http://127.0.0.1:{port}" if server else "Using the server in PREFECT_API_URL"
-        )
-        ready = f"evagg {__version__} is serving {len(settings.sites)} site(s). {where}."
-        with _watched(settings, server):
-            # The store names the deployments, so that two stores can share a server.
-            name = f"evagg-{safe_name(str(store.root))[-10:]}"
+        ready = f"evagg {__version__} is serving {len(settings.sites)} site(s). {where}"
+        with _watched(settings, process):
             schedules.serve(settings, str(config) if config else None, name, lambda: print(ready, flush=True))
 
 

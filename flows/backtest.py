@@ -7,8 +7,8 @@ from datetime import date
 from typing import Any
 
 from prefect import flow, get_client
-from prefect.settings import PREFECT_API_URL, temporary_settings
-from prefect.task_runners import ProcessPoolTaskRunner, TaskRunner
+from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
+from prefect.task_runners import TaskRunner
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
@@ -20,6 +20,7 @@ from evagg_core.settings import Settings
 from evagg_core.store import Store
 from tasks.backtest import backtest_batch
 from tasks.settings import run_settings
+from tasks.warm_pool import WarmPool, warm_up
 
 _SITE_DAYS_PER_WORKER = 40  # fewer do not repay the seconds that a process takes to start
 
@@ -40,6 +41,9 @@ def backtest(
     settings = run_settings(config, overrides)
     store = Store(settings.store)
     request = Request(first_day, last_day, settings.sites, run, policies or (), nodes or (), what_if, replace)
+    cases = (len(request.policies) or 1) * (len(request.nodes) or 1) * len(settings.sites)
+    if not settings.dask_address and _workers(settings, cases * (last_day - first_day).days) > 1:
+        warm_up(backtest_batch.fn.__module__)
     runs = check_request(store, request)
     batches = start(store, request, runs, settings.workers or _cores())
 
@@ -60,7 +64,7 @@ def _run(store: Store, batches: Sequence[Batch], settings: Settings) -> Iterator
     if runner is None:
         yield from (backtest_batch(store.root, batch) for batch in batches)
         return
-    with runner, nullcontext() if settings.dask_address else _sharing_the_server():
+    with runner, _hiding_our_server() if settings.dask_address else _sharing_the_server():
         futures = [
             runner.submit(backtest_batch, {"store_root": store.root, "batch": batch}) for batch in batches
         ]
@@ -72,12 +76,23 @@ def _sharing_the_server() -> AbstractContextManager[Any]:
     return temporary_settings({PREFECT_API_URL: str(get_client(sync_client=True).api_url)})
 
 
+def _hiding_our_server() -> AbstractContextManager[Any]:
+    """A cluster cannot reach a server that a command has found or started on this machine's loopback."""
+    url = PREFECT_API_URL.value() or ""
+    if url.startswith("http://127.0.0.1:") and url != os.environ.get("PREFECT_API_URL"):
+        return temporary_settings(restore_defaults={PREFECT_API_URL, PREFECT_API_AUTH_STRING})
+    return nullcontext()
+
+
 def _runner(batches: Sequence[Batch], settings: Settings) -> TaskRunner[Any] | None:
     if settings.dask_address:
         return _dask_runner(settings.dask_address)
-    worthwhile = sum(batch.site_days for batch in batches) // _SITE_DAYS_PER_WORKER
-    workers = min(settings.workers or min(_cores(), worthwhile), len(batches))
-    return ProcessPoolTaskRunner(max_workers=workers) if workers > 1 else None
+    workers = min(_workers(settings, sum(batch.site_days for batch in batches)), len(batches))
+    return WarmPool(max_workers=workers) if workers > 1 else None
+
+
+def _workers(settings: Settings, site_days: int) -> int:
+    return settings.workers or min(_cores(), site_days // _SITE_DAYS_PER_WORKER)
 
 
 def _dask_runner(address: str) -> TaskRunner[Any]:

@@ -6,6 +6,7 @@ from typing import Any
 from prefect import flow
 
 from tasks.live import Results, begin, conclude, run_name
+from tasks.time_limit import end_before_next_run
 
 
 @flow(name="day-ahead", flow_run_name=run_name("day-ahead"), persist_result=False)
@@ -16,4 +17,5 @@ def day_ahead(
 
     Given `now`, it replays that moment, and fetches and sends nothing.
     """
+    end_before_next_run()
     return conclude(begin(now, config, overrides).day_ahead())

@@ -11,6 +11,7 @@ from evagg_core.pjm.due import check_days
 from evagg_core.pjm.ingest import Fetched, IngestError
 from tasks.ingest import backfill, refresh
 from tasks.settings import run_settings
+from tasks.time_limit import end_before_next_run
 
 
 def _run_name() -> str:
@@ -32,6 +33,8 @@ def ingest(
 
     Nodes default to the sites'. The key is read from PJM_API_KEY, and is never a parameter.
     """
+    if first_day is None:
+        end_before_next_run()
     settings = run_settings(config, overrides)
     nodes = nodes or [site.node for site in settings.sites]
     days = check_days(first_day, last_day, force)

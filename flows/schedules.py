@@ -43,14 +43,16 @@ def serve(settings: Settings, config: str | None, name: str, on_ready: Callable[
     runner = Runner(name="evagg", pause_on_shutdown=False, limit=_MOST_RUNS)
     ids: dict[Flow[..., Any], Any] = {}
     for flow, own in schedules(settings).items():
-        deployment: Any = flow.to_deployment(
+        # A run is then handed the flow itself. A deployment's entry point would be looked for in the working
+        # folder first, and can be changed through the server.
+        ids[flow] = runner.add_flow(
+            flow,
             name,
             schedules=list(own),
             parameters={"config": config},
             version=__version__,
             entrypoint_type=EntrypointType.MODULE_PATH,
         )
-        ids[flow] = runner.add_deployment(deployment)
     with get_client(sync_client=True) as client:
         _replace_backlog(client, ids, settings)
     on_ready()

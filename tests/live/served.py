@@ -1,6 +1,7 @@
 """`evagg serve` in a process of its own, on a running clock that the test can move forward."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -13,6 +14,7 @@ from pathlib import Path
 import requests
 
 _LONGEST_WAIT_S = 400
+EVAGG = str(Path(sys.executable).with_name("evagg"))
 
 
 class ShiftedClock:
@@ -47,9 +49,22 @@ def is_listening(port):
 class Served:
     def __init__(self, process, port, log):
         self.process, self.port, self.log = process, port, log
+        self.url = f"http://127.0.0.1:{port}"
+
+    @property
+    def password_file(self):
+        return Path(re.search("its password is in (.+)", self.log.read_text())[1])
+
+    @property
+    def password(self):
+        return self.password_file.read_text().strip()
+
+    def ask(self, kind, password, **headers):
+        auth = password and tuple(password.split(":"))
+        return requests.post(f"{self.url}/api/{kind}/filter", json={}, auth=auth, headers=headers, timeout=60)
 
     def read(self, kind):
-        reply = requests.post(f"http://127.0.0.1:{self.port}/api/{kind}/filter", json={}, timeout=60)
+        reply = self.ask(kind, self.password)
         reply.raise_for_status()
         return reply.json()
 
@@ -76,13 +91,24 @@ class Served:
         return self.process.wait(_LONGEST_WAIT_S)
 
 
+def write_shadowing_modules():
+    """Fill the working folder with a user's own files, named like our modules and like libraries."""
+    Path("flows").mkdir(exist_ok=True)
+    for name in ("tasks", "flows/__init__", "flows/hourly", "pandas", "uvicorn", "random", "signal"):
+        Path(f"{name}.py").write_text(f"raise SystemExit('The user\\'s own {name}.py was imported.')")
+
+
+def own_variables():
+    variables = {name: value for name, value in os.environ.items() if name != "PREFECT_API_URL"}
+    return variables | {"PREFECT_HOME": str(Path("prefect").absolute())}
+
+
 @contextmanager
 def serving(clock, api_url=None):
     port, log = free_port(), Path("serve.log").absolute()
-    variables = {name: value for name, value in os.environ.items() if name != "PREFECT_API_URL"}
-    variables |= {"PREFECT_HOME": str(Path("prefect").absolute()), "PREFECT_RUNNER_POLL_FREQUENCY": "1"}
+    variables = own_variables() | {"PREFECT_RUNNER_POLL_FREQUENCY": "1"}
     variables |= {"PREFECT_API_URL": api_url} if api_url else {}
-    command = [sys.executable, "-m", "evagg_cli", "serve", "--port", str(port)]
+    command = [EVAGG, "serve", "--port", str(port)]
     with log.open("w") as output:
         process = subprocess.Popen(
             command, env=variables | clock.variables, stdout=output, stderr=output, start_new_session=True

@@ -12,6 +12,7 @@ from evagg_core.settings import load_settings
 from evagg_core.store.tables.operations import HEARTBEATS
 from flows.schedules import schedules
 from tests.conftest import ROOT
+from tests.live.served import write_shadowing_modules
 
 
 def test_prefect_yaml_has_the_schedules_that_serve_has_by_default():
@@ -28,7 +29,7 @@ def test_prefect_yaml_has_the_schedules_that_serve_has_by_default():
 @pytest.mark.slow
 def test_a_worker_runs_the_hourly_flow_that_prefect_yaml_deploys(unplanned, prefect_server, monkeypatch):
     def prefect(*arguments):
-        command = [sys.executable, "-m", "prefect", *arguments]
+        command = [sys.executable, "-P", "-m", "prefect", *arguments]
         result = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL)
         assert result.returncode == 0, result.stdout + result.stderr
         return result.stdout + result.stderr
@@ -37,6 +38,7 @@ def test_a_worker_runs_the_hourly_flow_that_prefect_yaml_deploys(unplanned, pref
     monkeypatch.setenv("EVAGG_CONFIG", str(Path("evagg.toml").absolute()))
     prefect("work-pool", "create", "evagg", "--type", "process")
     assert prefect("deploy", "--all").count("successfully created") == 3
+    write_shadowing_modules()
     prefect("deployment", "run", "hourly/evagg")
     log = prefect("worker", "start", "--pool", "evagg", "--run-once")
     assert {"inbox", "bid", "settle"} <= set(unplanned.read(HEARTBEATS)["step"]), log

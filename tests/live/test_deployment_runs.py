@@ -1,5 +1,6 @@
 """A deployment run's parameters cannot point evagg at another place. A Python caller's can."""
 
+import faulthandler
 from pathlib import Path
 from uuid import uuid4
 
@@ -16,6 +17,13 @@ from tasks.settings import run_settings
 from tests.live.world import Hook, write_config
 
 pytestmark = pytest.mark.usefixtures("prefect_server")
+
+
+@pytest.fixture(autouse=True)
+def _outlive_the_run():
+    """A deployment run takes the process for its own, and would end it within the hour."""
+    yield
+    faulthandler.cancel_dump_traceback_later()
 
 
 def run_deployed(deployed, **parameters):

@@ -2,24 +2,35 @@
 
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import threading
 from datetime import UTC, date, datetime
+from pathlib import Path
 
 import pytest
 
 from evagg_cli import serve
-from evagg_core.errors import EvaggError
+from evagg_cli.store_server import find_server, store_server
+from evagg_core.errors import EvaggError, InputError
 from evagg_core.settings import load_settings
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.operations import ALERTS, HEARTBEATS
 from flows.schedules import schedules
 from tests.data_miner import KEY
-from tests.live.served import ShiftedClock, is_listening, serving
+from tests.live.served import (
+    EVAGG,
+    ShiftedClock,
+    is_listening,
+    own_variables,
+    serving,
+    write_shadowing_modules,
+)
 from tests.live.world import SECRET, at, write_config
+from tests.report.browser import chromium
 from tests.support import car, fleet_file, fleet_of
 
 SITE = "<b>lot</b> {a}"
@@ -36,10 +47,33 @@ def plan_an_afternoon(world):
     return clock
 
 
+def check_access(served, store):
+    assert [served.ask("flow_runs", wrong).status_code for wrong in (None, "admin:admin")] == [401, 401]
+    assert served.password_file.stat().st_mode & 0o777 == 0o600
+    for origin, allowed in ((served.url, served.url), ("https://example.com", None)):
+        reply = served.ask("flow_runs", served.password, Origin=origin)
+        assert reply.headers.get("Access-Control-Allow-Origin") == allowed
+    # A temporary server opens this database, with no password if a Python caller starts it.
+    assert not Path("prefect/prefect.db").exists()
+    assert find_server(store.root).port == served.port
+    assert find_server(Path(shutil.copytree(store.root / ".locks", "copy/.locks")).parent) is None
+
+
+def check_a_command_joins_in(served, clock):
+    before = {run["id"] for run in served.read("flow_runs")}
+    variables = own_variables() | clock.variables | {"PREFECT_HOME": str(Path("another-home").absolute())}
+    done = subprocess.run([EVAGG, "plan"], env=variables, capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+    (own,) = (run for run in served.read("flow_runs") if run["id"] not in before and not run["deployment_id"])
+    assert own["state_type"] == "COMPLETED"
+
+
 def test_scheduled_runs_store_a_plan_and_a_bid(unplanned, evagg):
     world = unplanned
     clock = plan_an_afternoon(world)
+    write_shadowing_modules()
     with serving(clock) as served:
+        check_access(served, world.store)
         served.wait_for_runs("ingest 2024-10-29 15:", "hourly 2024-10-29 15:15 EDT")  # these catch up
         assert (len(world.read(PLANS)), len(world.read(BIDS))) == (1, 2)
         second = evagg("serve")
@@ -69,11 +103,14 @@ def test_scheduled_runs_store_a_plan_and_a_bid(unplanned, evagg):
         assert f"{as_text} 2024-10-30 |" in shown["plan"]
         assert f"{as_text} 2024-10-29T21:00:00Z |" in shown["bid"]
         assert f"{as_text} 2024-10-29T19:00:00Z | provisional |" in shown["settlements"]
+        check_a_command_joins_in(served, clock)
         told = json.dumps([served.read(kind) for kind in ("deployments", "flow_runs", "logs")])
 
         assert served.stop() == 0
         assert not is_listening(served.port)
-    assert not [secret for secret in (KEY, SECRET) if secret in told + served.log.read_text()]
+    assert not [
+        secret for secret in (KEY, SECRET, served.password) if secret in told + served.log.read_text()
+    ]
     assert "Traceback" not in served.log.read_text()
 
 
@@ -84,10 +121,13 @@ def test_after_a_kill_the_server_ends_too_and_a_restart_catches_up_with_one_run(
     with serving(clock) as served:
         served.wait_for_runs("ingest", "hourly")
         served.wait_until(lambda: sum(run["auto_scheduled"] for run in served.read("flow_runs")) >= 9)
+        password = served.password
         served.process.kill()
         served.wait_until(lambda: not is_listening(served.port), may_have_ended=True)
+    assert find_server(world.store.root) is None
     clock.set(at("2024-10-29 19:40"))
     with serving(clock) as served:
+        assert served.password == password
         served.wait_for_runs("ingest 2024-10-29 19:4", "hourly 2024-10-29 19:15 EDT")
         assert len([run for run in served.read("flow_runs") if run["start_time"]]) == 4
         assert served.stop() == 0
@@ -104,6 +144,35 @@ def test_it_uses_the_server_in_prefect_api_url_and_stops_on_ctrl_c(unplanned, pr
         os.killpg(served.process.pid, signal.SIGINT)
         assert served.process.wait() == 0
     assert "Using the server in PREFECT_API_URL" in served.log.read_text()
+
+
+@pytest.mark.slow
+def test_the_ui_opens_with_the_operators_own_password(unplanned, monkeypatch):
+    monkeypatch.setenv("PREFECT_SERVER_API_AUTH_STRING", "me:my own")
+    clock = plan_an_afternoon(unplanned)
+    with serving(clock) as served, chromium() as browser:
+        assert "its password is in PREFECT_SERVER_API_AUTH_STRING" in served.log.read_text()
+        served.wait_until(lambda: served.ask("flow_runs", "me:my own").text.count('"Completed"') >= 4)
+        page = browser.new_page()
+        page.route(lambda url: not url.startswith(served.url), lambda route: route.abort())
+        page.goto(served.url)
+        page.fill("input[type=password]", "me:my own")
+        page.keyboard.press("Enter")
+        page.get_by_role("link", name="Runs", exact=True).click()
+        page.get_by_text("hourly 2024-10-29 15:15 EDT").first.wait_for()
+        page.screenshot(path="ui.png")
+
+        variables = own_variables() | {"PREFECT_API_URL": f"{served.url}/api"}
+        refused = subprocess.run([EVAGG, "hour"], env=variables, capture_output=True, text=True)
+        assert (refused.returncode, "PREFECT_API_AUTH_STRING" in refused.stderr) == (2, True)
+        assert served.stop() == 0
+
+
+def test_a_password_that_prefect_cannot_check_is_refused_unseen(store, monkeypatch):
+    monkeypatch.setenv("PREFECT_SERVER_API_AUTH_STRING", "me:pässword")
+    with pytest.raises(InputError, match="ASCII") as caught, store_server(store.root, "name", 0):
+        pass
+    assert "pässword" not in str(caught.value)
 
 
 def test_it_alerts_on_runs_that_never_happen_and_ends_with_its_server(unplanned, monkeypatch):
