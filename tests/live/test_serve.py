@@ -150,11 +150,13 @@ def test_it_uses_the_server_in_prefect_api_url_and_stops_on_ctrl_c(unplanned, pr
 def test_the_ui_opens_with_the_operators_own_password(unplanned, monkeypatch):
     monkeypatch.setenv("PREFECT_SERVER_API_AUTH_STRING", "me:my own")
     clock = plan_an_afternoon(unplanned)
+    write_shadowing_modules()
     with serving(clock) as served, chromium() as browser:
         assert "its password is in PREFECT_SERVER_API_AUTH_STRING" in served.log.read_text()
         served.wait_until(lambda: served.ask("flow_runs", "me:my own").text.count('"Completed"') >= 4)
         page = browser.new_page()
         page.route(lambda url: not url.startswith(served.url), lambda route: route.abort())
+        page.clock.set_system_time(clock.now())  # the UI lists only recent runs
         page.goto(served.url)
         page.fill("input[type=password]", "me:my own")
         page.keyboard.press("Enter")

@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import chdir
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +15,8 @@ from distributed import Client, LocalCluster
 from evagg_core.fleet.generate import generate_fleet
 from evagg_core.store.tables.decisions import BIDS, FORECASTS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES, SETTLEMENTS
+from tests.conftest import ROOT
+from tests.live.served import EVAGG, own_variables, write_shadowing_modules
 from tests.support import NODE, fleet_file
 
 PERIOD = ("--from", "2018-03-28", "--to", "2018-04-03")
@@ -57,3 +60,17 @@ def test_a_dask_cluster_whose_worker_is_killed_midway(market_store, local_run):
             assert len(market_store.read(DAYS, run="dask")) < 5 * len(NAMES)
             assert run.wait(timeout=300) == 0
     assert_same_as_local(market_store, "dask")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_dask", [False, True])
+def test_workers_of_a_command_on_its_temporary_server(market_store, local_run, is_dask):
+    write_shadowing_modules()
+    command = [EVAGG, "backtest", *PERIOD, "--run", "own", "--workers", "2"]
+    shape = {"n_workers": int(is_dask), "host": "127.0.0.1", "dashboard_address": None}
+    with chdir(ROOT), LocalCluster(**shape) as cluster:
+        variables = own_variables() | {"EVAGG_DASK_ADDRESS": cluster.scheduler_address * is_dask}
+        variables["PREFECT_HOME"] = str(market_store.root.with_name("prefect"))
+        done = subprocess.run(command, cwd=market_store.root.parent, env=variables, capture_output=True)
+    assert (done.returncode, b"Traceback" in done.stderr) == (0, False), done.stderr.decode()
+    assert_same_as_local(market_store, "own")
