@@ -7,6 +7,7 @@ import logging
 import re
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -69,11 +70,16 @@ def grids(path: Path) -> Iterator[Grid]:
             continue
         encoding = encoding_of(member.content)
         start = member.content[:4096].decode(encoding, "replace").lstrip(PADDING)
-        if start.startswith(("%PDF", "<")) or "\x00" in start.rstrip(PADDING):
+        if start.startswith(("%PDF", "<")) or _is_binary(start.rstrip(PADDING)):
             raise InputError(
                 f"{member.name} is not CSV, JSON or a workbook, nor Parquet. Export the table as one of them."
             )
         yield _Records(member, encoding) if re.match(r"\{|\[\s*[{\]]", start) else _Lines(member, encoding)
+
+
+def _is_binary(start: str) -> bool:
+    """A logger that loses power leaves a run of NULs in a file that is otherwise text."""
+    return "\x00" in start and len(re.findall(r"[\x00-\x08\x0e-\x1a]+", start)) > max(1, len(start) // 100)
 
 
 def read_table(
@@ -265,10 +271,8 @@ class _Tab(Grid):
 
     @cached_property
     def _cells(self) -> np.ndarray:
-        try:
+        with _explained(f"{self.name} is damaged", "Check its dates, then save or download it again."):
             rows = self._book.get_sheet_by_name(self.tab).to_python(skip_empty_area=False)
-        except CalamineError as error:
-            raise InputError(f"{self.name} is damaged ({error}). Save or download it again.") from None
         return np.array(rows, dtype=object)
 
     def heads(self) -> Iterator[Head]:
@@ -280,11 +284,21 @@ class _Tab(Grid):
         return Sheet(self.name, header, list(self._cells[first:].T), np.arange(first, len(self._cells)) + 1)
 
 
-def _tabs(member: Member) -> Iterator[Grid]:
+@contextmanager
+def _explained(problem: str, cure: str) -> Iterator[None]:
     try:
+        yield
+    except BaseException as error:
+        # A panic in calamine's Rust is no Exception, and its class cannot be imported.
+        is_panic = type(error).__name__ == "PanicException"
+        if is_panic or isinstance(error, CalamineError | OverflowError | ValueError):
+            raise InputError(f"{problem} ({error}). {cure}") from None
+        raise
+
+
+def _tabs(member: Member) -> Iterator[Grid]:
+    with _explained(f"{member.name} cannot be opened", "Save it as a plain xlsx."):
         book = CalamineWorkbook.from_filelike(io.BytesIO(member.content))
-    except CalamineError as error:
-        raise InputError(f"{member.name} cannot be opened ({error}). Save it as a plain xlsx.") from None
     for tab in book.sheets_metadata:
         if tab.typ == SheetTypeEnum.WorkSheet and tab.visible == SheetVisibleEnum.Visible:
             yield _Tab(member, book, tab.name)

@@ -16,6 +16,7 @@ _SPELLED = {
     ".": r"[+-]?(\d*|[1-9]\d{0,2}(,\d{3})+)(\.\d*)?([eE][+-]?\d+)?",
     ",": r"[+-]?(\d*|[1-9]\d{0,2}(\.\d{3})+)(,\d*)?([eE][+-]?\d+)?",
 }
+_AS_GOOD_AS_INFINITE = 1e100  # programs write the largest float for no value, and sums of it overflow
 _NOT_A_NUMBER = "which is not a finite number. Write it like 12.5."
 
 
@@ -36,7 +37,7 @@ def stored(cells: np.ndarray | pd.Series) -> np.ndarray | None:
         values = cells.astype(float)
     except OverflowError:
         return None
-    return values if (np.isfinite(values) | is_blank).all() else None
+    return values if ((np.abs(values) < _AS_GOOD_AS_INFINITE) | is_blank).all() else None
 
 
 def parse(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, fault: Fault) -> np.ndarray:
@@ -49,8 +50,9 @@ def parse(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, f
         fault.reject(~is_blank & ~is_number, _NOT_A_NUMBER)
         is_blank = ~is_number
     values = np.array(pa.array(texts.mask(is_blank)).cast(pa.float64()), dtype=float)
-    fault.reject(np.isinf(values), _NOT_A_NUMBER)
-    return np.where(np.isinf(values), np.nan, values)
+    is_infinite = np.abs(values) >= _AS_GOOD_AS_INFINITE
+    fault.reject(is_infinite, _NOT_A_NUMBER)
+    return np.where(is_infinite, np.nan, values)
 
 
 def _respell(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, fault: Fault) -> pd.Series:
@@ -70,8 +72,8 @@ def _respell(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool
         )
         texts, mark = texts.mask(is_unclear, ""), "."
     problem = f"which is not a number with {mark!r} for decimals, as the file's others are. Correct it."
-    is_misspelt = ~texts.str.fullmatch(_SPELLED[mark]) & texts.str.contains(r"\d[.,]|[.,]\d")
-    fault.reject(is_misspelt, problem)
+    is_misspelt = ~texts.str.fullmatch(_SPELLED[mark])
+    fault.reject(is_misspelt & texts.str.fullmatch(r"[+-]?[\d.,]+"), problem)
     return texts.mask(is_misspelt, "").str.replace("," if mark == "." else ".", "").str.replace(",", ".")
 
 

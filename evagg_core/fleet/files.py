@@ -59,6 +59,8 @@ def read_numbers(sheet: Sheet) -> dict[str, np.ndarray]:
     columns = {}
     for name, (low, high) in _RANGES.items():
         if name in sheet.columns:
+            if name.endswith("_pct"):
+                sheet = _without_percent_signs(sheet, name)
             values = columns[name] = sheet.numbers(name, allow_blank=name in OPTIONAL_COLUMNS)
             _check_range(sheet, name, values, low, high)
     # A logged session that filled its battery starts all but empty.
@@ -71,6 +73,13 @@ def read_numbers(sheet: Sheet) -> dict[str, np.ndarray]:
 
 def refuse(sheet: Sheet, is_bad: pd.Series | np.ndarray, message: str) -> None:
     sheet.reject(is_bad, message)
+
+
+def _without_percent_signs(sheet: Sheet, name: str) -> Sheet:
+    texts = sheet.spellings(name)
+    if not texts.str.endswith("%").any():
+        return sheet
+    return sheet.rewritten(name, texts.str.replace("(\\d)[ \u00a0\u202f]?%$", r"\1", regex=True))
 
 
 def _check_range(sheet: Sheet, name: str, values: np.ndarray, low: float, high: float) -> None:

@@ -17,7 +17,6 @@ LARGEST_SESSION_KWH = 1000
 
 _KWH_PER_UNIT = {"kwh": 1.0, "wh": 0.001, "mwh": 1000.0}
 _LEAST_PLAUSIBLE_KWH = 0.2  # for a log's largest session
-_LARGEST_READING = 1e15  # far past any meter, and safe to scale and subtract
 
 
 @dataclass(frozen=True)
@@ -69,7 +68,7 @@ def _in_kwh(sheet: Sheet, column: str, given_unit: str | None, usual_unit: str) 
         unit = "".join(named.groups("")).replace("_", "") if named else usual_unit
     # Some programs change unit with the size: 950 Wh, then 1.2 kWh.
     units = units.mask(units.isna() | (units == unit), given_unit or unit)
-    values = sheet.numbers(column, allow_blank=True).clip(-_LARGEST_READING, _LARGEST_READING)
+    values = sheet.numbers(column, allow_blank=True)
     return values * units.map(_KWH_PER_UNIT).to_numpy(float), given_unit or unit
 
 

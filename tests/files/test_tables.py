@@ -82,6 +82,16 @@ def test_a_workbook_in_a_zip_keeps_its_row_numbers(read, tmp_path):
         sheet.numbers("a")
 
 
+@pytest.mark.parametrize("days", [1e11, -1e308])
+def test_a_workbook_with_an_impossible_time_is_explained(read, tmp_path, days):
+    book = openpyxl.Workbook()
+    book.active.append(["a"])
+    book.active.cell(2, 1, days).number_format = "[h]:mm:ss"
+    book.save(tmp_path / "times.xlsx")
+    with pytest.raises(InputError, match="is damaged"):
+        read((tmp_path / "times.xlsx").read_bytes())
+
+
 def test_an_assumed_code_page_is_announced(read, caplog):
     read("a\nZoë\n".encode("cp1252")).texts("a")
     assert "save the file as UTF-8" in caplog.text
@@ -98,8 +108,11 @@ def test_an_assumed_code_page_is_announced(read, caplog):
         ('a,b\n1,"2\n3,4\n5,6\n', "row 2: .* quotation marks"),
         ("a,b\n1,2\n,3\n", "row 3: a is blank"),
         ("a\n1\nNaN\n", "row 3: a is 'NaN'"),
+        ('[{"a": 1.7e308}]', "not a finite number"),
         ("a\n1e999\n", "not a finite number"),
         ('[{"a": true}]', "item 1: a is 'True'"),
+        ("a\n1.5\n2.5-\n", "row 3: a is '2.5-', which is not a finite number"),
+        (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR\0\0\1", "not CSV, JSON or a workbook"),
         ("a\n50%\n", "not a finite number"),
         (column("1,234"), "decimals or thousands"),
         (column("1.234"), "decimals or thousands"),

@@ -50,6 +50,7 @@ def test_a_spreadsheets_copies_are_the_same_fleet():
     cars = [car("a", soc=40.5), car("b", power=7.2)]
     expected = read(*cars).fleet_id
     pd.DataFrame(cars).to_json("fleet.json", orient="records")
+    pd.DataFrame(cars).to_parquet("fleet.parquet")
     with xlsxwriter.Workbook("fleet.xlsx") as book:
         sheet = book.add_worksheet()
         header = [name.replace("_", " ").title() for name in cars[0]]
@@ -57,6 +58,8 @@ def test_a_spreadsheets_copies_are_the_same_fleet():
             sheet.write_row(number, 0, cells)
     assert read(*cars, sep=";", decimal=",", encoding="utf-16").fleet_id == expected
     assert [read_fleet(Path(name)).fleet_id for name in ("fleet.json", "fleet.xlsx")] == [expected] * 2
+    assert read_fleet(Path("fleet.parquet")).fleet_id == expected
+    assert read(car("a", soc="40.5%"), car("b", power="\uff17.\uff12")).fleet_id == expected
     assert read(cars[0], car("b", power=7.3)).fleet_id != expected
 
 

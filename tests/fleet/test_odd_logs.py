@@ -38,7 +38,7 @@ def arrivals(fleet):
             )
         ),
         ("2024-05-14 08:30,2024-05-14 16:30,NaN", "for a blank time or energy"),
-        ("2024-05-14 08:30,2024-05-14 16:30,1e300", "for over 1,000 kWh"),
+        ("2024-05-14 08:30,2024-05-14 16:30,1e30", "for over 1,000 kWh"),
         ("2036-02-07 06:28,2036-02-07 09:00,4", "for a date far from the rest"),
     ],
 )
@@ -61,6 +61,7 @@ def test_an_unusable_row_is_left_out_counted_and_named(build, row, cause):
         ("2024-05-14 08:30,2024-05-14 16:30,12,5", "it has 4 cells"),
         ("2024-05-14 08:30,12", "it has 2 cells"),
         ('2024-05-14 08:30,"2024-05-14 16:30,12', "a quoted cell runs on"),
+        ("2024-05-14 08:30,2024-05\0\0\0 16:30,12", "departure is '2024-05\\x00"),
         ("Total,,18", "arrival is 'Total'"),
     ],
 )
