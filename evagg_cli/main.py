@@ -8,7 +8,21 @@ from typing import Annotated
 
 import typer
 
-from evagg_cli import backtest, check, data, demo, fleet, init, orders, query, report, serve, status, steps
+from evagg_cli import (
+    backtest,
+    bill,
+    check,
+    data,
+    demo,
+    fleet,
+    init,
+    orders,
+    query,
+    report,
+    serve,
+    status,
+    steps,
+)
 from evagg_cli.prefect_session import runs_flows
 from evagg_core import EvaggError, InputError, __version__
 
@@ -34,6 +48,7 @@ app.command()(check.check)
 app.command()(runs_flows(backtest.backtest))
 app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
 app.command()(report.report)
+app.command()(bill.bill)
 app.command()(orders.rank_orders)
 
 

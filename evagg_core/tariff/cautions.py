@@ -1,0 +1,56 @@
+"""Why a bill worked out here may differ from the utility's."""
+
+from collections.abc import Iterator
+from datetime import date
+
+import pandas as pd
+
+from evagg_core.tariff.load import Load
+from evagg_core.tariff.tariff import Tariff
+
+_LEAST_SUPPLY_USD_KWH = 0.02  # below what wholesale energy alone costs over a year
+
+
+def rate_cautions(tariff: Tariff, today: date) -> Iterator[str]:
+    yield from tariff.notes
+    if tariff.last_day and tariff.last_day < today:
+        yield f"The rate expired on {tariff.last_day}. For today's prices, download the one that replaced it."
+    cure = "Add your supplier's price to each energy tier's adj."
+    dearest_usd_kwh = max(tier.price_usd for period in tariff.energy for tier in period.tiers)
+    if tariff.service.lower() == "delivery":
+        yield f"The rate is for delivery only, so the bill lacks the energy's supply. {cure}"
+    elif tariff.service.lower() == "energy":
+        yield "The rate is for supply only, so the bill lacks delivery. Add your utility's charges to it."
+    elif dearest_usd_kwh + max(tariff.fuel_usd_kwh) < _LEAST_SUPPLY_USD_KWH:
+        yield f"Energy is under ${_LEAST_SUPPLY_USD_KWH}/kWh, so the rate may be for delivery only. {cure}"
+
+
+def bill_cautions(tariff: Tariff, load: Load) -> Iterator[str]:
+    """For a load that is billed with no earlier peaks."""
+    starts = load.power_kw.dropna().index.tz_convert(tariff.zone)
+    first, end = starts[0], starts[-1] + load.step
+    last = end - pd.Timedelta(seconds=1)
+    parts = [
+        f"{month:%Y-%m}" for month, edge in ((first, first), (last, end)) if f"{edge:%d %H%M}" != "01 0000"
+    ]
+    if parts:
+        yield (
+            f"The load covers only part of {' and '.join(dict.fromkeys(parts))}. "
+            "Monthly fixed, minimum and demand charges are not prorated."
+        )
+    if tariff.first_day and first.date() < tariff.first_day:
+        yield f"The load begins before the rate did, on {tariff.first_day}."
+    if load.step > tariff.window and (tariff.demand or tariff.has_blocks):
+        yield (
+            f"Demand is billed over {tariff.window_minutes} minutes, and the load's readings are longer. "
+            "The real peaks may be higher."
+        )
+    if tariff.ratchet:
+        yield f"The rate's ratchet sees no peak before {first:%Y-%m}, so the first bills may be too low."
+    if tariff.minimum.usd_year:
+        yield "The yearly minimum charge is priced in December, if the load has all 12 months of the year."
+    if (load.power_kw < 0).any():
+        if not any(period.sell_usd_kwh for period in tariff.energy):
+            yield "The load exports, and the rate has no sell price, so exports earn nothing."
+        if tariff.export_rules:
+            yield f"Not priced: the rate's rules for exports ({tariff.export_rules})."

@@ -1,0 +1,165 @@
+"""A retail rate as a value, and what one more kWh or kW costs on it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import date, timedelta
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel, ConfigDict
+
+from evagg_core.clock import EASTERN
+
+# A schedule has an entry for each slot: the 24 hours of each month's weekdays, then of its weekends.
+SLOTS = 2 * 12 * 24
+BLOCKS = "energy blocks"
+
+
+class _Value(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+
+class Tier(_Value):
+    price_usd: float  # for each kWh or kW
+    up_to: float | None = None  # counted from zero, and unbounded in the last tier
+    is_per_kw: bool = False  # `up_to` is for each kW of billing demand
+    is_per_day: bool = False
+
+
+class Tiered(_Value):
+    tiers: tuple[Tier, ...]
+
+    def cost_usd(self, amount: float, demand_kw: float = 0, days: int = 1) -> float:
+        within = np.diff(np.minimum(self._bounds(demand_kw, days), amount), prepend=0)
+        return float(within @ [tier.price_usd for tier in self.tiers])
+
+    def marginal_usd(self, amount: float, demand_kw: float = 0, days: int = 1) -> float:
+        return self.tiers[np.searchsorted(self._bounds(demand_kw, days), amount, side="right")].price_usd
+
+    def _bounds(self, demand_kw: float, days: int) -> np.ndarray:
+        bounds = [
+            (tier.up_to or 0) * (demand_kw if tier.is_per_kw else 1) * (days if tier.is_per_day else 1)
+            for tier in self.tiers[:-1]
+        ]
+        return np.maximum.accumulate([*bounds, np.inf])
+
+
+class EnergyPeriod(Tiered):
+    sell_usd_kwh: float = 0
+
+
+class DemandCharge(Tiered):
+    name: str
+    slots: tuple[int, ...]
+    is_flat: bool  # it is on the month's billing demand, which a ratchet can raise
+    is_per_day: bool = False
+
+
+class Ratchet(_Value):
+    share: float
+    months_back: int
+    calendar_months: tuple[int, ...]  # whose peaks count, from 1
+
+
+class Amount(_Value):
+    usd_day: float = 0
+    usd_month: float = 0
+    usd_year: float = 0
+
+
+@dataclass(frozen=True, eq=False)
+class DemandPrice:
+    name: str
+    usd_kw: float  # on each month's highest demand among the intervals covered
+    is_covered: np.ndarray
+    is_ratcheted: bool  # demand up to `Tariff.ratchet_kw` is paid for already
+
+
+@dataclass(frozen=True, eq=False)
+class Prices:
+    energy_usd_kwh: np.ndarray
+    sell_usd_kwh: np.ndarray
+    demand: tuple[DemandPrice, ...]
+
+
+class Tariff(_Value):
+    name: str = ""
+    zone: str = EASTERN.key  # of the site's clock, which the schedules and months follow
+    energy: tuple[EnergyPeriod, ...]
+    energy_schedule: tuple[int, ...]
+    fuel_usd_kwh: tuple[float, ...] = (0,) * 12  # added in each calendar month
+    demand: tuple[DemandCharge, ...] = ()
+    window_minutes: int = 15
+    ratchet: Ratchet | None = None
+    fixed: Amount = Amount()
+    minimum: Amount = Amount()
+    service: str = ""
+    export_rules: str = ""
+    first_day: date | None = None
+    last_day: date | None = None
+    notes: tuple[str, ...] = ()  # what the rate's file holds that is not priced, or had to be assumed
+
+    def to_json(self) -> str:
+        return self.model_dump_json()
+
+    @classmethod
+    def from_json(cls, text: str) -> "Tariff":
+        return cls.model_validate_json(text)
+
+    @property
+    def window(self) -> timedelta:
+        return timedelta(minutes=self.window_minutes)
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether billing demand sizes the energy tiers."""
+        return any(tier.is_per_kw for period in self.energy for tier in period.tiers[:-1])
+
+    def ratchet_kw(self, month: str, peaks_kw: Mapping[str, float]) -> float:
+        """Return the least billing demand that earlier peaks leave a month. Months are like 2018-06."""
+        if self.ratchet is None:
+            return 0.0
+        number = int(month[:4]) * 12 + int(month[5:]) - 1
+        earlier = (divmod(number - back, 12) for back in range(1, self.ratchet.months_back + 1))
+        counted = [
+            f"{year}-{index + 1:02}" for year, index in earlier if index + 1 in self.ratchet.calendar_months
+        ]
+        return self.ratchet.share * max((peaks_kw.get(name, 0.0) for name in counted), default=0.0)
+
+    def prices(self, starts_utc: pd.DatetimeIndex, month_kwh: float = 0, peak_kw: float = 0) -> Prices:
+        """Return marginal prices for intervals that each lie within an hour.
+
+        Tiers are those of a month that ends with `month_kwh` bought and a billing demand of `peak_kw`.
+        Demand charges that cover none of the intervals are left out. Monthly sums are the first interval's.
+        """
+        walls = starts_utc.tz_convert(self.zone).tz_localize(None)
+        slots, days = slots_of(walls), walls[0].days_in_month if len(walls) else 0
+        periods = np.array(self.energy_schedule)[slots]
+        buy_usd_kwh = np.array([period.marginal_usd(month_kwh, peak_kw, days) for period in self.energy])
+        demand = [
+            DemandPrice(
+                c.name, c.marginal_usd(peak_kw) * (days if c.is_per_day else 1), is_covered, c.is_flat
+            )
+            for c in self.demand
+            if (is_covered := np.isin(slots, c.slots)).any()
+        ]
+        if self.has_blocks and len(slots):
+            # A higher peak widens the dear first blocks, which acts as one more demand charge.
+            rises_usd = np.array(
+                [
+                    p.cost_usd(month_kwh, peak_kw + 1, days) - p.cost_usd(month_kwh, peak_kw, days)
+                    for p in self.energy
+                ]
+            )
+            demand.append(
+                DemandPrice(BLOCKS, float(rises_usd[periods].mean()), np.ones(len(slots), bool), True)
+            )
+        return Prices(
+            buy_usd_kwh[periods] + np.array(self.fuel_usd_kwh)[walls.month - 1],
+            np.array([period.sell_usd_kwh for period in self.energy])[periods],
+            tuple(demand),
+        )
+
+
+def slots_of(walls: pd.DatetimeIndex) -> np.ndarray:
+    return np.asarray((walls.day_of_week >= 5) * (SLOTS // 2) + (walls.month - 1) * 24 + walls.hour)
