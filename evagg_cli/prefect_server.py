@@ -84,8 +84,6 @@ class Server:
 @contextmanager
 def loading_server(listener: socket.socket, password: str, variables: Mapping[str, str]) -> Iterator[Server]:
     """Yield at once a server that loads its code, which takes seconds, and changes nothing until opened."""
-    import tasks  # noqa: F401  (the server inherits the variables that turn its telemetry off)
-
     address = Address(listener.getsockname()[1], password)
     defaults = {"PREFECT_SERVER_CORS_ALLOWED_ORIGINS": address.origin}
     own = address.variables | {"PREFECT_SERVER_API_AUTH_STRING": password}

@@ -7,6 +7,8 @@ import socket
 import sys
 import threading
 
+import tasks  # noqa: F401  (turns Prefect's telemetry off)
+
 
 def _end_with_parent() -> None:
     while os.read(sys.stdin.fileno(), 1):  # the pipe closes when the parent is gone
