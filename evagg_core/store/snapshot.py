@@ -38,7 +38,7 @@ def snapshot(store: Store, tables: Sequence[Table]) -> Iterator[tuple[Path, Copi
             _sweep(Path(gettempdir()))
             folder = Path(stack.enter_context(TemporaryDirectory(prefix=_PREFIX)))
             stack.enter_context(FileLock(folder / _HELD))
-            copies = _copy_one_moment(store, tables, folder)
+            copies = _copy_one_moment(store, tables, folder) if store.root.exists() else {}
         except OSError as error:
             raise EvaggError(
                 f"Cannot copy the tables of {store.root} to a temporary folder: {error}. "
