@@ -8,8 +8,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.harness import ROOT, shared_data
+from evagg_core.pjm.importing import import_files
 from evagg_core.store import Store
-from tasks.importing import import_files
 
 FLEET = ROOT / "tests" / "fixtures" / "fleet-200.csv"
 

@@ -15,19 +15,19 @@ import pandas as pd
 
 from benchmarks._years import FLEET
 from benchmarks.harness import Result, seconds
+from evagg_core.backtest.batch import Batch, run_batch
 from evagg_core.clock import DAY, HOUR, local_time, plan_time, working_days
-from evagg_core.live.run import Run
-from evagg_core.operation.backtest import Batch, run_batch
-from evagg_core.operation.desk import Desk
+from evagg_core.day.config import SiteConfig
+from evagg_core.market.synthetic import synthetic_market, write_downloads
+from evagg_core.pjm.importing import import_files
 from evagg_core.settings import Settings, load_settings
 from evagg_core.store import Store, tables
 from evagg_core.store.schema import DATE, TIME, Table
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.market import SIGNAL_SAMPLES
 from evagg_core.store.tables.setup import LIVE
-from evagg_core.synthetic import synthetic_market, write_downloads
-from tasks.importing import import_files
 from tests.data_miner import KEY, DataMinerStandIn, SettableClock
+from tests.live.inline import run_inline
 from tests.live.world import Hook, signal_csv
 
 _TODAY = date(2024, 10, 29)
@@ -52,7 +52,7 @@ def run() -> list[Result]:
         sites = {name: _settings(Path(folder, name), addresses) for name in _QUARTERS}
         for name, settings in sites.items():
             _fill(settings, market, _QUARTERS[name])
-            _check(Run(settings, clock).day_ahead().failures)
+            _check(run_inline("day_ahead", settings, clock).failures)
 
         times_s: dict[str, list[float]] = {name: [] for name in sites}
         for hour in _RUN_HOURS:
@@ -84,10 +84,10 @@ def _fill(settings: Settings, market: pd.DataFrame, quarters: int) -> None:
     minutes = pd.date_range(local_time(first), local_time(_TODAY), freq="min", inclusive="left")
     store.write({SIGNAL_SAMPLES: pd.DataFrame({"time_utc": minutes, "value": 0.0})})
 
-    desk = Desk.of(LIVE, settings.sites[0])
-    store.write(desk.setup_rows())
+    config = SiteConfig.of(LIVE, settings.sites[0])
+    store.write(config.setup_rows())
     days = working_days(max(_TODAY - _QUARTER, first + _FIRST_HISTORY), _TODAY - DAY)
-    run_batch(store, Batch(((LIVE, desk.site, desk.config_id),), {day: day for day in days}, False))
+    run_batch(store, Batch(((LIVE, config.site, config.config_id),), {day: day for day in days}, False))
     for table in tables.ALL:
         if "run" in table.key and len(rows := store.read(table)):
             for quarter in range(1, quarters):
@@ -109,10 +109,7 @@ def _hourly_s(settings: Settings, clock: SettableClock, now: datetime) -> float:
     telemetry.write_text(signal_csv(now.replace(minute=0) - HOUR))
     os.utime(telemetry, (0, 0))  # the inbox waits on a file that has just changed
     clock.set(now)
-    hourly = Run(settings, clock)
-    taken_s = seconds(hourly.hourly)
-    _check([error for error in hourly.outcome.errors.values() if error])
-    return taken_s
+    return seconds(lambda: _check(run_inline("hourly", settings, clock).failures))
 
 
 def _check(errors: list[object]) -> None:

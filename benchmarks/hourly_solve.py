@@ -8,13 +8,11 @@ import numpy as np
 
 from benchmarks._years import FLEET
 from benchmarks.harness import Result, SkippedError, seconds
-from evagg_core.bidding import policies
 from evagg_core.bidding.limits import make_limits
 from evagg_core.bidding.solve import solve
+from evagg_core.day.bid import bid_hour
 from evagg_core.fleet.files import read_fleet
-from evagg_core.operation.hourly import bid_hour
-from evagg_core.operation.lots import make_lot
-from tests.days import day_prices, desk_of, view_of
+from tests.days import config_of, day_prices, forecast_of
 from tests.support import TUESDAY
 
 _ROUNDS, _REPEATS = 7, 41
@@ -23,17 +21,17 @@ _ROUNDS, _REPEATS = 7, 41
 def run() -> list[Result]:
     rng = np.random.default_rng(0)
     prices = day_prices(rt_lmp=rng.uniform(20, 60, 24), rmccp=rng.uniform(10, 50, 24))
-    desk = desk_of(read_fleet(FLEET), rules="paper", policy="paper")
-    terms, view = desk.terms, view_of(prices, 7)
-    lot = make_lot(desk.fleet.at(750), terms, TUESDAY, is_certain=True)
-    limits = make_limits(lot.pool_from(7, lot.start_kwh), terms.margin, terms.efficiency, 0)
-    stakes = policies.make_stakes(prices, terms, desk.two_way_share)
+    config = config_of(read_fleet(FLEET), rules="paper", policy="paper")
+    settings, forecast = config.settings, forecast_of(prices, 7)
+    lot = config.lot(config.fleet.at(750), TUESDAY, is_certain=True)
+    limits = make_limits(lot.battery_from(7, lot.start_kwh), settings.margin, settings.efficiency, 0)
+    coefficients = config.coefficients(prices)
 
     ours_s, highs_s, pypsa_s = [], [], []
     for _ in range(_ROUNDS):
-        ours_s.append(seconds(lambda: bid_hour(desk, lot, {}, view, 7), _REPEATS))
-        highs_s.append(statistics.median(solve(limits, stakes, 10).highs_s for _ in range(_REPEATS)))
-        pypsa_s.append(_pypsa_s(prices.rt_lmp[terms.hours]))
+        ours_s.append(seconds(lambda: bid_hour(config, lot, {}, forecast, 7), _REPEATS))
+        highs_s.append(statistics.median(solve(limits, coefficients, 10).highs_s for _ in range(_REPEATS)))
+        pypsa_s.append(_pypsa_s(prices.rt_lmp[settings.hours]))
     ours_ms, highs_ms, pypsa_ms = (1000 * statistics.median(each) for each in (ours_s, highs_s, pypsa_s))
     return [
         Result("an hourly re-solve / HiGHS's own solve time", ours_ms, highs_ms, "ms", at_most=10),

@@ -12,16 +12,16 @@ import xlsxwriter
 from python_calamine import CalamineWorkbook
 
 from benchmarks.harness import ROOT, Result, seconds
+from evagg_core.pjm.importing import import_files
 from evagg_core.store import Store
 from evagg_core.store.tables.market import SIGNAL_SAMPLES
-from tasks.importing import import_files
 
 _DAYS, _ROWS = 31, 43_200
 _ROUNDS = 5
 _PEAK_MEMORY = """
 import sys
 from pathlib import Path
-from tasks.importing import Store, import_files
+from evagg_core.pjm.importing import Store, import_files
 import_files(Store(Path(sys.argv[1])), [Path(name) for name in sys.argv[2:]])
 print(next(line.split()[1] for line in open("/proc/self/status") if line.startswith("VmHWM")))
 """

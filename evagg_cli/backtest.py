@@ -35,8 +35,8 @@ def backtest(
     as_json: options.AsJson = False,
 ) -> None:
     """Plan, bid and settle past days. Run it again to resume."""
+    from evagg_core.backtest.runs import Request, check_request
     from evagg_core.clock import parse_day
-    from evagg_core.operation.runs import Request, check_request
     from evagg_core.settings import load_settings
     from evagg_core.store import Store
 
@@ -59,7 +59,7 @@ def backtest(
 
 def print_summaries(summaries: list[dict[str, Any]]) -> None:
     from evagg_cli.tables import print_table
-    from evagg_core.operation.summary import dollars, percent
+    from evagg_core.text import dollars, percent
 
     def share(value: float | None) -> str:
         return "-" if value is None else percent(value)
@@ -94,7 +94,7 @@ def print_summaries(summaries: list[dict[str, Any]]) -> None:
 
 
 def _notes(summary: dict[str, Any]) -> list[str]:
-    from evagg_core.operation.summary import dollars
+    from evagg_core.text import dollars
 
     notes = [
         f"Shortfall: {summary['shortfall_kwh']:,.1f} kWh avoidable, "

@@ -30,9 +30,9 @@ def import_(
     """Store downloaded price, mileage and signal files. If any is bad, nothing is stored."""
     from evagg_core.clock import local_day
     from evagg_core.files.grid import listed
+    from evagg_core.pjm.importing import import_files
     from evagg_core.settings import load_settings
     from evagg_core.store import Store
-    from tasks.importing import import_files
 
     zone = _zone(timezone) if timezone else None
     imported = import_files(Store(load_settings().store), files, zone=zone, progress=_say)

@@ -22,11 +22,11 @@ def demo(
     folder: Annotated[Path, typer.Option(help="Where the demo keeps its own store.")] = Path("evagg-demo"),
 ) -> None:
     """Backtest a synthetic market, and write a report."""
+    from evagg_core.market.synthetic import NODE, synthetic_market, write_downloads
+    from evagg_core.pjm.importing import import_files
     from evagg_core.report import write_report
     from evagg_core.settings.base import PREFIX
     from evagg_core.store import Store
-    from evagg_core.synthetic import NODE, synthetic_market, write_downloads
-    from tasks.importing import import_files
 
     # A real site's fleet, store or cluster has no place in the demo.
     for name in [name for name in os.environ if name.startswith(PREFIX)]:

@@ -77,7 +77,7 @@ def fleet(
     for_generator, for_log = _given(cars=cars, seed=seed), _given(departure_soc_pct=departure_soc_pct)
     if output is not None:
         _check_output(output, log)
-    terms = load_settings().sites[0]
+    settings = load_settings().sites[0]
     if log is None:
         from evagg_core.fleet.generate import generate_fleet
 
@@ -93,7 +93,7 @@ def fleet(
             utc=is_utc,
         )
         _refuse(for_log, "needs a charging log. Name one, or leave the flag out.")
-        made = generate_fleet(max_incentive_usd=terms.max_incentive_usd, **for_generator, **sizes)
+        made = generate_fleet(max_incentive_usd=settings.max_incentive_usd, **for_generator, **sizes)
     else:
         _refuse(for_generator, "is for generated cars, and a log has its own. Leave the flag out.")
         zone = None if timezone is None else _zone(timezone)
@@ -109,7 +109,7 @@ def fleet(
             meter_start_column,
             meter_stop_column,
         )
-        made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), terms)
+        made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), settings)
         print(account, file=sys.stderr)
     _write(fleet_csv(made), output)
 

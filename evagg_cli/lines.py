@@ -7,7 +7,7 @@ from itertools import groupby
 from typing import Any
 
 from evagg_core.clock import eastern_text
-from evagg_core.operation.summary import dollars
+from evagg_core.text import dollars
 
 _CREDITS = ("energy_credit_usd", "capability_credit_usd", "performance_credit_usd")
 

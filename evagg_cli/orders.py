@@ -11,7 +11,7 @@ from evagg_core import InputError
 
 if TYPE_CHECKING:
     from evagg_core.forecast.ranking import Trial
-    from evagg_core.settings import Terms
+    from evagg_core.settings import SiteSettings
 
 _SHOWN = 5
 
@@ -29,42 +29,42 @@ def rank_orders(
     from rich.progress import track
 
     from evagg_core.clock import parse_day, plan_time
+    from evagg_core.day.checks import check_days, check_node, check_period
     from evagg_core.forecast import ranking
-    from evagg_core.operation.checks import check_days, check_node, check_period
     from evagg_core.settings import load_settings
     from evagg_core.store import Store
     from evagg_core.store.as_of import END_OF_TIME, Market
 
     days = check_days(parse_day(first, "--from"), parse_day(last, "--to"))
-    settings = load_settings(overrides=options.overrides(node=node, rules=rules, site=site, policy="paper"))
-    if len({each.node for each in settings.sites}) > 1:
+    chosen = load_settings(overrides=options.overrides(node=node, rules=rules, site=site, policy="paper"))
+    if len({each.node for each in chosen.sites}) > 1:
         raise InputError("The sites are on several nodes. Choose one with --site or --node.")
-    store, terms = Store(settings.store), settings.sites[0].terms
-    check_node(store, terms.node, days[0])
-    market = Market(store, terms, days[0], days[-1])
-    check_period(market, terms, days)
+    store, settings = Store(chosen.store), chosen.sites[0].settings
+    check_node(store, settings.node, days[0])
+    market = Market(store, settings, days[0], days[-1])
+    check_period(market, settings, days)
 
     console = Console(stderr=True)
     ranked = ranking.rank_orders(
         [market.as_of(plan_time(day), day) for day in days],
         [market.as_of(END_OF_TIME, day) for day in days],
-        terms,
+        settings,
         track(ranking.PAPER_CANDIDATES, "Fitting", console=console, disable=not console.is_terminal),
     )
     if as_json:
         print(json.dumps({name: list(map(asdict, own)) for name, own in ranked.items()}, indent=2))
     else:
-        _print_ranking(ranked, terms)
+        _print_ranking(ranked, settings)
 
 
-def _print_ranking(ranked: dict[str, list["Trial"]], terms: "Terms") -> None:
+def _print_ranking(ranked: dict[str, list["Trial"]], settings: "SiteSettings") -> None:
     from evagg_cli.tables import print_table
-    from evagg_core.forecast.outlook import SERIES
+    from evagg_core.market.history import SERIES
 
     rows = [
         [
             name,
-            f"{list(trial.order)}{' in use' * (trial.order == terms.order(name))}",
+            f"{list(trial.order)}{' in use' * (trial.order == settings.order(name))}",
             str(rank),
             f"{trial.root_mean_square_error:.4g}",
             f"{trial.mean_absolute_error:.4g}",
@@ -72,7 +72,7 @@ def _print_ranking(ranked: dict[str, list["Trial"]], terms: "Terms") -> None:
         ]
         for name in SERIES
         for rank, trial in enumerate(ranked.get(name, ()), 1)
-        if rank <= _SHOWN or trial.order == terms.order(name)
+        if rank <= _SHOWN or trial.order == settings.order(name)
     ]
     print_table(["Series", "Order", "Rank", "RMSE", "MAE", "Days on the fallback"], rows, text_columns=2)
     if unranked := [name for name in SERIES if name not in ranked]:

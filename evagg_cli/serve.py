@@ -63,8 +63,8 @@ def serve(
 
 
 def _checked_settings() -> "Settings":
+    from evagg_core.day.config import SiteConfig
     from evagg_core.live.run import check_site
-    from evagg_core.operation.desk import Desk
     from evagg_core.pjm.client import read_key
     from evagg_core.settings import load_settings
     from evagg_core.store.tables.setup import LIVE
@@ -75,7 +75,7 @@ def _checked_settings() -> "Settings":
     for site in settings.sites:
         try:
             check_site(site, is_replay=False)
-            Desk.of(LIVE, site)
+            SiteConfig.of(LIVE, site)
         except InputError as error:
             faults[site.name] = f"{site.name}: {error}"
     # A restart must not leave the sound sites idle. The flows raise alerts for the others.

@@ -53,6 +53,9 @@ def plan(
 
 def hour(
     now: _Now = None,
+    until: Annotated[
+        str | None, typer.Option(metavar="TIME", help="Replay every scheduled run from --now to this moment.")
+    ] = None,
     policy: options.Policy = None,
     rules: options.Rules = None,
     node: options.Node = None,
@@ -64,11 +67,34 @@ def hour(
     settings, moment = _check(overrides, now)
     if moment and (fleet or node):
         _check_inputs(settings, moment)
+    runs = (
+        [("hourly", moment, overrides)] if until is None else _scheduled(settings, moment, until, overrides)
+    )
     with prefect_session():
+        from flows.day_ahead import day_ahead
         from flows.hourly import hourly
 
-        if not _run(hourly, moment, overrides)["bids"]:
-            print("No bid: no operating hour of an active day is open.")
+        flows = {"hourly": hourly, "day_ahead": day_ahead}
+        bids = [bid for name, due, own in runs for bid in _run(flows[name], due, own)["bids"]]
+    if not bids:
+        print("No bid: no operating hour of an active day is open.")
+
+
+def _scheduled(
+    settings: "Settings", first: datetime | None, until: str, overrides: dict[str, Any]
+) -> list[tuple[str, datetime | None, dict[str, Any]]]:
+    from evagg_core.clock import parse_moment
+    from evagg_core.live.run import check_replay
+    from evagg_core.live.timetable import runs_between
+    from evagg_core.store import Store
+
+    last = parse_moment(until, "--until")
+    if first is None or last < first:
+        raise InputError("--until ends a replay. Give an earlier --now with it.")
+    check_replay(Store(settings.store), last)
+    return [
+        (flow, due, overrides | {"site": sites}) for due, flow, sites in runs_between(settings, first, last)
+    ]
 
 
 def _check(overrides: dict[str, Any], now: str | None) -> tuple["Settings", datetime | None]:
@@ -90,18 +116,18 @@ def _check(overrides: dict[str, Any], now: str | None) -> tuple["Settings", date
 
 def _check_inputs(settings: "Settings", moment: datetime) -> None:
     from evagg_core.clock import local_day
-    from evagg_core.operation.checks import check_node
-    from evagg_core.operation.desk import Desk
+    from evagg_core.day.checks import check_node
+    from evagg_core.day.config import SiteConfig
     from evagg_core.store import Store
     from evagg_core.store.tables.setup import LIVE
 
     for site in settings.sites:
-        Desk.of(LIVE, site)
+        SiteConfig.of(LIVE, site)
         check_node(Store(settings.store), site.node, local_day(moment))
 
 
 def _run(flow: "Flow[..., Any]", moment: datetime | None, overrides: dict[str, Any]) -> dict[str, list[Any]]:
-    from tasks.live import StepsFailedError
+    from tasks.runs import StepsFailedError
 
     try:
         results = flow(moment, overrides=overrides)

@@ -11,6 +11,7 @@ from evagg_core.errors import InputError
 EASTERN = ZoneInfo("America/New_York")
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
+DAY_HOURS = 24  # clocks change on Sundays, which are never operating days
 PLAN_HOUR = 16
 
 

@@ -12,10 +12,10 @@ from prefect.task_runners import TaskRunner
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
+from evagg_core.backtest.batch import Batch
+from evagg_core.backtest.runs import Request, check_request, start
+from evagg_core.backtest.summary import summarise
 from evagg_core.errors import EvaggError, InputError
-from evagg_core.operation.backtest import Batch
-from evagg_core.operation.runs import Request, check_request, start
-from evagg_core.operation.summary import summarise
 from evagg_core.settings import Settings
 from evagg_core.store import Store
 from tasks.backtest import backtest_batch

@@ -5,7 +5,10 @@ from typing import Any
 
 from prefect import flow
 
-from tasks.live import Results, begin, conclude, run_name
+from evagg_core.store.tables.operations import ALL_SITES
+from flows.day_ahead import plan_and_notify
+from tasks.live import alert, bid, fetch, send, settle, take_inbox
+from tasks.runs import Results, Steps, begin, conclude, ended, errors_of, run_name, tasks_of
 from tasks.time_limit import end_before_next_run
 
 
@@ -18,4 +21,17 @@ def hourly(
     Given `now`, it replays that moment, and fetches and sends nothing.
     """
     end_before_next_run()
-    return conclude(begin(now, config, overrides).hourly())
+    run = begin(now, config, overrides)
+    prices = fetch.submit(run, intraday_only=True)
+    inbox = take_inbox.submit(run)
+    # From here each site has a chain of its own, so none waits for another.
+    bids = {site: bid.submit(run, site, wait_for=ended(prices, inbox)) for site in run.sites}
+    sent = {site: send.submit(run, site, wait_for=ended(bids[site])) for site in run.sites}
+    settled = {site: settle.submit(run, site, wait_for=ended(sent[site])) for site in run.sites}
+
+    steps: Steps = [("fetch", {ALL_SITES: prices}), ("inbox", {ALL_SITES: inbox})]
+    steps = [*steps, ("bid", bids), ("send", sent), ("settle", settled)]
+    if missed := run.unplanned_sites():
+        steps = [*steps, *plan_and_notify(run, missed, after=ended(*settled.values()))]
+    alert(run, errors_of(steps), wait_for=ended(*tasks_of(steps)))
+    return conclude(run, steps)

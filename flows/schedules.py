@@ -16,6 +16,7 @@ from prefect.types.entrypoint import EntrypointType
 
 from evagg_core import __version__
 from evagg_core.clock import EASTERN, HOUR, PLAN_HOUR, floor_hour
+from evagg_core.live.timetable import hourly_starts
 from evagg_core.settings import Settings
 from flows.day_ahead import day_ahead
 from flows.hourly import hourly
@@ -61,9 +62,7 @@ def serve(settings: Settings, config: str | None, name: str, on_ready: Callable[
 
 def _hourly_starts(settings: Settings) -> dict[int, dict[str, Any]]:
     """Return each minute at which the hourly flow starts, with the parameters that choose its sites."""
-    names: dict[int, list[str]] = {}
-    for site in settings.sites:
-        names.setdefault(-(site.gate_minutes + settings.lead_minutes) % 60, []).append(site.name)
+    names = hourly_starts(settings)
     return {minute: {"overrides": {"site": own}} if len(names) > 1 else {} for minute, own in names.items()}
 
 

@@ -6,7 +6,7 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import task_run
 
-from evagg_core.operation.backtest import Batch, run_batch
+from evagg_core.backtest.batch import Batch, run_batch
 from evagg_core.store import Store
 
 

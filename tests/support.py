@@ -6,16 +6,14 @@ from tempfile import TemporaryDirectory
 
 import pandas as pd
 
+from evagg_core.backtest.api import run_here
+from evagg_core.backtest.runs import Request
 from evagg_core.fleet.files import fleet_csv
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.generate import generate_fleet
-from evagg_core.operation.backtest import run_batch
-from evagg_core.operation.live import bid_open_hour, settle_ended_hours
-from evagg_core.operation.runs import Request, check_request, start
-from evagg_core.operation.summary import summarise
+from evagg_core.market.synthetic import NODE, synthetic_market, write_downloads
+from evagg_core.pjm.importing import import_files
 from evagg_core.settings import Site
-from evagg_core.synthetic import NODE, synthetic_market, write_downloads
-from tasks.importing import import_files
 
 FIXTURES = Path(__file__).parent / "fixtures"
 BENCHMARK_FLEET = FIXTURES / "fleet-200.csv"
@@ -69,14 +67,4 @@ def site(**settings):
 
 def backtest(store, first, last, *sites, run="test", **options):
     """Run a backtest in this process and return the first run's totals."""
-    request = Request(first, last, sites, run, **options)
-    runs = check_request(store, request)
-    for batch in start(store, request, runs, workers=1):
-        run_batch(store, batch)
-    return summarise(store, runs[0].name)
-
-
-def run_hour(store, site_name, now):
-    """The hourly flow's own steps, without its fetching and sending."""
-    bid_open_hour(store, site_name, now)
-    settle_ended_hours(store, site_name, now)
+    return run_here(store, Request(first, last, sites, run, **options))[0]

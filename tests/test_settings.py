@@ -6,8 +6,8 @@ import pytest
 
 from evagg_core.clock import parse_moment, plan_time, working_days
 from evagg_core.errors import InputError
-from evagg_core.pjm.rules import Rules
-from evagg_core.settings import Terms, load_settings
+from evagg_core.market.rules import Rules
+from evagg_core.settings import SiteSettings, load_settings
 
 
 def test_flags_beat_variables_which_beat_a_site_which_beats_the_file(monkeypatch):
@@ -85,4 +85,4 @@ def test_a_time_must_name_one_moment(text):
 )
 def test_when_pjm_posts_the_hour_from_ten(series, known_at):
     hour = pd.DatetimeIndex([parse_moment("2018-06-05 10:00")])
-    assert Rules.of(Terms()).posting_times(series, hour)[0] == parse_moment(known_at)
+    assert Rules.of(SiteSettings()).posting_times(series, hour)[0] == parse_moment(known_at)

@@ -4,11 +4,11 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks._years import FLEET, Y2020
+from evagg_core.pjm.importing import import_files
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.tables.market import OBSERVATIONS
 from evagg_core.store.tables.results import SETTLEMENTS
-from tasks.importing import import_files
 from tests.support import backtest
 
 POLICIES = ("paper", "adaptive")

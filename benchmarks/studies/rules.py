@@ -4,12 +4,11 @@ Every day runs at one incentive, so that luck in choosing days does not hide the
 """
 
 from contextlib import ExitStack
-from datetime import timedelta
 from unittest.mock import patch
 
 from benchmarks._years import FLEET, Y2018
-from evagg_core.operation import planning
-from evagg_core.pjm.rules import Rules
+from evagg_core.day import plan as planning
+from evagg_core.market.rules import PaperRules, Rules
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS
@@ -18,13 +17,16 @@ from tests.support import backtest
 
 # Some rules have no setting, as no operator can lift them.
 _LIFTS = [
-    ("No pay below a score of 0.25", {}, patch("evagg_core.settlement.credits.FORFEIT_SCORE", 0)),
-    ("Offers in steps of 0.1 MW", {}, patch("evagg_core.pjm.rules.OFFER_STEP_MW", 1e-4)),
+    ("No pay below a score of 0.25", {}, patch("evagg_core.market.rules.FORFEIT_SCORE", 0)),
+    ("Offers in steps of 0.1 MW", {}, patch("evagg_core.market.rules.OFFER_STEP_MW", 1e-4)),
     ("A new fit each day", {"refit_days": 365}, ExitStack()),
     (
         "Posting delays and the 35-minute gate",
         {},
-        patch.object(Rules, "of", lambda _: Rules(True, timedelta(0))),
+        patch.multiple(
+            Rules,
+            **{name: vars(PaperRules)[name] for name in ("foresight_hours", "decision_time", "known_at")},
+        ),
     ),
 ]
 

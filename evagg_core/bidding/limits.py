@@ -1,4 +1,4 @@
-"""The model's right-hand sides, made from a pool so that an answer always exists.
+"""The model's right-hand sides, made from a battery so that an answer always exists.
 
 Where not everything can hold, margins yield first and departure energy last. Power and capacity never do.
 """
@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from evagg_core.fleet.pool import Pool
+from evagg_core.fleet.battery import VirtualBattery
 
 _NOTICEABLE_MWH = 1e-7
 
@@ -45,58 +45,62 @@ class Limits:
         return "margin" if self.margin_yielded_mwh.max() > _NOTICEABLE_MWH else "nothing"
 
 
-def make_limits(pool: Pool, margin: float, efficiency: float, coming: int | None = None) -> Limits:
+def make_limits(
+    battery: VirtualBattery, margin: float, efficiency: float, coming: int | None = None
+) -> Limits:
     """Return the limits. `coming` is the position of the hour being bid; the hours before it are empty."""
-    staying = (pool.capacity_mwh - pool.leaving_mwh).clip(0)
-    floor = np.minimum(pool.floor_mwh, staying)
+    staying = (battery.capacity_mwh - battery.leaving_mwh).clip(0)
+    floor = np.minimum(battery.floor_mwh, staying)
     room = np.maximum((1 - margin) * staying, floor)
-    keep = np.minimum(floor + margin * pool.capacity_mwh, room)
-    top = np.maximum((1 - margin) * pool.capacity_mwh, pool.need_mwh + keep)
+    keep = np.minimum(floor + margin * battery.capacity_mwh, room)
+    top = np.maximum((1 - margin) * battery.capacity_mwh, battery.need_mwh + keep)
     wished_keep, wished_room, wished_top = keep, room, top
 
-    keep = np.maximum(keep, _needed_later(pool, floor, staying, efficiency))
-    room, top = np.maximum(room, keep), np.maximum(top, pool.need_mwh + keep)
+    keep = np.maximum(keep, _needed_later(battery, floor, staying, efficiency))
+    room, top = np.maximum(room, keep), np.maximum(top, battery.need_mwh + keep)
 
     least_charge, least_discharge = np.zeros_like(top), np.zeros_like(top)
-    most_charge, most_discharge = pool.charge_mw.copy(), pool.discharge_mw.copy()
+    most_charge, most_discharge = battery.charge_mw.copy(), battery.discharge_mw.copy()
     if coming is not None:
-        # The paper's rule for the coming hour: the energy bid alone must bring the pool within its margins.
-        start, ceiling = pool.arriving_mwh[coming], top[coming]
-        low = min(pool.need_mwh[coming] + floor[coming] + margin * pool.capacity_mwh[coming], ceiling)
-        charge = np.clip([low - start, ceiling - start], 0, efficiency * pool.charge_mw[coming])
-        discharge = np.clip([start - ceiling, start - low], 0, pool.discharge_mw[coming] / efficiency)
+        # The paper's rule for the coming hour: the energy bid alone must bring it within its margins.
+        start, ceiling = battery.arriving_mwh[coming], top[coming]
+        low = min(battery.need_mwh[coming] + floor[coming] + margin * battery.capacity_mwh[coming], ceiling)
+        charge = np.clip([low - start, ceiling - start], 0, efficiency * battery.charge_mw[coming])
+        discharge = np.clip([start - ceiling, start - low], 0, battery.discharge_mw[coming] / efficiency)
         least_charge[coming], most_charge[coming] = charge / efficiency
         least_discharge[coming], most_discharge[coming] = discharge * efficiency
 
-    least_gain = pool.arriving_mwh + efficiency * least_charge - most_discharge / efficiency
-    most_gain = pool.arriving_mwh + efficiency * most_charge - least_discharge / efficiency
-    need = pool.need_mwh.copy()
-    _yield_to_reach(least_gain.T, most_gain.T, pool.leaving_mwh.T, need.T, keep.T, room.T, top.T)
+    least_gain = battery.arriving_mwh + efficiency * least_charge - most_discharge / efficiency
+    most_gain = battery.arriving_mwh + efficiency * most_charge - least_discharge / efficiency
+    need = battery.need_mwh.copy()
+    _yield_to_reach(least_gain.T, most_gain.T, battery.leaving_mwh.T, need.T, keep.T, room.T, top.T)
     return Limits(
-        pool.arriving_mwh,
-        pool.charge_mw,
-        pool.discharge_mw,
-        pool.regulation_mw,
+        battery.arriving_mwh,
+        battery.charge_mw,
+        battery.discharge_mw,
+        battery.regulation_mw,
         least_charge,
         most_charge,
         least_discharge,
         most_discharge,
         need,
-        pool.leaving_mwh,
+        battery.leaving_mwh,
         keep,
         room,
         top,
         need + np.minimum(floor, keep),
-        pool.capacity_mwh,
+        battery.capacity_mwh,
         margin_yielded_mwh=np.max([wished_keep - keep, room - wished_room, top - wished_top], axis=0),
-        energy_yielded_mwh=pool.need_mwh - need + (floor - keep).clip(0),
+        energy_yielded_mwh=battery.need_mwh - need + (floor - keep).clip(0),
     )
 
 
-def _needed_later(pool: Pool, floor: np.ndarray, staying: np.ndarray, efficiency: float) -> np.ndarray:
-    """Return what must stay in the pool after each hour for full power to meet all later departures."""
+def _needed_later(
+    battery: VirtualBattery, floor: np.ndarray, staying: np.ndarray, efficiency: float
+) -> np.ndarray:
+    """Return what must stay in the battery after each hour for full power to meet all later departures."""
     needed = floor.T.copy()
-    deficit = (pool.need_mwh - pool.arriving_mwh - efficiency * pool.charge_mw).T
+    deficit = (battery.need_mwh - battery.arriving_mwh - efficiency * battery.charge_mw).T
     for hour in reversed(range(len(needed) - 1)):
         later = np.minimum(needed[hour + 1] + deficit[hour + 1], staying.T[hour])
         needed[hour] = np.maximum(needed[hour], later)
@@ -112,7 +116,7 @@ def _yield_to_reach(
     room: np.ndarray,
     top: np.ndarray,
 ) -> None:
-    """Follow the range of energy that the pool can reach, and loosen in place each limit outside it."""
+    """Follow the range of energy that the battery can reach, and loosen in place each limit outside it."""
     lowest = highest = np.zeros_like(top[0])
     for hour in range(len(top)):
         lowest = np.maximum(lowest + least_gain[hour], 0)

@@ -2,17 +2,19 @@
 
     maximise  sum of  sale * dis - purchase * ch + regulation * reg - missed * mean(miss)
     subject to  E[t] = E[t-1] - out[t-1] + arriving + eta * ch - dis / eta + drift * reg
-    and the rows of `left_sides`, each at most its row of `right_sides`.
+    and each of `CONSTRAINTS`.
 
 Only right-hand sides depend on the fleet, which is what lets one solve bound every incentive level.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits
 
 
@@ -27,59 +29,97 @@ class Decisions(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stakes:
-    """What each MW is worth in each hour, and what regulating does to the battery."""
+class Constraint:
+    """In every hour, `left` is at most `right`."""
 
-    purchase_usd_mwh: np.ndarray
-    sale_usd_mwh: np.ndarray
-    regulation_usd_mw: np.ndarray
-    drift_mwh_mw: np.ndarray
-    efficiency: float
-    # To price the score: equally likely drifts, shaped (case, hour), the first half of them downward.
-    missed_usd_mw: np.ndarray | None = None
-    drift_cases_mwh_mw: np.ndarray | None = None
-
-    @property
-    def cases(self) -> int:
-        return 0 if self.drift_cases_mwh_mw is None else len(self.drift_cases_mwh_mw)
+    name: str
+    meaning: str
+    left: Callable[[Decisions], Any]
+    right: Callable[[Limits], np.ndarray]
 
 
-def left_sides(x: Decisions) -> list[Any]:
-    ch, dis, reg, stored, handed = x
-    return [
-        ch + reg,
-        dis + reg - ch,  # a one-way charger regulates only around a charging base point
-        ch + dis + reg,  # what is left of "never both" without its binary
-        reg,
-        -ch,
-        ch,
-        -dis,
-        dis,
-        -handed,
-        handed,
-        handed - stored,
-        stored - handed,
-        stored,
-    ]
+CONSTRAINTS = (
+    Constraint(
+        "charging_power",
+        "charging and regulation together fit the chargers",
+        lambda x: x.charge_mw + x.regulation_mw,
+        lambda limits: limits.charge_mw,
+    ),
+    Constraint(
+        "discharging_power",
+        "regulation feeds back no more than it can, so a one-way charger needs a charging base point",
+        lambda x: x.discharge_mw + x.regulation_mw - x.charge_mw,
+        lambda limits: limits.discharge_mw,
+    ),
+    Constraint(
+        "either_or",
+        'what is left of "never charge and discharge at once" without its binary',
+        lambda x: x.charge_mw + x.discharge_mw + x.regulation_mw,
+        lambda limits: np.maximum(limits.charge_mw, limits.discharge_mw),
+    ),
+    Constraint(
+        "offer",
+        "the cars can carry the offer",
+        lambda x: x.regulation_mw,
+        lambda limits: limits.regulation_mw,
+    ),
+    Constraint(
+        "least_charge",
+        "the coming hour's energy bid alone lifts the cars above their lower margin",
+        lambda x: -x.charge_mw,
+        lambda limits: -limits.least_charge_mw,
+    ),
+    Constraint(
+        "most_charge",
+        "charging stays under the upper margin",
+        lambda x: x.charge_mw,
+        lambda limits: limits.most_charge_mw,
+    ),
+    Constraint(
+        "least_discharge",
+        "the coming hour's energy bid alone brings the cars under their upper margin",
+        lambda x: -x.discharge_mw,
+        lambda limits: -limits.least_discharge_mw,
+    ),
+    Constraint(
+        "most_discharge",
+        "discharging stays above the lower margin",
+        lambda x: x.discharge_mw,
+        lambda limits: limits.most_discharge_mw,
+    ),
+    Constraint(
+        "departure_energy",
+        "leaving cars get what they are owed",
+        lambda x: -x.handed_mwh,
+        lambda limits: -limits.need_mwh,
+    ),
+    Constraint(
+        "leaving_capacity",
+        "leaving cars take no more than they hold",
+        lambda x: x.handed_mwh,
+        lambda limits: limits.leaving_mwh,
+    ),
+    Constraint(
+        "floor",
+        "staying cars keep their floors and the margin",
+        lambda x: x.handed_mwh - x.stored_mwh,
+        lambda limits: -limits.keep_mwh,
+    ),
+    Constraint(
+        "room",
+        "staying cars can hold what is left",
+        lambda x: x.stored_mwh - x.handed_mwh,
+        lambda limits: limits.room_mwh,
+    ),
+    Constraint(
+        "top", "the cars stay under the upper margin", lambda x: x.stored_mwh, lambda limits: limits.top_mwh
+    ),
+)
 
 
 def right_sides(limits: Limits, cases: int) -> np.ndarray:
-    """Return rows shaped (..., row, hour): those of `left_sides`, one per drift case, and the balance's."""
-    rows = [
-        limits.charge_mw,
-        limits.discharge_mw,
-        np.maximum(limits.charge_mw, limits.discharge_mw),
-        limits.regulation_mw,
-        -limits.least_charge_mw,
-        limits.most_charge_mw,
-        -limits.least_discharge_mw,
-        limits.most_discharge_mw,
-        -limits.need_mwh,
-        limits.leaving_mwh,
-        -limits.keep_mwh,
-        limits.room_mwh,
-        limits.top_mwh,
-    ]
+    """Return rows shaped (..., row, hour): those of `CONSTRAINTS`, one per drift case, and the balance's."""
+    rows = [constraint.right(limits) for constraint in CONSTRAINTS]
     rows += [-limits.bottom_mwh] * (cases // 2) + [limits.capacity_mwh] * (cases // 2)
     return np.stack([*rows, limits.arriving_mwh], axis=-2)
 
@@ -97,7 +137,7 @@ class Model:
         self.variables = cp.Variable((len(Decisions._fields) + cases, hours), nonneg=True)
         self.x = x = Decisions(*(self.variables[row] for row in range(len(Decisions._fields))))
         missed = [self.variables[len(x) + case] for case in range(cases)]
-        rows = left_sides(x)
+        rows = [constraint.left(x) for constraint in CONSTRAINTS]
         self.bounds = cp.Parameter((len(rows) + cases + 1, hours))
         self.values = cp.Parameter(self.variables.shape)
         self.drifts = cp.Parameter((1 + cases, hours))
@@ -120,14 +160,14 @@ class Model:
             constraints.append(x.discharge_mw <= cp.multiply(self.power[1], 1 - is_charging))
         self.problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(self.values, self.variables))), constraints)
 
-    def load(self, limits: Limits, stakes: Stakes) -> None:
+    def load(self, limits: Limits, coefficients: Coefficients) -> None:
         values, drifts = np.zeros(self.values.shape), np.zeros(self.drifts.shape)
-        values[:3] = -stakes.purchase_usd_mwh, stakes.sale_usd_mwh, stakes.regulation_usd_mw
-        drifts[0] = stakes.drift_mwh_mw
-        if stakes.missed_usd_mw is not None and stakes.drift_cases_mwh_mw is not None:
-            values[len(self.x) :] = -stakes.missed_usd_mw / stakes.cases
-            downward, upward = np.split(stakes.drift_cases_mwh_mw, 2)
+        values[:3] = -coefficients.purchase_usd_mwh, coefficients.sale_usd_mwh, coefficients.regulation_usd_mw
+        drifts[0] = coefficients.drift_mwh_mw
+        if coefficients.missed_usd_mw is not None and coefficients.drift_cases_mwh_mw is not None:
+            values[len(self.x) :] = -coefficients.missed_usd_mw / coefficients.cases
+            downward, upward = np.split(coefficients.drift_cases_mwh_mw, 2)
             drifts[1:] = np.vstack([downward.clip(max=0), upward.clip(min=0)])
         self.values.value, self.drifts.value = values, drifts
-        self.bounds.value = right_sides(limits, stakes.cases)
+        self.bounds.value = right_sides(limits, coefficients.cases)
         self.power.value = np.stack([limits.most_charge_mw, limits.most_discharge_mw])

@@ -4,12 +4,14 @@ import threading
 import warnings
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
+from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits
-from evagg_core.bidding.model import Decisions, Model, Stakes, balance, left_sides, right_sides
+from evagg_core.bidding.model import CONSTRAINTS, Decisions, Model, balance, right_sides
 from evagg_core.errors import SolverError
 
 _ZERO_MW = 1e-7
@@ -30,21 +32,25 @@ class Solution:
         return bool(np.any(np.minimum(self.x.charge_mw, self.x.discharge_mw) > _ZERO_MW))
 
 
-def solve(limits: Limits, stakes: Stakes, limit_s: float) -> Solution:
+def solve(limits: Limits, coefficients: Coefficients, limit_s: float) -> Solution:
     """Return the exact optimum. The binary is used only if the relaxed answer needs it."""
-    relaxed = solve_once(limits, stakes, limit_s, is_integer=False)
-    return solve_once(limits, stakes, limit_s, is_integer=True) if relaxed.does_both else relaxed
+    relaxed = solve_once(limits, coefficients, limit_s, is_integer=False)
+    return solve_once(limits, coefficients, limit_s, is_integer=True) if relaxed.does_both else relaxed
 
 
-def solve_once(limits: Limits, stakes: Stakes, limit_s: float, *, is_integer: bool) -> Solution:
+def solve_once(limits: Limits, coefficients: Coefficients, limit_s: float, *, is_integer: bool) -> Solution:
     with _one_at_a_time, warnings.catch_warnings(action="ignore"):
-        model = _compiled(len(limits.top_mwh), stakes.efficiency, stakes.cases, is_integer)
+        model = _compiled(len(limits.top_mwh), coefficients.efficiency, coefficients.cases, is_integer)
         try:
-            model.load(limits, stakes)
+            model.load(limits, coefficients)
             # A warm start would let the previous solve choose between tied answers.
             model.problem.solve(cp.HIGHS, warm_start=False, time_limit=float(limit_s), **_options(is_integer))
         except (cp.SolverError, ValueError) as error:
             raise SolverError(f"HiGHS failed: {error}") from error
+        if model.problem.status in (cp.INFEASIBLE, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+            raise SolverError(
+                f"The model is infeasible. The nearest answer {_nearest(limits, coefficients)}."
+            )
         if model.problem.status != cp.OPTIMAL:
             raise SolverError(
                 f"HiGHS ended with status {model.problem.status}. If out of time, raise solver_limit_s."
@@ -53,21 +59,43 @@ def solve_once(limits: Limits, stakes: Stakes, limit_s: float, *, is_integer: bo
         x, missed = Decisions(*values[: len(model.x)]), values[len(model.x) :]
         solution = Solution(
             x,
-            missed.sum(axis=0) / max(stakes.cases, 1),
+            missed.sum(axis=0) / max(coefficients.cases, 1),
             float(np.sum(model.values.value * model.variables.value)),
             None if is_integer else np.vstack([model.limited.dual_value, model.balanced.dual_value]),
             model.problem.solver_stats.solve_time,
         )
-    recheck(solution.x, limits, stakes)
+    recheck(solution.x, limits, coefficients)
     return solution
 
 
-def recheck(x: Decisions, limits: Limits, stakes: Stakes) -> None:
+def recheck(x: Decisions, limits: Limits, coefficients: Coefficients) -> None:
     bounds = right_sides(limits, cases=0)
-    imbalance = balance(x, stakes.drift_mwh_mw * x.regulation_mw, stakes.efficiency) - bounds[-1]
-    worst = max(np.max(np.array(left_sides(x)) - bounds[:-1]), np.abs(imbalance).max())
-    if not worst <= _TOLERANCE * max(1.0, np.abs(bounds).max()):
-        raise SolverError(f"HiGHS returned an answer that breaks a constraint by {worst:.3g} MW or MWh.")
+    imbalance = _imbalance(x, limits, coefficients)
+    excess = np.array([*(constraint.left(x) for constraint in CONSTRAINTS), np.abs(imbalance)])
+    excess[:-1] -= bounds[:-1]
+    if not excess.max() <= _TOLERANCE * max(1.0, np.abs(bounds).max()):
+        raise SolverError(f"HiGHS returned an answer that {_worst(excess)}.")
+
+
+def _nearest(limits: Limits, coefficients: Coefficients) -> str:
+    """Find the least that the constraints must give for an answer to exist, and say which gives most."""
+    hours = len(limits.top_mwh)
+    x = Decisions(*(cp.Variable(hours, nonneg=True) for _ in Decisions._fields))
+    slack = cp.Variable((len(CONSTRAINTS), hours), nonneg=True)
+    kept = [each.left(x) <= each.right(limits) + slack[row] for row, each in enumerate(CONSTRAINTS)]
+    cp.Problem(cp.Minimize(cp.sum(slack)), [*kept, _imbalance(x, limits, coefficients) == 0]).solve(cp.HIGHS)
+    return _worst(slack.value) if slack.value is not None else "breaks the energy balance"
+
+
+def _imbalance(x: Decisions, limits: Limits, coefficients: Coefficients) -> Any:
+    regulated_mwh = np.diag(coefficients.drift_mwh_mw) @ x.regulation_mw
+    return balance(x, regulated_mwh, coefficients.efficiency) - limits.arriving_mwh
+
+
+def _worst(excess: np.ndarray) -> str:
+    row, hour = np.unravel_index(np.argmax(excess), excess.shape)
+    names = [*(f"{each.name} ({each.meaning})" for each in CONSTRAINTS), "the energy balance"]
+    return f"breaks a constraint by {excess.max():.3g} MW or MWh: {names[row]}, in operating hour {hour + 1}"
 
 
 def _options(is_integer: bool) -> dict[str, object]:

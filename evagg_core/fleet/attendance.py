@@ -7,11 +7,10 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import HOUR, local_time
+from evagg_core.clock import DAY_HOURS, HOUR, local_time
 from evagg_core.fleet.cars import Cars
 from evagg_core.fleet.fleet import to_cars
-from evagg_core.known import DAY_HOURS
-from evagg_core.settings import Terms
+from evagg_core.settings import SiteSettings
 
 
 @dataclass(frozen=True)
@@ -49,20 +48,20 @@ def observed_cars(reports: pd.DataFrame, day: date) -> Cars:
     return replace(cars, left_h=np.fmin(left_h, departure_h))
 
 
-def with_surprises(cars: Cars, terms: Terms, site: str, day: date) -> Cars:
+def with_surprises(cars: Cars, settings: SiteSettings, site: str, day: date) -> Cars:
     """Draw a day that differs from the plan. The draw depends only on the seed, the site and the day."""
     site_number = int.from_bytes(hashlib.sha256(site.encode()).digest()[:4])
-    rng = np.random.default_rng([terms.seed, site_number, day.toordinal()])
+    rng = np.random.default_rng([settings.seed, site_number, day.toordinal()])
     no_show, extra = rng.random((2, len(cars)))
-    visitors = cars[extra < terms.extra_car_rate]
+    visitors = cars[extra < settings.extra_car_rate]
     names = np.array([f"{name}+extra" for name in visitors.vehicle_id], dtype=object)
-    came = cars[no_show >= terms.no_show_rate] + replace(visitors, vehicle_id=names)
+    came = cars[no_show >= settings.no_show_rate] + replace(visitors, vehicle_id=names)
 
     early, stayed_share = rng.random((2, len(came)))
     cut_short_h = came.arrival_h + stayed_share * (came.departure_h - came.arrival_h)
-    error_kwh = rng.standard_normal(len(came)) * terms.arrival_soc_sd_pct / 100 * came.capacity_kwh
+    error_kwh = rng.standard_normal(len(came)) * settings.arrival_soc_sd_pct / 100 * came.capacity_kwh
     return replace(
         came,
-        left_h=np.where(early < terms.early_leave_rate, cut_short_h, came.left_h),
+        left_h=np.where(early < settings.early_leave_rate, cut_short_h, came.left_h),
         arrival_kwh=(came.arrival_kwh + error_kwh).clip(0, came.capacity_kwh),
     )

@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from evagg_core.known import DAY_HOURS
+from evagg_core.clock import DAY_HOURS
 
 HOURS = np.arange(DAY_HOURS)
 

@@ -6,8 +6,8 @@ import numpy as np
 
 from evagg_core.fleet.cars import HOURS, Cars
 from evagg_core.fleet.promise import Promise, least_slack_first, power_to_reach_kw
-from evagg_core.pjm.rules import whole_steps_mw
-from evagg_core.settings import Terms
+from evagg_core.market.rules import whole_steps_mw
+from evagg_core.settings import SiteSettings
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +20,7 @@ class SetPoints:
 
 
 @dataclass(frozen=True)
-class Leeway:
+class Flexibility:
     """What each car that takes a set-point can do in one hour."""
 
     vehicle_id: np.ndarray
@@ -56,15 +56,17 @@ def steady_power_kw(change_kwh: np.ndarray, efficiency: float) -> np.ndarray:
     return np.where(change_kwh > 0, change_kwh / efficiency, change_kwh * efficiency)
 
 
-def find_leeway(cars: Cars, promise: Promise, energy_kwh: np.ndarray, hour: int, terms: Terms) -> Leeway:
-    eta, floors_kwh = terms.efficiency, promise.floors_kwh
+def find_flexibility(
+    cars: Cars, promise: Promise, energy_kwh: np.ndarray, hour: int, settings: SiteSettings
+) -> Flexibility:
+    eta, floors_kwh = settings.efficiency, promise.floors_kwh
     is_led = cars.is_usable(hour) & cars.is_seen
-    charge_kw = grant_power_kw(cars, promise, energy_kwh, hour, is_led, cars.charge_kw * is_led, terms)
+    charge_kw = grant_power_kw(cars, promise, energy_kwh, hour, is_led, cars.charge_kw * is_led, settings)
     discharge_kw = cars.discharge_kw[is_led]
-    if terms.export_limit_kw is not None and discharge_kw.sum() > terms.export_limit_kw:
-        discharge_kw = discharge_kw * terms.export_limit_kw / discharge_kw.sum()
+    if settings.export_limit_kw is not None and discharge_kw.sum() > settings.export_limit_kw:
+        discharge_kw = discharge_kw * settings.export_limit_kw / discharge_kw.sum()
     middle_kwh = (floors_kwh[:, min(hour + 1, HOURS[-1])] + cars.capacity_kwh) / 2
-    return Leeway(
+    return Flexibility(
         cars.vehicle_id[is_led],
         charge_kw[is_led],
         discharge_kw,
@@ -72,7 +74,7 @@ def find_leeway(cars: Cars, promise: Promise, energy_kwh: np.ndarray, hour: int,
         steady_power_kw(cars.capacity_kwh - energy_kwh, eta)[is_led],
         steady_power_kw(middle_kwh - energy_kwh, eta)[is_led],
         np.where(cars.discharge_kw > 0, np.inf, (cars.wanted_kwh - energy_kwh).clip(0) / eta)[is_led],
-        terms.headroom_hours,
+        settings.headroom_hours,
     )
 
 
@@ -83,17 +85,17 @@ def grant_power_kw(
     hour: int,
     is_led: np.ndarray,
     peak_kw: np.ndarray,
-    terms: Terms,
+    settings: SiteSettings,
 ) -> np.ndarray:
     """Share out the site's import limit. The result is the most that each car may draw at any moment.
 
     Floors come first, then cars that charge as usual, then the `peak_kw` of cars that follow a set-point.
     """
-    eta = terms.efficiency
+    eta = settings.efficiency
     owed_kw = power_to_reach_kw(cars, promise.floors_kwh[:, hour] - energy_kwh, hour, eta)
     usual_kw = power_to_reach_kw(cars, cars.wanted_kwh - energy_kwh, hour, eta)
     asked_kw = np.maximum(owed_kw, np.where(is_led, np.minimum(peak_kw, cars.charge_kw), usual_kw))
-    limit_kw = terms.import_limit_kw
+    limit_kw = settings.import_limit_kw
     if limit_kw is None or asked_kw.sum() <= limit_kw:
         return asked_kw
     granted_kw = least_slack_first(cars, energy_kwh, hour, owed_kw, limit_kw, eta)
@@ -105,14 +107,14 @@ def grant_power_kw(
     return granted_kw + more_kw * np.clip((limit_kw - granted_kw.sum()) / max(more_kw.sum(), 1e-9), 0, 1)
 
 
-def dispatch(leeway: Leeway, base_mw: float, regulation_mw: float) -> SetPoints:
+def dispatch(flexibility: Flexibility, base_mw: float, regulation_mw: float) -> SetPoints:
     """Come as near the pool's answer as the cars allow. The sums of the result are the bid."""
-    most_kw = leeway.most_regulation_kw()
+    most_kw = flexibility.most_regulation_kw()
     offer_kw = float(whole_steps_mw(min(regulation_mw, most_kw.sum() / 1000))) * 1000
     shares_kw = most_kw * (offer_kw / most_kw.sum() if offer_kw else 0)
-    low_kw, high_kw = leeway.base_range_kw(shares_kw)
-    base_kw = _level(leeway.to_middle_kw, low_kw, high_kw, base_mw * 1000)
-    return SetPoints(leeway.vehicle_id, base_kw, shares_kw)
+    low_kw, high_kw = flexibility.base_range_kw(shares_kw)
+    base_kw = _level(flexibility.to_middle_kw, low_kw, high_kw, base_mw * 1000)
+    return SetPoints(flexibility.vehicle_id, base_kw, shares_kw)
 
 
 def _level(preferred_kw: np.ndarray, low_kw: np.ndarray, high_kw: np.ndarray, total_kw: float) -> np.ndarray:

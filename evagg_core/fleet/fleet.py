@@ -52,6 +52,14 @@ class Fleet:
         """Return the only incentives that can be best: 0 and the thresholds."""
         return np.union1d([0.0], self.step_usd[self.step_usd <= largest_usd])
 
+    def total_by_level(self, levels_usd: np.ndarray, per_step: np.ndarray) -> np.ndarray:
+        """Sum rows of values, one for each step, over the steps in force at each incentive."""
+        begins, ends = np.searchsorted(levels_usd, [self.step_usd, self.next_step_usd])
+        changes = np.zeros((len(levels_usd) + 1, per_step.shape[1]))
+        np.add.at(changes, begins, per_step)
+        np.subtract.at(changes, ends, per_step)
+        return changes.cumsum(axis=0)[:-1].round(10).clip(0)
+
     def on(self, day: date) -> "Fleet":
         """Return the fleet that comes on `day`. For a log, that is the day's own sessions."""
         return self._logged(self._log_day(day)) if self.is_log else self

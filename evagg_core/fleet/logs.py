@@ -13,7 +13,7 @@ from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.log_checks import UNREADABLE, swap_warning, usable_sessions
 from evagg_core.fleet.log_columns import LogLayout
 from evagg_core.fleet.sessions import Log, read_sessions
-from evagg_core.settings import Terms
+from evagg_core.settings import SiteSettings
 
 _ROWS_NAMED = 10
 
@@ -28,7 +28,9 @@ class Assumptions:
     departure_soc_pct: float = 90
 
 
-def fleet_from_log(path: Path, layout: LogLayout, assumed: Assumptions, terms: Terms) -> tuple[Fleet, str]:
+def fleet_from_log(
+    path: Path, layout: LogLayout, assumed: Assumptions, settings: SiteSettings
+) -> tuple[Fleet, str]:
     """Return the fleet, and an account of how it was made."""
     log = read_sessions(path, layout)
     usable, left_out = usable_sessions(log)
@@ -40,8 +42,8 @@ def fleet_from_log(path: Path, layout: LogLayout, assumed: Assumptions, terms: T
             f"{path} has no usable session: {found}. Check that it is right to take {log.reading}."
         )
     sessions = usable.sort_values(list(usable.columns), ignore_index=True)
-    sessions = _with_batteries(sessions, assumed, terms.efficiency)
-    counts |= {"sessions kept": len(sessions), **_oddities(sessions, assumed, terms)}
+    sessions = _with_batteries(sessions, assumed, settings.efficiency)
+    counts |= {"sessions kept": len(sessions), **_oddities(sessions, assumed, settings)}
     lines = [
         f"Took {log.reading}.",
         *(f"{count:>8,} {what}" for what, count in counts.items() if count),
@@ -51,10 +53,10 @@ def fleet_from_log(path: Path, layout: LogLayout, assumed: Assumptions, terms: T
         _clock_note(layout),
         f"Assumed, as a log does not say: {assumed.capacity_kwh:g} kWh batteries that leave at "
         f"{assumed.departure_soc_pct:g}%; chargers that draw {assumed.power_kw:g} kW, feed back "
-        f"{assumed.discharge_kw:g} kW and are {terms.efficiency * 100:g}% efficient; departures declared "
+        f"{assumed.discharge_kw:g} kW and are {settings.efficiency * 100:g}% efficient; departures declared "
         "on arrival; and no response to an incentive.",
     ]
-    return Fleet(_fleet_rows(sessions, assumed, terms.efficiency)), "\n".join(lines)
+    return Fleet(_fleet_rows(sessions, assumed, settings.efficiency)), "\n".join(lines)
 
 
 def _rows_left_out(log: Log, left_out: dict[str, list[int]]) -> list[str]:
@@ -107,12 +109,12 @@ def _fleet_rows(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float)
     return pd.DataFrame(rows).query("arrival_hour < 24")
 
 
-def _oddities(sessions: pd.DataFrame, assumed: Assumptions, terms: Terms) -> dict[str, int]:
+def _oddities(sessions: pd.DataFrame, assumed: Assumptions, settings: SiteSettings) -> dict[str, int]:
     arrival, departure = sessions["arrival"], sessions["departure"]
     reach_kwh = assumed.power_kw * ((departure - arrival) / HOUR)
     marks = {
-        f"arrive before {terms.first_hour:02}:00, the first operating hour": (
-            arrival.dt.hour < terms.first_hour
+        f"arrive before {settings.first_hour:02}:00, the first operating hour": (
+            arrival.dt.hour < settings.first_hour
         ),
         "stay past midnight, and are split there": departure > arrival.dt.floor("D") + DAY,
         "need a larger battery, and are given one": sessions["capacity_kwh"] > assumed.capacity_kwh,

@@ -12,8 +12,8 @@ from datetime import date
 import numpy as np
 from scipy.signal import lfilter
 
-from evagg_core.forecast.history import daily_profile
-from evagg_core.known import DAY_HOURS
+from evagg_core.clock import DAY_HOURS
+from evagg_core.forecast.past import daily_profile
 
 _WARM_UP_HOURS = 2 * DAY_HOURS
 _RECENT_HOURS, _LEVEL_HOURS, _DAY_AHEAD_HOURS = 12, 240, 24  # half-lives of moving means

@@ -11,8 +11,8 @@ from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 from statsmodels.tsa.statespace.tools import constrain_stationary_univariate
 
-from evagg_core.forecast.history import daily_profile
-from evagg_core.settings.terms import Order
+from evagg_core.forecast.past import daily_profile
+from evagg_core.settings.site import Order
 
 SEASON = 24
 _CLIP_SD = 3

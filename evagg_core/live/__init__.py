@@ -1,1 +1,1 @@
-"""Live operation: what comes in and goes out, the order of a run, and what needs a person."""
+"""Live operation: each step of a run, what comes in and goes out, and what needs a person."""

@@ -7,12 +7,12 @@ from datetime import datetime
 import pandas as pd
 
 from evagg_core.clock import DAY, local_day
+from evagg_core.day.settle import CORRECTION_DAYS
 from evagg_core.errors import EvaggError, StoreError
 from evagg_core.live import problems, webhook
-from evagg_core.live.books import SiteBooks
 from evagg_core.live.messages import utc_text
 from evagg_core.live.problems import Problem
-from evagg_core.operation.live import CORRECTION_DAYS
+from evagg_core.live.recent import RecentRows
 from evagg_core.settings import Settings
 from evagg_core.store import Store, tables
 from evagg_core.store.layout import safe_name
@@ -28,8 +28,8 @@ def raise_alerts(store: Store, settings: Settings, now: datetime, known: Sequenc
         oldest_used = local_day(now) - max(site.window_days for site in settings.sites) * DAY
         found[:0] = problems.bad_files(store, oldest_used - CORRECTION_DAYS * DAY)
         posted = set(store.read(ALERTS, now - CORRECTION_DAYS * DAY)["alert_id"])
-        books = [SiteBooks.read(store, site, now) for site in settings.sites]
-        found += problems.find(store, settings, books, now)
+        recent = [RecentRows.read(store, site, now) for site in settings.sites]
+        found += problems.find(store, settings, recent, now)
     except StoreError as error:
         found.append(problems.failure(ALL_SITES, "settle", str(error)))
     for problem in found:

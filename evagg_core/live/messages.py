@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR
+from evagg_core.errors import StoreError
 from evagg_core.store import Store
 from evagg_core.store.layout import safe_name
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
@@ -24,7 +25,7 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
     """Return the body for a row of `messages`."""
     site, day = message["site"], message["operating_day"]
     mine: dict[str, Any] = {"run": LIVE, "site": site}
-    plan = store.read(PLANS, day, day + DAY, **mine).iloc[0]
+    plan = _only(store.read(PLANS, day, day + DAY, **mine), message)
     head = {
         "id": message["message_id"],
         "kind": message["kind"],
@@ -40,7 +41,7 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
             "rewards_usd": round(plan["expected_rewards_usd"] * plan["is_active"], 2),
         }
     hour_utc = message["hour_utc"]
-    bid = store.read(BIDS, day, day + DAY, hour_utc=hour_utc, **mine).iloc[0]
+    bid = _only(store.read(BIDS, day, day + DAY, hour_utc=hour_utc, **mine), message)
     points = store.read(SET_POINTS, day, day + DAY, hour_utc=hour_utc, **mine)
     return head | {
         "is_shadow": not _has_cars(store, site, day, day, bid["made_at"]),
@@ -73,6 +74,12 @@ def plain_rows(rows: pd.DataFrame) -> list[dict[str, Any]]:
         return value
 
     return [{str(name): plain(value) for name, value in row.items()} for row in rows.to_dict("records")]
+
+
+def _only(rows: pd.DataFrame, message: Mapping[Any, Any]) -> pd.Series:
+    if rows.empty:
+        raise StoreError(f"The store has lost what {message['message_id']} was to say. Restore a backup.")
+    return rows.iloc[0]
 
 
 def _has_cars(store: Store, site: str, first: date, last: date, moment: datetime) -> bool:

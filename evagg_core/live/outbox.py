@@ -6,7 +6,8 @@ A message's row is stored in one commit with its decision, so a killed run leave
 import re
 from collections.abc import Hashable
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, timedelta
 from itertools import chain, repeat
 from pathlib import Path
 from typing import Any
@@ -14,14 +15,16 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.clock import DAY, local_day
+from evagg_core.day.config import SiteConfig
+from evagg_core.day.settle import CORRECTION_DAYS
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.live import webhook
 from evagg_core.live.messages import compose, message_id
-from evagg_core.operation.live import Decision
 from evagg_core.pjm.pace import Clock
 from evagg_core.settings import Settings
 from evagg_core.store import Store
 from evagg_core.store.journal import write_atomically
+from evagg_core.store.layout import safe_name
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.operations import MESSAGES
 
@@ -31,17 +34,33 @@ _OUR_FILE = re.compile(r"\.?(\d{4}-\d\d-\d\d)(-notice|T\d\dZ-bid)-[a-z0-9-]+\.js
 _Message = dict[Hashable, Any]
 
 
+@dataclass(frozen=True)
+class Decision:
+    """A plan or a bid, which is of no use after `send_by`."""
+
+    config: SiteConfig
+    day: date
+    hour_utc: datetime | None
+    send_by: datetime
+
+
 class Outbox:
-    def __init__(self, store: Store, settings: Settings, clock: Clock) -> None:
-        self._store, self._clock = store, clock
+    def __init__(self, store: Store, settings: Settings, clock: Clock, is_sending: bool = True) -> None:
+        self._store, self._clock, self._is_sending = store, clock, is_sending
         self._folder, self._url, self._secret = settings.outbox, settings.webhook_url, settings.webhook_secret
 
-    def commit(self, decision: Decision, frames: dict[Table, pd.DataFrame]) -> None:
-        """Store a decision with its message. If its time ran out while it was being made, store neither."""
-        site, day = decision.desk.site, decision.day
-        if decision.desk.terms.rules == "paper":
+    def commit(self, store: Store, decision: Decision, frames: dict[Table, pd.DataFrame]) -> None:
+        """Store a decision with its message. If its time ran out while it was being made, store neither.
+
+        A decision that was made before has no `frames`.
+        """
+        site, day = decision.config.site, decision.day
+        if not self._is_sending:
+            store.write(frames)
+            return
+        if decision.config.rules.foresight_hours:
             raise InputError(f"{day} was planned under the paper rules, so it runs only with --now.")
-        message = {
+        message: _Message = {
             "message_id": message_id(site, day, decision.hour_utc),
             "kind": "bid" if decision.hour_utc else "notice",
             "site": site,
@@ -50,36 +69,25 @@ class Outbox:
             "send_by": decision.send_by,
             "has_webhook": self._url is not None,
         }
-        with self._store.lock("store"):
-            is_new = self._store.read(MESSAGES, day, day + DAY, message_id=message["message_id"]).empty
+        with store.lock(f"messages {site}"):
+            is_new = store.read(MESSAGES, day, day + DAY, message_id=message["message_id"]).empty
+            # Its file shows that it went, even if the record of that is lost.
+            is_new &= bool(frames) or not self._path(message).exists()
             if self._clock.now() < decision.send_by:
-                self._store.write(frames | ({MESSAGES: pd.DataFrame([message])} if is_new else {}))
+                store.write(frames | ({MESSAGES: pd.DataFrame([message])} if is_new else {}))
 
-    def tidy(self) -> None:
-        """Note the files that a killed run wrote but did not record, and remove old ones."""
-        today = local_day(self._clock.now())
-        paths = {path.name: path for path in self._folder.glob("*") if _OUR_FILE.fullmatch(path.name)}
-        if not paths:
-            return
-        oldest = datetime.fromisoformat(min(name.lstrip(".") for name in paths)[:10]).date()
-        rows = self._store.read(MESSAGES, oldest - DAY)
-        for message in rows[rows["written_at"].isna()].to_dict("records"):
-            if self._path(message).name in paths:
-                self._mark(message, "written_at", min(self._clock.now(), message["send_by"]))
-        for name, path in paths.items():
-            if name.lstrip(".")[:10] < (today - _KEPT).isoformat():
-                with suppress(OSError):
-                    path.unlink()
-
-    def send(self, patience: timedelta = timedelta(seconds=30)) -> None:
-        """Write, then post, every message whose time has not run out. Raise if any is left waiting.
+    def send(self, site: str, patience: timedelta) -> None:
+        """Write, then post, each of the site's messages whose time has not run out. Raise if any is left.
 
         A webhook that may recover is tried again for as long as `patience` and the message's time allow.
         """
+        if not self._is_sending:
+            return
         give_up_at = self._clock.now() + patience
-        failures = self._write_files()
+        self._tidy(site)
+        failures = self._write_files(site)
         for wait_s in chain(_FIRST_WAITS_S, repeat(_LATER_WAIT_S)):
-            refusals = self._post_all()
+            refusals = self._post_all(site)
             retry_at = self._clock.now() + timedelta(seconds=wait_s)
             if not any(each.is_passing and retry_at < min(give_up_at, send_by) for each, send_by in refusals):
                 break
@@ -88,10 +96,24 @@ class Outbox:
         if failures:
             raise EvaggError(" ".join(dict.fromkeys(failures)))
 
-    def _write_files(self) -> list[str]:
+    def _tidy(self, site: str) -> None:
+        """Note the files that a killed run wrote but did not record, and remove old ones."""
+        today = local_day(self._clock.now())
+        rows = self._store.skipping_damage([MESSAGES]).read(
+            MESSAGES, today - CORRECTION_DAYS * DAY, site=site
+        )
+        for message in rows[rows["written_at"].isna()].to_dict("records"):
+            if self._path(message).exists():
+                self._mark(message, "written_at", min(self._clock.now(), message["send_by"]))
+        for path in self._folder.glob(f"*-{safe_name(site)}.json*"):
+            if (ours := _OUR_FILE.fullmatch(path.name)) and ours[1] < (today - _KEPT).isoformat():
+                with suppress(OSError):
+                    path.unlink()
+
+    def _write_files(self, site: str) -> list[str]:
         failures = []
-        with self._store.lock("outbox"):
-            for message in self._waiting("written_at"):
+        with self._store.lock(f"outbox {site}"):
+            for message in self._waiting(site, "written_at"):
                 text = webhook.to_json(compose(self._store, message))
                 if (now := self._clock.now()) >= message["send_by"]:
                     continue
@@ -107,11 +129,11 @@ class Outbox:
                     self._mark(message, "written_at", now)
         return failures
 
-    def _post_all(self) -> list[tuple[webhook.WebhookError, datetime]]:
+    def _post_all(self, site: str) -> list[tuple[webhook.WebhookError, datetime]]:
         if self._url is None:
             return []
         refusals = []
-        for message in self._waiting("posted_at"):
+        for message in self._waiting(site, "posted_at"):
             body = compose(self._store, message)
             if (left_s := (message["send_by"] - self._clock.now()).total_seconds()) <= 0:
                 continue
@@ -123,14 +145,14 @@ class Outbox:
                 self._mark(message, "posted_at", self._clock.now())
         return refusals
 
-    def _waiting(self, mark: str) -> list[_Message]:
+    def _waiting(self, site: str, mark: str) -> list[_Message]:
         now = self._clock.now()
-        rows = self._store.read(MESSAGES, local_day(now))
+        rows = self._store.read(MESSAGES, local_day(now), site=site)
         return rows[rows[mark].isna() & (rows["send_by"] > now)].sort_values("send_by").to_dict("records")
 
     def _mark(self, message: _Message, mark: str, moment: datetime) -> None:
         day = message["operating_day"]
-        with self._store.lock("store"):
+        with self._store.lock(f"messages {message['site']}"):
             row = self._store.read(MESSAGES, day, day + DAY, message_id=message["message_id"])
             self._store.write({MESSAGES: row.assign(**{mark: moment.astimezone(UTC)})})
 

@@ -9,10 +9,10 @@ from typing import Literal
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, eastern_text, is_working_day, local_day, local_time, plan_time
-from evagg_core.live.books import SiteBooks
+from evagg_core.day.settle import has_closed
 from evagg_core.live.inbox import REJECTED, rejected_files
-from evagg_core.operation.settling import has_closed
-from evagg_core.operation.summary import rolling_scores, score_warnings
+from evagg_core.live.recent import RecentRows
+from evagg_core.market.score import rolling_scores, score_warnings
 from evagg_core.pjm import feeds
 from evagg_core.pjm.coverage import coverage
 from evagg_core.pjm.posting import last_overdue_day
@@ -75,20 +75,20 @@ def bad_files(store: Store, since: date | None = None) -> Iterator[Problem]:
             yield Problem(name, ALL_SITES, f"{own[0].path} {own[0].reason}. {own[0].cure}{others}{repair}")
 
 
-def find(store: Store, settings: Settings, books: Sequence[SiteBooks], now: datetime) -> list[Problem]:
-    beats = store.read(HEARTBEATS, site=[ALL_SITES, *(each.site.name for each in books)])
+def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: datetime) -> list[Problem]:
+    beats = store.read(HEARTBEATS, site=[ALL_SITES, *(each.site.name for each in recent)])
     messages = store.read(MESSAGES, local_day(now) - DAY)
     found = [failure(beat.site, beat.step, beat.error) for beat in beats.itertuples() if beat.error]
-    for each in books:
+    for each in recent:
         found += _runs_that_never_happened(each, beats[beats["site"] == each.site.name], now)
         found += _troubled_hours(each, messages[messages["site"] == each.site.name], now)
-        found += _troubled_books(each, now)
-    found += _old_data(store, list(dict.fromkeys(each.site.node for each in books)), now)
+        found += _troubled_results(each, now)
+    found += _old_data(store, list(dict.fromkeys(each.site.node for each in recent)), now)
     return [*found, *_folders(store, settings)]
 
 
-def _runs_that_never_happened(books: SiteBooks, beats: pd.DataFrame, now: datetime) -> Iterator[Problem]:
-    site, ran_at = books.site.name, beats["last_at"][beats["step"] == "settle"].max()
+def _runs_that_never_happened(recent: RecentRows, beats: pd.DataFrame, now: datetime) -> Iterator[Problem]:
+    site, ran_at = recent.site.name, beats["last_at"][beats["step"] == "settle"].max()
     if pd.isna(ran_at):
         yield Problem("no_run", site, "The hourly flow has never run. Start `evagg serve`.")
     elif now - ran_at > _RUN_OVERDUE:
@@ -99,13 +99,13 @@ def _runs_that_never_happened(books: SiteBooks, beats: pd.DataFrame, now: dateti
         was_due = (
             len(beats) and beats["first_at"].min() < local_time(day) and plan_time(day) + _PLAN_OVERDUE < now
         )
-        if was_due and is_working_day(day) and day not in set(books.plans["operating_day"]):
+        if was_due and is_working_day(day) and day not in set(recent.plans["operating_day"]):
             cure = "Run `evagg plan` before midnight." if now < local_time(day) else "Cars charge as usual."
             yield Problem("no_plan", site, f"{day} has no plan, so it is not activated. {cure}", day)
 
 
-def _troubled_hours(books: SiteBooks, messages: pd.DataFrame, now: datetime) -> Iterator[Problem]:
-    site, bids = books.site.name, books.bids[books.bids["made_at"] > now - DAY]
+def _troubled_hours(recent: RecentRows, messages: pd.DataFrame, now: datetime) -> Iterator[Problem]:
+    site, bids = recent.site.name, recent.bids[recent.bids["made_at"] > now - DAY]
     for day, hours in bids[bids["status"] == "not_bid"].groupby("operating_day"):
         text = f"{len(hours)} hour(s) of {day} were not bid, as no run came before their gate."
         yield Problem("missed_gate", site, text, day)
@@ -119,19 +119,19 @@ def _troubled_hours(books: SiteBooks, messages: pd.DataFrame, now: datetime) -> 
         yield Problem("not_sent", site, text, day)
 
 
-def _troubled_books(books: SiteBooks, now: datetime) -> Iterator[Problem]:
-    site = books.site.name
-    overdue = books.unsettled[books.unsettled["hour_utc"] < now - DAY]
-    if waiting := [day for day in overdue["operating_day"] if not has_closed(day, now, books.site)]:
+def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
+    site = recent.site.name
+    overdue = recent.unsettled[recent.unsettled["hour_utc"] < now - DAY]
+    if waiting := [day for day in overdue["operating_day"] if not has_closed(day, now, recent.site)]:
         text = f"{len(waiting)} hour(s) have no price. Run `evagg ingest --from {waiting[0]}`."
         yield Problem("unsettled_hours", site, text)
-    for day in books.days[books.days["shortfall_kwh"] > 0].itertuples():
+    for day in recent.days[recent.days["shortfall_kwh"] > 0].itertuples():
         if day.operating_day >= local_day(now) - DAY:
             text = (
                 f"Drivers left {day.shortfall_kwh:,.1f} kWh short on {day.operating_day}. See `departures`."
             )
             yield Problem("shortfall", site, text, day.operating_day)
-    for score in rolling_scores(books.recent_scores).tail(1):
+    for score in rolling_scores(recent.recent_scores).tail(1):
         yield from (Problem("low_score", site, text) for text in score_warnings(score))
 
 

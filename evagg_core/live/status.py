@@ -7,8 +7,8 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, floor_hour, local_day
 from evagg_core.live import problems
-from evagg_core.live.books import SiteBooks
 from evagg_core.live.messages import is_shadow, plain_rows, utc_text
+from evagg_core.live.recent import RecentRows
 from evagg_core.pjm.coverage import Coverage, coverage
 from evagg_core.settings import Settings
 from evagg_core.store import Store, tables
@@ -43,14 +43,14 @@ def read_status(store: Store, settings: Settings, now: datetime) -> dict[str, An
     nodes = list(dict.fromkeys(site.node for site in settings.sites))
     store = store.skipping_damage(tables.ALL)  # which is one of the problems that it lists
     held = coverage(store, nodes, floor_hour(now) - SERIES_DAYS * DAY, now + 2 * DAY)
-    books = [SiteBooks.read(store, site, now) for site in settings.sites]
-    found = [*problems.bad_files(store), *problems.find(store, settings, books, now)]
+    recent = [RecentRows.read(store, site, now) for site in settings.sites]
+    found = [*problems.bad_files(store), *problems.find(store, settings, recent, now)]
     return {
         "time": utc_text(now),
         "needs_attention": bool(found),
         "problems": [{"problem": each.name, "site": each.site, "text": each.text} for each in found],
         "series": [_series(each, now) for each in held],
-        "sites": [_site(store, each, now) for each in books],
+        "sites": [_site(store, each, now) for each in recent],
     }
 
 
@@ -70,21 +70,21 @@ def _series(held: Coverage, now: datetime) -> dict[str, Any]:
     }
 
 
-def _site(store: Store, books: SiteBooks, now: datetime) -> dict[str, Any]:
+def _site(store: Store, recent: RecentRows, now: datetime) -> dict[str, Any]:
     def last(rows: pd.DataFrame) -> dict[str, Any] | None:
         return next(iter(plain_rows(rows.drop(columns="site").tail(1))), None)
 
-    name = books.site.name
+    name = recent.site.name
     ran_at = store.read(HEARTBEATS, site=name, step="settle")["last_at"]
     return {
         "site": name,
-        "node": books.site.node,
+        "node": recent.site.node,
         "is_shadow": is_shadow(store, name, local_day(now), now),
         "last_run_at": utc_text(ran_at.item()) if len(ran_at) else None,
-        "plan": last(books.plans[PLAN_COLUMNS]),
-        "last_bid": last(books.bids[BID_COLUMNS]),
-        "unsettled_hours": len(books.unsettled),
-        "provisional_hours": int((books.settlements["status"] == "provisional").sum()),
-        "rolling_score": books.rolling_score,
-        "scored_hours": len(books.recent_scores),
+        "plan": last(recent.plans[PLAN_COLUMNS]),
+        "last_bid": last(recent.bids[BID_COLUMNS]),
+        "unsettled_hours": len(recent.unsettled),
+        "provisional_hours": int((recent.settlements["status"] == "provisional").sum()),
+        "rolling_score": recent.rolling_score,
+        "scored_hours": len(recent.recent_scores),
     }

@@ -14,7 +14,7 @@ from evagg_core.pjm import feeds
 from evagg_core.pjm.client import DataMiner, KeyRefusedError, UnavailableError
 from evagg_core.pjm.due import days_between, due_days, lacking_hours, runs_of
 from evagg_core.pjm.feeds import Feed
-from evagg_core.pjm.ledger import node_names, record_fetch
+from evagg_core.pjm.fetches import node_names, record_fetch
 from evagg_core.pjm.pace import Clock, DeadlineError, SystemClock
 from evagg_core.pjm.posting import INTRADAY_DELAY, last_posted_day, posting_window
 from evagg_core.pjm.queries import Node, Queries

@@ -8,14 +8,15 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
 from evagg_core import __version__
+from evagg_core.backtest.summary import summarise_rows
 from evagg_core.errors import InputError
-from evagg_core.operation.summary import dollars, percent, summarise_rows
 from evagg_core.report import calendar, flags, foresight, habits, money, one_day
 from evagg_core.report.source import Row, Source
 from evagg_core.store import Store
 from evagg_core.store.sql import connect
 from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.tables.setup import LIVE
+from evagg_core.text import dollars, percent
 
 _VIEWS = (
     *("market", "configs", "runs", "forecasts", "forecasts_all", "forecast_errors", "plans", "plan_curves"),

@@ -14,36 +14,36 @@ from evagg_core.errors import InputError
 from evagg_core.settings.base import CONFIG_NAME, PREFIX, build
 from evagg_core.settings.ingest import IngestSettings
 from evagg_core.settings.operations import OperationSettings
-from evagg_core.settings.terms import Terms
+from evagg_core.settings.site import SiteSettings
 
 
-class SiteSettings(Terms):
+class SiteOptions(SiteSettings):
     fleet: Path | None = None
     """The fleet file. Unset, it is the paper's 200 generated cars."""
 
 
-class Site(SiteSettings):
+class Site(SiteOptions):
     name: str = Field("default", min_length=1)
 
     @property
-    def terms(self) -> Terms:
-        return Terms(**self.model_dump(exclude={"name", "fleet"}))
+    def settings(self) -> SiteSettings:
+        return SiteSettings(**self.model_dump(exclude={"name", "fleet"}))
 
 
 class Settings(IngestSettings, OperationSettings):
     sites: tuple[Site, ...]
 
 
-_SITE_NAMES = tuple(SiteSettings.model_fields)
+_SITE_NAMES = tuple(SiteOptions.model_fields)
 _NAMES = (*_SITE_NAMES, *IngestSettings.model_fields, *OperationSettings.model_fields)
 _PATHS = tuple(
     name
-    for name, field in (SiteSettings.model_fields | Settings.model_fields).items()
+    for name, field in (SiteOptions.model_fields | Settings.model_fields).items()
     if field.annotation in (Path, Path | None)
 )
 
 
-class _Variables(BaseSettings, SiteSettings, IngestSettings, OperationSettings):
+class _Variables(BaseSettings, SiteOptions, IngestSettings, OperationSettings):
     """Tells pydantic-settings which variables hold JSON."""
 
     model_config = SettingsConfigDict()

@@ -11,13 +11,13 @@ from pydantic.fields import FieldInfo
 
 from evagg_core.settings.base import CONFIG_NAME, PREFIX
 from evagg_core.settings.ingest import IngestSettings
-from evagg_core.settings.load import SiteSettings
+from evagg_core.settings.load import SiteOptions
 from evagg_core.settings.operations import OperationSettings
 
 _GROUPS = {
     "Running": OperationSettings.model_fields,
     "Data Miner": IngestSettings.model_fields,
-    "Each site": SiteSettings.model_fields,
+    "Each site": SiteOptions.model_fields,
 }
 _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
 _SITES = """\

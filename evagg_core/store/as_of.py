@@ -7,10 +7,10 @@ from functools import lru_cache
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, HOUR, local_time
-from evagg_core.known import DAY_HOURS, Caveat, Known
-from evagg_core.pjm.rules import Rules
-from evagg_core.settings import Terms
+from evagg_core.clock import DAY, DAY_HOURS, HOUR, local_time
+from evagg_core.market.history import Caveat, MarketHistory
+from evagg_core.market.rules import rules_of
+from evagg_core.settings import SiteSettings
 from evagg_core.store.store import Store
 from evagg_core.store.tables.market import OBSERVATIONS, SIGNAL_SAMPLES, SYSTEM_WIDE
 
@@ -34,18 +34,20 @@ class _Versions:
 class Market:
     """One node's market data for the operating days `first` to `last`, with the history they need."""
 
-    def __init__(self, store: Store, terms: Terms, first: date, last: date) -> None:
-        self._store, self._rules = store, Rules.of(terms)
-        self._length = (terms.window_days + _MILEAGE_LAG_DAYS) * DAY_HOURS
+    def __init__(
+        self, store: Store, settings: SiteSettings, first: date, last: date, *, with_history: bool = True
+    ) -> None:
+        self._store, self._rules = store, rules_of(settings)
+        self._length = ((settings.window_days + _MILEAGE_LAG_DAYS) if with_history else 1) * DAY_HOURS
         self._start = local_time(first) - (self._length - DAY_HOURS) * HOUR
         end = local_time(last) + DAY + HOUR
-        nodes = [terms.node, SYSTEM_WIDE]
+        nodes = [settings.node, SYSTEM_WIDE]
         rows = store.read(OBSERVATIONS, self._start, end, with_superseded=True, node=nodes)
         hours = (end - self._start) // HOUR
         self._series = {name: self._layer(name, rows[rows["series"] == name], hours) for name in SERIES}
-        self._samples_of = lru_cache(maxsize=1)(self._read_samples)
+        self._samples_of = lru_cache(maxsize=2)(self._read_samples)
 
-    def as_of(self, moment: datetime, day: date) -> Known:
+    def as_of(self, moment: datetime, day: date) -> MarketHistory:
         """Return the best values known at `moment`, up to the end of `day`."""
         end = (local_time(day) - self._start) // HOUR + DAY_HOURS
         window = slice(end - self._length, end)
@@ -63,9 +65,8 @@ class Market:
             is_whole = marks & _SAMPLED and not marks & Caveat.INCOMPLETE
             return self._hour_of_samples(day, hour, moment) if is_whole else None
 
-        # The paper's rules see the hour in progress as if it were over.
-        elapsed = (moment - self._start) // HOUR - window.start + self._rules.is_paper
-        return Known(day, moment, min(elapsed, self._length), values, caveats, samples)
+        elapsed = (moment - self._start) // HOUR - window.start + self._rules.foresight_hours
+        return MarketHistory(day, moment, min(elapsed, self._length), values, caveats, samples)
 
     def contents(self) -> list[bytes]:
         """Return everything loaded, as bytes, to tell whether the data behind a run has changed."""
@@ -73,12 +74,7 @@ class Market:
 
     def _layer(self, name: str, rows: pd.DataFrame, hours: int) -> _Versions:
         rows = rows.sort_values(["rank", "version", "source", "revision"], kind="stable")
-        known_at = pd.Series(self._rules.posting_times(name, pd.DatetimeIndex(rows["hour_utc"])), rows.index)
-        if not self._rules.is_paper:
-            known_at = rows["known_at"].fillna(known_at)
-        if not self._rules.is_paper and name != "da_lmp":
-            # Part of an hour in progress is not that hour's value.
-            known_at = known_at.clip(lower=rows["hour_utc"] + HOUR)
+        known_at = self._rules.known_at(name, rows["hour_utc"], rows["known_at"])
         layer = rows.groupby("hour_utc").cumcount().to_numpy()
         where = layer, ((rows["hour_utc"] - self._start) // HOUR).to_numpy(dtype=int)
         shape = layer.max(initial=-1) + 1, hours
@@ -96,7 +92,7 @@ class Market:
 
     def _read_samples(self, day: date) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows = self._store.read(SIGNAL_SAMPLES, local_time(day), local_time(day + DAY))
-        known_at = rows["time_utc"] if self._rules.is_paper else rows["known_at"].fillna(rows["time_utc"])
+        known_at = rows["known_at"].fillna(rows["time_utc"])
         return _seconds(rows["time_utc"]), rows["value"].to_numpy(), _seconds(known_at)
 
     def _hour_of_samples(self, day: date, hour: int, moment: datetime) -> np.ndarray | None:

@@ -19,6 +19,10 @@ class Rows:
         if count := lengths[0] if lengths else 1:
             self._blocks[table].append((count, columns))
 
+    def extend(self, other: "Rows") -> None:
+        for table, blocks in other._blocks.items():
+            self._blocks[table] += blocks
+
     def frames(self) -> dict[Table, pd.DataFrame]:
         return {table: _frame(table, blocks) for table, blocks in self._blocks.items()}
 

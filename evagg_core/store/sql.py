@@ -4,12 +4,15 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import duckdb
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from evagg_core.errors import EvaggError, InputError, StoreError
+from evagg_core.settings import load_settings
 from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Table
 from evagg_core.store.snapshot import Copies, snapshot, unreadable
 from evagg_core.store.store import Store
@@ -73,6 +76,15 @@ def run_query(store: Store, sql: str) -> Iterator[duckdb.DuckDBPyRelation]:
     filled = [] if _COLUMNS_ONLY.fullmatch(sql) else named
     with connect(store, filled, VIEWS if _CATALOGUE.search(sql) else named) as connection:
         yield connection.sql(_as_subquery(connection, sql))
+
+
+def query(sql: str, store: str | Path | None = None) -> pd.DataFrame:
+    """Answer one SELECT, as `evagg query` does. `store` is its folder; by default, the settings'."""
+    opened = Store(Path(store).expanduser() if store is not None else load_settings().store)
+    if not opened.exists:
+        raise InputError(f"There is no store at {opened.root}. Pass its folder as `store`.")
+    with run_query(opened, sql) as relation:
+        return relation.df()
 
 
 @contextmanager

@@ -18,7 +18,7 @@ from evagg_core.fleet.log_columns import LogLayout
 from evagg_core.fleet.logs import Assumptions, fleet_from_log
 from evagg_core.live.car_reports import REQUIRED_COLUMNS, read_reports
 from evagg_core.pjm.downloads import read_download
-from evagg_core.settings import Terms
+from evagg_core.settings import SiteSettings
 
 ODD_CELLS = [
     *[
@@ -51,7 +51,7 @@ ODD_CELLS = [
 
 
 def as_log(path, zone=None):
-    fleet, _ = fleet_from_log(path, LogLayout(zone=zone), Assumptions(), Terms())
+    fleet, _ = fleet_from_log(path, LogLayout(zone=zone), Assumptions(), SiteSettings())
     Path("made.csv").write_text(fleet_csv(fleet))
     try:
         read_fleet(Path("made.csv"))

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 import xlsxwriter
 
+from evagg_core.pjm.importing import import_files
 from evagg_core.store.tables.results import DAYS, DEPARTURES
-from tasks.importing import import_files
 from tests.fleet.made_up import FLEET, HEADER, NEW_YORK, STAY, USUAL, daily, stays
 from tests.support import TUESDAY, backtest, load_market, made_up_market, site
 

@@ -11,10 +11,10 @@ from datetime import timedelta
 import pandas as pd
 
 from evagg_core.clock import EASTERN, HOUR, is_working_day
-from evagg_core.live.run import Run
 from evagg_core.pjm.ingest import refresh
 from evagg_core.store import Store
 from tests.data_miner import KEY, SettableClock
+from tests.live.inline import run_inline
 from tests.live.world import MINUTE, at, cars_csv, signal_csv
 
 _CHANGES = ("os.rename", "os.remove", "os.mkdir", "os.rmdir", "socket.connect")
@@ -43,7 +43,7 @@ def deliver(world, due):
 def run_flow(flow, settings, clock, due):
     if flow == "ingest":
         return refresh(Store(settings.store), settings, ["PJM-RTO"], clock).failures
-    return getattr(Run(settings, clock, due_at=due), flow)().failures
+    return run_inline(flow, settings, clock, due).failures
 
 
 def run_on(world, first, last, every=timedelta(days=1)):
@@ -60,7 +60,7 @@ class Mishaps:
         self.world, self.kill_share, self.kills = world, kill_share, 0
         self._random, self._late = random.Random(seed), []
         self._processes = multiprocessing.get_context("forkserver")
-        self._processes.set_forkserver_preload(["evagg_core.live.run", "tests.live.simulation"])
+        self._processes.set_forkserver_preload(["flows.hourly", "tests.live.simulation"])
 
     def run(self, flow, due):
         draw = self._random.random

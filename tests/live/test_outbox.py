@@ -6,8 +6,8 @@ from datetime import timedelta
 
 import pytest
 
+from evagg_core.day.site_day import SiteDay
 from evagg_core.live import outbox
-from evagg_core.operation.site_day import SiteDay
 from evagg_core.store.tables.decisions import BIDS, SET_POINTS
 from evagg_core.store.tables.operations import MESSAGES
 from evagg_core.store.tables.results import SETTLEMENTS
@@ -82,7 +82,7 @@ def test_a_redirect_or_a_refusal_is_no_delivery_and_is_not_hammered(world, statu
     world.hook.status = status
     ((_, error),) = world.hour("2024-10-29 08:15").failures
     assert f"answered {status}" in str(error)
-    assert len(world.hook.posts) == 2  # before and after settling
+    assert len(world.hook.posts) == 1
     assert world.read(MESSAGES, kind="bid")["posted_at"].isna().all()
 
 
@@ -133,5 +133,5 @@ def test_only_our_own_week_old_files_are_removed(world):
     os.utime(theirs, (0, 0))
     for moment, kept in (("2024-11-05 12:00", {ours, theirs}), ("2024-11-06 12:00", {theirs})):
         world.clock.set(at(moment))
-        outbox.Outbox(world.store, world.settings, world.clock).tidy()
+        outbox.Outbox(world.store, world.settings, world.clock).send("default", timedelta(0))
         assert set(folder.iterdir()) == kept

@@ -7,10 +7,10 @@ from datetime import date
 import pytest
 
 from evagg_core.clock import HOUR, local_time, plan_time
+from evagg_core.pjm.importing import import_files
 from evagg_core.settings import load_settings
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.results import DAYS
-from tasks.importing import import_files
 from tests.live.world import MINUTE, check_live_equals_backtest, stored_bytes, write_config
 from tests.support import BENCHMARK_FLEET, backtest
 

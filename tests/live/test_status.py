@@ -13,7 +13,7 @@ import time_machine
 from evagg_core.errors import EvaggError
 from evagg_core.live import problems
 from evagg_core.live.alerts import raise_alerts
-from evagg_core.live.books import SiteBooks
+from evagg_core.live.recent import RecentRows
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.operations import ALERTS
 from tests.live.world import SECRET, at, stored_bytes
@@ -99,8 +99,8 @@ def test_a_rejected_file_and_a_nearly_full_disk_exit_1_until_they_are_dealt_with
 
 def test_hours_with_no_price_short_drivers_and_a_low_score_need_a_person(world):
     now, monday = at("2024-10-29 07:15"), date(2024, 10, 28)
-    sound = SiteBooks.read(world.store, world.settings.sites[0], now)
-    troubled = SiteBooks(
+    sound = RecentRows.read(world.store, world.settings.sites[0], now)
+    troubled = RecentRows(
         sound.site,
         sound.plans,
         sound.bids,

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from evagg_core import __version__
-from evagg_core.operation import hourly, live
+from evagg_core.day import bid as hourly
+from evagg_core.live import run
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.market import SIGNAL_SAMPLES
 from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
@@ -68,7 +69,7 @@ def test_past_the_staleness_limit_it_only_charges_and_activates_no_day(unplanned
 
 def test_when_highs_fails_the_bid_only_charges_the_cars(world, monkeypatch):
     solve = hourly.solve
-    monkeypatch.setattr(hourly, "solve", lambda limits, stakes, limit_s: solve(limits, stakes, 0))
+    monkeypatch.setattr(hourly, "solve", lambda limits, coefficients, limit_s: solve(limits, coefficients, 0))
     for hour in range(8, 12):
         assert not world.hour(f"2024-10-29 {hour:02}:15").failures
     world.hour("2024-10-29 13:15")
@@ -120,7 +121,7 @@ def test_after_downtime_missed_hours_are_not_bid_and_the_cars_charged_as_usual(w
 
 
 def test_the_bid_is_stored_and_sent_even_if_settling_fails(world, monkeypatch):
-    monkeypatch.setattr(live, "settle_ended_hours", lambda *_: 1 / 0)
+    monkeypatch.setattr(run, "settle_ended_hours", lambda *_: 1 / 0)
     assert len(world.hour("2024-10-29 08:15").failures) == 1
     assert len(world.hook.accepted("bid")) == len(world.read(BIDS)) == 1
     assert world.alerted() == ["settle_failed"]
@@ -159,7 +160,7 @@ def test_without_telemetry_a_day_closes_as_estimated_and_late_telemetry_makes_it
     world.ingest("2024-11-06 12:00")  # prices are verified, and October's mileage is posted
 
     def settled_at(moment):
-        live.settle_ended_hours(world.store, "default", at(moment))
+        run.settle_ended_hours(world.store, world.settings.sites[0], at(moment))
         row = world.read(SETTLEMENTS, hour_utc=nine).iloc[0]
         assert row["is_price_verified"]
         assert not row["is_mileage_assumed"]

@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.clock import EASTERN
-from evagg_core.live.run import Run
 from evagg_core.live.status import read_status
 from evagg_core.pjm.ingest import refresh
 from evagg_core.settings import load_settings
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
+from tests.live.inline import run_inline
 from tests.support import car, fleet_file, fleet_of, made_up_market
 
 MINUTE = timedelta(minutes=1)
@@ -148,10 +148,10 @@ class World:
         return refresh(self.store, self.settings, nodes, self.clock)
 
     def plan(self, moment, due=None):
-        return self._run(moment, due).day_ahead()
+        return self._run("day_ahead", moment, due)
 
     def hour(self, moment, due=None):
-        return self._run(moment, due).hourly()
+        return self._run("hourly", moment, due)
 
     def drop(self, name, content):
         """Put a file in the inbox, as if a minute ago."""
@@ -179,9 +179,9 @@ class World:
     def alerted(self):
         return [body["problem"] for body in self.alarm.accepted("alert")]
 
-    def _run(self, moment, due):
+    def _run(self, flow, moment, due):
         self._set(moment)
-        return Run(self.settings, self.clock, due_at=at(due) if isinstance(due, str) else due)
+        return run_inline(flow, self.settings, self.clock, at(due) if isinstance(due, str) else due)
 
     def _set(self, moment):
         self.clock.set(at(moment) if isinstance(moment, str) else moment)

@@ -7,20 +7,21 @@ from scipy.signal import lfilter
 from statsmodels.tsa.statespace.sarimax import SARIMAX
 
 from evagg_core.clock import plan_time
+from evagg_core.day.forecasting import make_fits, make_forecast
 from evagg_core.errors import InputError
 from evagg_core.forecast import sarima
-from evagg_core.forecast.adaptive import adapt
-from evagg_core.forecast.history import bridge
-from evagg_core.forecast.outlook import SERIES, fit_all, is_fit_due, sarima_outlook
+from evagg_core.forecast.past import bridge
 from evagg_core.forecast.ranking import PAPER_CANDIDATES, rank_orders
-from evagg_core.known import Known
-from evagg_core.settings import Terms
+from evagg_core.market.history import SERIES, MarketHistory
+from evagg_core.market.rules import rules_of
+from evagg_core.policies import policy_of
+from evagg_core.settings import SiteSettings
 from tests.support import TUESDAY, made_up_market
 
 DEFAULT = (2, 0, 1, 1, 0, 1)
 HOURS = 24 * 57
 UNKNOWN_HOURS = 31  # from 17:00 on the eve to the day's end
-PAPER, ADAPTIVE = Terms(rules="paper", policy="paper"), Terms(rules="paper", policy="adaptive")
+PAPER, ADAPTIVE = SiteSettings(rules="paper", policy="paper"), SiteSettings(rules="paper", policy="adaptive")
 
 
 def seasonal_prices(hours=24 * 56, seed=0):
@@ -35,13 +36,14 @@ def known_at_plan(unknown_hours=UNKNOWN_HOURS, **series):
     for name in SERIES:
         values[name][HOURS - unknown_hours :] = np.nan
     caveats = dict.fromkeys(values, np.zeros(HOURS, np.uint8))
-    return Known(TUESDAY, plan_time(TUESDAY), HOURS - unknown_hours, values, caveats, lambda hour: None)
+    return MarketHistory(
+        TUESDAY, plan_time(TUESDAY), HOURS - unknown_hours, values, caveats, lambda hour: None
+    )
 
 
-def outlook_of(known, terms):
-    fits = fit_all(known, terms)
-    outlook = sarima_outlook(known, fits, terms)
-    return adapt(outlook, known, fits, terms) if terms.policy == "adaptive" else outlook
+def forecast_from(known, settings):
+    policy = policy_of(settings)
+    return make_forecast(known, make_fits(known, policy), policy)
 
 
 @pytest.mark.parametrize("method", ["css", "mle"])
@@ -88,25 +90,25 @@ def test_a_model_that_explodes_falls_back_to_the_mean_for_the_hour():
     assert forecast == pytest.approx([*range(10, 33), values.mean() + 3 * values.std(), 10, 11])
 
 
-@pytest.mark.parametrize("terms", [PAPER, ADAPTIVE], ids=["paper", "adaptive"])
+@pytest.mark.parametrize("settings", [PAPER, ADAPTIVE], ids=["paper", "adaptive"])
 @pytest.mark.parametrize("spike", [0, 70])
-def test_weeks_of_zero_prices_with_at_most_one_spike(terms, spike):
+def test_weeks_of_zero_prices_with_at_most_one_spike(settings, spike):
     rmpcp = np.zeros(HOURS)
     rmpcp[-100] = spike
-    outlook = outlook_of(known_at_plan(rmpcp=rmpcp), terms)
-    assert outlook.prices.rmpcp == pytest.approx(np.zeros(24), abs=0.2)
-    assert np.isfinite(outlook.prices.pay_usd_mw).all()
+    forecast = forecast_from(known_at_plan(rmpcp=rmpcp), settings)
+    assert forecast.prices.rmpcp == pytest.approx(np.zeros(24), abs=0.2)
+    assert np.isfinite(forecast.prices.pay_usd_mw).all()
     if not spike:
-        assert outlook.methods["rmpcp"] == "seasonal_mean"
-        assert "rmpcp fell back to its seasonal mean" in outlook.notes
+        assert forecast.methods["rmpcp"] == "seasonal_mean"
+        assert "rmpcp fell back to its seasonal mean" in forecast.notes
 
 
 def test_a_missing_hour_does_not_shift_the_forecast():
     lmp = np.tile(20 + 30.0 * (np.arange(24) == 15), 57) + np.random.default_rng(0).normal(0, 0.1, HOURS)
     lmp[-200] = np.nan
-    outlook = outlook_of(known_at_plan(rt_lmp=lmp), PAPER)
-    assert outlook.prices.rt_lmp.argmax() == 15
-    assert outlook.bases["rt_lmp"] == "bridged"
+    forecast = forecast_from(known_at_plan(rt_lmp=lmp), PAPER)
+    assert forecast.prices.rt_lmp.argmax() == 15
+    assert forecast.bases["rt_lmp"] == "bridged"
 
 
 def test_short_gaps_become_a_line_and_long_ones_the_usual_day():
@@ -121,16 +123,16 @@ def test_too_little_history_is_refused_and_adaptive_needs_less():
     rmccp = made_up_market()["rmccp"].to_numpy()[:HOURS].copy()
     rmccp[: -UNKNOWN_HOURS - 100] = np.nan
     with pytest.raises(InputError, match="100 hours of rmccp are known, and 7 days are needed"):
-        outlook_of(known_at_plan(rmccp=rmccp), PAPER)
-    assert "little history" in "".join(outlook_of(known_at_plan(rmccp=rmccp), ADAPTIVE).notes)
+        forecast_from(known_at_plan(rmccp=rmccp), PAPER)
+    assert "little history" in "".join(forecast_from(known_at_plan(rmccp=rmccp), ADAPTIVE).notes)
 
 
 def test_adaptive_aims_at_the_mean_of_a_skewed_price_and_the_paper_at_its_median():
     # A lognormal with a log SD of 1 has a mean of exp(0.5) = 1.65 times its median.
     rmccp = 20 * np.exp(np.random.default_rng(0).standard_normal(HOURS))
     known = known_at_plan(rmccp=rmccp, rmpcp=np.zeros(HOURS), da_lmp=np.full(HOURS, np.nan))
-    assert outlook_of(known, PAPER).prices.pay_usd_mw[7:20].mean() == pytest.approx(20, rel=0.15)
-    adaptive = outlook_of(known, ADAPTIVE)
+    assert forecast_from(known, PAPER).prices.pay_usd_mw[7:20].mean() == pytest.approx(20, rel=0.15)
+    adaptive = forecast_from(known, ADAPTIVE)
     assert adaptive.prices.pay_usd_mw[7:20].mean() == pytest.approx(33, rel=0.15)
     assert "no day-ahead LMP" in "".join(adaptive.notes)
 
@@ -144,14 +146,14 @@ def test_adaptive_counts_the_mileage_ratio_only_where_it_was_paid():
         mileage_ratio=np.where(is_even, 1, 9),
         da_lmp=np.full(HOURS, np.nan),
     )
-    assert outlook_of(known, ADAPTIVE).prices.pay_usd_mw[8:20].mean() == pytest.approx(12, rel=0.05)
+    assert forecast_from(known, ADAPTIVE).prices.pay_usd_mw[8:20].mean() == pytest.approx(12, rel=0.05)
 
 
 def test_adaptive_follows_a_dear_day_ahead_market():
     dear = made_up_market()["da_lmp"].to_numpy()[:HOURS].copy()
     dear[-24:] *= 2
     usual, raised = (
-        outlook_of(known, ADAPTIVE).prices for known in (known_at_plan(), known_at_plan(da_lmp=dear))
+        forecast_from(known, ADAPTIVE).prices for known in (known_at_plan(), known_at_plan(da_lmp=dear))
     )
     assert raised.rt_lmp[7:20].mean() > 1.3 * usual.rt_lmp[7:20].mean()
     assert raised.pay_usd_mw[7:20].mean() > 1.3 * usual.pay_usd_mw[7:20].mean()
@@ -159,10 +161,10 @@ def test_adaptive_follows_a_dear_day_ahead_market():
 
 def test_fits_are_daily_under_pjm_rules_and_always_new_after_the_redesign():
     monday, tuesday, redesign = date(2025, 9, 29), date(2025, 9, 30), date(2025, 10, 1)
-    assert is_fit_due(Terms(), monday, tuesday)
-    assert not is_fit_due(Terms(refit_days=7), monday, tuesday)
-    assert not is_fit_due(PAPER, monday, tuesday)
-    assert is_fit_due(PAPER, monday, redesign)
+    assert rules_of(SiteSettings()).is_fit_due(monday, tuesday)
+    assert not rules_of(SiteSettings(refit_days=7)).is_fit_due(monday, tuesday)
+    assert not rules_of(PAPER).is_fit_due(monday, tuesday)
+    assert rules_of(PAPER).is_fit_due(monday, redesign)
 
 
 def test_ranking_prefers_the_order_that_knows_the_season():

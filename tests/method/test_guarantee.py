@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 
+from evagg_core.day.bid import bid_hour
+from evagg_core.day.settle import Departures
 from evagg_core.fleet.attendance import Attendance, with_surprises
-from evagg_core.known import Signal
-from evagg_core.operation.hourly import bid_hour
-from evagg_core.operation.lots import make_lot
-from evagg_core.operation.settling import Departures
-from tests.days import day_prices, desk_of, view_of
+from evagg_core.market.history import Signal
+from tests.days import config_of, day_prices, forecast_of
 from tests.support import TUESDAY, car, fleet_of
 
 ETA, SLACK = 0.95, 1e-6
@@ -52,18 +51,18 @@ def random_signals(rng, kind):
     return [Signal(hour.clip(0).mean(), (-hour).clip(0).mean(), hour) for hour in hours]
 
 
-def run_day(desk, attendance, prices, signals):
+def run_day(config, attendance, prices, signals):
     """Bid each hour knowing what a real bid would, then let the whole day happen."""
-    terms, bids, is_certain = desk.terms, {}, attendance.is_certain
-    errors = np.linspace(-0.2, 0.2, 4) if terms.policy == "adaptive" else None
-    for hour in terms.hours:
-        late = terms.rules == "pjm"
-        lot = make_lot(attendance.seen_at(hour - 0.6), terms, TUESDAY, is_certain)
-        view = view_of(prices, hour, signals[: hour - late], drift_errors=errors)
-        bids[hour] = bid_hour(desk, lot, bids, view, hour)
-    lot = make_lot(attendance.actual, terms, TUESDAY, is_certain)
+    settings, bids, is_certain = config.settings, {}, attendance.is_certain
+    errors = np.linspace(-0.2, 0.2, 4) if settings.policy == "adaptive" else None
+    for hour in settings.hours:
+        late = settings.rules == "pjm"
+        lot = config.lot(attendance.seen_at(hour - 0.6), TUESDAY, is_certain)
+        view = forecast_of(prices, hour, signals[: hour - late], drift_errors=errors)
+        bids[hour] = bid_hour(config, lot, bids, view, hour)
+    lot = config.lot(attendance.actual, TUESDAY, is_certain)
     outcomes = lot.run(bids, signals, until=24)
-    left = Departures.of(lot.cars, lot.final_kwh(outcomes), lot.due_kwh, 0, terms)
+    left = Departures.of(lot.cars, lot.final_kwh(outcomes), lot.due_kwh, 0, settings)
     assert {bid.status for bid in bids.values()} == {"bid"}
     return bids, outcomes, left
 
@@ -71,11 +70,11 @@ def run_day(desk, attendance, prices, signals):
 def random_day(seed, signal, count=None, **settings):
     rng = np.random.default_rng([seed, SIGNALS.index(signal)])
     fleet = fleet_of(*random_cars(rng, count or rng.integers(5, 40)))
-    desk = desk_of(fleet, policy=("base", "paper", "adaptive")[seed % 3], seed=seed, **settings)
+    config = config_of(fleet, policy=("base", "paper", "adaptive")[seed % 3], seed=seed, **settings)
     cars = fleet.at(0)
-    came = with_surprises(cars, desk.terms, "site", TUESDAY) if desk.terms.has_surprises else cars
+    came = with_surprises(cars, config.settings, "site", TUESDAY) if config.settings.has_surprises else cars
     signals = random_signals(rng, signal)
-    return desk.terms, signals, *run_day(desk, Attendance(cars, came), random_prices(rng), signals)
+    return config.settings, signals, *run_day(config, Attendance(cars, came), random_prices(rng), signals)
 
 
 def plain_charging_kwh(cars, limit_kw):
@@ -96,7 +95,7 @@ def plain_charging_kwh(cars, limit_kw):
     return np.array(energy)
 
 
-def check_each_car(terms, bids, outcomes, left):
+def check_each_car(settings, bids, outcomes, left):
     cars, before_kwh = left.cars, left.cars.arrival_kwh
     for outcome in outcomes:
         done, here_h = outcome.cars, cars.presence[:, outcome.hour]
@@ -108,8 +107,8 @@ def check_each_car(terms, bids, outcomes, left):
         assert (done.peak_feed_kw <= cars.discharge_kw + SLACK).all()
         assert (done.energy_kwh <= cars.capacity_kwh + SLACK).all()
         assert (done.energy_kwh >= np.minimum(cars.floor_kwh, before_kwh) - SLACK).all()
-        assert done.peak_draw_kw.sum() <= (terms.import_limit_kw or np.inf) + SLACK
-        assert done.peak_feed_kw.sum() <= (terms.export_limit_kw or np.inf) + SLACK
+        assert done.peak_draw_kw.sum() <= (settings.import_limit_kw or np.inf) + SLACK
+        assert done.peak_feed_kw.sum() <= (settings.export_limit_kw or np.inf) + SLACK
         assert outcome.score is None or 0 <= outcome.score <= 1
         before_kwh = done.energy_kwh
     for bid in bids.values():
@@ -117,7 +116,7 @@ def check_each_car(terms, bids, outcomes, left):
         assert bid.set_points.regulation_kw.sum() == pytest.approx(bid.regulation_mw * 1000)
 
     stayed = cars.left_h == cars.departure_h
-    due_kwh = np.minimum(cars.wanted_kwh, plain_charging_kwh(cars, terms.import_limit_kw))
+    due_kwh = np.minimum(cars.wanted_kwh, plain_charging_kwh(cars, settings.import_limit_kw))
     assert (left.final_kwh >= due_kwh - 1e-5)[stayed].all()
     assert not left.shortfalls.avoidable_kwh.any()
     recorded_kwh = left.shortfalls.out_of_reach_kwh + left.shortfalls.left_early_kwh
@@ -127,8 +126,8 @@ def check_each_car(terms, bids, outcomes, left):
 @pytest.mark.parametrize("signal", SIGNALS)
 @pytest.mark.parametrize("seed", range(6))
 def test_each_car_gets_its_charge_under_any_signal(seed, signal):
-    terms, _, bids, outcomes, left = random_day(seed, signal)
-    check_each_car(terms, bids, outcomes, left)
+    settings, _, bids, outcomes, left = random_day(seed, signal)
+    check_each_car(settings, bids, outcomes, left)
     assert any(bid.regulation_mw for bid in bids.values()) or len(left.cars) < 15
 
 
@@ -136,8 +135,8 @@ def test_each_car_gets_its_charge_under_any_signal(seed, signal):
 @pytest.mark.parametrize("seed", range(6))
 def test_site_limits_hold_and_leave_nobody_worse_off_than_plain_charging(seed, signal):
     limits = {"import_limit_kw": (40, 150, 400)[seed // 2], "export_limit_kw": 120}
-    terms, _, *day = random_day(seed, signal, **limits)
-    check_each_car(terms, *day)
+    settings, _, *day = random_day(seed, signal, **limits)
+    check_each_car(settings, *day)
 
 
 @pytest.mark.parametrize("signal", SIGNALS)
@@ -149,21 +148,21 @@ def test_the_guarantee_survives_surprises(seed, signal):
         "early_leave_rate": 0.2,
         "arrival_soc_sd_pct": 15,
     }
-    terms, _, *day = random_day(seed, signal, import_limit_kw=(None, 250)[seed % 2], **surprises)
-    check_each_car(terms, *day)
+    settings, _, *day = random_day(seed, signal, import_limit_kw=(None, 250)[seed % 2], **surprises)
+    check_each_car(settings, *day)
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_one_car(seed):
-    terms, _, *day = random_day(seed, "hourly", count=1)
-    check_each_car(terms, *day)
+    settings, _, *day = random_day(seed, "hourly", count=1)
+    check_each_car(settings, *day)
 
 
 @pytest.mark.parametrize("count", [1, 25])
 @pytest.mark.parametrize("signal", SIGNALS[:3])
 @pytest.mark.parametrize("seed", range(6))
 def test_the_papers_pool_invents_no_energy(seed, signal, count):
-    terms, signals, bids, outcomes, left = random_day(seed, signal, count, rules="paper")
+    settings, signals, bids, outcomes, left = random_day(seed, signal, count, rules="paper")
     cars, moved_mwh = left.cars, 0.0
     for outcome in outcomes:
         bid, asked, usable = bids[outcome.hour], signals[outcome.hour], cars.is_usable(outcome.hour)
@@ -174,7 +173,7 @@ def test_the_papers_pool_invents_no_energy(seed, signal, count):
         moved_mwh += ETA * (max(metered, 0) + performed_mw * asked.down)
         moved_mwh -= (max(-metered, 0) + performed_mw * asked.up) / ETA
 
-    pooled = np.any([cars.is_usable(hour) for hour in terms.hours], axis=0)
+    pooled = np.any([cars.is_usable(hour) for hour in settings.hours], axis=0)
     assert (left.final_kwh - cars.arrival_kwh)[pooled].sum() == pytest.approx(moved_mwh * 1000, abs=1e-3)
     recorded_kwh = sum(vars(left.shortfalls).values())
     assert recorded_kwh == pytest.approx((cars.wanted_kwh - left.final_kwh).clip(0), abs=1e-5)
@@ -182,11 +181,11 @@ def test_the_papers_pool_invents_no_energy(seed, signal, count):
 
 @pytest.mark.parametrize("rules", ["paper", "pjm"])
 def test_an_empty_lot_bids_nothing(rules):
-    desk = desk_of(fleet_of(car()), rules=rules, policy="paper")
-    nobody = desk.fleet.at(0)[np.array([False])]
+    config = config_of(fleet_of(car()), rules=rules, policy="paper")
+    nobody = config.fleet.at(0)[np.array([False])]
     rng = np.random.default_rng(0)
     bids, outcomes, left = run_day(
-        desk, Attendance(nobody, nobody), random_prices(rng), random_signals(rng, "hourly")
+        config, Attendance(nobody, nobody), random_prices(rng), random_signals(rng, "hourly")
     )
     assert [(bid.energy_mw, bid.regulation_mw) for bid in bids.values()] == [(0, 0)] * 13
     assert sum(outcome.metered_mwh for outcome in outcomes) == left.rewards_usd.sum() == 0
@@ -194,25 +193,25 @@ def test_an_empty_lot_bids_nothing(rules):
 
 def test_one_way_chargers_regulate_around_a_charging_base_point():
     cars = [car(str(n), 6, 18, soc=10, want=90, capacity=80, power=7, discharge_kw=0) for n in range(100)]
-    desk = desk_of(fleet_of(*cars), policy="base")
-    here = desk.fleet.at(0)
-    bids, *day = run_day(desk, Attendance(here, here), day_prices(rmccp=100), [Signal(0.25, 0.25)] * 24)
-    check_each_car(desk.terms, bids, *day)
+    config = config_of(fleet_of(*cars), policy="base")
+    here = config.fleet.at(0)
+    bids, *day = run_day(config, Attendance(here, here), day_prices(rmccp=100), [Signal(0.25, 0.25)] * 24)
+    check_each_car(config.settings, bids, *day)
     assert max(bid.regulation_mw for bid in bids.values()) == 0.3  # half of 0.7 MW, in whole steps
     assert all(bid.energy_mw >= bid.regulation_mw - SLACK for bid in bids.values())
 
 
 def test_a_car_with_no_whole_hour_is_charged_and_paid():
-    desk = desk_of(fleet_of(car(arrive=8, leave=9, soc=50, want=60, arrival_minute=30)), policy="base")
-    here = desk.fleet.at(0)
-    _, outcomes, left = run_day(desk, Attendance(here, here), day_prices(), [Signal(0.25, 0.25)] * 24)
+    config = config_of(fleet_of(car(arrive=8, leave=9, soc=50, want=60, arrival_minute=30)), policy="base")
+    here = config.fleet.at(0)
+    _, outcomes, left = run_day(config, Attendance(here, here), day_prices(), [Signal(0.25, 0.25)] * 24)
     assert (left.final_kwh, left.rewards_usd) == (pytest.approx([30]), [1000])
     assert sum(outcome.metered_mwh for outcome in outcomes) == pytest.approx(0.005 / ETA)
 
 
 def test_a_one_way_car_is_not_filled_beyond_its_wish_on_behalf_of_another():
     cars = [car("early", 6, 18, soc=50, want=50, discharge_kw=0), car("late", 13, 18, soc=20, discharge_kw=0)]
-    desk = desk_of(fleet_of(*cars), policy="base")
-    here, cheap_morning = desk.fleet.at(0), day_prices(rt_lmp=np.where(np.arange(24) < 12, 5, 80))
-    *_, left = run_day(desk, Attendance(here, here), cheap_morning, [Signal(0.25, 0.25)] * 24)
+    config = config_of(fleet_of(*cars), policy="base")
+    here, cheap_morning = config.fleet.at(0), day_prices(rt_lmp=np.where(np.arange(24) < 12, 5, 80))
+    *_, left = run_day(config, Attendance(here, here), cheap_morning, [Signal(0.25, 0.25)] * 24)
     assert left.final_kwh == pytest.approx([25, 40])

@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from evagg_core.known import Signal
-from evagg_core.settings import Terms
-from evagg_core.settlement.credits import price_hour
-from evagg_core.settlement.drivers import split_rewards, split_shortfall
-from evagg_core.settlement.follow import clamped_sums
-from evagg_core.settlement.post_process import post_process
-from evagg_core.settlement.score import performance_score
+from evagg_core.fleet.drivers import split_rewards, split_shortfall
+from evagg_core.fleet.follow import clamped_sums
+from evagg_core.fleet.post_process import post_process
+from evagg_core.market.credits import price_hour
+from evagg_core.market.history import Signal
+from evagg_core.market.score import performance_score
+from evagg_core.settings import SiteSettings
 from tests.days import day_prices
 from tests.support import car, fleet_of
 
@@ -23,7 +23,7 @@ def pool_hour(start, charge, regulation, up, down, need, capacity=10, leaving=2)
 
 def credits(score, rules="pjm", metered_mwh=0.0, **prices):
     amounts = {"metered_mwh": metered_mwh, "throughput_mwh": 0.5, "regulation_mw": 1.0, "score": score}
-    return price_hour(day_prices(**prices), 9, Terms(rules=rules, wear_usd_mwh=8), **amounts)
+    return price_hour(day_prices(**prices), 9, SiteSettings(rules=rules, wear_usd_mwh=8), **amounts)
 
 
 @pytest.mark.parametrize(
@@ -90,8 +90,8 @@ def test_the_vectorised_replay_equals_a_plain_loop():
 
 def test_rewards_follow_hours_plugged_in_and_add_up_to_the_cent():
     cars = fleet_of(car("a", 8, 10), car("b", 8, 10), car("c", 8, 10), car("d", 8, 14)).at(0)
-    assert list(split_rewards(cars, 0.01, Terms())) == [166.67, 166.67, 166.67, 500.0]
-    assert list(split_rewards(cars, 1, Terms(reward_per_car_usd=2))) == [2.17, 2.17, 2.16, 2.5]
+    assert list(split_rewards(cars, 0.01, SiteSettings())) == [166.67, 166.67, 166.67, 500.0]
+    assert list(split_rewards(cars, 1, SiteSettings(reward_per_car_usd=2))) == [2.17, 2.17, 2.16, 2.5]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -99,8 +99,8 @@ def test_rewards_add_up_for_any_fleet(seed):
     rng = np.random.default_rng(seed)
     stays = [car(str(n), 6, int(rng.integers(6, 20))) for n in range(rng.integers(1, 60))]
     cents, each_cents = int(rng.integers(150_000)), int(rng.integers(500))
-    terms = Terms(fixed_reward_usd=10, reward_per_car_usd=each_cents / 100)
-    shares_cents = split_rewards(fleet_of(*stays).at(0), cents / 100, terms) * 100
+    settings = SiteSettings(fixed_reward_usd=10, reward_per_car_usd=each_cents / 100)
+    shares_cents = split_rewards(fleet_of(*stays).at(0), cents / 100, settings) * 100
     assert shares_cents == pytest.approx(shares_cents.round())
     assert round(shares_cents.sum()) == 1000 + cents + each_cents * len(stays)
     assert shares_cents.round().min() >= each_cents

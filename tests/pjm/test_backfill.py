@@ -5,11 +5,11 @@ import pytest
 
 from evagg_core import InputError
 from evagg_core.pjm.coverage import coverage
+from evagg_core.pjm.importing import import_files
 from evagg_core.pjm.ingest import backfill
 from evagg_core.settings import load_settings
 from evagg_core.store import Store
 from evagg_core.store.tables.market import OBSERVATIONS
-from tasks.importing import import_files
 from tests.data_miner import START
 from tests.pjm.made_up import at, export, fill, held, hours_of, lmp
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from evagg_core import InputError
-from tasks.importing import import_files
+from evagg_core.pjm.importing import import_files
 from tests.pjm.made_up import EASTERN, held
 
 NOON = pd.Timestamp("2024-05-13 12:00Z")

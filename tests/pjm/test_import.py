@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from evagg_core import InputError
+from evagg_core.pjm.importing import import_files
 from evagg_core.store.tables.market import OBSERVATIONS
-from tasks.importing import import_files
 from tests.pjm.made_up import at, export, held, hours_of
 
 HOUR = at("2024-08-01 10:00")

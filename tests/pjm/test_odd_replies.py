@@ -6,11 +6,11 @@ import pandas as pd
 import pytest
 
 from evagg_core.pjm import feeds
+from evagg_core.pjm.importing import import_files
 from evagg_core.pjm.ingest import backfill, refresh
 from evagg_core.pjm.posting import last_overdue_day
 from evagg_core.pjm.replies import read_reply
 from evagg_core.settings import load_settings
-from tasks.importing import import_files
 from tests.data_miner import START
 from tests.pjm.made_up import at, export, fill, held, hours_of
 

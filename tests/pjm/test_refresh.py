@@ -4,9 +4,9 @@ import pandas as pd
 import pytest
 
 from evagg_core.pjm.coverage import coverage
+from evagg_core.pjm.importing import import_files
 from evagg_core.pjm.ingest import backfill, refresh
 from evagg_core.store.tables.market import OBSERVATIONS
-from tasks.importing import import_files
 from tests.pjm.made_up import at, export, fill, held
 
 

@@ -7,8 +7,8 @@ import pytest
 import xlsxwriter
 
 from evagg_core import InputError
+from evagg_core.pjm.importing import import_files
 from evagg_core.store.tables.market import OBSERVATIONS, SIGNAL_SAMPLES
-from tasks.importing import import_files
 from tests.pjm.made_up import at, export, held
 
 HOUR = at("2020-07-16 10:00")

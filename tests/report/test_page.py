@@ -6,13 +6,13 @@ import pandas as pd
 import pytest
 
 from evagg_core.clock import DAY, local_time, plan_time
-from evagg_core.operation.live import plan_tomorrow
+from evagg_core.live.planning import plan_tomorrow
+from evagg_core.market.synthetic import write_downloads
+from evagg_core.pjm.importing import import_files
 from evagg_core.report import write_report
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS, FORECASTS, PLAN_CURVES, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
-from evagg_core.synthetic import write_downloads
-from tasks.importing import import_files
 from tests.report.browser import Report, chromium, figure
 from tests.sql.stocked import FIRST, LAST, ODD_RUN, ODD_SITES, RUNS, WEDNESDAY, stocked_store
 from tests.support import TUESDAY, backtest, fleet_file, made_up_market, run_hour, site

@@ -9,7 +9,7 @@ import pandas as pd
 from evagg_core.clock import DAY, local_time, plan_time
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.generate import generate_fleet
-from evagg_core.operation.live import plan_tomorrow
+from evagg_core.live.planning import plan_tomorrow
 from evagg_core.store import Store
 from evagg_core.store.tables.market import NODES
 from tests.support import (

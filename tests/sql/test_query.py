@@ -197,8 +197,8 @@ def test_an_endless_result_streams_without_prefect_and_holds_up_no_writer(store,
         guard = threading.Timer(30, reader.kill)
         guard.start()
         first = reader.stdout.read(7)
-        with store.lock("store", wait_s=1):
-            write_node(store, "B")
+        write_node(store, "B")
+        assert reader.poll() is None
         reader.stdout.close()
         reader.wait()
         guard.cancel()

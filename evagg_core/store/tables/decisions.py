@@ -38,7 +38,7 @@ FORECASTS = Table(
         Column("series", TEXT, "As in `observations`; or `regulation_pay`, RMCCP + ratio x RMPCP in $/MW."),
         Column("value", REAL, "In the series' unit."),
         Column("stage", TEXT, "`plan` or `bid`."),
-        Column("method", TEXT, "`sarima`; `seasonal_mean` if the fit failed or exploded; or `combined`."),
+        Column("method", TEXT, "`sarima`; `seasonal_mean` if that failed; or the policy's, as `combined`."),
         Column(
             "basis", TEXT, "The history was `observed`, had gaps `bridged`, or was an `assumed` stand-in."
         ),
@@ -64,7 +64,7 @@ PLANS = Table(
         Column("profit_low_usd", REAL, "The bottom of an 80% range; `adaptive` only.", is_optional=True),
         Column("profit_high_usd", REAL, "Its top.", is_optional=True),
         Column("loss_probability", REAL, "The chance of a losing day; `adaptive` only.", is_optional=True),
-        Column("policy", TEXT, "`base`, `paper`, `adaptive` or `hindsight`."),
+        Column("policy", TEXT, "`base`, `paper`, `adaptive`, `hindsight`, or one that a package adds."),
         Column("rules", TEXT, "`paper` or `pjm`."),
         Column("node", TEXT, "The pricing node."),
         _PRICE_AGE,

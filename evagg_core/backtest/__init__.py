@@ -1,0 +1,1 @@
+"""Many past days: naming and checking runs, working through them, and their totals."""

@@ -1,0 +1,168 @@
+"""Name a backtest's runs, check them, and cut what is left of them into batches."""
+
+import math
+import sys
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from datetime import date
+from itertools import groupby
+from pathlib import Path
+
+import pandas as pd
+
+from evagg_core import __version__
+from evagg_core.backtest.batch import Batch
+from evagg_core.clock import DAY, working_days
+from evagg_core.day.checks import check_days, check_node, check_period
+from evagg_core.day.config import SiteConfig
+from evagg_core.day.forecasting import forecast_id
+from evagg_core.errors import InputError
+from evagg_core.market.rules import Rules
+from evagg_core.settings import Site
+from evagg_core.store import Store, tables
+from evagg_core.store.as_of import Market
+from evagg_core.store.tables.results import DAYS
+from evagg_core.store.tables.setup import LIVE, OBSERVED_CARS, RUNS
+from evagg_core.text import digest
+
+_MONTHS_TO_EVEN_OUT = 3  # for each worker
+
+
+@dataclass(frozen=True)
+class Request:
+    first_day: date
+    last_day: date
+    sites: Sequence[Site]
+    name: str | None = None
+    policies: Sequence[str] = ()  # each pair of a policy and a node is a run; none means the sites' own
+    nodes: Sequence[str] = ()
+    with_what_if: bool = False
+    is_replacing: bool = False
+
+    @property
+    def days(self) -> list[date]:
+        return working_days(self.first_day, self.last_day)
+
+
+@dataclass(frozen=True)
+class Run:
+    name: str
+    configs: Sequence[SiteConfig]
+    rows: pd.DataFrame  # of `runs`
+
+
+def check_request(store: Store, request: Request) -> list[Run]:
+    """Return the runs asked for, or say why they cannot be made. Nothing is written."""
+    check_days(request.first_day, request.last_day)
+    if request.name is not None and request.name.strip() in ("", LIVE):
+        raise InputError(f"A backtest cannot be named {request.name!r}. Choose another --run.")
+    configs = [SiteConfig.of("", site) for site in request.sites]
+    market_ids: dict[str, str] = {}
+    runs = []
+    for policy in dict.fromkeys(request.policies or [""]):
+        for node in dict.fromkeys([node.strip().upper() for node in request.nodes] or [""]):
+            changes = {name: value for name, value in (("policy", policy), ("node", node)) if value}
+            varied = [replace(config, settings=config.settings.changed(**changes)) for config in configs]
+            runs.append(_describe(store, request, varied, market_ids))
+    for run in runs:
+        stored = store.read(RUNS, run=run.name)
+        asked = ["site", "first_day", "last_day", "with_what_if", "config_id"]
+        if len(stored) and not request.is_replacing and _rows(stored, asked) != _rows(run.rows, asked):
+            raise InputError(
+                f"The run {run.name!r} exists with other dates, sites or settings. "
+                "Choose another --run, or add --replace to discard it."
+            )
+    return runs
+
+
+def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> list[Batch]:
+    """Record the runs, and return the batches not yet done. A run whose inputs have changed starts again."""
+    waiting: dict[tuple[str, tuple[date, ...]], list[SiteConfig]] = defaultdict(list)
+    for run in runs:
+        stored, names = store.read(RUNS, run=run.name), list(run.rows.columns)
+        if len(stored) and (request.is_replacing or _rows(stored, names) != _rows(run.rows, names)):
+            store.drop(tables.ALL, "run", run.name)
+        setups = [config.setup_rows() for config in {each.config_id: each for each in run.configs}.values()]
+        setup = {table: pd.concat([each[table] for each in setups], ignore_index=True) for table in setups[0]}
+        store.write({table: rows.drop_duplicates(list(table.key)) for table, rows in setup.items()})
+        store.write({RUNS: run.rows})
+        done = set(store.read(DAYS, run=run.name, columns=["site", "operating_day"]).itertuples(index=False))
+        for config in run.configs:
+            for _, month in groupby(request.days, lambda day: (day.year, day.month)):
+                if days := tuple(day for day in month if (config.site, day) not in done):
+                    waiting[forecast_id(config.policy), days].append(config)
+
+    batches, parts = [], _parts_of_a_month(len(waiting), workers)
+    for (_, days), configs in waiting.items():
+        fitted_for = _fit_days(configs[0].rules, request.days)
+        for part in range(min(parts, len(configs))):
+            sites = tuple((config.run, config.site, config.config_id) for config in configs[part::parts])
+            batches.append(Batch(sites, {day: fitted_for[day] for day in days}, request.with_what_if))
+    return sorted(batches, key=lambda batch: -batch.site_days)
+
+
+def _parts_of_a_month(months: int, workers: int) -> int:
+    """Each part repeats the month's forecasts, so cut only as far as keeps the workers equally busy."""
+    return 1 if months >= _MONTHS_TO_EVEN_OUT * workers else workers // math.gcd(workers, months)
+
+
+def _describe(
+    store: Store, request: Request, configs: Sequence[SiteConfig], market_ids: dict[str, str]
+) -> Run:
+    name, days, rows = _name(request, configs), request.days, []
+    for config in configs:
+        settings = config.settings
+        if (key := f"{forecast_id(config.policy)} {config.policy.knows_future}") not in market_ids:
+            check_node(store, settings.node, days[0])
+            market = Market(store, settings, days[0], days[-1])
+            check_period(market, settings, days)
+            market_ids[key] = digest(*market.contents())
+        reports = store.read(
+            OBSERVED_CARS, days[0], days[-1] + DAY, site=config.site, with_superseded=True, columns=["site"]
+        )
+        rows.append(
+            {
+                "site": config.site,
+                "inputs_id": digest(market_ids[key], len(reports), *_own_code(config)),
+                **config.stamp,
+            }
+        )
+    table = pd.DataFrame(rows).assign(
+        run=name,
+        first_day=request.first_day,
+        last_day=request.last_day,
+        working_days=len(days),
+        with_what_if=request.with_what_if,
+    )
+    return Run(name, [replace(config, run=name) for config in configs], table)
+
+
+def _own_code(config: SiteConfig) -> list[bytes]:
+    """evagg's version says nothing of an outside policy, whose author edits it between runs."""
+    module = sys.modules[type(config.policy).__module__]
+    is_outside = module.__file__ and not module.__name__.startswith("evagg_core.")
+    return [Path(str(module.__file__)).read_bytes()] if is_outside else []
+
+
+def _name(request: Request, configs: Sequence[SiteConfig]) -> str:
+    settings = configs[0].settings
+    if request.name is not None:
+        varied = [settings.policy] * (len(set(request.policies)) > 1) + [settings.node] * (
+            len(set(request.nodes)) > 1
+        )
+        return "-".join([request.name, *varied])
+    asked = [(config.site, config.config_id) for config in configs], request.first_day, request.last_day
+    mark = digest(*asked, request.with_what_if, __version__)[:6]
+    return f"{settings.policy}-{settings.rules}-{settings.node}-{mark}"
+
+
+def _fit_days(rules: Rules, days: Sequence[date]) -> dict[date, date]:
+    fitted_for, latest = {}, days[0]
+    for day in days:
+        fitted_for[day] = latest = day if rules.is_fit_due(latest, day) else latest
+    return fitted_for
+
+
+def _rows(frame: pd.DataFrame, columns: list[str]) -> set[tuple[object, ...]]:
+    return set(frame[columns].itertuples(index=False, name=None))

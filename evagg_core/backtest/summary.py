@@ -1,0 +1,145 @@
+"""A run's totals, and what a reader must know before trusting them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from evagg_core.market.rules import OFFER_STEP_MW
+from evagg_core.market.score import rolling_scores, score_warnings
+from evagg_core.store import Store
+from evagg_core.store.schema import Table
+from evagg_core.store.tables.decisions import BIDS, PLANS
+from evagg_core.store.tables.results import DAYS, SETTLEMENTS
+from evagg_core.text import dollars
+
+_SUMS = (
+    "energy_credit_usd",
+    "regulation_credit_usd",
+    "credit_usd",
+    "rewards_usd",
+    "wear_usd",
+    "profit_usd",
+    "throughput_mwh",
+    "shortfall_kwh",
+    "out_of_reach_kwh",
+    "left_early_kwh",
+)
+_COUNTS = ("offered_hours", "replayed_hours", "forfeited_hours", "unsettled_hours")
+_ONLY_COLUMNS = {SETTLEMENTS: ["site", "score"], BIDS: ["site", "status", "regulation_mw"]}
+
+
+def summarise(store: Store, run: str) -> dict[str, Any]:
+    """Return the run's totals over active days, with each site's under `sites`."""
+
+    def read(table: Table) -> pd.DataFrame:
+        counted: dict[str, Any] = {"is_what_if": False} if "is_what_if" in table.schema.names else {}
+        return store.read(table, run=run, columns=_ONLY_COLUMNS.get(table), **counted)
+
+    return summarise_rows(run, read)
+
+
+def summarise_rows(run: str, read: Callable[[Table], pd.DataFrame]) -> dict[str, Any]:
+    """`read` gives the run's rows of a table, less superseded and what-if ones."""
+    days, plans, scores, bids = map(read, (DAYS, PLANS, SETTLEMENTS, BIDS))
+    sites = []
+    for site, own_days in days.groupby("site"):
+        own_plans = plans[plans["site"] == site]
+        totals = {"site": site, **_describe(own_plans), **_totals(own_days)}
+        warnings = _warnings(totals, own_plans, bids[bids["site"] == site])
+        warnings += score_warnings(rolling_scores(scores.loc[scores["site"] == site, "score"]).min())
+        sites.append(totals | {"warnings": warnings})
+    warnings = [
+        text
+        if len(sites) == 1 or all(text in other["warnings"] for other in sites)
+        else f"{site['site']}: {text}"
+        for site in sites
+        for text in site["warnings"]
+    ]
+    return {
+        "run": run,
+        **_describe(plans),
+        **_totals(days),
+        "warnings": list(dict.fromkeys(warnings)),
+        "sites": sites,
+    }
+
+
+def _describe(plans: pd.DataFrame) -> dict[str, str]:
+    return {name: ", ".join(plans[name].unique()) for name in ("policy", "rules", "node")}
+
+
+def _totals(days: pd.DataFrame) -> dict[str, Any]:
+    totals: dict[str, Any] = {"working_days": len(days), "active_days": int(days["is_active"].sum())}
+    totals |= {name: round(float(days[name].sum()), 2 if name.endswith("usd") else 6) for name in _SUMS}
+    totals |= {name: int(days[name].sum()) for name in _COUNTS}
+    offered, what_if = totals["offered_hours"], days.dropna(subset="what_if_profit_usd")
+    hindsight_usd = float(days["hindsight_profit_usd"].sum(skipna=False))
+    return totals | {
+        "mean_score": float((days["mean_score"] * days["offered_hours"]).sum() / offered)
+        if offered
+        else None,
+        "hindsight_profit_usd": round(hindsight_usd, 2) if hindsight_usd >= 0 else None,
+        "share_of_hindsight": totals["profit_usd"] / hindsight_usd if hindsight_usd > 0 else None,
+        "what_if_days": len(what_if),
+        "what_if_credit_usd": round(float(what_if["what_if_credit_usd"].sum()), 2),
+        "what_if_profit_usd": round(float(what_if["what_if_profit_usd"].sum()), 2),
+        "assumed_signal_days": int(days["is_signal_assumed"].sum()),
+        "assumed_mileage_days": int(days["is_mileage_assumed"].sum()),
+        "provisional_days": int((days["status"] == "provisional").sum()),
+        "is_synthetic": bool(days["is_synthetic"].any()),
+    }
+
+
+def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -> list[str]:
+    def noted(text: str) -> int:
+        return int(plans["notes"].str.contains(text, regex=False).sum())
+
+    troubled_hours = int(bids["status"].isin(["charge_only", "not_bid"]).sum())
+    counted = {
+        "Active days that follow a stand-in signal, as the store has none": totals["assumed_signal_days"],
+        "Active days paid on a stand-in mileage ratio": totals["assumed_mileage_days"],
+        "Days whose settlement is still provisional": totals["provisional_days"],
+        "Hours with no price, left unsettled and out of the totals": totals["unsettled_hours"],
+        "Hours in which the cars were only charged, with no offer (see bids.reason)": troubled_hours,
+        f"Days on which the site is too small to offer PJM's least, {OFFER_STEP_MW} MW": noted(
+            "cannot reach"
+        ),
+        "Days on which no car was expected for a whole operating hour": noted("no car is expected"),
+        "Plans made with no day-ahead LMP": noted("no day-ahead LMP"),
+        "Plans made on little history": noted("little history"),
+    }
+    warnings = ["The market is synthetic: these figures show the method, not PJM."] * totals["is_synthetic"]
+    warnings += [f"{text}: {count}." for text, count in counted.items() if count]
+    if set(bids["regulation_mw"].round(6)) - {0} == {OFFER_STEP_MW}:
+        warnings.append(
+            f"The site barely reaches PJM's least offer, {OFFER_STEP_MW} MW: it offered that in "
+            f"{(bids['regulation_mw'] > 0).sum():,} of {len(bids):,} hours, and never more."
+        )
+    warnings += _reward_warnings(totals, plans)
+    if totals["shortfall_kwh"]:
+        warnings.append(f"Drivers left {totals['shortfall_kwh']:,.1f} kWh short, which was avoidable.")
+    return warnings
+
+
+def _reward_warnings(totals: dict[str, Any], plans: pd.DataFrame) -> list[str]:
+    if active := totals["active_days"]:
+        credit_usd, rewards_usd = totals["credit_usd"] / active, totals["rewards_usd"] / active
+        if credit_usd >= rewards_usd:
+            return []
+        verdict = "The site does not earn its rewards: it makes {} a day and pays drivers {}."
+    elif len(plans) and not (plans["expected_profit_usd"] > 0).any():
+        rewards_usd = plans["expected_rewards_usd"].mean()
+        credit_usd = plans["expected_profit_usd"].mean() + rewards_usd
+        verdict = (
+            "No day was activated, as the site was never expected to earn its rewards: "
+            "it would make about {} a day and pay drivers {}."
+        )
+    else:
+        return []
+    cure = (
+        "Lower fixed_reward_usd, or set reward_per_car_usd instead."
+        if credit_usd > 0
+        else "Regulation does not cover the energy that it buys, so it would lose with no rewards at all."
+    )
+    return [f"{verdict.format(dollars(credit_usd), dollars(rewards_usd))} {cure}"]

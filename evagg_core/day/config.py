@@ -1,0 +1,105 @@
+"""One site in one run: its name, its settings and its fleet. The `configs` table keeps them."""
+
+import json
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from evagg_core import __version__
+from evagg_core.bidding.coefficients import Coefficients, make_coefficients
+from evagg_core.errors import StoreError
+from evagg_core.fleet.car_lot import CarLot
+from evagg_core.fleet.cars import Cars
+from evagg_core.fleet.files import read_fleet
+from evagg_core.fleet.fleet import Fleet
+from evagg_core.fleet.generate import generate_fleet
+from evagg_core.fleet.lot import Lot
+from evagg_core.fleet.pooled_lot import PooledLot
+from evagg_core.market.history import DayPrices
+from evagg_core.market.rules import Rules, rules_of
+from evagg_core.policies import Policy, policy_of
+from evagg_core.settings import Site, SiteSettings
+from evagg_core.store import Store
+from evagg_core.store.schema import Table
+from evagg_core.store.tables.setup import CONFIGS, FLEETS
+from evagg_core.text import digest
+
+
+@dataclass(frozen=True)
+class SiteConfig:
+    run: str
+    site: str
+    settings: SiteSettings
+    fleet: Fleet
+
+    @classmethod
+    def of(cls, run: str, site: Site) -> "SiteConfig":
+        return cls(run, site.name, site.settings, read_fleet(site.fleet) if site.fleet else generate_fleet())
+
+    @classmethod
+    def stored(cls, store: Store, run: str, site: str, config_id: str) -> "SiteConfig":
+        """Return the config as it was when `config_id` was recorded, whatever the settings are now."""
+        configs = store.read(CONFIGS, config_id=config_id)
+        if configs.empty:
+            raise StoreError(f"The store lacks the settings {config_id}. Restore `configs` from a backup.")
+        rows = store.read(FLEETS, fleet_id=configs["fleet_id"].item()).drop(columns=["fleet_id", "row"])
+        if (fleet := Fleet(rows)).fleet_id != configs["fleet_id"].item() and rows.empty:
+            raise StoreError(f"The store lacks the fleet of {config_id}. Restore `fleets` from a backup.")
+        return cls(run, site, SiteSettings.model_validate_json(configs["settings"].item()), fleet)
+
+    @cached_property
+    def policy(self) -> Policy:
+        return policy_of(self.settings)
+
+    @cached_property
+    def rules(self) -> Rules:
+        return rules_of(self.settings)
+
+    @property
+    def lot_kind(self) -> type[Lot]:
+        return CarLot if self.rules.has_single_cars else PooledLot
+
+    def lot(self, cars: Cars, day: date, is_certain: bool = True) -> Lot:
+        return self.lot_kind(cars, self.settings, day, is_certain)
+
+    @property
+    def forced_incentive_usd(self) -> float | None:
+        """The incentive at which every working day runs, or None if each plan decides."""
+        chosen_usd = self.settings.incentive_usd
+        return self.policy.incentive_usd if chosen_usd is None else chosen_usd
+
+    def coefficients(
+        self, prices: DayPrices, drift_errors: np.ndarray | None = None, bid_hour: int | None = None
+    ) -> Coefficients:
+        score = self.policy.expected_score
+        return make_coefficients(prices, self.settings, score, self.two_way_share, drift_errors, bid_hour)
+
+    @cached_property
+    def config_id(self) -> str:
+        return digest(self._settings_json, self.fleet.fleet_id)
+
+    @cached_property
+    def two_way_share(self) -> float:
+        """How much of the chargers' power can also flow back."""
+        cars = self.fleet.steps
+        return min(1.0, cars.discharge_kw.sum() / cars.charge_kw.sum()) if len(cars) else 1.0
+
+    @property
+    def stamp(self) -> dict[str, str]:
+        return {"config_id": self.config_id, "evagg_version": __version__}
+
+    def setup_rows(self) -> dict[Table, pd.DataFrame]:
+        fleet_id = self.fleet.fleet_id
+        config = {"config_id": self.config_id, "fleet_id": fleet_id, "settings": self._settings_json}
+        return {
+            FLEETS: self.fleet.rows.assign(fleet_id=fleet_id, row=self.fleet.rows.index),
+            CONFIGS: pd.DataFrame([config]),
+        }
+
+    @cached_property
+    def _settings_json(self) -> str:
+        # Validating again gives 1500 and 1500.0 one spelling.
+        return json.dumps(SiteSettings(**self.settings.model_dump()).model_dump(mode="json"), sort_keys=True)

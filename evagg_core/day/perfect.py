@@ -1,0 +1,65 @@
+"""The upper bound: the day-ahead optimum on actual values, with no margin and a perfect score."""
+
+from dataclasses import dataclass, replace
+from datetime import date
+
+import numpy as np
+
+from evagg_core.bidding.search import search_levels
+from evagg_core.day.config import SiteConfig
+from evagg_core.day.plan import Plan, make_options
+from evagg_core.fleet.cars import HOURS
+from evagg_core.fleet.lot import Bid, Outcome
+from evagg_core.market.history import PRICES, DayPrices
+
+
+@dataclass(frozen=True)
+class PerfectDay:
+    plan: Plan
+    bids: dict[int, Bid]
+    outcomes: list[Outcome]
+
+
+def perfect_day(config: SiteConfig, day: date, actual: DayPrices, *, is_free: bool = True) -> PerfectDay:
+    """`is_free` ignores a forced incentive, so that every policy is measured against the same bound."""
+    changes = {"policy": "hindsight", "headroom_hours": 0.0} | ({"incentive_usd": None} if is_free else {})
+    config = replace(config, settings=(settings := config.settings.model_copy(update=changes)))
+    # An hour with no price is not settled for any policy, so here it is worth nothing.
+    prices = replace(actual, **{name: np.nan_to_num(getattr(actual, name)) for name in PRICES})
+    options = make_options(config, config.fleet.on(day))
+    costs_usd = options.costs_usd(prices)
+    coefficients = config.coefficients(prices)
+    search = search_levels(options.limits, coefficients, costs_usd, settings.solver_limit_s)
+
+    best, x, limits = search.best, search.solved[search.best].x, options.limits[search.best]
+    curve_usd = {
+        float(options.incentives_usd[at]): s.value_usd - costs_usd[at] for at, s in search.solved.items()
+    }
+    incentive_usd = float(options.incentives_usd[best])
+    is_active = settings.incentive_usd is not None or bool(curve_usd[incentive_usd] > 0)
+    plan = Plan(day, is_active, incentive_usd, curve_usd[incentive_usd], options.rewards_usd[best], curve_usd)
+
+    bids, outcomes = {}, []
+    for hour in map(int, HOURS):
+        outside_mwh, at = options.outside_mwh[best, hour], hour - settings.first_hour
+        if hour not in settings.hours:
+            outcomes.append(Outcome(hour, np.zeros(0), 0.0, 0.0, 0.0, outside_mwh, 0.0))
+            continue
+        bid = bids[hour] = Bid(hour, "bid", x.charge_mw[at] - x.discharge_mw[at], x.regulation_mw[at])
+        up, down = prices.signal_up[hour], prices.signal_down[hour]
+        regulated_mwh = bid.regulation_mw * config.rules.regulation_mwh_mw(up, down)
+        outcome = Outcome(
+            hour,
+            np.zeros(0),
+            x.stored_mwh[at],
+            limits.bottom_mwh[at],
+            limits.capacity_mwh[at],
+            metered_mwh=bid.energy_mw + regulated_mwh + outside_mwh,
+            throughput_mwh=x.discharge_mw[at] + bid.regulation_mw * up * config.two_way_share,
+            score=1.0 if bid.regulation_mw else None,
+            surplus_mwh=x.handed_mwh[at]
+            - limits.need_mwh[at]
+            - limits.energy_yielded_mwh[at] * (not config.rules.has_single_cars),
+        )
+        outcomes.append(outcome)
+    return PerfectDay(plan, bids, outcomes)

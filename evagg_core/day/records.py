@@ -1,0 +1,167 @@
+"""Write one site-day's decisions and results as table rows."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from datetime import date, datetime
+from typing import Any
+
+import numpy as np
+
+from evagg_core.clock import local_time
+from evagg_core.day.config import SiteConfig
+from evagg_core.day.forecasting import forecast_id
+from evagg_core.day.plan import Plan
+from evagg_core.day.settle import Departures, Settlement, status
+from evagg_core.fleet.cars import Cars
+from evagg_core.fleet.lot import Bid
+from evagg_core.forecast.series import Forecast
+from evagg_core.market.actuals import Actuals
+from evagg_core.market.history import Caveat
+from evagg_core.store.as_of import END_OF_TIME
+from evagg_core.store.rows import Rows
+from evagg_core.store.schema import Table
+from evagg_core.store.tables.decisions import BIDS, FITS, FORECASTS, PLAN_CURVES, PLANS, SET_POINTS
+from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES, SETTLEMENTS
+
+
+@dataclass(frozen=True)
+class DayRecords:
+    rows: Rows
+    config: SiteConfig
+    day: date
+    is_what_if: bool = False
+
+    def planned(self, plan: Plan, forecast: Forecast, fitted_for: date) -> None:
+        shared = {"fitted_for": fitted_for, "forecast_id": forecast_id(self.config.policy)}
+        for name, model in forecast.fits.items():
+            self._add(FITS, series=name, model=json.dumps(asdict(model)), **shared)
+        self.forecasts(forecast, "plan", self.config.settings.first_hour)
+        self.plan(plan, forecast.made_at, forecast.price_age_hours)
+
+    def forecasts(self, forecast: Forecast, stage: str, first_hour: int) -> None:
+        hours = np.arange(first_hour, self.config.settings.hours.stop)
+        shared = {"made_at": forecast.made_at, "hour_utc": self._seconds(hours), "stage": stage}
+        for name, method in forecast.methods.items():
+            values, basis = getattr(forecast.prices, name)[hours], forecast.bases[name]
+            self._add(FORECASTS, series=name, value=values, method=method, basis=basis, **shared)
+
+    def plan(self, plan: Plan, made_at: datetime, price_age_hours: float | None) -> None:
+        settings, (low_usd, high_usd) = self.config.settings, plan.profit_range_usd or (None, None)
+        incentives_usd, profits_usd = np.array(list(plan.curve_usd.items())).T
+        self._add(PLAN_CURVES, incentive_usd=incentives_usd, expected_profit_usd=profits_usd)
+        self._add(
+            PLANS,
+            made_at=made_at,
+            is_active=plan.is_active,
+            incentive_usd=plan.incentive_usd,
+            expected_rewards_usd=plan.rewards_usd,
+            expected_profit_usd=plan.expected_profit_usd,
+            profit_low_usd=low_usd,
+            profit_high_usd=high_usd,
+            loss_probability=plan.loss_probability,
+            policy=settings.policy,
+            rules=settings.rules,
+            node=settings.node,
+            price_age_hours=price_age_hours,
+            notes="; ".join(plan.notes),
+        )
+
+    def bid(self, bid: Bid, made_at: datetime, price_age_hours: float | None) -> None:
+        hour_utc = local_time(self.day, bid.hour)
+        if bid.set_points is not None:
+            self._add(SET_POINTS, hour_utc=hour_utc, **vars(bid.set_points))
+        self._add(
+            BIDS,
+            hour_utc=hour_utc,
+            made_at=made_at,
+            charge_mw=max(0.0, bid.energy_mw),
+            discharge_mw=max(0.0, -bid.energy_mw),
+            regulation_mw=bid.regulation_mw,
+            status=bid.status,
+            reason=bid.reason,
+            yielded=bid.yielded,
+            price_age_hours=price_age_hours,
+        )
+
+    def hours(self, settlements: Sequence[Settlement], cars: Cars, actuals: Actuals, now: datetime) -> None:
+        for settled in settlements:
+            outcome, hour, prices = settled.outcome, settled.outcome.hour, actuals.prices
+            if (done := outcome.cars) is not None:
+                is_here = cars.presence[:, hour] > 0
+                self._add(
+                    CAR_HOURS,
+                    hour_utc=local_time(self.day, hour),
+                    vehicle_id=cars.vehicle_id[is_here],
+                    metered_kwh=(done.drawn_kwh - done.fed_kwh)[is_here],
+                    throughput_kwh=done.fed_kwh[is_here],
+                    stored_kwh=done.energy_kwh[is_here],
+                )
+            if settled.credits is None:
+                continue
+            self._add(
+                SETTLEMENTS,
+                hour_utc=local_time(self.day, hour),
+                **vars(settled.credits),
+                metered_mwh=outcome.metered_mwh,
+                throughput_mwh=outcome.throughput_mwh,
+                regulation_mw=settled.regulation_mw,
+                missed_regulation_mw=outcome.missed_mw,
+                score=outcome.score,
+                score_method=None
+                if outcome.score is None
+                else "two_second"
+                if outcome.is_replayed
+                else "hourly",
+                stored_mwh=outcome.stored_mwh,
+                least_mwh=outcome.least_mwh,
+                capacity_mwh=outcome.capacity_mwh,
+                rt_lmp_usd_mwh=prices.rt_lmp[hour],
+                rmccp_usd_mw=prices.rmccp[hour],
+                rmpcp_usd_mw=prices.rmpcp[hour],
+                mileage_ratio=prices.mileage_ratio[hour],
+                signal_up=prices.signal_up[hour],
+                signal_down=prices.signal_down[hour],
+                is_price_verified=not settled.caveats & (Caveat.UNVERIFIED | Caveat.INCOMPLETE),
+                is_signal_assumed=settled.is_signal_assumed,
+                is_mileage_assumed=settled.is_mileage_assumed,
+                is_mileage_floored=Caveat.FLOORED in settled.caveats,
+                is_synthetic=Caveat.SYNTHETIC in settled.caveats,
+                **self._standing(settled.is_final, now),
+            )
+
+    def departures(self, left: Departures) -> None:
+        self._add(
+            DEPARTURES,
+            vehicle_id=left.cars.vehicle_id,
+            arrival_utc=self._seconds(left.cars.arrival_h),
+            left_utc=self._seconds(left.cars.left_h),
+            arrival_kwh=left.cars.arrival_kwh,
+            wanted_kwh=left.cars.wanted_kwh,
+            final_kwh=left.final_kwh,
+            shortfall_kwh=left.shortfalls.avoidable_kwh,
+            out_of_reach_kwh=left.shortfalls.out_of_reach_kwh,
+            left_early_kwh=left.shortfalls.left_early_kwh,
+            reward_usd=left.rewards_usd,
+        )
+
+    def totals(self, totals: dict[str, Any], is_final: bool, now: datetime) -> None:
+        self._add(DAYS, **totals, **self._standing(is_final, now))
+
+    def _standing(self, is_final: bool, now: datetime) -> dict[str, Any]:
+        settled_at = None if now == END_OF_TIME else now
+        return {"status": status(is_final, self.day, now, self.config.settings), "settled_at": settled_at}
+
+    def _seconds(self, hours: np.ndarray) -> np.ndarray:
+        return local_time(self.day).timestamp() + 3600 * hours
+
+    def _add(self, table: Table, **columns: Any) -> None:
+        config = self.config
+        shared = {
+            "run": config.run,
+            "site": config.site,
+            "operating_day": self.day,
+            "is_what_if": self.is_what_if,
+        }
+        names = table.schema.names
+        self.rows.add(table, **{k: v for k, v in (shared | config.stamp).items() if k in names}, **columns)

@@ -1,0 +1,107 @@
+"""A day's cars, hour by hour: what every kind of lot can be asked.
+
+A lot keeps no state of its own. Its energy is always the result of the day's bids and signals so far.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import Literal
+
+import numpy as np
+
+from evagg_core.fleet.battery import VirtualBattery
+from evagg_core.fleet.cars import Cars
+from evagg_core.fleet.dispatch import SetPoints
+from evagg_core.fleet.drivers import share_out
+from evagg_core.fleet.follow import CarHour
+from evagg_core.market.history import Signal
+from evagg_core.settings import SiteSettings
+
+Total = Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Bid:
+    hour: int
+    status: Literal["bid", "charge_only", "not_bid"]
+    energy_mw: float = 0.0  # positive is charging
+    regulation_mw: float = 0.0
+    set_points: SetPoints | None = None
+    yielded: str = "nothing"
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    hour: int
+    energy_kwh: np.ndarray  # carried into the next hour: by car, or one entry for a pool
+    stored_mwh: float
+    least_mwh: float
+    capacity_mwh: float
+    metered_mwh: float
+    throughput_mwh: float
+    missed_mw: float = 0.0
+    score: float | None = None
+    is_replayed: bool = False
+    surplus_mwh: float = 0.0  # what a pool handed to leaving cars beyond their need
+    cars: CarHour | None = None
+
+
+class Lot(ABC):
+    hours: range
+    start_kwh: np.ndarray
+    due_kwh: np.ndarray  # what plain charging would give each car
+
+    def __init__(self, cars: Cars, settings: SiteSettings, day: date, is_certain: bool) -> None:
+        self.cars, self.settings, self.day = cars, settings, day
+        self._done: list[tuple[tuple[object, ...], Outcome]] = []
+
+    def run(self, bids: Mapping[int, Bid], signals: Sequence[Signal], until: int) -> list[Outcome]:
+        """Return the outcome of each hour before `until`. Hours whose inputs are unchanged are not rerun."""
+        outcomes: list[Outcome] = []
+        for step, hour in enumerate(range(self.hours.start, min(self.hours.stop, until))):
+            bid, signal = bids.get(hour), signals[hour]
+            inputs = (bid, signal, signal.samples is None) if bid and bid.regulation_mw else (bid,)
+            if step >= len(self._done) or self._done[step][0] != inputs:
+                energy_kwh = outcomes[-1].energy_kwh if outcomes else self.start_kwh
+                self._done[step:] = [(inputs, self._advance(energy_kwh, bid or Bid(hour, "not_bid"), signal))]
+            outcomes.append(self._done[step][1])
+        return outcomes
+
+    def shared_out_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        """Return what each car left with, if the outcomes are those of one battery."""
+        cars, settings = self.cars, self.settings
+        last = np.minimum(cars.last_hour, settings.last_hour)
+        is_pooled = np.maximum(cars.first_hour, settings.first_hour) <= last
+        owed_kwh = np.where(is_pooled, np.minimum(cars.wanted_kwh, self.due_kwh), self.due_kwh)
+        surplus_kwh = {outcome.hour: outcome.surplus_mwh * 1000 for outcome in outcomes}
+        return share_out(cars, owed_kwh, np.where(is_pooled, last, -1), surplus_kwh)
+
+    @classmethod
+    @abstractmethod
+    def by_level(cls, cars: Cars, settings: SiteSettings, total: Total) -> tuple[VirtualBattery, np.ndarray]:
+        """Return the battery at each incentive, and the MWh drawn outside it in each of the day's hours.
+
+        `cars` are a fleet's steps, and `total` sums values by step into values by incentive.
+        """
+
+    @abstractmethod
+    def battery_from(self, hour: int, energy_kwh: np.ndarray) -> VirtualBattery:
+        """Return the battery for the rest of the day, with all that it holds arriving at `hour`."""
+
+    @abstractmethod
+    def bid(self, hour: int, energy_kwh: np.ndarray, energy_mw: float, regulation_mw: float) -> Bid:
+        """Turn the model's answer into a bid that the cars can deliver."""
+
+    @abstractmethod
+    def charge_only(self, hour: int, energy_kwh: np.ndarray) -> Bid:
+        """Return the bid that just charges the cars."""
+
+    @abstractmethod
+    def final_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        """Return what each car left with."""
+
+    @abstractmethod
+    def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome: ...

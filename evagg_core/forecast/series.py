@@ -1,0 +1,114 @@
+"""Forecast the six series over an operating day, from what was known."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime
+from typing import Self
+
+import numpy as np
+
+from evagg_core.clock import DAY_HOURS
+from evagg_core.forecast import sarima
+from evagg_core.forecast.past import Past, price_age_hours
+from evagg_core.market.actuals import Actuals
+from evagg_core.market.history import PRICES, SERIES, DayPrices, MarketHistory, Signal
+from evagg_core.settings import SiteSettings
+
+Fits = Mapping[str, sarima.Fit]
+
+_SETTLED_HOURS_BEFORE_END = 36  # noon on the eve: all of a day's decisions know the hours before it
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """All that a decision may use of the market. In `prices`, hours already known hold actual values."""
+
+    day: date
+    made_at: datetime
+    prices: DayPrices
+    past_signals: tuple[Signal, ...] = ()
+    price_age_hours: float = 0.0
+    fits: Fits = field(default_factory=dict)
+    methods: Mapping[str, str] = field(default_factory=dict)
+    bases: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    drift_errors: np.ndarray | None = None  # equally likely misses of an hour's mean signal, down less up
+    scenarios: np.ndarray | None = None  # (scenario, operating hour): factors on regulation pay
+
+    @property
+    def signals(self) -> tuple[Signal, ...]:
+        """As they were for past hours, and as forecast for the rest."""
+        past = len(self.past_signals)
+        return (
+            *self.past_signals,
+            *map(Signal, self.prices.signal_up[past:], self.prices.signal_down[past:]),
+        )
+
+    def with_prices(self, method: str, **series: np.ndarray) -> Self:
+        """Return a copy with these series, each of 24 hours, recorded as forecast by `method`."""
+        series = {name: np.array(values, dtype=float) for name, values in series.items()}
+        for name, values in series.items():
+            if values.shape != (DAY_HOURS,) or not np.isfinite(values).all():
+                raise ValueError(f"{name} must be {DAY_HOURS} finite numbers")
+        pay_bases = {self.bases.get(name) for name in ("rmccp", "rmpcp", "mileage_ratio")}
+        pay_basis = next((weakest for weakest in ("assumed", "bridged") if weakest in pay_bases), "observed")
+        return replace(
+            self,
+            prices=replace(self.prices, **series),
+            methods={**self.methods, **dict.fromkeys(series, method)},
+            bases={"regulation_pay": pay_basis, **self.bases},
+        )
+
+
+def fit_all(pasts: Mapping[str, Past], settings: SiteSettings) -> Fits:
+    window = settings.window_days * DAY_HOURS
+    return {
+        name: sarima.fit(pasts[name].values[-window:], settings.order(name), settings.fit_method)
+        for name in SERIES
+    }
+
+
+def sarima_forecast(
+    history: MarketHistory, pasts: Mapping[str, Past], fits: Fits, settings: SiteSettings
+) -> Forecast:
+    values, methods = {}, {}
+    for name, past in pasts.items():
+        ahead, is_sarima = _forecast(history, past, fits[name], settings)
+        values[name] = np.append(past.values[-DAY_HOURS:], ahead)[-DAY_HOURS:]
+        methods[name] = "sarima" if is_sarima else "seasonal_mean"
+        if name != "rt_lmp":
+            values[name] = values[name].clip(0, 1 if name.startswith("signal") else None)
+    return Forecast(
+        history.day,
+        history.moment,
+        DayPrices(**values),
+        Actuals.of(history, settings).signals[: max(0, history.elapsed - history.length + DAY_HOURS)],
+        price_age_hours(history),
+        fits,
+        methods,
+        {name: past.basis for name, past in pasts.items()},
+        _notes(history, pasts, methods),
+    )
+
+
+def _forecast(
+    history: MarketHistory, past: Past, model: sarima.Fit, settings: SiteSettings
+) -> tuple[np.ndarray, bool]:
+    if past.end == history.length:
+        return np.zeros(0), model.params is not None
+    settled = max(min(past.end, history.length - _SETTLED_HOURS_BEFORE_END) - past.start, DAY_HOURS)
+    skipped = max(0, settled - settings.window_days * DAY_HOURS)
+    return sarima.forecast(model, past.values[skipped:], history.length - past.end, settled - skipped)
+
+
+def _notes(history: MarketHistory, pasts: Mapping[str, Past], methods: Mapping[str, str]) -> tuple[str, ...]:
+    notes = []
+    for name, past in pasts.items():
+        age_days = (history.elapsed - past.end) / DAY_HOURS
+        if past.basis == "assumed":
+            notes.append(f"{name} is a stand-in")
+        elif age_days >= 1:
+            notes.append(f"{name} is {age_days:.{1 if name in PRICES else 0}f} days old")
+        if methods[name] == "seasonal_mean":
+            notes.append(f"{name} fell back to its seasonal mean")
+    return tuple(notes)

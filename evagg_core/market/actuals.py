@@ -1,0 +1,43 @@
+"""A day's market as it turned out, so far as that is known."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evagg_core.clock import DAY_HOURS
+from evagg_core.market import stand_in
+from evagg_core.market.history import SERIES, Caveat, DayPrices, MarketHistory, Signal
+from evagg_core.market.rules import rules_of
+from evagg_core.settings import SiteSettings
+from evagg_core.text import digest
+
+
+@dataclass(frozen=True)
+class Actuals:
+    """A day's values so far. Missing prices stay NaN; a missing signal or ratio is a marked stand-in."""
+
+    prices: DayPrices
+    caveats: dict[str, np.ndarray]
+    signals: tuple[Signal, ...]
+
+    @classmethod
+    def of(cls, history: MarketHistory, settings: SiteSettings) -> "Actuals":
+        values: dict[str, np.ndarray] = {name: history.values[name][-DAY_HOURS:] for name in SERIES}
+        caveats: dict[str, np.ndarray] = {name: history.caveats[name][-DAY_HOURS:] for name in SERIES}
+        midnight = history.first_hour + history.length - DAY_HOURS
+        for name in stand_in.SERIES:
+            if (is_missing := np.isnan(values[name])).any():
+                drawn = stand_in.stand_in(name, midnight, DAY_HOURS, settings.seed, history.day)
+                values[name] = np.where(is_missing, drawn, values[name])
+                caveats[name] = np.where(is_missing, int(Caveat.ASSUMED), caveats[name])
+        is_replayed = rules_of(settings).has_single_cars
+        signals = tuple(
+            Signal(up, down, history.samples(hour) if is_replayed and hour in settings.hours else None)
+            for hour, (up, down) in enumerate(zip(values["signal_up"], values["signal_down"], strict=True))
+        )
+        return cls(DayPrices(**values), caveats, signals)
+
+    @property
+    def inputs_id(self) -> str:
+        values = (getattr(self.prices, name).tobytes() for name in SERIES)
+        return digest(*values, *(marks.tobytes() for marks in self.caveats.values()))

@@ -1,0 +1,8 @@
+"""`base`: the paper's base case. It runs every day, with no incentive and no margin."""
+
+from evagg_core.policies.policy import Policy
+
+
+class Base(Policy):
+    incentive_usd = 0.0
+    shares_forecasts = True

@@ -1,0 +1,136 @@
+"""The settings that decide a site's plans, bids and money. Each plan stores the ones it used."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, StringConstraints, model_validator
+
+from evagg_core.settings.base import Section, build
+
+Series = Literal["rt_lmp", "rmccp", "rmpcp", "mileage_ratio", "signal_up", "signal_down"]
+Share = Annotated[float, Field(ge=0, le=1)]
+_NodeName = Annotated[str, StringConstraints(strip_whitespace=True, to_upper=True, min_length=1)]
+_Lags = Annotated[int, Field(ge=0, le=5)]
+_Differences = Annotated[int, Field(ge=0, le=1)]
+Order = tuple[_Lags, _Differences, _Lags, _Lags, _Differences, _Lags]
+
+DEFAULT_ORDER: Order = (2, 0, 1, 1, 0, 1)
+PAPER_FIXED_REWARD_USD = 1000.0
+
+
+class SiteSettings(Section):
+    node: _NodeName = "PJM-RTO"
+    """The pricing node, by PJM's name for it."""
+
+    rules: Literal["paper", "pjm"] = "pjm"
+    """`pjm` for the real market and single cars; `paper` for the paper's simplifications."""
+
+    policy: str = "adaptive"
+    """`adaptive`, `paper`, `base`, `hindsight` (backtests only), or [one of your own](python.md)."""
+
+    incentive_usd: float | None = Field(None, ge=0)
+    """Activate every working day at this incentive. Unset, the policy decides."""
+
+    max_incentive_usd: float = Field(1500, ge=0)
+    """The largest incentive that a plan may offer, per day for the whole fleet."""
+
+    fixed_reward_usd: float | None = Field(None, ge=0)
+    """Paid to the whole fleet on each active day. Unset, it is 1000, or 0 if there is a reward per car."""
+
+    reward_per_car_usd: float | None = Field(None, ge=0)
+    """Paid to each car that comes on an active day."""
+
+    wear_usd_mwh: float = Field(0, ge=0)
+    """The cost of each MWh drawn from the batteries. Both stages weigh it, and it comes off profit."""
+
+    efficiency: float = Field(0.95, ge=0.5, le=1)
+    """Of charging, and again of discharging."""
+
+    margin: float = Field(0.05, ge=0, lt=0.5)
+    """The share of capacity that the `paper` policy keeps free at each end."""
+
+    expected_score: Share = 0.95
+    """The score that `paper` and `base` bid on. `adaptive` scales its plan's regulation pay by it."""
+
+    risk_aversion: Share = 0
+    """For `adaptive`: 0 plans on mean prices, 1 on the worst fifth of price scenarios."""
+
+    first_hour: int = Field(7, ge=0, le=23)
+    """The first operating hour, Eastern time."""
+
+    last_hour: int = Field(19, ge=0, le=23)
+    """The last operating hour, named by its start."""
+
+    gate_minutes: int = Field(35, ge=0, le=180)
+    """How long before an hour its bid locks, under `pjm` rules."""
+
+    stale_after_hours: float = Field(120, gt=0)
+    """With prices older than this, no day is activated and no regulation is offered."""
+
+    close_after_days: int = Field(45, ge=1, le=85)
+    """How long a settlement waits for missing inputs before it closes as `estimated`."""
+
+    import_limit_kw: float | None = Field(None, gt=0)
+    """The most that the site's chargers may draw together. Leave it unset if they cannot reach it."""
+
+    export_limit_kw: float | None = Field(None, ge=0)
+    """The most that they may feed back together."""
+
+    headroom_hours: float = Field(0.2, ge=0, le=1)
+    """A car regulates only with power that it could hold this long, either way, on top of its base point."""
+
+    orders: dict[Series, Order] = Field(default_factory=dict)
+    """SARIMA orders [p, d, q, P, D, Q] by series, with a 24-hour season; [2, 0, 1, 1, 0, 1] by default."""
+
+    fit_method: Literal["css", "mle"] = "css"
+    """`css` is conditional least squares; `mle` is exact likelihood, about a hundred times slower."""
+
+    window_days: int = Field(56, ge=7, le=365)
+    """How much history a fit uses."""
+
+    refit_days: int = Field(1, ge=1)
+    """Days between fits under `pjm` rules. The `paper` rules fit once."""
+
+    solver_limit_s: float = Field(10, ge=0)
+    """The time limit for one solve."""
+
+    seed: int = Field(0, ge=0)
+    """Seeds the stand-in signal and mileage, and surprises."""
+
+    no_show_rate: Share = 0
+    """Backtests: the share of cars that do not come."""
+
+    extra_car_rate: Share = 0
+    """Backtests: cars that come unannounced, as a share of the fleet."""
+
+    early_leave_rate: Share = 0
+    """Backtests: the share of cars that leave before the time they declared."""
+
+    arrival_soc_sd_pct: float = Field(0, ge=0, le=100)
+    """Backtests: the spread of arrival charge around the fleet file's, in points."""
+
+    @model_validator(mode="after")
+    def _hours_are_in_order(self) -> Self:
+        if self.first_hour > self.last_hour:
+            raise ValueError("first_hour must not be after last_hour")
+        return self
+
+    @property
+    def hours(self) -> range:
+        return range(self.first_hour, self.last_hour + 1)
+
+    @property
+    def has_surprises(self) -> bool:
+        return any((self.no_show_rate, self.extra_car_rate, self.early_leave_rate, self.arrival_soc_sd_pct))
+
+    def changed(self, **changes: object) -> "SiteSettings":
+        return build(SiteSettings, self.model_dump() | changes)
+
+    def order(self, series: Series) -> Order:
+        return self.orders.get(series, DEFAULT_ORDER)
+
+    def base_reward_usd(self, cars: int) -> float:
+        """Return a day's rewards before any incentive."""
+        fixed_usd = self.fixed_reward_usd
+        if fixed_usd is None:
+            fixed_usd = PAPER_FIXED_REWARD_USD if self.reward_per_car_usd is None else 0.0
+        return fixed_usd + cars * (self.reward_per_car_usd or 0.0)

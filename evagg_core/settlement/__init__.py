@@ -1,1 +1,0 @@
-"""What an hour did to the batteries, and what it earned."""

@@ -1,0 +1,51 @@
+"""Show what a live run stored in Prefect's UI."""
+
+import re
+import string
+from typing import Any
+
+import pandas as pd
+from prefect.artifacts import create_markdown_artifact
+
+from evagg_core.live.messages import plain_rows
+from evagg_core.live.status import BID_COLUMNS, PLAN_COLUMNS
+from evagg_core.store.layout import safe_name
+
+_SETTLEMENT_COLUMNS = [
+    "site",
+    "hour_utc",
+    "status",
+    "revision",
+    "energy_credit_usd",
+    "capability_credit_usd",
+    "performance_credit_usd",
+    "regulation_mw",
+    "score",
+]
+_FREE_TEXT = ("site", "reason", "notes")
+_PUNCTUATION = re.compile(f"[{re.escape(string.punctuation)}]")
+_SHOWN = {
+    "plan": ("plan", PLAN_COLUMNS),
+    "bid": ("bid", BID_COLUMNS),
+    "settle": ("settlements", _SETTLEMENT_COLUMNS),
+}
+
+
+def publish(step: str, rows: pd.DataFrame) -> list[dict[str, Any]]:
+    """Make an artifact of the rows that a step stored for one site, and return them as plain values."""
+    kind, columns = _SHOWN[step]
+    if len(rows):
+        shown = plain_rows(rows[columns].round(dict.fromkeys(rows.select_dtypes("float").columns, 3)))
+        create_markdown_artifact(_markdown_table(shown), key=f"{kind}-{safe_name(rows['site'].iloc[0])}")
+    return plain_rows(rows[columns])
+
+
+def _markdown_table(rows: list[dict[str, Any]]) -> str:
+    """One of Prefect's two UIs reads a table artifact's cells as Markdown, so no escaping would suit both."""
+
+    def cell(name: str, value: object) -> str:
+        text = "" if value is None else " ".join(str(value).split())
+        return _PUNCTUATION.sub(r"\\\g<0>", text) if name in _FREE_TEXT else text
+
+    lines = [list(rows[0]), ["---"] * len(rows[0]), *([cell(*each) for each in row.items()] for row in rows)]
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)

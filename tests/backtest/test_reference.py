@@ -1,0 +1,52 @@
+"""Real prices against an independent solver's results. The whole year is for `make test-slow`."""
+
+from datetime import date
+
+import pandas as pd
+import pytest
+
+from evagg_core.pjm.importing import import_files
+from evagg_core.settings import Site
+from evagg_core.store import Store
+from evagg_core.store.tables.decisions import PLANS
+from evagg_core.store.tables.results import DAYS
+from tests.support import BENCHMARK_FLEET, backtest
+
+FIRST, LAST = date(2018, 2, 26), date(2018, 12, 30)
+
+
+@pytest.fixture(scope="module")
+def year(shared, tmp_path_factory):
+    store = Store(tmp_path_factory.mktemp("2018") / "store")
+    import_files(store, sorted((shared / "data" / "2018").glob("*.csv")))
+    return store
+
+
+def run(store, policy, last=LAST):
+    site = Site(rules="paper", policy=policy, fleet=BENCHMARK_FLEET)
+    return backtest(store, FIRST, last, site, run=policy, is_replacing=True)
+
+
+@pytest.mark.parametrize("last", [date(2018, 3, 31), pytest.param(LAST, marks=pytest.mark.slow)], ids=str)
+def test_hindsight_matches_to_a_cent_a_day(year, shared, last):
+    run(year, "hindsight", last)
+    best = pd.read_csv(shared / "reference" / "hindsight-2018.csv").query(f"operating_day <= '{last}'")
+    planned_usd = year.read(PLANS, run="hindsight")["expected_profit_usd"]
+    assert list(planned_usd) == pytest.approx(list(best["best_profit_usd"]), abs=0.01)
+    settled_usd = year.read(DAYS, run="hindsight")["profit_usd"]
+    assert list(settled_usd) == pytest.approx(list(best["best_profit_usd"].clip(0)), abs=0.01)
+
+
+@pytest.mark.slow
+def test_base_earns_the_reference_credit(year):
+    totals = run(year, "base")
+    assert (totals["active_days"], totals["shortfall_kwh"]) == (213, 0)
+    assert totals["credit_usd"] / 213 == pytest.approx(1502, rel=0.03)
+
+
+@pytest.mark.slow
+def test_paper_earns_the_reference_profit(year):
+    totals = run(year, "paper")
+    assert totals["profit_usd"] == pytest.approx(112_646, rel=0.15)
+    assert totals["mean_score"] >= 0.95
+    assert totals["shortfall_kwh"] == 0
