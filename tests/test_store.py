@@ -1,6 +1,7 @@
 import errno
 import json
 import multiprocessing
+from concurrent.futures import ThreadPoolExecutor
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import pandas as pd
 import pytest
 
 from evagg_core.errors import InputError, StoreError
-from evagg_core.store import Store, journal
+from evagg_core.store import Store, journal, layout
 from evagg_core.store.schema import REAL, TEXT, TIME, Column, OnRepeat, Table
 
 JANUARY, FEBRUARY = datetime(2030, 1, 31, 23, tzinfo=UTC), datetime(2030, 2, 1, tzinfo=UTC)
@@ -132,3 +133,11 @@ def test_a_newer_format_is_refused(store):
     (store.root / "format.json").write_text(json.dumps({"format": 2}))
     with pytest.raises(InputError, match="Upgrade evagg"):
         Store(store.root)
+
+
+def test_a_site_that_is_being_written_holds_up_no_other_and_no_reader(store):
+    store.write({KEPT: row(1.0)})
+    (path,) = layout.files(store.root, KEPT, {})
+    with store.changing([path.relative_to(store.root)]), ThreadPoolExecutor() as threads:
+        threads.submit(store.write, {KEPT: row(2.0, site="b")}).result(timeout=60)
+        assert len(threads.submit(store.read, KEPT).result(timeout=60)) == 2

@@ -8,9 +8,9 @@ import numpy as np
 
 from evagg_core.clock import DAY_HOURS, local_time
 from evagg_core.errors import InputError
+from evagg_core.market import stand_in
 from evagg_core.market.history import PRICES, SERIES, MarketHistory
 from evagg_core.market.rules import era_start
-from evagg_core.market import stand_in
 from evagg_core.settings import SiteSettings
 
 Basis = Literal["observed", "bridged", "assumed"]

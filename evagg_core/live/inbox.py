@@ -175,7 +175,11 @@ def rejected_files(folder: Path) -> list[Path]:
 def _refuse_cut_short(path: Path) -> None:
     """A CSV cut inside its last number still parses, so only the line break shows that it is whole."""
     for member in members(path):
-        if member.name == str(path) and not member.is_workbook and member.content[:2] != b"\x1f\x8b":
+        if (
+            member.name == str(path)
+            and not (member.is_workbook or member.is_parquet)
+            and member.content[:2] != b"\x1f\x8b"
+        ):
             text = member.content.decode(encoding_of(member.content), "replace")
             if not text.lstrip(PADDING).startswith(("{", "[")) and not text.endswith(("\n", "\r")):
                 raise InputError(

@@ -12,7 +12,7 @@ from evagg_core.forecast.past import Past, bridge, daily_profile, usable_pasts
 from evagg_core.forecast.sarima import past_forecasts
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.history import MarketHistory
-from evagg_core.policies import Policy
+from evagg_core.policies.policy import Policy
 from evagg_core.settings import SiteSettings
 
 # Where the regression's slopes start. Data moves them from there.

@@ -1,11 +1,13 @@
 import shutil
 import signal
+import zipfile
 from contextlib import chdir, contextmanager
 
 import pytest
 
 from tests.data_miner import KEY, DataMinerStandIn, SettableClock
 from tests.live.world import Hook, World, at, market_for, write_config
+from tests.support import FIXTURES
 
 
 @contextmanager
@@ -50,6 +52,15 @@ def world(_first_days, monkeypatch):
     with _world(monkeypatch, _first_days[1]) as world:
         world.clock.set(at("2024-10-29 07:15"))
         yield world
+
+
+@pytest.fixture
+def old(unplanned):
+    """The same Tuesday after its 10:15 run, in the store that the first release wrote."""
+    shutil.rmtree("parquet_store")
+    with zipfile.ZipFile(FIXTURES / "store-format-1.zip") as archive:
+        archive.extractall("parquet_store")
+    return unplanned
 
 
 @pytest.fixture(autouse=True)

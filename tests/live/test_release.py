@@ -6,9 +6,7 @@ live day 2024-10-29 up to its 10:15 run. `released.toml` lists what that commit 
 
 import inspect
 import json
-import shutil
 import tomllib
-import zipfile
 from importlib import import_module
 
 import pytest
@@ -35,14 +33,6 @@ def fields(value, prefix=""):
     if not isinstance(value, dict):
         return set()
     return {name for key, each in value.items() for name in {prefix + key} | fields(each, f"{prefix}{key}.")}
-
-
-@pytest.fixture
-def old(unplanned):
-    shutil.rmtree("parquet_store")
-    with zipfile.ZipFile(FIXTURES / "store-format-1.zip") as archive:
-        archive.extractall("parquet_store")
-    return unplanned
 
 
 @pytest.fixture

@@ -70,3 +70,17 @@ def test_a_replay_may_not_change_the_books_of_a_store_in_live_use(world, evagg, 
     assert result.returncode == 2
     assert "in live use since 2024-10-28 16:00 EDT" in result.stderr
     assert stored_bytes(world.store) == before
+
+
+def test_until_replays_each_scheduled_run_and_the_plan_between(unplanned, evagg, prefect_server):
+    write_config(first_hour=18, last_hour=18)
+    assert evagg("plan", "--now", "2024-10-21T16:00").returncode == 0
+    result = evagg("hour", "--now", "2024-10-22T15:40", "--until", "2024-10-22T17:15")
+    assert "2024-10-23 runs" in result.stdout
+    assert list(unplanned.read(BIDS)["made_at"]) == [local_time(date(2024, 10, 22), 17.25)]
+    for flags in (
+        ("--until", "2024-10-22T17:15"),
+        ("--now", "2024-10-23T00:00", "--until", "2024-10-22T00:00"),
+    ):
+        refused = evagg("hour", *flags)
+        assert (refused.returncode, "earlier --now" in refused.stderr) == (2, True)

@@ -59,8 +59,9 @@ def test_a_sound_site_exits_0_and_shows_its_data_plan_bid_and_score(world, statu
     assert not world.alerted()
 
 
-def test_with_no_store_it_exits_1_creates_nothing_and_imports_no_prefect(tmp_path):
-    code = "import sys, evagg_cli.main as m\ntry: m.main()\nfinally: print('prefect' in sys.modules)"
+def test_with_no_store_it_exits_1_creates_nothing_and_imports_no_prefect_or_solver(tmp_path):
+    code = "HEAVY = {'prefect', 'cvxpy', 'statsmodels'}\n"
+    code += "import sys, evagg_cli.main as m\ntry: m.main()\nfinally: print(bool(HEAVY & set(sys.modules)))"
     result = subprocess.run([sys.executable, "-c", code, "status"], capture_output=True, text=True)
     assert (result.returncode, result.stderr) == (1, "")
     assert "The hourly flow has never run" in result.stdout

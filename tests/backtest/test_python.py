@@ -1,0 +1,88 @@
+"""The Python API, by way of the examples in docs/python.md."""
+
+import json
+import re
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import pytest
+
+import evagg_core
+from evagg_core.policies import _installed
+from tests.conftest import ROOT
+from tests.support import NODE, TUESDAY, fleet_file, made_up_market
+
+PAGE = (ROOT / "docs" / "python.md").read_text()
+FIRST, POLICY, LAST = re.findall(r"```python\n(.*?)```", PAGE, re.DOTALL)
+
+
+@pytest.fixture
+def installed(market_store, tmp_path, monkeypatch):
+    """The page's policy, as pip would leave it."""
+    Path("evagg.toml").write_text(f"node = '{NODE}'\nfleet = '{fleet_file()}'\nfixed_reward_usd = 0\n")
+    (info := tmp_path / "site" / "own_policy-1.dist-info").mkdir(parents=True)
+    declared = tomllib.loads(re.search(r"```toml\n(.*?)```", PAGE, re.DOTALL)[1])["project"]["entry-points"]
+    ((group, entries),) = declared.items()
+    (info / "entry_points.txt").write_text(
+        f"[{group}]\n" + "".join(map("{0[0]} = {0[1]}\n".format, entries.items()))
+    )
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: own-policy\nVersion: 1\n")
+    (module := info.parent / "day_ahead_policy.py").write_text(POLICY)
+    monkeypatch.syspath_prepend(info.parent)
+    monkeypatch.setenv("PYTHONPATH", str(info.parent))
+    yield module
+    sys.modules.pop(module.stem, None)
+    _installed.cache_clear()
+
+
+def test_the_examples_run_with_no_prefect_and_the_import_alone_loads_nothing_heavy(installed):
+    light = "import sys, evagg_core\nassert not {'pandas', 'numpy', 'pydantic'} & set(sys.modules)\n"
+    code = f"{light}{FIRST}{LAST}assert 'prefect' not in sys.modules"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (0, "")
+
+
+def test_an_outside_policy_decides_the_same_live_as_in_a_backtest(installed, evagg, prefect_server):
+    assert len(POLICY.splitlines()) < 30
+    totals = evagg_core.run_backtest(TUESDAY, TUESDAY, policy="trust-day-ahead", run="own")
+    replay = ("--now", "2018-03-19T16:00", "--until", "2018-03-20T08:20", "--policy", "trust-day-ahead")
+    assert evagg("plan", *replay[:2], *replay[4:]).returncode == 0
+    assert evagg("hour", "--now", "2018-03-20T06:00", *replay[2:]).returncode == 0
+
+    bids = evagg_core.query("SELECT run, list(regulation_mw ORDER BY hour_utc) mw FROM bids GROUP BY 1")
+    live_mw, own_mw = bids.sort_values("run")["mw"]
+    assert list(live_mw) == list(own_mw[:3])
+    assert live_mw.sum() > 0
+    planned = evagg_core.query(
+        "SELECT value, method FROM forecasts WHERE run = 'live' AND stage = 'plan' AND series = 'rt_lmp'"
+    )
+    assert list(planned["value"]) == list(made_up_market()["da_lmp"]["2018-03-20 11:00Z":][:13])
+    assert set(planned["method"]) == {"day_ahead"}
+    days = ("--from", TUESDAY, "--to", TUESDAY, "--policy", "trust-day-ahead", "--run", "own", "--json")
+    assert json.loads(evagg("backtest", *days).stdout) == totals
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (("rt_lmp=lmp", "rt_lmp=lmp[:13]"), "failed at 2018-03-19 16:00 EDT.*24 finite numbers"),
+        (("return sarima.with", "sarima.with"), "must return a Forecast"),
+        (("(Policy)", ""), "not a subclass"),
+        (("import numpy", "import nothing_here"), "does not load"),
+    ],
+)
+def test_a_broken_policy_is_named(installed, mistake, message):
+    installed.write_text(POLICY.replace(*mistake))
+    with pytest.raises(evagg_core.InputError, match=f"policy trust-day-ahead.*{message}"):
+        evagg_core.run_backtest(TUESDAY, TUESDAY, policy="trust-day-ahead")
+
+
+def test_bad_arguments_are_input_errors(market_store):
+    with pytest.raises(evagg_core.InputError, match="Did you mean policy"):
+        evagg_core.run_backtest(TUESDAY, TUESDAY, polcy="base")
+    with pytest.raises(evagg_core.InputError, match="no store at"):
+        evagg_core.query("FROM days", "elsewhere")
+    with pytest.raises(evagg_core.InputError, match="no table dayz"):
+        evagg_core.query("FROM dayz", market_store.root)
