@@ -70,7 +70,7 @@ def write_atomically(path: Path, text: str) -> None:
 
 
 def _stages(root: Path) -> list[Path]:
-    return [root / name for name in os.listdir(root) if name.startswith(_STAGE)]  # noqa: PTH208
+    return list(root.glob(f"{_STAGE}*"))
 
 
 def _renames(root: Path, stage: Path) -> Iterator[tuple[Path, Path]]:

@@ -37,7 +37,8 @@ def snapshot(store: Store, tables: Sequence[Table]) -> Iterator[tuple[Path, Copi
         try:
             _sweep(Path(gettempdir()))
             folder = Path(stack.enter_context(TemporaryDirectory(prefix=_PREFIX)))
-            stack.enter_context(FileLock(folder / _HELD))
+            with suppress(OSError):  # with no locks, no folder is swept either
+                stack.enter_context(FileLock(folder / _HELD, fallback_to_soft=False))
             copies = _copy_one_moment(store, tables, folder) if store.root.exists() else {}
         except OSError as error:
             raise EvaggError(
@@ -92,11 +93,14 @@ def _copy_one_moment(store: Store, tables: Sequence[Table], folder: Path) -> Cop
     stalled = 0
     for _ in range(_TRIES):
         mirror.update(busy)
+        store.recover()
         stalled = stalled + 1 if journal.is_unfinished(store.root) else 0
         if stalled >= _STALLED_TRIES:
-            _finish_commit(store)
-            stalled = 0
-        elif stalled or mirror.stale(busy):
+            raise StoreError(
+                f"The store {store.root} is in the middle of a write. "
+                "Try again, or query it as a user who may write to it."
+            )
+        if stalled or mirror.stale(busy):
             time.sleep(_PAUSE_S)
         else:
             owners |= _list(store.root, tables)
@@ -107,15 +111,6 @@ def _copy_one_moment(store: Store, tables: Sequence[Table], folder: Path) -> Cop
                 return copies
             busy |= changed
     raise StoreError(f"The store {store.root} is being written without a pause. Try again later.")
-
-
-def _finish_commit(store: Store) -> None:
-    if not os.access(store.root, os.W_OK):
-        raise StoreError(
-            f"The store {store.root} is in the middle of a write. "
-            "Try again, or query it as a user who may write to it."
-        )
-    store.recover()
 
 
 def _list(root: Path, tables: Sequence[Table]) -> dict[Path, Table]:
@@ -140,6 +135,6 @@ def _sweep(temporary: Path) -> None:
             stat = folder.lstat()
             is_ours = not hasattr(os, "getuid") or stat.st_uid == os.getuid()
             if is_ours and time.time() - stat.st_mtime > _ABANDONED_S:
-                with FileLock(folder / _HELD, timeout=0):
+                with FileLock(folder / _HELD, timeout=0, fallback_to_soft=False):
                     pass
                 shutil.rmtree(folder)

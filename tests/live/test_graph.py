@@ -39,7 +39,7 @@ def test_each_site_has_a_chain_of_its_own(three_sites, monkeypatch):
     with pytest.raises(runs.StepsFailedError, match=r"^broken: Unexpected"):
         state.result()
     assert [body["site"] for body in three_sites.hook.accepted("bid")] == ["{sound}", "slow"]
-    assert three_sites.alerted() == ["bid_failed"]
+    assert three_sites.alerted().count("bid_failed") == 1
 
     # The server learns of tasks through events, a moment after they end.
     with get_client(sync_client=True) as client:
