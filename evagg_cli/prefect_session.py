@@ -89,7 +89,7 @@ def _prepare(stack: ExitStack) -> "Address | Server | None":
 @contextmanager
 def _using(server: "Address | Server") -> Iterator[None]:
     from filelock import FileLock
-    from prefect import settings
+    from prefect import context, settings
     from prefect.events.worker import EventsWorker
     from prefect.logging.handlers import APILogWorker
 
@@ -106,11 +106,17 @@ def _using(server: "Address | Server") -> Iterator[None]:
     with settings.temporary_settings(
         {getattr(settings, name): value for name, value in server.variables.items()}
     ):
+        # Else a thread with no context, such as a pool's, would start a server of its own.
+        before, context.GLOBAL_SETTINGS_CONTEXT = (
+            context.GLOBAL_SETTINGS_CONTEXT,
+            context.get_settings_context(),
+        )
         try:
             yield
         finally:  # while the server is still there
             APILogWorker.drain_all(timeout=_DRAIN_S)
             EventsWorker.drain_all(timeout=_DRAIN_S)
+            context.GLOBAL_SETTINGS_CONTEXT = before
 
 
 def _check_configured_server() -> None:

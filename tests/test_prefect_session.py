@@ -31,14 +31,16 @@ def test_events_still_queued_at_exit_print_nothing(prefect_server):
 
 
 ON_A_TEMPORARY_SERVER = """
-import psutil, requests
+import psutil, requests, threading
 from evagg_cli.prefect_session import prefect_session
 
 with prefect_session():
-    from prefect import flow, get_run_logger
+    from prefect import flow, get_client, get_run_logger
     from prefect.settings import PREFECT_API_URL
 
     flow(lambda: get_run_logger().warning("It ran."))()
+    (thread := threading.Thread(target=lambda: get_client(sync_client=True).hello())).start()
+    thread.join()
     print(requests.post(f"{PREFECT_API_URL.value()}/deployments/filter").status_code)
 print(psutil.Process().children())
 """

@@ -5,10 +5,11 @@ import signal
 import subprocess
 import sys
 import time
-from contextlib import chdir
+from contextlib import chdir, suppress
 from pathlib import Path
 
 import pandas as pd
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 
@@ -74,3 +75,21 @@ def test_workers_of_a_command_on_its_temporary_server(market_store, local_run, i
         done = subprocess.run(command, cwd=market_store.root.parent, env=variables, capture_output=True)
     assert (done.returncode, b"Traceback" in done.stderr) == (0, False), done.stderr.decode()
     assert_same_as_local(market_store, "own")
+
+
+@pytest.mark.slow
+def test_ctrl_c_ends_the_workers_and_the_server(market_store):
+    period = ["--from", "2018-03-12", "--to", "2018-04-03", "--node", NODE, "--workers", "2"]
+    variables = own_variables() | {"PREFECT_LOGGING_LOGGERS_PREFECT_TASK_RUNS_LEVEL": "DEBUG"}
+    options = {"env": variables, "stderr": subprocess.PIPE, "text": True, "process_group": 0}
+    with psutil.Popen([EVAGG, "backtest", *period], **options) as run:
+        assert any("Executing task" in line for line in run.stderr)
+        family = run.children(recursive=True)
+        os.killpg(run.pid, signal.SIGINT)
+        try:
+            assert "Traceback" not in run.communicate(timeout=120)[1]
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(run.pid, signal.SIGKILL)
+    assert run.returncode == 130
+    assert not [each for each in psutil.wait_procs(family, 5)[1] if each.status() != psutil.STATUS_ZOMBIE]
