@@ -170,6 +170,22 @@ def test_the_ui_opens_with_the_operators_own_password(unplanned, monkeypatch):
         assert served.stop() == 0
 
 
+@pytest.mark.slow
+def test_a_run_that_hangs_is_ended_and_shown_as_crashed(unplanned):
+    with serving(ShiftedClock(at("2024-10-28 16:13"))) as served:
+        os.mkfifo("silent")
+        Path("silent").replace("evagg.toml")  # reading it blocks, like a lost network disk
+
+        def crashed():
+            return [run["name"] for run in served.read("flow_runs") if run["state_type"] == "CRASHED"]
+
+        served.wait_until(crashed)
+        assert crashed() == ["hourly 2024-10-28 15:15 EDT"]
+        assert any("as the next is due" in log["message"] for log in served.read("logs"))
+        assert "in run_settings" in served.log.read_text()
+        assert served.stop() == 0  # with the ingest run still blocked
+
+
 def test_a_password_that_prefect_cannot_check_is_refused_unseen(store, monkeypatch):
     monkeypatch.setenv("PREFECT_SERVER_API_AUTH_STRING", "me:pässword")
     with pytest.raises(InputError, match="ASCII") as caught, store_server(store.root, "name", 0):
