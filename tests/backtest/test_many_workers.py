@@ -73,6 +73,9 @@ def test_workers_of_a_command_on_its_temporary_server(market_store, local_run, i
         variables = own_variables() | {"EVAGG_DASK_ADDRESS": cluster.scheduler_address * is_dask}
         variables["PREFECT_HOME"] = str(market_store.root.with_name("prefect"))
         done = subprocess.run(command, cwd=market_store.root.parent, env=variables, capture_output=True)
+        for worker in cluster.workers.values():  # its own temporary server would outlive it
+            for server in psutil.Process(worker.pid).children():
+                server.kill()
     assert (done.returncode, b"Traceback" in done.stderr) == (0, False), done.stderr.decode()
     assert_same_as_local(market_store, "own")
 
