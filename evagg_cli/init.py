@@ -6,7 +6,7 @@ from evagg_core import InputError
 
 
 def init() -> None:
-    """Write evagg.toml. Every setting is explained and commented out."""
+    """Write evagg.toml. Every setting is explained."""
     from evagg_core.settings.base import CONFIG_NAME
     from evagg_core.settings.load import config_path
     from evagg_core.settings.reference import starter_file

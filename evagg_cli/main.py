@@ -17,6 +17,7 @@ from evagg_cli import (
     fleet,
     init,
     orders,
+    pause,
     query,
     report,
     serve,
@@ -43,6 +44,8 @@ app.command()(fleet.fleet)
 app.command()(runs_flows(steps.plan))
 app.command()(runs_flows(steps.hour))
 app.command()(serve.serve)
+app.command()(pause.pause)
+app.command()(pause.resume)
 app.command()(status.status)
 app.command()(check.check)
 app.command()(runs_flows(backtest.backtest))

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from evagg_core.settings import Settings
 
 _WATCH_S = 1
+_AWARDS_EVERY_S = 30
 _CHECK_EVERY_S = 900  # longer than a first run takes, so that starting raises no alert
 
 
@@ -88,9 +89,10 @@ def _checked_settings() -> "Settings":
 
 @contextmanager
 def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> Iterator[None]:
-    """Alert on runs that never happen, as they cannot, and stop if our Prefect server does."""
+    """Alert on runs that never happen, pass awards on between runs, and stop if our Prefect server does."""
     from evagg_core.live.alerts import raise_alerts
-    from evagg_core.live.run import explain
+    from evagg_core.live.run import LiveRun, explain
+    from evagg_core.pjm.pace import SystemClock
     from evagg_core.store import Store
 
     stopping = threading.Event()
@@ -101,16 +103,20 @@ def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> It
                 os.kill(os.getpid(), signal.SIGTERM)
                 return
 
-    def watch_runs() -> None:
-        while not stopping.wait(_CHECK_EVERY_S):
+    def repeat(work: Callable[[], None], every_s: float) -> None:
+        while not stopping.wait(every_s):
             try:
-                raise_alerts(Store(settings.store), settings, datetime.now(UTC))
-            except Exception as error:  # one bad check must not end the watch for good
+                work()
+            except Exception as error:  # one bad turn must not end the watch for good
                 print(f"evagg: {explain(error)}", file=sys.stderr)
                 if not isinstance(error, EvaggError):
                     traceback.print_exc()
 
-    threading.Thread(target=watch_runs, daemon=True).start()
+    for watch in (
+        (lambda: raise_alerts(Store(settings.store), settings, datetime.now(UTC)), _CHECK_EVERY_S),
+        (lambda: LiveRun(settings, SystemClock()).relay_awards(), _AWARDS_EVERY_S),
+    ):
+        threading.Thread(target=repeat, args=watch, daemon=True).start()
     if server:
         threading.Thread(target=watch_server, args=(server,), daemon=True).start()
     try:

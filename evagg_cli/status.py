@@ -46,6 +46,15 @@ def _print(state: dict[str, Any]) -> None:
             f"\n{site['site']} at {site['node']}"
             + ", in shadow mode on the modelled fleet" * site["is_shadow"]
         )
+        if site["is_paused"]:
+            print("  Paused:    it offers nothing until `evagg resume`")
+        if site["waiting_edits"]:
+            print(f"  Edited:    {', '.join(site['waiting_edits'])}, from the next plan")
+        if kwh := site["against_meter"]:
+            print(
+                f"  Meter:     {kwh['meter_kwh']:,.1f} kWh against the model's {kwh['model_kwh']:,.1f}, "
+                f"over {kwh['hours']} hour(s)"
+            )
         print(f"  Last run:  {eastern(site['last_run_at'])}")
         print(f"  Plan:      {plan_line(site['plan']) if site['plan'] else '-'}")
         print(f"  Last bid:  {bid_line(site['last_bid']) if site['last_bid'] else '-'}")

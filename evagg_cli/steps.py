@@ -2,6 +2,8 @@
 
 import sys
 from datetime import UTC, datetime
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -21,9 +23,13 @@ _Now = Annotated[
         metavar="TIME", help="Replay this moment, Eastern unless it has an offset. Nothing is sent."
     ),
 ]
+_DryRun = Annotated[
+    bool, typer.Option("--dry-run", help="Show what it would decide, on a copy. Nothing is stored or sent.")
+]
 
 
 def plan(
+    context: typer.Context,
     now: _Now = None,
     policy: options.Policy = None,
     rules: options.Rules = None,
@@ -31,13 +37,16 @@ def plan(
     fleet: options.FleetFile = None,
     site: options.Sites = None,
     incentive: options.Incentive = None,
+    is_dry: _DryRun = False,
 ) -> None:
     """Plan tomorrow and send the drivers' notice: the 16:00 flow. A day is planned once."""
-    from evagg_core.clock import DAY, is_working_day, local_day
+    from evagg_core.clock import DAY, local_day
 
     overrides = options.overrides(
         fleet, policy=policy, rules=rules, node=node, site=site, incentive_usd=incentive
     )
+    if is_dry:
+        overrides, now = _on_a_copy(context, overrides, now)
     settings, moment = _check(overrides, now)
     day = local_day(moment or datetime.now(UTC)) + DAY
     # Otherwise the flow must meet the fault itself: to raise the alert, and to carry on with other sites.
@@ -47,11 +56,12 @@ def plan(
         from flows.day_ahead import day_ahead
 
         _run(day_ahead, moment, overrides)
-    if not is_working_day(day):
+    if not any(each.is_working_day(day) for each in settings.sites):
         print(f"{day} is not a working day, so it needs no plan.")
 
 
 def hour(
+    context: typer.Context,
     now: _Now = None,
     until: Annotated[
         str | None, typer.Option(metavar="TIME", help="Replay every scheduled run from --now to this moment.")
@@ -61,9 +71,12 @@ def hour(
     node: options.Node = None,
     fleet: options.FleetFile = None,
     site: options.Sites = None,
+    is_dry: _DryRun = False,
 ) -> None:
     """Bid the next open hour and settle those that have ended. A day runs on the settings of its plan."""
     overrides = options.overrides(fleet, policy=policy, rules=rules, node=node, site=site)
+    if is_dry:
+        overrides, now = _on_a_copy(context, overrides, now)
     settings, moment = _check(overrides, now)
     if moment and (fleet or node):
         _check_inputs(settings, moment)
@@ -95,6 +108,19 @@ def _scheduled(
     return [
         (flow, due, overrides | {"site": sites}) for due, flow, sites in runs_between(settings, first, last)
     ]
+
+
+def _on_a_copy(
+    context: typer.Context, overrides: dict[str, Any], now: str | None
+) -> tuple[dict[str, Any], str]:
+    """A dry run is a replay of this moment, on a copy of the store and the inbox."""
+    from evagg_core.live.dry_run import copy_for_dry_run
+    from evagg_core.settings import load_settings
+
+    folder = Path(context.with_resource(TemporaryDirectory(prefix="evagg-dry-run-")))
+    copies = copy_for_dry_run(load_settings(overrides=overrides), folder)
+    print("evagg: This is a dry run, on the prices already stored. Nothing is kept or sent.", file=sys.stderr)
+    return overrides | copies, now or datetime.now(UTC).isoformat()
 
 
 def _check(overrides: dict[str, Any], now: str | None) -> tuple["Settings", datetime | None]:

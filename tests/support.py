@@ -11,9 +11,11 @@ from evagg_core.backtest.runs import Request
 from evagg_core.fleet.files import fleet_csv
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.generate import generate_fleet
+from evagg_core.live.run import ReplayClock
 from evagg_core.market.synthetic import NODE, synthetic_market, write_downloads
 from evagg_core.pjm.importing import import_files
-from evagg_core.settings import Site
+from evagg_core.settings import Settings, Site
+from tests.live.inline import run_inline
 
 FIXTURES = Path(__file__).parent / "fixtures"
 BENCHMARK_FLEET = FIXTURES / "fleet-200.csv"
@@ -68,3 +70,9 @@ def site(**settings):
 def backtest(store, first, last, *sites, run="test", **options):
     """Run a backtest in this process and return the first run's totals."""
     return run_here(store, Request(first, last, sites, run, **options))[0]
+
+
+def run_hour(store, chosen, now, flow="hourly"):
+    """Replay one run of a live flow for one site."""
+    settings = Settings(sites=[chosen], store=store.root)
+    assert not run_inline(flow, settings, ReplayClock(now)).failures

@@ -6,7 +6,7 @@ import pytest
 
 from evagg_core.clock import parse_moment, plan_time, working_days
 from evagg_core.errors import InputError
-from evagg_core.market.rules import Rules
+from evagg_core.market.rules import rules_of
 from evagg_core.settings import SiteSettings, load_settings
 
 
@@ -85,4 +85,6 @@ def test_a_time_must_name_one_moment(text):
 )
 def test_when_pjm_posts_the_hour_from_ten(series, known_at):
     hour = pd.DatetimeIndex([parse_moment("2018-06-05 10:00")])
-    assert Rules.of(SiteSettings()).posting_times(series, hour)[0] == parse_moment(known_at)
+    assert rules_of(SiteSettings()).known_at(series, pd.Series(hour), pd.Series([pd.NaT], dtype=hour.dtype))[
+        0
+    ] == parse_moment(known_at)

@@ -1,23 +1,21 @@
 """Run the live path over past days, a batch of days and sites at a time."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime
 from functools import cache
+from itertools import groupby
 
 from evagg_core.clock import DAY, local_time, plan_time
 from evagg_core.day.config import SiteConfig
 from evagg_core.day.forecasting import make_fits, make_forecast
 from evagg_core.day.perfect import perfect_day
 from evagg_core.day.plan import plan_day
-from evagg_core.day.records import DayRecords
-from evagg_core.day.site_day import SiteDay
+from evagg_core.day.site_days import SiteDays
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
 from evagg_core.store import Store
 from evagg_core.store.as_of import END_OF_TIME, Market
 from evagg_core.store.rows import Rows
-from evagg_core.store.tables.setup import OBSERVED_CARS
 
 
 @dataclass(frozen=True)
@@ -51,38 +49,36 @@ class _SharedMarket:
 
 
 def run_batch(store: Store, batch: Batch) -> None:
-    """Each site's days are stored in one write, so an interrupted batch leaves whole sites or none."""
-    shared, days = None, sorted(batch.fitted_for)
-    for run, site, config_id in batch.sites:
-        config = SiteConfig.stored(store, run, site, config_id)
-        shared = shared or _SharedMarket(store, config, batch.fitted_for)
-        store.write(_run_days(store, config, shared, days, batch.with_what_if).frames())
+    """Each site's month is stored in one write, so an interrupted batch leaves whole ones or none."""
+    for _, month in groupby(sorted(batch.fitted_for), lambda day: day.replace(day=1)):
+        shared, fitted_for = None, {day: batch.fitted_for[day] for day in month}
+        for run, site, config_id in batch.sites:
+            days, rows = SiteDays(store, run, site, min(fitted_for), max(fitted_for)), Rows()
+            config = days.config(config_id)
+            shared = shared or _SharedMarket(store, config, fitted_for)
+            for day in fitted_for:
+                rows.extend(_run_day(days, config, shared, day, batch.with_what_if))
+            store.write(rows.frames())
 
 
-def _run_days(
-    store: Store, config: SiteConfig, shared: _SharedMarket, days: Sequence[date], with_what_if: bool
+def _run_day(
+    days: SiteDays, config: SiteConfig, shared: _SharedMarket, day: date, with_what_if: bool
 ) -> Rows:
-    rows, settings, rules = Rows(), config.settings, config.rules
-    reports = store.read(OBSERVED_CARS, days[0], days[-1] + DAY, site=config.site, with_superseded=True)
-    for day in days:
-        records, actuals, perfect = DayRecords(rows, config, day), shared.actuals(day), None
-        if config.policy.knows_future:
-            perfect = perfect_day(config, day, actuals.prices, is_free=False)
-            plan = perfect.plan
-            records.plan(plan, local_time(day + DAY), None)
+    actuals, perfect = shared.actuals(day), None
+    if config.policy.knows_future:
+        plan = (perfect := perfect_day(config, day, actuals.prices, is_free=False)).plan
+    else:
+        plan = plan_day(config, forecast := shared.forecast(plan_time(day), day), days.expected(config, day))
+    site_day = days.begin(config, day, plan.incentive_usd, plan.is_active)
+    records = replace(site_day.records, is_what_if=False)
+    if perfect:
+        records.plan(plan, local_time(day + DAY), None)
+    else:
+        records.planned(plan, forecast, shared.fitted_for[day])
+    for hour in config.settings.hours if plan.is_active or with_what_if else ():
+        if perfect:
+            site_day.record(perfect.bids[hour], local_time(day + DAY))
         else:
-            forecast = shared.forecast(plan_time(day), day)
-            plan = plan_day(config, forecast)
-            records.planned(plan, forecast, shared.fitted_for[day])
-
-        own_reports = (
-            reports[reports["operating_day"] == day] if len(reports) and not perfect else reports[:0]
-        )
-        site_day = SiteDay(config, day, plan.incentive_usd, plan.is_active, own_reports, rows)
-        for hour in settings.hours if plan.is_active or with_what_if else ():
-            if perfect:
-                site_day.record(perfect.bids[hour], local_time(day + DAY))
-            else:
-                site_day.bid(hour, shared.forecast(rules.decision_time(local_time(day, hour)), day))
-        site_day.settle(actuals, END_OF_TIME, perfect)
-    return rows
+            site_day.bid(hour, shared.forecast(config.rules.decision_time(local_time(day, hour)), day))
+    days.close(site_day, site_day.settle(actuals, END_OF_TIME, perfect), actuals, END_OF_TIME)
+    return site_day.rows

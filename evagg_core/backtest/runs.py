@@ -17,6 +17,7 @@ from evagg_core.clock import DAY, working_days
 from evagg_core.day.checks import check_days, check_node, check_period
 from evagg_core.day.config import SiteConfig
 from evagg_core.day.forecasting import forecast_id
+from evagg_core.day.reports import Reports
 from evagg_core.errors import InputError
 from evagg_core.market.rules import Rules
 from evagg_core.settings import Site
@@ -89,16 +90,23 @@ def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> 
         store.write({RUNS: run.rows})
         done = set(store.read(DAYS, run=run.name, columns=["site", "operating_day"]).itertuples(index=False))
         for config in run.configs:
-            for _, month in groupby(request.days, lambda day: (day.year, day.month)):
-                if days := tuple(day for day in month if (config.site, day) not in done):
-                    waiting[forecast_id(config.policy), days].append(config)
+            left = [
+                d
+                for d in filter(config.settings.is_working_day, request.days)
+                if (config.site, d) not in done
+            ]
+            # A car that stays the night ties each day to the one before, so such days are run in order.
+            reports = Reports(store, config.site, request.first_day, request.last_day, is_live=False)
+            months = [list(days) for _, days in groupby(left, lambda day: day.replace(day=1))]
+            for days in filter(None, [left] if reports.has_overnight_stays() else months):
+                waiting[forecast_id(config.policy), tuple(days)].append(config)
 
     batches, parts = [], _parts_of_a_month(len(waiting), workers)
-    for (_, days), configs in waiting.items():
+    for (_, own_days), configs in waiting.items():
         fitted_for = _fit_days(configs[0].rules, request.days)
         for part in range(min(parts, len(configs))):
             sites = tuple((config.run, config.site, config.config_id) for config in configs[part::parts])
-            batches.append(Batch(sites, {day: fitted_for[day] for day in days}, request.with_what_if))
+            batches.append(Batch(sites, {day: fitted_for[day] for day in own_days}, request.with_what_if))
     return sorted(batches, key=lambda batch: -batch.site_days)
 
 
@@ -113,6 +121,8 @@ def _describe(
     name, days, rows = _name(request, configs), request.days, []
     for config in configs:
         settings = config.settings
+        if not any(map(settings.is_working_day, days)):
+            raise InputError(f"{config.site} is closed on every working day asked for. Widen the dates.")
         if (key := f"{forecast_id(config.policy)} {config.policy.knows_future}") not in market_ids:
             check_node(store, settings.node, days[0])
             market = Market(store, settings, days[0], days[-1])
@@ -132,7 +142,7 @@ def _describe(
         run=name,
         first_day=request.first_day,
         last_day=request.last_day,
-        working_days=len(days),
+        working_days=[sum(map(config.settings.is_working_day, days)) for config in configs],
         with_what_if=request.with_what_if,
     )
     return Run(name, [replace(config, run=name) for config in configs], table)

@@ -79,6 +79,7 @@ def _totals(days: pd.DataFrame) -> dict[str, Any]:
         "mean_score": float((days["mean_score"] * days["offered_hours"]).sum() / offered)
         if offered
         else None,
+        "value_usd": round(float(days["value_usd"].sum()), 2) if days["value_usd"].notna().all() else None,
         "hindsight_profit_usd": round(hindsight_usd, 2) if hindsight_usd >= 0 else None,
         "share_of_hindsight": totals["profit_usd"] / hindsight_usd if hindsight_usd > 0 else None,
         "what_if_days": len(what_if),

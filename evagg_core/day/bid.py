@@ -21,6 +21,7 @@ def bid_hour(config: SiteConfig, lot: Lot, earlier: Mapping[int, Bid], forecast:
         reason = f"prices are {forecast.price_age_hours:.0f} hours old"
         return charge_only(lot, earlier, forecast.signals, hour, reason)
     energy_kwh = _projected_kwh(lot, earlier, forecast.signals, hour)
+    lot = lot.informed(lot.run(earlier, forecast.signals, until=hour))
     coming = hour - settings.first_hour
     limits = make_limits(
         lot.battery_from(hour, energy_kwh), config.policy.margin, settings.efficiency, coming

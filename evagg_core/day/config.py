@@ -1,6 +1,6 @@
 """One site in one run: its name, its settings and its fleet. The `configs` table keeps them."""
 
-import json
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -13,10 +13,10 @@ from evagg_core.bidding.coefficients import Coefficients, make_coefficients
 from evagg_core.errors import StoreError
 from evagg_core.fleet.car_lot import CarLot
 from evagg_core.fleet.cars import Cars
-from evagg_core.fleet.files import read_fleet
+from evagg_core.fleet.files import site_fleet
 from evagg_core.fleet.fleet import Fleet
-from evagg_core.fleet.generate import generate_fleet
-from evagg_core.fleet.lot import Lot
+from evagg_core.fleet.lot import Circumstances, Lot
+from evagg_core.fleet.meters import Meters
 from evagg_core.fleet.pooled_lot import PooledLot
 from evagg_core.market.history import DayPrices
 from evagg_core.market.rules import Rules, rules_of
@@ -37,7 +37,7 @@ class SiteConfig:
 
     @classmethod
     def of(cls, run: str, site: Site) -> "SiteConfig":
-        return cls(run, site.name, site.settings, read_fleet(site.fleet) if site.fleet else generate_fleet())
+        return cls(run, site.name, site.settings, site_fleet(site))
 
     @classmethod
     def stored(cls, store: Store, run: str, site: str, config_id: str) -> "SiteConfig":
@@ -62,8 +62,16 @@ class SiteConfig:
     def lot_kind(self) -> type[Lot]:
         return CarLot if self.rules.has_single_cars else PooledLot
 
-    def lot(self, cars: Cars, day: date, is_certain: bool = True) -> Lot:
-        return self.lot_kind(cars, self.settings, day, is_certain)
+    def lot(
+        self,
+        cars: Cars,
+        day: date,
+        is_certain: bool = True,
+        meters: Meters | None = None,
+        limits: Mapping[int, SiteSettings] | None = None,
+    ) -> Lot:
+        cars = cars.drained_at_most(self.settings.max_drain_pct)
+        return self.lot_kind(cars, self.settings, day, Circumstances(is_certain, meters, limits or {}))
 
     @property
     def forced_incentive_usd(self) -> float | None:
@@ -79,7 +87,7 @@ class SiteConfig:
 
     @cached_property
     def config_id(self) -> str:
-        return digest(self._settings_json, self.fleet.fleet_id)
+        return digest(self.settings.stored_json(), self.fleet.fleet_id)
 
     @cached_property
     def two_way_share(self) -> float:
@@ -93,13 +101,8 @@ class SiteConfig:
 
     def setup_rows(self) -> dict[Table, pd.DataFrame]:
         fleet_id = self.fleet.fleet_id
-        config = {"config_id": self.config_id, "fleet_id": fleet_id, "settings": self._settings_json}
+        config = {"config_id": self.config_id, "fleet_id": fleet_id, "settings": self.settings.stored_json()}
         return {
             FLEETS: self.fleet.rows.assign(fleet_id=fleet_id, row=self.fleet.rows.index),
             CONFIGS: pd.DataFrame([config]),
         }
-
-    @cached_property
-    def _settings_json(self) -> str:
-        # Validating again gives 1500 and 1500.0 one spelling.
-        return json.dumps(SiteSettings(**self.settings.model_dump()).model_dump(mode="json"), sort_keys=True)

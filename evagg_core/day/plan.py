@@ -61,21 +61,24 @@ def _options(fleet: Fleet, settings_json: str) -> Options:
         fleet.levels_usd(settings.max_incentive_usd) if forced_usd is None else np.array([forced_usd])
     )
     total = partial(fleet.total_by_level, incentives_usd)
-    battery, outside_mwh = config.lot_kind.by_level(fleet.steps, settings, total)
+    battery, outside_mwh = config.lot_kind.by_level(
+        fleet.steps.drained_at_most(settings.max_drain_pct), settings, total
+    )
     cars = len(fleet.at(0))
     rewards_usd = (settings.base_reward_usd(cars) + incentives_usd) * (cars > 0)
     limits = make_limits(battery, config.policy.margin, settings.efficiency)
     return Options(incentives_usd, limits, outside_mwh, rewards_usd)
 
 
-def plan_day(config: SiteConfig, forecast: Forecast) -> Plan:
+def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet | None = None) -> Plan:
+    """`fleet` is the cars expected; by default, the fleet file's."""
     settings = config.settings
     if forecast.price_age_hours > settings.stale_after_hours:
         raise InputError(
             f"Cannot plan {forecast.day}: the newest prices are {forecast.price_age_hours:.0f} hours old, "
             f"past stale_after_hours = {settings.stale_after_hours:g}. Run `evagg ingest`, or import prices."
         )
-    options = make_options(config, config.fleet.expected_on(forecast.day))
+    options = make_options(config, fleet or config.fleet.expected_on(forecast.day))
     costs_usd = options.costs_usd(forecast.prices)
     day_pay = forecast.prices.pay_usd_mw
     if forecast.drift_errors is not None:

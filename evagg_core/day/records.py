@@ -14,6 +14,7 @@ from evagg_core.day.forecasting import forecast_id
 from evagg_core.day.plan import Plan
 from evagg_core.day.settle import Departures, Settlement, status
 from evagg_core.fleet.cars import Cars
+from evagg_core.fleet.follow import CarHour
 from evagg_core.fleet.lot import Bid
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
@@ -81,6 +82,7 @@ class DayRecords:
             status=bid.status,
             reason=bid.reason,
             yielded=bid.yielded,
+            site_limit_kw=bid.site_limit_kw,
             price_age_hours=price_age_hours,
         )
 
@@ -88,15 +90,7 @@ class DayRecords:
         for settled in settlements:
             outcome, hour, prices = settled.outcome, settled.outcome.hour, actuals.prices
             if (done := outcome.cars) is not None:
-                is_here = cars.presence[:, hour] > 0
-                self._add(
-                    CAR_HOURS,
-                    hour_utc=local_time(self.day, hour),
-                    vehicle_id=cars.vehicle_id[is_here],
-                    metered_kwh=(done.drawn_kwh - done.fed_kwh)[is_here],
-                    throughput_kwh=done.fed_kwh[is_here],
-                    stored_kwh=done.energy_kwh[is_here],
-                )
+                self._car_hours(cars, done, hour)
             if settled.credits is None:
                 continue
             self._add(
@@ -105,14 +99,14 @@ class DayRecords:
                 **vars(settled.credits),
                 metered_mwh=outcome.metered_mwh,
                 throughput_mwh=outcome.throughput_mwh,
-                regulation_mw=settled.regulation_mw,
+                regulation_mw=settled.bid.regulation_mw,
+                awarded_mw=settled.bid.awarded_mw,
+                is_award_assumed=bool(settled.bid.regulation_mw and np.isnan(settled.bid.awards_mw).any()),
+                energy_basis="meter" if outcome.is_metered else "model",
+                model_mwh=outcome.metered_mwh if outcome.model_mwh is None else outcome.model_mwh,
                 missed_regulation_mw=outcome.missed_mw,
                 score=outcome.score,
-                score_method=None
-                if outcome.score is None
-                else "two_second"
-                if outcome.is_replayed
-                else "hourly",
+                score_method=None if outcome.score is None else outcome.score_method,
                 stored_mwh=outcome.stored_mwh,
                 least_mwh=outcome.least_mwh,
                 capacity_mwh=outcome.capacity_mwh,
@@ -136,7 +130,7 @@ class DayRecords:
             vehicle_id=left.cars.vehicle_id,
             arrival_utc=self._seconds(left.cars.arrival_h),
             left_utc=self._seconds(left.cars.left_h),
-            arrival_kwh=left.cars.arrival_kwh,
+            arrival_kwh=left.cars.came_kwh,
             wanted_kwh=left.cars.wanted_kwh,
             final_kwh=left.final_kwh,
             shortfall_kwh=left.shortfalls.avoidable_kwh,
@@ -147,6 +141,23 @@ class DayRecords:
 
     def totals(self, totals: dict[str, Any], is_final: bool, now: datetime) -> None:
         self._add(DAYS, **totals, **self._standing(is_final, now))
+
+    def _car_hours(self, cars: Cars, done: CarHour, hour: int) -> None:
+        net_kwh = done.drawn_kwh - done.fed_kwh
+        here = np.flatnonzero((cars.presence_in(hour) > 0) | (net_kwh != 0))
+        # A car that leaves and returns within the hour has one row, which ends as its later stay does.
+        last = {cars.vehicle_id[at]: at for at in here[np.argsort(cars.arrival_h[here], kind="stable")]}
+        rows, owners = np.unique(
+            np.array([last[name] for name in cars.vehicle_id[here]], int), return_inverse=True
+        )
+        self._add(
+            CAR_HOURS,
+            hour_utc=local_time(self.day, hour),
+            vehicle_id=cars.vehicle_id[rows],
+            metered_kwh=np.bincount(owners, net_kwh[here]),
+            throughput_kwh=np.bincount(owners, done.fed_kwh[here]),
+            stored_kwh=done.energy_kwh[rows],
+        )
 
     def _standing(self, is_final: bool, now: datetime) -> dict[str, Any]:
         settled_at = None if now == END_OF_TIME else now

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ _WAITING = Caveat.UNVERIFIED | Caveat.INCOMPLETE | Caveat.ASSUMED
 @dataclass(frozen=True)
 class Settlement:
     outcome: Outcome
-    regulation_mw: float
+    bid: Bid
     credits: Credits | None  # None while a price is missing: none is ever invented
     caveats: Caveat
     is_signal_assumed: bool
@@ -61,20 +62,20 @@ def settle_hours(
     settlements, signal_caveats = [], Caveat(0)
     for outcome in outcomes:
         hour = outcome.hour
-        regulation_mw = bids[hour].regulation_mw if hour in bids else 0.0
-        if regulation_mw:
+        bid = bids.get(hour) or Bid(hour, "not_bid")
+        if bid.awarded_mw:
             # The signal moves the batteries, so doubt about it carries through the rest of the day.
             signal_caveats |= _caveats(actuals, hour, "signal_up", "signal_down")
-        if hour in settings.hours or outcome.metered_mwh > 1e-12:
-            settlements.append(settle_hour(outcome, regulation_mw, actuals, signal_caveats, settings))
+        if hour in settings.hours or abs(outcome.metered_mwh) > 1e-12:
+            settlements.append(settle_hour(outcome, bid, actuals, signal_caveats, settings))
     return settlements
 
 
 def settle_hour(
-    outcome: Outcome, regulation_mw: float, actuals: Actuals, signal_caveats: Caveat, settings: SiteSettings
+    outcome: Outcome, bid: Bid, actuals: Actuals, signal_caveats: Caveat, settings: SiteSettings
 ) -> Settlement:
     hour = outcome.hour
-    used = ("rt_lmp", "rmccp", "rmpcp", "mileage_ratio") if regulation_mw else ("rt_lmp",)
+    used = ("rt_lmp", "rmccp", "rmpcp", "mileage_ratio") if bid.awarded_mw else ("rt_lmp",)
     credits = None
     if not any(np.isnan(getattr(actuals.prices, name)[hour]) for name in used):
         credits = price_hour(
@@ -83,18 +84,55 @@ def settle_hour(
             settings,
             metered_mwh=outcome.metered_mwh,
             throughput_mwh=outcome.throughput_mwh,
-            regulation_mw=regulation_mw,
+            regulation_mw=bid.awarded_mw,
             score=outcome.score,
         )
     caveats = _caveats(actuals, hour, *used)
     return Settlement(
         outcome,
-        regulation_mw,
+        bid,
         credits,
         caveats | signal_caveats,
         is_signal_assumed=Caveat.ASSUMED in signal_caveats,
         is_mileage_assumed=Caveat.ASSUMED in caveats,
     )
+
+
+def day_totals(
+    settlements: Sequence[Settlement], left: Departures | None, plain_mwh: np.ndarray, actuals: Actuals
+) -> dict[str, Any]:
+    credits = [hour.credits for hour in settlements if hour.credits is not None]
+    scored = [
+        hour.outcome for hour in settlements if hour.credits is not None and hour.outcome.score is not None
+    ]
+    energy_usd = float(sum(hour.energy_credit_usd for hour in credits))
+    regulation_usd = float(sum(hour.capability_credit_usd + hour.performance_credit_usd for hour in credits))
+    wear_usd = float(sum(hour.wear_usd for hour in credits))
+    rewards_usd = round(float(left.rewards_usd.sum()), 2) if left else 0.0
+    # An hour with no price is in no total, with evagg or without.
+    unsettled = [hour.outcome.hour for hour in settlements if hour.credits is None]
+    plain_usd = np.nansum(np.delete(plain_mwh * actuals.prices.rt_lmp, unsettled)) if left else 0.0
+    return {
+        "energy_credit_usd": energy_usd,
+        "regulation_credit_usd": regulation_usd,
+        "credit_usd": energy_usd + regulation_usd,
+        "rewards_usd": rewards_usd,
+        "wear_usd": wear_usd,
+        "profit_usd": energy_usd + regulation_usd - rewards_usd - wear_usd,
+        "value_usd": energy_usd + regulation_usd - rewards_usd - wear_usd + float(plain_usd),
+        "throughput_mwh": float(sum(hour.outcome.throughput_mwh for hour in settlements)),
+        "mean_score": float(np.mean([hour.score or 0.0 for hour in scored])) if scored else None,
+        "offered_hours": len(scored),
+        "replayed_hours": sum(hour.score_method != "hourly" for hour in scored),
+        "forfeited_hours": sum(bool(hour.is_forfeited) for hour in credits),
+        "unsettled_hours": len(settlements) - len(credits),
+        "cars": len(set(left.cars.vehicle_id)) if left else 0,
+        "shortfall_kwh": left.shortfalls.avoidable_kwh.sum() if left else 0.0,
+        "out_of_reach_kwh": left.shortfalls.out_of_reach_kwh.sum() if left else 0.0,
+        "left_early_kwh": left.shortfalls.left_early_kwh.sum() if left else 0.0,
+        "is_signal_assumed": any(hour.is_signal_assumed for hour in settlements),
+        "is_mileage_assumed": any(hour.is_mileage_assumed for hour in settlements),
+    }
 
 
 def has_closed(day: date, now: datetime, settings: SiteSettings) -> bool:

@@ -5,11 +5,8 @@ from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
-import pandas as pd
 
-from evagg_core.clock import DAY_HOURS, HOUR, local_time
 from evagg_core.fleet.cars import Cars
-from evagg_core.fleet.fleet import to_cars
 from evagg_core.settings import SiteSettings
 
 
@@ -19,6 +16,7 @@ class Attendance:
 
     expected: Cars
     actual: Cars
+    has_own_ids: bool = True  # False if a car may be one of the plan's under another name
 
     @property
     def is_certain(self) -> bool:
@@ -30,22 +28,14 @@ class Attendance:
             return self.expected
         here = self.actual[self.actual.arrival_h <= now_h]
         here = replace(here, left_h=np.where(here.left_h <= now_h, here.left_h, here.departure_h))
-        is_here = np.array([name in here.position for name in self.expected.vehicle_id], dtype=bool)
-        due = self.expected[(self.expected.arrival_h > now_h) & ~is_here]
+        names, expected = set(here.vehicle_id), self.expected
+        awaited = expected[np.array([name not in names for name in expected.vehicle_id], dtype=bool)]
+        due = awaited[awaited.arrival_h > now_h]
+        if not self.has_own_ids:
+            # Each car under a new name is the earliest of the plan's that has not been seen.
+            strangers = len(set(here.vehicle_id[here.arrival_h >= 0]) - set(expected.vehicle_id))
+            due = due[np.argsort(due.arrival_h, kind="stable")[max(0, strangers - len(awaited) + len(due)) :]]
         return here + replace(due, is_seen=np.zeros(len(due), dtype=bool))
-
-
-def observed_cars(reports: pd.DataFrame, day: date) -> Cars:
-    """Return the cars in rows of `observed_cars`, each as last reported. A day's books end at midnight."""
-    rows = reports.sort_values(["vehicle_id", "revision"]).drop_duplicates("vehicle_id", keep="last")
-    arrival_h, departure_h, left_h = (
-        ((rows[name] - local_time(day)) / HOUR).clip(0, DAY_HOURS).to_numpy(dtype=float)
-        for name in ("arrival_utc", "departure_utc", "left_utc")
-    )
-    cars = to_cars(
-        rows.assign(arrival_hour=arrival_h, departure_hour=departure_h, arrival_minute=0, departure_minute=0)
-    )
-    return replace(cars, left_h=np.fmin(left_h, departure_h))
 
 
 def with_surprises(cars: Cars, settings: SiteSettings, site: str, day: date) -> Cars:
@@ -63,5 +53,6 @@ def with_surprises(cars: Cars, settings: SiteSettings, site: str, day: date) -> 
     return replace(
         came,
         left_h=np.where(early < settings.early_leave_rate, cut_short_h, came.left_h),
-        arrival_kwh=(came.arrival_kwh + error_kwh).clip(0, came.capacity_kwh),
+        arrival_kwh=(arrival_kwh := (came.arrival_kwh + error_kwh).clip(0, came.capacity_kwh)),
+        came_kwh=arrival_kwh,
     )

@@ -1,30 +1,54 @@
 """A lot of single cars, each with its own floor and set-point."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date
+from typing import Any, Self
 
 import numpy as np
 
 from evagg_core.fleet.battery import VirtualBattery, car_shares, energy_before, within_site
 from evagg_core.fleet.cars import HOURS, Cars
-from evagg_core.fleet.dispatch import dispatch, find_flexibility, grant_power_kw
+from evagg_core.fleet.caution import Caution
+from evagg_core.fleet.dispatch import Flexibility, dispatch, find_flexibility, grant_power_kw
 from evagg_core.fleet.follow import follow
-from evagg_core.fleet.lot import Bid, Lot, Outcome, Total
-from evagg_core.fleet.promise import make_promise
+from evagg_core.fleet.lot import Bid, Circumstances, Lot, Outcome, Total
+from evagg_core.fleet.outcome import as_measured, cleared_signal, gains_of, hour_outcome
+from evagg_core.fleet.promise import Promise, make_promise
 from evagg_core.market.history import Signal
-from evagg_core.market.rules import REDESIGN, whole_steps_mw
-from evagg_core.market.score import performance_score, precision
+from evagg_core.market.rules import whole_steps_mw
 from evagg_core.settings import SiteSettings
 
 
 class CarLot(Lot):
-    def __init__(self, cars: Cars, settings: SiteSettings, day: date, is_certain: bool) -> None:
-        super().__init__(cars, settings, day, is_certain)
-        self._promise = make_promise(cars, settings.efficiency, settings.import_limit_kw, is_certain)
-        first = min(settings.first_hour, int(cars.arrival_h.min(initial=settings.first_hour)))
-        self.hours = range(first, max(settings.hours.stop, int(np.ceil(cars.left_h.max(initial=0)))))
-        self.start_kwh, self.due_kwh = cars.arrival_kwh, self._promise.due_kwh
+    def __init__(self, cars: Cars, settings: SiteSettings, day: date, circumstances: Circumstances) -> None:
+        super().__init__(cars, settings, day, circumstances)
+        self._caution: Caution | None = None
+        self._promises: dict[int, Promise] = {}
+        busy = circumstances.meters.busy_hours if circumstances.meters else np.zeros(0)
+        first = np.min([settings.first_hour, *cars.arrival_h, *busy]).clip(0)
+        end = np.ceil(np.max([settings.hours.stop, *cars.left_h, *(busy + 1)])).clip(max=len(HOURS))
+        self.hours = range(int(first), int(end))
+        self.start_kwh, self.due_kwh = cars.arrival_kwh, self._promise(len(HOURS)).due_kwh
+
+    def informed(self, outcomes: Sequence[Outcome]) -> Self:
+        if (meters := self.circumstances.meters) is None:
+            return self
+        lot = copy.copy(self)
+        lot._caution, lot._promises = Caution.of(meters.is_measured, gains_of(outcomes, self.cars)), {}
+        return lot
+
+    def reachable_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        due_kwh = np.where(
+            self.cars.left_h > len(HOURS), self._promise(len(HOURS)).floors_kwh[:, -1], self.due_kwh
+        )
+        return as_measured(due_kwh, self, outcomes)
+
+    @property
+    def plain_mwh(self) -> np.ndarray:
+        gains_kwh = np.diff(self._promise(len(HOURS)).plain_kwh, prepend=self.cars.arrival_kwh[:, None])
+        return gains_kwh.sum(axis=0) / self.settings.efficiency / 1000
 
     @classmethod
     def by_level(cls, cars: Cars, settings: SiteSettings, total: Total) -> tuple[VirtualBattery, np.ndarray]:
@@ -45,25 +69,24 @@ class CarLot(Lot):
         return _offerable(shares.map(total), settings, outside_mwh[:, settings.hours]), outside_mwh
 
     def battery_from(self, hour: int, energy_kwh: np.ndarray) -> VirtualBattery:
-        cars, settings, plain_kwh = self.cars, self.settings, self._promise.plain_kwh
+        cars, settings, plain_kwh = self.cars, self._settings(hour), self._promise(hour).plain_kwh
         first = np.maximum(cars.first_hour, hour + ~cars.is_seen)
         entry_kwh = np.where(first == hour, energy_kwh, energy_before(cars, plain_kwh, first))
-        shares = car_shares(cars, settings, first, entry_kwh, self._promise.floors_kwh)
+        shares = car_shares(cars, settings, first, entry_kwh, self._promise(hour).floors_kwh)
         waiting_kwh = np.diff(plain_kwh, prepend=cars.arrival_kwh[:, None]) * (first[:, None] > HOURS)
         other_load_mw = waiting_kwh.sum(axis=0)[settings.hours] / settings.efficiency / 1000
+        if self._caution:
+            shares = replace(shares, regulation_mw=shares.regulation_mw * self._caution.uptake[:, None])
         battery = _offerable(shares.map(lambda each: each.sum(axis=0)), settings, other_load_mw)
 
         # For the coming hour, each car's own state says what it can really give.
-        flexibility, at = (
-            find_flexibility(cars, self._promise, energy_kwh, hour, settings),
-            hour - settings.first_hour,
-        )
+        flexibility, at = self._flexibility(hour, energy_kwh), hour - settings.first_hour
         battery.charge_mw[at] = flexibility.charge_kw.sum() / 1000
         battery.regulation_mw[at] = whole_steps_mw(flexibility.most_regulation_kw().sum() / 1000)
         return battery
 
     def bid(self, hour: int, energy_kwh: np.ndarray, energy_mw: float, regulation_mw: float) -> Bid:
-        flexibility = find_flexibility(self.cars, self._promise, energy_kwh, hour, self.settings)
+        flexibility = self._flexibility(hour, energy_kwh)
         points = dispatch(flexibility, energy_mw, regulation_mw)
         offer_mw = float(whole_steps_mw(points.regulation_kw.sum() / 1000))
         return Bid(hour, "bid", float(points.base_kw.sum()) / 1000, offer_mw, points)
@@ -71,7 +94,7 @@ class CarLot(Lot):
     def charge_only(self, hour: int, energy_kwh: np.ndarray) -> Bid:
         cars, nobody = self.cars, np.zeros(len(self.cars), dtype=bool)
         usual_kw = grant_power_kw(
-            cars, self._promise, energy_kwh, hour, nobody, cars.charge_kw, self.settings
+            cars, self._promise(hour), energy_kwh, hour, nobody, cars.charge_kw, self._settings(hour)
         )
         # No set-points: chargers that have none charge as usual, from the energy that they really hold.
         return Bid(hour, "charge_only", float(usual_kw[cars.is_usable(hour) & cars.is_seen].sum()) / 1000)
@@ -80,29 +103,34 @@ class CarLot(Lot):
         return outcomes[-1].energy_kwh
 
     def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome:
-        cars, hour, offer_kw = self.cars, bid.hour, bid.regulation_mw * 1000
-        done = follow(cars, self._promise, energy_kwh, hour, bid.set_points, signal, self.settings)
-        is_here = cars.presence[:, hour] > 0
-        outcome = Outcome(
-            hour,
-            done.energy_kwh,
-            done.energy_kwh[is_here].sum() / 1000,
-            self._promise.floors_kwh[is_here, hour].sum() / 1000,
-            cars.capacity_kwh[is_here].sum() / 1000,
-            metered_mwh=(done.drawn_kwh - done.fed_kwh).sum() / 1000,
-            throughput_mwh=done.fed_kwh.sum() / 1000,
-            cars=done,
-        )
-        if not offer_kw:
-            return outcome
-        if signal.samples is None or done.response_kw is None:
-            score = followed = min(1.0, done.performed_kw / offer_kw)
-        else:
-            response = done.response_kw / offer_kw
-            score = performance_score(signal.samples, response, is_precision_only=self.day >= REDESIGN)
-            followed = precision(signal.samples, response)
-        missed_mw = bid.regulation_mw * (1 - followed)
-        return replace(outcome, missed_mw=missed_mw, score=score, is_replayed=signal.samples is not None)
+        cars, hour, promise = self.cars, bid.hour, self._promise(bid.hour)
+        signal = cleared_signal(signal, bid)
+        done = follow(cars, promise, energy_kwh, hour, bid.set_points, signal, self._settings(hour))
+        return hour_outcome(self, bid, signal, energy_kwh, done, promise.floors_kwh[:, hour])
+
+    def _flexibility(self, hour: int, energy_kwh: np.ndarray) -> Flexibility:
+        promise, settings = self._promise(hour), self._settings(hour)
+        return find_flexibility(self.cars, promise, energy_kwh, hour, settings, self._caution)
+
+    def _settings(self, hour: int) -> SiteSettings:
+        limits = self.circumstances.limits
+        return limits.get(max((since for since in limits if since <= hour), default=-1), self.settings)
+
+    def _promise(self, hour: int) -> Promise:
+        """Return the promise as it stood for an hour. A lower limit makes a new one from then on."""
+        since = max((each for each in self.circumstances.limits if each <= hour), default=-1)
+        if since not in self._promises:
+            limit_kw: Any = self.settings.import_limit_kw
+            if any(
+                by_hour := [
+                    self._settings(min(h, since)).import_limit_kw for h in range(len(HOURS)) if since >= 0
+                ]
+            ):
+                limit_kw = np.array([kw or np.inf for kw in by_hour])
+            self._promises[since] = make_promise(
+                self.cars, self.settings.efficiency, limit_kw, self.circumstances.is_certain, self._caution
+            )
+        return self._promises[since]
 
 
 def _offerable(battery: VirtualBattery, settings: SiteSettings, other_load_mw: np.ndarray) -> VirtualBattery:

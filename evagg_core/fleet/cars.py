@@ -1,6 +1,6 @@
-"""The cars of one day, as parallel arrays. Times are hours on the day's Eastern clock."""
+"""The cars of one day, as parallel arrays. Each is one stay, timed in hours from the day's midnight."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
@@ -17,18 +17,20 @@ class Cars:
     arrival_h: np.ndarray
     departure_h: np.ndarray  # as the driver declared it
     left_h: np.ndarray  # as it happened; never later
-    arrival_kwh: np.ndarray
+    arrival_kwh: np.ndarray  # or at midnight, for a car that came on an earlier day
     wanted_kwh: np.ndarray
     capacity_kwh: np.ndarray
     floor_kwh: np.ndarray
     charge_kw: np.ndarray
     discharge_kw: np.ndarray
     is_seen: np.ndarray  # False for a car that is only expected, and so can be given no set-point
+    came_kwh: np.ndarray  # when it plugged in
+    has_soc: np.ndarray  # False if its battery is only the energy that its driver asked for
 
     def __len__(self) -> int:
         return len(self.vehicle_id)
 
-    def __getitem__(self, which: np.ndarray) -> Self:
+    def __getitem__(self, which: np.ndarray | slice) -> Self:
         return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
 
     def __add__(self, other: Self) -> Self:
@@ -50,9 +52,14 @@ class Cars:
         """The share of each hour for which each car is plugged in, shaped (car, hour)."""
         return self.share_of_hours_until(self.left_h)
 
-    @cached_property
-    def position(self) -> dict[str, int]:
-        return {name: index for index, name in enumerate(self.vehicle_id)}
+    def presence_in(self, hour: int) -> np.ndarray:
+        return (np.minimum(self.left_h, hour + 1) - np.maximum(self.arrival_h, hour)).clip(0)
+
+    def drained_at_most(self, points_pct: float | None) -> Self:
+        if points_pct is None:
+            return self
+        least_kwh = self.came_kwh - points_pct / 100 * self.capacity_kwh
+        return replace(self, floor_kwh=np.maximum(self.floor_kwh, least_kwh))
 
     def share_of_hours_until(self, end_h: np.ndarray) -> np.ndarray:
         return (np.minimum(end_h[:, None], HOURS + 1) - np.maximum(self.arrival_h[:, None], HOURS)).clip(0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evagg_core.fleet.cars import HOURS, Cars
+from evagg_core.fleet.caution import Caution
 from evagg_core.fleet.promise import Promise, least_slack_first, power_to_reach_kw
 from evagg_core.market.rules import whole_steps_mw
 from evagg_core.settings import SiteSettings
@@ -30,6 +31,7 @@ class Flexibility:
     to_full_kw: np.ndarray
     to_middle_kw: np.ndarray  # and midway between full and next hour's floor
     useful_kw: np.ndarray  # more would go beyond the driver's wish into a car that cannot give it back
+    uptake: np.ndarray  # the share of a change in its power that it is counted on to make
     headroom_hours: float
 
     def base_range_kw(self, regulation_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -48,7 +50,7 @@ class Flexibility:
             (self.discharge_kw + self.to_full_kw) / (1 + hours),
             (self.to_full_kw - self.to_floor_kw) / max(2 * hours, 1e-9),
         ]
-        return np.min(limits_kw, axis=0).clip(0)
+        return np.min(limits_kw, axis=0).clip(0) * self.uptake
 
 
 def steady_power_kw(change_kwh: np.ndarray, efficiency: float) -> np.ndarray:
@@ -57,10 +59,19 @@ def steady_power_kw(change_kwh: np.ndarray, efficiency: float) -> np.ndarray:
 
 
 def find_flexibility(
-    cars: Cars, promise: Promise, energy_kwh: np.ndarray, hour: int, settings: SiteSettings
+    cars: Cars,
+    promise: Promise,
+    energy_kwh: np.ndarray,
+    hour: int,
+    settings: SiteSettings,
+    caution: Caution | None = None,
 ) -> Flexibility:
     eta, floors_kwh = settings.efficiency, promise.floors_kwh
     is_led = cars.is_usable(hour) & cars.is_seen
+    uptake = np.ones(len(cars))
+    if caution:
+        is_led, uptake = is_led & ~caution.is_released(cars, hour), caution.uptake
+    to_floor_kw = steady_power_kw(promise.floor_at(cars, hour, energy_kwh) - energy_kwh, eta)
     charge_kw = grant_power_kw(cars, promise, energy_kwh, hour, is_led, cars.charge_kw * is_led, settings)
     discharge_kw = cars.discharge_kw[is_led]
     if settings.export_limit_kw is not None and discharge_kw.sum() > settings.export_limit_kw:
@@ -70,10 +81,11 @@ def find_flexibility(
         cars.vehicle_id[is_led],
         charge_kw[is_led],
         discharge_kw,
-        steady_power_kw(promise.floor_at(cars, hour, energy_kwh) - energy_kwh, eta)[is_led],
+        np.where(to_floor_kw > 0, to_floor_kw / uptake.clip(1e-3), to_floor_kw)[is_led],
         steady_power_kw(cars.capacity_kwh - energy_kwh, eta)[is_led],
         steady_power_kw(middle_kwh - energy_kwh, eta)[is_led],
         np.where(cars.discharge_kw > 0, np.inf, (cars.wanted_kwh - energy_kwh).clip(0) / eta)[is_led],
+        uptake[is_led],
         settings.headroom_hours,
     )
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from evagg_core.clock import DAY_HOURS
 from evagg_core.fleet.cars import Cars
 from evagg_core.settings import SiteSettings
 
@@ -17,15 +18,19 @@ class Shortfalls:
     avoidable_kwh: np.ndarray
 
 
-def split_shortfall(cars: Cars, final_kwh: np.ndarray, due_kwh: np.ndarray, efficiency: float) -> Shortfalls:
+def split_shortfall(
+    cars: Cars, final_kwh: np.ndarray, due_kwh: np.ndarray, efficiency: float, day_hours: int = DAY_HOURS
+) -> Shortfalls:
     """Split what each car lacks by cause. `due_kwh` is what plain charging would have given it."""
     lacking_kwh = _noticeable(cars.wanted_kwh - final_kwh)
-    is_early = cars.left_h < cars.departure_h
-    in_declared_stay_kwh = cars.arrival_kwh + efficiency * cars.charge_kw * (
-        cars.departure_h - cars.arrival_h
-    )
+    # A car that stays the night can lack only what was due by midnight.
+    lacking_kwh = np.where(cars.left_h > day_hours, _noticeable(due_kwh - final_kwh), lacking_kwh)
+    is_early = (cars.left_h < cars.departure_h) & (cars.left_h <= day_hours)
+    declared_h = cars.departure_h - cars.arrival_h.clip(0)
+    in_declared_stay_kwh = cars.arrival_kwh + efficiency * cars.charge_kw * declared_h
     reachable_kwh = np.where(is_early, in_declared_stay_kwh, due_kwh)
     out_of_reach_kwh = np.minimum(lacking_kwh, _noticeable(cars.wanted_kwh - reachable_kwh))
+    out_of_reach_kwh *= cars.left_h <= day_hours
     rest_kwh = _noticeable(lacking_kwh - out_of_reach_kwh)
     return Shortfalls(out_of_reach_kwh, rest_kwh * is_early, rest_kwh * ~is_early)
 
@@ -37,10 +42,12 @@ def split_rewards(cars: Cars, incentive_usd: float, settings: SiteSettings) -> n
     """
     if not len(cars):
         return np.zeros(0)
-    total_cents = round(100 * (settings.base_reward_usd(len(cars)) + incentive_usd))
+    firsts = np.unique(cars.vehicle_id.astype(str), return_index=True)[1]  # a car that returns is one car
+    total_cents = round(100 * (settings.base_reward_usd(len(firsts)) + incentive_usd))
     own_cents = 100 * (settings.reward_per_car_usd or 0.0)
-    hours = np.maximum(cars.left_h - cars.arrival_h, 1e-9)
-    exact_cents = own_cents + (total_cents - own_cents * len(cars)) * hours / hours.sum()
+    hours = np.maximum(cars.left_h.clip(max=DAY_HOURS) - cars.arrival_h.clip(0), 1e-9)
+    exact_cents = (total_cents - own_cents * len(firsts)) * hours / hours.sum()
+    exact_cents[firsts] += own_cents
     cents = np.floor(exact_cents + 1e-9).clip(0)
     by_remainder = np.lexsort((cars.vehicle_id.astype(str), (cents - exact_cents).round(6)))
     cents[by_remainder[: total_cents - int(cents.sum())]] += 1

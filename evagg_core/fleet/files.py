@@ -1,6 +1,7 @@
 """Read and write fleet files."""
 
 import logging
+from collections.abc import Sequence
 from difflib import get_close_matches
 from pathlib import Path
 
@@ -11,6 +12,8 @@ from evagg_core.errors import InputError
 from evagg_core.files import Sheet, read_table
 from evagg_core.files.grid import listed
 from evagg_core.fleet.fleet import OPTIONAL_COLUMNS, REQUIRED_COLUMNS, Fleet
+from evagg_core.fleet.generate import generate_fleet
+from evagg_core.settings import Site
 
 _RANGES = {
     "incentive_usd": (0, 1e9),
@@ -27,6 +30,10 @@ _RANGES = {
 }
 _NOT_A_FLEET = "Add or rename it; or if this is a charging log, make a fleet of it with `evagg fleet`."
 _log = logging.getLogger(__name__)
+
+
+def site_fleet(site: Site) -> Fleet:
+    return read_fleet(site.fleet) if site.fleet else generate_fleet()
 
 
 def read_fleet(path: Path) -> Fleet:
@@ -47,22 +54,25 @@ def read_fleet(path: Path) -> Fleet:
     is_backward = (rows["departure_hour"] < rows["arrival_hour"]) | (departure_h < arrival_h)
     refuse(sheet, is_backward, "the car leaves before it arrives. Use a 24-hour clock, within one day.")
     refuse(sheet, departure_h > 24, "the car leaves after midnight. End its stay at 24:00.")
-    is_repeat = rows.duplicated(["day", "vehicle_id", "incentive_usd"])
+    # On a given day a car may come several times, if it has left in between.
+    stays = rows.assign(start=arrival_h, end=departure_h.fillna(rows["departure_hour"])).sort_values(
+        "start", kind="stable"
+    )
+    is_return = stays["start"] >= stays.groupby(["day", "vehicle_id"])["end"].shift()
+    is_repeat = (stays.duplicated(["day", "vehicle_id", "incentive_usd"]) & ~is_return).sort_index()
     refuse(sheet, is_repeat, "this vehicle already has a row for this incentive. Remove one.")
     has_no_start = rows.groupby("vehicle_id")["incentive_usd"].transform("min") > 0
     refuse(sheet, has_no_start, "this vehicle has no row for an incentive of 0. Add one.")
     return Fleet(rows)
 
 
-def read_numbers(sheet: Sheet) -> dict[str, np.ndarray]:
+def read_numbers(sheet: Sheet, may_be_blank: Sequence[str] = ()) -> dict[str, np.ndarray]:
     """Read whichever of a fleet's numeric columns the sheet has, each within its range."""
     columns = {}
     for name, (low, high) in _RANGES.items():
         if name in sheet.columns:
-            if name.endswith("_pct"):
-                sheet = _without_percent_signs(sheet, name)
-            values = columns[name] = sheet.numbers(name, allow_blank=name in OPTIONAL_COLUMNS)
-            _check_range(sheet, name, values, low, high)
+            allow_blank = name in (*OPTIONAL_COLUMNS, *may_be_blank)
+            columns[name] = numbers_within(sheet, name, low, high, allow_blank)
     # A logged session that filled its battery starts all but empty.
     for name in ["departure_soc_pct", "floor_soc_pct"] + ["arrival_soc_pct"] * ("day" not in sheet.columns):
         if name in columns and not (columns[name] > 1).any():
@@ -82,9 +92,13 @@ def _without_percent_signs(sheet: Sheet, name: str) -> Sheet:
     return sheet.rewritten(name, texts.str.replace("(\\d)[ \u00a0\u202f]?%$", r"\1", regex=True))
 
 
-def _check_range(sheet: Sheet, name: str, values: np.ndarray, low: float, high: float) -> None:
+def numbers_within(sheet: Sheet, name: str, low: float, high: float, allow_blank: bool) -> np.ndarray:
+    values = (_without_percent_signs(sheet, name) if name.endswith("_pct") else sheet).numbers(
+        name, allow_blank
+    )
     is_out = (values < low) | (values > high)
     sheet.reject(is_out, lambda at: f"{name} is {values[at]:g}. It must be from {low:g} to {high:g}.")
+    return values
 
 
 def fleet_csv(fleet: Fleet) -> str:

@@ -24,7 +24,7 @@ OPTIONAL_COLUMNS = ("discharge_kw", "floor_soc_pct", "arrival_minute", "departur
 DEFAULT_FLOOR_SOC_PCT = 20.0
 
 _SAME_HOUR_STAY_H = 1 / 3  # the mean gap between two moments drawn in one hour
-_RECENT_DAYS = range(2, 16)  # the day before is not over when the plan is made
+RECENT_DAYS = range(2, 16)  # the day before is not over when the plan is made
 
 
 class Fleet:
@@ -39,6 +39,7 @@ class Fleet:
         self.step_usd = rows["incentive_usd"].to_numpy()
         # Each step holds until the same vehicle's next one.
         is_followed = (rows["vehicle_id"] == rows["vehicle_id"].shift(-1)).to_numpy() & (not self.is_log)
+        is_followed &= np.roll(self.step_usd, -1) > self.step_usd  # or else it is the car's next stay
         self.next_step_usd = np.where(is_followed, np.roll(self.step_usd, -1), np.inf)
 
     @cached_property
@@ -68,7 +69,7 @@ class Fleet:
         """Return the fleet to plan `day` with. For a log, the recent working day of median size."""
         if not self.is_log:
             return self
-        recent = [day - ago * DAY for ago in _RECENT_DAYS]
+        recent = [day - ago * DAY for ago in RECENT_DAYS]
         if self._span[0] <= day <= self._span[1]:
             recent = [past for past in recent if past >= self._span[0]]
         logged = {self._log_day(past) for past in recent if is_working_day(past)} - {self._log_day(day)}
@@ -118,4 +119,6 @@ def to_cars(rows: pd.DataFrame) -> Cars:
         charge_kw=column("power_kw"),
         discharge_kw=column("discharge_kw", column("power_kw")),
         is_seen=np.ones(len(rows), dtype=bool),
+        came_kwh=column("arrival_soc_pct") * kwh_per_pct,
+        has_soc=np.ones(len(rows), dtype=bool),
     )

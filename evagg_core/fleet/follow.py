@@ -23,6 +23,7 @@ class CarHour:
     peak_draw_kw: np.ndarray  # the most it could have drawn at any moment
     peak_feed_kw: np.ndarray
     performed_kw: float  # regulation, by the hourly formula
+    is_led: np.ndarray  # by a set-point
     response_kw: np.ndarray | None  # at each sample, if there were samples; positive is injecting
 
 
@@ -74,6 +75,7 @@ def follow(
         (base_kw + share_kw).clip(0),
         (share_kw - base_kw).clip(0),
         performed_kw,
+        is_led,
         response_kw,
     )
 
@@ -81,12 +83,13 @@ def follow(
 def _match(cars: Cars, hour: int, set_points: SetPoints | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     is_led, (base_kw, share_kw) = np.zeros(len(cars), dtype=bool), np.zeros((2, len(cars)))
     if set_points is not None:
-        where = np.array([cars.position.get(name, -1) for name in set_points.vehicle_id], dtype=int)
+        usable = np.flatnonzero(cars.is_usable(hour))  # of a car's stays, at most one
+        position = dict(zip(cars.vehicle_id[usable], usable, strict=True))
+        where = np.array([position.get(name, -1) for name in set_points.vehicle_id], dtype=int)
         came = where >= 0
         is_led[where[came]] = True
         base_kw[where[came]], share_kw[where[came]] = set_points.base_kw[came], set_points.regulation_kw[came]
-    is_led &= cars.is_usable(hour)
-    return is_led, base_kw * is_led, share_kw * is_led
+    return is_led, base_kw, share_kw
 
 
 def _by_hour(

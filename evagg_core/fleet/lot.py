@@ -5,17 +5,18 @@ A lot keeps no state of its own. Its energy is always the result of the day's bi
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import Literal
+from typing import Literal, Self
 
 import numpy as np
 
 from evagg_core.fleet.battery import VirtualBattery
-from evagg_core.fleet.cars import Cars
+from evagg_core.fleet.cars import HOURS, Cars
 from evagg_core.fleet.dispatch import SetPoints
 from evagg_core.fleet.drivers import share_out
 from evagg_core.fleet.follow import CarHour
+from evagg_core.fleet.meters import Meters
 from evagg_core.market.history import Signal
 from evagg_core.settings import SiteSettings
 
@@ -31,6 +32,29 @@ class Bid:
     set_points: SetPoints | None = None
     yielded: str = "nothing"
     reason: str = ""
+    site_limit_kw: float | None = None
+    awards_mw: tuple[float, float] = (np.nan, np.nan)  # in each half of the hour; NaN with none on file
+
+    def awarded(self, awards_mw: tuple[float, float]) -> "Bid":
+        return replace(self, awards_mw=awards_mw)
+
+    @property
+    def cleared(self) -> np.ndarray:
+        """The share of the offer that stands in each half hour."""
+        return (
+            np.fmin(np.array(self.awards_mw) / self.regulation_mw, 1) if self.regulation_mw else np.zeros(2)
+        )
+
+    @property
+    def awarded_mw(self) -> float:
+        return self.regulation_mw * float(self.cleared.mean())
+
+
+@dataclass(frozen=True)
+class Circumstances:
+    is_certain: bool = True  # that the cars are just those expected
+    meters: Meters | None = None
+    limits: Mapping[int, SiteSettings] = field(default_factory=dict)  # from each hour, if a limit changed
 
 
 @dataclass(frozen=True)
@@ -44,9 +68,12 @@ class Outcome:
     throughput_mwh: float
     missed_mw: float = 0.0
     score: float | None = None
-    is_replayed: bool = False
+    score_method: Literal["meter", "two_second", "hourly"] = "hourly"
     surplus_mwh: float = 0.0  # what a pool handed to leaving cars beyond their need
     cars: CarHour | None = None
+    model_mwh: float | None = None  # where meters took the model's place
+    is_metered: bool = False
+    gains_kwh: np.ndarray | None = None  # what meters show that each battery was given, and took
 
 
 class Lot(ABC):
@@ -54,8 +81,8 @@ class Lot(ABC):
     start_kwh: np.ndarray
     due_kwh: np.ndarray  # what plain charging would give each car
 
-    def __init__(self, cars: Cars, settings: SiteSettings, day: date, is_certain: bool) -> None:
-        self.cars, self.settings, self.day = cars, settings, day
+    def __init__(self, cars: Cars, settings: SiteSettings, day: date, circumstances: Circumstances) -> None:
+        self.cars, self.settings, self.day, self.circumstances = cars, settings, day, circumstances
         self._done: list[tuple[tuple[object, ...], Outcome]] = []
 
     def run(self, bids: Mapping[int, Bid], signals: Sequence[Signal], until: int) -> list[Outcome]:
@@ -69,6 +96,23 @@ class Lot(ABC):
                 self._done[step:] = [(inputs, self._advance(energy_kwh, bid or Bid(hour, "not_bid"), signal))]
             outcomes.append(self._done[step][1])
         return outcomes
+
+    def informed(self, outcomes: Sequence[Outcome]) -> Self:
+        """Return the lot to bid for, given how its cars have behaved so far."""
+        return self
+
+    def reachable_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        """Return what each driver can hold evagg to."""
+        return self.due_kwh
+
+    @property
+    def plain_mwh(self) -> np.ndarray:
+        """The energy that would be settled in each hour of the day with no bids at all."""
+        plain = type(self)(self.cars, self.settings, self.day, replace(self.circumstances, meters=None))
+        outcomes = plain.run({}, [Signal(0, 0)] * self.hours.stop, self.hours.stop)
+        return np.bincount(
+            [each.hour for each in outcomes], [each.metered_mwh for each in outcomes], len(HOURS)
+        )
 
     def shared_out_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         """Return what each car left with, if the outcomes are those of one battery."""

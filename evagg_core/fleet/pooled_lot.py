@@ -7,15 +7,15 @@ import numpy as np
 
 from evagg_core.fleet.battery import VirtualBattery, paper_shares, within_site
 from evagg_core.fleet.cars import HOURS, Cars
-from evagg_core.fleet.lot import Bid, Lot, Outcome, Total
+from evagg_core.fleet.lot import Bid, Circumstances, Lot, Outcome, Total
 from evagg_core.fleet.post_process import post_process
 from evagg_core.market.history import Signal
 from evagg_core.settings import SiteSettings
 
 
 class PooledLot(Lot):
-    def __init__(self, cars: Cars, settings: SiteSettings, day: date, is_certain: bool) -> None:
-        super().__init__(cars, settings, day, is_certain)
+    def __init__(self, cars: Cars, settings: SiteSettings, day: date, circumstances: Circumstances) -> None:
+        super().__init__(cars, settings, day, circumstances)
         self.hours, self.start_kwh = settings.hours, np.zeros(1)
         # The paper leaves cars with no whole hour out of its accounts, and takes them to be charged.
         self.due_kwh = np.maximum(cars.arrival_kwh, cars.wanted_kwh)
@@ -54,14 +54,14 @@ class PooledLot(Lot):
         done = post_process(
             energy_kwh[0] / 1000 + battery.arriving_mwh[at],
             bid.energy_mw,
-            bid.regulation_mw,
+            bid.awarded_mw,
             signal,
             need_mwh=battery.need_mwh[at],
             capacity_mwh=battery.capacity_mwh[at],
             leaving_mwh=battery.leaving_mwh[at],
             efficiency=self.settings.efficiency,
         )
-        performed_mw = bid.regulation_mw - done.missed_mw
+        performed_mw = bid.awarded_mw - done.missed_mw
         return Outcome(
             bid.hour,
             np.array([max(0.0, done.stored_mwh - done.handed_mwh) * 1000]),
@@ -71,6 +71,6 @@ class PooledLot(Lot):
             metered_mwh=done.energy_mw,
             throughput_mwh=max(0.0, -done.energy_mw) + performed_mw * signal.up,
             missed_mw=done.missed_mw,
-            score=performed_mw / bid.regulation_mw if bid.regulation_mw else None,
+            score=performed_mw / bid.awarded_mw if bid.awarded_mw else None,
             surplus_mwh=done.handed_mwh - battery.need_mwh[at],
         )

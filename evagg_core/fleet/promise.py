@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evagg_core.fleet.cars import HOURS, Cars
+from evagg_core.fleet.caution import Caution
 
 
 @dataclass(frozen=True)
@@ -27,19 +28,31 @@ class Promise:
         return np.maximum(self.floors_kwh[:, hour], np.minimum(cars.floor_kwh, energy_kwh))
 
 
-def make_promise(cars: Cars, efficiency: float, limit_kw: float | None, is_certain: bool = True) -> Promise:
+def make_promise(
+    cars: Cars,
+    efficiency: float,
+    limit_kw: np.ndarray | float | None,
+    is_certain: bool = True,
+    caution: Caution | None = None,
+) -> Promise:
+    """`limit_kw` may have a value for each hour."""
     plain_kwh, plain_kw = _charge_plainly(cars, efficiency, limit_kw)
     if limit_kw is not None and not is_certain:
         # An unannounced car could need any spare power later, so none can be counted on.
         floors_kwh = np.minimum(plain_kwh, cars.wanted_kwh[:, None])
     else:
-        presence = cars.share_of_hours_until(cars.departure_h)
+        ready_h = cars.departure_h - (caution.spare_h if caution else 0)
+        presence = cars.share_of_hours_until(ready_h)
         unused_kw = cars.charge_kw[:, None] * (presence > 0) - plain_kw
         spare_kw = np.inf if limit_kw is None else (limit_kw - plain_kw.sum(axis=0)).clip(0)
         reserved_kw = plain_kw + unused_kw * np.minimum(1, spare_kw / np.maximum(unused_kw.sum(axis=0), 1e-9))
         gains_kwh = efficiency * reserved_kw * presence
         later_kwh = gains_kwh.sum(axis=1, keepdims=True) - gains_kwh.cumsum(axis=1)
+        if limit_kw is None:
+            later_kwh += (efficiency * cars.charge_kw * (ready_h - len(HOURS)).clip(0))[:, None]
         goal_kwh = cars.wanted_kwh if limit_kw is None else np.minimum(cars.wanted_kwh, plain_kwh[:, -1])
+        if caution:
+            later_kwh = caution.gainable_kwh(cars, goal_kwh, later_kwh)
         floors_kwh = np.minimum(goal_kwh[:, None] - later_kwh, plain_kwh)
     return Promise(plain_kwh, np.maximum(floors_kwh, np.minimum(cars.floor_kwh, cars.arrival_kwh)[:, None]))
 
@@ -64,13 +77,17 @@ def least_slack_first(
     return granted_kw
 
 
-def _charge_plainly(cars: Cars, efficiency: float, limit_kw: float | None) -> tuple[np.ndarray, np.ndarray]:
+def _charge_plainly(
+    cars: Cars, efficiency: float, limit_kw: np.ndarray | float | None
+) -> tuple[np.ndarray, np.ndarray]:
     energy_kwh = cars.arrival_kwh
     energies_kwh, powers_kw = np.empty((2, len(cars), len(HOURS)))
     for hour in range(len(HOURS)):
         power_kw = power_to_reach_kw(cars, cars.wanted_kwh - energy_kwh, hour, efficiency)
         if limit_kw is not None:
-            power_kw = least_slack_first(cars, energy_kwh, hour, power_kw, limit_kw, efficiency)
+            power_kw = least_slack_first(
+                cars, energy_kwh, hour, power_kw, np.resize(limit_kw, len(HOURS))[hour], efficiency
+            )
         energy_kwh = energy_kwh + efficiency * power_kw * cars.presence[:, hour]
         energies_kwh[:, hour], powers_kw[:, hour] = energy_kwh, power_kw
     return energies_kwh, powers_kw

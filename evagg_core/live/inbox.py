@@ -1,9 +1,10 @@
-"""Take signal telemetry and observed cars from the inbox into the store, and set bad files aside."""
+"""Take the signal, stays, meters and awards from the inbox into the store, and set what is bad aside."""
 
 import os
 import time
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from itertools import count
@@ -11,18 +12,21 @@ from pathlib import Path
 
 import pandas as pd
 
-from evagg_core.errors import EvaggError, InputError
-from evagg_core.files import grids, read_table
+from evagg_core.errors import EvaggError, InputError, StoreError
+from evagg_core.files import Sheet
 from evagg_core.files.text import PADDING, encoding_of
 from evagg_core.files.unpack import members
-from evagg_core.live.car_reports import REQUIRED_COLUMNS, read_reports
 from evagg_core.live.messages import utc_text
+from evagg_core.live.report_files import Report, read_report
+from evagg_core.live.report_rows import record_report
 from evagg_core.pjm.downloads import read_download
 from evagg_core.pjm.feeds import SIGNAL_HOURLY, SIGNAL_SAMPLED
 from evagg_core.pjm.record import record_hours, record_samples
 from evagg_core.store import Store
 from evagg_core.store.journal import write_atomically
-from evagg_core.store.tables.setup import OBSERVED_CARS
+from evagg_core.store.schema import Table
+from evagg_core.store.tables.market import OBSERVATIONS, SIGNAL_SAMPLES
+from evagg_core.store.tables.reports import METERS
 
 REJECTED = "rejected"
 REASON_SUFFIX = ".reason.txt"
@@ -31,8 +35,10 @@ _UNFINISHED = (".tmp", ".part", ".partial", ".filepart")
 _QUIET_S = 2.0  # a file that changed more recently may still be growing
 _CLOCK_SLACK = timedelta(minutes=5)
 _FILES_PER_WRITE = 100
-_CARS = OBSERVED_CARS.name
-_Tables = list[tuple[str, pd.DataFrame]]
+_LARGEST_AWARDS_BYTES = 2**16
+_SIGNALS = {SIGNAL_SAMPLED.name: SIGNAL_SAMPLES, SIGNAL_HOURLY.name: OBSERVATIONS}
+_TIMES = {SIGNAL_SAMPLES: "time_utc", OBSERVATIONS: "hour_utc"}
+_Tables = list[tuple[Table, pd.DataFrame]]
 
 
 @dataclass(frozen=True)
@@ -82,6 +88,13 @@ class Inbox:
                 "Free some space or mend the permissions."
             ) from error
 
+    def has_awards(self) -> bool:
+        """Say cheaply whether a file of awards may be waiting. They cannot wait for the next hourly run."""
+        with suppress(OSError):
+            small = (file.path for file in self._listing() if file.size_bytes < _LARGEST_AWARDS_BYTES)
+            return any(b"awarded" in path.read_bytes().replace(b"\0", b"").lower() for path in small)
+        return False
+
     def _listing(self) -> list[_File]:
         names = os.listdir(self.folder) if self.folder.exists() else []  # noqa: PTH208
         paths = [
@@ -97,74 +110,90 @@ class Inbox:
         return [file for file in files if file.is_unchanged]
 
     def _take_some(self, files: list[_File]) -> list[str]:
-        tables: dict[str, list[pd.DataFrame]] = defaultdict(list)
+        tables: dict[Table, list[pd.DataFrame]] = defaultdict(list)
         taken, reasons = [], []
         for file in files:
             try:
-                found = self._read(file.path)
+                found, report = self._read(file.path)
             except Exception as error:  # whatever a file does to its reader, the files after it must get in
                 reason = (
                     str(error) if isinstance(error, InputError) else f"{file.path} is unreadable: {error!r}."
                 )
                 if file.is_unchanged:
-                    self._set_aside(file.path, reason)
+                    file.path.rename(self._set_aside(file.path.name, reason))
                     reasons.append(reason)
                 continue
             if file.is_unchanged:
-                taken.append(file)
-                for kind, rows in found:
-                    tables[kind].append(rows)
-        for kind, parts in tables.items():
-            self._record(kind, pd.concat(parts, ignore_index=True))
+                taken.append((file, {table for table, _ in found}, report))
+                for table, rows in found:
+                    tables[table].append(rows)
+        failures = {}
+        for table, parts in tables.items():
+            try:
+                self._record(table, pd.concat(parts, ignore_index=True))
+            except StoreError as error:  # its files wait, and the other kinds get in
+                failures[table] = error
         # A run killed before this point reads the files again, which changes nothing.
-        for file in taken:
-            if file.is_unchanged:
+        for file, kinds, report in taken:
+            if file.is_unchanged and not kinds & failures.keys():
+                if report and report.sheet.reasons:
+                    reasons.append(self._set_rows_aside(file.path, report.sheet))
                 file.path.unlink()
+        for failure in failures.values():
+            raise failure
         return reasons
 
-    def _read(self, path: Path) -> _Tables:
+    def _read(self, path: Path) -> tuple[_Tables, Report | None]:
         _refuse_cut_short(path)
-        if any("vehicle_id" in grid.likely_header(REQUIRED_COLUMNS) for grid in grids(path)):
-            tables = [(_CARS, read_reports(read_table(path, REQUIRED_COLUMNS), self.sites))]
-        else:
-            tables = [(download.source, download.rows) for download in read_download(path)]
-        times = {_CARS: "arrival_utc", SIGNAL_SAMPLED.name: "time_utc", SIGNAL_HOURLY.name: "hour_utc"}
-        for kind, rows in tables:
-            if kind not in times:
-                raise InputError(f"{path} is {kind}, not telemetry or cars. Use `evagg import` for prices.")
-            if (
-                not self.is_replay
-                and len(rows)
-                and (last := rows[times[kind]].max()) > self.now() + _CLOCK_SLACK
-            ):
+        latest = None if self.is_replay else self.now() + _CLOCK_SLACK
+        if report := read_report(path, self.sites, latest):
+            if report.sheet.reasons and not report.sheet.is_usable.any():
+                raise InputError("\n".join(report.sheet.reasons.values()))
+            return [(report.table, report.rows)] * bool(len(report.rows)), report
+        tables = []
+        for download in read_download(path):
+            if (kind := _SIGNALS.get(download.source)) is None:
+                raise InputError(f"{path} is {download.source}, not a site's. Use `evagg import` for prices.")
+            if latest and len(download.rows) and (last := download.rows[_TIMES[kind]].max()) > latest:
                 raise InputError(
                     f"{path} reports {utc_text(last)}, which has not come yet. "
                     "Check the sender's clock and time zone."
                 )
-        return [(kind, rows) for kind, rows in tables if len(rows)]
+            tables += [(kind, download.rows)] * bool(len(download.rows))
+        return tables, None
 
-    def _record(self, kind: str, rows: pd.DataFrame) -> None:
+    def _record(self, table: Table, rows: pd.DataFrame) -> None:
         now = self.now()
-        if kind == _CARS:
-            rows = rows.drop_duplicates(list(OBSERVED_CARS.key), keep="last")
-            self.store.write({OBSERVED_CARS: rows.assign(known_at=now)})
-        elif kind == SIGNAL_SAMPLED.name:
+        if table is SIGNAL_SAMPLES:
             rows = rows.drop_duplicates("time_utc", keep="last").sort_values("time_utc", ignore_index=True)
             record_samples(self.store, rows, now, now, is_synthetic=False)
-        else:
+        elif table is OBSERVATIONS:
             rows = rows.drop_duplicates(["series", "hour_utc"], keep="last")
             record_hours(self.store, rows.assign(known_at=now, is_synthetic=False), now)
+        else:
+            record_report(self.store.skipping_damage([METERS]), table, rows, now)
 
-    def _set_aside(self, path: Path, reason: str) -> None:
+    def _set_rows_aside(self, path: Path, sheet: Sheet) -> str:
+        """Keep the bad rows as a file to mend and send again."""
+        bad = sheet.where(~sheet.is_usable)
+        cells = pd.DataFrame({at: bad.texts(at) for at in range(len(bad.headings))})
+        reasons = list(sheet.reasons.values())
+        name = path.name if path.suffix == ".csv" else f"{path.name}.csv"
+        target = self._set_aside(name, "\n".join([*reasons, "The file's other rows were stored."]))
+        write_atomically(target, cells.to_csv(index=False, header=bad.headings))
+        return f"{len(reasons)} row(s) were set aside. {reasons[0]}"
+
+    def _set_aside(self, name: str, reason: str) -> Path:
+        """Write the reason, and return a free name beside it."""
         aside = self.folder / REJECTED
         aside.mkdir(exist_ok=True)
-        name = path.name.encode(errors="replace")[-200:].decode(errors="ignore")  # leaves room for a suffix
+        name = name.encode(errors="replace")[-200:].decode(errors="ignore")  # leaves room for a suffix
         names = (aside / (f"{number}-{name}" if number > 1 else name) for number in count(1))
         target = next(free for free in names if not free.exists())
         write_atomically(
             aside / (target.name + REASON_SUFFIX), reason.encode(errors="replace").decode() + "\n"
         )
-        path.rename(target)
+        return target
 
 
 def rejected_files(folder: Path) -> list[Path]:

@@ -6,8 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from evagg_core.clock import DAY, HOUR
+from evagg_core.clock import DAY, HOUR, local_time
 from evagg_core.errors import StoreError
+from evagg_core.fleet.stays import LONGEST_STAY
 from evagg_core.store import Store
 from evagg_core.store.layout import safe_name
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
@@ -28,7 +29,7 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
     plan = _only(store.read(PLANS, day, day + DAY, **mine), message)
     head = {
         "id": message["message_id"],
-        "kind": message["kind"],
+        "kind": "notice" if message["kind"] == "notice" else "bid",
         "site": site,
         "operating_day": day.isoformat(),
         "send_by": utc_text(message["send_by"]),
@@ -43,15 +44,30 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
     hour_utc = message["hour_utc"]
     bid = _only(store.read(BIDS, day, day + DAY, hour_utc=hour_utc, **mine), message)
     points = store.read(SET_POINTS, day, day + DAY, hour_utc=hour_utc, **mine)
-    return head | {
+    body = {
         "is_shadow": not _has_cars(store, site, day, day, bid["made_at"]),
         "node": plan["node"],
         "hour_utc": utc_text(hour_utc),
+        "revision": int(message["revision"]),
+        "starts_at": utc_text(hour_utc),
         "expires_at": utc_text(hour_utc + HOUR),
         "status": bid["status"],
         **{name: round(bid[name], 6) + 0.0 for name in ("charge_mw", "discharge_mw", "regulation_mw")},
-        "set_points": points[["vehicle_id", "base_kw", "regulation_kw"]].round(3).to_dict("records"),
+        "site_limit_kw": None if pd.isna(bid["site_limit_kw"]) else round(bid["site_limit_kw"], 3),
     }
+    if message["kind"] != "bid":
+        body |= {name: utc_text(message[name]) for name in ("starts_at", "expires_at")}
+        body["regulation_mw"] = round(message["regulation_mw"], 6)
+    if message["kind"] == "withdrawal":
+        body |= {"status": "charge_only", "charge_mw": 0.0, "discharge_mw": 0.0, "site_limit_kw": None}
+        points = points[:0]
+    elif message["kind"] == "award":
+        points["regulation_kw"] *= message["regulation_mw"] / bid["regulation_mw"]
+    return (
+        head
+        | body
+        | {"set_points": points[["vehicle_id", "base_kw", "regulation_kw"]].round(3).to_dict("records")}
+    )
 
 
 def is_shadow(store: Store, site: str, day: date, moment: datetime) -> bool:
@@ -83,7 +99,9 @@ def _only(rows: pd.DataFrame, message: Mapping[Any, Any]) -> pd.Series:
 
 
 def _has_cars(store: Store, site: str, first: date, last: date, moment: datetime) -> bool:
-    reports = store.read(
-        OBSERVED_CARS, first, last + DAY, columns=["known_at"], site=site, with_superseded=True
+    columns = ["operating_day", "departure_utc", "known_at"]
+    rows = store.read(
+        OBSERVED_CARS, first - LONGEST_STAY, last + DAY, columns=columns, site=site, with_superseded=True
     )
-    return bool((reports["known_at"] <= moment).any())
+    is_there = (rows["operating_day"] >= first) | (rows["departure_utc"] > local_time(first))
+    return bool((is_there & (rows["known_at"] <= moment)).any())

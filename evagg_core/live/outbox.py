@@ -19,6 +19,7 @@ from evagg_core.day.config import SiteConfig
 from evagg_core.day.settle import CORRECTION_DAYS
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.live import webhook
+from evagg_core.live.amendments import amend_for_awards
 from evagg_core.live.messages import compose, message_id
 from evagg_core.pjm.pace import Clock
 from evagg_core.settings import Settings
@@ -27,6 +28,7 @@ from evagg_core.store.journal import write_atomically
 from evagg_core.store.layout import safe_name
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.operations import MESSAGES
+from evagg_core.store.tables.reports import AWARDS
 
 _KEPT = 7 * DAY
 _FIRST_WAITS_S, _LATER_WAIT_S = (1, 4, 15), 30
@@ -68,6 +70,7 @@ class Outbox:
             "hour_utc": decision.hour_utc,
             "send_by": decision.send_by,
             "has_webhook": self._url is not None,
+            "revision": 1,
         }
         with store.lock(f"messages {site}"):
             is_new = store.read(MESSAGES, day, day + DAY, message_id=message["message_id"]).empty
@@ -84,8 +87,11 @@ class Outbox:
         if not self._is_sending:
             return
         give_up_at = self._clock.now() + patience
+        amend_for_awards(
+            self._store.skipping_damage([AWARDS]), site, self._clock.now(), self._url is not None
+        )
         self._tidy(site)
-        failures = self._write_files(site)
+        failures = self.write(site)
         for wait_s in chain(_FIRST_WAITS_S, repeat(_LATER_WAIT_S)):
             refusals = self._post_all(site)
             retry_at = self._clock.now() + timedelta(seconds=wait_s)
@@ -105,12 +111,13 @@ class Outbox:
         for message in rows[rows["written_at"].isna()].to_dict("records"):
             if self._path(message).exists():
                 self._mark(message, "written_at", min(self._clock.now(), message["send_by"]))
-        for path in self._folder.glob(f"*-{safe_name(site)}.json*"):
+        for path in self._folder.glob(f"*-{safe_name(site)}*.json*"):
             if (ours := _OUR_FILE.fullmatch(path.name)) and ours[1] < (today - _KEPT).isoformat():
                 with suppress(OSError):
                     path.unlink()
 
-    def _write_files(self, site: str) -> list[str]:
+    def write(self, site: str) -> list[str]:
+        """Write the site's waiting messages to the folder. Return why any could not be."""
         failures = []
         with self._store.lock(f"outbox {site}"):
             for message in self._waiting(site, "written_at"):
@@ -148,7 +155,11 @@ class Outbox:
     def _waiting(self, site: str, mark: str) -> list[_Message]:
         now = self._clock.now()
         rows = self._store.read(MESSAGES, local_day(now), site=site)
-        return rows[rows[mark].isna() & (rows["send_by"] > now)].sort_values("send_by").to_dict("records")
+        return (
+            rows[rows[mark].isna() & (rows["send_by"] > now)]
+            .sort_values(["revision", "send_by"])
+            .to_dict("records")
+        )
 
     def _mark(self, message: _Message, mark: str, moment: datetime) -> None:
         day = message["operating_day"]

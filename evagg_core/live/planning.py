@@ -1,22 +1,25 @@
 """Plan tomorrow for one site, once."""
 
 import json
+from dataclasses import replace
 from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, DAY_HOURS, is_working_day, local_day, local_time, plan_time
+from evagg_core.clock import DAY, DAY_HOURS, local_day, local_time, plan_time
 from evagg_core.day.checks import check_node
 from evagg_core.day.config import SiteConfig
 from evagg_core.day.forecasting import forecast_id, make_fits, make_forecast
 from evagg_core.day.plan import plan_day
 from evagg_core.day.records import DayRecords
+from evagg_core.day.site_days import SiteDays
 from evagg_core.forecast.past import price_age_hours
 from evagg_core.forecast.sarima import Fit
 from evagg_core.forecast.series import Fits
 from evagg_core.live.outbox import Decision, Outbox
+from evagg_core.live.pauses import PAUSED, paused_since
 from evagg_core.market.history import MarketHistory
 from evagg_core.settings import Site
 from evagg_core.store import Store
@@ -24,9 +27,11 @@ from evagg_core.store.as_of import Market
 from evagg_core.store.rows import Rows
 from evagg_core.store.tables import market
 from evagg_core.store.tables.decisions import FITS, FORECASTS, PLAN_CURVES, PLANS
+from evagg_core.store.tables.reports import AWARDS, METER_DELIVERIES, METERS
 from evagg_core.store.tables.setup import LIVE
 
-EXPENDABLE = (*market.TABLES, FITS, FORECASTS, PLAN_CURVES)  # a decision can do without their damaged files
+# A decision can do without these tables' damaged files.
+EXPENDABLE = (*market.TABLES, FITS, FORECASTS, PLAN_CURVES, METERS, METER_DELIVERIES, AWARDS)
 
 
 def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd.DataFrame:
@@ -34,7 +39,7 @@ def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd
     store, config, day = store.skipping_damage(EXPENDABLE), SiteConfig.of(LIVE, site), local_day(now) + DAY
     check_node(store, config.settings.node, day)
     mine: dict[str, Any] = {"run": LIVE, "site": site.name}
-    if is_working_day(day):
+    if site.is_working_day(day):
         with store.lock(f"plan {site.name}"):
             frames = {}
             if store.read(PLANS, day, day + DAY, **mine).empty:
@@ -44,7 +49,12 @@ def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd
                     day,
                 )
                 forecast, rows = make_forecast(history, fits, config.policy), Rows()
-                DayRecords(rows, config, day).planned(plan_day(config, forecast), forecast, fitted_for)
+                plan = plan_day(
+                    config, forecast, SiteDays(store, LIVE, site.name, day, day).expected(config, day)
+                )
+                if paused_since(store, site.name):
+                    plan = replace(plan, is_active=False, notes=(PAUSED, *plan.notes))
+                DayRecords(rows, config, day).planned(plan, forecast, fitted_for)
                 frames = config.setup_rows() | rows.frames()
             outbox.commit(store, Decision(config, day, None, local_time(day)), frames)
     return store.read(PLANS, day, day + DAY, **mine)

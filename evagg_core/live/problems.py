@@ -8,9 +8,10 @@ from typing import Literal
 
 import pandas as pd
 
-from evagg_core.clock import DAY, HOUR, eastern_text, is_working_day, local_day, local_time, plan_time
+from evagg_core.clock import DAY, HOUR, eastern_text, local_day, local_time, plan_time
 from evagg_core.day.settle import has_closed
 from evagg_core.live.inbox import REJECTED, rejected_files
+from evagg_core.live.pauses import PAUSED
 from evagg_core.live.recent import RecentRows
 from evagg_core.market.score import rolling_scores, score_warnings
 from evagg_core.pjm import feeds
@@ -40,6 +41,7 @@ Name = Literal[
     "unsettled_hours",
     "shortfall",
     "low_score",
+    "meter_mismatch",
     "low_disk",
     "damaged_files",
     "stray_files",
@@ -51,6 +53,7 @@ _OLD_PRICES = 3 * HOUR
 _LEAST_FREE_BYTES = 500 * 2**20
 _POSTED_BY = {"da_lmp": feeds.DA_HOURLY, "rt_lmp": feeds.RT_HOURLY, "rmccp": feeds.BILL}
 _LOOK_BACK = 14 * DAY
+_LEAST_GAP_KWH, _GAP_SHARE = 10, 0.25  # sound cars draw about 5% under their limit, and some taper
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ def _runs_that_never_happened(recent: RecentRows, beats: pd.DataFrame, now: date
         was_due = (
             len(beats) and beats["first_at"].min() < local_time(day) and plan_time(day) + _PLAN_OVERDUE < now
         )
-        if was_due and is_working_day(day) and day not in set(recent.plans["operating_day"]):
+        if was_due and recent.site.is_working_day(day) and day not in set(recent.plans["operating_day"]):
             cure = "Run `evagg plan` before midnight." if now < local_time(day) else "Cars charge as usual."
             yield Problem("no_plan", site, f"{day} has no plan, so it is not activated. {cure}", day)
 
@@ -109,7 +112,9 @@ def _troubled_hours(recent: RecentRows, messages: pd.DataFrame, now: datetime) -
     for day, hours in bids[bids["status"] == "not_bid"].groupby("operating_day"):
         text = f"{len(hours)} hour(s) of {day} were not bid, as no run came before their gate."
         yield Problem("missed_gate", site, text, day)
-    for day, hours in bids[bids["status"] == "charge_only"].groupby("operating_day"):
+    for day, hours in bids[(bids["status"] == "charge_only") & (bids["reason"] != PAUSED)].groupby(
+        "operating_day"
+    ):
         text = f"{len(hours)} hour(s) of {day} only charge the cars: {hours['reason'].iloc[-1].rstrip('.')}."
         yield Problem("charge_only", site, text, day)
     is_sent = messages["posted_at"].notna() | (messages["written_at"].notna() & ~messages["has_webhook"])
@@ -131,6 +136,14 @@ def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
                 f"Drivers left {day.shortfall_kwh:,.1f} kWh short on {day.operating_day}. See `departures`."
             )
             yield Problem("shortfall", site, text, day.operating_day)
+    if (metered := recent.against_meter) and metered["gap_kwh"] > max(
+        _LEAST_GAP_KWH, _GAP_SHARE * metered["moved_kwh"]
+    ):
+        text = (
+            f"Over its last {metered['hours']} metered hour(s), the model and the meter differ by "
+            f"{metered['gap_kwh']:,.0f} of {metered['moved_kwh']:,.0f} kWh. Check that the chargers follow."
+        )
+        yield Problem("meter_mismatch", site, text)
     for score in rolling_scores(recent.recent_scores).tail(1):
         yield from (Problem("low_score", site, text) for text in score_warnings(score))
 
@@ -156,7 +169,7 @@ def _old_data(store: Store, nodes: Sequence[str], now: datetime) -> Iterator[Pro
 def _folders(store: Store, settings: Settings) -> Iterator[Problem]:
     if rejected := rejected_files(settings.inbox):
         text = (
-            f"{len(rejected)} file(s) are set aside in {settings.inbox / REJECTED}, each beside its reason. "
+            f"{len(rejected)} bad file(s) are set aside in {settings.inbox / REJECTED}, with reasons. "
             "Mend and resend them, then empty that folder."
         )
         yield Problem("rejected_files", ALL_SITES, text)

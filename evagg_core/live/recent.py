@@ -15,6 +15,8 @@ from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.setup import LIVE
 
+_SETTLED = ["hour_utc", "status", "score", "metered_mwh", "model_mwh", "energy_basis", "is_signal_assumed"]
+
 
 @dataclass(frozen=True)
 class RecentRows:
@@ -24,15 +26,16 @@ class RecentRows:
     settlements: pd.DataFrame
     days: pd.DataFrame
     unsettled: pd.DataFrame  # the bids for hours that have ended and have no settlement
+    against_meter: dict[str, float] | None = None
 
     @classmethod
     def read(cls, store: Store, site: Site, now: datetime) -> "RecentRows":
         mine: dict[str, Any] = {"run": LIVE, "site": site.name}
         year_ago, first = local_day(now) - 365 * DAY, local_day(now) - CORRECTION_DAYS * DAY
         plans, bids, days = (store.read(table, first, **mine) for table in (PLANS, BIDS, DAYS))
-        settled = store.read(SETTLEMENTS, year_ago, columns=["hour_utc", "status", "score"], **mine)
+        settled = store.read(SETTLEMENTS, year_ago, columns=_SETTLED, **mine)
         is_unsettled = (bids["hour_utc"] + HOUR <= now) & ~bids["hour_utc"].isin(settled["hour_utc"])
-        return cls(site, plans, bids, settled, days, bids[is_unsettled])
+        return cls(site, plans, bids, settled, days, bids[is_unsettled], _against_meter(settled, now))
 
     @property
     def recent_scores(self) -> pd.Series:
@@ -41,3 +44,19 @@ class RecentRows:
     @property
     def rolling_score(self) -> float | None:
         return float(self.recent_scores.mean()) if len(self.recent_scores) else None
+
+
+def _against_meter(settled: pd.DataFrame, now: datetime) -> dict[str, float] | None:
+    """Compare the last day's metered hours. On a stand-in signal the model is not meant to agree."""
+    hours = settled[(settled["energy_basis"] == "meter") & (settled["hour_utc"] > now - DAY - HOUR)]
+    if hours.empty:
+        return None
+    kwh = 1000 * hours[["model_mwh", "metered_mwh"]]
+    fair = kwh[~hours["is_signal_assumed"]]
+    sums = {
+        "model_kwh": kwh["model_mwh"].sum(),
+        "meter_kwh": kwh["metered_mwh"].sum(),
+        "gap_kwh": (fair["model_mwh"] - fair["metered_mwh"]).abs().sum(),
+        "moved_kwh": fair.abs().max(axis=1).sum(),
+    }
+    return {"hours": len(hours)} | {name: round(float(value), 3) for name, value in sums.items()}

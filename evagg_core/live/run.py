@@ -10,6 +10,7 @@ from evagg_core.clock import DAY, eastern_text, is_working_day, local_day, plan_
 from evagg_core.errors import EvaggError, InputError, StoreError
 from evagg_core.live import problems
 from evagg_core.live.alerts import raise_alerts
+from evagg_core.live.edits import waiting_edits
 from evagg_core.live.fetch import refresh_each
 from evagg_core.live.inbox import Inbox
 from evagg_core.live.outbox import Outbox
@@ -89,10 +90,14 @@ class LiveRun:
     def unplanned_sites(self) -> list[str]:
         """Return the sites that the 16:00 run should have planned by now, and did not."""
         day = local_day(self._clock.now()) + DAY
-        if self._is_replay or not is_working_day(day) or self._clock.now() < plan_time(day):
+        if self._is_replay or self._clock.now() < plan_time(day):
             return []
         plans = self._store.skipping_damage([PLANS]).read(PLANS, day, day + DAY, columns=["site"], run=LIVE)
-        return [name for name in self.sites if name not in set(plans["site"])]
+        return [
+            name
+            for name, site in self.sites.items()
+            if site.is_working_day(day) and name not in set(plans["site"])
+        ]
 
     def fetch(self, intraday_only: bool) -> None:
         if self._is_replay or not (intraday_only or is_working_day(local_day(self._clock.now()) + DAY)):
@@ -124,11 +129,20 @@ class LiveRun:
         if (now := self._clock.now()) > self._gate(self.sites[site]):
             self.notes.append(f"This run is past its gate, so it bids nothing for {site}.")
             return None
+        if edits := waiting_edits(self._store, self.sites[site], now):
+            self.notes.append(f"{site}: the change to {', '.join(edits)} waits for the next plan.")
         return bid_open_hour(self._store, self.sites[site], now, self._outbox)
 
     def send(self, site: str) -> None:
         # No other run comes before the gate, so this one keeps trying until then.
         self._outbox.send(site, patience=timedelta(minutes=self._settings.lead_minutes))
+
+    def relay_awards(self) -> None:
+        """Awards come after the gate, so `evagg serve` calls this between runs."""
+        if self._inbox.has_awards():
+            self.take_inbox()
+            for site in self.sites:
+                self._outbox.send(site, patience=timedelta(0))
 
     def settle(self, site: str) -> pd.DataFrame:
         return settle_ended_hours(self._store, self.sites[site], self._clock.now())

@@ -7,7 +7,9 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, floor_hour, local_day
 from evagg_core.live import problems
+from evagg_core.live.edits import waiting_edits
 from evagg_core.live.messages import is_shadow, plain_rows, utc_text
+from evagg_core.live.pauses import paused_since
 from evagg_core.live.recent import RecentRows
 from evagg_core.pjm.coverage import Coverage, coverage
 from evagg_core.settings import Settings
@@ -80,6 +82,9 @@ def _site(store: Store, recent: RecentRows, now: datetime) -> dict[str, Any]:
         "site": name,
         "node": recent.site.node,
         "is_shadow": is_shadow(store, name, local_day(now), now),
+        "is_paused": paused_since(store, name) is not None,
+        "waiting_edits": waiting_edits(store, recent.site, now),
+        "against_meter": recent.against_meter,
         "last_run_at": utc_text(ran_at.item()) if len(ran_at) else None,
         "plan": last(recent.plans[PLAN_COLUMNS]),
         "last_bid": last(recent.bids[BID_COLUMNS]),

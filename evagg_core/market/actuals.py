@@ -1,6 +1,6 @@
 """A day's market as it turned out, so far as that is known."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -36,6 +36,11 @@ class Actuals:
             for hour, (up, down) in enumerate(zip(values["signal_up"], values["signal_down"], strict=True))
         )
         return cls(DayPrices(**values), caveats, signals)
+
+    @classmethod
+    def hourly(cls, history: MarketHistory, settings: SiteSettings) -> "Actuals":
+        """Leave out the signal's samples, which are slow to read."""
+        return cls.of(replace(history, samples=lambda _: None), settings)
 
     @property
     def inputs_id(self) -> str:

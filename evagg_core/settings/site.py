@@ -1,9 +1,12 @@
 """The settings that decide a site's plans, bids and money. Each plan stores the ones it used."""
 
+import json
+from datetime import date
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, StringConstraints, model_validator
 
+from evagg_core.clock import is_working_day
 from evagg_core.settings.base import Section, build
 
 Series = Literal["rt_lmp", "rmccp", "rmpcp", "mileage_ratio", "signal_up", "signal_down"]
@@ -15,6 +18,7 @@ Order = tuple[_Lags, _Differences, _Lags, _Lags, _Differences, _Lags]
 
 DEFAULT_ORDER: Order = (2, 0, 1, 1, 0, 1)
 PAPER_FIXED_REWARD_USD = 1000.0
+_NEWER = ("closed_days", "bid_in_shadow", "max_drain_pct")
 
 
 class SiteSettings(Section):
@@ -54,6 +58,12 @@ class SiteSettings(Section):
     risk_aversion: Share = 0
     """For `adaptive`: 0 plans on mean prices, 1 on the worst fifth of price scenarios."""
 
+    closed_days: tuple[date, ...] = ()
+    """The site's own days off, beyond weekends and federal holidays, such as [2026-11-27]."""
+
+    bid_in_shadow: bool = True
+    """Live, on a day with no car reported, bid for the modelled fleet. If false, offer nothing."""
+
     first_hour: int = Field(7, ge=0, le=23)
     """The first operating hour, Eastern time."""
 
@@ -70,10 +80,13 @@ class SiteSettings(Section):
     """How long a settlement waits for missing inputs before it closes as `estimated`."""
 
     import_limit_kw: float | None = Field(None, gt=0)
-    """The most that the site's chargers may draw together. Leave it unset if they cannot reach it."""
+    """The most that the site's chargers may draw together. Lowering it binds from the next bid."""
 
     export_limit_kw: float | None = Field(None, ge=0)
     """The most that they may feed back together."""
+
+    max_drain_pct: float | None = Field(None, ge=0, le=100)
+    """How many points below its arrival charge a car may be taken. Unset, only its floor binds."""
 
     headroom_hours: float = Field(0.2, ge=0, le=1)
     """A car regulates only with power that it could hold this long, either way, on top of its base point."""
@@ -109,9 +122,11 @@ class SiteSettings(Section):
     """Backtests: the spread of arrival charge around the fleet file's, in points."""
 
     @model_validator(mode="after")
-    def _hours_are_in_order(self) -> Self:
+    def _parts_agree(self) -> Self:
         if self.first_hour > self.last_hour:
             raise ValueError("first_hour must not be after last_hour")
+        if self.rules == "paper" and self.max_drain_pct is not None:
+            raise ValueError("max_drain_pct needs the pjm rules, as the paper's do not follow single cars")
         return self
 
     @property
@@ -121,6 +136,16 @@ class SiteSettings(Section):
     @property
     def has_surprises(self) -> bool:
         return any((self.no_show_rate, self.extra_car_rate, self.early_leave_rate, self.arrival_soc_sd_pct))
+
+    def is_working_day(self, day: date) -> bool:
+        return is_working_day(day) and day not in self.closed_days
+
+    def stored_json(self) -> str:
+        """Newer settings are left out at their defaults, so that a site that sets none keeps its ids."""
+        # Validating again gives 1500 and 1500.0 one spelling.
+        values = SiteSettings(**self.model_dump(include=set(SiteSettings.model_fields)))
+        unset = {name for name in _NEWER if getattr(values, name) == SiteSettings.model_fields[name].default}
+        return json.dumps(values.model_dump(mode="json", exclude=unset), sort_keys=True)
 
     def changed(self, **changes: object) -> "SiteSettings":
         return build(SiteSettings, self.model_dump() | changes)

@@ -27,6 +27,9 @@ _CURES = {
     "configs": f"{_BACKUP} The next `evagg plan` or `evagg backtest` writes only the settings that it uses.",
     "fleets": f"{_BACKUP} Or run `evagg plan` or `evagg backtest` with the same fleet file.",
     "observed_cars": f"{_BACKUP} Or put its cars in the inbox again, and run `evagg hour`.",
+    "meters": f"{_BACKUP} Or put its readings in the inbox again, and run `evagg hour`.",
+    "awards": f"{_BACKUP} Or put its awards in the inbox again, and run `evagg hour`.",
+    "pauses": "No site is paused without it. Run `evagg pause` again if one should be.",
     "heartbeats": "The next `evagg hour` writes it again.",
     "days": f"{_BACKUP} Or `evagg hour` settles those days again, with no earlier revisions.",
 }

@@ -17,6 +17,7 @@ import pyarrow.parquet as pq
 
 _STAGE = ".stage"
 _INTENT = "intent.json"
+_GROUP_ROWS = 65_536  # so that an hour of a day's meters can be read without the rest
 
 
 def commit(
@@ -35,7 +36,7 @@ def commit(
         moves: list[str] = []
         for target, rows in contents:
             with (stage / str(len(moves))).open("wb") as file:
-                pq.write_table(rows, file, compression="zstd", write_page_checksum=True)
+                pq.write_table(rows, file, _GROUP_ROWS, compression="zstd", write_page_checksum=True)
                 file.flush()
                 os.fsync(file.fileno())
             moves.append(target.as_posix())

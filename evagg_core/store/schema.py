@@ -1,5 +1,6 @@
 """How a table is declared, and the check that every write passes."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -33,6 +34,14 @@ class Column:
     meaning: str
     is_optional: bool = False
     is_stamp: bool = False  # says when or by what a row was written, so it alone makes no revision
+    # For a column that format 1 lacks: its values there, from that file's rows.
+    in_format_1: Callable[[pa.Table], object] | None = None
+
+
+def added(name: str, kind: pa.DataType, meaning: str, before: object = None) -> Column:
+    """Declare a column that format 1 lacks. It was `before` there, or is made by that function."""
+    fill = before if callable(before) else lambda rows: [before] * len(rows)
+    return Column(name, kind, meaning, is_optional=before is None, in_format_1=fill)
 
 
 _REVISION_COLUMNS = (
@@ -61,6 +70,15 @@ class Table:
     @cached_property
     def schema(self) -> pa.Schema:
         return pa.schema(pa.field(c.name, c.type, c.is_optional) for c in self.stored_columns)
+
+    @cached_property
+    def format_1_fields(self) -> list[tuple[str, pa.DataType]]:
+        return [(c.name, c.type) for c in self.stored_columns if not c.in_format_1]
+
+    def upgrade(self, rows: pa.Table) -> pa.Table:
+        """Return a format 1 file's rows in today's columns."""
+        values = {c.name: c.in_format_1(rows) if c.in_format_1 else rows[c.name] for c in self.stored_columns}
+        return pa.table(values, self.schema)
 
     def conform(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Return `rows` in the declared types, or say how they break the declaration."""

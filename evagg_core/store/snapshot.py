@@ -12,10 +12,12 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
 
+import pyarrow.parquet as pq
 from filelock import FileLock
 
 from evagg_core.errors import EvaggError, StoreError
 from evagg_core.store import journal, layout
+from evagg_core.store.parquet import is_outdated, read_file
 from evagg_core.store.schema import Table
 from evagg_core.store.store import Store
 
@@ -107,7 +109,9 @@ def _copy_one_moment(store: Store, tables: Sequence[Table], folder: Path) -> Cop
             if not (changed := mirror.stale(owners.keys() - busy)):
                 copies: Copies = {table: {} for table in tables}
                 for path in sorted(mirror.versions):
-                    copies[owners[path]][mirror.copy_of(path)] = path
+                    copies[owners[path]][copy := mirror.copy_of(path)] = path
+                    if is_outdated(owners[path], copy):
+                        pq.write_table(read_file(owners[path], Path(copy)), copy)
                 return copies
             busy |= changed
     raise StoreError(f"The store {store.root} is being written without a pause. Try again later.")

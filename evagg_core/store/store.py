@@ -17,12 +17,12 @@ import pyarrow.compute as pc
 from filelock import FileLock, Timeout
 
 from evagg_core.errors import DamagedFileError, InputError, StoreError
-from evagg_core.store import journal, layout
+from evagg_core.store import journal, layout, tables
 from evagg_core.store.merge import merge
-from evagg_core.store.parquet import aside_folder, read_file
+from evagg_core.store.parquet import aside_folder, is_outdated, read_file
 from evagg_core.store.schema import OnRepeat, Table
 
-FORMAT = 1
+FORMAT = 2
 _FORMAT_FILE = "format.json"
 _LOCK_WAIT_S = 600
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
@@ -38,16 +38,16 @@ class Store:
         if self.root.exists() and not self.root.is_dir():
             raise InputError(f"The store {self.root} is a file. Point EVAGG_STORE at a folder.")
         if self.exists:
-            self._check_format()
+            self._format()
 
     @property
     def exists(self) -> bool:
         return (self.root / _FORMAT_FILE).exists()
 
-    def skipping_damage(self, tables: Iterable[Table]) -> Self:
+    def skipping_damage(self, expendable: Iterable[Table]) -> Self:
         """Return this store, but reading on past these tables' damaged files, and writing them anew."""
         lenient = copy.copy(self)
-        lenient._expendable = self._expendable | set(tables)
+        lenient._expendable = self._expendable | set(expendable)
         return lenient
 
     def read(
@@ -82,9 +82,13 @@ class Store:
         loaded = [name for name in table.schema.names if name in needed]
         self.recover()
         parts = []
-        for path in layout.files(self.root, table, equals, start, end):
+        for path in layout.files(self.root, table, equals, start, end) if [] not in equals.values() else ():
             with suppress(FileNotFoundError, *[DamagedFileError] * (table in self._expendable)):
-                parts.append(read_file(table, path, loaded).filter(wanted).select(names))
+                parts.append(
+                    read_file(table, path, loaded, (start, end) if start and end else None)
+                    .filter(wanted)
+                    .select(names)
+                )
         return pa.concat_tables(parts or [table.schema.empty_table().select(names)]).to_pandas()
 
     def write(self, batch: Mapping[Table, pd.DataFrame]) -> None:
@@ -99,11 +103,11 @@ class Store:
             with self.changing(path for _, path, _ in parts) as owner:
                 journal.commit(self.root, owner, self._next_contents(parts))
 
-    def drop(self, tables: Iterable[Table], column: str, value: str) -> None:
+    def drop(self, among: Iterable[Table], column: str, value: str) -> None:
         """Remove, as one change, every row with this value from tables whose first folder is `column`."""
         paths = [
             path.relative_to(self.root)
-            for table in tables
+            for table in among
             if table.folders[:1] == (column,)
             for path in layout.files(self.root, table, {column: value})
         ]
@@ -143,15 +147,28 @@ class Store:
         names = sorted({"/".join(p for p in path.parts if "_dir=" in p) or path.parts[0] for path in paths})
         with ExitStack() as locks:
             try:
-                if not self.exists:
-                    with self.lock("format"):
-                        text = json.dumps({"format": FORMAT}) + "\n"
-                        journal.write_atomically(self.root / _FORMAT_FILE, text)
+                if not self.exists or self._format() < FORMAT:
+                    self._upgrade()
                 for name in names:
                     locks.enter_context(self.lock(f"files of {name}"))
                 yield layout.safe_name(names[0])
             except OSError as error:
                 raise self._write_failure(error) from error
+
+    def _upgrade(self) -> None:
+        """Rewrite format 1's files one by one, then say so. Both forms are read, so a kill loses nothing."""
+        with self.lock("format"):
+            if self.exists and self._format() == FORMAT:
+                return
+            journal.recover(self.root)
+            for table in tables.ALL:
+                for path in layout.files(self.root, table, {}):
+                    with suppress(DamagedFileError):
+                        if is_outdated(table, path):
+                            journal.commit(
+                                self.root, "format", [(path.relative_to(self.root), read_file(table, path))]
+                            )
+            journal.write_atomically(self.root / _FORMAT_FILE, json.dumps({"format": FORMAT}) + "\n")
 
     def _next_contents(
         self, parts: list[tuple[Table, Path, pd.DataFrame]]
@@ -186,13 +203,14 @@ class Store:
             "is lost. Free some space or mend the permissions, then run this again."
         )
 
-    def _check_format(self) -> None:
+    def _format(self) -> int:
         path = self.root / _FORMAT_FILE
         try:
             found = json.loads(path.read_text())["format"]
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{path} is unreadable or not evagg's. Restore it from a backup.") from None
-        if found != FORMAT:
+        if found not in (1, FORMAT):
             raise InputError(
                 f"The store {self.root} has format {found}, and this evagg reads {FORMAT}. Upgrade evagg."
             )
+        return found

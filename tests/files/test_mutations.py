@@ -12,11 +12,10 @@ import pandas as pd
 import pytest
 
 from evagg_core import InputError
-from evagg_core.files import read_table
 from evagg_core.fleet.files import fleet_csv, read_fleet
 from evagg_core.fleet.log_columns import LogLayout
 from evagg_core.fleet.logs import Assumptions, fleet_from_log
-from evagg_core.live.car_reports import REQUIRED_COLUMNS, read_reports
+from evagg_core.live.report_files import read_report
 from evagg_core.pjm.downloads import read_download
 from evagg_core.settings import SiteSettings
 
@@ -69,7 +68,7 @@ def as_download(path):
 
 
 def as_reports(path):
-    read_reports(read_table(path, REQUIRED_COLUMNS), ["depot"])
+    read_report(path, ["depot"], None)
 
 
 FLEET = "vehicle_id,incentive_usd,arrival_hour,departure_hour,arrival_soc_pct,departure_soc_pct,capacity_kwh"
@@ -102,9 +101,11 @@ SAMPLES = {
     "signal days": (as_download, "time,2020-07-16,2020-07-17", "00:00:0{n},0.{n},-0.{n}"),
     "cars": (
         as_reports,
-        f"{','.join(REQUIRED_COLUMNS)},site,left_utc",
+        "vehicle_id,arrival_utc,departure_utc,arrival_soc_pct,departure_soc_pct,capacity_kwh,power_kw,site,left_utc",
         "ev{n},2024-05-13 12:00,2024-05-13 21:00,50,90,60,11,depot,",
     ),
+    "meters": (as_reports, "time_utc,vehicle_id,energy_kwh,soc_pct", "2024-05-13 12:0{n},a,{n}.5,5{n}"),
+    "awards": (as_reports, "start_utc,end_utc,awarded_mw", "2024-05-1{n} 12:00,2024-05-1{n} 13:00,0.{n}"),
 }
 
 

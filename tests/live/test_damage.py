@@ -12,6 +12,7 @@ import pytest
 import time_machine
 
 from evagg_core.errors import StoreError
+from evagg_core.live.inbox import Inbox
 from evagg_core.store import layout, tables
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.market import OBSERVATIONS
@@ -21,7 +22,7 @@ from tests.support import backtest, load_market, made_up_market
 
 REVISION = ["revision", "is_current"]
 # The next bid cannot be made without these, or could contradict one that was sent.
-VITAL = {"plans", "bids", "set_points", "messages", "observed_cars"}
+VITAL = {"plans", "bids", "set_points", "messages", "observed_cars", "pauses"}
 
 
 def truncate(store, table, which=-1):
@@ -39,6 +40,11 @@ def test_with_any_table_damaged_the_next_hour_is_bid_or_explained_and_nothing_go
     world = old
     if table in (DAYS, DEPARTURES):  # the live day is not over, so it has no file yet
         world.store.write({table: world.store.read(table).drop(columns=REVISION).assign(run="live")})
+    if not layout.files(world.store.root, table, {}):  # the first release had no such table
+        world.drop("meters.csv", "time_utc,vehicle_id,energy_kwh\n2024-10-29T12:00:00Z,seen-1,0\n")
+        world.drop("awards.csv", "start_utc,end_utc,awarded_mw\n2024-10-29T13:00Z,2024-10-29T14:00Z,9\n")
+        Inbox(world.store, world.settings.inbox, ["default"], lambda: at("2024-10-29 10:16")).take()
+        evagg("resume")
     name = truncate(world.store, table)
     checked = evagg("check", "--json")
     assert (checked.returncode, found(checked)) == (1, [(name, "damaged")])

@@ -14,13 +14,13 @@ from tests.data_miner import KEY
 from tests.live.world import SECRET
 
 
-def test_init_lists_every_setting_at_its_default(evagg):
-    defaults = load_settings()
+def test_init_lists_every_setting_at_its_default_but_for_shadow_bids(evagg):
+    defaults = load_settings(overrides={"bid_in_shadow": False})
     assert evagg("init").returncode == 0
     assert load_settings() == defaults
 
     settings, _, sites = Path("evagg.toml").read_text().partition("#[[sites]]")
-    listed = re.findall(r"^#(\w+) =", settings, re.MULTILINE)
+    listed = re.findall(r"^#?(\w+) =", settings, re.MULTILINE)
     assert sorted(listed) == sorted({*Settings.model_fields, *Site.model_fields} - {"sites", "name"})
     Path("evagg.toml").write_text(re.sub(r"^#(\w+ = .)", r"\1", settings, flags=re.MULTILINE))
     assert load_settings() == defaults

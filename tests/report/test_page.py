@@ -68,7 +68,7 @@ def doubtful(browser, tmp_path_factory):
     import_files(store, prices, is_synthetic=True)
     plan_tomorrow(store, live := site(policy="base", fleet=fleet), plan_time(TUESDAY))
     for hour in (10.3, 23):
-        run_hour(store, live.name, local_time(TUESDAY, hour))
+        run_hour(store, live, local_time(TUESDAY, hour))
     dear = site(policy="paper", rules="paper", fleet=fleet, fixed_reward_usd=100_000)
     backtest(store, TUESDAY, TUESDAY, dear, run="idle")
     return store

@@ -9,7 +9,6 @@ import pandas as pd
 from evagg_core.clock import DAY, local_time, plan_time
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.generate import generate_fleet
-from evagg_core.live.planning import plan_tomorrow
 from evagg_core.store import Store
 from evagg_core.store.tables.market import NODES
 from tests.support import (
@@ -49,14 +48,14 @@ def stocked_store(base: Path) -> Store:
     backtest(store, TUESDAY, TUESDAY, *sites, run=ODD_RUN)
 
     live = site(policy="paper", incentive_usd=0, **small)
-    plan_tomorrow(store, live, plan_time(TUESDAY))
+    run_hour(store, live, plan_time(TUESDAY), "day_ahead")
     for hour in (9.3, 10.3, 23):
-        run_hour(store, live.name, local_time(TUESDAY, hour))
-    plan_tomorrow(store, live, plan_time(WEDNESDAY))
+        run_hour(store, live, local_time(TUESDAY, hour))
+    run_hour(store, live, plan_time(WEDNESDAY), "day_ahead")
     market.loc[local_time(TUESDAY, 10), "rmccp"] += 50
     load_market(store, market.loc[[local_time(TUESDAY, 10)]])
     for hour in (9.3, 11.3):
-        run_hour(store, live.name, local_time(WEDNESDAY, hour))
+        run_hour(store, live, local_time(WEDNESDAY, hour))
     return store
 
 

@@ -1,11 +1,12 @@
 """Every table of the store, declared once."""
 
 from evagg_core.store.schema import Table
-from evagg_core.store.tables import decisions, market, operations, results, setup
+from evagg_core.store.tables import decisions, market, operations, reports, results, setup
 
 ALL: tuple[Table, ...] = (
     *market.TABLES,
     *setup.TABLES,
+    *reports.TABLES,
     *decisions.TABLES,
     *results.TABLES,
     *operations.TABLES,

@@ -1,6 +1,6 @@
 """Tables of what was decided. A decision is made once and never changed."""
 
-from evagg_core.store.schema import DATE, FLAG, REAL, TEXT, TIME, Column, Table
+from evagg_core.store.schema import DATE, FLAG, REAL, TEXT, TIME, Column, Table, added
 from evagg_core.store.tables.setup import DAY, HOUR, RUN, SITE, STAMP, VEHICLE
 
 BY_SITE = ("run", "site")
@@ -103,7 +103,7 @@ BIDS = Table(
         Column("charge_mw", REAL, "Energy to buy."),
         Column("discharge_mw", REAL, "Energy to sell; never in the same hour."),
         Column("regulation_mw", REAL, "Regulation offered, each way."),
-        Column("status", TEXT, "`bid`; `charge_only` after trouble; `not_bid` if the gate was missed."),
+        Column("status", TEXT, "`bid`; `charge_only` in a pause or trouble; `not_bid` after a missed gate."),
         Column("reason", TEXT, "Why, where the status is not `bid`."),
         Column(
             "yielded",
@@ -113,6 +113,7 @@ BIDS = Table(
         _PRICE_AGE,
         WHAT_IF,
         *STAMP,
+        added("site_limit_kw", REAL, "The most that the lot may draw in the hour; empty with no limit."),
     ),
     folders=BY_SITE,
     period=("year", "operating_day"),

@@ -1,6 +1,6 @@
 """Tables of live operation: what was sent, what ran, and who was told. A replay writes none of them."""
 
-from evagg_core.store.schema import FLAG, TEXT, TIME, Column, OnRepeat, Table
+from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
 from evagg_core.store.tables.setup import DAY, SITE
 
 ALL_SITES = ""  # the `site` of what concerns them all
@@ -13,7 +13,7 @@ MESSAGES = Table(
     key=("message_id",),
     columns=(
         Column("message_id", TEXT, "Its idempotency key, and its file's name in the outbox."),
-        Column("kind", TEXT, "`notice` or `bid`."),
+        Column("kind", TEXT, "`notice`, `bid`, or a change to a bid: `award` or `withdrawal`."),
         SITE,
         DAY,
         Column("hour_utc", TIME, "The hour of a bid.", is_optional=True),
@@ -21,6 +21,10 @@ MESSAGES = Table(
         Column("has_webhook", FLAG, "Whether a webhook was set when it was made."),
         Column("written_at", TIME, "When it reached the outbox.", is_optional=True),
         Column("posted_at", TIME, "When the webhook accepted it.", is_optional=True),
+        added("revision", INT, "Counts an hour's messages from 1.", before=1),
+        added("starts_at", TIME, "When a change to a bid begins to apply."),
+        added("expires_at", TIME, "When it ends."),
+        added("regulation_mw", REAL, "The regulation that it leaves."),
     ),
     on_repeat=OnRepeat.REPLACE,
     period=("month", "operating_day"),
@@ -54,4 +58,16 @@ ALERTS = Table(
     period=("year", "posted_at"),
 )
 
-TABLES = (MESSAGES, HEARTBEATS, ALERTS)
+PAUSES = Table(
+    "pauses",
+    "Each `evagg pause` and `evagg resume`. The last that concerns a site holds.",
+    key=("number",),
+    columns=(
+        Column("number", INT, "Counts from 1."),
+        _SITE_OR_ALL,
+        Column("is_paused", FLAG, "False for a resume."),
+        Column("changed_at", TIME, "When."),
+    ),
+)
+
+TABLES = (MESSAGES, HEARTBEATS, ALERTS, PAUSES)

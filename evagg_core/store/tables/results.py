@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table
+from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
 from evagg_core.store.tables.decisions import BY_SITE, WHAT_IF
 from evagg_core.store.tables.setup import DAY, HOUR, RUN, SITE, STAMP, VEHICLE
 
@@ -64,15 +64,15 @@ SETTLEMENTS = _restated_daily(
     "year",
     HOUR,
     Column("energy_credit_usd", REAL, "`-metered_mwh * rt_lmp_usd_mwh`."),
-    Column("capability_credit_usd", REAL, "`regulation_mw * score * rmccp_usd_mw`."),
-    Column("performance_credit_usd", REAL, "`regulation_mw * score * mileage_ratio * rmpcp_usd_mw`."),
+    Column("capability_credit_usd", REAL, "`awarded_mw * score * rmccp_usd_mw`."),
+    Column("performance_credit_usd", REAL, "`awarded_mw * score * mileage_ratio * rmpcp_usd_mw`."),
     _WEAR,
     Column("metered_mwh", REAL, "Energy settled; positive is drawn. Under `paper` rules, the energy bid."),
     _THROUGHPUT,
     Column("regulation_mw", REAL, "As offered."),
     Column("missed_regulation_mw", REAL, "The part of it that was not performed."),
     Column("score", REAL, "From 0 to 1; empty with no offer.", is_optional=True),
-    Column("score_method", TEXT, "`two_second` replay or the `hourly` formula.", is_optional=True),
+    Column("score_method", TEXT, "`meter`, `two_second` replay or the `hourly` formula.", is_optional=True),
     Column("is_forfeited", FLAG, "True if a score below 0.25 cost the hour's regulation credits."),
     Column("stored_mwh", REAL, "In the cars at the hour's end, before departures."),
     Column("least_mwh", REAL, "The least that they could hold then and keep the promise to drivers."),
@@ -92,20 +92,31 @@ SETTLEMENTS = _restated_daily(
     WHAT_IF,
     _SETTLED_AT,
     *STAMP,
+    added("awarded_mw", REAL, "The mean of its half hours' awards.", lambda rows: rows["regulation_mw"]),
+    added(
+        "is_award_assumed",
+        FLAG,
+        "True if an offer with no award on file was taken as cleared.",
+        lambda rows: rows["regulation_mw"].to_numpy() > 0,
+    ),
+    added("energy_basis", TEXT, "`meter`; or `model`, if that filled any gap in the readings.", "model"),
+    added("model_mwh", REAL, "What the model alone made of the hour.", lambda rows: rows["metered_mwh"]),
 )
 
 DEPARTURES = _restated_daily(
     "departures",
-    "What each car left with on an active day, and its driver's reward.",
-    ("operating_day", "vehicle_id"),
+    "What each stay ended with on an active day, and its driver's reward. A stay has a row for each day.",
+    ("operating_day", "vehicle_id", "arrival_utc"),
     "month",
     VEHICLE,
     Column("arrival_utc", TIME, "When it came."),
-    Column("left_utc", TIME, "When it left."),
+    Column("left_utc", TIME, "When it left; if it stays past midnight, when it is due to."),
     Column("arrival_kwh", REAL, "In the battery on arrival."),
     Column("wanted_kwh", REAL, "What the driver asked to leave with."),
     Column(
-        "final_kwh", REAL, "What it left with. Under `paper` rules, its share of what the pool handed out."
+        "final_kwh",
+        REAL,
+        "What it left with, or held at midnight. Under `paper` rules, its share of the pool.",
     ),
     *_SHORTFALLS,
     Column("reward_usd", REAL, "Whole cents; a day's add up to its `rewards_usd`."),
@@ -132,10 +143,10 @@ DAYS = _restated_daily(
     _THROUGHPUT,
     Column("mean_score", REAL, "Over the hours with an offer.", is_optional=True),
     Column("offered_hours", INT, "Settled hours with a regulation offer."),
-    Column("replayed_hours", INT, "Those scored by two-second replay."),
+    Column("replayed_hours", INT, "Those scored from the meter, or by two-second replay."),
     Column("forfeited_hours", INT, "Those with a score below 0.25."),
     Column("unsettled_hours", INT, "Hours with no price yet, which are in no total."),
-    Column("cars", INT, "How many came."),
+    Column("cars", INT, "How many vehicles came."),
     Column("cars_basis", TEXT, "`modelled` (live, this is shadow mode), `drawn`, `logged` or `observed`."),
     *_SHORTFALLS,
     _STATUS,
@@ -145,6 +156,7 @@ DAYS = _restated_daily(
     Column("inputs_id", TEXT, "A digest of the inputs; when they change, the day is settled again."),
     _SETTLED_AT,
     *STAMP,
+    added("value_usd", REAL, "The gain over plain charging of the same stays, after rewards and wear."),
 )
 
 TABLES = (CAR_HOURS, SETTLEMENTS, DEPARTURES, DAYS)

@@ -1,6 +1,8 @@
 """Tables of what lies behind a decision: settings, fleets, observed cars and backtest runs."""
 
-from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table
+from dataclasses import replace
+
+from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
 
 LIVE = "live"  # the `run` of live operation
 
@@ -55,8 +57,8 @@ FLEETS = Table(
 
 OBSERVED_CARS = Table(
     "observed_cars",
-    "Cars reported at a site. On a day with any, they take the place of the modelled fleet.",
-    key=("site", "operating_day", "vehicle_id"),
+    "Stays reported at a site, under the day of arrival. They take the place of the modelled fleet.",
+    key=("site", "operating_day", "vehicle_id", "arrival_utc"),
     columns=(
         SITE,
         DAY,
@@ -64,8 +66,10 @@ OBSERVED_CARS = Table(
         Column("arrival_utc", TIME, "When it plugged in."),
         Column("departure_utc", TIME, "When its driver said it would leave."),
         Column("left_utc", TIME, "When it did leave, once reported.", is_optional=True),
-        *_CHARGE,
+        *(replace(column, is_optional=column.name != "power_kw") for column in _CHARGE),
         Column("known_at", TIME, "When the report arrived.", is_stamp=True),
+        added("wanted_kwh", REAL, "The energy asked for, at the plug. It counts if a charge is not known."),
+        added("reported_utc", TIME, "When the site made the report, if it said."),
     ),
     on_repeat=OnRepeat.REVISE,
     folders=("site",),

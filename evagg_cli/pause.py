@@ -1,0 +1,47 @@
+"""`evagg pause` and `evagg resume`."""
+
+from datetime import UTC, datetime, timedelta
+
+from evagg_cli import options
+
+
+def pause(site: options.Sites = None) -> None:
+    """Stop offering, and let the cars charge. Bids whose gate is still open are withdrawn."""
+    from evagg_core.clock import eastern_text
+    from evagg_core.live.amendments import withdraw
+    from evagg_core.live.outbox import Outbox
+    from evagg_core.live.pauses import set_paused
+    from evagg_core.pjm.pace import SystemClock
+    from evagg_core.settings import load_settings
+    from evagg_core.store import Store
+    from evagg_core.store.tables.operations import ALL_SITES
+
+    settings, now = load_settings(overrides={"site": site}), datetime.now(UTC)
+    store, names = Store(settings.store), [each.name for each in settings.sites]
+    set_paused(store, names if site else [ALL_SITES], True, now)
+    for each in settings.sites:
+        withdrawn, locked = withdraw(store, each, now, settings.webhook_url is not None)
+        print(f"{each.name} is paused until `evagg resume`. Its cars charge as usual.")
+        for hour in withdrawn:
+            print(f"  Withdrawn: {eastern_text(hour)}.")
+        for hour in locked:
+            print(f"  Locked: {eastern_text(hour)} is past its gate, so its offer and set-points stand.")
+    outbox = Outbox(store, settings, SystemClock())
+    for name in names:
+        outbox.write(name)
+    for name in names:
+        outbox.send(name, patience=timedelta(seconds=30))
+
+
+def resume(site: options.Sites = None) -> None:
+    """Offer again from the next bid. A day that was planned during the pause does not run."""
+    from evagg_core.live.pauses import set_paused
+    from evagg_core.settings import load_settings
+    from evagg_core.store import Store
+    from evagg_core.store.tables.operations import ALL_SITES
+
+    settings = load_settings(overrides={"site": site})
+    names = [each.name for each in settings.sites]
+    set_paused(Store(settings.store), names if site else [ALL_SITES], False, datetime.now(UTC))
+    for name in names:
+        print(f"{name} offers again from its next bid.")

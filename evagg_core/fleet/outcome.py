@@ -1,0 +1,88 @@
+"""An hour of single cars as an outcome: measured where meters reach, and scored against its award."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from evagg_core.fleet.cars import Cars
+from evagg_core.fleet.follow import CarHour
+from evagg_core.fleet.lot import Bid, Lot, Outcome
+from evagg_core.market.history import Signal
+from evagg_core.market.rules import REDESIGN
+from evagg_core.market.score import performance_score, precision
+
+_METER_ROUNDING_KWH = 0.5  # a state of charge comes in whole percent
+
+
+def cleared_signal(signal: Signal, bid: Bid) -> Signal:
+    """Return the signal per MW offered. Scaling it to the award is the same as scaling the set-points."""
+    if not bid.regulation_mw or (cleared := bid.cleared).min() == 1:
+        return signal
+    samples = None if signal.samples is None else signal.samples * cleared.repeat(len(signal.samples) // 2)
+    return Signal(signal.up * cleared.mean(), signal.down * cleared.mean(), samples)
+
+
+def hour_outcome(
+    lot: Lot, bid: Bid, signal: Signal, start_kwh: np.ndarray, model: CarHour, floors_kwh: np.ndarray
+) -> Outcome:
+    cars, hour, meters, eta = lot.cars, bid.hour, lot.circumstances.meters, lot.settings.efficiency
+    done = meters.correct(model, start_kwh, hour, eta) if meters else model
+    is_here, cars_kwh = cars.presence_in(hour) > 0, (done.drawn_kwh - done.fed_kwh).sum()
+    outcome = Outcome(
+        hour,
+        done.energy_kwh,
+        done.energy_kwh[is_here].sum() / 1000,
+        floors_kwh[is_here].sum() / 1000,
+        cars.capacity_kwh[is_here].sum() / 1000,
+        metered_mwh=cars_kwh / 1000,
+        throughput_mwh=done.fed_kwh.sum() / 1000,
+        cars=done,
+    )
+    if meters:
+        lot_kwh, is_metered = meters.lot_kwh(cars_kwh, hour)
+        outcome = replace(
+            outcome,
+            metered_mwh=lot_kwh / 1000,
+            model_mwh=(model.drawn_kwh - model.fed_kwh).sum() / 1000,
+            is_metered=is_metered,
+            gains_kwh=meters.gains_kwh(model, start_kwh, hour, eta),
+        )
+    return _scored(outcome, lot, bid, signal, model) if bid.awarded_mw else outcome
+
+
+def gains_of(outcomes: Sequence[Outcome], cars: Cars) -> np.ndarray:
+    gains_kwh = [each.gains_kwh for each in outcomes if each.gains_kwh is not None]
+    return np.array(gains_kwh).reshape(len(gains_kwh), 2, len(cars))
+
+
+def as_measured(due_kwh: np.ndarray, lot: Lot, outcomes: Sequence[Outcome]) -> np.ndarray:
+    """Plain charging gives a car no more than it takes: it may be slow, asleep, or already full."""
+    if (meters := lot.circumstances.meters) is None:
+        return due_kwh
+    cars, (given_kwh, taken_kwh) = lot.cars, gains_of(outcomes, lot.cars).sum(axis=0)
+    uptake = np.divide(taken_kwh, given_kwh, out=np.ones(len(cars)), where=given_kwh > 0).clip(0, 1)
+    hours = cars.left_h - cars.arrival_h.clip(0)
+    taken_kwh = cars.arrival_kwh + uptake * lot.settings.efficiency * cars.charge_kw * hours
+    return np.where(meters.is_measured, np.minimum(due_kwh, taken_kwh) - _METER_ROUNDING_KWH, due_kwh)
+
+
+def _scored(outcome: Outcome, lot: Lot, bid: Bid, signal: Signal, model: CarHour) -> Outcome:
+    offer_kw, meters = bid.regulation_mw * 1000, lot.circumstances.meters
+    response_kw = None if signal.samples is None else model.response_kw
+    if meters and signal.samples is not None:
+        led = bid.set_points.vehicle_id if bid.set_points else None
+        if (power_kw := meters.power_kw(model, bid.hour, led)) is not None:
+            filler_kw = 0.0 if response_kw is None else response_kw
+            response_kw = np.where(np.isnan(power_kw), filler_kw, bid.energy_mw * 1000 - power_kw)
+            outcome = replace(outcome, score_method="meter")
+    if signal.samples is None or response_kw is None:
+        score = followed = min(1.0, model.performed_kw / offer_kw)
+    else:
+        # Both are taken per MW awarded, as PJM sends and scores them.
+        asked, given = signal.samples / bid.cleared.max(), response_kw / offer_kw / bid.cleared.max()
+        score = performance_score(asked, given, is_precision_only=lot.day >= REDESIGN)
+        followed = precision(asked, given)
+    if signal.samples is not None and outcome.score_method != "meter":
+        outcome = replace(outcome, score_method="two_second")
+    return replace(outcome, missed_mw=bid.awarded_mw * (1 - followed), score=score)

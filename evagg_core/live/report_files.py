@@ -1,0 +1,146 @@
+"""Read a site's files of stays, meters and awards. A bad row costs only itself."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from difflib import get_close_matches
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import DAY, EASTERN, HOUR
+from evagg_core.errors import InputError
+from evagg_core.files import Sheet, grids, read_table
+from evagg_core.fleet.files import numbers_within, read_numbers
+from evagg_core.fleet.stays import LONGEST_STAY
+from evagg_core.live.messages import utc_text
+from evagg_core.store.schema import Table
+from evagg_core.store.tables.reports import AWARDS, METERS
+from evagg_core.store.tables.setup import OBSERVED_CARS
+
+_CHARGE = ["arrival_soc_pct", "departure_soc_pct", "capacity_kwh"]
+_READINGS = {"energy_kwh": 1e12, "power_kw": 1e6, "soc_pct": 100, "building_kw": 1e6}  # and their largest
+_HALF_HOUR = HOUR / 2
+
+
+@dataclass(frozen=True)
+class Report:
+    table: Table
+    rows: pd.DataFrame  # the good ones, less `known_at`
+    sheet: Sheet  # which knows the bad ones, and why
+
+
+@dataclass(frozen=True)
+class _Kind:
+    table: Table
+    required: tuple[str, ...]
+    optional: tuple[str, ...]
+    read: Callable[[Sheet, datetime | None], pd.DataFrame]
+
+
+def read_report(path: Path, sites: Sequence[str], latest: datetime | None) -> Report | None:
+    """Return None for any other kind of file. Nothing can have happened after `latest`."""
+    likely = [name for kind in _KINDS.values() for name in (*kind.required, *kind.optional)]
+    header = {name for grid in grids(path) for name in grid.likely_header(likely)}
+    if "awarded_mw" in header:
+        kind = _KINDS["awards"]
+    elif header & set(_READINGS) and not header & {"arrival_utc", "departure_utc"}:
+        kind = _KINDS["meters"]
+    elif "vehicle_id" in header:
+        kind = _KINDS["stays"]
+    else:
+        return None
+    sheet = read_table(path, kind.required, is_lenient=True)
+    known = ["site", *kind.required, *kind.optional]
+    for name in sorted(set(sheet.columns) - set(known)):
+        # Ignoring a misspelt discharge_kw would drain cars on one-way chargers.
+        if close := get_close_matches(name, set(known) - set(sheet.columns), n=1, cutoff=0.75):
+            raise InputError(
+                f"{sheet.name} has an unknown column {name}. Rename it to {close[0]}, or remove it."
+            )
+    if "site" not in sheet.columns and len(sites) > 1:
+        raise InputError(f"{sheet.name} has no column site, and there are several sites. Add it.")
+    rows = kind.read(sheet, latest).assign(site=sheet.texts("site") if "site" in sheet.columns else sites[0])
+    sheet.reject(~rows["site"].isin(sites), f"there is no such site. Choose from: {', '.join(sites)}.")
+    rows = rows[sheet.is_usable]
+    return Report(kind.table, _by_half_hour(rows) if kind.table is AWARDS else rows, sheet)
+
+
+def _stays(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
+    rows = pd.DataFrame(
+        {"vehicle_id": sheet.texts("vehicle_id"), **read_numbers(sheet, may_be_blank=_CHARGE)}
+    )
+    rows = rows.reindex(columns=["vehicle_id", *_CHARGE, "power_kw", "discharge_kw", "floor_soc_pct"])
+    rows["wanted_kwh"] = _numbers(sheet, "wanted_kwh", 0, 10_000)
+    for name in ("arrival_utc", "departure_utc", "left_utc", "reported_utc"):
+        rows[name] = _times(sheet, name, is_optional=name in ("left_utc", "reported_utc"))
+    sheet.reject(rows["vehicle_id"] == "", "vehicle_id is blank. Name the vehicle.")
+    for name in _CHARGE:
+        sheet.reject(
+            rows[name].isna() & rows["wanted_kwh"].isna(), f"{name} is blank. Give it, or wanted_kwh."
+        )
+    for name in ("departure_utc", "left_utc"):
+        sheet.reject(rows[name] < rows["arrival_utc"], f"{name} is before arrival_utc. Correct it.")
+    is_endless = rows["departure_utc"] - rows["arrival_utc"] > LONGEST_STAY
+    sheet.reject(is_endless, f"departure_utc is over {LONGEST_STAY.days} days after arrival_utc. Correct it.")
+    _reject_future(sheet, rows["arrival_utc"], latest)
+    return rows.assign(operating_day=np.array(rows["arrival_utc"].dt.tz_convert(EASTERN).dt.date))
+
+
+def _meters(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
+    rows = pd.DataFrame({"time_utc": _times(sheet, "time_utc")})
+    rows["vehicle_id"] = sheet.texts("vehicle_id") if "vehicle_id" in sheet.columns else ""
+    for name, largest in _READINGS.items():
+        rows[name] = _numbers(sheet, name, 0 if name == "soc_pct" else -largest, largest)
+    _reject_future(sheet, rows["time_utc"], latest)
+    return rows
+
+
+def _awards(sheet: Sheet, _: datetime | None) -> pd.DataFrame:
+    rows = pd.DataFrame({name: _times(sheet, name) for name in ("start_utc", "end_utc")})
+    rows["awarded_mw"] = _numbers(sheet, "awarded_mw", 0, 10_000)
+    sheet.reject(rows["awarded_mw"].isna(), "awarded_mw is blank. Write 0 for an offer that did not clear.")
+    for name in ("start_utc", "end_utc"):
+        sheet.reject(rows[name] != rows[name].dt.floor("30min"), f"{name} is not on the hour or half hour.")
+    span = rows["end_utc"] - rows["start_utc"]
+    sheet.reject(
+        (span < _HALF_HOUR) | (span > 2 * DAY), "end_utc must be after start_utc, by two days at most."
+    )
+    return rows
+
+
+def _by_half_hour(rows: pd.DataFrame) -> pd.DataFrame:
+    halves = rows.loc[rows.index.repeat((rows["end_utc"] - rows["start_utc"]) // _HALF_HOUR)]
+    starts = halves["start_utc"] + halves.groupby(level=0).cumcount() * pd.Timedelta(_HALF_HOUR)
+    days = np.array(starts.dt.tz_convert(EASTERN).dt.date)
+    return halves.assign(start_utc=starts.array, end_utc=(starts + _HALF_HOUR).array, operating_day=days)
+
+
+def _numbers(sheet: Sheet, name: str, low: float, high: float) -> np.ndarray:
+    if name not in sheet.columns:
+        return np.full(len(sheet), np.nan)
+    return numbers_within(sheet, name, low, high, allow_blank=True)
+
+
+def _times(sheet: Sheet, name: str, is_optional: bool = False) -> pd.Series:
+    times = sheet.times(name, UTC, allow_blank=is_optional) if name in sheet.columns else None
+    return pd.Series(times, range(len(sheet)), dtype="datetime64[us, UTC]")
+
+
+def _reject_future(sheet: Sheet, times: pd.Series, latest: datetime | None) -> None:
+    if latest:
+        cure = "Check the sender's clock and time zone."
+        sheet.reject(times > latest, lambda at: f"{utc_text(times[at])} has not come yet. {cure}")
+
+
+_KINDS = {
+    "stays": _Kind(
+        OBSERVED_CARS,
+        ("vehicle_id", "arrival_utc", "departure_utc", "power_kw"),
+        (*_CHARGE, "wanted_kwh", "left_utc", "reported_utc", "discharge_kw", "floor_soc_pct"),
+        _stays,
+    ),
+    "meters": _Kind(METERS, ("time_utc",), ("vehicle_id", *_READINGS), _meters),
+    "awards": _Kind(AWARDS, ("start_utc", "end_utc", "awarded_mw"), (), _awards),
+}

@@ -1,0 +1,52 @@
+"""Store a site's reports, so that a repeat changes nothing and a late or partial one loses nothing."""
+
+from datetime import datetime
+from functools import reduce
+
+import pandas as pd
+
+from evagg_core.clock import DAY
+from evagg_core.day.reports import days_touched
+from evagg_core.fleet.stays import Stay, later_of
+from evagg_core.store import Store
+from evagg_core.store.schema import Table
+from evagg_core.store.tables.reports import AWARDS, METER_DELIVERIES, METERS
+from evagg_core.store.tables.setup import OBSERVED_CARS
+
+
+def record_report(store: Store, table: Table, rows: pd.DataFrame, now: datetime) -> None:
+    """`rows` are in the order that they came."""
+    for site, own in rows.groupby("site"):
+        if table is OBSERVED_CARS:
+            store.write({table: _with_stored_stays(store, site, own).assign(known_at=now)})
+        elif table is AWARDS:
+            store.write({table: own.drop_duplicates("start_utc", keep="last").assign(known_at=now)})
+        elif len(new := _new_readings(store, site, own)):
+            days = pd.DataFrame(
+                {"site": site, "operating_day": days_touched(new["time_utc"]), "known_at": now}
+            )
+            earlier = store.read(METER_DELIVERIES, days["operating_day"].min(), site=site)
+            counts = days["operating_day"].map(earlier["operating_day"].value_counts()).fillna(0)
+            store.write({METERS: new.assign(known_at=now), METER_DELIVERIES: days.assign(number=counts + 1)})
+
+
+def _with_stored_stays(store: Store, site: str, rows: pd.DataFrame) -> pd.DataFrame:
+    days = rows["operating_day"]
+    stored = store.read(OBSERVED_CARS, days.min(), days.max() + DAY, columns=list(rows.columns), site=site)
+    reports: dict[tuple[object, ...], list[Stay]] = {}
+    for row in rows.to_dict("records"):
+        reports.setdefault((row["vehicle_id"], row["arrival_utc"]), []).append(row)
+    for row in stored.to_dict("records"):
+        reports.get((row["vehicle_id"], row["arrival_utc"]), []).insert(0, row)
+    return pd.DataFrame([reduce(later_of, own) for own in reports.values()])
+
+
+def _new_readings(store: Store, site: str, rows: pd.DataFrame) -> pd.DataFrame:
+    """One meter's columns may come in separate rows, so a blank erases nothing."""
+    key, times = list(METERS.key), rows["time_utc"]
+    new = rows.groupby(key).last().dropna(how="all")
+    end = times.max() + pd.Timedelta(microseconds=1)
+    stored = store.read(METERS, times.min(), end, columns=list(rows.columns), site=site)
+    old = stored.set_index(key).reindex(new.index)[new.columns]
+    new = new.fillna(old)
+    return new[(new.ne(old) & new.notna()).any(axis=1)].reset_index()
