@@ -7,7 +7,7 @@ install: .venv/installed
 
 .venv/installed: pyproject.toml requirements.lock
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable '.[dev,dask]'
+	$(BIN)/python -m pip install --quiet --constraint requirements.lock --editable '.[dev,dask,ocpp]'
 	touch $@
 
 demo: install
@@ -30,5 +30,5 @@ bench: install
 	$(BIN)/python -m benchmarks
 
 lock:
-	uv pip compile pyproject.toml --extra dev --extra dask --universal --python-version 3.11 \
+	uv pip compile pyproject.toml --extra dev --extra dask --extra ocpp --universal --python-version 3.11 \
 		--no-header --no-annotate --quiet --output-file requirements.lock

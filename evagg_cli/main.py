@@ -11,6 +11,7 @@ import typer
 from evagg_cli import (
     backtest,
     bill,
+    chargers,
     check,
     data,
     demo,
@@ -53,6 +54,7 @@ app.command(context_settings={"ignore_unknown_options": True})(query.query)  # S
 app.command()(report.report)
 app.command()(bill.bill)
 app.command()(orders.rank_orders)
+app.add_typer(chargers.app, name="chargers")
 
 
 def _show_version(is_asked: bool) -> None:

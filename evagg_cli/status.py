@@ -62,6 +62,14 @@ def _print(state: dict[str, Any]) -> None:
         print(
             "  Score:     " + ("-" if score is None else f"{score:.1%} over {site['scored_hours']} hour(s)")
         )
+        if chargers := site["chargers"]:
+            print(f"  Chargers:  {_chargers_line(chargers)}")
     print("\nA person is needed:" if state["problems"] else "\nAll is well.")
     for each in state["problems"]:
         print(f"  {each['problem']}{' at ' + each['site'] if each['site'] else ''}: {each['text']}")
+
+
+def _chargers_line(chargers: list[dict[str, Any]]) -> str:
+    offline = [each["id"] for each in chargers if not each["is_online"]]
+    line = f"{len(chargers) - len(offline)} of {len(chargers)} online"
+    return line + f"; offline: {', '.join(offline[:10])}{', ...' * (len(offline) > 10)}" * bool(offline)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, eastern_text, local_day, local_time, plan_time
 from evagg_core.day.settle import has_closed
+from evagg_core.live.chargers import charger_problems
 from evagg_core.live.inbox import REJECTED, rejected_files
 from evagg_core.live.pauses import PAUSED
 from evagg_core.live.recent import RecentRows
@@ -45,6 +46,10 @@ Name = Literal[
     "low_disk",
     "damaged_files",
     "stray_files",
+    "no_gateway",
+    "gateway_fault",
+    "chargers_offline",
+    "limits_ignored",
 ]
 
 _RUN_OVERDUE = timedelta(minutes=75)
@@ -87,6 +92,7 @@ def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: da
         found += _troubled_hours(each, messages[messages["site"] == each.site.name], now)
         found += _troubled_results(each, now)
     found += _old_data(store, list(dict.fromkeys(each.site.node for each in recent)), now)
+    found += [Problem(*each) for each in charger_problems(settings, now)]
     return [*found, *_folders(store, settings)]
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, floor_hour, local_day
 from evagg_core.live import problems
+from evagg_core.live.chargers import charger_rows
 from evagg_core.live.edits import waiting_edits
 from evagg_core.live.messages import is_shadow, plain_rows, utc_text
 from evagg_core.live.pauses import paused_since
@@ -52,7 +53,10 @@ def read_status(store: Store, settings: Settings, now: datetime) -> dict[str, An
         "needs_attention": bool(found),
         "problems": [{"problem": each.name, "site": each.site, "text": each.text} for each in found],
         "series": [_series(each, now) for each in held],
-        "sites": [_site(store, each, now) for each in recent],
+        "sites": [
+            _site(store, each, now) | {"chargers": charger_rows(settings, each.site.name, now)}
+            for each in recent
+        ],
     }
 
 

@@ -12,12 +12,13 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 
 from evagg_core.errors import InputError
 from evagg_core.settings.base import CONFIG_NAME, PREFIX, build
+from evagg_core.settings.chargers import DriverDefaults, GatewaySettings
 from evagg_core.settings.ingest import IngestSettings
 from evagg_core.settings.operations import OperationSettings
 from evagg_core.settings.site import SiteSettings
 
 
-class SiteOptions(SiteSettings):
+class SiteOptions(DriverDefaults, SiteSettings):
     fleet: Path | None = None
     """The fleet file. Unset, it is the paper's 200 generated cars."""
 
@@ -27,15 +28,20 @@ class Site(SiteOptions):
 
     @property
     def settings(self) -> SiteSettings:
-        return SiteSettings(**self.model_dump(exclude={"name", "fleet"}))
+        return SiteSettings(**self.model_dump(exclude={*DriverDefaults.model_fields, "name", "fleet"}))
 
 
-class Settings(IngestSettings, OperationSettings):
+class Settings(GatewaySettings, IngestSettings, OperationSettings):
     sites: tuple[Site, ...]
 
 
 _SITE_NAMES = tuple(SiteOptions.model_fields)
-_NAMES = (*_SITE_NAMES, *IngestSettings.model_fields, *OperationSettings.model_fields)
+_NAMES = (
+    *_SITE_NAMES,
+    *IngestSettings.model_fields,
+    *OperationSettings.model_fields,
+    *GatewaySettings.model_fields,
+)
 _PATHS = tuple(
     name
     for name, field in (SiteOptions.model_fields | Settings.model_fields).items()
@@ -43,7 +49,7 @@ _PATHS = tuple(
 )
 
 
-class _Variables(BaseSettings, SiteOptions, IngestSettings, OperationSettings):
+class _Variables(BaseSettings, SiteOptions, GatewaySettings, IngestSettings, OperationSettings):
     """Tells pydantic-settings which variables hold JSON."""
 
     model_config = SettingsConfigDict()

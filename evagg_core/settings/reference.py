@@ -10,6 +10,7 @@ from pathlib import Path
 from pydantic.fields import FieldInfo
 
 from evagg_core.settings.base import CONFIG_NAME, PREFIX
+from evagg_core.settings.chargers import GatewaySettings
 from evagg_core.settings.ingest import IngestSettings
 from evagg_core.settings.load import SiteOptions
 from evagg_core.settings.operations import OperationSettings
@@ -17,6 +18,7 @@ from evagg_core.settings.operations import OperationSettings
 _GROUPS = {
     "Running": OperationSettings.model_fields,
     "Data Miner": IngestSettings.model_fields,
+    "Charger gateway": GatewaySettings.model_fields,
     "Each site": SiteOptions.model_fields,
 }
 # A new site should not bid for cars that it has only imagined. Older sites keep the default.

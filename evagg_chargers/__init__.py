@@ -1,0 +1,1 @@
+"""The OCPP gateway. It reads the outbox, writes the inbox, and never opens the store."""

@@ -1,0 +1,238 @@
+"""Answer what chargers ask, in OCPP 1.6 and 2.0.1. Every card is accepted: access is not our job."""
+
+import json
+import logging
+import sqlite3
+from collections.abc import Callable
+from typing import Any
+
+from evagg_chargers.drivers import Drivers
+from evagg_chargers.inbox import utc_text
+from evagg_chargers.journal import Journal
+from evagg_chargers.ledger import Ledger, Transaction
+from evagg_chargers.readings import Reading, moment, number, part, read_meter_values, whole
+from evagg_chargers.roster import MOST_PORTS
+from evagg_chargers.station import Port, Station
+
+HEARTBEAT_S = 60
+Payload = dict[str, Any]
+
+_ACCEPTED = {"status": "Accepted"}
+_OLDEST_S = 30 * 86_400
+_JUST_BOOTED_S = 300
+_FIRST_ID_AT = 1_600_000_000  # ids follow the clock, so that they stay unique even if the journal is lost
+_UNREAD_CHARACTERS = 16_384
+_UNPLUGGED = ("EVDisconnected", "EVDeparted", "EVCommunicationLost")
+_NOTICES = ("Notify", "StatusNotification", "SecurityEventNotification", "ReportChargingProfiles")
+_log = logging.getLogger(__name__)
+
+
+class _UnreadError(Exception):
+    """A message that cannot be booked."""
+
+
+class Answers:
+    def __init__(self, journal: Journal, ledger: Ledger, drivers: Drivers, now: Callable[[], float]) -> None:
+        self._journal, self._ledger, self._drivers, self._now = journal, ledger, drivers, now
+        self._bookers = {
+            "BootNotification": self._boot,
+            "StatusNotification": self._status,
+            "StartTransaction": self._start,
+            "StopTransaction": self._stop,
+            "MeterValues": self._meter_values,
+            "TransactionEvent": self._event,
+        }
+
+    def answer(self, station: Station, is_v16: bool, action: str, asked: Payload) -> Payload | None:
+        """Book a message and return its answer; None if the action is unknown."""
+        reply = self._usual_reply(is_v16, action, asked)
+        if reply is not None and action in self._bookers:
+            try:
+                reply |= self._bookers[action](station, asked) or {}
+            except sqlite3.Error:
+                self._journal.close()  # so that half of this message is never committed
+                raise
+            except Exception as error:  # refused, it would be sent again and hold up the charger's queue
+                is_bug = not isinstance(error, _UnreadError)
+                _log.warning("%s: set aside a %s: %s", station.charger.id, action, error, exc_info=is_bug)
+                text = json.dumps([action, self._without_cards(asked)])[:_UNREAD_CHARACTERS]
+                self._journal.keep_unread(utc_text(self._now()), station.charger.id, text)
+        return reply
+
+    def _usual_reply(self, is_v16: bool, action: str, asked: Payload) -> Payload | None:
+        card = {"idTagInfo" if is_v16 else "idTokenInfo": _ACCEPTED}
+        match action:
+            case "BootNotification":
+                return _ACCEPTED | {"currentTime": utc_text(self._now()), "interval": HEARTBEAT_S}
+            case "Heartbeat":
+                return {"currentTime": utc_text(self._now())}
+            case "Authorize":
+                return card
+            case "StartTransaction":
+                return card | {"transactionId": 0}
+            case "StopTransaction" | "TransactionEvent":
+                return card if "idTag" in asked or "idToken" in asked else {}
+            case "DataTransfer":
+                return {"status": "UnknownVendorId"}
+            case "NotifyEVChargingNeeds" | "NotifyEVChargingSchedule":
+                return dict(_ACCEPTED)
+        return {} if action == "MeterValues" or any(name in action for name in _NOTICES) else None
+
+    def _boot(self, station: Station, _: Payload) -> None:
+        # Profiles should outlive a reboot, but not every charger's do.
+        station.has_booted, station.is_set_up, station.booted_at = True, False, self._now()
+        station.retry_at = 0.0
+        for port in station.ports.values():
+            port.held_until, port.is_write_due = 0.0, True
+        station.save()
+
+    def _status(self, station: Station, asked: Payload) -> None:
+        if not (place := whole(asked.get("evseId", asked.get("connectorId")))):
+            return
+        port, status = self._port(station, place), asked.get("connectorStatus", asked.get("status"))
+        if status == "Available":
+            # Where two plugs share an EVSE, the idle one may say this during the other's transaction.
+            if not (port.is_charging and "evseId" in asked):
+                self._ledger.vacate(port, self._believed(station, moment(asked.get("timestamp")), True))
+            else:
+                port.vacant_at = self._now()
+        elif status in ("Preparing", "Occupied", "Finishing", "Charging", "SuspendedEV", "SuspendedEVSE"):
+            self._ledger.occupy(port, is_in_transaction=status.startswith(("Charging", "Suspended")))
+            self._note_state(port, status)
+
+    def _start(self, station: Station, asked: Payload) -> Payload:
+        port = self._port(station, whole(asked.get("connectorId")))
+        # A resend may come under a new message id.
+        key = json.dumps([station.charger.id, port.number, asked.get("timestamp"), asked.get("meterStart")])
+        if (issued := self._journal.get("start", key)) is None:
+            issued = max(int(self._now()) - _FIRST_ID_AT, (self._journal.get("gateway", "issued") or 0) + 1)
+            self._journal.put("gateway", "issued", issued)
+            self._journal.put("start", key, issued, self._now())
+            at = self._believed(station, moment(asked.get("timestamp")), True)
+            transaction = self._ledger.begin(port, str(issued), at, self._drivers.hashed(asked.get("idTag")))
+            self._book(station, transaction, [Reading(at, number(asked.get("meterStart")))])
+        return {"transactionId": issued}
+
+    def _stop(self, station: Station, asked: Payload) -> None:
+        key = json.dumps([station.charger.id, *map(asked.get, ("transactionId", "timestamp", "meterStop"))])
+        if self._journal.get("stop", key):
+            return
+        last = Reading(moment(asked.get("timestamp")), number(asked.get("meterStop")))
+        transaction = self._ledger.find(station, asked.get("transactionId")) or self._likeliest(station, last)
+        self._journal.put("stop", key, True, self._now())
+        earlier = read_meter_values(asked.get("transactionData"), station.charger.volts)
+        self._book(station, transaction, earlier, is_late=True)
+        self._end(station, transaction, last, asked.get("reason") in _UNPLUGGED)
+
+    def _likeliest(self, station: Station, last: Reading) -> Transaction:
+        """A transaction that began offline may stop under the id -1. Its register tells which it is."""
+        running = (port.stay.transaction for port in station.ports.values() if port.stay)
+        found = [each for name in running if name and (each := self._ledger.find(station, name))]
+        if fits := [each for each in found if (each.first_wh or 0.0) <= (last.register_wh or 0.0)]:
+            return min(fits, key=lambda each: abs((last.register_wh or 0.0) - (each.last_wh or 0.0)))
+        raise _UnreadError("it stops no transaction that is known")
+
+    def _meter_values(self, station: Station, asked: Payload) -> None:
+        if not (place := whole(asked.get("evseId", asked.get("connectorId")))):
+            return  # the whole station's meter, which would count its ports twice
+        port, named = self._port(station, place), whole(asked.get("transactionId"))
+        if not (readings := read_meter_values(asked.get("meterValue"), station.charger.volts)):
+            raise _UnreadError("it holds no energy, power or current")
+        at = self._believed(station, readings[0].at)
+        transaction = self._ledger.find(station, named)
+        if not transaction and port.stay and port.stay.transaction:
+            transaction = self._ledger.find(station, port.stay.transaction)
+        if not transaction and named and named > 0:  # it began before this gateway did
+            transaction = self._ledger.begin(port, str(named), at, "")
+        if transaction:
+            self._book(station, transaction, readings)
+        elif readings[-1].power_kw is not None:
+            port.power_kw = min(readings[-1].power_kw, 2 * station.most_kw)
+
+    def _event(self, station: Station, asked: Payload) -> None:
+        about, kind = part(asked.get("transactionInfo")), asked.get("eventType")
+        if not isinstance(name := about.get("transactionId"), str) or not name.isprintable():
+            raise _UnreadError("it names no transaction")
+        is_offline, sequence = asked.get("offline") is True, whole(asked.get("seqNo")) or 0
+        stamp = moment(asked.get("timestamp"))
+        at = self._believed(station, stamp, kind == "Started" and not is_offline)
+        readings = read_meter_values(asked.get("meterValue"), station.charger.volts)
+        readings = [Reading(**vars(each) | {"at": at}) if each.at == stamp else each for each in readings]
+        card = self._drivers.hashed(part(asked.get("idToken")).get("idToken"))
+        transaction = self._ledger.find(station, name)
+        if transaction and transaction.is_ended and kind == "Started" and (stamp or 0) > transaction.last_at:
+            transaction = None  # some count from 1 again after a reboot
+        if not transaction:
+            # A transaction may start at the card, before any port is chosen.
+            card = card or self._journal.get("card", f"{station.charger.id}/{name}") or ""
+            place = whole(part(asked.get("evse")).get("id")) or (1 if len(station.ports) == 1 else None)
+            if place is None and kind == "Started":
+                return self._journal.put("card", f"{station.charger.id}/{name}", card, self._now())
+            transaction = self._ledger.begin(self._port(station, place), name, at, card)
+        elif kind == "Started" and readings and readings[0].register_wh is not None:
+            self._ledger.backfill(station, transaction, readings[0].register_wh)
+        is_late = is_offline or sequence < transaction.sequence or transaction.is_ended
+        transaction.sequence = max(sequence, transaction.sequence)
+        self._ledger.identify(station, transaction, card)
+        self._book(station, transaction, readings, is_late or kind == "Ended")
+        if kind == "Ended":
+            reasons = (about.get("stoppedReason"), asked.get("triggerReason"))
+            self._end(station, transaction, Reading(at), any(each in _UNPLUGGED for each in reasons))
+        elif not is_late and "chargingState" in about:
+            self._note_state(station.ports[transaction.port], about["chargingState"])
+        return self._ledger.save(transaction)
+
+    def _book(
+        self, station: Station, to: Transaction, readings: list[Reading], is_late: bool = False
+    ) -> None:
+        for reading in readings:
+            self._ledger.book(station, to, reading, self._believed(station, reading.at), is_late)
+
+    def _end(self, station: Station, transaction: Transaction, last: Reading, is_unplugged: bool) -> None:
+        at = self._believed(station, last.at)
+        if at < transaction.last_at - HEARTBEAT_S and not transaction.is_ended:
+            at = self._now()
+        at = max(at, transaction.last_at)
+        self._ledger.book(station, transaction, last, at, is_late=True)
+        transaction.last_at = at
+        is_vacant = station.ports[transaction.port].vacant_at is not None
+        self._ledger.end(station, transaction, is_unplugged or is_vacant)
+
+    def _note_state(self, port: Port, state: object) -> None:
+        """Some chargers send no readings while no power flows."""
+        port.is_suspended = state in ("SuspendedEV", "SuspendedEVSE")
+        if port.is_suspended:
+            port.power_kw, port.strikes = 0.0, 0
+        elif state == "Charging":
+            port.is_idle = False
+
+    def _believed(self, station: Station, stamp: float | None, may_be_local: bool = False) -> float:
+        """Return a charger's time, or ours if its clock is unset, ahead, or booted into another zone."""
+        now = self._now()
+        if stamp is None or not now - _OLDEST_S < stamp < now:
+            return now
+        is_whole_hours_off = now - stamp > 1800 and abs((now - stamp + 1800) % 3600 - 1800) < 10
+        is_just_booted = now - station.booted_at < _JUST_BOOTED_S
+        return now if may_be_local and is_whole_hours_off and is_just_booted else stamp
+
+    def _port(self, station: Station, place: int | None) -> Port:
+        if place is None or not 1 <= place <= MOST_PORTS:
+            raise _UnreadError(f"it names no port from 1 to {MOST_PORTS}")
+        if place not in station.ports:
+            station.ports[place] = Port(station, place)
+            station.save()
+        return station.ports[place]
+
+    def _without_cards(self, value: Any, depth: int = 0) -> Any:
+        if depth > 8:
+            return None
+        if isinstance(value, list):
+            return [self._without_cards(each, depth + 1) for each in value]
+        if not isinstance(value, dict):
+            return value
+        return {
+            name: self._drivers.hashed(part(each).get("idToken", each))
+            if name.lower().endswith(("idtag", "idtoken"))
+            else self._without_cards(each, depth + 1)
+            for name, each in value.items()
+        }

@@ -1,0 +1,60 @@
+"""The settings, chargers and drivers that the gateway runs on, checked against each other."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from evagg_chargers.disk import stamp
+from evagg_chargers.drivers import read_drivers
+from evagg_chargers.roster import LEAST_AMPS, Charger, read_roster
+from evagg_core.errors import InputError
+from evagg_core.settings import Settings, Site, load_settings
+from evagg_core.settings.chargers import ROSTER_NAME
+from evagg_core.settings.load import config_path
+
+
+@dataclass(frozen=True)
+class Config:
+    settings: Settings
+    chargers: dict[str, Charger]
+    drivers: dict[str, tuple[float, float]]
+
+    @classmethod
+    def read(cls) -> "Config":
+        settings = load_settings()
+        chargers = read_roster(settings.chargers)
+        sites = {site.name: site for site in settings.sites}
+        for charger in chargers.values():
+            if charger.site not in sites:
+                raise InputError(
+                    f"{charger.id} is listed at {charger.site!r}, which is no longer a site. "
+                    f"Change or remove its line in {settings.chargers / ROSTER_NAME}."
+                )
+            refuse_two_way(sites[charger.site])
+        return cls(settings, chargers, read_drivers(settings.drivers))
+
+    def warnings(self) -> Iterator[str]:
+        for site in self.settings.sites:
+            own = [charger for charger in self.chargers.values() if charger.site == site.name]
+            least_kw = sum(LEAST_AMPS * charger.kw_per_amp * charger.ports for charger in own)
+            if site.import_limit_kw is not None and least_kw > site.import_limit_kw:
+                yield (
+                    f"{site.name} needs {least_kw:.1f} kW to give every port 6 A, and import_limit_kw is "
+                    f"{site.import_limit_kw:g}. Some ports will not charge while the gateway is out of reach."
+                )
+            if own and site.fleet is None:
+                yield (
+                    f"{site.name} has no fleet file, so its plans assume two-way cars, and OCPP's are not. "
+                    "Make one with `evagg fleet --power-kw 7 --discharge-kw 0`."
+                )
+
+
+def stamps(settings: Settings) -> list[object]:
+    return [stamp(path) for path in (config_path(), settings.chargers / ROSTER_NAME, settings.drivers)]
+
+
+def refuse_two_way(site: Site) -> None:
+    if site.export_limit_kw:
+        raise InputError(
+            f"{site.name} has export_limit_kw = {site.export_limit_kw:g}, but OCPP 1.6 and 2.0.1 only cap "
+            "charging, so its cars are one-way. Set it to 0, or remove it."
+        )

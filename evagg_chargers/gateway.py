@@ -1,0 +1,213 @@
+"""The gateway's state, and what it does on each tick."""
+
+import asyncio
+import json
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Coroutine
+from contextlib import suppress
+from typing import Any
+
+from evagg_chargers import writer
+from evagg_chargers.answers import HEARTBEAT_S, Answers
+from evagg_chargers.calls import SAMPLE_S
+from evagg_chargers.config import Config, stamps
+from evagg_chargers.drivers import Drivers
+from evagg_chargers.failsafe import set_safe_defaults
+from evagg_chargers.inbox import deliver, utc_text
+from evagg_chargers.journal import Journal
+from evagg_chargers.ledger import Ledger
+from evagg_chargers.link import Link
+from evagg_chargers.orders import STALE_SIGNAL_S, Order, Outbox, Signal
+from evagg_chargers.station import Station
+from evagg_chargers.steer import steer
+from evagg_core.errors import InputError
+from evagg_core.settings.chargers import STATE_NAME
+
+TICK_S = 2
+_SILENCE_S = 5 * HEARTBEAT_S
+_DELIVER_S = 30
+_OLD_READING_S = 90
+_log = logging.getLogger(__name__)
+
+
+class Gateway:
+    def __init__(self, config: Config, now: Callable[[], float] = time.time) -> None:
+        self.now, self.settings = now, config.settings
+        self._folder, self._inbox = self.settings.chargers, self.settings.inbox
+        self.journal = Journal(self._folder / "journal.sqlite")
+        self.stations: dict[str, Station] = {}
+        self.tasks: set[asyncio.Task[None]] = set()
+        self.failure: BaseException | None = None
+        self._drivers = Drivers(self.journal)
+        self._ledger = Ledger(self.journal, self._drivers, self.stations, now)
+        self._answers = Answers(self.journal, self._ledger, self._drivers, now)
+        self._outbox = Outbox(self.settings.outbox)
+        self._signal = Signal(self.settings.signal_file, self.journal.get("gateway", "signal_at") or 0.0)
+        self._faults: dict[str, str] = {}
+        self._slots: dict[str, float] = {}
+        self._state: object = None
+        self._stamps = stamps(self.settings)
+        self._adopt(config)
+        self.journal.commit()
+
+    async def attend(self, station: Station, link: Link) -> None:
+        """Serve a charger until its link ends."""
+
+        async def answer(action: str, asked: dict[str, Any]) -> dict[str, Any] | None:
+            reply = self._answers.answer(station, link.is_v16, action, asked)
+            await self.journal.committed()
+            return reply
+
+        if station.link:
+            station.link.drop()  # it has called again before we noticed that it had gone
+        station.link, station.seen_at, station.retry_at = link, self.now(), 0.0
+        _log.info("%s is connected.", station.charger.id)
+        try:
+            await link.listen(answer)
+        finally:
+            if station.link is link:
+                station.link, station.seen_at = None, link.heard_at
+                station.save()
+                _log.info("%s is offline.", station.charger.id)
+
+    def read_signal(self) -> bool:
+        """Take any new samples, and say whether there were some."""
+        samples = self._signal.read(self.now())
+        for at, value in samples:
+            self.journal.queue("signal", utc_text(at, "milliseconds" if at % 1 else "seconds"), value)
+            self.journal.put("gateway", "signal_at", at)
+        return bool(samples)
+
+    def steer(self) -> None:
+        now, sends = self.now(), []
+        self._outbox.refresh(now)
+        self._faults.pop("signal", None)
+        for stations in self._lots().values():
+            site, signal = stations[0].site, self._signal.value(now)
+            set_safe_defaults(stations, site.import_limit_kw)
+            for station in stations:
+                station.earn_writes(now, self.settings.charger_writes_per_hour)
+                if (link := station.link) and now - link.heard_at > _SILENCE_S:
+                    link.drop()
+                elif link and writer.needs_setting_up(station, link, now):
+                    station.is_busy = True
+                    self._start(writer.set_up(station, link, self.now))
+            bid = self._outbox.bid(site.name, now)
+            if bid and bid.regulation_mw and signal is None:
+                self._faults["signal"] = (
+                    f"Regulation is offered, but signal_file has no sample from the last {STALE_SIGNAL_S} s, "
+                    "so the cars only charge. Check that setting, and what writes the file."
+                )
+            for write in steer(stations, bid.order(signal) if bid else Order(), site.import_limit_kw, now):
+                if (link := write.port.station.link) and not write.port.is_writing:
+                    writer.note_sending(write, now)
+                    sends.append((write, link))
+        self.journal.commit()
+        for write, link in sends:
+            self._start(writer.send(write, link, self.now))
+
+    def keep_house(self) -> None:
+        """Do what can wait until the tick's limits have gone."""
+        now = self.now()
+        if (changed := stamps(self.settings)) != self._stamps:
+            self._stamps = changed
+            try:
+                self._adopt(Config.read())
+                self._faults.pop("config", None)
+            except InputError as error:
+                self._fault("config", f"{error} Until then the gateway keeps what it had.")
+        if self._is_due("meter", SAMPLE_S):
+            self._meter_lots(now)
+        if self._is_due("forget", 86_400):
+            self.journal.forget_old(now)
+        if self._is_due("deliver", _DELIVER_S) or self._ledger.has_news:
+            self._deliver()
+        self.journal.commit()
+        self._write_state(is_running=True)
+
+    async def close(self) -> None:
+        for station in self.stations.values():
+            if station.link:
+                station.link.drop()
+        await asyncio.gather(*self.tasks, return_exceptions=True)
+        if self.failure is None:
+            self._deliver()
+        self._write_state(is_running=False)
+
+    def _adopt(self, config: Config) -> None:
+        self.settings, sites = config.settings, {site.name: site for site in config.settings.sites}
+        self._drivers.relist(config.drivers)
+        for name, station in list(self.stations.items()):
+            listed = config.chargers.get(name)
+            if station.link and (listed is None or listed.key_sha256 != station.charger.key_sha256):
+                station.link.drop()
+            if listed is None:
+                del self.stations[name]
+        for name, charger in config.chargers.items():
+            if name not in self.stations:
+                self.stations[name] = Station(charger, sites[charger.site], self.journal, self.now())
+            self.stations[name].relist(charger, sites[charger.site])
+        for warning in config.warnings():
+            _log.warning("%s", warning)
+
+    def _lots(self) -> dict[str, list[Station]]:
+        lots = defaultdict(list)
+        for station in self.stations.values():
+            lots[station.site.name].append(station)
+        return lots
+
+    def _meter_lots(self, now: float) -> None:
+        """A lot's power is the sum of its ports' last readings. With one of them unknown, it is left out."""
+        for name, stations in self._lots().items():
+            ports = [port for station in stations for port in station.ports.values() if port.is_charging]
+            if ports and all(
+                now - port.power_at < _OLD_READING_S or (port.is_suspended and port.station.link)
+                for port in ports
+            ):
+                power_kw = round(sum(port.power_kw for port in ports), 3)
+                self.journal.queue("meters", name, "", utc_text(now), None, power_kw, None)
+
+    def _deliver(self) -> None:
+        self._ledger.has_news = False
+        try:
+            deliver(self.journal, self._inbox)
+            self._faults.pop("inbox", None)
+        except OSError as error:
+            self._fault("inbox", f"Cannot write in {self._inbox}: {error.strerror}. Rows wait until it can.")
+
+    def _write_state(self, is_running: bool) -> None:
+        chargers = [
+            {
+                "id": name,
+                "site": station.site.name,
+                "is_online": is_running and station.link is not None,
+                "offline_since_utc": utc_text(station.seen_at)
+                if station.seen_at and not station.link
+                else None,
+                "ignores_limits": station.refuses_default
+                or any(port.ignores_limits for port in station.ports.values()),
+            }
+            for name, station in self.stations.items()
+        ]
+        state = {"is_running": is_running, "faults": list(self._faults.values()), "chargers": chargers}
+        if self._is_due("state", _DELIVER_S) or state != self._state:
+            self._state, draft = state, self._folder / f"{STATE_NAME}.tmp"
+            with suppress(OSError):  # an old file is itself reported
+                draft.write_text(json.dumps({"time_utc": utc_text(self.now())} | state))
+                draft.replace(self._folder / STATE_NAME)
+
+    def _fault(self, name: str, text: str) -> None:
+        if self._faults.get(name) != text:
+            _log.error("%s", text)
+        self._faults[name] = text
+
+    def _is_due(self, chore: str, every_s: float) -> bool:
+        last, self._slots[chore] = self._slots.get(chore), self.now() // every_s
+        return last != self._slots[chore]
+
+    def _start(self, work: Coroutine[None, None, None]) -> None:
+        task = asyncio.create_task(work)
+        self.tasks.add(task)
+        task.add_done_callback(self.tasks.discard)

@@ -1,0 +1,231 @@
+"""Turn transactions, statuses and readings into stays and meter rows, however late or often they come."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+from evagg_chargers.drivers import Drivers
+from evagg_chargers.inbox import utc_text
+from evagg_chargers.journal import Journal
+from evagg_chargers.readings import Reading
+from evagg_chargers.station import Port, Station, Stay
+
+_LIVE_S = 60  # an older reading says nothing of the power now
+_CARD_WAIT_S = 60  # in 2.0.1, a card may follow the start of its transaction
+_ORDER_SLACK_S = 5
+_WILD_JUMP_KWH = 200
+
+
+@dataclass
+class Transaction:
+    id: str
+    key: str
+    port: int
+    stay: str
+    first_wh: float | None = None
+    last_wh: float | None = None
+    last_at: float = 0.0
+    odd_wh: float | None = None  # a register that did not follow from the last
+    sequence: int = -1
+    is_ended: bool = False
+
+
+class Ledger:
+    def __init__(
+        self, journal: Journal, drivers: Drivers, stations: Mapping[str, Station], now: Callable[[], float]
+    ) -> None:
+        self._journal, self._drivers, self._stations, self._now = journal, drivers, stations, now
+        self.has_news = False  # of a stay
+
+    def find(self, station: Station, transaction_id: object) -> Transaction | None:
+        kept = self._journal.get("transaction", f"{station.charger.id}/{transaction_id}")
+        return kept and Transaction(**kept)
+
+    def begin(self, port: Port, transaction_id: str, at: float, card: str) -> Transaction:
+        station, stay = port.station, port.stay
+        key, at = f"{station.charger.id}/{transaction_id}", float(int(at))
+        is_current = stay is None or at >= stay.arrival - _ORDER_SLACK_S
+        if stay and is_current and stay.left is None and (stay.transaction or card not in ("", stay.card)):
+            stay.left = max(stay.arrival, min(at, stay.stopped_at or at))
+            self._report(port, stay)
+        if not (stay and is_current and stay.left is None):
+            wish = self._drivers.expect(card, at, station.site)
+            stay = Stay(key, station.site.name, card, at, power_kw=station.most_kw, **vars(wish))
+        stay.transaction, stay.stopped_at = transaction_id, None
+        if port.stay and not is_current:
+            stay.left = port.stay.arrival
+        else:
+            # A status can overtake the messages that a charger queued while offline.
+            if port.vacant_at and port.vacant_at > at + _ORDER_SLACK_S:
+                stay.left = port.vacant_at
+            else:
+                port.vacant_at = None
+            port.stay = stay
+            port.start_afresh(self._now())
+            station.save()
+        self._report(port, stay)
+        transaction = Transaction(transaction_id, key, port.number, stay.key, last_at=at)
+        self.save(transaction)
+        return transaction
+
+    def identify(self, station: Station, transaction: Transaction, card: str) -> None:
+        port, stay = self._place(station, transaction)
+        if card and not stay.card:
+            stay.card = card
+            vars(stay).update(vars(self._drivers.expect(card, stay.arrival, station.site)))
+            self._report(port, stay)
+
+    def book(
+        self, station: Station, transaction: Transaction, reading: Reading, at: float, is_late: bool
+    ) -> None:
+        """Book a reading that was taken at `at`. One that `is_late` adds energy, and steers nothing."""
+        (port, stay), now = self._place(station, transaction), self._now()
+        if at < transaction.last_at:
+            if reading.register_wh is None or reading.register_wh <= (transaction.last_wh or 0.0):
+                return
+            # The register has moved on, so it is the stamp that is wrong.
+            at = transaction.last_at if is_late or transaction.is_ended else max(now, transaction.last_at)
+        span_s, was_metered = at - transaction.last_at, transaction.last_wh is not None
+        added_kwh = _advance(transaction, reading.register_wh, station.most_kw * span_s / 3600)
+        if was_metered and not span_s and not added_kwh and reading.power_kw in (None, port.power_kw):
+            self.save(transaction)
+            return
+        stay.energy_kwh += added_kwh or 0.0
+        power_kw = reading.power_kw
+        if added_kwh is not None or reading.register_wh is None:
+            transaction.last_at = at
+        if power_kw is None and added_kwh is not None and was_metered and span_s >= _ORDER_SLACK_S:
+            power_kw = added_kwh * 3600 / span_s
+        if stay is port.stay and stay.transaction == transaction.id and not is_late and now - at < _LIVE_S:
+            if stay.left is not None and at > stay.left and added_kwh:
+                stay.left = port.vacant_at = None
+            if power_kw is not None and stay.left is None:
+                port.measure(min(power_kw, 2 * station.most_kw), at)
+                self._revise(port, stay, now)
+        self._report(port, stay)
+        if stay.vehicle_id:
+            self._meter(stay, at, added_kwh is not None, reading)
+        self.save(transaction)
+
+    def backfill(self, station: Station, transaction: Transaction, start_wh: float) -> None:
+        """The start has come after later messages, so the energy between is still to be booked."""
+        if transaction.first_wh is not None and 0 < transaction.first_wh - start_wh < _WILD_JUMP_KWH * 1000:
+            port, stay = self._place(station, transaction)
+            stay.energy_kwh += (transaction.first_wh - start_wh) / 1000
+            transaction.first_wh = start_wh
+            self._report(port, stay)
+            self._meter(stay, transaction.last_at, True, Reading(None))
+            self.save(transaction)
+
+    def end(self, station: Station, transaction: Transaction, is_unplugged: bool) -> None:
+        """End a transaction at its last reading. A card or button does that too, with the car there."""
+        port, stay = self._place(station, transaction)
+        transaction.is_ended = True
+        self.save(transaction)
+        if stay.transaction == transaction.id:
+            stay.transaction, stay.stopped_at = None, transaction.last_at
+            if is_unplugged or stay.left is not None:
+                stay.left = transaction.last_at
+            if stay is port.stay:
+                port.start_afresh(self._now())
+                station.save()
+            self._report(port, stay)
+
+    def vacate(self, port: Port, at: float) -> None:
+        port.vacant_at, port.power_kw, port.strikes = at, 0.0, 0
+        if (stay := port.stay) and stay.left is None:
+            stay.left = max(at, stay.metered_at, stay.arrival)
+            self._report(port, stay)
+        port.station.save()
+
+    def occupy(self, port: Port, is_in_transaction: bool) -> None:
+        if port.vacant_at is not None:
+            port.vacant_at = None
+            port.station.save()
+        if is_in_transaction and (stay := port.stay) and stay.transaction and stay.left is not None:
+            stay.left = None
+            self._report(port, stay)
+
+    def save(self, transaction: Transaction) -> None:
+        self._journal.put("transaction", transaction.key, vars(transaction), self._now())
+
+    def _place(self, station: Station, transaction: Transaction) -> tuple[Port, Stay]:
+        port = station.ports[transaction.port]
+        is_current = port.stay and port.stay.key == transaction.stay
+        return port, port.stay if port.stay and is_current else Stay(
+            **self._journal.get("stay", transaction.stay)
+        )
+
+    def _revise(self, port: Port, stay: Stay, now: float) -> None:
+        """Put right what was assumed of a car, from what it does."""
+        stay.is_full = stay.is_guess and port.is_idle and stay.energy_kwh > 0
+        most_kw = port.station.most_kw * min(1.0, port.full_gain)
+        if abs(most_kw - stay.power_kw) > 0.1 * stay.power_kw:
+            stay.power_kw = most_kw
+        if stay.is_guess and not port.is_idle and stay.energy_kwh > stay.wanted_kwh - 0.1:
+            # A guess must not cut a driver off: add an hour's charging, and two hours for it.
+            stay.wanted_kwh = stay.energy_kwh + most_kw
+            stay.departure = max(stay.departure, now + 7200)
+
+    def _meter(self, stay: Stay, at: float, has_energy: bool, reading: Reading) -> None:
+        if has_energy or reading.power_kw is not None:
+            energy_kwh = round(stay.energy_kwh, 4) if has_energy else None
+            stay.metered_at = max(stay.metered_at, at)
+            cells = (
+                utc_text(at),
+                energy_kwh,
+                reading.power_kw and round(reading.power_kw, 3),
+                reading.soc_pct,
+            )
+            self._journal.queue("meters", stay.site, stay.vehicle_id, *cells)
+            self._journal.put("stay", stay.key, vars(stay), self._now())
+
+    def _report(self, port: Port, stay: Stay) -> None:
+        now = self._now()
+        if not stay.vehicle_id and (stay.card or stay.energy_kwh or now - stay.arrival > _CARD_WAIT_S):
+            stay.vehicle_id = self._name(port, stay)
+        # A car whose transaction has stopped can be given no more.
+        is_done = stay.is_full or (stay.left is None and stay.transaction is None)
+        wanted_kwh = stay.energy_kwh if is_done else stay.wanted_kwh
+        row = [round(stay.departure), round(wanted_kwh, 3), round(stay.power_kw, 3), stay.left]
+        if stay.vehicle_id and row != stay.reported:
+            stay.reported, self.has_news = row, True
+            # Each report is later than the last, as that is what orders them.
+            reported_at = max(now, (self._journal.get("gateway", "reported_at") or 0.0) + 0.002)
+            self._journal.put("gateway", "reported_at", reported_at)
+            times = utc_text(stay.arrival), utc_text(stay.departure)
+            ends = stay.left and utc_text(stay.left), utc_text(reported_at, "milliseconds")
+            self._journal.queue("stays", stay.site, stay.vehicle_id, *times, *row[1:3], 0, *ends)
+            if stay.left is not None:
+                self._drivers.remember(stay.card, stay.site, stay.arrival, stay.left, stay.energy_kwh)
+        self._journal.put("stay", stay.key, vars(stay), now)
+
+    def _name(self, port: Port, stay: Stay) -> str:
+        """One card may start several cars at once, as when chargers are free to all."""
+        others = (each.stay for station in self._stations.values() for each in station.ports.values())
+        is_taken = any(
+            other and other.vehicle_id == stay.card and (other.left is None or other.left > stay.arrival)
+            for other in others
+        )
+        if stay.card and not is_taken:
+            return stay.card
+        return f"port-{port.station.charger.id}-{port.number}"
+
+
+def _advance(transaction: Transaction, register_wh: float | None, possible_kwh: float) -> float | None:
+    """Return the energy since the last reading, or None if the register cannot be believed."""
+    if register_wh is None:
+        return None
+    if transaction.last_wh is None:
+        transaction.first_wh = transaction.last_wh = register_wh
+    # A register may read 0 for a moment. It has truly been reset only if it then counts on from there.
+    for start_wh in (transaction.last_wh, transaction.odd_wh or None):
+        if (
+            start_wh is not None
+            and 0 <= (kwh := (register_wh - start_wh) / 1000) < possible_kwh + _WILD_JUMP_KWH
+        ):
+            if start_wh != transaction.last_wh and not kwh:
+                return None
+            transaction.last_wh, transaction.odd_wh = register_wh, None
+            return kwh
+    transaction.odd_wh = register_wh
+    return None

@@ -1,0 +1,123 @@
+"""Choose the few cars to move, so that the lot draws its budget and each car drifts to its share of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from evagg_chargers.station import Port, Stay
+from evagg_core.fleet.share import share_power_kw
+
+SMALLEST_MOVE_KW = 0.1
+_EARLY_H = 1 / 3  # cars finish this early, which covers a pause that a dead gateway leaves behind
+_STEP_H = 1 / 30
+_NO_HURRY_H = 1000.0
+_DWELL_S = 10  # a pilot may change every five seconds, and a car needs as long again
+_OVERDRAWN_DWELL_S = 300
+
+
+@dataclass
+class Car:
+    """Power and energy are as offered by the charger, of which the car takes `port.gain`."""
+
+    port: Port
+    needed_kwh: float
+    hours_left: float
+    limit_kw: float
+    wish_kw: float
+    share_kw: float = 0.0
+    is_pinned: bool = False  # its wish for this tick is settled
+
+    @classmethod
+    def at(cls, port: Port, stay: Stay, now: float, may_top_up: bool) -> "Car":
+        most_kw, gain = port.station.most_kw, min(1.0, port.full_gain)
+        needed_kwh, hours_left = (stay.wanted_kwh - stay.energy_kwh) / gain, (stay.departure - now) / 3600
+        hours_left -= _EARLY_H
+        if stay.is_guess and stay.energy_kwh < port.station.site.first_energy_kwh:
+            needed_kwh = max(needed_kwh, most_kw * _STEP_H)
+            hours_left = min(hours_left, needed_kwh / most_kw)
+        elif needed_kwh <= 0:
+            needed_kwh, hours_left = most_kw * may_top_up, _NO_HURRY_H
+        return cls(port, needed_kwh, hours_left, port.allowed_kw(now), port.allowed_kw(now))
+
+    @property
+    def is_urgent(self) -> bool:
+        return self.needed_kwh > 0 and self.hours_left - self.needed_kwh / self.port.station.most_kw < _STEP_H
+
+
+def may_move(port: Port, now: float, is_needed: bool = False) -> bool:
+    """A charger that has spent its writes still makes a move that is needed, but seldom."""
+    still_s = now - port.changed_at
+    if port.is_writing or now < port.retry_at:
+        return False
+    return (
+        still_s >= _DWELL_S if port.station.writes_left >= 1 else is_needed and still_s >= _OVERDRAWN_DWELL_S
+    )
+
+
+def shares_kw(cars: Sequence[Car], budget_kw: float, limit_kw: float) -> np.ndarray:
+    if not cars:
+        return np.zeros(0)
+    most_kw = np.array([car.port.station.most_kw for car in cars])
+    # The last of a car's energy comes at full power too, as tapering it would take many writes.
+    needed_kwh = np.array([car.needed_kwh for car in cars])
+    needed_kwh = np.where(needed_kwh > 0, np.maximum(needed_kwh, most_kw * _STEP_H), 0.0)
+    hours_left = np.array([car.hours_left for car in cars])
+    least_kw = min(car.port.station.least_kw for car in cars)
+    return share_power_kw(
+        budget_kw, needed_kwh, hours_left, most_kw, step_h=_STEP_H, least_kw=least_kw, limit_kw=limit_kw
+    )
+
+
+def choose(
+    cars: Sequence[Car],
+    now: float,
+    *,
+    budget_kw: float,
+    limit_kw: float,
+    regulation_kw: float,
+    most_moves: int,
+    renewing: Sequence[Port],
+) -> None:
+    """Set each car's `wish_kw`. The budget is for power drawn, and the limit for power offered."""
+    offered_kw = sum(car.limit_kw for car in cars)
+    gain = sum(car.limit_kw * car.port.gain for car in cars) / offered_kw if offered_kw else 1.0
+    due, shares = set(map(id, renewing)), shares_kw(cars, budget_kw / gain, limit_kw)
+    for car, share_kw in zip(cars, shares.tolist(), strict=True):
+        port = car.port
+        car.share_kw = share_kw if share_kw >= port.station.least_kw - 1e-9 else 0.0
+        is_behind = car.is_urgent and car.share_kw > car.limit_kw + SMALLEST_MOVE_KW
+        # A renewal is a write anyway. Under regulation, though, the signal's own moves do this job.
+        is_free_move = port.is_write_due or (id(port) in due and not regulation_kw)
+        if not port.is_writing and (is_free_move or (is_behind and may_move(port, now, is_needed=True))):
+            car.wish_kw, car.is_pinned = car.share_kw, True
+
+    short_kw = gain * shares.sum() - sum(car.wish_kw * car.port.gain for car in cars)
+    over_kw = sum(car.wish_kw for car in cars) - limit_kw
+    tolerance_kw = max(SMALLEST_MOVE_KW, 0.02 * regulation_kw) if regulation_kw else 0.02 * shares.sum()
+    is_raising = short_kw > 0 and over_kw <= 1e-6
+    sign, is_needed = (1 if is_raising else -1), over_kw > 1e-6
+
+    def is_towards_share(car: Car) -> bool:
+        return sign * (car.share_kw - car.wish_kw) > 1e-6
+
+    movable = [car for car in cars if not car.is_pinned and may_move(car.port, now, is_needed)]
+    movable.sort(key=lambda car: (not is_towards_share(car), -car.port.station.writes_left))
+    for car in movable:
+        station = car.port.station
+        if not most_moves or (sign * short_kw <= tolerance_kw and over_kw <= 1e-6):
+            break
+        if is_towards_share(car):
+            end_kw = car.share_kw
+        elif regulation_kw and (car.needed_kwh > 0 if is_raising else not car.is_urgent):
+            end_kw = station.most_kw * is_raising  # the cars whose turn it is have no writes left
+        else:
+            continue
+        step_kw = min(short_kw / car.port.gain, -over_kw)
+        wish_kw = min(car.wish_kw + step_kw, end_kw) if is_raising else max(car.wish_kw + step_kw, end_kw)
+        if wish_kw < station.least_kw:
+            fits = station.least_kw - car.wish_kw <= -over_kw
+            wish_kw = station.least_kw if regulation_kw and fits and wish_kw > station.least_kw / 2 else 0.0
+        if sign * (moved_kw := wish_kw - car.wish_kw) >= (1e-6 if is_needed else SMALLEST_MOVE_KW):
+            car.wish_kw, most_moves = wish_kw, most_moves - 1
+            short_kw, over_kw = short_kw - moved_kw * car.port.gain, over_kw + moved_kw

@@ -1,0 +1,133 @@
+"""What evagg wants of each lot now: its bids, from the outbox, and the regulation signal, from a file."""
+
+import json
+import logging
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from pydantic import AwareDatetime, BaseModel, ConfigDict, model_validator
+
+from evagg_chargers.disk import stamp
+from evagg_chargers.readings import moment, number
+
+STALE_SIGNAL_S = 10
+_TAIL_BYTES = 4096
+_log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Order:
+    """With no budget, cars charge as usual. So do those that are not among `vehicles`, if it names any."""
+
+    budget_kw: float | None = None
+    peak_kw: float | None = None  # the most that the budget can be this hour
+    regulation_kw: float = 0.0
+    vehicles: frozenset[str] | None = None
+
+
+class _SetPoint(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    vehicle_id: str
+    base_kw: float
+    regulation_kw: float
+
+
+class Bid(BaseModel):
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    site: str
+    hour_utc: AwareDatetime
+    starts_at: AwareDatetime | None = None
+    expires_at: AwareDatetime
+    revision: int = 1
+    charge_mw: float = 0.0
+    regulation_mw: float = 0.0
+    site_limit_kw: float | None = None
+    set_points: list[_SetPoint] = []
+
+    @model_validator(mode="after")
+    def _offers_no_less_than_nothing(self) -> Self:
+        if self.regulation_mw < 0:
+            raise ValueError("regulation_mw is negative")
+        return self
+
+    def covers(self, now: float) -> bool:
+        return (self.starts_at or self.hour_utc).timestamp() <= now < self.expires_at.timestamp()
+
+    def order(self, signal: float | None) -> Order:
+        base_kw, regulation_kw, vehicles = 1000 * self.charge_mw, 1000 * self.regulation_mw, None
+        if self.set_points:
+            base_kw = sum(point.base_kw for point in self.set_points)
+            regulation_kw = sum(point.regulation_kw for point in self.set_points)
+            vehicles = frozenset(point.vehicle_id for point in self.set_points)
+        if (regulation_kw and signal is None) or not (regulation_kw or vehicles):
+            return Order(self.site_limit_kw, self.site_limit_kw)
+        budget_kw = max(0.0, base_kw - (signal or 0.0) * regulation_kw)
+        return Order(budget_kw, max(0.0, base_kw + regulation_kw), regulation_kw, vehicles)
+
+
+class Outbox:
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+        self._seen: dict[str, object] = {}
+        self._bids: dict[str, Bid] = {}
+        self._folder_stamp: object = None
+        self._read_at = 0.0
+
+    def refresh(self, now: float) -> None:
+        # A week of bids is many files, so look only when the folder changes, or now and then.
+        if (changed := stamp(self._folder)) == self._folder_stamp and 0 <= now - self._read_at < 30:
+            return
+        self._folder_stamp, self._read_at = changed, now
+        found = {path.name: stamp(path) for path in self._folder.glob("[!.]*-bid-*.json")}
+        for name in [name for name in found if found[name] != self._seen.get(name)]:
+            try:
+                body = json.loads((self._folder / name).read_bytes())
+                if body.get("kind") != "notice":  # a site's name may hold "-bid-"
+                    self._bids[name] = Bid.model_validate(body)
+            except (OSError, ValueError, AttributeError):
+                _log.warning("Passed over %s, which is not a readable bid.", self._folder / name)
+        self._seen = dict(found)
+        live = (
+            name for name, bid in self._bids.items() if name in found and now < bid.expires_at.timestamp()
+        )
+        self._bids = {name: self._bids[name] for name in live}
+
+    def bid(self, site: str, now: float) -> Bid | None:
+        covering = (bid for bid in self._bids.values() if bid.site == site and bid.covers(now))
+        return max(covering, key=lambda bid: bid.revision, default=None)
+
+
+class Signal:
+    """The last lines of a file of `time_utc,value`, which its writer may append to or replace."""
+
+    def __init__(self, path: Path | None, last_at: float) -> None:
+        self._path, self.last_at = path, last_at
+        self._stamp: object = None
+        self._value: float | None = None
+
+    def value(self, now: float) -> float | None:
+        return self._value if now - self.last_at <= STALE_SIGNAL_S else None
+
+    def read(self, now: float) -> list[tuple[float, float]]:
+        """Return the samples that are new."""
+        if self._path is None or (changed := stamp(self._path)) == self._stamp:
+            return []
+        self._stamp = changed
+        try:
+            with self._path.open("rb") as file:
+                start = file.seek(max(0, file.seek(0, os.SEEK_END) - _TAIL_BYTES))
+                lines = file.read().decode("utf-8-sig", errors="replace").split("\n")
+        except OSError:
+            return []
+        samples = []
+        for line in lines[bool(start) : -1]:  # the first may be cut, and the last unfinished
+            time_text, _, value_text = line.partition(",")
+            at, value = moment(time_text.strip()), number(value_text)
+            if at and value is not None and abs(value) <= 1 and self.last_at < at <= now + STALE_SIGNAL_S:
+                self.last_at, self._value = at, value
+                samples.append((at, value))
+        return samples

@@ -1,0 +1,183 @@
+"""What the gateway knows of each charger, and of each of its ports."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from evagg_chargers.journal import Journal
+from evagg_chargers.roster import LEAST_AMPS, Charger
+from evagg_core.settings import Site
+
+if TYPE_CHECKING:
+    from evagg_chargers.link import Link
+
+SAVED_WRITES = 10.0
+HOLD_OVERLAP_S = 30  # a hold outlasts the limits that borrow from it, as clocks differ and cars are slow
+_SETTLE_S = 15  # for the pilot to change, and the car to follow
+_NOMINAL_VOLTS = 240  # at most, in a charger that turns watts into amps
+_IDLE_AFTER_S = 45
+_STRIKES = 3
+
+
+@dataclass
+class Stay:
+    key: str
+    site: str
+    card: str
+    arrival: float
+    departure: float
+    wanted_kwh: float
+    is_guess: bool
+    power_kw: float
+    vehicle_id: str = ""  # blank until it is first reported
+    energy_kwh: float = 0.0
+    metered_at: float = 0.0
+    transaction: str | None = None  # the one that is running
+    stopped_at: float | None = None
+    left: float | None = None
+    is_full: bool = False
+    reported: list[Any] = field(default_factory=list)
+
+
+@dataclass
+class Port:
+    station: "Station" = field(repr=False, compare=False)
+    number: int
+    stay: Stay | None = None
+    vacant_at: float | None = None  # when it last said that it is free, unless it has since been taken
+
+    limit_kw: float = 0.0  # the last that it accepted
+    limit_until: float = 0.0
+    grants: list[tuple[float, float]] = field(default_factory=list)  # each kW that may be in force, and until
+    held_until: float = 0.0
+    maybe_held_until: float = 0.0  # as above, if a hold that got no answer did arrive
+    changed_at: float = 0.0
+    is_write_due: bool = False
+    is_writing: bool = False
+    retry_at: float = 0.0
+    refusals: int = 0
+    hold_retry_at: float = 0.0
+
+    power_kw: float = 0.0
+    power_at: float = 0.0
+    is_suspended: bool = False
+    gain: float = 1.0  # the share of its limit that the car draws
+    full_gain: float = 1.0  # the same with no limit
+    is_idle: bool = False  # it is offered power and takes none
+    strikes: int = 0  # readings in a row above the limit
+    needs_repeats: bool = False
+
+    @property
+    def is_charging(self) -> bool:
+        return self.stay is not None and self.stay.left is None and self.stay.transaction is not None
+
+    @property
+    def ignores_limits(self) -> bool:
+        return max(self.strikes, self.refusals) >= _STRIKES
+
+    def allowed_kw(self, now: float) -> float:
+        if now < self.limit_until:
+            return self.limit_kw
+        return 0.0 if now < self.held_until + HOLD_OVERLAP_S else self.station.fallback_kw
+
+    def expected_kw(self, now: float) -> float:
+        if self.strikes or not self.is_charging:
+            return self.power_kw
+        return 0.0 if self.is_idle else self.allowed_kw(now) * self.gain
+
+    def start_afresh(self, now: float) -> None:
+        """A transaction has begun or ended, and a TxProfile does not outlive its own."""
+        self.grants, self.limit_until, self.retry_at, self.changed_at = [], 0.0, 0.0, now
+        self.power_kw, self.power_at, self.gain, self.full_gain = 0.0, now, 1.0, 1.0
+        self.is_idle, self.is_suspended, self.is_write_due, self.strikes = False, False, True, 0
+
+    def measure(self, power_kw: float, at: float) -> None:
+        """Learn how the car answers its limit, once it has had time to."""
+        self.power_kw, self.power_at = power_kw, at
+        station, allowed_kw = self.station, self.allowed_kw(at)
+        lapses = (self.limit_until, self.held_until + HOLD_OVERLAP_S, station.default_at)
+        steady_s = at - max(self.changed_at, *(lapse for lapse in lapses if lapse <= at), 0.0)
+        if self.is_writing or steady_s < station.settle_s:
+            return
+        if power_kw > 1.1 * allowed_kw + 0.3 and allowed_kw < station.most_kw:
+            self.strikes += 1
+            self.needs_repeats = True
+            self.is_write_due |= self.strikes < _STRIKES
+            return
+        self.strikes = 0
+        if allowed_kw and power_kw < 0.2 * station.least_kw:
+            self.is_idle |= steady_s >= _IDLE_AFTER_S
+        elif allowed_kw:
+            self.is_idle, self.gain = False, power_kw / allowed_kw
+            is_telling = allowed_kw > 0.9 * station.most_kw or self.gain < self.full_gain
+            self.full_gain = self.gain if is_telling else max(self.full_gain, power_kw / station.most_kw)
+
+
+_PORT_KEPT = ("vacant_at", "grants", "held_until", "maybe_held_until", "gain", "full_gain", "needs_repeats")
+_STATION_KEPT = ("unit", "default_kw", "has_booted", "is_set_up", "seen_at")
+
+
+class Station:
+    def __init__(self, charger: Charger, site: Site, journal: Journal, now: float) -> None:
+        self.charger, self.site, self._journal = charger, site, journal
+        self.link: Link | None = None
+        self.unit = "A"
+        self.default_kw: float | None = None  # the TxDefaultProfile that it holds
+        self.safe_kw = 0.0  # the one that it should hold
+        self.default_at = self.booted_at = self.retry_at = 0.0
+        self.has_booted = self.is_set_up = self.is_busy = self.refuses_default = False
+        self.seen_at: float | None = None
+        self.writes_left, self._counted_at = SAVED_WRITES, now
+        self.ports = {number: Port(self, number) for number in range(1, charger.ports + 1)}
+        kept = journal.get("station", charger.id) or {"ports": {}}
+        for number, values in kept.pop("ports").items():
+            stay = journal.get("stay", values.pop("stay"))
+            # It may be under a limit that we have forgotten.
+            port = Port(self, int(number), stay and Stay(**stay), is_write_due=True, **values)
+            self.ports[port.number] = port
+        vars(self).update(kept)
+
+    def relist(self, charger: Charger, site: Site) -> None:
+        if (charger.amps, charger.kw_per_amp) != (self.charger.amps, self.charger.kw_per_amp):
+            self.is_set_up = False
+        self.charger, self.site = charger, site
+        for number in range(1, charger.ports + 1):
+            self.ports.setdefault(number, Port(self, number))
+
+    def save(self) -> None:
+        ports = {
+            number: {name: getattr(port, name) for name in _PORT_KEPT} | {"stay": port.stay and port.stay.key}
+            for number, port in self.ports.items()
+        }
+        kept = {name: getattr(self, name) for name in _STATION_KEPT}
+        self._journal.put("station", self.charger.id, kept | {"ports": ports})
+
+    @property
+    def most_kw(self) -> float:
+        return self.charger.amps * self.charger.kw_per_amp
+
+    @property
+    def least_kw(self) -> float:
+        volts = self.charger.volts if self.unit == "A" else max(self.charger.volts, _NOMINAL_VOLTS)
+        return min(
+            self.most_kw,
+            max(LEAST_AMPS * volts * self.charger.phases / 1000, getattr(self.site, "least_power_kw", 0)),
+        )
+
+    @property
+    def settle_s(self) -> float:
+        return max(_SETTLE_S, 1.5 * getattr(self.site, "response_lag_s", 0))
+
+    @property
+    def fallback_kw(self) -> float:
+        """What a port may draw when we say nothing. One that has never been heard from is taken on trust."""
+        if self.default_kw is not None:
+            return self.default_kw
+        return self.safe_kw if self.seen_at is None else self.most_kw
+
+    @property
+    def is_ready(self) -> bool:
+        return self.link is not None and self.link.is_ready and self.is_set_up
+
+    def earn_writes(self, now: float, writes_per_hour: float) -> None:
+        earned = max(0.0, now - self._counted_at) * writes_per_hour / 3600
+        self.writes_left, self._counted_at = min(SAVED_WRITES, self.writes_left + earned), now

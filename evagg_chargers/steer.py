@@ -1,0 +1,142 @@
+"""Decide a site's writes for one tick."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from evagg_chargers.failsafe import LEASE_S, Room, can_hold, lease_end
+from evagg_chargers.moves import SMALLEST_MOVE_KW, Car, choose, may_move, shares_kw
+from evagg_chargers.orders import Order
+from evagg_chargers.station import HOLD_OVERLAP_S, Port, Station
+
+_PROBE_AFTER_S = 1800  # a car that took nothing, and was then paused, is tried again
+_LAST_CALL_S = 40
+
+
+@dataclass(frozen=True)
+class Write:
+    port: Port
+    until: float
+    limit_kw: float | None = None  # None is a hold
+
+
+def steer(stations: Sequence[Station], order: Order, limit_kw: float | None, now: float) -> list[Write]:
+    ports = [port for station in stations for port in station.ports.values()]
+    is_tight = limit_kw is not None and sum(port.station.most_kw for port in ports) > limit_kw
+    room = Room(ports, limit_kw, now) if limit_kw is not None and is_tight else None
+    steered = [port for port in ports if port.is_charging and port.station.is_ready]
+    most_moves, until = max(4, len(steered) // 10), lease_end(now)
+    renewing = sorted(
+        (port for port in steered if _needs_renewal(port, now)), key=lambda port: port.changed_at
+    )
+    wishes_kw = _wishes_kw(ports, order, limit_kw, room, now, most_moves, renewing[:most_moves])
+
+    writes, due = [], set(map(id, renewing))
+    renewals_left = most_moves
+    for port in steered:
+        if port.is_writing or now < port.retry_at:
+            continue
+        wish_kw, allowed_kw = wishes_kw[id(port)], port.allowed_kw(now)
+        is_move = abs(wish_kw - allowed_kw) > 1e-6
+        if port.is_write_due and not is_move and not port.strikes and _is_on_default(port, now):
+            port.is_write_due = False
+        if not (is_move or port.is_write_due or (id(port) in due and renewals_left)):
+            continue
+        if room and (most_kw := room.most_kw(port)) < wish_kw - 1e-6:
+            # Room comes as holds are accepted and other cars come down, so a part is seldom worth a write.
+            is_last_call = id(port) in due and 0 < port.limit_until - now < _LAST_CALL_S
+            is_most_of_it = most_kw - allowed_kw >= max(SMALLEST_MOVE_KW, (wish_kw - allowed_kw) / 2)
+            if most_kw < port.station.least_kw or not (is_last_call or is_most_of_it or port.strikes):
+                continue
+            wish_kw = most_kw
+        if room:
+            room.take(port, wish_kw)
+        renewals_left -= not (is_move or port.is_write_due)
+        writes.append(Write(port, until, wish_kw))
+    if room:
+        writes += [Write(port, until) for port in room.lenders(wishes_kw)[: max(4, len(ports) // 10)]]
+    return writes
+
+
+def _wishes_kw(
+    ports: Sequence[Port],
+    order: Order,
+    limit_kw: float | None,
+    room: Room | None,
+    now: float,
+    most_moves: int,
+    renewing: Sequence[Port],
+) -> dict[int, float]:
+    """Return the limit that each port should have, by `id(port)`."""
+    wishes_kw: dict[int, float] = {}
+    bound: list[Car] = []
+    free: list[Car] = []
+    idle: list[Port] = []
+    left_kw = limit_kw if room and limit_kw is not None else math.inf
+    budget_kw = math.inf if order.budget_kw is None else order.budget_kw
+    for port in ports:
+        stay = port.stay if port.is_charging else None
+        is_bound = order.budget_kw is not None and (
+            order.vehicles is None or (stay is not None and stay.vehicle_id in order.vehicles)
+        )
+        if port.is_idle and not port.allowed_kw(now) and now - port.power_at > _PROBE_AFTER_S:
+            port.is_idle = False
+        if (
+            not (stay and port.station.is_ready)
+            or port.ignores_limits
+            or (port.refusals and now < port.retry_at)
+        ):
+            # We cannot move it, so the others make do with what it leaves.
+            budget_kw -= port.expected_kw(now) * is_bound
+            wishes_kw[id(port)] = port.allowed_kw(now) if stay else port.power_kw
+            left_kw -= (
+                room.claim_kw(port) if room and (stay or not can_hold(port, now)) else wishes_kw[id(port)]
+            )
+        elif port.is_idle:
+            idle.append(port)
+        else:
+            car = Car.at(port, stay, now, may_top_up=not is_bound or order.regulation_kw > 0)
+            (bound if is_bound else free).append(car)
+            if port.strikes:
+                left_kw -= max(0.0, port.power_kw - car.limit_kw)
+
+    left_kw, budget_kw = max(0.0, left_kw), max(0.0, budget_kw)
+    peak_kw = min(sum(car.port.station.most_kw for car in bound), 1.1 * (order.peak_kw or 0.0))
+    owed_kw = shares_kw([*free, *bound], 0.0, left_kw) if room and (idle or (free and bound)) else ()
+    free_owed_kw, bound_owed_kw = sum(owed_kw[: len(free)]), sum(owed_kw[len(free) :])
+    # Cars outside the bid keep clear of its whole range, or they would move against the signal.
+    peak_kw = max(peak_kw, bound_owed_kw)
+    free_kw = min(sum(car.port.station.most_kw for car in free), max(free_owed_kw, left_kw - peak_kw))
+    spare_kw = left_kw - peak_kw - free_kw
+    for port in idle:  # it keeps an offer where there is room, so that it can start again
+        offer_kw = max(port.station.fallback_kw, port.station.least_kw)
+        wish_kw = offer_kw if offer_kw <= spare_kw + 1e-6 else 0.0
+        wishes_kw[id(port)] = wish_kw if may_move(port, now, is_needed=True) else port.allowed_kw(now)
+        spare_kw, left_kw = spare_kw - wish_kw, left_kw - wish_kw
+    for cars, group_budget_kw, group_limit_kw, regulation_kw in (
+        (free, math.inf, free_kw if room else math.inf, 0.0),
+        (bound, budget_kw, max(0.0, left_kw - free_kw), order.regulation_kw),
+    ):
+        choose(
+            cars,
+            now,
+            budget_kw=group_budget_kw,
+            limit_kw=group_limit_kw,
+            regulation_kw=regulation_kw,
+            most_moves=most_moves,
+            renewing=renewing,
+        )
+        wishes_kw |= {id(car.port): car.wish_kw for car in cars}
+    return wishes_kw
+
+
+def _is_on_default(port: Port, now: float) -> bool:
+    return now >= port.maybe_held_until + HOLD_OVERLAP_S and all(until <= now for _, until in port.grants)
+
+
+def _needs_renewal(port: Port, now: float) -> bool:
+    until = lease_end(now)
+    if port.limit_until >= until or port.is_writing or now < port.retry_at:
+        return False
+    is_default = abs(port.allowed_kw(now) - port.station.fallback_kw) < 1e-6 and not port.strikes
+    return not is_default or port.maybe_held_until >= until - LEASE_S > now - HOLD_OVERLAP_S

@@ -1,0 +1,69 @@
+"""`evagg chargers`."""
+
+import logging
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from evagg_core import InputError
+
+app = typer.Typer(
+    help="Drive chargers over OCPP 1.6J and 2.0.1. These only cap charging, so the cars are one-way.",
+    no_args_is_help=True,
+    rich_markup_mode=None,
+)
+
+
+@app.command()
+def add(
+    charger_id: Annotated[str, typer.Argument(metavar="ID", help="The identity that the charger gives.")],
+    site: Annotated[str | None, typer.Option(help="Its site, if there are several.")] = None,
+    amps: Annotated[float | None, typer.Option(help="The most that each port gives. [default: 32]")] = None,
+    volts: Annotated[float | None, typer.Option(help="Across each phase. [default: 240]")] = None,
+    phases: Annotated[int | None, typer.Option(help="[default: 1]")] = None,
+    ports: Annotated[int | None, typer.Option(help="How many cars it charges at once. [default: 1]")] = None,
+    replace: Annotated[bool, typer.Option("--replace", help="Give a listed charger a new key.")] = False,
+) -> None:
+    """List a charger, and print its key. The key is shown only this once."""
+    from evagg_chargers.config import refuse_two_way
+    from evagg_chargers.roster import add_charger
+    from evagg_core.settings import load_settings
+
+    settings = load_settings(overrides={"site": site})
+    if len(settings.sites) > 1:
+        names = ", ".join(each.name for each in settings.sites)
+        raise InputError(f"There are several sites. Add --site, with one of: {names}.")
+    refuse_two_way(settings.sites[0])
+    rating = {"amps": amps, "volts": volts, "phases": phases, "ports": ports}
+    given = {name: value for name, value in rating.items() if value is not None}
+    print(add_charger(settings.chargers, charger_id, settings.sites[0].name, replace=replace, **given))
+
+
+@app.command()
+def serve(
+    port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any that is free.")] = 9000,
+    host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
+    tls_cert: Annotated[Path | None, typer.Option(help="A certificate chain, as PEM.")] = None,
+    tls_key: Annotated[Path | None, typer.Option(help="Its private key, if in another file.")] = None,
+    allow_plain_text: Annotated[
+        bool, typer.Option("--allow-plain-text", help="Listen beyond loopback without TLS.")
+    ] = False,
+) -> None:
+    """Run the gateway at ws://HOST:PORT/ID, until stopped."""
+    if not find_spec("ocpp"):
+        raise InputError(
+            "The gateway is not installed. Install evagg with its extra: `pip install '.[ocpp]'`."
+        )
+    from evagg_chargers import server
+
+    def announce(bound_port: int, chargers: int) -> None:
+        address = f"{'wss' if tls else 'ws'}://{f'[{host}]' if ':' in host else host}:{bound_port}/ID"
+        print(f"The gateway is serving {chargers} charger(s) at {address}", flush=True)
+
+    tls = server.tls_context(host, tls_cert, tls_key, allow_plain_text)
+    logging.basicConfig(format="evagg: %(message)s")
+    logging.getLogger("evagg_chargers").setLevel(logging.INFO)
+    logging.getLogger("websockets").setLevel(logging.CRITICAL)  # a traceback for each caller that hangs up
+    server.run(host, port, tls, announce)
