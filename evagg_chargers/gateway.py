@@ -9,7 +9,7 @@ from collections.abc import Callable, Coroutine
 from contextlib import suppress
 from typing import Any
 
-from evagg_chargers import writer
+from evagg_chargers import lot_meter, writer
 from evagg_chargers.answers import HEARTBEAT_S, Answers
 from evagg_chargers.calls import SAMPLE_S
 from evagg_chargers.config import Config, stamps
@@ -28,7 +28,6 @@ from evagg_core.settings.chargers import STATE_NAME
 TICK_S = 2
 _SILENCE_S = 5 * HEARTBEAT_S
 _DELIVER_S = 30
-_OLD_READING_S = 90
 _log = logging.getLogger(__name__)
 
 
@@ -119,7 +118,8 @@ class Gateway:
             except InputError as error:
                 self._fault("config", f"{error} Until then the gateway keeps what it had.")
         if self._is_due("meter", SAMPLE_S):
-            self._meter_lots(now)
+            for site, stations in self._lots().items():
+                lot_meter.queue_power(self.journal, site, stations, now)
         if self._is_due("forget", 86_400):
             self.journal.forget_old(now)
         if self._is_due("deliver", _DELIVER_S) or self._ledger.has_news:
@@ -158,19 +158,10 @@ class Gateway:
             lots[station.site.name].append(station)
         return lots
 
-    def _meter_lots(self, now: float) -> None:
-        """A lot's power is the sum of its ports' last readings. With one of them unknown, it is left out."""
-        for name, stations in self._lots().items():
-            ports = [port for station in stations for port in station.ports.values() if port.is_charging]
-            if ports and all(
-                now - port.power_at < _OLD_READING_S or (port.is_suspended and port.station.link)
-                for port in ports
-            ):
-                power_kw = round(sum(port.power_kw for port in ports), 3)
-                self.journal.queue("meters", name, "", utc_text(now), None, power_kw, None)
-
     def _deliver(self) -> None:
         self._ledger.has_news = False
+        for site, stations in self._lots().items():
+            lot_meter.queue_registers(self.journal, site, stations, self.now())
         try:
             deliver(self.journal, self._inbox)
             self._faults.pop("inbox", None)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from evagg_chargers.drivers import Drivers
 from evagg_chargers.inbox import utc_text
 from evagg_chargers.journal import Journal
+from evagg_chargers.lot_meter import add_energy
 from evagg_chargers.readings import Reading
 from evagg_chargers.station import Port, Station, Stay
 
@@ -24,6 +25,8 @@ class Transaction:
     first_wh: float | None = None
     last_wh: float | None = None
     last_at: float = 0.0
+    register_at: float = 0.0
+    power_kw: float | None = None
     odd_wh: float | None = None  # a register that did not follow from the last
     sequence: int = -1
     is_ended: bool = False
@@ -86,11 +89,15 @@ class Ledger:
             at = transaction.last_at if is_late or transaction.is_ended else max(now, transaction.last_at)
         span_s, was_metered = at - transaction.last_at, transaction.last_wh is not None
         added_kwh = _advance(transaction, reading.register_wh, station.most_kw * span_s / 3600)
-        if was_metered and not span_s and not added_kwh and reading.power_kw in (None, port.power_kw):
+        if was_metered and not span_s and not added_kwh and reading.power_kw in (None, transaction.power_kw):
             self.save(transaction)
             return
-        stay.energy_kwh += added_kwh or 0.0
-        power_kw = reading.power_kw
+        if added_kwh:
+            stay.energy_kwh += added_kwh
+            add_energy(self._journal, stay.site, transaction.register_at, at, added_kwh)
+        if added_kwh is not None:
+            transaction.register_at = at
+        power_kw = transaction.power_kw = reading.power_kw
         if added_kwh is not None or reading.register_wh is None:
             transaction.last_at = at
         if power_kw is None and added_kwh is not None and was_metered and span_s >= _ORDER_SLACK_S:
@@ -110,7 +117,8 @@ class Ledger:
         """The start has come after later messages, so the energy between is still to be booked."""
         if transaction.first_wh is not None and 0 < transaction.first_wh - start_wh < _WILD_JUMP_KWH * 1000:
             port, stay = self._place(station, transaction)
-            stay.energy_kwh += (transaction.first_wh - start_wh) / 1000
+            stay.energy_kwh += (missed_kwh := (transaction.first_wh - start_wh) / 1000)
+            add_energy(self._journal, stay.site, stay.arrival, stay.arrival, missed_kwh)
             transaction.first_wh = start_wh
             self._report(port, stay)
             self._meter(stay, transaction.last_at, True, Reading(None))

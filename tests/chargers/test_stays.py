@@ -41,7 +41,7 @@ async def test_a_charge_becomes_a_stay_and_its_meters_and_the_card_is_kept_nowhe
     assert CARD.encode() not in written.upper()
     assert charger.key.encode() not in written
     meters = pd.concat(map(pd.read_csv, sorted(Path("inbox").glob("*-meters-*"))))
-    lot = meters[meters["vehicle_id"].isna()]
+    lot = meters[meters["vehicle_id"].isna()].dropna(subset="power_kw")
     assert pd.to_datetime(lot["time_utc"]).diff().max() == pd.Timedelta(seconds=10)
     assert lot["power_kw"].iloc[-1] == pytest.approx(0.95 * FULL_KW, abs=0.001)
 
@@ -66,6 +66,25 @@ async def test_a_whole_stay_made_offline_is_booked_at_its_own_times_and_steers_n
     assert (stay.arrival_utc, stay.left_utc) == (iso(came), iso(came + 300))
     assert stay.energy_kwh == pytest.approx(car.taken_kwh, abs=0.001)
     assert "TxProfile" not in str(charger.asked[6:])
+
+
+async def test_the_lots_register_puts_late_energy_in_the_hour_that_it_flowed(rig):
+    rig.time = NINE + 3500
+    online, offline = await rig.open("1.6", "2.0.1")
+    await offline.cut()
+    await online.plug_in(first := Car("first"))
+    await offline.plug_in(second := Car("second"))
+    await rig.run(NINE + 3600 - rig.time)
+    by_ten_kwh = first.taken_kwh + second.taken_kwh
+    await rig.run(100)
+    await rig.reconnect(offline)
+    await rig.stop()
+    meters = pd.concat(map(pd.read_csv, sorted(Path("inbox").glob("*-meters-*"))))
+    registers = meters[meters["vehicle_id"].isna()].dropna(subset="energy_kwh").groupby("time_utc")
+    assert dict(registers["energy_kwh"].last()) == {
+        iso(NINE): 0,
+        iso(NINE + 3600): pytest.approx(by_ten_kwh, abs=0.002),
+    }
 
 
 async def test_a_restart_in_mid_charge_loses_and_repeats_nothing(rig, version):

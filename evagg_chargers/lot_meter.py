@@ -1,0 +1,48 @@
+"""A whole lot's meter, made from its ports': power every ten seconds, and a register on each hour."""
+
+from collections.abc import Sequence
+
+from evagg_chargers.inbox import utc_text
+from evagg_chargers.journal import Journal
+from evagg_chargers.station import Station
+
+_HOUR_S = 3600
+_OLD_READING_S = 90
+_WAIT_HOURS = 6  # for a charger that is offline, before its lot's register goes without it
+
+
+def add_energy(journal: Journal, site: str, start: float, end: float, kwh: float) -> None:
+    """Book energy to the hours in which it flowed. If it is late, their registers will be sent again."""
+    start = min(start, end - 1)
+    for hour in range(first := int(start // _HOUR_S), int(end // _HOUR_S) + 1):
+        share = (min(end, (hour + 1) * _HOUR_S) - max(start, hour * _HOUR_S)) / (end - start)
+        key = f"{site}/{hour}"
+        journal.put("hour_kwh", key, (journal.get("hour_kwh", key) or 0.0) + share * kwh, end)
+    if first < (journal.get("register_hour", site) or first + 1):
+        journal.put("register_hour", site, first)
+
+
+def queue_power(journal: Journal, site: str, stations: Sequence[Station], now: float) -> None:
+    """The sum of the ports' last readings. With one of them unknown, nothing is sent."""
+    ports = [port for station in stations for port in station.ports.values() if port.is_charging]
+    is_known = (now - p.power_at < _OLD_READING_S or (p.is_suspended and p.station.link) for p in ports)
+    if ports and all(is_known):
+        journal.queue("meters", site, "", utc_text(now), None, round(sum(p.power_kw for p in ports), 3), None)
+
+
+def queue_registers(journal: Journal, site: str, stations: Sequence[Station], now: float) -> None:
+    if (sent := journal.get("register_hour", site)) is None:
+        return
+    stays = (p.stay for each in stations if not each.link for p in each.ports.values() if p.is_charging)
+    known_at = min((stay.metered_at for stay in stays if stay), default=now)
+    last = int(max(known_at, now - _WAIT_HOURS * _HOUR_S) // _HOUR_S)
+    register_kwh = 0.0
+    for hour in range(sent, last + 1):
+        before_kwh = journal.get("register_kwh", key := f"{site}/{hour}")
+        if hour == sent:
+            register_kwh = before_kwh or 0.0
+        if register_kwh != before_kwh:
+            journal.put("register_kwh", key, register_kwh, now)
+            journal.queue("meters", site, "", utc_text(hour * _HOUR_S), round(register_kwh, 4), None, None)
+        register_kwh += journal.get("hour_kwh", key) or 0.0
+    journal.put("register_hour", site, max(sent, last))
