@@ -87,7 +87,7 @@ def _fill(settings: Settings, market: pd.DataFrame, quarters: int) -> None:
     config = SiteConfig.of(LIVE, settings.sites[0])
     store.write(config.setup_rows())
     days = working_days(max(_TODAY - _QUARTER, first + _FIRST_HISTORY), _TODAY - DAY)
-    run_batch(store, Batch(((LIVE, config.site, config.config_id),), {day: day for day in days}, False))
+    run_batch(store, Batch((((LIVE, config.site, config.config_id),),), {day: day for day in days}, False))
     for table in tables.ALL:
         if "run" in table.key and len(rows := store.read(table)):
             for quarter in range(1, quarters):

@@ -74,6 +74,7 @@ def print_summaries(summaries: list[dict[str, Any]]) -> None:
                 for name in ("credit_usd", "rewards_usd", "profit_usd")
             ]
             totals = [dollars(site["profit_usd"], 0), share(site["share_of_hindsight"])]
+            totals.append("-" if site["value_usd"] is None else dollars(site["value_usd"], 0))
             rows.append(
                 [
                     " ".join(case),
@@ -89,7 +90,10 @@ def print_summaries(summaries: list[dict[str, Any]]) -> None:
             *(f"  {n}" for n in _notes(summary)),
         ]
     print("Credit, what drivers get and what the aggregator keeps are means per active day.")
-    print_table(["Case", "Days", "Credit", "Drivers", "Aggregator", "Score", "Profit", "Of hindsight"], rows)
+    print("Value is the gain over plain charging of the same stays, after rewards and wear.")
+    print_table(
+        ["Case", "Days", "Credit", "Drivers", "Aggregator", "Score", "Profit", "Of hindsight", "Value"], rows
+    )
     print("\n".join(notes))
 
 
@@ -101,6 +105,12 @@ def _notes(summary: dict[str, Any]) -> list[str]:
         f"{summary['out_of_reach_kwh']:,.1f} out of reach, {summary['left_early_kwh']:,.1f} left early.",
         f"Battery throughput: {summary['throughput_mwh']:,.1f} MWh.",
     ]
+    if "bill_usd" in summary:
+        ours, plain = dollars(summary["bill_usd"]), dollars(summary["plain_bill_usd"])
+        notes.insert(
+            0,
+            f"Retail bills: {ours}, against {plain} with plain charging.",
+        )
     if offered := summary["offered_hours"]:
         replayed = summary["replayed_hours"]
         notes.append(

@@ -30,9 +30,13 @@ def bid_line(bid: dict[str, Any]) -> str:
     if bid["status"] == "not_bid":
         return f"{hour} was not bid: {bid['reason']}."
     energy = f"sell {bid['discharge_mw']:.3f}" if bid["discharge_mw"] else f"buy {bid['charge_mw']:.3f}"
+    if bid["site_limit_kw"] is not None:
+        energy += f" MW, within {bid['site_limit_kw']:,.1f} kW,"
+    else:
+        energy += " MW"
     if bid["status"] == "charge_only":
-        return f"for {hour}, {energy} MW and offer no regulation: {bid['reason'].rstrip('.')}."
-    return f"for {hour}, {energy} MW and offer {bid['regulation_mw']:.3f} MW of regulation.{_age(bid)}"
+        return f"for {hour}, {energy} and offer no regulation: {bid['reason'].rstrip('.')}."
+    return f"for {hour}, {energy} and offer {bid['regulation_mw']:.3f} MW of regulation.{_age(bid)}"
 
 
 def settlement_lines(settlements: Sequence[dict[str, Any]]) -> Iterator[str]:

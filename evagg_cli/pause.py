@@ -17,10 +17,13 @@ def pause(site: options.Sites = None) -> None:
     from evagg_core.store.tables.operations import ALL_SITES
 
     settings, now = load_settings(overrides={"site": site}), datetime.now(UTC)
-    store, names = Store(settings.store), [each.name for each in settings.sites]
+    store, names = Store(settings.store), site or [each.name for each in settings.sites]
+    pools = {name: [each.name for each in own] for name, own in settings.pools.items()}
     set_paused(store, names if site else [ALL_SITES], True, now)
-    for each in settings.sites:
-        withdrawn, locked = withdraw(store, each, now, settings.webhook_url is not None)
+    for each in (each for each in settings.sites if each.name in names):
+        withdrawn, locked = withdraw(
+            store, each, pools[each.pool or each.name], now, settings.webhook_url is not None
+        )
         print(f"{each.name} is paused until `evagg resume`. Its cars charge as usual.")
         for hour in withdrawn:
             print(f"  Withdrawn: {eastern_text(hour)}.")
@@ -29,8 +32,8 @@ def pause(site: options.Sites = None) -> None:
     outbox = Outbox(store, settings, SystemClock())
     for name in names:
         outbox.write(name)
-    for name in names:
-        outbox.send(name, patience=timedelta(seconds=30))
+    for pool, own in pools.items():
+        outbox.send_pool(pool, own, patience=timedelta(seconds=30))
 
 
 def resume(site: options.Sites = None) -> None:
@@ -41,7 +44,7 @@ def resume(site: options.Sites = None) -> None:
     from evagg_core.store.tables.operations import ALL_SITES
 
     settings = load_settings(overrides={"site": site})
-    names = [each.name for each in settings.sites]
+    names = site or [each.name for each in settings.sites]
     set_paused(Store(settings.store), names if site else [ALL_SITES], False, datetime.now(UTC))
     for name in names:
         print(f"{name} offers again from its next bid.")

@@ -71,7 +71,8 @@ def _checked_settings() -> "Settings":
     from evagg_core.store.tables.setup import LIVE
 
     settings = load_settings()
-    read_key()
+    if settings.nodes:
+        read_key()
     faults = {}
     for site in settings.sites:
         try:

@@ -56,7 +56,7 @@ def plan(
         from flows.day_ahead import day_ahead
 
         _run(day_ahead, moment, overrides)
-    if not any(each.is_working_day(day) for each in settings.sites):
+    if not any(each.is_planned(day) for each in settings.sites):
         print(f"{day} is not a working day, so it needs no plan.")
 
 
@@ -126,12 +126,13 @@ def _on_a_copy(
 def _check(overrides: dict[str, Any], now: str | None) -> tuple["Settings", datetime | None]:
     """Prefect takes seconds to start, so bad input is refused before it does."""
     from evagg_core.clock import parse_moment
-    from evagg_core.live.run import check_replay, check_site
     from evagg_core.settings import load_settings
-    from evagg_core.store import Store
 
     moment = None if now is None else parse_moment(now)
     settings = load_settings(overrides=overrides)
+    from evagg_core.live.run import check_replay, check_site
+    from evagg_core.store import Store
+
     store = Store(settings.store)
     if len(settings.sites) == 1:
         check_site(settings.sites[0], is_replay=moment is not None)
@@ -149,7 +150,8 @@ def _check_inputs(settings: "Settings", moment: datetime) -> None:
 
     for site in settings.sites:
         SiteConfig.of(LIVE, site)
-        check_node(Store(settings.store), site.node, local_day(moment))
+        if not site.tariff:
+            check_node(Store(settings.store), site.node, local_day(moment))
 
 
 def _run(flow: "Flow[..., Any]", moment: datetime | None, overrides: dict[str, Any]) -> dict[str, list[Any]]:

@@ -11,13 +11,22 @@ from evagg_core.errors import InputError
 EASTERN = ZoneInfo("America/New_York")
 HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
-DAY_HOURS = 24  # clocks change on Sundays, which are never operating days
+DAY_HOURS = 24  # clocks change on Sundays, on which no regulation is offered
 PLAN_HOUR = 16
 
 
 def local_time(day: date, hour: float = 0) -> datetime:
     """Return, in UTC, the moment when Eastern wall clocks show `hour` on `day`."""
     return (datetime.combine(day, time(), EASTERN) + hour * HOUR).astimezone(UTC)
+
+
+def hour_start(day: date, hour: int) -> datetime:
+    """Count hours as they pass from midnight, which the wall clock does not on the day that it changes."""
+    return local_time(day) + int(hour) * HOUR
+
+
+def hours_in(day: date) -> int:
+    return (local_time(day + DAY) - local_time(day)) // HOUR
 
 
 def local_day(moment: datetime) -> date:
@@ -45,9 +54,12 @@ def is_working_day(day: date) -> bool:
     return day.weekday() < 5 and day not in _federal_holidays(day.year)
 
 
+def calendar_days(first: date, last: date) -> list[date]:
+    return [first + offset * DAY for offset in range((last - first).days + 1)]
+
+
 def working_days(first: date, last: date) -> list[date]:
-    days = (first + offset * DAY for offset in range((last - first).days + 1))
-    return [day for day in days if is_working_day(day)]
+    return list(filter(is_working_day, calendar_days(first, last)))
 
 
 def parse_day(text: str, flag: str) -> date:

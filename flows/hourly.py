@@ -24,10 +24,10 @@ def hourly(
     run = begin(now, config, overrides)
     prices = fetch.submit(run, intraday_only=True)
     inbox = take_inbox.submit(run)
-    # From here each site has a chain of its own, so none waits for another.
-    bids = {site: bid.submit(run, site, wait_for=ended(prices, inbox)) for site in run.sites}
-    sent = {site: send.submit(run, site, wait_for=ended(bids[site])) for site in run.sites}
-    settled = {site: settle.submit(run, site, wait_for=ended(sent[site])) for site in run.sites}
+    # From here each site, or pool of sites, has a chain of its own, so none waits for another.
+    bids = {site: bid.submit(run, site, wait_for=ended(prices, inbox)) for site in run.pools}
+    sent = {site: send.submit(run, site, wait_for=ended(bids[site])) for site in run.pools}
+    settled = {site: settle.submit(run, site, wait_for=ended(sent[site])) for site in run.pools}
 
     steps: Steps = [("fetch", {ALL_SITES: prices}), ("inbox", {ALL_SITES: inbox})]
     steps = [*steps, ("bid", bids), ("send", sent), ("settle", settled)]

@@ -36,7 +36,9 @@ def ingest(
     if first_day is None:
         end_before_next_run()
     settings = run_settings(config, overrides)
-    nodes = nodes or [site.node for site in settings.sites]
+    if not (nodes or first_day or settings.nodes):
+        return Fetched()  # no site offers anything, so a scheduled refresh has nothing to do
+    nodes = nodes or settings.nodes or [site.node for site in settings.sites]
     days = check_days(first_day, last_day, force)
     fetched = backfill(settings, nodes, *days, force) if days else refresh(settings, nodes)
     if fetched.failures:

@@ -32,11 +32,11 @@ _SHOWN = {
 
 
 def publish(step: str, rows: pd.DataFrame) -> list[dict[str, Any]]:
-    """Make an artifact of the rows that a step stored for one site, and return them as plain values."""
+    """Make an artifact of the rows that a step stored for each site, and return them as plain values."""
     kind, columns = _SHOWN[step]
-    if len(rows):
-        shown = plain_rows(rows[columns].round(dict.fromkeys(rows.select_dtypes("float").columns, 3)))
-        create_markdown_artifact(_markdown_table(shown), key=f"{kind}-{safe_name(rows['site'].iloc[0])}")
+    for site, own in rows.groupby("site"):
+        shown = plain_rows(own[columns].round(dict.fromkeys(own.select_dtypes("float").columns, 3)))
+        create_markdown_artifact(_markdown_table(shown), key=f"{kind}-{safe_name(site)}")
     return plain_rows(rows[columns])
 
 

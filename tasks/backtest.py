@@ -12,7 +12,7 @@ from evagg_core.store import Store
 
 def _name() -> str:
     batch: Batch = task_run.parameters["batch"]
-    return f"backtest {min(batch.fitted_for):%Y-%m}, {len(batch.sites)} site(s)"
+    return f"backtest {min(batch.fitted_for):%Y-%m}, {sum(map(len, batch.pools))} site(s)"
 
 
 @task(name="backtest-batch", task_run_name=_name, cache_policy=NO_CACHE)

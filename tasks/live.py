@@ -46,7 +46,7 @@ def send(run: LiveRun, site: str) -> None:
 
 
 @_step("settle")
-def settle(run: LiveRun, site: str) -> pd.DataFrame:
+def settle(run: LiveRun, site: str) -> pd.DataFrame | None:
     return run.settle(site)
 
 

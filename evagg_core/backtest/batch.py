@@ -1,15 +1,18 @@
 """Run the live path over past days, a batch of days and sites at a time."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cache
 from itertools import groupby
 
-from evagg_core.clock import DAY, local_time, plan_time
+from evagg_core.clock import DAY, hour_start, hours_in, local_time, plan_time
 from evagg_core.day.config import SiteConfig
-from evagg_core.day.forecasting import make_fits, make_forecast
-from evagg_core.day.perfect import perfect_day
-from evagg_core.day.plan import plan_day
+from evagg_core.day.forecasting import forecast_id, make_fits, make_forecast, no_forecast
+from evagg_core.day.perfect import PerfectDay, perfect_day
+from evagg_core.day.pool import bid_together, score_together
+from evagg_core.day.records import DayRecords
+from evagg_core.day.site_day import SiteDay
 from evagg_core.day.site_days import SiteDays
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
@@ -22,13 +25,13 @@ from evagg_core.store.rows import Rows
 class Batch:
     """Days for sites that share their forecasts. It is small, as it may travel to another machine."""
 
-    sites: tuple[tuple[str, str, str], ...]  # run, site, config_id
+    pools: tuple[tuple[tuple[str, str, str], ...], ...]  # each site's run, name and config_id
     fitted_for: dict[date, date]  # each day, and the day whose plan fits its models
     with_what_if: bool
 
     @property
     def site_days(self) -> int:
-        return len(self.sites) * len(self.fitted_for)
+        return sum(map(len, self.pools)) * len(self.fitted_for)
 
 
 class _SharedMarket:
@@ -42,43 +45,75 @@ class _SharedMarket:
         self.actuals = cache(lambda day: Actuals.of(market.as_of(END_OF_TIME, day), settings))
 
         @cache
-        def forecast(moment: datetime, day: date) -> Forecast:
+        def forecast(moment: datetime, day: date, is_needed: bool) -> Forecast:
+            if not is_needed:
+                return no_forecast(market.as_of(moment, day), settings)
             return make_forecast(market.as_of(moment, day), self.fits(fitted_for[day]), policy)
 
         self.forecast = forecast
 
 
+_Member = tuple[SiteDays, SiteConfig, _SharedMarket]
+
+
 def run_batch(store: Store, batch: Batch) -> None:
-    """Each site's month is stored in one write, so an interrupted batch leaves whole ones or none."""
+    """A pool's month is stored in one write, so an interrupted batch leaves whole ones or none."""
     for _, month in groupby(sorted(batch.fitted_for), lambda day: day.replace(day=1)):
-        shared, fitted_for = None, {day: batch.fitted_for[day] for day in month}
-        for run, site, config_id in batch.sites:
-            days, rows = SiteDays(store, run, site, min(fitted_for), max(fitted_for)), Rows()
-            config = days.config(config_id)
-            shared = shared or _SharedMarket(store, config, fitted_for)
+        fitted_for = {day: batch.fitted_for[day] for day in month}
+        markets: dict[str, _SharedMarket] = {}
+        for pool in batch.pools:
+            members, rows = [], Rows()
+            for run, site, config_id in pool:
+                days = SiteDays(store, run, site, min(fitted_for), max(fitted_for))
+                if (name := forecast_id((config := days.config(config_id)).policy)) not in markets:
+                    markets[name] = _SharedMarket(store, config, fitted_for)
+                members.append((days, config, markets[name]))
             for day in fitted_for:
-                rows.extend(_run_day(days, config, shared, day, batch.with_what_if))
+                planned = [member for member in members if member[1].planned_days(day, day)]
+                for site_day in _run_day(planned, day, batch.with_what_if):
+                    rows.extend(site_day.rows)
             store.write(rows.frames())
 
 
-def _run_day(
-    days: SiteDays, config: SiteConfig, shared: _SharedMarket, day: date, with_what_if: bool
-) -> Rows:
-    actuals, perfect = shared.actuals(day), None
+def _run_day(members: Sequence[_Member], day: date, with_what_if: bool) -> list[SiteDay]:
+    begun = [(*_plan(*member, day), member[2]) for member in members]
+    for hour in range(hours_in(day)):
+        bidding = []
+        for site_day, perfect, market in begun:
+            config = site_day.config
+            if hour not in config.bid_hours(
+                day, site_day.is_active or (with_what_if and not config.settings.pool)
+            ):
+                continue
+            moment = config.rules.decision_time(hour_start(day, hour))
+            if perfect:
+                site_day.record(perfect.bids[hour], local_time(day + DAY))
+            else:
+                bidding.append((site_day, market.forecast(moment, day, site_day.needs_forecast(hour))))
+        bid_together(bidding, hour)
+    results = [
+        (site_day, site_day.settle(market.actuals(day), END_OF_TIME, perfect), market.actuals(day))
+        for site_day, perfect, market in begun
+    ]
+    score_together(results)
+    for (days, *_), result in zip(members, results, strict=True):
+        days.close(*result, END_OF_TIME)
+    return [site_day for site_day, *_ in begun]
+
+
+def _plan(
+    days: SiteDays, config: SiteConfig, market: _SharedMarket, day: date
+) -> tuple[SiteDay, PerfectDay | None]:
+    rows, perfect = Rows(), None
+    records = DayRecords(rows, config, day)
     if config.policy.knows_future:
-        plan = (perfect := perfect_day(config, day, actuals.prices, is_free=False)).plan
-    else:
-        plan = plan_day(config, forecast := shared.forecast(plan_time(day), day), days.expected(config, day))
-    site_day = days.begin(config, day, plan.incentive_usd, plan.is_active)
-    records = replace(site_day.records, is_what_if=False)
-    if perfect:
+        plan = (perfect := perfect_day(config, day, market.actuals(day).prices, is_free=False)).plan
         records.plan(plan, local_time(day + DAY), None)
     else:
-        records.planned(plan, forecast, shared.fitted_for[day])
-    for hour in config.settings.hours if plan.is_active or with_what_if else ():
-        if perfect:
-            site_day.record(perfect.bids[hour], local_time(day + DAY))
-        else:
-            site_day.bid(hour, shared.forecast(config.rules.decision_time(local_time(day, hour)), day))
-    days.close(site_day, site_day.settle(actuals, END_OF_TIME, perfect), actuals, END_OF_TIME)
-    return site_day.rows
+        forecast = market.forecast(
+            plan_time(day), day, config.needs_market and config.settings.is_working_day(day)
+        )
+        records.planned(plan := days.plan(config, forecast), forecast, market.fitted_for[day])
+    site_day = days.begin(config, day, plan.incentive_usd, plan.is_active)
+    site_day.rows.extend(rows)
+    return site_day, perfect

@@ -14,6 +14,7 @@ import pandas as pd
 from evagg_core import __version__
 from evagg_core.backtest.batch import Batch
 from evagg_core.clock import DAY, working_days
+from evagg_core.day.building import building_rows
 from evagg_core.day.checks import check_days, check_node, check_period
 from evagg_core.day.config import SiteConfig
 from evagg_core.day.forecasting import forecast_id
@@ -24,6 +25,7 @@ from evagg_core.settings import Site
 from evagg_core.store import Store, tables
 from evagg_core.store.as_of import Market
 from evagg_core.store.tables.results import DAYS
+from evagg_core.store.tables.retail import BUILDING_LOADS
 from evagg_core.store.tables.setup import LIVE, OBSERVED_CARS, RUNS
 from evagg_core.text import digest
 
@@ -51,11 +53,12 @@ class Run:
     name: str
     configs: Sequence[SiteConfig]
     rows: pd.DataFrame  # of `runs`
+    buildings: Sequence[pd.DataFrame]
 
 
 def check_request(store: Store, request: Request) -> list[Run]:
     """Return the runs asked for, or say why they cannot be made. Nothing is written."""
-    check_days(request.first_day, request.last_day)
+    check_days(request.first_day, request.last_day, not all(site.tariff for site in request.sites))
     if request.name is not None and request.name.strip() in ("", LIVE):
         raise InputError(f"A backtest cannot be named {request.name!r}. Choose another --run.")
     configs = [SiteConfig.of("", site) for site in request.sites]
@@ -79,7 +82,7 @@ def check_request(store: Store, request: Request) -> list[Run]:
 
 def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> list[Batch]:
     """Record the runs, and return the batches not yet done. A run whose inputs have changed starts again."""
-    waiting: dict[tuple[str, tuple[date, ...]], list[SiteConfig]] = defaultdict(list)
+    waiting: dict[tuple[str, tuple[date, ...]], list[list[SiteConfig]]] = defaultdict(list)
     for run in runs:
         stored, names = store.read(RUNS, run=run.name), list(run.rows.columns)
         if len(stored) and (request.is_replacing or _rows(stored, names) != _rows(run.rows, names)):
@@ -88,26 +91,36 @@ def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> 
         setup = {table: pd.concat([each[table] for each in setups], ignore_index=True) for table in setups[0]}
         store.write({table: rows.drop_duplicates(list(table.key)) for table, rows in setup.items()})
         store.write({RUNS: run.rows})
+        for building in run.buildings:
+            store.write({BUILDING_LOADS: building.assign(run=run.name)})
         done = set(store.read(DAYS, run=run.name, columns=["site", "operating_day"]).itertuples(index=False))
+        pools: dict[tuple[str, str], list[SiteConfig]] = defaultdict(list)
         for config in run.configs:
-            left = [
-                d
-                for d in filter(config.settings.is_working_day, request.days)
-                if (config.site, d) not in done
-            ]
-            # A car that stays the night ties each day to the one before, so such days are run in order.
-            reports = Reports(store, config.site, request.first_day, request.last_day, is_live=False)
+            pools[config.settings.pool or "", "" if config.settings.pool else config.site].append(config)
+        for pool in pools.values():
+            planned = {
+                (c.site, day) for c in pool for day in c.planned_days(request.first_day, request.last_day)
+            }
+            left = sorted({day for _, day in planned - done})
             months = [list(days) for _, days in groupby(left, lambda day: day.replace(day=1))]
-            for days in filter(None, [left] if reports.has_overnight_stays() else months):
-                waiting[forecast_id(config.policy), tuple(days)].append(config)
+            for days in filter(None, [left] if any(_is_chained(store, c, request) for c in pool) else months):
+                waiting[forecast_id(pool[0].policy), tuple(days)].append(pool)
 
     batches, parts = [], _parts_of_a_month(len(waiting), workers)
-    for (_, own_days), configs in waiting.items():
-        fitted_for = _fit_days(configs[0].rules, request.days)
-        for part in range(min(parts, len(configs))):
-            sites = tuple((config.run, config.site, config.config_id) for config in configs[part::parts])
-            batches.append(Batch(sites, {day: fitted_for[day] for day in own_days}, request.with_what_if))
+    for (_, own_days), own in waiting.items():
+        fitted_for = _fit_days(own[0][0].rules, request.days)
+        for part in range(min(parts, len(own))):
+            sites = tuple(tuple((c.run, c.site, c.config_id) for c in pool) for pool in own[part::parts])
+            batches.append(
+                Batch(sites, {day: fitted_for.get(day, day) for day in own_days}, request.with_what_if)
+            )
     return sorted(batches, key=lambda batch: -batch.site_days)
+
+
+def _is_chained(store: Store, config: SiteConfig, request: Request) -> bool:
+    """A month's peak, or a car that stays the night, ties each day to those before, so they run in order."""
+    reports = Reports(store, config.site, request.first_day, request.last_day, is_live=False)
+    return config.tariff is not None or reports.has_overnight_stays()
 
 
 def _parts_of_a_month(months: int, workers: int) -> int:
@@ -119,22 +132,40 @@ def _describe(
     store: Store, request: Request, configs: Sequence[SiteConfig], market_ids: dict[str, str]
 ) -> Run:
     name, days, rows = _name(request, configs), request.days, []
-    for config in configs:
-        settings = config.settings
-        if not any(map(settings.is_working_day, days)):
+    buildings = []
+    for config, site in zip(configs, request.sites, strict=True):
+        settings, own_inputs = config.settings, _own_code(config)
+        if config.policy.knows_future and (config.tariff or settings.pool):
+            raise InputError(
+                f"The {settings.policy} policy knows no tariff or pool. Choose another --policy."
+            )
+        if config.tariff:
+            buildings.append(building_rows(site, config.tariff, request.first_day, request.last_day))
+            own_inputs.append(buildings[-1].to_csv().encode())
+        if not config.planned_days(request.first_day, request.last_day):
             raise InputError(f"{config.site} is closed on every working day asked for. Widen the dates.")
-        if (key := f"{forecast_id(config.policy)} {config.policy.knows_future}") not in market_ids:
+        key = (
+            f"{forecast_id(config.policy)} {config.policy.knows_future}"
+            if config.needs_market and days
+            else ""
+        )
+        if key and key not in market_ids:
             check_node(store, settings.node, days[0])
             market = Market(store, settings, days[0], days[-1])
             check_period(market, settings, days)
             market_ids[key] = digest(*market.contents())
         reports = store.read(
-            OBSERVED_CARS, days[0], days[-1] + DAY, site=config.site, with_superseded=True, columns=["site"]
+            OBSERVED_CARS,
+            request.first_day,
+            request.last_day + DAY,
+            site=config.site,
+            with_superseded=True,
+            columns=["site"],
         )
         rows.append(
             {
                 "site": config.site,
-                "inputs_id": digest(market_ids[key], len(reports), *_own_code(config)),
+                "inputs_id": digest(market_ids.get(key), len(reports), *own_inputs),
                 **config.stamp,
             }
         )
@@ -145,7 +176,7 @@ def _describe(
         working_days=[sum(map(config.settings.is_working_day, days)) for config in configs],
         with_what_if=request.with_what_if,
     )
-    return Run(name, [replace(config, run=name) for config in configs], table)
+    return Run(name, [replace(config, run=name) for config in configs], table, buildings)
 
 
 def _own_code(config: SiteConfig) -> list[bytes]:
@@ -168,7 +199,7 @@ def _name(request: Request, configs: Sequence[SiteConfig]) -> str:
 
 
 def _fit_days(rules: Rules, days: Sequence[date]) -> dict[date, date]:
-    fitted_for, latest = {}, days[0]
+    fitted_for, latest = {}, min(days, default=date.min)
     for day in days:
         fitted_for[day] = latest = day if rules.is_fit_due(latest, day) else latest
     return fitted_for

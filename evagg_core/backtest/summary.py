@@ -5,12 +5,17 @@ from typing import Any
 
 import pandas as pd
 
+from evagg_core.clock import is_working_day
 from evagg_core.market.rules import OFFER_STEP_MW
 from evagg_core.market.score import rolling_scores, score_warnings
 from evagg_core.store import Store
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
+from evagg_core.store.tables.retail import BILLS
+from evagg_core.store.tables.setup import CONFIGS
+from evagg_core.tariff import Tariff
+from evagg_core.tariff.cautions import rate_cautions
 from evagg_core.text import dollars
 
 _SUMS = (
@@ -34,19 +39,27 @@ def summarise(store: Store, run: str) -> dict[str, Any]:
 
     def read(table: Table) -> pd.DataFrame:
         counted: dict[str, Any] = {"is_what_if": False} if "is_what_if" in table.schema.names else {}
-        return store.read(table, run=run, columns=_ONLY_COLUMNS.get(table), **counted)
+        counted |= {"run": run} if "run" in table.key else {}
+        return store.read(table, columns=_ONLY_COLUMNS.get(table), **counted)
 
     return summarise_rows(run, read)
 
 
 def summarise_rows(run: str, read: Callable[[Table], pd.DataFrame]) -> dict[str, Any]:
     """`read` gives the run's rows of a table, less superseded and what-if ones."""
-    days, plans, scores, bids = map(read, (DAYS, PLANS, SETTLEMENTS, BIDS))
-    sites = []
+    days, plans, scores, bids, bills = map(read, (DAYS, PLANS, SETTLEMENTS, BIDS, BILLS))
+    sites, configs = [], read(CONFIGS)
     for site, own_days in days.groupby("site"):
         own_plans = plans[plans["site"] == site]
-        totals = {"site": site, **_describe(own_plans), **_totals(own_days)}
+        totals = {
+            "site": site,
+            **_describe(own_plans),
+            **_totals(own_days),
+            **_billed(bills[bills["site"] == site]),
+        }
         warnings = _warnings(totals, own_plans, bids[bids["site"] == site])
+        for rate in configs["tariff"][configs["config_id"].isin(own_plans["config_id"])].dropna().unique():
+            warnings += rate_cautions(Tariff.from_json(rate), own_days["operating_day"].max())
         warnings += score_warnings(rolling_scores(scores.loc[scores["site"] == site, "score"]).min())
         sites.append(totals | {"warnings": warnings})
     warnings = [
@@ -60,6 +73,7 @@ def summarise_rows(run: str, read: Callable[[Table], pd.DataFrame]) -> dict[str,
         "run": run,
         **_describe(plans),
         **_totals(days),
+        **_billed(bills),
         "warnings": list(dict.fromkeys(warnings)),
         "sites": sites,
     }
@@ -69,8 +83,15 @@ def _describe(plans: pd.DataFrame) -> dict[str, str]:
     return {name: ", ".join(plans[name].unique()) for name in ("policy", "rules", "node")}
 
 
+def _billed(bills: pd.DataFrame) -> dict[str, float]:
+    return {name: round(float(bills[name].sum()), 2) for name in ("bill_usd", "plain_bill_usd") if len(bills)}
+
+
 def _totals(days: pd.DataFrame) -> dict[str, Any]:
-    totals: dict[str, Any] = {"working_days": len(days), "active_days": int(days["is_active"].sum())}
+    totals: dict[str, Any] = {
+        "working_days": sum(map(is_working_day, days["operating_day"])),
+        "active_days": int(days["is_active"].sum()),
+    }
     totals |= {name: round(float(days[name].sum()), 2 if name.endswith("usd") else 6) for name in _SUMS}
     totals |= {name: int(days[name].sum()) for name in _COUNTS}
     offered, what_if = totals["offered_hours"], days.dropna(subset="what_if_profit_usd")
@@ -117,7 +138,8 @@ def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -
             f"The site barely reaches PJM's least offer, {OFFER_STEP_MW} MW: it offered that in "
             f"{(bids['regulation_mw'] > 0).sum():,} of {len(bids):,} hours, and never more."
         )
-    warnings += _reward_warnings(totals, plans)
+    if "bill_usd" not in totals or totals["active_days"]:  # a tariff site gains with no day run
+        warnings += _reward_warnings(totals, plans)
     if totals["shortfall_kwh"]:
         warnings.append(f"Drivers left {totals['shortfall_kwh']:,.1f} kWh short, which was avoidable.")
     return warnings

@@ -1,6 +1,6 @@
 """The model's coefficients: what a MW is worth in each hour, from a forecast of the day."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,6 +26,9 @@ class Coefficients:
     # To price the score: equally likely drifts, shaped (case, hour), the first half of them downward.
     missed_usd_mw: np.ndarray | None = None
     drift_cases_mwh_mw: np.ndarray | None = None
+    # Demand charges: each one's price, and what can be drawn in each hour without raising its peak.
+    peak_usd_mw: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    headroom_mw: np.ndarray | None = None
 
     @property
     def cases(self) -> int:

@@ -1,8 +1,9 @@
 """The one model of a day, for both stages. Units are MW, MWh and dollars.
 
     maximise  sum of  sale * dis - purchase * ch + regulation * reg - missed * mean(miss)
+              less, for each demand charge, its price * rise
     subject to  E[t] = E[t-1] - out[t-1] + arriving + eta * ch - dis / eta + drift * reg
-    and each of `CONSTRAINTS`.
+    and each of `CONSTRAINTS`, and for each demand charge, ch + reg <= headroom + rise.
 
 Only right-hand sides depend on the fleet, which is what lets one solve bound every incentive level.
 """
@@ -16,6 +17,8 @@ import numpy as np
 
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits
+
+_ANY_MW = 1e4  # in an hour that a demand charge does not cover
 
 
 class Decisions(NamedTuple):
@@ -133,7 +136,7 @@ def balance(x: Decisions, regulated_mwh: Any, efficiency: float) -> Any:
 class Model:
     """The problem, compiled once for its shape. Everything that changes is a parameter."""
 
-    def __init__(self, hours: int, efficiency: float, cases: int, is_integer: bool) -> None:
+    def __init__(self, hours: int, efficiency: float, cases: int, is_integer: bool, peaks: int = 0) -> None:
         self.variables = cp.Variable((len(Decisions._fields) + cases, hours), nonneg=True)
         self.x = x = Decisions(*(self.variables[row] for row in range(len(Decisions._fields))))
         missed = [self.variables[len(x) + case] for case in range(cases)]
@@ -158,7 +161,14 @@ class Model:
             is_charging = cp.Variable(hours, boolean=True)
             constraints.append(x.charge_mw <= cp.multiply(self.power[0], is_charging))
             constraints.append(x.discharge_mw <= cp.multiply(self.power[1], 1 - is_charging))
-        self.problem = cp.Problem(cp.Maximize(cp.sum(cp.multiply(self.values, self.variables))), constraints)
+        value_usd = cp.sum(cp.multiply(self.values, self.variables))
+        if peaks:
+            self.rises, self.peak_prices = cp.Variable(peaks, nonneg=True), cp.Parameter(peaks, nonneg=True)
+            self.headroom = cp.Parameter((peaks, hours))
+            drawn = x.charge_mw + x.regulation_mw  # the signal may stay at its end for a whole demand window
+            constraints += [drawn <= self.headroom[peak] + self.rises[peak] for peak in range(peaks)]
+            value_usd -= self.peak_prices @ self.rises
+        self.problem = cp.Problem(cp.Maximize(value_usd), constraints)
 
     def load(self, limits: Limits, coefficients: Coefficients) -> None:
         values, drifts = np.zeros(self.values.shape), np.zeros(self.drifts.shape)
@@ -169,5 +179,8 @@ class Model:
             downward, upward = np.split(coefficients.drift_cases_mwh_mw, 2)
             drifts[1:] = np.vstack([downward.clip(max=0), upward.clip(min=0)])
         self.values.value, self.drifts.value = values, drifts
+        if coefficients.headroom_mw is not None and len(coefficients.peak_usd_mw):
+            self.peak_prices.value = coefficients.peak_usd_mw
+            self.headroom.value = coefficients.headroom_mw.clip(max=_ANY_MW)
         self.bounds.value = right_sides(limits, coefficients.cases)
         self.power.value = np.stack([limits.most_charge_mw, limits.most_discharge_mw])

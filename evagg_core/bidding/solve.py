@@ -26,6 +26,7 @@ class Solution:
     value_usd: float
     slopes: np.ndarray | None  # of the value in each right-hand side; a relaxed solve has them
     highs_s: float
+    peak_rises_mw: np.ndarray
 
     @property
     def does_both(self) -> bool:
@@ -39,8 +40,9 @@ def solve(limits: Limits, coefficients: Coefficients, limit_s: float) -> Solutio
 
 
 def solve_once(limits: Limits, coefficients: Coefficients, limit_s: float, *, is_integer: bool) -> Solution:
+    peaks = len(coefficients.peak_usd_mw)
     with _one_at_a_time, warnings.catch_warnings(action="ignore"):
-        model = _compiled(len(limits.top_mwh), coefficients.efficiency, coefficients.cases, is_integer)
+        model = _compiled(len(limits.top_mwh), coefficients.efficiency, coefficients.cases, is_integer, peaks)
         try:
             model.load(limits, coefficients)
             # A warm start would let the previous solve choose between tied answers.
@@ -57,12 +59,14 @@ def solve_once(limits: Limits, coefficients: Coefficients, limit_s: float, *, is
             )
         values = np.where(model.variables.value > _ZERO_MW, model.variables.value, 0.0)
         x, missed = Decisions(*values[: len(model.x)]), values[len(model.x) :]
+        rises_mw = model.rises.value if peaks else np.zeros(0)
         solution = Solution(
             x,
             missed.sum(axis=0) / max(coefficients.cases, 1),
-            float(np.sum(model.values.value * model.variables.value)),
+            float(np.sum(model.values.value * model.variables.value) - coefficients.peak_usd_mw @ rises_mw),
             None if is_integer else np.vstack([model.limited.dual_value, model.balanced.dual_value]),
             model.problem.solver_stats.solve_time,
+            rises_mw,
         )
     recheck(solution.x, limits, coefficients)
     return solution

@@ -14,7 +14,14 @@ from evagg_core.forecast.series import Forecast
 from evagg_core.market.history import Signal
 
 
-def bid_hour(config: SiteConfig, lot: Lot, earlier: Mapping[int, Bid], forecast: Forecast, hour: int) -> Bid:
+def bid_hour(
+    config: SiteConfig,
+    lot: Lot,
+    earlier: Mapping[int, Bid],
+    forecast: Forecast,
+    hour: int,
+    most_regulation_mw: float = np.inf,
+) -> Bid:
     """A bid always comes out. With stale prices or no answer from the solver, it only charges the cars."""
     settings = config.settings
     if forecast.price_age_hours > settings.stale_after_hours:
@@ -26,6 +33,7 @@ def bid_hour(config: SiteConfig, lot: Lot, earlier: Mapping[int, Bid], forecast:
     limits = make_limits(
         lot.battery_from(hour, energy_kwh), config.policy.margin, settings.efficiency, coming
     )
+    limits.regulation_mw[coming] = min(limits.regulation_mw[coming], most_regulation_mw)
     coefficients = config.coefficients(forecast.prices, forecast.drift_errors, hour)
     try:
         x = solve(limits, coefficients, settings.solver_limit_s).x

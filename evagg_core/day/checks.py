@@ -19,11 +19,11 @@ from evagg_core.store.tables.market import OBSERVATIONS
 _GET_DATA = "Run `evagg ingest --from D --to D`, or `evagg import` on downloaded files."
 
 
-def check_days(first: date, last: date) -> list[date]:
+def check_days(first: date, last: date, needs_working_day: bool = True) -> list[date]:
     """Return the working days of a period, which must have some."""
     if first > last:
         raise InputError(f"--from {first} is after --to {last}. Swap them.")
-    if not (days := working_days(first, last)):
+    if not (days := working_days(first, last)) and needs_working_day:
         raise InputError(f"There is no working day from {first} to {last}. Widen the dates.")
     return days
 

@@ -10,7 +10,9 @@ import pandas as pd
 
 from evagg_core import __version__
 from evagg_core.bidding.coefficients import Coefficients, make_coefficients
+from evagg_core.clock import calendar_days, hours_in
 from evagg_core.errors import StoreError
+from evagg_core.fleet.budget_lot import BudgetLot
 from evagg_core.fleet.car_lot import CarLot
 from evagg_core.fleet.cars import Cars
 from evagg_core.fleet.files import site_fleet
@@ -25,6 +27,7 @@ from evagg_core.settings import Site, SiteSettings
 from evagg_core.store import Store
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.setup import CONFIGS, FLEETS
+from evagg_core.tariff import Tariff, read_tariff
 from evagg_core.text import digest
 
 
@@ -34,10 +37,13 @@ class SiteConfig:
     site: str
     settings: SiteSettings
     fleet: Fleet
+    tariff: Tariff | None = None
 
     @classmethod
     def of(cls, run: str, site: Site) -> "SiteConfig":
-        return cls(run, site.name, site.settings, site_fleet(site))
+        return cls(
+            run, site.name, site.settings, site_fleet(site), read_tariff(site.tariff) if site.tariff else None
+        )
 
     @classmethod
     def stored(cls, store: Store, run: str, site: str, config_id: str) -> "SiteConfig":
@@ -48,7 +54,13 @@ class SiteConfig:
         rows = store.read(FLEETS, fleet_id=configs["fleet_id"].item()).drop(columns=["fleet_id", "row"])
         if (fleet := Fleet(rows)).fleet_id != configs["fleet_id"].item() and rows.empty:
             raise StoreError(f"The store lacks the fleet of {config_id}. Restore `fleets` from a backup.")
-        return cls(run, site, SiteSettings.model_validate_json(configs["settings"].item()), fleet)
+        return cls(
+            run,
+            site,
+            SiteSettings.model_validate_json(configs["settings"].item()),
+            fleet,
+            None if pd.isna(rate := configs["tariff"].item()) else Tariff.from_json(rate),
+        )
 
     @cached_property
     def policy(self) -> Policy:
@@ -60,6 +72,8 @@ class SiteConfig:
 
     @property
     def lot_kind(self) -> type[Lot]:
+        if self.tariff:
+            return BudgetLot
         return CarLot if self.rules.has_single_cars else PooledLot
 
     def lot(
@@ -72,6 +86,24 @@ class SiteConfig:
     ) -> Lot:
         cars = cars.drained_at_most(self.settings.max_drain_pct)
         return self.lot_kind(cars, self.settings, day, Circumstances(is_certain, meters, limits or {}))
+
+    @property
+    def needs_market(self) -> bool:
+        return self.settings.regulation or self.tariff is None
+
+    def planned_days(self, first: date, last: date) -> list[date]:
+        return [day for day in calendar_days(first, last) if self.tariff or self.settings.is_working_day(day)]
+
+    def bid_hours(self, day: date, is_active: bool) -> range:
+        """A tariff site has a budget for every hour, whether or not the day runs."""
+        if self.tariff:
+            return range(hours_in(day))
+        return self.settings.hours if is_active else range(0)
+
+    def expected_fleet(self, day: date) -> Fleet:
+        if self.fleet.is_log or self.settings.is_working_day(day):
+            return self.fleet.expected_on(day)
+        return Fleet(self.fleet.rows[:0])
 
     @property
     def forced_incentive_usd(self) -> float | None:
@@ -87,7 +119,9 @@ class SiteConfig:
 
     @cached_property
     def config_id(self) -> str:
-        return digest(self.settings.stored_json(), self.fleet.fleet_id)
+        return digest(
+            self.settings.stored_json(), self.fleet.fleet_id, *[self.tariff.to_json()] if self.tariff else ()
+        )
 
     @cached_property
     def two_way_share(self) -> float:
@@ -104,5 +138,5 @@ class SiteConfig:
         config = {"config_id": self.config_id, "fleet_id": fleet_id, "settings": self.settings.stored_json()}
         return {
             FLEETS: self.fleet.rows.assign(fleet_id=fleet_id, row=self.fleet.rows.index),
-            CONFIGS: pd.DataFrame([config]),
+            CONFIGS: pd.DataFrame([config | {"tariff": self.tariff and self.tariff.to_json()}]),
         }

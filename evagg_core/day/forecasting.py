@@ -1,11 +1,15 @@
 """Fit and forecast as a site's policy asks."""
 
-from evagg_core.clock import eastern_text
+import numpy as np
+
+from evagg_core.clock import DAY_HOURS, eastern_text
 from evagg_core.errors import InputError
 from evagg_core.forecast.past import usable_pasts
 from evagg_core.forecast.series import Fits, Forecast, fit_all, sarima_forecast
-from evagg_core.market.history import MarketHistory
+from evagg_core.market.actuals import Actuals
+from evagg_core.market.history import DayPrices, MarketHistory
 from evagg_core.policies import Policy
+from evagg_core.settings import SiteSettings
 from evagg_core.text import digest
 
 _FORECAST_SETTINGS = {
@@ -40,3 +44,11 @@ def forecast_id(policy: Policy) -> str:
     )
     forecast = type(policy).forecast
     return digest(settings, forecast.__module__, forecast.__qualname__, policy.least_history_days)
+
+
+def no_forecast(history: MarketHistory, settings: SiteSettings, why: str = "") -> Forecast:
+    """For a tariff site's hour with no offer: nothing pays, and the signal is expected to balance."""
+    nothing, usual = np.zeros(DAY_HOURS), np.full(DAY_HOURS, 0.25)
+    past = Actuals.of(history, settings).signals[: max(0, history.elapsed - history.length + DAY_HOURS)]
+    prices = DayPrices(nothing, nothing, nothing, nothing, usual, usual)
+    return Forecast(history.day, history.moment, prices, past, notes=(why.rstrip("."),) * bool(why))

@@ -17,6 +17,7 @@ from evagg_core.forecast.series import Forecast
 from evagg_core.market.history import DayPrices
 from evagg_core.market.rules import OFFER_STEP_MW
 from evagg_core.settings import SiteSettings
+from evagg_core.tariff import Tariff
 
 _CURVE_POINTS = 7
 _WORST_SHARE = 0.2
@@ -49,13 +50,13 @@ class Options:
 
 
 def make_options(config: SiteConfig, fleet: Fleet) -> Options:
-    return _options(fleet, config.settings.model_dump_json())
+    return _options(fleet, config.settings.model_dump_json(), config.tariff)
 
 
 @lru_cache(maxsize=2)  # a policy's and hindsight's; they are the same every day
-def _options(fleet: Fleet, settings_json: str) -> Options:
+def _options(fleet: Fleet, settings_json: str, tariff: Tariff | None) -> Options:
     settings = SiteSettings.model_validate_json(settings_json)
-    config = SiteConfig("", "", settings, fleet)
+    config = SiteConfig("", "", settings, fleet, tariff)
     forced_usd = config.forced_incentive_usd
     incentives_usd = (
         fleet.levels_usd(settings.max_incentive_usd) if forced_usd is None else np.array([forced_usd])
@@ -66,18 +67,15 @@ def _options(fleet: Fleet, settings_json: str) -> Options:
     )
     cars = len(fleet.at(0))
     rewards_usd = (settings.base_reward_usd(cars) + incentives_usd) * (cars > 0)
-    limits = make_limits(battery, config.policy.margin, settings.efficiency)
+    # A tariff site's battery is only the energy drawn, so it has no losses and no ends to keep clear of.
+    limits = make_limits(battery, *(0.0, 1.0) if tariff else (config.policy.margin, settings.efficiency))
     return Options(incentives_usd, limits, outside_mwh, rewards_usd)
 
 
 def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet | None = None) -> Plan:
     """`fleet` is the cars expected; by default, the fleet file's."""
     settings = config.settings
-    if forecast.price_age_hours > settings.stale_after_hours:
-        raise InputError(
-            f"Cannot plan {forecast.day}: the newest prices are {forecast.price_age_hours:.0f} hours old, "
-            f"past stale_after_hours = {settings.stale_after_hours:g}. Run `evagg ingest`, or import prices."
-        )
+    check_fresh(forecast, settings)
     options = make_options(config, fleet or config.fleet.expected_on(forecast.day))
     costs_usd = options.costs_usd(forecast.prices)
     day_pay = forecast.prices.pay_usd_mw
@@ -114,7 +112,7 @@ def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet | None = None)
         expected_profit_usd=expected_usd(search.best),
         rewards_usd=float(options.rewards_usd[search.best]),
         curve_usd={float(options.incentives_usd[at]): expected_usd(at) for at in {*grid, search.best}},
-        notes=forecast.notes + _notes(options.limits[search.best]),
+        notes=forecast.notes + plan_notes(options.limits[search.best], settings),
     )
     if forecast.scenarios is None:
         return plan
@@ -124,6 +122,14 @@ def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet | None = None)
     return replace(
         plan, profit_range_usd=(low_usd, high_usd), loss_probability=float(np.mean(profits_usd < 0))
     )
+
+
+def check_fresh(forecast: Forecast, settings: SiteSettings) -> None:
+    if forecast.price_age_hours > settings.stale_after_hours:
+        raise InputError(
+            f"Cannot plan {forecast.day}: the newest prices are {forecast.price_age_hours:.0f} hours old, "
+            f"past stale_after_hours = {settings.stale_after_hours:g}. Run `evagg ingest`, or import prices."
+        )
 
 
 def _caution(scenarios: np.ndarray | None, risk_aversion: float) -> float:
@@ -140,11 +146,11 @@ def _other_usd(solution: Solution, coefficients: Coefficients, pay_usd_mw: np.nd
     return float(energy_usd + (coefficients.regulation_usd_mw - pay_usd_mw) @ x.regulation_mw)
 
 
-def _notes(limits: Limits) -> tuple[str, ...]:
+def plan_notes(limits: Limits, settings: SiteSettings) -> tuple[str, ...]:
     notes = []
     if not limits.capacity_mwh.any():
         notes.append("no car is expected for a whole operating hour")
-    elif not limits.regulation_mw.any():
+    elif settings.regulation and not limits.regulation_mw.any():
         notes.append(f"the cars cannot reach the {OFFER_STEP_MW} MW that a regulation offer needs")
     if limits.yielded == "departure_energy":
         notes.append("the chargers or the site's limit cannot deliver all that drivers want")

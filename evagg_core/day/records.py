@@ -7,8 +7,9 @@ from datetime import date, datetime
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from evagg_core.clock import local_time
+from evagg_core.clock import DAY_HOURS, hour_start, local_time
 from evagg_core.day.config import SiteConfig
 from evagg_core.day.forecasting import forecast_id
 from evagg_core.day.plan import Plan
@@ -24,6 +25,7 @@ from evagg_core.store.rows import Rows
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, FITS, FORECASTS, PLAN_CURVES, PLANS, SET_POINTS
 from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES, SETTLEMENTS
+from evagg_core.store.tables.retail import BILLS, LOADS
 
 
 @dataclass(frozen=True)
@@ -38,7 +40,7 @@ class DayRecords:
         for name, model in forecast.fits.items():
             self._add(FITS, series=name, model=json.dumps(asdict(model)), **shared)
         self.forecasts(forecast, "plan", self.config.settings.first_hour)
-        self.plan(plan, forecast.made_at, forecast.price_age_hours)
+        self.plan(plan, forecast.made_at, forecast.price_age_hours if forecast.methods else None)
 
     def forecasts(self, forecast: Forecast, stage: str, first_hour: int) -> None:
         hours = np.arange(first_hour, self.config.settings.hours.stop)
@@ -69,7 +71,7 @@ class DayRecords:
         )
 
     def bid(self, bid: Bid, made_at: datetime, price_age_hours: float | None) -> None:
-        hour_utc = local_time(self.day, bid.hour)
+        hour_utc = hour_start(self.day, bid.hour)
         if bid.set_points is not None:
             self._add(SET_POINTS, hour_utc=hour_utc, **vars(bid.set_points))
         self._add(
@@ -83,19 +85,21 @@ class DayRecords:
             reason=bid.reason,
             yielded=bid.yielded,
             site_limit_kw=bid.site_limit_kw,
+            pool_regulation_mw=bid.pool_regulation_mw,
             price_age_hours=price_age_hours,
         )
 
     def hours(self, settlements: Sequence[Settlement], cars: Cars, actuals: Actuals, now: datetime) -> None:
         for settled in settlements:
             outcome, hour, prices = settled.outcome, settled.outcome.hour, actuals.prices
+            at = min(hour, DAY_HOURS - 1)
             if (done := outcome.cars) is not None:
                 self._car_hours(cars, done, hour)
             if settled.credits is None:
                 continue
             self._add(
                 SETTLEMENTS,
-                hour_utc=local_time(self.day, hour),
+                hour_utc=hour_start(self.day, hour),
                 **vars(settled.credits),
                 metered_mwh=outcome.metered_mwh,
                 throughput_mwh=outcome.throughput_mwh,
@@ -110,12 +114,12 @@ class DayRecords:
                 stored_mwh=outcome.stored_mwh,
                 least_mwh=outcome.least_mwh,
                 capacity_mwh=outcome.capacity_mwh,
-                rt_lmp_usd_mwh=prices.rt_lmp[hour],
-                rmccp_usd_mw=prices.rmccp[hour],
-                rmpcp_usd_mw=prices.rmpcp[hour],
-                mileage_ratio=prices.mileage_ratio[hour],
-                signal_up=prices.signal_up[hour],
-                signal_down=prices.signal_down[hour],
+                rt_lmp_usd_mwh=prices.rt_lmp[at],
+                rmccp_usd_mw=prices.rmccp[at],
+                rmpcp_usd_mw=prices.rmpcp[at],
+                mileage_ratio=prices.mileage_ratio[at],
+                signal_up=prices.signal_up[at],
+                signal_down=prices.signal_down[at],
                 is_price_verified=not settled.caveats & (Caveat.UNVERIFIED | Caveat.INCOMPLETE),
                 is_signal_assumed=settled.is_signal_assumed,
                 is_mileage_assumed=settled.is_mileage_assumed,
@@ -139,6 +143,18 @@ class DayRecords:
             reward_usd=left.rewards_usd,
         )
 
+    def loads(self, load: pd.DataFrame, is_building_assumed: np.ndarray, is_metered: np.ndarray) -> None:
+        self._add(
+            LOADS,
+            time_utc=load.index.as_unit("s").astype("int64").to_numpy(),
+            **{str(name): values.to_numpy() for name, values in load.items()},
+            energy_basis=np.where(is_metered, "meter", "model"),
+            is_building_assumed=is_building_assumed,
+        )
+
+    def bill(self, bill: dict[str, Any]) -> None:
+        self._add(BILLS, **bill)
+
     def totals(self, totals: dict[str, Any], is_final: bool, now: datetime) -> None:
         self._add(DAYS, **totals, **self._standing(is_final, now))
 
@@ -152,7 +168,7 @@ class DayRecords:
         )
         self._add(
             CAR_HOURS,
-            hour_utc=local_time(self.day, hour),
+            hour_utc=hour_start(self.day, hour),
             vehicle_id=cars.vehicle_id[rows],
             metered_kwh=np.bincount(owners, net_kwh[here]),
             throughput_kwh=np.bincount(owners, done.fed_kwh[here]),

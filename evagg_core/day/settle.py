@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from evagg_core.clock import DAY, local_time
+from evagg_core.clock import DAY, DAY_HOURS, local_time
 from evagg_core.fleet.cars import Cars
 from evagg_core.fleet.drivers import Shortfalls, split_rewards, split_shortfall
 from evagg_core.fleet.lot import Bid, Outcome
@@ -50,13 +50,18 @@ class Departures:
         due_kwh: np.ndarray,
         incentive_usd: float,
         settings: SiteSettings,
+        day_hours: int = DAY_HOURS,
     ) -> "Departures":
-        shortfalls = split_shortfall(cars, final_kwh, due_kwh, settings.efficiency)
+        shortfalls = split_shortfall(cars, final_kwh, due_kwh, settings.efficiency, day_hours)
         return cls(cars, final_kwh, shortfalls, split_rewards(cars, incentive_usd, settings))
 
 
 def settle_hours(
-    outcomes: Sequence[Outcome], bids: Mapping[int, Bid], actuals: Actuals, settings: SiteSettings
+    outcomes: Sequence[Outcome],
+    bids: Mapping[int, Bid],
+    actuals: Actuals,
+    settings: SiteSettings,
+    is_retail: bool = False,
 ) -> list[Settlement]:
     """Settle the operating hours, and any other in which cars drew power."""
     settlements, signal_caveats = [], Caveat(0)
@@ -66,23 +71,28 @@ def settle_hours(
         if bid.awarded_mw:
             # The signal moves the batteries, so doubt about it carries through the rest of the day.
             signal_caveats |= _caveats(actuals, hour, "signal_up", "signal_down")
-        if hour in settings.hours or abs(outcome.metered_mwh) > 1e-12:
-            settlements.append(settle_hour(outcome, bid, actuals, signal_caveats, settings))
+        if (bid.regulation_mw if is_retail else hour in settings.hours) or abs(outcome.metered_mwh) > 1e-12:
+            settlements.append(settle_hour(outcome, bid, actuals, signal_caveats, settings, is_retail))
     return settlements
 
 
 def settle_hour(
-    outcome: Outcome, bid: Bid, actuals: Actuals, signal_caveats: Caveat, settings: SiteSettings
+    outcome: Outcome,
+    bid: Bid,
+    actuals: Actuals,
+    signal_caveats: Caveat,
+    settings: SiteSettings,
+    is_retail: bool,
 ) -> Settlement:
-    hour = outcome.hour
-    used = ("rt_lmp", "rmccp", "rmpcp", "mileage_ratio") if bid.awarded_mw else ("rt_lmp",)
+    hour = min(outcome.hour, DAY_HOURS - 1)
+    used = ["rt_lmp"] * (not is_retail) + ["rmccp", "rmpcp", "mileage_ratio"] * bool(bid.awarded_mw)
     credits = None
     if not any(np.isnan(getattr(actuals.prices, name)[hour]) for name in used):
         credits = price_hour(
             actuals.prices,
             hour,
             settings,
-            metered_mwh=outcome.metered_mwh,
+            metered_mwh=0.0 if is_retail else outcome.metered_mwh,
             throughput_mwh=outcome.throughput_mwh,
             regulation_mw=bid.awarded_mw,
             score=outcome.score,
@@ -99,8 +109,9 @@ def settle_hour(
 
 
 def day_totals(
-    settlements: Sequence[Settlement], left: Departures | None, plain_mwh: np.ndarray, actuals: Actuals
+    settlements: Sequence[Settlement], left: Departures | None, saved_usd: float
 ) -> dict[str, Any]:
+    """`saved_usd` is what plain charging would have cost beyond what the credits count."""
     credits = [hour.credits for hour in settlements if hour.credits is not None]
     scored = [
         hour.outcome for hour in settlements if hour.credits is not None and hour.outcome.score is not None
@@ -109,9 +120,6 @@ def day_totals(
     regulation_usd = float(sum(hour.capability_credit_usd + hour.performance_credit_usd for hour in credits))
     wear_usd = float(sum(hour.wear_usd for hour in credits))
     rewards_usd = round(float(left.rewards_usd.sum()), 2) if left else 0.0
-    # An hour with no price is in no total, with evagg or without.
-    unsettled = [hour.outcome.hour for hour in settlements if hour.credits is None]
-    plain_usd = np.nansum(np.delete(plain_mwh * actuals.prices.rt_lmp, unsettled)) if left else 0.0
     return {
         "energy_credit_usd": energy_usd,
         "regulation_credit_usd": regulation_usd,
@@ -119,7 +127,7 @@ def day_totals(
         "rewards_usd": rewards_usd,
         "wear_usd": wear_usd,
         "profit_usd": energy_usd + regulation_usd - rewards_usd - wear_usd,
-        "value_usd": energy_usd + regulation_usd - rewards_usd - wear_usd + float(plain_usd),
+        "value_usd": energy_usd + regulation_usd - rewards_usd - wear_usd + saved_usd,
         "throughput_mwh": float(sum(hour.outcome.throughput_mwh for hour in settlements)),
         "mean_score": float(np.mean([hour.score or 0.0 for hour in scored])) if scored else None,
         "offered_hours": len(scored),
@@ -147,5 +155,5 @@ def status(is_final: bool, day: date, now: datetime, settings: SiteSettings) -> 
 
 
 def _caveats(actuals: Actuals, hour: int, *series: str) -> Caveat:
-    marks = np.bitwise_or.reduce([actuals.caveats[name][hour] for name in series])
+    marks = np.bitwise_or.reduce([actuals.caveats[name][hour] for name in series] or [0])
     return Caveat(int(marks))

@@ -55,6 +55,7 @@ def within_site(
     battery: VirtualBattery, settings: SiteSettings, other_load_mw: np.ndarray | float = 0.0
 ) -> VirtualBattery:
     """Apply the site's limits to a summed battery."""
+    battery = replace(battery, regulation_mw=battery.regulation_mw * settings.regulation)
     if settings.import_limit_kw is not None:
         room_mw = np.maximum(settings.import_limit_kw / 1000 - other_load_mw, 0)
         battery = replace(battery, charge_mw=np.minimum(battery.charge_mw, room_mw))

@@ -16,8 +16,9 @@ from evagg_core.fleet.follow import follow
 from evagg_core.fleet.lot import Bid, Circumstances, Lot, Outcome, Total
 from evagg_core.fleet.outcome import as_measured, cleared_signal, gains_of, hour_outcome
 from evagg_core.fleet.promise import Promise, make_promise
+from evagg_core.fleet.stays import carry_in
 from evagg_core.market.history import Signal
-from evagg_core.market.rules import whole_steps_mw
+from evagg_core.market.rules import offer_mw
 from evagg_core.settings import SiteSettings
 
 
@@ -47,7 +48,11 @@ class CarLot(Lot):
 
     @property
     def plain_mwh(self) -> np.ndarray:
-        gains_kwh = np.diff(self._promise(len(HOURS)).plain_kwh, prepend=self.cars.arrival_kwh[:, None])
+        plain = self
+        if (self.cars.arrival_h < 0).any():  # plain charging would not have left any of yesterday's for today
+            cars = carry_in(self.cars, self.day, {}, self.settings.efficiency)
+            plain = type(self)(cars, self.settings, self.day, self.circumstances)
+        gains_kwh = np.diff(plain._promise(len(HOURS)).plain_kwh, prepend=plain.cars.arrival_kwh[:, None])
         return gains_kwh.sum(axis=0) / self.settings.efficiency / 1000
 
     @classmethod
@@ -69,7 +74,7 @@ class CarLot(Lot):
         return _offerable(shares.map(total), settings, outside_mwh[:, settings.hours]), outside_mwh
 
     def battery_from(self, hour: int, energy_kwh: np.ndarray) -> VirtualBattery:
-        cars, settings, plain_kwh = self.cars, self._settings(hour), self._promise(hour).plain_kwh
+        cars, settings, plain_kwh = self.cars, self.settings_at(hour), self._promise(hour).plain_kwh
         first = np.maximum(cars.first_hour, hour + ~cars.is_seen)
         entry_kwh = np.where(first == hour, energy_kwh, energy_before(cars, plain_kwh, first))
         shares = car_shares(cars, settings, first, entry_kwh, self._promise(hour).floors_kwh)
@@ -82,19 +87,19 @@ class CarLot(Lot):
         # For the coming hour, each car's own state says what it can really give.
         flexibility, at = self._flexibility(hour, energy_kwh), hour - settings.first_hour
         battery.charge_mw[at] = flexibility.charge_kw.sum() / 1000
-        battery.regulation_mw[at] = whole_steps_mw(flexibility.most_regulation_kw().sum() / 1000)
+        battery.regulation_mw[at] = offer_mw(flexibility.most_regulation_kw().sum() / 1000, settings)
         return battery
 
     def bid(self, hour: int, energy_kwh: np.ndarray, energy_mw: float, regulation_mw: float) -> Bid:
         flexibility = self._flexibility(hour, energy_kwh)
-        points = dispatch(flexibility, energy_mw, regulation_mw)
-        offer_mw = float(whole_steps_mw(points.regulation_kw.sum() / 1000))
-        return Bid(hour, "bid", float(points.base_kw.sum()) / 1000, offer_mw, points)
+        points = dispatch(flexibility, energy_mw, regulation_mw, self.settings)
+        offered_mw = float(offer_mw(points.regulation_kw.sum() / 1000, self.settings))
+        return Bid(hour, "bid", float(points.base_kw.sum()) / 1000, offered_mw, points)
 
     def charge_only(self, hour: int, energy_kwh: np.ndarray) -> Bid:
         cars, nobody = self.cars, np.zeros(len(self.cars), dtype=bool)
         usual_kw = grant_power_kw(
-            cars, self._promise(hour), energy_kwh, hour, nobody, cars.charge_kw, self._settings(hour)
+            cars, self._promise(hour), energy_kwh, hour, nobody, cars.charge_kw, self.settings_at(hour)
         )
         # No set-points: chargers that have none charge as usual, from the energy that they really hold.
         return Bid(hour, "charge_only", float(usual_kw[cars.is_usable(hour) & cars.is_seen].sum()) / 1000)
@@ -105,16 +110,12 @@ class CarLot(Lot):
     def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome:
         cars, hour, promise = self.cars, bid.hour, self._promise(bid.hour)
         signal = cleared_signal(signal, bid)
-        done = follow(cars, promise, energy_kwh, hour, bid.set_points, signal, self._settings(hour))
+        done = follow(cars, promise, energy_kwh, hour, bid.set_points, signal, self.settings_at(hour))
         return hour_outcome(self, bid, signal, energy_kwh, done, promise.floors_kwh[:, hour])
 
     def _flexibility(self, hour: int, energy_kwh: np.ndarray) -> Flexibility:
-        promise, settings = self._promise(hour), self._settings(hour)
+        promise, settings = self._promise(hour), self.settings_at(hour)
         return find_flexibility(self.cars, promise, energy_kwh, hour, settings, self._caution)
-
-    def _settings(self, hour: int) -> SiteSettings:
-        limits = self.circumstances.limits
-        return limits.get(max((since for since in limits if since <= hour), default=-1), self.settings)
 
     def _promise(self, hour: int) -> Promise:
         """Return the promise as it stood for an hour. A lower limit makes a new one from then on."""
@@ -123,7 +124,7 @@ class CarLot(Lot):
             limit_kw: Any = self.settings.import_limit_kw
             if any(
                 by_hour := [
-                    self._settings(min(h, since)).import_limit_kw for h in range(len(HOURS)) if since >= 0
+                    self.settings_at(min(h, since)).import_limit_kw for h in range(len(HOURS)) if since >= 0
                 ]
             ):
                 limit_kw = np.array([kw or np.inf for kw in by_hour])
@@ -137,4 +138,4 @@ def _offerable(battery: VirtualBattery, settings: SiteSettings, other_load_mw: n
     """Apply the site's limits, and PJM's least offer."""
     battery = within_site(battery, settings, other_load_mw)
     swing_mw = np.minimum(battery.regulation_mw, (battery.charge_mw + battery.discharge_mw) / 2)
-    return replace(battery, regulation_mw=whole_steps_mw(swing_mw))
+    return replace(battery, regulation_mw=offer_mw(swing_mw, settings))

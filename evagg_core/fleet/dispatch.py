@@ -7,7 +7,7 @@ import numpy as np
 from evagg_core.fleet.cars import HOURS, Cars
 from evagg_core.fleet.caution import Caution
 from evagg_core.fleet.promise import Promise, least_slack_first, power_to_reach_kw
-from evagg_core.market.rules import whole_steps_mw
+from evagg_core.market.rules import offer_mw
 from evagg_core.settings import SiteSettings
 
 
@@ -32,12 +32,16 @@ class Flexibility:
     to_middle_kw: np.ndarray  # and midway between full and next hour's floor
     useful_kw: np.ndarray  # more would go beyond the driver's wish into a car that cannot give it back
     uptake: np.ndarray  # the share of a change in its power that it is counted on to make
+    least_kw: np.ndarray  # a one-way charger gives this much or nothing, so it regulates above it
     headroom_hours: float
 
     def base_range_kw(self, regulation_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         reserve_kw = self.headroom_hours * regulation_kw
         high_kw = np.minimum(self.charge_kw - regulation_kw, self.to_full_kw - reserve_kw)
-        low_kw = np.maximum(regulation_kw - self.discharge_kw, self.to_floor_kw + reserve_kw)
+        low_kw = np.maximum(
+            regulation_kw - self.discharge_kw + self.least_kw * (regulation_kw > 0),
+            self.to_floor_kw + reserve_kw,
+        )
         low_kw = np.minimum(low_kw, high_kw)
         return low_kw, self.useful_kw.clip(low_kw, high_kw)
 
@@ -45,9 +49,9 @@ class Flexibility:
         """Return the largest share for which each car's range of base points is not empty."""
         hours = self.headroom_hours
         limits_kw = [
-            (self.charge_kw + self.discharge_kw) / 2,
+            (self.charge_kw + self.discharge_kw - self.least_kw) / 2,
             (self.charge_kw - self.to_floor_kw) / (1 + hours),
-            (self.discharge_kw + self.to_full_kw) / (1 + hours),
+            (self.discharge_kw - self.least_kw + self.to_full_kw) / (1 + hours),
             (self.to_full_kw - self.to_floor_kw) / max(2 * hours, 1e-9),
         ]
         return np.min(limits_kw, axis=0).clip(0) * self.uptake
@@ -86,6 +90,7 @@ def find_flexibility(
         steady_power_kw(middle_kwh - energy_kwh, eta)[is_led],
         np.where(cars.discharge_kw > 0, np.inf, (cars.wanted_kwh - energy_kwh).clip(0) / eta)[is_led],
         uptake[is_led],
+        np.minimum(settings.least_power_kw, charge_kw[is_led]) * (cars.discharge_kw[is_led] == 0),
         settings.headroom_hours,
     )
 
@@ -119,13 +124,18 @@ def grant_power_kw(
     return granted_kw + more_kw * np.clip((limit_kw - granted_kw.sum()) / max(more_kw.sum(), 1e-9), 0, 1)
 
 
-def dispatch(flexibility: Flexibility, base_mw: float, regulation_mw: float) -> SetPoints:
+def dispatch(
+    flexibility: Flexibility, base_mw: float, regulation_mw: float, settings: SiteSettings
+) -> SetPoints:
     """Come as near the pool's answer as the cars allow. The sums of the result are the bid."""
     most_kw = flexibility.most_regulation_kw()
-    offer_kw = float(whole_steps_mw(min(regulation_mw, most_kw.sum() / 1000))) * 1000
+    offer_kw = float(offer_mw(min(regulation_mw, most_kw.sum() / 1000), settings)) * 1000
     shares_kw = most_kw * (offer_kw / most_kw.sum() if offer_kw else 0)
     low_kw, high_kw = flexibility.base_range_kw(shares_kw)
     base_kw = _level(flexibility.to_middle_kw, low_kw, high_kw, base_mw * 1000)
+    # What a charger cannot give becomes nothing; or its least, if the car's floor needs some.
+    is_too_low = (base_kw > 0) & (base_kw < flexibility.least_kw)
+    base_kw = np.where(is_too_low, flexibility.least_kw * (low_kw > 0), base_kw)
     return SetPoints(flexibility.vehicle_id, base_kw, shares_kw)
 
 

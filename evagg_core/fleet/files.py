@@ -1,8 +1,10 @@
 """Read and write fleet files."""
 
+import hashlib
 import logging
 from collections.abc import Sequence
 from difflib import get_close_matches
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -33,7 +35,16 @@ _log = logging.getLogger(__name__)
 
 
 def site_fleet(site: Site) -> Fleet:
-    return read_fleet(site.fleet) if site.fleet else generate_fleet()
+    """A run asks for each site's more than once, and sites may share a file."""
+    try:
+        return _fleet_in(site.fleet, site.fleet and hashlib.sha256(site.fleet.read_bytes()).digest())
+    except OSError:
+        return _fleet_in.__wrapped__(site.fleet, None)  # which says what is wrong
+
+
+@lru_cache(maxsize=256)
+def _fleet_in(path: Path | None, contents_id: bytes | None) -> Fleet:
+    return read_fleet(path) if path else generate_fleet()
 
 
 def read_fleet(path: Path) -> Fleet:

@@ -33,7 +33,7 @@ class Fleet:
         rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
         numbers = {name: float for name in rows.columns if name not in ("vehicle_id", "day")}
         rows = rows.astype(numbers).sort_values(["day", "vehicle_id", "incentive_usd"], ignore_index=True)
-        self.rows = rows
+        self.rows, self._days = rows, dict[date | None, Fleet]()
         self.is_log = bool(rows["day"].notna().any())
         self.steps = to_cars(rows)
         self.step_usd = rows["incentive_usd"].to_numpy()
@@ -66,13 +66,15 @@ class Fleet:
         return self._logged(self._log_day(day)) if self.is_log else self
 
     def expected_on(self, day: date) -> "Fleet":
-        """Return the fleet to plan `day` with. For a log, the recent working day of median size."""
+        """Return the fleet to plan `day` with. For a log, the recent day like it of median size."""
         if not self.is_log:
             return self
         recent = [day - ago * DAY for ago in RECENT_DAYS]
         if self._span[0] <= day <= self._span[1]:
             recent = [past for past in recent if past >= self._span[0]]
-        logged = {self._log_day(past) for past in recent if is_working_day(past)} - {self._log_day(day)}
+        logged = {self._log_day(past) for past in recent if is_working_day(past) == is_working_day(day)} - {
+            self._log_day(day)
+        }
         by_size = sorted(logged, key=lambda past: (len(self._rows_by_day.get(past, ())), past))
         return self._logged(by_size[len(by_size) // 2] if by_size else None)
 
@@ -85,7 +87,9 @@ class Fleet:
         return first + timedelta(days=(day - first).days % (7 * weeks))
 
     def _logged(self, day: date | None) -> "Fleet":
-        return Fleet(self.rows.iloc[self._rows_by_day.get(day, [])].assign(day=None))
+        if day not in self._days:
+            self._days[day] = Fleet(self.rows.iloc[self._rows_by_day.get(day, [])].assign(day=None))
+        return self._days[day]
 
     @cached_property
     def _rows_by_day(self) -> dict[date | None, np.ndarray]:

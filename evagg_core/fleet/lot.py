@@ -33,6 +33,7 @@ class Bid:
     yielded: str = "nothing"
     reason: str = ""
     site_limit_kw: float | None = None
+    pool_regulation_mw: float | None = None
     awards_mw: tuple[float, float] = (np.nan, np.nan)  # in each half of the hour; NaN with none on file
 
     def awarded(self, awards_mw: tuple[float, float]) -> "Bid":
@@ -73,6 +74,8 @@ class Outcome:
     cars: CarHour | None = None
     model_mwh: float | None = None  # where meters took the model's place
     is_metered: bool = False
+    steps_kwh: np.ndarray | None = None  # the hour's load in finer steps, where demand is billed
+    followed_kw: np.ndarray | None = None  # the regulation asked and given at each sample, for a pool's score
     gains_kwh: np.ndarray | None = None  # what meters show that each battery was given, and took
 
 
@@ -89,13 +92,17 @@ class Lot(ABC):
         """Return the outcome of each hour before `until`. Hours whose inputs are unchanged are not rerun."""
         outcomes: list[Outcome] = []
         for step, hour in enumerate(range(self.hours.start, min(self.hours.stop, until))):
-            bid, signal = bids.get(hour), signals[hour]
+            bid, signal = bids.get(hour), signals[min(hour, len(signals) - 1)]
             inputs = (bid, signal, signal.samples is None) if bid and bid.regulation_mw else (bid,)
             if step >= len(self._done) or self._done[step][0] != inputs:
                 energy_kwh = outcomes[-1].energy_kwh if outcomes else self.start_kwh
                 self._done[step:] = [(inputs, self._advance(energy_kwh, bid or Bid(hour, "not_bid"), signal))]
             outcomes.append(self._done[step][1])
         return outcomes
+
+    def settings_at(self, hour: int) -> SiteSettings:
+        limits = self.circumstances.limits
+        return limits.get(max((since for since in limits if since <= hour), default=-1), self.settings)
 
     def informed(self, outcomes: Sequence[Outcome]) -> Self:
         """Return the lot to bid for, given how its cars have behaved so far."""

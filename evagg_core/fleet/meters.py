@@ -126,6 +126,14 @@ class Meters:
             return cars_kwh, True
         return float(np.diff(self._lot.at(ends_h))[0] + (1 - covered) * cars_kwh), is_exact
 
+    def between_kwh(self, edges_h: np.ndarray) -> np.ndarray | None:
+        """Return the lot's measured energy between these moments, if any meter was read among them."""
+        whole = [self._lot] if self._lot and self._lot.measures(edges_h[[0, -1]]).all() else []
+        curves = whole or [curve for own in self._curves.values() for curve in own]
+        if not any(curve.covers(edges_h[:1], edges_h[-1:]) for curve in curves):
+            return None
+        return np.sum([np.diff(curve.at(edges_h)) for curve in curves], axis=0)
+
     def power_kw(self, model: CarHour, hour: int, led: np.ndarray | None) -> np.ndarray | None:
         """Return the power of the vehicles `led`, or of the whole lot, at each sample of the signal.
 

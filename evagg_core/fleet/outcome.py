@@ -10,7 +10,7 @@ from evagg_core.fleet.follow import CarHour
 from evagg_core.fleet.lot import Bid, Lot, Outcome
 from evagg_core.market.history import Signal
 from evagg_core.market.rules import REDESIGN
-from evagg_core.market.score import performance_score, precision
+from evagg_core.market.score import lag_score, performance_score, precision
 
 _METER_ROUNDING_KWH = 0.5  # a state of charge comes in whole percent
 
@@ -69,7 +69,10 @@ def as_measured(due_kwh: np.ndarray, lot: Lot, outcomes: Sequence[Outcome]) -> n
 
 def _scored(outcome: Outcome, lot: Lot, bid: Bid, signal: Signal, model: CarHour) -> Outcome:
     offer_kw, meters = bid.regulation_mw * 1000, lot.circumstances.meters
-    response_kw = None if signal.samples is None else model.response_kw
+    response_kw, lag_s = None if signal.samples is None else model.response_kw, lot.settings.response_lag_s
+    if response_kw is not None and lag_s:
+        seconds = np.linspace(0, 3600, len(response_kw), endpoint=False)
+        response_kw = np.interp(seconds - lag_s, seconds, response_kw)
     if meters and signal.samples is not None:
         led = bid.set_points.vehicle_id if bid.set_points else None
         if (power_kw := meters.power_kw(model, bid.hour, led)) is not None:
@@ -77,12 +80,19 @@ def _scored(outcome: Outcome, lot: Lot, bid: Bid, signal: Signal, model: CarHour
             response_kw = np.where(np.isnan(power_kw), filler_kw, bid.energy_mw * 1000 - power_kw)
             outcome = replace(outcome, score_method="meter")
     if signal.samples is None or response_kw is None:
-        score = followed = min(1.0, model.performed_kw / offer_kw)
+        score = followed = min(1.0, model.performed_kw / offer_kw) * float(
+            lag_score(lag_s, _size(signal, bid))
+        )
     else:
         # Both are taken per MW awarded, as PJM sends and scores them.
         asked, given = signal.samples / bid.cleared.max(), response_kw / offer_kw / bid.cleared.max()
         score = performance_score(asked, given, is_precision_only=lot.day >= REDESIGN)
         followed = precision(asked, given)
+        outcome = replace(outcome, followed_kw=np.array([signal.samples * offer_kw, response_kw]))
     if signal.samples is not None and outcome.score_method != "meter":
         outcome = replace(outcome, score_method="two_second")
     return replace(outcome, missed_mw=bid.awarded_mw * (1 - followed), score=score)
+
+
+def _size(signal: Signal, bid: Bid) -> float:
+    return (signal.up + signal.down) / bid.cleared.mean()

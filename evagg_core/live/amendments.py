@@ -1,5 +1,6 @@
 """Change a bid that has been sent: scale it to its award, or withdraw it. The bid's own row stands."""
 
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
@@ -7,6 +8,7 @@ import pandas as pd
 
 from evagg_core.clock import HOUR, local_day
 from evagg_core.live.messages import message_id
+from evagg_core.market.rules import whole_steps_mw
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS
@@ -17,7 +19,9 @@ from evagg_core.store.tables.setup import LIVE
 _HALF_HOUR = HOUR / 2
 
 
-def amend_for_awards(store: Store, site: str, now: datetime, has_webhook: bool) -> None:
+def amend_for_awards(
+    store: Store, site: str, now: datetime, has_webhook: bool, pool_mw: Mapping[datetime, float]
+) -> None:
     """Queue set-points for each half hour still to come whose award differs from what was last sent."""
     today = local_day(now)
     awards = store.read(AWARDS, today, site=site)
@@ -37,7 +41,13 @@ def amend_for_awards(store: Store, site: str, now: datetime, has_webhook: bool) 
                     if changes and changes[0]["regulation_mw"] == due_mw:
                         start = changes.pop()["starts_at"]
                     changes.append(
-                        {"starts_at": start, "expires_at": end, "send_by": end, "regulation_mw": due_mw}
+                        {
+                            "starts_at": start,
+                            "expires_at": end,
+                            "send_by": end,
+                            "regulation_mw": due_mw,
+                            "pool_regulation_mw": pool_mw.get(start),
+                        }
                     )
             for revision, change in enumerate(changes, len(earlier) + 1):
                 queued.append(_amendment(bid, "award", revision, has_webhook) | change)
@@ -45,7 +55,7 @@ def amend_for_awards(store: Store, site: str, now: datetime, has_webhook: bool) 
 
 
 def withdraw(
-    store: Store, site: Site, now: datetime, has_webhook: bool
+    store: Store, site: Site, pool: Sequence[str], now: datetime, has_webhook: bool
 ) -> tuple[list[datetime], list[datetime]]:
     """Queue a withdrawal of each bid whose gate is open. Return their hours, and those of locked offers."""
     with store.lock(f"site {site.name}"), store.lock(f"messages {site.name}"):
@@ -60,6 +70,9 @@ def withdraw(
                     "expires_at": hour + HOUR,
                     "send_by": gates[hour],
                     "regulation_mw": 0,
+                    "pool_regulation_mw": _left_of_pool_mw(store, hour, pool, site.name)
+                    if site.pool
+                    else None,
                 }
                 revision = int((sent["hour_utc"] == hour).sum()) + 1
                 queued.append(_amendment(bid, "withdrawal", revision, has_webhook) | change)
@@ -77,6 +90,12 @@ def _standing_bids(store: Store, site: str, sent: pd.DataFrame, now: datetime) -
     )
     hours = bids["hour_utc"]
     return bids[(hours + HOUR > now) & hours.isin(offered) & ~hours.isin(withdrawn)]
+
+
+def _left_of_pool_mw(store: Store, hour: datetime, pool: Sequence[str], leaving: str) -> float:
+    gone = store.read(MESSAGES, local_day(hour), hour_utc=hour, kind="withdrawal")["site"]
+    bids = store.read(BIDS, local_day(hour), run=LIVE, hour_utc=hour, site=list(set(pool) - {leaving, *gone}))
+    return float(whole_steps_mw(bids["regulation_mw"].sum()))
 
 
 def _amendment(bid: dict[Any, Any], kind: str, revision: int, has_webhook: bool) -> dict[str, Any]:

@@ -67,6 +67,7 @@ class Inbox:
     sites: Sequence[str]
     now: Callable[[], datetime]
     is_replay: bool = False  # a replay may be given a whole day's files at its start
+    pools: Sequence[str] = ()
 
     def take(self, deadline: datetime | None = None) -> list[str]:
         """Store and delete good files, oldest first, until `deadline`. Return why others were set aside."""
@@ -146,7 +147,7 @@ class Inbox:
     def _read(self, path: Path) -> tuple[_Tables, Report | None]:
         _refuse_cut_short(path)
         latest = None if self.is_replay else self.now() + _CLOCK_SLACK
-        if report := read_report(path, self.sites, latest):
+        if report := read_report(path, self.sites, latest, self.pools):
             if report.sheet.reasons and not report.sheet.is_usable.any():
                 raise InputError("\n".join(report.sheet.reasons.values()))
             return [(report.table, report.rows)] * bool(len(report.rows)), report

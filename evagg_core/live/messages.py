@@ -1,5 +1,6 @@
 """What a notice and a bid say. Both are drawn from rows that never change, so a resend is identical."""
 
+import json
 from collections.abc import Mapping
 from datetime import UTC, date, datetime
 from typing import Any
@@ -12,7 +13,7 @@ from evagg_core.fleet.stays import LONGEST_STAY
 from evagg_core.store import Store
 from evagg_core.store.layout import safe_name
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
-from evagg_core.store.tables.setup import LIVE, OBSERVED_CARS
+from evagg_core.store.tables.setup import CONFIGS, LIVE, OBSERVED_CARS
 
 _REPORTING_LAPSE = 7 * DAY  # a site that has reported no car for this long is back in shadow mode
 
@@ -55,6 +56,15 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
         **{name: round(bid[name], 6) + 0.0 for name in ("charge_mw", "discharge_mw", "regulation_mw")},
         "site_limit_kw": None if pd.isna(bid["site_limit_kw"]) else round(bid["site_limit_kw"], 3),
     }
+    if (
+        pool := json.loads(store.read(CONFIGS, config_id=bid["config_id"])["settings"].item()).get("pool")
+        if pd.notna(bid["pool_regulation_mw"])
+        else None
+    ):
+        body |= {
+            "pool": pool,
+            "pool_regulation_mw": (bid if message["kind"] == "bid" else message)["pool_regulation_mw"],
+        }
     if message["kind"] != "bid":
         body |= {name: utc_text(message[name]) for name in ("starts_at", "expires_at")}
         body["regulation_mw"] = round(message["regulation_mw"], 6)

@@ -4,7 +4,7 @@ A message's row is stored in one commit with its decision, so a killed run leave
 """
 
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
@@ -21,6 +21,7 @@ from evagg_core.errors import EvaggError, InputError
 from evagg_core.live import webhook
 from evagg_core.live.amendments import amend_for_awards
 from evagg_core.live.messages import compose, message_id
+from evagg_core.live.pool_awards import share_pool_awards
 from evagg_core.pjm.pace import Clock
 from evagg_core.settings import Settings
 from evagg_core.store import Store
@@ -79,6 +80,23 @@ class Outbox:
             if self._clock.now() < decision.send_by:
                 store.write(frames | ({MESSAGES: pd.DataFrame([message])} if is_new else {}))
 
+    def send_pool(self, pool: str, sites: Sequence[str], patience: timedelta) -> None:
+        """Send a pool's messages, or one site's. Every file is written before any waits on the webhook."""
+        store, now, errors = self._store.skipping_damage([AWARDS]), self._clock.now(), []
+        pool_mw = share_pool_awards(store, pool, sites, now) if pool not in sites else {}
+        for site in sites if self._is_sending else ():
+            with suppress(EvaggError):  # its turn to send meets the same error
+                amend_for_awards(store, site, now, self._url is not None, pool_mw)
+                if len(sites) > 1:
+                    self.write(site)
+        for site in sites:
+            try:
+                self.send(site, patience)
+            except EvaggError as error:
+                errors.append(error)
+        if errors:
+            raise errors[0]
+
     def send(self, site: str, patience: timedelta) -> None:
         """Write, then post, each of the site's messages whose time has not run out. Raise if any is left.
 
@@ -87,9 +105,6 @@ class Outbox:
         if not self._is_sending:
             return
         give_up_at = self._clock.now() + patience
-        amend_for_awards(
-            self._store.skipping_damage([AWARDS]), site, self._clock.now(), self._url is not None
-        )
         self._tidy(site)
         failures = self.write(site)
         for wait_s in chain(_FIRST_WAITS_S, repeat(_LATER_WAIT_S)):

@@ -1,24 +1,27 @@
-"""Bid and settle one site's planned days. Each step works out from the store what is left to do."""
+"""Bid and settle the planned days of a site, or of a pool. Each step works out what is left to do."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import date, datetime
-from itertools import groupby
 from typing import Any
 
 import pandas as pd
 
-from evagg_core.clock import DAY, HOUR, local_day, local_time, plan_time
-from evagg_core.day.config import SiteConfig
-from evagg_core.day.forecasting import make_fits, make_forecast
+from evagg_core.clock import DAY, HOUR, hour_start, local_day, local_time, plan_time
+from evagg_core.day.forecasting import make_fits, make_forecast, no_forecast
+from evagg_core.day.pool import bid_together, score_together
 from evagg_core.day.settle import CORRECTION_DAYS, has_closed
 from evagg_core.day.site_day import SiteDay
 from evagg_core.day.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
-from evagg_core.errors import InputError, StoreError
+from evagg_core.errors import InputError
+from evagg_core.fleet.car_lot import CarLot
 from evagg_core.fleet.lot import Bid
+from evagg_core.forecast.series import Forecast
 from evagg_core.live.edits import lowered_limits
 from evagg_core.live.outbox import Decision, Outbox
 from evagg_core.live.pauses import PAUSED, paused_since
-from evagg_core.live.planning import EXPENDABLE, stored_fits
+from evagg_core.live.planning import EXPENDABLE, plans_in_force, stored_fits
 from evagg_core.market.actuals import Actuals
 from evagg_core.settings import Site
 from evagg_core.store import Store
@@ -31,124 +34,221 @@ from evagg_core.store.tables.setup import LIVE
 _LOSSES = ["unsettled_hours", "is_signal_assumed", "is_mileage_assumed"]  # better inputs only lower these
 _DAY_COLUMNS = ["operating_day", "status", "inputs_id", "settled_at", "cars_basis", *_LOSSES]
 
+Failures = dict[str, Exception]  # by site. One site's failure stops no other in its pool.
 
-def bid_open_hour(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd.DataFrame:
+
+def bid_open_hour(
+    store: Store, sites: Sequence[Site], now: datetime, outbox: Outbox, failures: Failures
+) -> pd.DataFrame:
     """Bid the hour whose gate closes next, unless that is done. Return its rows of `bids`."""
-    store, today, open_hours = store.skipping_damage(EXPENDABLE), local_day(now), []
-    with store.lock(f"site {site.name}"):
-        plans = store.read(PLANS, today, today + 2 * DAY, columns=PLAN_COLUMNS, run=LIVE, site=site.name)
-        for plan in plans[plans["is_active"]].to_dict("records"):
-            days = SiteDays(store, LIVE, site.name, day := plan["operating_day"], day, site)
-            config = days.config(plan["config_id"])
-            for hour_utc in config.rules.open_hours(now):
-                if (hour := (hour_utc - local_time(day)) // HOUR) not in config.settings.hours:
-                    continue
-                site_day, frames = _caught_up(days, plan, now), {}
-                # A message with no bid was sent before the bids were lost. Another would contradict it.
-                if hour not in site_day.bids and hour_utc not in set(days.reports.messages(day)["hour_utc"]):
-                    if (limited := _within_limits(config, site)) is not config or site_day.limited:
-                        site_day.limited[hour], frames = limited, limited.setup_rows()
-                    _bid(store, site_day, hour, min(now, config.rules.decision_time(hour_utc)))
-                if hour in site_day.bids:
-                    decision = Decision(config, day, hour_utc, hour_utc - config.rules.gate)
-                    outbox.commit(store, decision, frames | site_day.rows.frames())
-                open_hours.append(hour_utc)
-    bids = store.read(BIDS, today, run=LIVE, site=site.name)
-    return bids[bids["hour_utc"].isin(open_hours)]
+    store, today = store.skipping_damage(EXPENDABLE), local_day(now)
+    due: dict[datetime, list[tuple[Site, SiteDays, StoredPlan]]] = {}
+    with _locked(store, sites):
+        for site in sites:
+            with _noting(failures, site.name):
+                for plan in plans_in_force(store, site, now):
+                    days = SiteDays(store, LIVE, site.name, day := plan["operating_day"], day, site)
+                    config = days.config(plan["config_id"])
+                    for hour_utc in config.rules.open_hours(now):
+                        if (hour_utc - local_time(day)) // HOUR in config.bid_hours(day, plan["is_active"]):
+                            due.setdefault(hour_utc, []).append((site, days, plan))
+        for hour_utc, members in due.items():
+            _bid_hour(store, members, hour_utc, now, outbox, failures)
+    sound = [site.name for site in sites if site.name not in failures]
+    bids = pd.concat([store.read(BIDS, today, run=LIVE, site=name) for name in sound or [""]])
+    return bids[bids["hour_utc"].isin(due)]
 
 
-def settle_ended_hours(store: Store, site: Site, now: datetime) -> pd.DataFrame:
+def settle_ended_hours(
+    store: Store, sites: Sequence[Site], now: datetime, failures: Failures
+) -> pd.DataFrame:
     """Record missed gates, and settle all that has ended or changed. Return the new `settlements`.
 
     Months are settled apart, so that a damaged file holds up only the days that rest on it.
     """
-    mine: dict[str, Any] = {"run": LIVE, "site": site.name}
-    readable, errors = store.skipping_damage([PLANS, DAYS, SETTLEMENTS]), []
-    with store.lock(f"site {site.name}"):
-        plans = readable.read(PLANS, None, local_day(now) + 2 * DAY, columns=PLAN_COLUMNS, **mine)
-        days = readable.read(DAYS, columns=_DAY_COLUMNS, **mine)
-        plans = plans.merge(days, on="operating_day", how="left")
-        is_recent = plans["operating_day"] >= local_day(now) - CORRECTION_DAYS * DAY
-        watched = plans[is_recent | ~plans["status"].isin(["final", "estimated"])].to_dict("records")
-        first_day = watched[0]["operating_day"] if watched else local_day(now)
-        hours = readable.read(SETTLEMENTS, first_day, columns=["settled_at"], **mine)
-        # Replaying an earlier moment must not undo what was learned since.
-        if not (hours["settled_at"] > now).any() and not (days["settled_at"] > now).any():
-            restated: set[date] = set()
-            for _, month in groupby(watched, lambda plan: plan["operating_day"].replace(day=1)):
-                try:
-                    _settle(store, site, list(month), now, restated)
-                except StoreError as error:
-                    errors.append(error)
-    if errors:
-        raise errors[-1]
-    return readable.read(SETTLEMENTS, first_day, settled_at=now, **mine)
+    readable = store.skipping_damage([PLANS, DAYS, SETTLEMENTS])
+    months: dict[date, dict[str, list[StoredPlan]]] = {}
+    with _locked(store, sites):
+        for site in sites:
+            with _noting(failures, site.name):
+                for plan in _watched(readable, site.name, now):
+                    months.setdefault(plan["operating_day"].replace(day=1), {}).setdefault(
+                        site.name, []
+                    ).append(plan)
+        restated: set[date] = set()
+        for _, plans in sorted(months.items()):
+            _settle(
+                store,
+                [(site, plans[site.name]) for site in sites if site.name in plans],
+                now,
+                restated,
+                failures,
+            )
+    first_day = min(months, default=local_day(now))
+    return pd.concat(
+        [readable.read(SETTLEMENTS, first_day, settled_at=now, run=LIVE, site=s.name) for s in sites]
+    )
 
 
-def _bid(store: Store, site_day: SiteDay, hour: int, moment: datetime) -> None:
+@contextmanager
+def _locked(store: Store, sites: Sequence[Site]) -> Iterator[None]:
+    with ExitStack() as locks:
+        for name in sorted(site.name for site in sites):
+            locks.enter_context(store.lock(f"site {name}"))
+        yield
+
+
+@contextmanager
+def _noting(failures: Failures, site: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        failures[site] = error
+
+
+def _bid_hour(
+    store: Store,
+    members: Sequence[tuple[Site, SiteDays, StoredPlan]],
+    hour_utc: datetime,
+    now: datetime,
+    outbox: Outbox,
+    failures: Failures,
+) -> None:
+    hour = (hour_utc - local_time(day := local_day(hour_utc))) // HOUR
+    site_days, bidding = [], []
+    for site, days, plan in members:
+        with _noting(failures, site.name):
+            site_days.append(site_day := _caught_up(days, plan, now))
+            # A message with no bid was sent before the bids were lost. Another would contradict it.
+            if hour in site_day.bids or hour_utc in set(days.reports.messages(day)["hour_utc"]):
+                continue
+            config = site_day.config
+            if (lowered := lowered_limits(config.settings, site)) or site_day.limited:
+                site_day.limited[hour] = replace(config, settings=config.settings.changed(**lowered))
+            if forecast := _forecast(store, site_day, hour, min(now, config.rules.decision_time(hour_utc))):
+                bidding.append((site_day, forecast))
+    bid_together(bidding, hour, lambda site_day, error: failures.update({site_day.config.site: error}))
+    for site_day in (each for each in site_days if hour in each.bids):
+        with _noting(failures, (config := site_day.config).site):
+            frames = site_day.rows.frames()
+            setup = site_day.limited[hour].setup_rows() if frames and hour in site_day.limited else {}
+            outbox.commit(
+                store, Decision(config, day, hour_utc, hour_utc - config.rules.gate), setup | frames
+            )
+
+
+def _forecast(store: Store, site_day: SiteDay, hour: int, moment: datetime) -> Forecast | None:
+    """Return the forecast to bid on; or else record a bid that only charges the cars."""
     config, day = site_day.config, site_day.day
     market = Market(store, config.settings, day, day)
     history = market.as_of(moment, day)
-    try:
-        if paused_since(store, config.site):
-            raise InputError(PAUSED)
-        fits = stored_fits(store.read(FITS, day, day + DAY, run=LIVE, site=config.site))
-        fits = fits or make_fits(market.as_of(plan_time(day), day), config.policy)
-        forecast = make_forecast(history, fits, config.policy)
-    except InputError as error:
-        site_day.only_charge(hour, moment, Actuals.of(history, config.settings), str(error))
-    else:
-        site_day.bid(hour, forecast)
+    actuals, reason = Actuals.of(history, config.settings), PAUSED
+    if not paused_since(store, config.site):
+        try:
+            if not site_day.needs_forecast(hour):
+                return no_forecast(history, config.settings)
+            fits = stored_fits(store.read(FITS, day, day + DAY, run=LIVE, site=config.site))
+            return make_forecast(
+                history, fits or make_fits(market.as_of(plan_time(day), day), config.policy), config.policy
+            )
+        except InputError as error:
+            if config.tariff:  # its budget needs no market
+                return no_forecast(history, config.settings, str(error))
+            reason = str(error)
+    site_day.only_charge(hour, moment, actuals, reason)
+    return None
 
 
-def _settle(store: Store, site: Site, plans: list[StoredPlan], now: datetime, restated: set[date]) -> None:
-    days = SiteDays(store, LIVE, site.name, plans[0]["operating_day"], plans[-1]["operating_day"], site)
-    rows = Rows()
-    for plan in plans:
-        config, day = days.config(plan["config_id"]), plan["operating_day"]
-        if now < local_time(day) - config.rules.gate:
-            continue
-        history = days.reports.market(config.settings).as_of(now, day)
-        # Most days have not changed, and telling so needs none of their samples or readings.
-        if (
-            plan["inputs_id"] != days.reports.inputs_id(day, Actuals.hourly(history, config.settings), now)
-            or (plan["status"] == "provisional" and has_closed(day, now, config.settings))
-            or (day - DAY in restated and days.reports.has_overnight_stays(day))
-        ):
-            site_day, actuals = _caught_up(days, plan, now), Actuals.of(history, config.settings)
-            totals = days.close(site_day, site_day.settle(actuals, now), actuals, now)
-            if not _has_lost_inputs(plan, site_day, totals):
-                rows.extend(site_day.rows)
-                restated.add(day)
-    store.write(rows.frames())
+def _watched(store: Store, site: str, now: datetime) -> list[StoredPlan]:
+    mine: dict[str, Any] = {"run": LIVE, "site": site}
+    plans = store.read(PLANS, None, local_day(now) + 2 * DAY, columns=PLAN_COLUMNS, **mine)
+    days = store.read(DAYS, columns=_DAY_COLUMNS, **mine)
+    plans = plans.merge(days, on="operating_day", how="left")
+    is_recent = plans["operating_day"] >= local_day(now) - CORRECTION_DAYS * DAY
+    watched = plans[is_recent | ~plans["status"].isin(["final", "estimated"])].to_dict("records")
+    hours = store.read(
+        SETTLEMENTS,
+        watched[0]["operating_day"] if watched else local_day(now),
+        columns=["settled_at"],
+        **mine,
+    )
+    # Replaying an earlier moment must not undo what was learned since.
+    return [] if (hours["settled_at"] > now).any() or (days["settled_at"] > now).any() else watched
+
+
+def _settle(
+    store: Store,
+    members: Sequence[tuple[Site, list[StoredPlan]]],
+    now: datetime,
+    restated: set[date],
+    failures: Failures,
+) -> None:
+    by_day: dict[date, list[tuple[SiteDays, StoredPlan]]] = {}
+    for site, plans in members:
+        with _noting(failures, site.name):
+            days = SiteDays(
+                store, LIVE, site.name, plans[0]["operating_day"], plans[-1]["operating_day"], site
+            )
+            for plan in plans:
+                by_day.setdefault(plan["operating_day"], []).append((days, plan))
+    rows = {site.name: Rows() for site, _ in members}
+    for day, planned in sorted(by_day.items()):
+        is_due = False
+        for days, plan in planned:
+            with _noting(failures, days.site):
+                is_due |= _has_changed(days, plan, now, day - DAY in restated)
+        results = {}
+        for days, plan in planned if is_due else ():
+            with _noting(failures, days.site):
+                site_day = _caught_up(days, plan, now)
+                settings = site_day.config.settings
+                actuals = Actuals.of(days.reports.market(settings).as_of(now, day), settings)
+                results[days.site] = site_day, site_day.settle(actuals, now), actuals
+        score_together(list(results.values()))
+        for days, plan in (each for each in planned if each[0].site in results):
+            with _noting(failures, days.site):
+                site_day = (result := results[days.site])[0]
+                if not _has_lost_inputs(plan, site_day, days.close(*result, now)):
+                    rows[days.site].extend(site_day.rows)
+                    restated.add(day)
+    for name, own in rows.items():
+        with _noting(failures, name):
+            store.write(own.frames())
+
+
+def _has_changed(days: SiteDays, plan: StoredPlan, now: datetime, is_eve_restated: bool) -> bool:
+    """Most days have not, and telling so needs none of their samples or readings."""
+    config, day = days.config(plan["config_id"]), plan["operating_day"]
+    if now < local_time(day) - config.rules.gate:
+        return False
+    hourly = Actuals.hourly(days.reports.market(config.settings).as_of(now, day), config.settings)
+    return (
+        plan["inputs_id"] != days.inputs_id(config, day, hourly, now)
+        or (plan["status"] == "provisional" and has_closed(day, now, config.settings))
+        or (is_eve_restated and (config.tariff is not None or days.reports.has_overnight_stays(day)))
+    )
 
 
 def _caught_up(days: SiteDays, plan: StoredPlan, now: datetime) -> SiteDay:
     """Return the day with its stored bids, and a record of each hour whose gate has closed without one."""
     site_day = days.resume(plan, now)
     config, day = site_day.config, site_day.day
-    for hour in config.settings.hours if site_day.is_active else ():
-        if hour not in site_day.bids and (hour_utc := local_time(day, hour)) - config.rules.gate < now:
-            was_sent = hour_utc in set(days.reports.messages(day)["hour_utc"])
-            if site_day.limited:
-                site_day.limited[hour] = site_day.limited[max(site_day.limited)]
-            site_day.record(
-                Bid(hour, "not_bid", reason="its record is lost" if was_sent else "no run before the gate"),
-                now,
-            )
+    missed = [hour for hour in config.bid_hours(day, site_day.is_active) if hour not in site_day.bids]
+    if missed := [hour for hour in missed if hour_start(day, hour) - config.rules.gate < now]:
+        sent = set(days.reports.messages(day)["hour_utc"])
+    for hour in missed:
+        if site_day.limited:
+            site_day.limited[hour] = site_day.limited[max(site_day.limited)]
+        reason = "its record is lost" if hour_start(day, hour) in sent else "no run before the gate"
+        site_day.record(Bid(hour, "not_bid", reason=reason), now)
     return site_day
-
-
-def _within_limits(config: SiteConfig, site: Site) -> SiteConfig:
-    lowered = lowered_limits(config.settings, site)
-    return replace(config, settings=config.settings.changed(**lowered)) if lowered else config
 
 
 def _has_lost_inputs(stored: StoredPlan, site_day: SiteDay, totals: dict[str, Any] | None) -> bool:
     """Say whether a settled day now rests on less than it did, as after a repair. It then stands as it is."""
     if totals is None or pd.isna(stored["status"]):
         return False
-    needs_points = site_day.config.rules.has_single_cars
+    needs_points = site_day.config.lot_kind is CarLot
     return (
         any(totals[name] > stored[name] for name in _LOSSES)
         or (stored["cars_basis"] == "observed" != totals["cars_basis"])

@@ -8,19 +8,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, DAY_HOURS, local_day, local_time, plan_time
+from evagg_core.clock import DAY, DAY_HOURS, calendar_days, local_day, local_time, plan_time
+from evagg_core.day.building import building_rows, metered_building_rows
 from evagg_core.day.checks import check_node
 from evagg_core.day.config import SiteConfig
-from evagg_core.day.forecasting import forecast_id, make_fits, make_forecast
-from evagg_core.day.plan import plan_day
+from evagg_core.day.forecasting import forecast_id, make_fits, make_forecast, no_forecast
+from evagg_core.day.plan import Plan, check_fresh
 from evagg_core.day.records import DayRecords
-from evagg_core.day.site_days import SiteDays
+from evagg_core.day.settle import CORRECTION_DAYS
+from evagg_core.day.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
+from evagg_core.errors import InputError
 from evagg_core.forecast.past import price_age_hours
 from evagg_core.forecast.sarima import Fit
 from evagg_core.forecast.series import Fits
 from evagg_core.live.outbox import Decision, Outbox
 from evagg_core.live.pauses import PAUSED, paused_since
 from evagg_core.market.history import MarketHistory
+from evagg_core.market.rules import rules_of
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.as_of import Market
@@ -28,36 +32,97 @@ from evagg_core.store.rows import Rows
 from evagg_core.store.tables import market
 from evagg_core.store.tables.decisions import FITS, FORECASTS, PLAN_CURVES, PLANS
 from evagg_core.store.tables.reports import AWARDS, METER_DELIVERIES, METERS
+from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS
 from evagg_core.store.tables.setup import LIVE
+from evagg_core.tariff import read_tariff
 
 # A decision can do without these tables' damaged files.
-EXPENDABLE = (*market.TABLES, FITS, FORECASTS, PLAN_CURVES, METERS, METER_DELIVERIES, AWARDS)
+EXPENDABLE = (
+    *market.TABLES,
+    FITS,
+    FORECASTS,
+    PLAN_CURVES,
+    METERS,
+    METER_DELIVERIES,
+    AWARDS,
+    BUILDING_LOADS,
+    BILLS,
+)
 
 
 def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd.DataFrame:
     """Plan the day after `now`, unless that is done. Return its row of `plans`; none for a day off."""
     store, config, day = store.skipping_damage(EXPENDABLE), SiteConfig.of(LIVE, site), local_day(now) + DAY
-    check_node(store, config.settings.node, day)
+    if not config.tariff:
+        check_node(store, config.settings.node, day)
     mine: dict[str, Any] = {"run": LIVE, "site": site.name}
-    if site.is_working_day(day):
+    if site.is_planned(day):
         with store.lock(f"plan {site.name}"):
-            frames = {}
-            if store.read(PLANS, day, day + DAY, **mine).empty:
-                history = _history(store, config, day, now)
-                fits, fitted_for = _reusable_fits(store, config, day) or (
-                    make_fits(history, config.policy),
-                    day,
-                )
-                forecast, rows = make_forecast(history, fits, config.policy), Rows()
-                plan = plan_day(
-                    config, forecast, SiteDays(store, LIVE, site.name, day, day).expected(config, day)
-                )
-                if paused_since(store, site.name):
-                    plan = replace(plan, is_active=False, notes=(PAUSED, *plan.notes))
-                DayRecords(rows, config, day).planned(plan, forecast, fitted_for)
-                frames = config.setup_rows() | rows.frames()
-            outbox.commit(store, Decision(config, day, None, local_time(day)), frames)
+            is_planned = len(store.read(PLANS, day, day + DAY, **mine))
+            frames = {} if is_planned else config.setup_rows() | _plan(store, config, day, now).frames()
+            if site.is_working_day(day):
+                outbox.commit(store, Decision(config, day, None, local_time(day)), frames)
+            else:
+                store.write(frames)  # drivers need no notice of a day off
     return store.read(PLANS, day, day + DAY, **mine)
+
+
+def plans_in_force(store: Store, site: Site, now: datetime) -> list[StoredPlan]:
+    """Return today's plan and tomorrow's. A tariff site that lacks one gets one that does not run."""
+    today, mine = local_day(now), dict[str, Any](run=LIVE, site=site.name)
+    if site.tariff:
+        with store.lock(f"plan {site.name}"):
+            planned = store.read(PLANS, today - CORRECTION_DAYS * DAY, columns=["operating_day"], **mine)[
+                "operating_day"
+            ]
+            last = local_day(rules_of(site).open_hours(now)[-1])
+            since = max((day + DAY for day in planned if day < last), default=last)
+            if missed := [day for day in calendar_days(since, last) if day not in set(planned)]:
+                config, rows = SiteConfig.of(LIVE, site), Rows()
+                for day in missed:
+                    plan = Plan(
+                        day,
+                        False,
+                        0.0,
+                        0.0,
+                        0.0,
+                        {0.0: 0.0},
+                        ("not planned in time, so it only manages charging",),
+                    )
+                    DayRecords(rows, config, day).plan(plan, now, None)
+                store.write(config.setup_rows() | rows.frames())
+    return store.read(PLANS, today, today + 2 * DAY, columns=PLAN_COLUMNS, **mine).to_dict("records")
+
+
+def copy_building_load(store: Store, site: Site, now: datetime) -> None:
+    """The file is read again for each run, as its owner adds to it. The site's own meters outrank it."""
+    if site.tariff:
+        tariff, today = read_tariff(site.tariff), local_day(now)
+        metered = metered_building_rows(store.skipping_damage([METERS]), site, tariff, today - DAY)
+        rows = (
+            pd.concat([building_rows(site, tariff, today, today), metered]) if site.building_load else metered
+        )
+        store.skipping_damage([BUILDING_LOADS]).write(
+            {BUILDING_LOADS: rows.drop_duplicates("time_utc", keep="last").assign(run=LIVE)}
+        )
+
+
+def _plan(store: Store, config: SiteConfig, day: date, now: datetime) -> Rows:
+    history, settings, fitted_for = _history(store, config, day, now), config.settings, day
+    forecast = no_forecast(history, settings)
+    if config.needs_market and settings.is_working_day(day):
+        try:
+            fits, fitted_for = _reusable_fits(store, config, day) or (make_fits(history, config.policy), day)
+            check_fresh(forecast := make_forecast(history, fits, config.policy), settings)
+        except InputError as error:
+            if not config.tariff:
+                raise
+            forecast = no_forecast(history, settings, str(error))  # charging is managed with no market
+    plan, rows = SiteDays(store, LIVE, config.site, day, day).plan(config, forecast), Rows()
+    if paused_since(store, config.site):
+        plan = replace(plan, is_active=False, notes=(PAUSED, *plan.notes))
+    DayRecords(rows, config, day).planned(plan, forecast, fitted_for)
+    return rows
 
 
 def stored_fits(rows: pd.DataFrame) -> Fits:

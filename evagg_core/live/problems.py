@@ -91,7 +91,7 @@ def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: da
         found += _runs_that_never_happened(each, beats[beats["site"] == each.site.name], now)
         found += _troubled_hours(each, messages[messages["site"] == each.site.name], now)
         found += _troubled_results(each, now)
-    found += _old_data(store, list(dict.fromkeys(each.site.node for each in recent)), now)
+    found += _old_data(store, settings.nodes, now) if settings.nodes else ()
     found += [Problem(*each) for each in charger_problems(settings, now)]
     return [*found, *_folders(store, settings)]
 
@@ -108,7 +108,7 @@ def _runs_that_never_happened(recent: RecentRows, beats: pd.DataFrame, now: date
         was_due = (
             len(beats) and beats["first_at"].min() < local_time(day) and plan_time(day) + _PLAN_OVERDUE < now
         )
-        if was_due and recent.site.is_working_day(day) and day not in set(recent.plans["operating_day"]):
+        if was_due and recent.site.is_planned(day) and day not in set(recent.plans["operating_day"]):
             cure = "Run `evagg plan` before midnight." if now < local_time(day) else "Cars charge as usual."
             yield Problem("no_plan", site, f"{day} has no plan, so it is not activated. {cure}", day)
 
@@ -118,7 +118,7 @@ def _troubled_hours(recent: RecentRows, messages: pd.DataFrame, now: datetime) -
     for day, hours in bids[bids["status"] == "not_bid"].groupby("operating_day"):
         text = f"{len(hours)} hour(s) of {day} were not bid, as no run came before their gate."
         yield Problem("missed_gate", site, text, day)
-    for day, hours in bids[(bids["status"] == "charge_only") & (bids["reason"] != PAUSED)].groupby(
+    for day, hours in bids[(bids["status"] != "not_bid") & ~bids["reason"].isin(["", PAUSED])].groupby(
         "operating_day"
     ):
         text = f"{len(hours)} hour(s) of {day} only charge the cars: {hours['reason'].iloc[-1].rstrip('.')}."

@@ -34,7 +34,11 @@ class RecentRows:
         year_ago, first = local_day(now) - 365 * DAY, local_day(now) - CORRECTION_DAYS * DAY
         plans, bids, days = (store.read(table, first, **mine) for table in (PLANS, BIDS, DAYS))
         settled = store.read(SETTLEMENTS, year_ago, columns=_SETTLED, **mine)
-        is_unsettled = (bids["hour_utc"] + HOUR <= now) & ~bids["hour_utc"].isin(settled["hour_utc"])
+        is_unsettled = (
+            (bids["hour_utc"] + HOUR <= now)
+            & ((bids["regulation_mw"] > 0) | (site.tariff is None))
+            & ~bids["hour_utc"].isin(settled["hour_utc"])
+        )
         return cls(site, plans, bids, settled, days, bids[is_unsettled], _against_meter(settled, now))
 
     @property

@@ -39,7 +39,9 @@ class _Kind:
     read: Callable[[Sheet, datetime | None], pd.DataFrame]
 
 
-def read_report(path: Path, sites: Sequence[str], latest: datetime | None) -> Report | None:
+def read_report(
+    path: Path, sites: Sequence[str], latest: datetime | None, pools: Sequence[str] = ()
+) -> Report | None:
     """Return None for any other kind of file. Nothing can have happened after `latest`."""
     likely = [name for kind in _KINDS.values() for name in (*kind.required, *kind.optional)]
     header = {name for grid in grids(path) for name in grid.likely_header(likely)}
@@ -62,6 +64,7 @@ def read_report(path: Path, sites: Sequence[str], latest: datetime | None) -> Re
     if "site" not in sheet.columns and len(sites) > 1:
         raise InputError(f"{sheet.name} has no column site, and there are several sites. Add it.")
     rows = kind.read(sheet, latest).assign(site=sheet.texts("site") if "site" in sheet.columns else sites[0])
+    sites = [*sites, *pools] if kind.table is AWARDS else sites
     sheet.reject(~rows["site"].isin(sites), f"there is no such site. Choose from: {', '.join(sites)}.")
     rows = rows[sheet.is_usable]
     return Report(kind.table, _by_half_hour(rows) if kind.table is AWARDS else rows, sheet)

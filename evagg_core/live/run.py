@@ -14,8 +14,8 @@ from evagg_core.live.edits import waiting_edits
 from evagg_core.live.fetch import refresh_each
 from evagg_core.live.inbox import Inbox
 from evagg_core.live.outbox import Outbox
-from evagg_core.live.planned_days import bid_open_hour, settle_ended_hours
-from evagg_core.live.planning import plan_tomorrow
+from evagg_core.live.planned_days import Failures, bid_open_hour, settle_ended_hours
+from evagg_core.live.planning import copy_building_load, plan_tomorrow
 from evagg_core.live.problems import Step
 from evagg_core.market.rules import rules_of
 from evagg_core.pjm.ingest import refresh
@@ -68,6 +68,13 @@ def explain(error: BaseException) -> str:
     )
 
 
+def _unless(failures: Failures, rows: pd.DataFrame | None) -> pd.DataFrame | None:
+    """A pool's task fails if any of its sites did, once the others have gone ahead."""
+    for error in failures.values():
+        raise error
+    return rows
+
+
 class LiveRun:
     """A replay has a `ReplayClock`. It fetches nothing, sends nothing and leaves no heartbeat."""
 
@@ -76,12 +83,15 @@ class LiveRun:
     ) -> None:
         """`due_at` is when the run was scheduled. `all_sites` also names any that it leaves out."""
         self.sites = {site.name: site for site in settings.sites}
+        self.pools = settings.pools
+        self._site_failures: dict[tuple[str, Step], Failures] = {}
         self.notes: list[str] = []  # trouble that the run worked around
         self._settings, self._clock, self._store = settings, clock, Store(settings.store)
         self._due_at, self._is_replay = due_at or clock.now(), isinstance(clock, ReplayClock)
         self._outbox = Outbox(self._store, settings, clock, is_sending=not self._is_replay)
+        pools = [name for name in self.pools if name not in self.sites]
         self._inbox = Inbox(
-            self._store, settings.inbox, all_sites or [*self.sites], clock.now, self._is_replay
+            self._store, settings.inbox, all_sites or [*self.sites], clock.now, self._is_replay, pools
         )
         # Half the time to the gate is for gathering data, and the rest for bidding and sending.
         spans = [(self._gate(site) - clock.now()) / 2 for site in settings.sites]
@@ -96,15 +106,17 @@ class LiveRun:
         return [
             name
             for name, site in self.sites.items()
-            if site.is_working_day(day) and name not in set(plans["site"])
+            if site.is_planned(day) and name not in set(plans["site"])
         ]
 
     def fetch(self, intraday_only: bool) -> None:
-        if self._is_replay or not (intraday_only or is_working_day(local_day(self._clock.now()) + DAY)):
+        if self._is_replay or not self._settings.nodes:
+            return
+        if not (intraday_only or is_working_day(local_day(self._clock.now()) + DAY)):
             return
         deadline = self._gathered_by if intraday_only else self._clock.now() + _LONGEST_FETCH
         fetched = refresh_each(
-            [site.node for site in self.sites.values()],
+            self._settings.nodes,
             lambda nodes: refresh(self._store, self._settings, nodes, self._clock, deadline, intraday_only),
         )
         if fetched.failures:
@@ -121,31 +133,44 @@ class LiveRun:
         if now < plan_time(local_day(now) + DAY) and local_day(now) != local_day(self._due_at):
             self.notes.append("This run is late: the day that it was to plan has begun.")
             return None
+        self._copy_building_load(self.sites[site], now)
         return plan_tomorrow(self._store, self.sites[site], now, self._outbox)
 
-    def bid(self, site: str) -> pd.DataFrame | None:
-        check_site(self.sites[site], self._is_replay)
+    def bid(self, pool: str) -> pd.DataFrame | None:
+        failures, now = self._failures(pool, "bid"), self._clock.now()
         # A late run leaves the next gate to the run that is due for it, which will know more.
-        if (now := self._clock.now()) > self._gate(self.sites[site]):
-            self.notes.append(f"This run is past its gate, so it bids nothing for {site}.")
-            return None
-        if edits := waiting_edits(self._store, self.sites[site], now):
-            self.notes.append(f"{site}: the change to {', '.join(edits)} waits for the next plan.")
-        return bid_open_hour(self._store, self.sites[site], now, self._outbox)
+        is_late = now > self._gate(self.pools[pool][0])
+        for site in self.pools[pool]:
+            try:
+                check_site(site, self._is_replay)
+                self._look_over(site, now)
+            except InputError as error:
+                failures[site.name] = error
+        if is_late:
+            self.notes.append(f"This run is past its gate, so it bids nothing for {pool}.")
+        sites = [site for site in self.pools[pool] if site.name not in failures and not is_late]
+        return _unless(
+            failures, bid_open_hour(self._store, sites, now, self._outbox, failures) if sites else None
+        )
 
-    def send(self, site: str) -> None:
+    def send(self, name: str) -> None:
+        """Send a pool's messages, or one site's."""
+        names = [site.name for site in self.pools.get(name) or [self.sites[name]]]
         # No other run comes before the gate, so this one keeps trying until then.
-        self._outbox.send(site, patience=timedelta(minutes=self._settings.lead_minutes))
+        self._outbox.send_pool(name, names, patience=timedelta(minutes=self._settings.lead_minutes))
 
     def relay_awards(self) -> None:
         """Awards come after the gate, so `evagg serve` calls this between runs."""
         if self._inbox.has_awards():
             self.take_inbox()
-            for site in self.sites:
-                self._outbox.send(site, patience=timedelta(0))
+            for pool, sites in self.pools.items():
+                self._outbox.send_pool(pool, [site.name for site in sites], patience=timedelta(0))
 
-    def settle(self, site: str) -> pd.DataFrame:
-        return settle_ended_hours(self._store, self.sites[site], self._clock.now())
+    def settle(self, pool: str) -> pd.DataFrame | None:
+        failures = self._failures(pool, "settle")
+        return _unless(
+            failures, settle_ended_hours(self._store, self.pools[pool], self._clock.now(), failures)
+        )
 
     def alert(self, errors: Mapping[tuple[str, Step], str]) -> None:
         """Record how each site's steps went, then alert. The alerts go even if the record cannot be made."""
@@ -154,6 +179,10 @@ class LiveRun:
         # All sites share the outbox and the webhook, so their trouble is one problem.
         sending = dict.fromkeys(error for (_, step), error in errors.items() if step == "send" and error)
         errors = {key: error for key, error in errors.items() if key[1] != "send"}
+        for pool, step in [key for key in errors if key[0] not in (*self.sites, ALL_SITES)]:
+            own, shared = self._site_failures.get((pool, step)), errors.pop((pool, step))
+            for name in (site.name for site in self.pools[pool]):
+                errors[name, step] = (explain(own[name]) if name in own else "") if own else shared
         errors[ALL_SITES, "send"] = " ".join(sending)
         now = self._clock.now()
         try:
@@ -166,6 +195,20 @@ class LiveRun:
             raise_alerts(self._store, self._settings, now, failed)
         except EvaggError as error:
             self.notes.append(str(error))
+
+    def _failures(self, pool: str, step: Step) -> Failures:
+        return self._site_failures.setdefault((pool, step), {})
+
+    def _look_over(self, site: Site, now: datetime) -> None:
+        self._copy_building_load(site, now)
+        if edits := waiting_edits(self._store, site, now):
+            self.notes.append(f"{site.name}: the change to {', '.join(edits)} waits for the next plan.")
+
+    def _copy_building_load(self, site: Site, now: datetime) -> None:
+        try:
+            copy_building_load(self._store, site, now)
+        except InputError as error:
+            self.notes.append(f"{site.name}: {error} This run uses the building's stored load.")
 
     def _gate(self, site: Site) -> datetime:
         rules = rules_of(site)

@@ -37,13 +37,14 @@ BID_COLUMNS = [
     "charge_mw",
     "discharge_mw",
     "regulation_mw",
+    "site_limit_kw",
     "price_age_hours",
     "reason",
 ]
 
 
 def read_status(store: Store, settings: Settings, now: datetime) -> dict[str, Any]:
-    nodes = list(dict.fromkeys(site.node for site in settings.sites))
+    nodes = settings.nodes
     store = store.skipping_damage(tables.ALL)  # which is one of the problems that it lists
     held = coverage(store, nodes, floor_hour(now) - SERIES_DAYS * DAY, now + 2 * DAY)
     recent = [RecentRows.read(store, site, now) for site in settings.sites]

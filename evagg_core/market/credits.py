@@ -30,7 +30,7 @@ def price_hour(
     is_forfeited = score is not None and rules_of(settings).is_forfeited(score)
     paid_mw = 0.0 if score is None or is_forfeited else regulation_mw * score
     return Credits(
-        energy_credit_usd=-metered_mwh * prices.rt_lmp[hour] + 0.0,
+        energy_credit_usd=-metered_mwh * prices.rt_lmp[hour] + 0.0 if metered_mwh else 0.0,
         capability_credit_usd=paid_mw * prices.rmccp[hour] if paid_mw else 0.0,
         performance_credit_usd=paid_mw * prices.mileage_ratio[hour] * prices.rmpcp[hour] if paid_mw else 0.0,
         wear_usd=throughput_mwh * settings.wear_usd_mwh,

@@ -119,6 +119,12 @@ def _posting_times(series: str, hours: pd.DatetimeIndex) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(posted).tz_localize(EASTERN).tz_convert("UTC")
 
 
-def whole_steps_mw(offer_mw: np.ndarray | float) -> np.ndarray:
+def whole_steps_mw(regulation_mw: np.ndarray | float, step_mw: float | None = None) -> np.ndarray:
     """Round a regulation offer down to PJM's step."""
-    return np.round(np.floor(np.asarray(offer_mw) / OFFER_STEP_MW + 1e-6) * OFFER_STEP_MW, 6)
+    step_mw = step_mw or OFFER_STEP_MW
+    return np.round(np.floor(np.asarray(regulation_mw) / step_mw + 1e-6) * step_mw, 6)
+
+
+def offer_mw(regulation_mw: np.ndarray | float, settings: SiteSettings) -> np.ndarray:
+    """Round down to what a site can offer. A pool's sum is rounded instead, so its sites offer whole kW."""
+    return whole_steps_mw(regulation_mw, 0.001 if settings.pool else None) * settings.regulation

@@ -9,6 +9,7 @@ from evagg_core.market.rules import DISQUALIFYING_SCORE, ROLLING_HOURS, WARNING_
 _EVERY = 5  # PJM scores one sample in each 10 s
 _WINDOW = 30  # five minutes of those; also the longest delay
 _FLAT = 1e-6
+_USUAL_MILEAGE = 30  # how far RegD travels in an hour, per MW
 _LEAST_HOURS_TO_WARN = 20
 
 
@@ -16,6 +17,11 @@ def precision(signal: np.ndarray, response: np.ndarray) -> float:
     """Both are per MW offered."""
     signal, response = signal[::_EVERY], response[::_EVERY]
     return max(0.0, 1 - np.abs(response - signal).mean() / max(np.abs(signal).mean(), _FLAT))
+
+
+def lag_score(lag_s: float, signal_size: np.ndarray | float) -> np.ndarray:
+    """Return the precision that a late response keeps, for an hour with no samples to replay."""
+    return (1 - lag_s / 3600 * _USUAL_MILEAGE / np.maximum(signal_size, _FLAT)).clip(0)
 
 
 def performance_score(signal: np.ndarray, response: np.ndarray, *, is_precision_only: bool) -> float:

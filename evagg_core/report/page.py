@@ -20,7 +20,7 @@ from evagg_core.text import dollars, percent
 
 _VIEWS = (
     *("market", "configs", "runs", "forecasts", "forecasts_all", "forecast_errors", "plans", "plan_curves"),
-    *("bids", "bids_all", "settlements", "settlements_all", "days"),
+    *("bids", "bids_all", "settlements", "settlements_all", "days", "bills"),
 )
 _CHARTED = ("name", "cumulative", "by_hour", "forecast_quality", "outcomes")
 _SCRIPTS = ("charts", "overview", "one_day")

@@ -22,7 +22,8 @@ class Source:
         return self.connection.sql(sql, params={"run": self.run}).to_arrow_table().to_pylist()
 
     def table(self, table: Table) -> pd.DataFrame:
-        sql = f"FROM {table.name} WHERE run = $run ORDER BY {', '.join(table.key)}"
+        mine = "run = $run" if "run" in table.key else "$run IS NOT NULL"
+        sql = f"FROM {table.name} WHERE {mine} ORDER BY {', '.join(table.key)}"
         return self.connection.sql(sql, params={"run": self.run}).to_arrow_table().to_pandas()
 
     def row(self, sql: str) -> Row:

@@ -4,10 +4,11 @@ import difflib
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
+from datetime import date
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from evagg_core.errors import InputError
@@ -22,17 +23,49 @@ class SiteOptions(DriverDefaults, SiteSettings):
     fleet: Path | None = None
     """The fleet file. Unset, it is the paper's 200 generated cars."""
 
+    tariff: Path | None = None
+    """A [retail rate](tariffs.md). With it, energy is billed at retail, and charging is managed every day."""
+
+    building_load: Path | None = None
+    """A load file of everything else behind the same meter. It needs a tariff."""
+
 
 class Site(SiteOptions):
     name: str = Field("default", min_length=1)
 
     @property
     def settings(self) -> SiteSettings:
-        return SiteSettings(**self.model_dump(exclude={*DriverDefaults.model_fields, "name", "fleet"}))
+        return SiteSettings(**self.model_dump(include=set(SiteSettings.model_fields)))
+
+    @property
+    def needs_market(self) -> bool:
+        return self.regulation or self.tariff is None
+
+    def is_planned(self, day: date) -> bool:
+        """One unmanaged morning sets a month's peak, so a tariff site has a plan for every day."""
+        return self.tariff is not None or self.is_working_day(day)
+
+    @model_validator(mode="after")
+    def _building_has_a_tariff(self) -> Self:
+        if self.building_load and not self.tariff:
+            raise ValueError("building_load needs a tariff, as only a retail bill counts it")
+        return self
 
 
 class Settings(GatewaySettings, IngestSettings, OperationSettings):
     sites: tuple[Site, ...]
+
+    @property
+    def pools(self) -> dict[str, list[Site]]:
+        """The sites that bid together, under the pool's name; a site on its own is under its own."""
+        pools: dict[str, list[Site]] = {}
+        for site in self.sites:
+            pools.setdefault(site.pool or site.name, []).append(site)
+        return pools
+
+    @property
+    def nodes(self) -> list[str]:
+        return list(dict.fromkeys(site.node for site in self.sites if site.needs_market))
 
 
 _SITE_NAMES = tuple(SiteOptions.model_fields)
@@ -63,7 +96,7 @@ def config_path(config: str | Path | None = None) -> Path | None:
 
 
 def load_settings(config: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
-    """Return the settings in force. `overrides` are flags; its `site` keeps only the sites so named."""
+    """Return the settings in force. `overrides` are flags; its `site` keeps those sites and their pools."""
     flags = {name: value for name, value in (overrides or {}).items() if value is not None}
     chosen = flags.pop("site", None)
     _refuse_unknown(flags, _NAMES, "the overrides")
@@ -78,11 +111,19 @@ def load_settings(config: str | Path | None = None, overrides: Mapping[str, Any]
     names = [site.name for site in sites]
     if repeated := sorted({name for name in names if names.count(name) > 1}):
         raise InputError(f"{path}: two sites are named {repeated[0]!r}. Give each [[sites]] its own name.")
+    for site in (each for each in sites if each.pool):
+        if site.pool in names:
+            raise InputError(f"A pool and a site are both named {site.pool!r}. Rename one.")
+        if any(other.gate_minutes != site.gate_minutes for other in sites if other.pool == site.pool):
+            raise InputError(
+                f"The sites of the pool {site.pool!r} make one offer. Give them one gate_minutes."
+            )
     if chosen:
         chosen = [chosen] if isinstance(chosen, str) else chosen
         if missing := [name for name in chosen if name not in names]:
             raise InputError(f"There is no site {missing[0]!r}. Choose from: {', '.join(names)}.")
-        sites = [site for site in sites if site.name in chosen]
+        pools = {site.pool for site in sites if site.name in chosen and site.pool}
+        sites = [site for site in sites if site.name in chosen or site.pool in pools]
 
     # Default folders sit beside the settings file, so a service finds them from any directory.
     defaults = {name: field.default for name, field in Settings.model_fields.items() if name in _PATHS}

@@ -18,7 +18,16 @@ Order = tuple[_Lags, _Differences, _Lags, _Lags, _Differences, _Lags]
 
 DEFAULT_ORDER: Order = (2, 0, 1, 1, 0, 1)
 PAPER_FIXED_REWARD_USD = 1000.0
-_NEWER = ("closed_days", "bid_in_shadow", "max_drain_pct")
+_FOR_SINGLE_CARS = ("max_drain_pct", "pool", "response_lag_s", "least_power_kw", "tariff")
+_NEWER = (
+    "closed_days",
+    "bid_in_shadow",
+    "regulation",
+    "max_drain_pct",
+    "pool",
+    "response_lag_s",
+    "least_power_kw",
+)
 
 
 class SiteSettings(Section):
@@ -30,6 +39,12 @@ class SiteSettings(Section):
 
     policy: str = "adaptive"
     """`adaptive`, `paper`, `base`, `hindsight` (backtests only), or [one of your own](python.md)."""
+
+    regulation: bool = True
+    """False for a site that offers none. With a tariff, it then needs no PJM key or prices."""
+
+    pool: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)] | None = None
+    """Sites that give the same name here make one offer, and share one score."""
 
     incentive_usd: float | None = Field(None, ge=0)
     """Activate every working day at this incentive. Unset, the policy decides."""
@@ -88,6 +103,12 @@ class SiteSettings(Section):
     max_drain_pct: float | None = Field(None, ge=0, le=100)
     """How many points below its arrival charge a car may be taken. Unset, only its floor binds."""
 
+    response_lag_s: float = Field(0, ge=0, le=300)
+    """How long the chargers take to follow the signal."""
+
+    least_power_kw: float = Field(0, ge=0, le=100)
+    """The least that a charger can give short of nothing: 1.25 for 6 A at 208 V."""
+
     headroom_hours: float = Field(0.2, ge=0, le=1)
     """A car regulates only with power that it could hold this long, either way, on top of its base point."""
 
@@ -125,8 +146,9 @@ class SiteSettings(Section):
     def _parts_agree(self) -> Self:
         if self.first_hour > self.last_hour:
             raise ValueError("first_hour must not be after last_hour")
-        if self.rules == "paper" and self.max_drain_pct is not None:
-            raise ValueError("max_drain_pct needs the pjm rules, as the paper's do not follow single cars")
+        for name in _FOR_SINGLE_CARS if self.rules == "paper" else ():
+            if name in (fields := type(self).model_fields) and getattr(self, name) != fields[name].default:
+                raise ValueError(f"{name} needs the pjm rules, as the paper's do not follow single cars")
         return self
 
     @property

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evagg_core.store.schema import TIME, Table
+from evagg_core.store.schema import TIME, OnRepeat, Table
 
 
 class Rows:
@@ -38,4 +38,5 @@ def _frame(table: Table, blocks: list[tuple[int, dict[str, Any]]]) -> pd.DataFra
             columns[name] = pd.to_datetime(np.concatenate(values).round().astype(int), unit="s", utc=True)
         else:
             columns[name] = np.concatenate(values)
-    return pd.DataFrame(columns)
+    rows = pd.DataFrame(columns)
+    return rows.drop_duplicates(list(table.key), keep="last") if table.on_repeat is OnRepeat.REPLACE else rows

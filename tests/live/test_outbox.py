@@ -103,8 +103,8 @@ def test_a_run_that_dies_after_posting_leaves_the_next_to_post_the_same_again(wo
 
 
 def test_a_bid_that_is_ready_only_after_the_gate_is_neither_stored_nor_sent(world, monkeypatch):
-    bid = SiteDay.bid
-    monkeypatch.setattr(SiteDay, "bid", lambda *arguments: (bid(*arguments), world.clock.set(GATE))[0])
+    bid = SiteDay.propose
+    monkeypatch.setattr(SiteDay, "propose", lambda *arguments: (bid(*arguments), world.clock.set(GATE))[0])
     world.hour("2024-10-29 08:15")
     assert world.read(BIDS).empty
     assert world.read(SET_POINTS).empty

@@ -160,7 +160,8 @@ def test_without_telemetry_a_day_closes_as_estimated_and_late_telemetry_makes_it
     world.ingest("2024-11-06 12:00")  # prices are verified, and October's mileage is posted
 
     def settled_at(moment):
-        run.settle_ended_hours(world.store, world.settings.sites[0], at(moment))
+        run.settle_ended_hours(world.store, world.settings.sites, at(moment), failures := {})
+        assert not failures
         row = world.read(SETTLEMENTS, hour_utc=nine).iloc[0]
         assert row["is_price_verified"]
         assert not row["is_mileage_assumed"]

@@ -1,7 +1,7 @@
 """Every table of the store, declared once."""
 
 from evagg_core.store.schema import Table
-from evagg_core.store.tables import decisions, market, operations, reports, results, setup
+from evagg_core.store.tables import decisions, market, operations, reports, results, retail, setup
 
 ALL: tuple[Table, ...] = (
     *market.TABLES,
@@ -9,5 +9,6 @@ ALL: tuple[Table, ...] = (
     *reports.TABLES,
     *decisions.TABLES,
     *results.TABLES,
+    *retail.TABLES,
     *operations.TABLES,
 )

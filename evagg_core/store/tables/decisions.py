@@ -50,7 +50,7 @@ FORECASTS = Table(
 
 PLANS = Table(
     "plans",
-    "The decision for each working day, made at 16:00 the day before.",
+    "The decision for each working day, or with a tariff each day, made at 16:00 on its eve.",
     key=("run", "site", "operating_day"),
     columns=(
         RUN,
@@ -60,7 +60,11 @@ PLANS = Table(
         Column("is_active", FLAG, "Whether the day runs."),
         Column("incentive_usd", REAL, "The best incentive, for the whole fleet; paid only if the day runs."),
         Column("expected_rewards_usd", REAL, "That incentive, with the fixed and per-car rewards."),
-        Column("expected_profit_usd", REAL, "If the day runs at that incentive."),
+        Column(
+            "expected_profit_usd",
+            REAL,
+            "If the day runs at that incentive; with a tariff, what running adds.",
+        ),
         Column("profit_low_usd", REAL, "The bottom of an 80% range; `adaptive` only.", is_optional=True),
         Column("profit_high_usd", REAL, "Its top.", is_optional=True),
         Column("loss_probability", REAL, "The chance of a losing day; `adaptive` only.", is_optional=True),
@@ -92,7 +96,7 @@ PLAN_CURVES = Table(
 
 BIDS = Table(
     "bids",
-    "The offer for each operating hour of an active day.",
+    "The offer for each operating hour of an active day; with a tariff, the budget for every hour.",
     key=("run", "site", "hour_utc"),
     columns=(
         RUN,
@@ -114,6 +118,11 @@ BIDS = Table(
         WHAT_IF,
         *STAMP,
         added("site_limit_kw", REAL, "The most that the lot may draw in the hour; empty with no limit."),
+        added(
+            "pool_regulation_mw",
+            REAL,
+            "The whole pool's offer, of which `regulation_mw` is this site's part.",
+        ),
     ),
     folders=BY_SITE,
     period=("year", "operating_day"),

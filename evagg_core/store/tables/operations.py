@@ -25,6 +25,7 @@ MESSAGES = Table(
         added("starts_at", TIME, "When a change to a bid begins to apply."),
         added("expires_at", TIME, "When it ends."),
         added("regulation_mw", REAL, "The regulation that it leaves."),
+        added("pool_regulation_mw", REAL, "And the whole pool's."),
     ),
     on_repeat=OnRepeat.REPLACE,
     period=("month", "operating_day"),

@@ -37,7 +37,7 @@ METER_DELIVERIES = Table(
 
 AWARDS = Table(
     "awards",
-    "The regulation that cleared, by half hour.",
+    "The regulation that cleared, by half hour. A pool's is under its name, and each site's part under that.",
     key=("site", "start_utc"),
     columns=(
         SITE,

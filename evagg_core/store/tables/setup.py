@@ -30,9 +30,10 @@ CONFIGS = Table(
     "Each set of settings that a plan has used.",
     key=("config_id",),
     columns=(
-        Column("config_id", TEXT, "A digest of the other two columns."),
+        Column("config_id", TEXT, "A digest of the other columns."),
         Column("fleet_id", TEXT, "See `fleets`."),
         Column("settings", TEXT, "The site's settings, as JSON."),
+        added("tariff", TEXT, "Its retail rate as evagg read it, as JSON."),
     ),
 )
 

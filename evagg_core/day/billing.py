@@ -1,0 +1,208 @@
+"""A tariff site's retail meter: its load so far, what more would cost, and each month's bill."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import DAY, HOUR, local_time
+from evagg_core.day.config import SiteConfig
+from evagg_core.day.records import DayRecords
+from evagg_core.fleet.budget_lot import HORIZON_HOURS, STEPS, BudgetLot, steps_kwh
+from evagg_core.fleet.lot import Lot, Outcome
+from evagg_core.forecast.building import forecast_building
+from evagg_core.store import Store
+from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS, LOADS
+from evagg_core.tariff import Load, Prices, Tariff, monthly_bills
+from evagg_core.tariff.peaks import coming_peak_kw, least_peak_kw
+from evagg_core.text import digest
+
+_RECENT = 28 * DAY
+_HOURS_BEFORE, _HOURS_AFTER = 25, 50  # of a day's midnight: its eve, and the horizon of its last bid
+_LOADS = ["cars_kw", "plain_kw", "latest_kw", "building_kw"]
+
+
+@dataclass(frozen=True)
+class Retail:
+    """What a decision knows of the meter. Arrays are by hour, from the first that it decides."""
+
+    energy_usd_kwh: np.ndarray
+    demand_usd_kw: np.ndarray  # by demand charge
+    headroom_kw: np.ndarray  # (charge, hour): what the cars can draw and add nothing; infinite if uncovered
+
+
+def step_of(tariff: Tariff) -> timedelta:
+    """Return how finely to keep a load, so that it adds up to the tariff's demand windows."""
+    return tariff.window if tariff.window_minutes in (10, 15, 20, 30, 60) else HOUR / STEPS
+
+
+class Billing:
+    def __init__(self, store: Store, config: SiteConfig, first: date, last: date) -> None:
+        assert config.tariff
+        self._config, self._tariff, self._step = config, config.tariff, step_of(config.tariff)
+        self._per_hour = HOUR // self._step
+        mine: dict[str, Any] = {"run": config.run, "site": config.site}
+        since = min(first.replace(day=1), first - _RECENT) - 2 * DAY
+        rows = store.read(LOADS, since, last + DAY, **mine).set_index("time_utc")
+        self._days = {day: self._regridded(own) for day, own in rows.groupby("operating_day")}
+        self._bills = {row["month"]: row for row in store.read(BILLS, **mine).to_dict("records")}
+        self._building = store.read(BUILDING_LOADS, None, local_time(last + 3 * DAY), **mine).set_index(
+            "time_utc"
+        )
+        self._month_so_far, self._least_peaks = (
+            lru_cache(maxsize=2)(self._settled),
+            cache(self._least_peaks_kw),
+        )
+
+    def retail(self, day: date, hour: int, moment: datetime, drawn_kwh: np.ndarray) -> Retail:
+        """`drawn_kwh` has the cars' steps up to `hour`, from the eve's midnight or from some later hour."""
+        prices, months, paid_kw = self._month_so_far(day)
+        start = local_time(day) - _HOURS_BEFORE * HOUR
+        building_kw, spread_kw = self._building_kw(start, _HOURS_BEFORE + _HOURS_AFTER, moment)
+        now = _HOURS_BEFORE + hour
+        cars_kw = self._mean_kw(drawn_kwh)
+        past = slice(now - len(cars_kw) // self._per_hour, now)
+        past_kw = self._highest(cars_kw + building_kw[past.start * self._per_hour : now * self._per_hour])
+        past_kw *= months[past] == months[now]
+        ahead = slice(now, now + HORIZON_HOURS)
+        other_kw = self._highest(building_kw + spread_kw)[ahead]
+        charges = [c for c in prices.demand if c.is_covered[ahead].any() and c.usd_kw > 0]
+        headrooms_kw = [
+            np.where(
+                c.is_covered[ahead], max([paid_kw[c.name], *past_kw[c.is_covered[past]]]) - other_kw, np.inf
+            )
+            for c in charges
+        ]
+        demand_usd_kw = np.array([c.usd_kw for c in charges])
+        return Retail(
+            prices.energy_usd_kwh[ahead], demand_usd_kw, np.reshape(headrooms_kw, (-1, HORIZON_HOURS))
+        )
+
+    def inputs_id(self, day: date, now: datetime) -> str:
+        rows = (
+            self._building[local_time(day) : local_time(day + DAY) - self._step]
+            if len(self._building)
+            else self._building
+        )
+        return digest(rows["power_kw"][rows["known_at"] <= now].to_numpy().tobytes())
+
+    def record(self, records: DayRecords, lot: Lot, outcomes: Sequence[Outcome], now: datetime) -> float:
+        """Add a day's load so far, and its month's bill. Return what the day added to the saving."""
+        day = records.day
+        assert isinstance(lot, BudgetLot)
+        if not (hours := len(outcomes)):
+            return 0.0
+        starts = self._starts(local_time(day), hours)
+        plain_kwh, latest_kwh = (kwh[: hours * STEPS] for kwh in lot.yardsticks_kwh(outcomes))
+        columns = [*map(self._mean_kw, (steps_kwh(outcomes), plain_kwh, latest_kwh))]
+        columns.append(self._building_kw(local_time(day), hours, now)[0])
+        self._days[day] = load = pd.DataFrame(dict(zip(_LOADS, columns, strict=True)), starts)
+        is_assumed = ~starts.isin(self._building.index) & bool(len(self._building))
+        is_metered = np.repeat([outcome.is_metered for outcome in outcomes], self._per_hour)
+        records.loads(load, is_assumed, is_metered)
+
+        def saved_usd(bills: list[dict[str, Any]]) -> float:
+            return sum(bill["plain_bill_usd"] - bill["bill_usd"] for bill in bills)
+
+        months = list(dict.fromkeys(self._months(starts)))
+        before, bills = (
+            [b for month in months for b in self._bill(month, until)] for until in (day - DAY, day)
+        )
+        # When an earlier day is settled again, the month's bill still runs to the latest.
+        latest = max(self._days)
+        for bill in bills if latest == day else [b for month in months for b in self._bill(month, latest)]:
+            self._bills[bill["month"]] = bill
+            records.bill(bill)
+        return saved_usd(bills) - saved_usd(before)
+
+    def _bill(self, month: str, last: date) -> list[dict[str, Any]]:
+        """Return the month's bill with evagg and without, as it stood when `last` ended; if it had begun."""
+        if (load := self._load(month, last)).empty:
+            return []
+        bills = []
+        for column, peak in (("cars_kw", "peak_kw"), ("plain_kw", "plain_peak_kw")):
+            earlier_kw = {name: bill[peak] for name, bill in self._bills.items() if name < month}
+            total = Load(load[column] + load["building_kw"], self._step)
+            bills.append(monthly_bills(self._tariff, total, earlier_kw).to_dict("records")[0])
+        ours, plain = bills
+        bill = ours | {"plain_peak_kw": plain["peak_kw"], "plain_bill_usd": plain["bill_usd"]}
+        bill["plain_demand_usd"] = plain["demand_usd"]
+        return [{name: round(value, 2) if name.endswith("usd") else value for name, value in bill.items()}]
+
+    def _settled(self, day: date) -> tuple[Prices, np.ndarray, dict[str, float]]:
+        """Return prices around a day, each hour's month, and the demand that each charge will bill anyway.
+
+        This rests on the days up to the one before the eve, which are over for all of the day's decisions.
+        """
+        starts = pd.date_range(
+            local_time(day) - _HOURS_BEFORE * HOUR, periods=_HOURS_BEFORE + _HOURS_AFTER, freq="h"
+        )
+        month, is_working = f"{day:%Y-%m}", self._config.settings.is_working_day
+        recent = {past: load for past, load in self._days.items() if day - _RECENT <= past <= day - 2 * DAY}
+        totals_kw = [load["cars_kw"].to_numpy() + load["building_kw"].to_numpy() for load in recent.values()]
+        usual_kw = np.concatenate([[0], *totals_kw])
+        prices = self._tariff.prices(starts, month_kwh=usual_kw.mean() * 730, peak_kw=usual_kw.max())
+        # The eve's month may be the last one, whose bill was not complete when this day was planned.
+        peaks_kw = {
+            name: bill["peak_kw"] for name, bill in self._bills.items() if name < f"{day - 2 * DAY:%Y-%m}"
+        }
+        if len(last := self._load(earlier := f"{day - 2 * DAY:%Y-%m}", day - 2 * DAY)):
+            peaks_kw[earlier] = (last["cars_kw"] + last["building_kw"]).max()
+        so_far = last if earlier == month else last[:0]
+        so_far_kw = (so_far["cars_kw"] + so_far["building_kw"]).to_numpy()
+        covered = (
+            {c.name: c.is_covered for c in self._tariff.prices(so_far.index).demand} if len(so_far) else {}
+        )
+        days_left = sum(is_working(d) for n in range(31) if (d := day + n * DAY).month == day.month)
+        paid_kw = {}
+        for charge in prices.demand:
+            daily_kw = [self._least_peaks(past).get(charge.name) for past in recent if is_working(past)]
+            paid_kw[charge.name] = max(
+                so_far_kw[covered.get(charge.name, slice(0))].max(initial=0),
+                self._tariff.ratchet_kw(month, peaks_kw) * charge.is_ratcheted,
+                coming_peak_kw(np.array([kw for kw in daily_kw if kw]), days_left),
+            )
+        return prices, self._months(starts), paid_kw
+
+    def _least_peaks_kw(self, day: date) -> dict[str, float]:
+        load = self._days[day]
+        arrays = [load[name].to_numpy() for name in ("plain_kw", "latest_kw", "building_kw")]
+        return {c.name: least_peak_kw(*arrays, c.is_covered) for c in self._tariff.prices(load.index).demand}  # type: ignore[call-arg]
+
+    def _building_kw(self, start: datetime, hours: int, moment: datetime) -> tuple[np.ndarray, np.ndarray]:
+        if self._building.empty:
+            return np.zeros(hours * self._per_hour), np.zeros(hours * self._per_hour)
+        known_kw = self._building["power_kw"][self._building["known_at"] <= moment]
+        return forecast_building(known_kw[: start + hours * HOUR], self._starts(start, hours))
+
+    def _load(self, month: str, last: date) -> pd.DataFrame:
+        near = [
+            own
+            for day, own in sorted(self._days.items())
+            if day <= last and month in (f"{day:%Y-%m}", f"{day - DAY:%Y-%m}")
+        ]
+        load = pd.concat(near) if near else pd.DataFrame(columns=_LOADS, index=pd.DatetimeIndex([], tz="UTC"))
+        return load[self._months(load.index) == month]
+
+    def _regridded(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """A change of tariff may have changed the window."""
+        if len(rows) < 2 or rows.index[1] - rows.index[0] == self._step:
+            return rows[_LOADS]
+        return rows[_LOADS].resample(self._step).mean().ffill()
+
+    def _starts(self, start: datetime, hours: int) -> pd.DatetimeIndex:
+        return pd.date_range(start, periods=hours * self._per_hour, freq=self._step)
+
+    def _months(self, starts: pd.DatetimeIndex) -> np.ndarray:
+        walls = starts.tz_convert(self._tariff.zone).tz_localize(None)
+        return walls.to_numpy().astype("datetime64[M]").astype(str)
+
+    def _mean_kw(self, steps: np.ndarray) -> np.ndarray:
+        return steps.reshape(-1, STEPS // self._per_hour).sum(axis=1) * self._per_hour
+
+    def _highest(self, power_kw: np.ndarray) -> np.ndarray:
+        return power_kw.reshape(-1, self._per_hour).max(axis=1)

@@ -1,0 +1,120 @@
+"""The two stages for a tariff site: the same model, on retail prices and with the month's peaks."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from evagg_core.bidding.coefficients import Coefficients
+from evagg_core.bidding.limits import make_limits
+from evagg_core.bidding.search import search_levels
+from evagg_core.bidding.solve import solve
+from evagg_core.clock import DAY_HOURS
+from evagg_core.day.billing import Retail
+from evagg_core.day.config import SiteConfig
+from evagg_core.day.plan import Plan, make_options, plan_notes
+from evagg_core.errors import SolverError
+from evagg_core.fleet.budget_lot import HORIZON_HOURS, BudgetLot
+from evagg_core.fleet.fleet import Fleet
+from evagg_core.fleet.lot import Bid, Lot
+from evagg_core.forecast.series import Forecast
+from evagg_core.market.rules import offer_mw
+from evagg_core.market.score import lag_score
+
+# Of two hours that cost the same, take the earlier: cars may leave early, and more may come than expected.
+_URGENCY_USD_MWH_H = 1.0
+_NOTICEABLE_MW = 1e-6
+
+
+def plan_retail_day(config: SiteConfig, forecast: Forecast, fleet: Fleet, retail: Retail) -> Plan:
+    """Charging is managed in any case, so a day runs only if its offers and incentive repay its rewards."""
+    settings, forced_usd = config.settings, config.forced_incentive_usd
+    is_working = settings.is_working_day(forecast.day)
+    options = make_options(config, fleet)
+    coefficients = _coefficients(config, forecast, retail, 0)
+    limits = replace(options.limits, regulation_mw=options.limits.regulation_mw * _is_paid(coefficients))
+    usual, _ = BudgetLot.by_level(fleet.steps, settings, partial(fleet.total_by_level, np.zeros(1)))
+    idle = make_limits(replace(usual, regulation_mw=0 * usual.regulation_mw), 0.0, 1.0)[0]
+    idle_usd = solve(idle, coefficients, settings.solver_limit_s).value_usd
+
+    search = search_levels(limits, coefficients, options.rewards_usd, settings.solver_limit_s)
+    best = limits[search.best]
+    # The search offers any amount, and PJM takes whole steps.
+    offers_mw = offer_mw(search.solved[search.best].x.regulation_mw, settings)
+    value_usd = solve(replace(best, regulation_mw=offers_mw), coefficients, settings.solver_limit_s).value_usd
+    incentive_usd, rewards_usd = (
+        float(options.incentives_usd[search.best]),
+        float(options.rewards_usd[search.best]),
+    )
+    added_usd = round(value_usd - idle_usd - rewards_usd, 6)
+    is_active = is_working and (forced_usd is not None or added_usd > 0)
+    notes = forecast.notes + (plan_notes(options.limits[search.best], settings) if is_working else ())
+    return Plan(
+        forecast.day, is_active, incentive_usd, added_usd, rewards_usd, {incentive_usd: added_usd}, notes
+    )
+
+
+def bid_budget(
+    config: SiteConfig,
+    lot: Lot,
+    earlier: Mapping[int, Bid],
+    forecast: Forecast,
+    hour: int,
+    retail: Retail,
+    most_regulation_mw: float = np.inf,
+) -> Bid:
+    """Return the hour's budget and offer. With no answer from the solver, the budget is the peak so far."""
+    outcomes = lot.run(earlier, forecast.signals, until=hour)
+    energy_kwh = outcomes[-1].energy_kwh if outcomes else lot.start_kwh
+    battery = lot.informed(outcomes).battery_from(hour, energy_kwh)
+    coefficients, limit_s = _coefficients(config, forecast, retail, hour), config.settings.solver_limit_s
+    regulation_mw = battery.regulation_mw * _is_paid(coefficients)
+    regulation_mw[0] = min(regulation_mw[0], most_regulation_mw)
+    free_kw = max(0.0, retail.headroom_kw[:, 0].min(initial=np.inf))
+    if not battery.capacity_mwh.any():
+        return Bid(hour, "bid", site_limit_kw=_limit(free_kw))
+    limits = make_limits(replace(battery, regulation_mw=regulation_mw), 0.0, 1.0)
+    try:
+        solution = solve(limits, coefficients, limit_s)
+        if (
+            whole_mw := float(offer_mw(solution.x.regulation_mw[0], config.settings))
+        ) < solution.x.regulation_mw[0] - _NOTICEABLE_MW:
+            limits.regulation_mw[0] = whole_mw
+            solution = solve(limits, coefficients, limit_s)
+    except SolverError as error:
+        return Bid(hour, "bid", site_limit_kw=_limit(free_kw), reason=str(error))
+    charge_mw = float(solution.x.charge_mw[0])
+    # Cars that come unannounced may have whatever costs no more, unless a later hour is cheaper.
+    free_kw = max(0.0, (retail.headroom_kw[:, 0] + 1000 * solution.peak_rises_mw).min(initial=np.inf))
+    is_waiting = charge_mw < min(battery.charge_mw[0], battery.capacity_mwh[0]) - _NOTICEABLE_MW
+    budget_kw = 1000 * (charge_mw + whole_mw) if whole_mw or is_waiting else free_kw
+    return Bid(hour, "bid", charge_mw, whole_mw, yielded=limits.yielded, site_limit_kw=_limit(budget_kw))
+
+
+def _coefficients(config: SiteConfig, forecast: Forecast, retail: Retail, first_hour: int) -> Coefficients:
+    """Energy is counted at the plug, so there are no losses."""
+    settings, prices = config.settings, forecast.prices
+    hours = first_hour + np.arange(HORIZON_HOURS)
+    at = hours.clip(max=DAY_HOURS - 1)
+    energy_usd_mwh = 1000 * retail.energy_usd_kwh + _URGENCY_USD_MWH_H * np.arange(HORIZON_HOURS)
+    up, down = prices.signal_up[at], prices.signal_down[at]
+    score = settings.expected_score * lag_score(settings.response_lag_s, up + down)
+    pay_usd_mw = prices.pay_usd_mw[at] * score * np.isin(hours, settings.hours)
+    return Coefficients(
+        energy_usd_mwh,
+        np.zeros(HORIZON_HOURS),
+        np.where(pay_usd_mw > 0, pay_usd_mw - energy_usd_mwh * (down - up), -1.0),
+        down - up,
+        efficiency=1.0,
+        peak_usd_mw=1000 * retail.demand_usd_kw,
+        headroom_mw=retail.headroom_kw / 1000,
+    )
+
+
+def _is_paid(coefficients: Coefficients) -> np.ndarray:
+    return coefficients.regulation_usd_mw > 0
+
+
+def _limit(budget_kw: float) -> float | None:
+    return round(budget_kw, 6) if np.isfinite(budget_kw) else None

@@ -1,0 +1,72 @@
+"""Sites that make one offer and share one score. A site on its own is a pool of one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from evagg_core.day.site_day import Settled, SiteDay
+from evagg_core.forecast.series import Forecast
+from evagg_core.market.actuals import Actuals
+from evagg_core.market.rules import REDESIGN, whole_steps_mw
+from evagg_core.market.score import performance_score
+from evagg_core.market.shares import apportion, share_offer_mw
+
+OnError = Callable[[SiteDay, Exception], None]
+
+
+def bid_together(
+    members: Sequence[tuple[SiteDay, Forecast]], hour: int, on_error: OnError | None = None
+) -> None:
+    """Round the sum of what the sites can offer, once. With `on_error`, one that fails only shrinks it."""
+    proposals = {}
+    for site_day, forecast in members:
+        try:
+            proposals[site_day] = forecast, site_day.propose(hour, forecast)
+        except Exception as error:
+            if on_error is None:
+                raise
+            on_error(site_day, error)
+    pooled = {day: bid.regulation_mw for day, (_, bid) in proposals.items() if day.config.settings.pool}
+    total_mw = float(whole_steps_mw(sum(pooled.values())))
+    shares_mw = dict(zip(pooled, share_offer_mw(total_mw, list(pooled.values())), strict=True))
+    for site_day, (forecast, bid) in proposals.items():
+        if site_day in pooled:
+            if shares_mw[site_day] < bid.regulation_mw - 1e-9:
+                bid = site_day.propose(hour, forecast, shares_mw[site_day])
+            proposals[site_day] = forecast, bid
+    # A site whose second solve failed offers nothing, so the sum is taken again.
+    total_mw = round(sum(proposals[site_day][1].regulation_mw for site_day in pooled), 6)
+    for site_day, (forecast, bid) in proposals.items():
+        site_day.accept(replace(bid, pool_regulation_mw=total_mw if site_day in pooled else None), forecast)
+
+
+def score_together(members: Sequence[tuple[SiteDay, Settled, Actuals]]) -> None:
+    """Give each hour the pool's score, and split its money by the regulation that each site gave."""
+    hours: dict[tuple[str, int], list[tuple[Settled, int, Actuals]]] = {}
+    for site_day, settled, actuals in members:
+        for at, each in enumerate(settled.hours):
+            if (pool := site_day.config.settings.pool) and site_day.is_active and each.bid.awarded_mw:
+                hours.setdefault((pool, each.bid.hour), []).append((settled, at, actuals))
+    for (_, hour), places in hours.items():
+        parts, prices = [settled.hours[at] for settled, at, _ in places], places[0][2].prices
+        awarded_mw = np.array([part.bid.awarded_mw for part in parts])
+        gave_mw = awarded_mw * [part.outcome.score or 0.0 for part in parts]
+        score = float(gave_mw.sum() / awarded_mw.sum())
+        followed_kw = [part.outcome.followed_kw for part in parts if part.outcome.followed_kw is not None]
+        if len(followed_kw) == len(parts):
+            asked_kw, given_kw = np.sum(followed_kw, axis=0) / (1000 * awarded_mw.sum())
+            score = performance_score(asked_kw, given_kw, is_precision_only=members[0][0].day >= REDESIGN)
+        is_forfeited = members[0][0].config.rules.is_forfeited(score)
+        paid_mw = 0.0 if is_forfeited else awarded_mw.sum() * score
+        pays_usd_mw = np.nan_to_num([prices.rmccp[hour], prices.mileage_ratio[hour] * prices.rmpcp[hour]])
+        weights = gave_mw if gave_mw.any() else awarded_mw
+        cents = np.array([apportion(round(100 * paid_mw * pay), weights) for pay in pays_usd_mw]).T
+        for (settled, at, _), part, (capability, performance) in zip(places, parts, cents / 100, strict=True):
+            credits = part.credits and replace(
+                part.credits,
+                capability_credit_usd=capability,
+                performance_credit_usd=performance,
+                is_forfeited=is_forfeited,
+            )
+            settled.hours[at] = replace(part, outcome=replace(part.outcome, score=score), credits=credits)

@@ -1,0 +1,68 @@
+"""Tables of a tariff site's retail meter."""
+
+from evagg_core.store.schema import FLAG, REAL, TEXT, TIME, Column, OnRepeat, Table
+from evagg_core.store.tables.decisions import BY_SITE
+from evagg_core.store.tables.setup import DAY, RUN, SITE
+
+_WINDOW = Column("time_utc", TIME, "The start of the tariff's demand window.")
+
+BUILDING_LOADS = Table(
+    "building_loads",
+    "The other load behind a site's meter, from `building_load` or from `meters`.",
+    key=("run", "site", "time_utc"),
+    columns=(
+        RUN,
+        SITE,
+        _WINDOW,
+        Column("power_kw", REAL, "The window's mean."),
+        Column("known_at", TIME, "When its reading ended."),
+    ),
+    on_repeat=OnRepeat.REPLACE,
+    folders=BY_SITE,
+    period=("year", "time_utc"),
+)
+
+LOADS = Table(
+    "loads",
+    "A tariff site's mean power in each demand window, which its bills rest on.",
+    key=("run", "site", "time_utc"),
+    columns=(
+        RUN,
+        SITE,
+        DAY,
+        _WINDOW,
+        Column("cars_kw", REAL, "What the cars drew."),
+        Column("plain_kw", REAL, "What they would have, under plain charging."),
+        Column("latest_kw", REAL, "And if each had charged at the last moment."),
+        Column("building_kw", REAL, "The rest of the meter."),
+        Column("energy_basis", TEXT, "Of `cars_kw`: `meter` or `model`."),
+        Column("is_building_assumed", FLAG, "True if `building_kw` is a forecast, for want of a reading."),
+    ),
+    on_repeat=OnRepeat.REPLACE,
+    folders=BY_SITE,
+    period=("month", "operating_day"),
+)
+
+BILLS = Table(
+    "bills",
+    "A tariff site's bill for each month so far. A part month pays its monthly charges in full.",
+    key=("run", "site", "month"),
+    columns=(
+        RUN,
+        SITE,
+        Column("month", TEXT, "Such as `2018-06`, on the tariff's clock."),
+        Column("energy_kwh", REAL, "Through the meter, the building's included."),
+        Column("peak_kw", REAL, "The highest window's mean."),
+        Column("energy_usd", REAL, "Energy charges."),
+        Column("demand_usd", REAL, "Demand charges."),
+        Column("fixed_usd", REAL, "Fixed charges, and whatever a minimum charge adds."),
+        Column("bill_usd", REAL, "Their sum."),
+        Column("plain_peak_kw", REAL, "The peak under plain charging of the same stays."),
+        Column("plain_demand_usd", REAL, "Its demand charges."),
+        Column("plain_bill_usd", REAL, "Its bill."),
+    ),
+    on_repeat=OnRepeat.REPLACE,
+    folders=BY_SITE,
+)
+
+TABLES = (BUILDING_LOADS, LOADS, BILLS)

@@ -1,0 +1,63 @@
+"""A pool's one offer as its sites fail, pause or are awarded less; and a tariff site with no PJM at all."""
+
+import pytest
+import time_machine
+
+from evagg_core.store import layout
+from evagg_core.store.tables.decisions import BIDS, PLANS
+from evagg_core.store.tables.results import SETTLEMENTS
+from tests.backtest.test_retail import lot, rate_file
+from tests.live.world import at, write_config
+from tests.support import car, fleet_file, fleet_of
+
+
+@pytest.fixture
+def pool(unplanned):
+    """Three sites that can each offer 70 kW."""
+    cars = fleet_file(fleet_of(car(arrive=8, leave=13, want=50, capacity=1000, power=70)), "one.csv")
+    write_config([{"name": name, "pool": "east"} for name in "abc"], fleet=str(cars), policy="base")
+    assert not unplanned.plan("2024-10-28 16:00").failures
+    return unplanned
+
+
+def latest(world):
+    bodies = {body["site"]: body for body in world.hook.accepted("bid")}
+    return {site: (body["regulation_mw"], body["pool_regulation_mw"]) for site, body in bodies.items()}
+
+
+def test_a_site_that_fails_shrinks_the_offer_and_alone_is_alerted(pool):
+    layout.files(pool.store.root, PLANS, {"site": "c"})[0].write_bytes(b"")
+    assert [site for site, _ in pool.hour("2024-10-29 08:15").failures] == ["east"]
+    assert latest(pool) == {"a": (0.05, 0.1), "b": (0.05, 0.1)}
+    assert [each["site"] for each in pool.alarm.accepted("alert") if each["problem"] == "bid_failed"] == ["c"]
+
+
+def test_a_pause_and_an_award_are_shared_out_sent_again_and_settled(pool, evagg):
+    assert not pool.hour("2024-10-29 08:15").failures
+    assert latest(pool) == {"a": (0.067, 0.2), "b": (0.067, 0.2), "c": (0.066, 0.2)}
+    with time_machine.travel(at("2024-10-29 08:20")):
+        assert evagg("pause", "--site", "c").returncode == 0
+    assert latest(pool) == {"a": (0.05, 0.1), "b": (0.05, 0.1), "c": (0, 0.1)}
+
+    assert not pool.hour("2024-10-29 09:15").failures
+    assert list(pool.read(BIDS, hour_utc=at("2024-10-29 10:00"))["regulation_mw"]) == [0.05, 0.05, 0]
+    pool.drop("awards.csv", "site,start_utc,end_utc,awarded_mw\neast,2024-10-29T13:30Z,2024-10-29T14:00Z,0\n")
+    assert not pool.hour("2024-10-29 10:15").failures
+    assert list(pool.read(SETTLEMENTS, hour_utc=at("2024-10-29 09:00"))["awarded_mw"]) == [0.025, 0.025, 0]
+
+
+def test_a_tariff_site_with_no_regulation_asks_pjm_nothing_and_sends_a_budget_on_a_sunday(
+    unplanned, monkeypatch
+):
+    world = unplanned
+    monkeypatch.delenv("PJM_API_KEY")
+    write_config(
+        tariff=str(rate_file()), fleet=str(lot(name="ten.csv")), regulation=False, incentive_usd=None
+    )
+    assert not world.hour("2024-11-03T23:15-05:00").failures
+    assert not world.hour("2024-11-04 07:15").failures
+    night, morning = world.hook.accepted("bid")
+    assert (night["hour_utc"], night["regulation_mw"]) == ("2024-11-04T05:00:00Z", 0)
+    assert (morning["site_limit_kw"], morning["set_points"]) == (pytest.approx(20, abs=0.01), [])
+    assert not world.pjm.requests
+    assert world.problems() == {"missed_gate"}
