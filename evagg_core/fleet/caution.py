@@ -6,7 +6,8 @@ import numpy as np
 
 from evagg_core.fleet.cars import Cars
 
-_TRUSTED_UPTAKE, _TELLING_KWH = 0.98, 2.0
+_TRUSTED_UPTAKE = 0.98
+_TRUSTED_KWH, _TELLING_KWH = 10.0, 0.5  # over less than the first, a charge in whole percent hides a loss
 _UNTRIED_UPTAKE = 0.9
 _SPARE_H = 2.0  # time to notice a car that has stopped, and for it to catch up
 _RELEASE_H = 1.0  # a charger left to itself sees the battery, which a bid made beforehand cannot
@@ -27,9 +28,9 @@ class Caution:
         )
         latest = uptake.copy()
         for hour_given_kwh, hour_taken_kwh in gains_kwh:
-            np.divide(hour_taken_kwh, hour_given_kwh, out=latest, where=hour_given_kwh > _TELLING_KWH / 4)
+            np.divide(hour_taken_kwh, hour_given_kwh, out=latest, where=hour_given_kwh > _TELLING_KWH)
         uptake = np.minimum(uptake, latest).clip(0, 1)
-        is_doubted = is_measured & ((uptake < _TRUSTED_UPTAKE) | (given_kwh < _TELLING_KWH))
+        is_doubted = is_measured & ((uptake < _TRUSTED_UPTAKE) | (given_kwh < _TRUSTED_KWH))
         return cls(np.where(is_doubted, uptake, 1.0), is_doubted)
 
     @property

@@ -16,25 +16,31 @@ class Curve:
 
     times_h: np.ndarray
     values: np.ndarray
-    is_exact: bool = True  # False if it has gaps that had to be bridged everywhere
+    blind_h: np.ndarray | None = None  # the running total of silences in which nothing was counted
 
     def at(self, times_h: np.ndarray) -> np.ndarray:
         return np.interp(times_h, self.times_h, self.values)
 
     def covers(self, starts_h: np.ndarray, ends_h: np.ndarray) -> np.ndarray:
-        """Return the share of each span that lies between the first reading and the last."""
+        """Return the share of each span that the readings account for."""
         inside_h = np.minimum(ends_h, self.times_h[-1]) - np.maximum(starts_h, self.times_h[0])
-        spans_h = ends_h - starts_h
+        inside_h, spans_h = inside_h - self._blind_between_h(starts_h, ends_h), ends_h - starts_h
         return np.where(inside_h >= spans_h - 1e-9, 1.0, inside_h.clip(0) / spans_h.clip(1e-9))
 
     def measures(self, times_h: np.ndarray) -> np.ndarray:
-        """Say whether the readings around each moment pin it down."""
+        """Say whether the readings pin down the change from each of these moments to the next."""
         after = np.searchsorted(self.times_h, times_h).clip(0, len(self.times_h) - 1)
         before = (after - 1).clip(0)
         ahead_h, behind_h = self.times_h[after] - times_h, times_h - self.times_h[before]
         is_narrow = (ahead_h + behind_h <= _LONGEST_GAP_H) | (self.values[after] == self.values[before])
         is_at_one = np.minimum(np.abs(ahead_h), np.abs(behind_h)) <= _EDGE_H
-        return (is_at_one | ((ahead_h >= 0) & (behind_h >= 0) & is_narrow)) & self.is_exact
+        is_pinned = is_at_one | ((ahead_h >= 0) & (behind_h >= 0) & is_narrow)
+        return is_pinned[:-1] & is_pinned[1:] & (self._blind_between_h(times_h[:-1], times_h[1:]) < 1e-9)
+
+    def _blind_between_h(self, starts_h: np.ndarray, ends_h: np.ndarray) -> np.ndarray:
+        if self.blind_h is None:
+            return np.zeros(len(starts_h))
+        return np.interp(ends_h, self.times_h, self.blind_h) - np.interp(starts_h, self.times_h, self.blind_h)
 
 
 def curve_of(times_h: np.ndarray, values: np.ndarray) -> Curve | None:
@@ -59,10 +65,9 @@ def energy_curve(
         return _without_resets(times_h, counts_kwh, charge_kw, discharge_kw)
     if power := curve_of(times_h, power_kw):
         gaps_h = np.diff(power.times_h)
-        gains_kwh = np.append(0, power.values[:-1] * gaps_h)
-        return Curve(
-            power.times_h, gains_kwh.cumsum(), is_exact=bool((gaps_h <= _LONGEST_HOLD_H + 1e-9).all())
-        )
+        blind_h = gaps_h * (gaps_h > _LONGEST_HOLD_H + 1e-9)
+        gains_kwh = power.values[:-1] * (gaps_h - blind_h)
+        return Curve(power.times_h, np.append(0, gains_kwh.cumsum()), np.append(0, blind_h.cumsum()))
     return None
 
 

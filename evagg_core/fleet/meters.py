@@ -8,11 +8,11 @@ import pandas as pd
 from evagg_core.fleet.cars import Cars
 from evagg_core.fleet.counters import Curve, curve_of, energy_curve
 from evagg_core.fleet.follow import CarHour
+from evagg_core.fleet.metered_power import POINT_S, bridged_kw, held_kw, less_counters_kw, steadied_kw
 
 _EARLY_H = 1 / 60  # a charger may stamp its first reading just before its report's arrival
 _ANY_CHARGER_KW = 350.0  # for a car that has readings and no report
-_SCORED_S, _SAMPLE_S = 10, 2
-_LEAST_SCORED_SHARE = 0.9
+_SOC_ROUNDING_KWH = 1.0
 _TIMES = ["time_h", "energy_kwh", "power_kw"]
 
 
@@ -51,7 +51,8 @@ class Meters:
                 self._add_car(car, {key: values[rows[is_own]] for key, values in columns.items()}, edges_h)
 
         self._others_kwh = np.zeros(hours)
-        for name in set(by_vehicle) - {"", *cars.vehicle_id} if has_all_cars else ():
+        self._others = sorted(set(by_vehicle) - {"", *cars.vehicle_id}) if has_all_cars else []
+        for name in self._others:
             own = (columns[key][by_vehicle[name]] for key in _TIMES)
             if curve := energy_curve(*own, _ANY_CHARGER_KW, 0.0):  # type: ignore[call-arg]
                 self._others_kwh += np.diff(curve.at(edges_h))
@@ -106,7 +107,10 @@ class Meters:
             seen > 0, self._soc.values[:, hour] - start_kwh, efficiency * self._net.values[:, hour]
         )
         given_kwh = (model.energy_kwh - start_kwh) * np.where(seen > 0, seen, covered)
-        return np.array([given_kwh, taken_kwh]) * (given_kwh > 0.1)
+        # Left to itself, even a slow car may get all that it wants, which shows nothing of its pace.
+        is_sated = ~model.is_led & (model.energy_kwh >= self._cars.wanted_kwh - 1e-6)
+        is_telling = (given_kwh > 0.1) & ~(is_sated & (taken_kwh > given_kwh - _SOC_ROUNDING_KWH))
+        return np.array([given_kwh, taken_kwh]) * is_telling
 
     def lot_kwh(self, cars_kwh: float, hour: int) -> tuple[float, bool]:
         """Return the lot's energy in an hour, given its cars' sum, and whether meters alone give it."""
@@ -134,38 +138,52 @@ class Meters:
             return None
         return np.sum([np.diff(curve.at(edges_h)) for curve in curves], axis=0)
 
-    def power_kw(self, model: CarHour, hour: int, led: np.ndarray | None) -> np.ndarray | None:
+    def power_kw(
+        self, model: CarHour, hour: int, led: np.ndarray | None, signal: np.ndarray
+    ) -> np.ndarray | None:
         """Return the power of the vehicles `led`, or of the whole lot, at each sample of the signal.
 
-        A short gap is NaN. With too few readings to score the hour, there is no result.
+        With too few readings to score the hour, there is no result.
         """
-        cars, times_h = self._cars, hour + np.arange(0, 3600, _SAMPLE_S) / 3600
+        cars, times_h = self._cars, hour + np.arange(0, 3600, POINT_S) / 3600
+        points = signal[:: (each := len(signal) // len(times_h))]
         is_led = np.ones(len(cars), dtype=bool) if led is None else np.isin(cars.vehicle_id, led)
-        if self._lot_power and (total_kw := _held(self._lot_power, times_h)) is not None:
+        is_here = (cars.arrival_h[:, None] <= times_h) & (times_h < cars.left_h[:, None])
+        total_kw: np.ndarray | None
+        if self._lot_power and (lot_kw := held_kw(self._lot_power, times_h)) is not None:
             # Cars that charge as usual are on the lot's meter, but are no part of the offer.
             model_kw = (model.drawn_kwh - model.fed_kwh) / cars.presence_in(hour).clip(1e-9)
-            for car in np.flatnonzero(~is_led & (cars.presence_in(hour) > 0)):
-                is_here = (cars.arrival_h[car] <= times_h) & (times_h < cars.left_h[car])
-                total_kw -= is_here * self._own_kw(cars.vehicle_id[car], times_h, model_kw[car])
-            return total_kw
-        total_kw = np.zeros(len(times_h))
-        for car in np.flatnonzero(is_led & (cars.presence_in(hour) > 0)):
-            is_here = (cars.arrival_h[car] <= times_h) & (times_h < cars.left_h[car])
-            own = curve_of(*self._powers[name]) if (name := cars.vehicle_id[car]) in self._powers else None
-            if own is None or (own_kw := _held(own, times_h[is_here])) is None:
-                return None
-            total_kw[is_here] += own_kw
-        return total_kw
+            names = {
+                *cars.vehicle_id[~is_led & is_here.any(axis=1)],
+                *(self._others if led is not None else ()),
+            }
+            counters = []
+            for name in sorted(names):
+                is_own = cars.vehicle_id == name
+                if (own_kw := self._cars_kw(cars.vehicle_id[is_own], is_here[is_own], times_h)) is not None:
+                    lot_kw -= own_kw
+                elif name in self._curves:
+                    rating_kw = max(cars.charge_kw[is_own], default=_ANY_CHARGER_KW)
+                    counters += [(curve, rating_kw) for curve in self._curves[name]]
+                else:
+                    lot_kw -= model_kw[is_own] @ is_here[is_own]
+            total_kw = less_counters_kw(lot_kw, times_h, points, counters)
+        else:
+            total_kw = self._cars_kw(cars.vehicle_id[is_led], is_here[is_led], times_h)
+        return None if total_kw is None else steadied_kw(bridged_kw(total_kw, points)).repeat(each)
 
-    def _own_kw(self, name: str, times_h: np.ndarray, model_kw: float) -> np.ndarray | float:
-        power = curve_of(*self._powers[name]) if name in self._powers else None
-        if power and (held_kw := _held(power, times_h)) is not None:
-            return np.nan_to_num(held_kw, nan=model_kw)
-        step_h = _SAMPLE_S / 3600
-        slopes_kw = [
-            (curve.at(times_h + step_h) - curve.at(times_h)) / step_h for curve in self._curves.get(name, ())
-        ]
-        return np.sum(slopes_kw, axis=0) if slopes_kw else model_kw
+    def _cars_kw(self, names: np.ndarray, is_here: np.ndarray, times_h: np.ndarray) -> np.ndarray | None:
+        """Add up some cars' own readings of power, if each has enough."""
+        total_kw = np.zeros(len(times_h))
+        for name, is_own in zip(names, is_here, strict=True):
+            if is_own.any():
+                power = curve_of(*self._powers[name]) if name in self._powers else None
+                if power is None or (own_kw := held_kw(power, times_h[is_own])) is None:
+                    return None
+                # Gaps in many cars' readings would otherwise leave no point whole.
+                is_read = ~np.isnan(own_kw)
+                total_kw[is_own] += np.interp(times_h[is_own], times_h[is_own][is_read], own_kw[is_read])
+        return total_kw if len(names) else None
 
     def _last_end_h(self, car: int) -> float:
         cars = self._cars
@@ -183,20 +201,10 @@ class Meters:
             self._curves.setdefault(cars.vehicle_id[car], []).append(curve)
             self._net.values[car] = np.diff(curve.at(edges_h))
             self._net.shares[car] = curve.covers(spans_h[:-1], spans_h[1:]) * is_here
-            is_pinned = curve.measures(spans_h)
-            self._is_exact[car] = is_pinned[:-1] & is_pinned[1:]
+            self._is_exact[car] = curve.measures(spans_h)
         if cars.has_soc[car] and (soc := curve_of(times_h, own["soc_pct"] * cars.capacity_kwh[car] / 100)):
             self._soc.values[car] = soc.at(spans_h[1:])
             is_read = (soc.times_h[-1] > spans_h[:-1]) & (soc.times_h[0] <= spans_h[1:]) & is_here
             until_h = np.minimum(spans_h[1:], soc.times_h[-1])
             self._soc.shares[car] = is_read * (until_h - spans_h[:-1]) / np.diff(spans_h).clip(1e-9)
         self.is_measured[car] = bool(curve) or bool(self._soc.shares[car].any())
-
-
-def _held(power: Curve, times_h: np.ndarray) -> np.ndarray | None:
-    """Return the last reading before each moment, or NaN if that is older than PJM's ten seconds."""
-    last = np.searchsorted(power.times_h, times_h + 1e-9, "right") - 1
-    is_fresh = (last >= 0) & (times_h - power.times_h[last] < (_SCORED_S + 0.5) / 3600)
-    if len(times_h) and is_fresh.mean() < _LEAST_SCORED_SHARE:
-        return None
-    return np.where(is_fresh, power.values[last], np.nan)

@@ -64,6 +64,9 @@ def as_measured(due_kwh: np.ndarray, lot: Lot, outcomes: Sequence[Outcome]) -> n
     uptake = np.divide(taken_kwh, given_kwh, out=np.ones(len(cars)), where=given_kwh > 0).clip(0, 1)
     hours = cars.left_h - cars.arrival_h.clip(0)
     taken_kwh = cars.arrival_kwh + uptake * lot.settings.efficiency * cars.charge_kw * hours
+    # One that never had a set-point got just what plain charging gives.
+    was_led = np.any([cars.arrival_h < 0, *(each.cars.is_led for each in outcomes if each.cars)], axis=0)
+    taken_kwh = np.where(was_led, taken_kwh, outcomes[-1].energy_kwh + _METER_ROUNDING_KWH)
     return np.where(meters.is_measured, np.minimum(due_kwh, taken_kwh) - _METER_ROUNDING_KWH, due_kwh)
 
 
@@ -75,9 +78,8 @@ def _scored(outcome: Outcome, lot: Lot, bid: Bid, signal: Signal, model: CarHour
         response_kw = np.interp(seconds - lag_s, seconds, response_kw)
     if meters and signal.samples is not None:
         led = bid.set_points.vehicle_id if bid.set_points else None
-        if (power_kw := meters.power_kw(model, bid.hour, led)) is not None:
-            filler_kw = 0.0 if response_kw is None else response_kw
-            response_kw = np.where(np.isnan(power_kw), filler_kw, bid.energy_mw * 1000 - power_kw)
+        if (power_kw := meters.power_kw(model, bid.hour, led, signal.samples)) is not None:
+            response_kw = bid.energy_mw * 1000 - power_kw
             outcome = replace(outcome, score_method="meter")
     if signal.samples is None or response_kw is None:
         score = followed = min(1.0, model.performed_kw / offer_kw) * float(

@@ -1,0 +1,87 @@
+"""An hour of ten-second power, made whole: its gaps are filled, and other cars' load is taken out."""
+
+from collections.abc import Iterable
+from itertools import accumulate
+
+import numpy as np
+
+from evagg_core.fleet.counters import Curve
+
+POINT_S = 10  # PJM scores one point in each
+_LEAST_READ_SHARE = 0.9
+_NEAR_POINTS = 30
+_STEADY_KW = 0.2  # two powers that differ by less are one, read with rounding
+
+
+def held_kw(power: Curve, times_h: np.ndarray) -> np.ndarray | None:
+    """Return each point's last reading, or NaN if it has none of its own; nothing, with too few to score."""
+    last = np.searchsorted(power.times_h, times_h + 1e-9, "right") - 1
+    is_fresh = (last >= 0) & (times_h - power.times_h[last] < (POINT_S - 1e-3) / 3600)
+    if len(times_h) and is_fresh.mean() < _LEAST_READ_SHARE:
+        return None
+    return np.where(is_fresh, power.values[last], np.nan)
+
+
+def bridged_kw(power_kw: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Fill each gap as if the cars had followed the signal as well, or as badly, as they did around it."""
+    is_read, points = ~np.isnan(power_kw), np.arange(len(signal))
+    following_kw = _following_kw(power_kw, signal)
+    return following_kw + np.interp(points, points[is_read], (power_kw - following_kw)[is_read])
+
+
+def steadied_kw(power_kw: np.ndarray) -> np.ndarray:
+    """Hold the power until it really moves. To a correlation, even rounding looks like a response."""
+    held = accumulate(map(float, power_kw), lambda was, now: now if abs(now - was) > _STEADY_KW else was)
+    return np.fromiter(held, float)
+
+
+def less_counters_kw(
+    power_kw: np.ndarray, times_h: np.ndarray, signal: np.ndarray, counters: Iterable[tuple[Curve, float]]
+) -> np.ndarray:
+    """Take out cars that are known only by their energy every few minutes. Each comes with its rating.
+
+    A counter says how much a car drew between two readings, and not when. Where its power changed, it is
+    given the one rise or fall in the lot's power that the signal does not explain.
+    """
+    changes = []
+    for counter, rating_kw in counters:
+        slopes_kw = np.pad(np.diff(counter.values) / np.diff(counter.times_h), 1)
+        spans = np.searchsorted(counter.times_h, times_h + 1e-9, "right")
+        power_kw = power_kw - slopes_kw[spans]
+        has_changed = np.abs(np.diff(slopes_kw)) > _STEADY_KW
+        is_unsteady = has_changed[:-1] & has_changed[1:] & (slopes_kw[1:-1] != 0)
+        for span in np.intersect1d(np.flatnonzero(is_unsteady) + 1, spans):
+            is_within, span_s = spans == span, 3600 * (counter.times_h[span] - counter.times_h[span - 1])
+            is_whole = POINT_S * (is_within & ~np.isnan(power_kw)).sum() > span_s - 1.5 * POINT_S
+            changes.append((is_within, rating_kw, is_whole))
+    is_read, power_kw = ~np.isnan(power_kw), bridged_kw(power_kw, signal)
+    following_kw = _following_kw(power_kw, signal)
+    for is_within, rating_kw, _ in changes:
+        # The other cars may have followed as in the rest of the hour, or not: one may have slept.
+        own_kw = power_kw[is_within]
+        rests_kw = own_kw - following_kw[is_within], own_kw - _following_kw(own_kw, signal[is_within])
+        swing_kw = _rise_or_fall(min(rests_kw, key=lambda kw: np.var(kw - _rise_or_fall(kw))))
+        power_kw[is_within] -= swing_kw * rating_kw / max(np.ptp(swing_kw), rating_kw)
+    # Where time between two readings is unseen, its energy cannot set the level. What is near does.
+    for is_within, rating_kw, is_whole in changes:
+        is_near = np.convolve(is_within, np.ones(2 * _NEAR_POINTS + 1), "same") > 0
+        if not is_whole and (is_near & ~is_within).any():
+            rest_kw = power_kw[is_near] - _following_kw(power_kw[is_near], signal[is_near])
+            offset_kw = np.median(rest_kw[is_within[is_near]]) - np.median(rest_kw[~is_within[is_near]])
+            power_kw[is_within] -= np.clip(offset_kw, -rating_kw, rating_kw)
+    return bridged_kw(np.where(is_read, power_kw, np.nan), signal)
+
+
+def _following_kw(power_kw: np.ndarray, signal: np.ndarray) -> np.ndarray:
+    """Return the part of the power that moves with the signal. A median is not misled by cars that stop."""
+    moves_kw, moves = np.diff(power_kw), np.diff(signal)
+    is_telling = ~np.isnan(moves_kw) & (moves != 0)
+    return signal * (np.median(moves_kw[is_telling] / moves[is_telling]) if is_telling.any() else 0)
+
+
+def _rise_or_fall(values: np.ndarray) -> np.ndarray:
+    """Return the closest curve that goes only one way, about its mean."""
+    from scipy.optimize import isotonic_regression  # slow to import, and few runs need it
+
+    fits = (isotonic_regression(values, increasing=is_rising).x for is_rising in (True, False))
+    return max(fits, key=np.var) - values.mean()
