@@ -45,9 +45,10 @@ def read_report(
     """Return None for any other kind of file. Nothing can have happened after `latest`."""
     likely = [name for kind in _KINDS.values() for name in (*kind.required, *kind.optional)]
     header = {name for grid in grids(path) for name in grid.likely_header(likely)}
-    if "awarded_mw" in header:
+    has_readings = header & set(_READINGS) or header >= {"time_utc", "vehicle_id"}
+    if "awarded_mw" in header or header >= {"start_utc", "end_utc"}:
         kind = _KINDS["awards"]
-    elif header & set(_READINGS) and not header & {"arrival_utc", "departure_utc"}:
+    elif has_readings and not header & {"arrival_utc", "departure_utc"}:
         kind = _KINDS["meters"]
     elif "vehicle_id" in header:
         kind = _KINDS["stays"]
@@ -92,6 +93,8 @@ def _stays(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
 
 
 def _meters(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
+    if not set(sheet.columns) & set(_READINGS):
+        raise InputError(f"{sheet.name} has no readings. Add any of the columns {', '.join(_READINGS)}.")
     rows = pd.DataFrame({"time_utc": _times(sheet, "time_utc")})
     rows["vehicle_id"] = sheet.texts("vehicle_id") if "vehicle_id" in sheet.columns else ""
     for name, largest in _READINGS.items():

@@ -25,6 +25,9 @@ BAD_FILES = {
     "overfull.csv": (cars_csv(DAY, ["x"], soc_pct=140), "arrival_soc_pct"),
     "elsewhere.csv": (cars_csv(DAY, ["x"], site="annex"), "no such site"),
     "misspelt.csv": (cars_csv(DAY, ["x"], dischrge_kw=0), "Rename it to discharge_kw"),
+    "meter.csv": ("time_utc,vehicle_id,energy_kw\n2024-10-29T11:00:00Z,a,5\n", "Rename it to energy_kwh"),
+    "unread.csv": ("time_utc,vehicle_id,volts\n2024-10-29T11:00:00Z,a,230\n", "has no readings"),
+    "award.csv": ("start_utc,end_utc,mw\n2024-10-29T13:00:00Z,2024-10-29T14:00:00Z,1\n", "awarded_mw"),
     "left-first.csv": (cars_csv(DAY, ["x"], left_utc="2024-10-29T01:00:00Z"), "left_utc is before"),
 }
 
