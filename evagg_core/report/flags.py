@@ -16,6 +16,12 @@ _COUNTED = {
         SELECT count(*) FROM plans ANTI JOIN days USING (run, site, operating_day) WHERE run = $run""",
     "Provisional hours, which later data may change": """
         SELECT count(*) FROM settlements WHERE run = $run AND status = 'provisional'""",
+    "Live hours whose energy rests on the model of the cars, and not on meters alone": f"""
+        SELECT count(*) FROM settlements WHERE run = $run AND run = '{LIVE}' AND energy_basis = 'model'""",
+    "Live hours scored from the model, and not from a meter": f"""
+        SELECT count(*) FROM settlements WHERE run = $run AND run = '{LIVE}' AND score_method <> 'meter'""",
+    "Live hours with no award on file, whose offer is taken as cleared": f"""
+        SELECT count(*) FROM settlements WHERE run = $run AND run = '{LIVE}' AND is_award_assumed""",
     "Hours settled on unverified or incomplete prices": """
         SELECT count(*) FROM settlements WHERE run = $run AND NOT is_price_verified""",
     "Hours paid on a mileage ratio whose divisor was raised to 0.1": """

@@ -21,6 +21,20 @@ def cumulative(source: Source) -> dict[str, list[Any]]:
     """)
 
 
+def against_meter(source: Source) -> list[Row]:
+    """Return each site that has a metered hour or an award. Energy is summed over the metered hours alone."""
+    return source.rows("""
+        SELECT site, count(*) AS hours, count(*) FILTER (is_metered) AS metered_hours,
+            coalesce(1000 * sum(model_mwh) FILTER (is_metered), 0) AS model_kwh,
+            coalesce(1000 * sum(metered_mwh) FILTER (is_metered), 0) AS meter_kwh,
+            coalesce(1000 * sum(abs(metered_mwh - model_mwh)) FILTER (is_metered), 0) AS gap_kwh,
+            sum(regulation_mw) AS offered_mwh, sum(awarded_mw) AS awarded_mwh,
+            coalesce(sum(awarded_mw) FILTER (is_award_assumed), 0) AS assumed_mwh
+        FROM (SELECT *, energy_basis = 'meter' AS is_metered FROM settlements WHERE run = $run)
+        GROUP BY site HAVING bool_or(is_metered OR (regulation_mw > 0 AND NOT is_award_assumed)) ORDER BY site
+    """)
+
+
 def cases(source: Source) -> list[Row]:
     """Return the paper's table: means per active day, by policy and node."""
     return source.rows("""

@@ -17,6 +17,7 @@ _HOURLY = {
     "discharge_mw": "round(b.discharge_mw, 4)",
     "regulation_mw": "round(b.regulation_mw, 4)",
     "missed_mw": "round(s.missed_regulation_mw, 4)",
+    "awarded_mw": "CASE WHEN s.awarded_mw < s.regulation_mw - 1e-9 THEN round(s.awarded_mw, 4) END",
     "stored_mwh": "round(s.stored_mwh, 4)",
     "least_mwh": "round(s.least_mwh, 4)",
     "capacity_mwh": "round(s.capacity_mwh, 4)",
@@ -54,6 +55,11 @@ _DAYS = f"""
         LEFT JOIN (FROM bids_all WHERE run = $run) b USING (site, hour_utc)
         LEFT JOIN (FROM settlements_all WHERE run = $run AND is_current) s USING (site, hour_utc)
         GROUP BY g.site, g.operating_day
+    ), metered AS (
+        SELECT site, operating_day, list({eastern_hour("hour_utc")} ORDER BY hour_utc) AS metered_hours,
+            list(round(1000 * metered_mwh, 2) ORDER BY hour_utc) AS meter_kwh,
+            list(round(1000 * model_mwh, 2) ORDER BY hour_utc) AS model_kwh
+        FROM settlements WHERE run = $run AND energy_basis = 'meter' GROUP BY ALL
     ), curves AS (
         SELECT site, operating_day,
             list(round(incentive_usd, 2) ORDER BY incentive_usd) AS curve_incentive_usd,
@@ -67,10 +73,12 @@ _DAYS = f"""
         round(d.credit_usd, 2) AS credit_usd, d.rewards_usd, round(d.profit_usd, 2) AS profit_usd,
         round(d.what_if_profit_usd, 2) AS what_if_usd, round(d.hindsight_profit_usd, 2) AS hindsight_usd,
         round(d.mean_score, 4) AS score, d.is_signal_assumed, d.is_mileage_assumed,
-        h.* EXCLUDE (site, operating_day), c.* EXCLUDE (site, operating_day)
+        h.* EXCLUDE (site, operating_day), c.* EXCLUDE (site, operating_day),
+        m.* EXCLUDE (site, operating_day)
     FROM own_plans p
     LEFT JOIN (FROM days WHERE run = $run) d USING (site, operating_day)
     LEFT JOIN hours h USING (site, operating_day)
+    LEFT JOIN metered m USING (site, operating_day)
     LEFT JOIN curves c USING (site, operating_day)
     ORDER BY site, operating_day
 """
@@ -80,6 +88,7 @@ def days_by_site(source: Source) -> dict[str, dict[str, list[object]]]:
     """Return each site's days as columns, which keeps the page small."""
     columns = source.columns(_DAYS)
     sites = columns.pop("site")
+    columns["awarded_mw"] = [mw if set(mw or ()) - {None} else None for mw in columns["awarded_mw"]]
     spans = {
         site: slice(sites.index(site), sites.index(site) + sites.count(site)) for site in dict.fromkeys(sites)
     }

@@ -63,6 +63,7 @@ def _describe(source: Source, totals: Row) -> Row:
         "period": money.period(source),
         "cumulative": money.cumulative(source),
         "cases": money.cases(source),
+        "against_meter": money.against_meter(source),
         "by_hour": habits.by_hour(source),
         "calendar_days": calendar.calendar_days(source),
         "forecast_quality": quality,

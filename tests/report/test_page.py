@@ -88,7 +88,7 @@ def test_the_watch_for_trouble_sees_it(browser, tmp_path):
 def test_the_questions_come_in_order_and_every_chart_has_labelled_axes(report):
     assert report.texts("h2") == ["Did we make money?", "Why?", "What happened on one day?"]
     report.pick(run="demo-adaptive", day=TUESDAY)
-    charts = report.page.locator(".chart").evaluate_all("charts => charts.map(chart => chart.id)")
+    charts = report.page.locator(".chart:visible").evaluate_all("charts => charts.map(chart => chart.id)")
     assert len(charts) == 15
     for name in charts:
         assert report.chart(name), name

@@ -31,6 +31,7 @@ function showDay() {
   drawCurve(day);
   drawBids(day);
   drawStored(day);
+  drawMeter(day);
 }
 
 function describeDay(day) {
@@ -97,6 +98,9 @@ function drawBids(day) {
     bar("Sell", 1, day.discharge_mw.map((mw) => mw && -mw)),
     line("Missed", 5, day.hours, day.missed_mw.map((mw) => mw || null), { mode: "markers", marker: { symbol: "x", size: 9 } }),
   ];
+  if (day.awarded_mw) {
+    traces.push(line("Awarded, where less", 0, day.hours, day.awarded_mw, { mode: "markers", marker: { symbol: "diamond", size: 9 } }));
+  }
   draw("day-bids", traces, HOUR_AXIS, { title: "Power (MW)" }, { barmode: "relative", whenEmpty: "Nothing was bid." });
 }
 
@@ -110,6 +114,16 @@ function drawStored(day) {
   ];
   draw("day-stored", traces, { ...HOUR_AXIS, title: "Hour ending (Eastern)" }, { title: "Energy (MWh)", rangemode: "tozero" },
     { whenEmpty: "No hour was settled." });
+}
+
+function drawMeter(day) {
+  byId("day-meter").parentElement.hidden = !day.meter_kwh;
+  if (!day.meter_kwh) return;
+  const traces = [
+    line("Meter", 3, day.metered_hours, day.meter_kwh),
+    line("Model", 0, day.metered_hours, day.model_kwh, { line: { dash: "dash" } }),
+  ];
+  draw("day-meter", traces, HOUR_AXIS, { title: "Energy drawn (kWh)", rangemode: "tozero" });
 }
 
 function step(days) {
