@@ -1,7 +1,6 @@
 """An hour of ten-second power, made whole: its gaps are filled, and other cars' load is taken out."""
 
 from collections.abc import Iterable
-from itertools import accumulate
 
 import numpy as np
 
@@ -31,8 +30,11 @@ def bridged_kw(power_kw: np.ndarray, signal: np.ndarray) -> np.ndarray:
 
 def steadied_kw(power_kw: np.ndarray) -> np.ndarray:
     """Hold the power until it really moves. To a correlation, even rounding looks like a response."""
-    held = accumulate(map(float, power_kw), lambda was, now: now if abs(now - was) > _STEADY_KW else was)
-    return np.fromiter(held, float)
+    steady_kw = power_kw.copy()
+    for at in range(1, len(steady_kw)):
+        if abs(steady_kw[at] - steady_kw[at - 1]) <= _STEADY_KW:
+            steady_kw[at] = steady_kw[at - 1]
+    return steady_kw
 
 
 def less_counters_kw(
