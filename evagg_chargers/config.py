@@ -29,7 +29,8 @@ class Config:
                     f"{charger.id} is listed at {charger.site!r}, which is no longer a site. "
                     f"Change or remove its line in {settings.chargers / ROSTER_NAME}."
                 )
-            refuse_two_way(sites[charger.site])
+        for name in {charger.site for charger in chargers.values()}:
+            refuse_two_way(sites[name])
         return cls(settings, chargers, read_drivers(settings.drivers))
 
     def warnings(self) -> Iterator[str]:
@@ -58,3 +59,11 @@ def refuse_two_way(site: Site) -> None:
             f"{site.name} has export_limit_kw = {site.export_limit_kw:g}, but OCPP 1.6 and 2.0.1 only cap "
             "charging, so its cars are one-way. Set it to 0, or remove it."
         )
+    if site.fleet:
+        from evagg_core.fleet.files import read_fleet  # loads pandas
+
+        if read_fleet(site.fleet).steps.discharge_kw.any():
+            raise InputError(
+                f"{site.fleet} has two-way cars, but OCPP 1.6 and 2.0.1 only cap charging, so the cars of "
+                f"{site.name} are one-way. Give every row a discharge_kw of 0."
+            )

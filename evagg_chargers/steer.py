@@ -38,7 +38,7 @@ def steer(stations: Sequence[Station], order: Order, limit_kw: float | None, now
             continue
         wish_kw, allowed_kw = wishes_kw[id(port)], port.allowed_kw(now)
         is_move = abs(wish_kw - allowed_kw) > 1e-6
-        if port.is_write_due and not is_move and not port.strikes and _is_on_default(port, now):
+        if not (is_move or port.strikes or port.refusals) and _is_on_default(port, now):
             port.is_write_due = False
         if not (is_move or port.is_write_due or (id(port) in due and renewals_left)):
             continue

@@ -24,6 +24,7 @@ from evagg_core.live.chargers import charger_problems
 from evagg_core.settings import load_settings
 from tests.chargers.rig import configure, inbox_rows, list_drivers, post_bid
 from tests.chargers.simulated import Car, Charger, basic
+from tests.support import fleet_file
 
 pytestmark = pytest.mark.anyio
 
@@ -177,6 +178,7 @@ async def test_the_commands_from_an_empty_folder_to_a_first_stay(evagg):
         ("[[sites]]\nname = 'a'", "serve --port 0", "no longer a site"),
         ("export_limit_kw = 50", "add CP2", "one-way"),
         ("export_limit_kw = 50", "serve --port 0", "one-way"),
+        ("fleet = 'fleet.csv'", "serve --port 0", "discharge_kw of 0"),
         ("drivers = 'none.csv'", "serve --port 0", "none.csv"),
         ("", "serve --host 0.0.0.0", "--allow-plain-text"),
         ("", "serve --tls-cert none.pem", "PEM"),
@@ -184,6 +186,7 @@ async def test_the_commands_from_an_empty_folder_to_a_first_stay(evagg):
 )
 def test_bad_input_is_refused_with_its_cure(evagg, settings, arguments, message):
     configure()
+    fleet_file()
     evagg("chargers", "add", "CP1")
     Path("evagg.toml").write_text(settings)
     done = evagg("chargers", *arguments.split())

@@ -1,0 +1,95 @@
+"""`evagg chargers serve` on one core, in real time, with a car charging at each of 100 and 1,000 chargers."""
+
+import asyncio
+import gc
+import math
+import os
+import resource
+import subprocess
+import sys
+import time
+from contextlib import chdir
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+from benchmarks.harness import Result, SkippedError
+from evagg_chargers.gateway import TICK_S
+from evagg_chargers.roster import add_charger
+from tests.chargers.rig import configure, post_bid
+from tests.chargers.simulated import VOLTS, Car, Charger
+
+_WARM_UP_TICKS, _TICKS = 20, 100
+
+
+def run() -> list[Result]:
+    if not hasattr(os, "sched_setaffinity"):
+        raise SkippedError("needs Linux, to pin the gateway to one core")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
+    (_, few_mb), (delays_s, many_mb) = _measure(100, _TICKS // 5), _measure(1000, _TICKS)
+    what = "1,000 chargers: 99th percentile from a signal sample to its last limit / the tick"
+    return [
+        Result(what, float(np.quantile(delays_s, 0.99)), TICK_S, "s", at_most=0.25),
+        Result("the gateway's peak memory: 1,000 chargers / 100", many_mb, few_mb, "MB", at_most=10),
+    ]
+
+
+def _measure(count: int, ticks: int) -> tuple[list[float], float]:
+    with TemporaryDirectory() as folder, chdir(folder):
+        configure(import_limit_kw=5 * count, first_energy_kwh=0, default_stay_hours=8)
+        keys = [add_charger(Path("chargers"), f"CP{n}", "default", volts=VOLTS) for n in range(count)]
+        for hour in (0, 1):
+            post_bid(
+                3600 * (time.time() // 3600 + hour), charge_mw=0.0025 * count, regulation_mw=0.002 * count
+            )
+        command = [sys.executable, "-m", "evagg_cli", "chargers", "serve", "--port", "0"]
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+        ) as served:
+            try:
+                os.sched_setaffinity(served.pid, {min(os.sched_getaffinity(0))})
+                port = int(served.stdout.readline().rpartition(":")[2].partition("/")[0])
+                delays_s = asyncio.run(asyncio.wait_for(_drive(port, keys, ticks), 600))
+                status = Path(f"/proc/{served.pid}/status").read_text()
+            finally:
+                served.terminate()
+    return delays_s, int(status.split("VmHWM:")[1].split()[0]) / 1024
+
+
+async def _drive(port: int, keys: list[str], ticks: int) -> list[float]:
+    """Return, for each sample that moved a car, the time from its writing until the last limit arrived."""
+    chargers = [
+        Charger(f"CP{n}", key, time.time, ["1.6", "2.0.1"][n % 2], is_strict=False)
+        for n, key in enumerate(keys)
+    ]
+
+    async def live(number: int, charger: Charger) -> None:
+        await asyncio.sleep(10 * number / len(chargers))
+        await charger.connect(port)
+        await charger.plug_in(Car(f"card{number}"))
+        while True:
+            await asyncio.sleep(TICK_S)
+            if charger.step():
+                await charger.flush()
+
+    lives, samples = [asyncio.create_task(live(*each)) for each in enumerate(chargers)], []
+    gc.freeze()  # the chargers' own pauses are not the gateway's
+    for _ in range(_WARM_UP_TICKS + ticks):
+        samples.append(now := time.time())
+        with Path("signal.csv").open("a") as file:
+            file.write(f"{np.datetime64(int(now * 1000), 'ms')}Z,{0.8 * math.sin(now / 47):.4f}\n")
+        await asyncio.sleep(TICK_S)
+    if not all(charger.socket and charger.written for charger in chargers) or any(
+        each.done() for each in lives
+    ):
+        raise AssertionError("a charger was lost")
+    for each in lives:
+        each.cancel()
+    await asyncio.gather(*(charger.cut() for charger in chargers))
+    arrivals = np.sort([profile.sent_at for charger in chargers for profile in charger.written])
+    starts = np.array(samples[_WARM_UP_TICKS:])
+    lasts = arrivals[np.searchsorted(arrivals, np.append(starts[1:], math.inf)) - 1]
+    if (moved := lasts > starts).mean() < 0.5:
+        raise AssertionError("the gateway did not follow the signal")
+    return list((lasts - starts)[moved])
