@@ -160,12 +160,12 @@ class Station:
         volts = self.charger.volts if self.unit == "A" else max(self.charger.volts, _NOMINAL_VOLTS)
         return min(
             self.most_kw,
-            max(LEAST_AMPS * volts * self.charger.phases / 1000, getattr(self.site, "least_power_kw", 0)),
+            max(LEAST_AMPS * volts * self.charger.phases / 1000, self.site.least_power_kw),
         )
 
     @property
     def settle_s(self) -> float:
-        return max(_SETTLE_S, 1.5 * getattr(self.site, "response_lag_s", 0))
+        return max(_SETTLE_S, 1.5 * self.site.response_lag_s)
 
     @property
     def fallback_kw(self) -> float:

@@ -32,13 +32,14 @@ def add(
     from evagg_core.settings import load_settings
 
     settings = load_settings(overrides={"site": site})
-    if len(settings.sites) > 1:
+    sites = [each for each in settings.sites if site in (None, "", each.name)]  # and not its whole pool
+    if len(sites) > 1:
         names = ", ".join(each.name for each in settings.sites)
         raise InputError(f"There are several sites. Add --site, with one of: {names}.")
-    refuse_two_way(settings.sites[0])
+    refuse_two_way(sites[0])
     rating = {"amps": amps, "volts": volts, "phases": phases, "ports": ports}
     given = {name: value for name, value in rating.items() if value is not None}
-    print(add_charger(settings.chargers, charger_id, settings.sites[0].name, replace=replace, **given))
+    print(add_charger(settings.chargers, charger_id, sites[0].name, replace=replace, **given))
 
 
 @app.command()

@@ -13,6 +13,7 @@ import pytest
 
 from evagg_core.live.inbox import rejected_files
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
+from tests.backtest.test_retail import rate_file
 from tests.chargers.rig import Rig, list_drivers
 from tests.chargers.simulated import FULL_KW, Car
 from tests.live.conftest import _world
@@ -117,6 +118,9 @@ async def test_a_working_day(monkeypatch):
     with _world(monkeypatch) as world:
         write_config(
             fleet=str(fleet_file(fleet_of(*usual), "usual.csv")),
+            tariff=str(rate_file(demand_usd_kw=0)),
+            response_lag_s=8,
+            least_power_kw=1.25,
             first_hour=7,
             last_hour=17,
             import_limit_kw=IMPORT_LIMIT_KW,
