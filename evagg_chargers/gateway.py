@@ -119,7 +119,10 @@ class Gateway:
                 self._fault("config", f"{error} Until then the gateway keeps what it had.")
         if self._is_due("meter", SAMPLE_S):
             for site, stations in self._lots().items():
-                lot_meter.queue_power(self.journal, site, stations, now)
+                # An empty lot is worth a row only if it is being scored.
+                has_cars = any(port.is_charging for each in stations for port in each.ports.values())
+                if has_cars or ((bid := self._outbox.bid(site, now)) and bid.regulation_mw):
+                    lot_meter.queue_power(self.journal, site, stations, now)
         if self._is_due("forget", 86_400):
             self.journal.forget_old(now)
         if self._is_due("deliver", _DELIVER_S) or self._ledger.has_news:

@@ -26,7 +26,7 @@ def queue_power(journal: Journal, site: str, stations: Sequence[Station], now: f
     """The sum of the ports' last readings. With one of them unknown, nothing is sent."""
     ports = [port for station in stations for port in station.ports.values() if port.is_charging]
     is_known = (now - p.power_at < _OLD_READING_S or (p.is_suspended and p.station.link) for p in ports)
-    if ports and all(is_known):
+    if all(is_known):
         journal.queue("meters", site, "", utc_text(now), None, round(sum(p.power_kw for p in ports), 3), None)
 
 

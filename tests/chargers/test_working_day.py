@@ -121,6 +121,7 @@ async def test_a_working_day(monkeypatch):
             tariff=str(rate_file(demand_usd_kw=0)),
             response_lag_s=8,
             least_power_kw=1.25,
+            bid_in_shadow=False,
             first_hour=7,
             last_hour=17,
             import_limit_kw=IMPORT_LIMIT_KW,
