@@ -126,7 +126,8 @@ class Answers:
 
     def _likeliest(self, station: Station, last: Reading) -> Transaction:
         """A transaction that began offline may stop under the id -1. Its register tells which it is."""
-        running = (port.stay.transaction for port in station.ports.values() if port.stay)
+        at = self._believed(station, last.at)
+        running = (p.stay.transaction for p in station.ports.values() if p.stay and p.stay.arrival <= at)
         found = [each for name in running if name and (each := self._ledger.find(station, name))]
         if fits := [each for each in found if (each.first_wh or 0.0) <= (last.register_wh or 0.0)]:
             return min(fits, key=lambda each: abs((last.register_wh or 0.0) - (each.last_wh or 0.0)))

@@ -15,6 +15,7 @@ HOLD_OVERLAP_S = 30  # a hold outlasts the limits that borrow from it, as clocks
 _SETTLE_S = 15  # for the pilot to change, and the car to follow
 _NOMINAL_VOLTS = 240  # at most, in a charger that turns watts into amps
 _IDLE_AFTER_S = 45
+_PROBE_AFTER_S = 1800
 _STRIKES = 3
 
 
@@ -90,9 +91,18 @@ class Port:
         self.power_kw, self.power_at, self.gain, self.full_gain = 0.0, now, 1.0, 1.0
         self.is_idle, self.is_suspended, self.is_write_due, self.strikes = False, False, True, 0
 
+    def review_idleness(self, now: float) -> None:
+        """A car that took nothing, and was then paused, is tried again in time."""
+        still_s = now - self.changed_at
+        if not self.allowed_kw(now):
+            self.is_idle &= still_s < _PROBE_AFTER_S
+        elif self.is_suspended and now - self.power_at > _IDLE_AFTER_S and still_s > _IDLE_AFTER_S:
+            self.is_idle = True  # on the word of a charger that sends no readings while no power flows
+
     def measure(self, power_kw: float, at: float) -> None:
         """Learn how the car answers its limit, once it has had time to."""
         self.power_kw, self.power_at = power_kw, at
+        self.is_suspended &= power_kw < 0.2 * self.station.least_kw
         station, allowed_kw = self.station, self.allowed_kw(at)
         lapses = (self.limit_until, self.held_until + HOLD_OVERLAP_S, station.default_at)
         steady_s = at - max(self.changed_at, *(lapse for lapse in lapses if lapse <= at), 0.0)

@@ -9,7 +9,6 @@ from evagg_chargers.moves import SMALLEST_MOVE_KW, Car, choose, may_move, shares
 from evagg_chargers.orders import Order
 from evagg_chargers.station import HOLD_OVERLAP_S, Port, Station
 
-_PROBE_AFTER_S = 1800  # a car that took nothing, and was then paused, is tried again
 _LAST_CALL_S = 40
 
 
@@ -79,8 +78,7 @@ def _wishes_kw(
         is_bound = order.budget_kw is not None and (
             order.vehicles is None or (stay is not None and stay.vehicle_id in order.vehicles)
         )
-        if port.is_idle and not port.allowed_kw(now) and now - port.power_at > _PROBE_AFTER_S:
-            port.is_idle = False
+        port.review_idleness(now)
         if (
             not (stay and port.station.is_ready)
             or port.ignores_limits

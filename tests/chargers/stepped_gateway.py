@@ -1,4 +1,4 @@
-"""The gateway in a process that a test can kill. Each line of input is a tick, and gives the next one's time."""
+"""The gateway in a process that a test can kill. Each line in is a tick, and the next one's time."""
 
 import asyncio
 import sys

@@ -167,6 +167,12 @@ async def test_the_commands_from_an_empty_folder_to_a_first_stay(evagg):
     await charger.reader
 
 
+def test_a_charger_is_listed_at_its_own_site_of_a_pool(evagg):
+    Path("evagg.toml").write_text("pool = 'east'\n[[sites]]\nname = 'a'\n[[sites]]\nname = 'b'")
+    assert evagg("chargers", "add", "CP1", "--site", "b").returncode == 0
+    assert read_roster(Path("chargers"))["CP1"].site == "b"
+
+
 @pytest.mark.parametrize(
     ("settings", "arguments", "message"),
     [

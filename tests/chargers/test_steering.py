@@ -162,6 +162,22 @@ async def test_a_full_car_gives_up_its_power(rig):
     assert rig.peak_kw <= 7
 
 
+@pytest.mark.parametrize("is_metered_at_rest", [True, False])
+async def test_a_sleeping_car_is_tried_again(rig, is_metered_at_rest):
+    list_drivers([("asleep", "12:00", 15), ("other", "18:00", 15)], import_limit_kw=7)
+    asleep, other = await rig.open("1.6", "1.6", is_strict=False)
+    await asleep.plug_in(car := Car("asleep", room_kwh=0))
+    await other.plug_in(Car("other"))
+    if not is_metered_at_rest:
+        asleep.sample_s = math.inf
+        await asleep.call("StatusNotification", {"connectorId": 1, "status": "SuspendedEV"})
+    await rig.run(240)
+    assert other.power_kw == pytest.approx(DRAWN_KW)
+    car.room_kwh, asleep.sample_s = 50, 10
+    await rig.run(1800)
+    assert asleep.power_kw > 3
+
+
 async def test_others_make_room_for_a_charger_that_ignores_its_limits(rig):
     class Deaf(Charger):
         def offered_amps(self):

@@ -1,4 +1,4 @@
-"""Sixty chargers, the gateway and the live flows, from the 16:00 plan to final settlement. -s prints the figures."""
+"""Sixty chargers, the gateway and the live flows, from plan to final settlement. -s prints figures."""
 
 import asyncio
 import math
