@@ -10,10 +10,12 @@ Only right-hand sides depend on the fleet, which is what lets one solve bound ev
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+from scipy import sparse
 
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits
@@ -127,9 +129,14 @@ def right_sides(limits: Limits, cases: int) -> np.ndarray:
     return np.stack([*rows, limits.arriving_mwh], axis=-2)
 
 
+@cache
+def _hour_before(hours: int) -> Any:
+    return sparse.eye_array(hours, k=-1, format="csr")
+
+
 def balance(x: Decisions, regulated_mwh: Any, efficiency: float) -> Any:
     """Return the energy that must have come with arriving cars."""
-    carried = np.eye(x.stored_mwh.shape[0], k=-1) @ (x.stored_mwh - x.handed_mwh)
+    carried = _hour_before(x.stored_mwh.shape[0]) @ (x.stored_mwh - x.handed_mwh)
     return x.stored_mwh - carried - efficiency * x.charge_mw + x.discharge_mw / efficiency - regulated_mwh
 
 

@@ -92,7 +92,8 @@ def _nearest(limits: Limits, coefficients: Coefficients) -> str:
 
 
 def _imbalance(x: Decisions, limits: Limits, coefficients: Coefficients) -> Any:
-    regulated_mwh = np.diag(coefficients.drift_mwh_mw) @ x.regulation_mw
+    times = np.multiply if isinstance(x.regulation_mw, np.ndarray) else cp.multiply
+    regulated_mwh = times(coefficients.drift_mwh_mw, x.regulation_mw)
     return balance(x, regulated_mwh, coefficients.efficiency) - limits.arriving_mwh
 
 

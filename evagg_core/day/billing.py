@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, HOUR, local_time
+from evagg_core.bidding.peaks import PastDay, coming_peaks_kw
+from evagg_core.clock import DAY, DAY_HOURS, HOUR, calendar_days, local_time
 from evagg_core.day.config import SiteConfig
 from evagg_core.day.records import DayRecords
 from evagg_core.fleet.budget_lot import HORIZON_HOURS, STEPS, BudgetLot, steps_kwh
@@ -18,7 +19,6 @@ from evagg_core.forecast.building import forecast_building
 from evagg_core.store import Store
 from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS, LOADS
 from evagg_core.tariff import Load, Prices, Tariff, monthly_bills
-from evagg_core.tariff.peaks import coming_peak_kw, least_peak_kw
 from evagg_core.text import digest
 
 _RECENT = 28 * DAY
@@ -53,10 +53,7 @@ class Billing:
         self._building = store.read(BUILDING_LOADS, None, local_time(last + 3 * DAY), **mine).set_index(
             "time_utc"
         )
-        self._month_so_far, self._least_peaks = (
-            lru_cache(maxsize=2)(self._settled),
-            cache(self._least_peaks_kw),
-        )
+        self._month_so_far = lru_cache(maxsize=2)(self._settled)
 
     def retail(self, day: date, hour: int, moment: datetime, drawn_kwh: np.ndarray) -> Retail:
         """`drawn_kwh` has the cars' steps up to `hour`, from the eve's midnight or from some later hour."""
@@ -157,21 +154,25 @@ class Billing:
         covered = (
             {c.name: c.is_covered for c in self._tariff.prices(so_far.index).demand} if len(so_far) else {}
         )
-        days_left = sum(is_working(d) for n in range(31) if (d := day + n * DAY).month == day.month)
-        paid_kw = {}
-        for charge in prices.demand:
-            daily_kw = [self._least_peaks(past).get(charge.name) for past in recent if is_working(past)]
-            paid_kw[charge.name] = max(
+        paid_kw = {
+            charge.name: max(
                 so_far_kw[covered.get(charge.name, slice(0))].max(initial=0),
                 self._tariff.ratchet_kw(month, peaks_kw) * charge.is_ratcheted,
-                coming_peak_kw(np.array([kw for kw in daily_kw if kw]), days_left),
             )
+            for charge in prices.demand
+        }
+        if left := [d for d in calendar_days(day, day + 31 * DAY) if d.month == day.month and is_working(d)]:
+            windows = self._starts(local_time(left[0]), DAY_HOURS)
+            working = self._tariff.prices(windows, month_kwh=usual_kw.mean() * 730, peak_kw=usual_kw.max())
+            past = [
+                PastDay(*load[list(PastDay._fields)].to_numpy().T)
+                for each, load in recent.items()
+                if is_working(each) and len(load) == len(windows)
+            ]
+            names, limit_s = [charge.name for charge in working.demand], self._config.settings.solver_limit_s
+            least_kw = np.array([paid_kw.get(name, 0.0) for name in names])
+            paid_kw |= zip(names, coming_peaks_kw(past, len(left), working, least_kw, limit_s), strict=True)
         return prices, self._months(starts), paid_kw
-
-    def _least_peaks_kw(self, day: date) -> dict[str, float]:
-        load = self._days[day]
-        arrays = [load[name].to_numpy() for name in ("plain_kw", "latest_kw", "building_kw")]
-        return {c.name: least_peak_kw(*arrays, c.is_covered) for c in self._tariff.prices(load.index).demand}  # type: ignore[call-arg]
 
     def _building_kw(self, start: datetime, hours: int, moment: datetime) -> tuple[np.ndarray, np.ndarray]:
         if self._building.empty:

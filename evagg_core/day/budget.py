@@ -25,6 +25,7 @@ from evagg_core.market.score import lag_score
 # Of two hours that cost the same, take the earlier: cars may leave early, and more may come than expected.
 _URGENCY_USD_MWH_H = 1.0
 _NOTICEABLE_MW = 1e-6
+_WITHIN_H = np.array([[0.25], [0.5], [0.75]])
 
 
 def plan_retail_day(config: SiteConfig, forecast: Forecast, fleet: Fleet, retail: Retail) -> Plan:
@@ -65,6 +66,7 @@ def bid_budget(
     most_regulation_mw: float = np.inf,
 ) -> Bid:
     """Return the hour's budget and offer. With no answer from the solver, the budget is the peak so far."""
+    assert isinstance(lot, BudgetLot)
     outcomes = lot.run(earlier, forecast.signals, until=hour)
     energy_kwh = outcomes[-1].energy_kwh if outcomes else lot.start_kwh
     battery = lot.informed(outcomes).battery_from(hour, energy_kwh)
@@ -77,6 +79,14 @@ def bid_budget(
     limits = make_limits(replace(battery, regulation_mw=regulation_mw), 0.0, 1.0)
     try:
         solution = solve(limits, coefficients, limit_s)
+        # The model sees only the ends of hours, but cars that leave within one cannot use all of it.
+        most_mw = (retail.headroom_kw / 1000 + solution.peak_rises_mw[:, None]).min(axis=0, initial=np.inf)
+        owed_mwh = lot.owed_mwh(hour, energy_kwh, np.arange(1, HORIZON_HOURS) + _WITHIN_H)
+        floor_mwh = np.append((owed_mwh - _WITHIN_H * most_mw[1:].clip(0)).max(axis=0), 0)
+        if (floor_mwh > solution.x.stored_mwh + _NOTICEABLE_MW).any():
+            battery = replace(battery, floor_mwh=np.maximum(battery.floor_mwh, floor_mwh))
+            limits = make_limits(replace(battery, regulation_mw=regulation_mw), 0.0, 1.0)
+            solution = solve(limits, coefficients, limit_s)
         if (
             whole_mw := float(offer_mw(solution.x.regulation_mw[0], config.settings))
         ) < solution.x.regulation_mw[0] - _NOTICEABLE_MW:

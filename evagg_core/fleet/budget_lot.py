@@ -29,6 +29,7 @@ from evagg_core.settings import SiteSettings
 STEPS = 12  # in an hour. The budget is shared anew at each, and at each arrival and departure.
 HORIZON_HOURS = 24
 _LEAST_UPTAKE = 0.5
+_UNSEEN_WEIGHT = 1.1  # a peak raised early costs less than one that is forced late, so count on more cars
 
 
 class BudgetLot(Lot):
@@ -61,7 +62,17 @@ class BudgetLot(Lot):
             cars = replace(cars, charge_kw=cars.charge_kw * uptake, left_h=cars.left_h - caution.spare_h / 2)
         shares = _shares(cars, (cars.wanted_kwh - energy_kwh) / self.settings.efficiency, hour)
         shares.regulation_mw[:, 0] *= cars.is_seen
-        return _within_site(shares.map(lambda each: each.sum(axis=0)), self.settings_at(hour))
+        return _within_site(shares.map(lambda each: self._weights @ each), self.settings_at(hour))
+
+    def owed_mwh(self, hour: int, energy_kwh: np.ndarray, later_h: np.ndarray) -> np.ndarray:
+        """Return what the cars must have drawn by these times after the start of `hour`."""
+        cars = self.cars
+        left_kwh = cars.charge_kw * (
+            cars.left_h - np.maximum(cars.arrival_h, hour + later_h[..., None])
+        ).clip(0)
+        in_reach_kwh = cars.charge_kw * (cars.left_h - np.maximum(cars.arrival_h, hour)).clip(0)
+        needed_kwh = np.minimum((cars.wanted_kwh - energy_kwh) / self.settings.efficiency, in_reach_kwh)
+        return (needed_kwh - left_kwh).clip(0) @ self._weights / 1000
 
     def bid(self, hour: int, energy_kwh: np.ndarray, energy_mw: float, regulation_mw: float) -> Bid:
         return Bid(hour, "bid", energy_mw, regulation_mw)
@@ -96,6 +107,10 @@ class BudgetLot(Lot):
         edges_h = np.arange(self.hours.stop * STEPS + 1) / STEPS
         latest_kwh = (got_kwh - cars.charge_kw[:, None] * (cars.left_h[:, None] - edges_h).clip(0)).clip(0)
         return steps_kwh(plain), np.diff(latest_kwh.sum(axis=0))
+
+    @property
+    def _weights(self) -> np.ndarray:
+        return np.where(self.cars.is_seen, 1.0, _UNSEEN_WEIGHT)
 
     def _plainly(self, cars: Cars) -> list[Outcome]:
         plain = BudgetLot(cars, self.settings, self.day, replace(self.circumstances, meters=None))

@@ -3,6 +3,7 @@
 import numpy as np
 
 _TINY_KWH = 1e-9
+_LOOK_AHEAD_H = 2.0  # a budget knows of no car that came in about this long before its hour's end
 
 
 def share_power_kw(
@@ -17,7 +18,7 @@ def share_power_kw(
 ) -> np.ndarray:
     """Return each car's power until the next call, which comes within `step_h`. Energy is at the plug.
 
-    A car with no time to spare gets what it needs, whatever the budget. The rest of the budget goes to the
+    Cars with no time to spare get what they need, whatever the budget. The rest of the budget goes to the
     least slack first. Nothing passes `limit_kw`, and no car gets between 0 and `least_kw`.
     """
     hours_left = np.maximum(hours_left, 1e-9)
@@ -28,11 +29,15 @@ def share_power_kw(
     owed_kw = (needed_kwh - most_kw * (hours_left - span_h)) / span_h
     owed_kw = np.where(owed_kw > _TINY_KWH, np.clip(owed_kw, least, wanted_kw), 0.0)
 
-    total_kw = min(limit_kw, max(budget_kw, owed_kw.sum()))
-    if total_kw < limit_kw < wanted_kw.sum():
-        total_kw = min(
-            limit_kw, max(total_kw, _owed_together_kw(needed_kwh, hours_left, most_kw, step_h, limit_kw))
-        )
+    total_kw = max(budget_kw, owed_kw.sum())
+    if total_kw < wanted_kw.sum():
+        deadlines_h = np.maximum(hours_left, step_h)
+        due_kwh = (needed_kwh - most_kw * (hours_left - deadlines_h[:, None]).clip(0)).clip(0).sum(axis=1)
+        # A budget that will prove too small is passed early and by little, and not late and by much.
+        total_kw = max(total_kw, (due_kwh / deadlines_h)[deadlines_h <= _LOOK_AHEAD_H].max(initial=0))
+        if limit_kw < np.inf:  # cars that could each wait cannot all wait
+            total_kw = max(total_kw, (due_kwh - limit_kw * (deadlines_h - step_h)).max() / step_h)
+    total_kw = min(total_kw, limit_kw)
     if wanted_kw.sum() <= total_kw:
         return wanted_kw
 
@@ -43,12 +48,3 @@ def share_power_kw(
         power_kw[order] += (total_kw - power_kw.sum() - more_kw.cumsum() + more_kw).clip(0, more_kw)
         power_kw[power_kw < least - 1e-9] = 0.0
     return power_kw
-
-
-def _owed_together_kw(
-    needed_kwh: np.ndarray, hours_left: np.ndarray, most_kw: np.ndarray, step_h: float, limit_kw: float
-) -> float:
-    """Cars that could each wait cannot all wait, if the site's limit would not then let them finish."""
-    deadlines_h = np.maximum(hours_left, step_h)[:, None]
-    due_kwh = (needed_kwh - most_kw * (hours_left - deadlines_h).clip(0)).clip(0).sum(axis=1)
-    return float((due_kwh - limit_kw * (deadlines_h[:, 0] - step_h)).max() / step_h)

@@ -9,12 +9,13 @@ import pandas as pd
 import pytest
 
 from evagg_core import InputError, query, run_backtest
+from evagg_core.bidding.peaks import PastDay, coming_peaks_kw
 from evagg_core.clock import DAY, calendar_days, local_time
 from evagg_core.fleet.share import share_power_kw
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.retail import BILLS, LOADS
-from evagg_core.tariff.peaks import least_peak_kw
+from evagg_core.tariff import DemandPrice, Prices
 from tests.support import TUESDAY, backtest, car, fleet_file, fleet_of, run_hour, site
 
 FLAT = [[0] * 24] * 12
@@ -119,10 +120,16 @@ def test_sharing_keeps_the_promise_the_limit_and_the_least_power(seed):
             cars = left_kwh[here], hours[here] - step / 12, most_kw[here]
             power_kw = share_power_kw(budget_kw, *cars, step_h=1 / 12, least_kw=1.25, limit_kw=limit_kw)
             assert ((power_kw == 0) | ((power_kw >= 1.25 - 1e-9) & (power_kw <= most_kw[here] + 1e-9))).all()
-            pressed_kw = most_kw[here][cars[0] > cars[2] * (cars[1] - 1 / 12)].sum()
+            # Only cars that could not leave it all until two hours from now may pass the budget.
+            pressed_kw = most_kw[here][cars[0] > cars[2] * (cars[1] - 2)].sum()
             assert power_kw.sum() <= (max(budget_kw, pressed_kw) if limit_kw == np.inf else limit_kw) + 1e-6
             left_kwh[here] -= np.minimum(power_kw / 12, left_kwh[here])
         assert limit_kw < np.inf or left_kwh.max() < 1e-6
+
+
+def test_a_budget_that_will_prove_too_small_is_passed_evenly():
+    cars = np.full(4, 3.0), np.full(4, 1.5), np.full(4, 7.0)
+    assert share_power_kw(5, *cars, step_h=1 / 12).sum() == pytest.approx(12 / 1.5)
 
 
 def test_cars_that_could_each_wait_do_not_all_wait_under_a_limit():
@@ -132,10 +139,22 @@ def test_cars_that_could_each_wait_do_not_all_wait_under_a_limit():
     assert share_power_kw(0, *cars, step_h=0.25, limit_kw=7).sum() == pytest.approx(7)
 
 
-def test_a_days_least_peak_counts_only_what_cannot_leave_the_covered_hours():
-    plain_kw, latest_kw, building_kw = np.array([[6.0, 6, 0, 0], [0, 0, 6, 6], [0, 0, 0, 1]])
-    assert least_peak_kw(plain_kw, latest_kw, building_kw, np.ones(4, bool)) == 13 / 4
-    assert least_peak_kw(plain_kw, latest_kw, building_kw, np.arange(4) > 1) == 1
+def test_a_month_expects_the_peaks_that_are_best_together_for_its_hard_days():
+    # 60 kW for two of the day's four windows, which may come first or last, beside 4 kW in the last.
+    hard = PastDay(*np.array([[60.0, 60, 0, 0], [0, 0, 60, 60], [0, 0, 0, 4]]))
+    light = PastDay(*(np.array(hard) / 2))
+    assert hard.least_peak_kw == 124 / 4
+
+    def peaks_kw(night_usd_kw, days_left):
+        is_day = np.arange(4) > 1
+        charges = DemandPrice("night", night_usd_kw, ~is_day, False), DemandPrice("day", 10, is_day, False)
+        prices = Prices(np.zeros(4), np.zeros(4), charges)
+        return list(coming_peaks_kw([hard] + [light] * 5, days_left, prices, np.array([0.0, 4]), 10))
+
+    assert peaks_kw(night_usd_kw=5, days_left=20) == pytest.approx([58, 4])
+    assert peaks_kw(night_usd_kw=9, days_left=20) == pytest.approx([31, 31])  # too near a tie to lean on
+    assert peaks_kw(night_usd_kw=15, days_left=20) == pytest.approx([0, 62])
+    assert peaks_kw(night_usd_kw=15, days_left=1) == pytest.approx([0, 31])
 
 
 def regulating(name="default", count=20, demand_usd_kw=0.0, **settings):
