@@ -6,7 +6,9 @@ Prefect is left out, as its fixed cost would flatter the ratio. The market is sy
 
 import os
 import statistics
+from collections.abc import Callable, Mapping, Sequence
 from datetime import date, datetime, timedelta
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from unittest.mock import patch
@@ -30,7 +32,7 @@ from tests.data_miner import KEY, DataMinerStandIn, SettableClock
 from tests.live.inline import run_inline
 from tests.live.world import Hook, signal_csv
 
-_TODAY = date(2024, 10, 29)
+TODAY = date(2024, 10, 29)
 _QUARTER = timedelta(weeks=13)
 _QUARTERS = {"ten years": 40, "three months": 1}
 _FIRST_HISTORY = 7 * DAY  # a site cannot plan until it has some
@@ -38,34 +40,46 @@ _RUN_HOURS = range(6, 19)  # each bids the next hour; the first is not timed
 
 
 def run() -> list[Result]:
-    market = synthetic_market(_TODAY - max(_QUARTERS.values()) * _QUARTER, _TODAY)
-    clock = SettableClock(plan_time(_TODAY))
+    market = synthetic_market(TODAY - max(_QUARTERS.values()) * _QUARTER, TODAY)
+    fills = {name: partial(_fill, market=market, quarters=count) for name, count in _QUARTERS.items()}
+    long_s, short_s = median_runs_s(market, fills, _RUN_HOURS)
+    return [
+        Result("an hourly run on ten years of history / on three months", long_s, short_s, "s", at_most=1.5)
+    ]
+
+
+def median_runs_s(
+    market: pd.DataFrame,
+    fills: Mapping[str, Callable[[Settings], None]],
+    hours: range,
+    deliver: Callable[[Settings, datetime], None] = lambda *_: None,
+) -> list[float]:
+    """Fill a store in each way, and time their runs in turn. `deliver` adds to the inbox before each."""
+    clock = SettableClock(plan_time(TODAY))
     with (
         TemporaryDirectory() as folder,
         DataMinerStandIn(clock) as pjm,
         Hook(clock.now) as hook,
         patch.dict(os.environ, PJM_API_KEY=KEY),
     ):
-        recent = market[local_time(_TODAY - 3 * DAY) :]
+        recent = market[local_time(TODAY - 3 * DAY) :]
         pjm.load_market(recent.index, {"PJM-RTO": 1}, **recent.drop(columns=["signal_up", "signal_down"]))
         addresses = {"pjm_base_url": pjm.url, "webhook_url": hook.url, "alert_webhook_url": hook.url}
-        sites = {name: _settings(Path(folder, name), addresses) for name in _QUARTERS}
+        sites = {name: _settings(Path(folder, name), addresses) for name in fills}
         for name, settings in sites.items():
-            _fill(settings, market, _QUARTERS[name])
+            fills[name](settings)
             _check(run_inline("day_ahead", settings, clock).failures)
 
         times_s: dict[str, list[float]] = {name: [] for name in sites}
-        for hour in _RUN_HOURS:
+        for hour in hours:
             for name, settings in sites.items():
-                times_s[name].append(_hourly_s(settings, clock, local_time(_TODAY, hour + 0.25)))
+                deliver(settings, now := local_time(TODAY, hour + 0.25))
+                times_s[name].append(_hourly_s(settings, clock, now))
         for settings in sites.values():
-            statuses = list(Store(settings.store).read(BIDS, _TODAY)["status"])
-            if statuses != ["bid"] * len(_RUN_HOURS):
+            statuses = list(Store(settings.store).read(BIDS, TODAY)["status"])
+            if statuses != ["bid"] * len(hours):
                 raise AssertionError(f"not every hour was bid: {statuses}")
-    long_s, short_s = (statistics.median(each[1:]) for each in times_s.values())
-    return [
-        Result("an hourly run on ten years of history / on three months", long_s, short_s, "s", at_most=1.5)
-    ]
+    return [statistics.median(each[1:]) for each in times_s.values()]
 
 
 def _settings(folder: Path, addresses: dict[str, str]) -> Settings:
@@ -77,21 +91,24 @@ def _settings(folder: Path, addresses: dict[str, str]) -> Settings:
 
 def _fill(settings: Settings, market: pd.DataFrame, quarters: int) -> None:
     """The last quarter's books are really worked out. Earlier ones are copies, moved back in time."""
-    store, first = Store(settings.store), _TODAY - quarters * _QUARTER
-    past = market[local_time(first) : local_time(_TODAY) - HOUR]
+    store, first = Store(settings.store), TODAY - quarters * _QUARTER
+    past = market[local_time(first) : local_time(TODAY) - HOUR]
     import_files(store, write_downloads(past, settings.store.parent / "downloads", "PJM-RTO"))
     # A file a day, as telemetry leaves them, but with a sample a minute to spare the disk.
-    minutes = pd.date_range(local_time(first), local_time(_TODAY), freq="min", inclusive="left")
+    minutes = pd.date_range(local_time(first), local_time(TODAY), freq="min", inclusive="left")
     store.write({SIGNAL_SAMPLES: pd.DataFrame({"time_utc": minutes, "value": 0.0})})
 
-    config = SiteConfig.of(LIVE, settings.sites[0])
-    store.write(config.setup_rows())
-    days = working_days(max(_TODAY - _QUARTER, first + _FIRST_HISTORY), _TODAY - DAY)
-    run_batch(store, Batch((((LIVE, config.site, config.config_id),),), {day: day for day in days}, False))
+    keep_books(settings, working_days(max(TODAY - _QUARTER, first + _FIRST_HISTORY), TODAY - DAY))
     for table in tables.ALL:
         if "run" in table.key and len(rows := store.read(table)):
             for quarter in range(1, quarters):
                 store.write({table: _moved_back(table, rows, quarter * _QUARTER)})
+
+
+def keep_books(settings: Settings, days: Sequence[date]) -> None:
+    store, config = Store(settings.store), SiteConfig.of(LIVE, settings.sites[0])
+    store.write(config.setup_rows())
+    run_batch(store, Batch((((LIVE, config.site, config.config_id),),), {day: day for day in days}, False))
 
 
 def _moved_back(table: Table, rows: pd.DataFrame, by: timedelta) -> pd.DataFrame:
