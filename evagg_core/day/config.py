@@ -100,9 +100,9 @@ class SiteConfig:
             return range(hours_in(day))
         return self.settings.hours if is_active else range(0)
 
-    def expected_fleet(self, day: date) -> Fleet:
+    def expected_fleet(self, day: date, is_averaged: bool = False) -> Fleet:
         if self.fleet.is_log or self.settings.is_working_day(day):
-            return self.fleet.expected_on(day)
+            return self.fleet.expected_on(day, is_averaged)
         return Fleet(self.fleet.rows[:0])
 
     @property

@@ -35,7 +35,7 @@ from evagg_core.store.tables.setup import LIVE
 class Observed:
     """What the site has reported, as it was known at any moment."""
 
-    expected: Callable[[], Fleet]  # the cars that the plan counted on
+    expected: Callable[[], Fleet]  # the cars that may come
     cars: Callable[[datetime], Cars | None]  # None if no stay is known
     readings: Callable[[datetime], pd.DataFrame | None] = lambda _: None
     awards: Callable[[datetime], dict[int, tuple[float, float]]] = lambda _: {}
@@ -209,7 +209,7 @@ class SiteDay:
     @cached_property
     def _modelled(self) -> tuple[Attendance, str]:
         config, settings = self.config, self.config.settings
-        actual = expected = config.expected_fleet(self.day).at(self.incentive_usd)
+        actual = expected = config.expected_fleet(self.day, config.tariff is not None).at(self.incentive_usd)
         basis = "modelled"
         if config.fleet.is_log:
             actual, basis = config.fleet.on(self.day).at(0), "logged"

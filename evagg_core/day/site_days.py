@@ -59,7 +59,7 @@ class SiteDays:
         reports = self.reports
         cars = partial(self._cars, config, day, is_eve=False)
         observed = Observed(
-            cache(lambda: self.expected(config, day)),
+            cache(lambda: self.expected(config, day, is_averaged=config.tariff is not None)),
             (lambda _: None) if config.policy.knows_future else cars,
             partial(reports.readings, day),
             partial(reports.awards, day),
@@ -88,10 +88,12 @@ class SiteDays:
                 site_day.limited[hour] = self.config(row.config_id)
         return site_day
 
-    def expected(self, config: SiteConfig, day: date) -> Fleet:
+    def expected(self, config: SiteConfig, day: date, is_averaged: bool = False) -> Fleet:
         """Return the cars to plan a day with: from the site's own stays, once it has some days of them."""
         stays = self.reports.recent_stays(day, plan_time(day))
-        return expected_from(stays, day, config.settings) or config.expected_fleet(day)
+        return expected_from(stays, day, config.settings, is_averaged) or config.expected_fleet(
+            day, is_averaged
+        )
 
     def close(
         self, site_day: SiteDay, settled: Settled, actuals: Actuals, now: datetime

@@ -1,6 +1,7 @@
 """A fleet: how each vehicle behaves at each incentive, or on each day of a charging log."""
 
 import hashlib
+from collections.abc import Sequence
 from datetime import date, timedelta
 from functools import cached_property
 
@@ -65,8 +66,8 @@ class Fleet:
         """Return the fleet that comes on `day`. For a log, that is the day's own sessions."""
         return self._logged(self._log_day(day)) if self.is_log else self
 
-    def expected_on(self, day: date) -> "Fleet":
-        """Return the fleet to plan `day` with. For a log, the recent day like it of median size."""
+    def expected_on(self, day: date, is_averaged: bool = False) -> "Fleet":
+        """Return the fleet to plan `day` with. For a log, the median or mean of recent days like it."""
         if not self.is_log:
             return self
         recent = [day - ago * DAY for ago in RECENT_DAYS]
@@ -76,6 +77,8 @@ class Fleet:
             self._log_day(day)
         }
         by_size = sorted(logged, key=lambda past: (len(self._rows_by_day.get(past, ())), past))
+        if is_averaged:
+            return mean_fleet([self._logged(past).rows for past in by_size])
         return self._logged(by_size[len(by_size) // 2] if by_size else None)
 
     def _log_day(self, day: date) -> date:
@@ -98,6 +101,15 @@ class Fleet:
     @cached_property
     def _span(self) -> tuple[date, date]:
         return self.rows["day"].min(), self.rows["day"].max()
+
+
+def mean_fleet(days: Sequence[pd.DataFrame]) -> Fleet:
+    """Return all these days' cars, each shrunk by their number. One day's would carry its own accidents."""
+    if not days:
+        return Fleet(pd.DataFrame())
+    rows = pd.concat(days, ignore_index=True)
+    shrunk = {name: rows[name] / len(days) for name in ("capacity_kwh", "power_kw", "discharge_kw")}
+    return Fleet(rows.assign(**shrunk, vehicle_id=[f"expected {number}" for number in rows.index]))
 
 
 def to_cars(rows: pd.DataFrame) -> Cars:

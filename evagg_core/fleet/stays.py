@@ -11,7 +11,7 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, local_day, local_time
 from evagg_core.fleet.cars import Cars
-from evagg_core.fleet.fleet import OPTIONAL_COLUMNS, RECENT_DAYS, REQUIRED_COLUMNS, Fleet, to_cars
+from evagg_core.fleet.fleet import OPTIONAL_COLUMNS, RECENT_DAYS, REQUIRED_COLUMNS, Fleet, mean_fleet, to_cars
 from evagg_core.settings import SiteSettings
 
 Stay = dict[Hashable, Any]
@@ -80,8 +80,10 @@ def stay_keys(cars: Cars, day: date) -> list[tuple[str, int]]:
     return list(zip(cars.vehicle_id, map(int, seconds), strict=True))
 
 
-def expected_from(stays: list[Stay], day: date, settings: SiteSettings) -> Fleet | None:
-    """Return the cars of a recent day like `day`, of median size; None until a few days have been seen."""
+def expected_from(
+    stays: list[Stay], day: date, settings: SiteSettings, is_averaged: bool = False
+) -> Fleet | None:
+    """Return the median of recent days like `day`, or their mean; None until a few have been seen."""
     arrivals: dict[date, list[Stay]] = {}
     for stay in stays:
         arrivals.setdefault(local_day(stay["arrival_utc"]), []).append(stay)
@@ -93,6 +95,8 @@ def expected_from(stays: list[Stay], day: date, settings: SiteSettings) -> Fleet
     alike = [
         d for d in recent if settings.is_working_day(d) == is_working and (d in arrivals or not is_working)
     ]
+    if is_averaged:
+        return mean_fleet([_fleet_rows(cars_on(d, arrivals.get(d, []), settings.efficiency)) for d in alike])
     usual = sorted(alike, key=lambda past: (len(arrivals.get(past, ())), past))[len(alike) // 2 :][:1]
     cars = cars_on(usual[0], arrivals.get(usual[0], []), settings.efficiency) if usual else None
     return Fleet(_fleet_rows(cars) if cars else pd.DataFrame())
