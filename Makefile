@@ -31,4 +31,4 @@ bench: install
 
 lock:
 	uv pip compile pyproject.toml --extra dev --extra dask --extra ocpp --universal --python-version 3.11 \
-		--no-header --no-annotate --quiet --output-file requirements.lock
+		--no-emit-package setuptools --no-header --no-annotate --quiet --output-file requirements.lock

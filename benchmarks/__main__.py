@@ -8,6 +8,10 @@ import benchmarks
 from benchmarks.harness import SkippedError
 
 
+def _figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 1000 else f"{value:.4g}"
+
+
 def main() -> int:
     found = [module.name for module in pkgutil.iter_modules(benchmarks.__path__) if not module.ispkg]
     is_all_met = True
@@ -20,7 +24,7 @@ def main() -> int:
             continue
         for r in results:
             target = f"at least {r.at_least:g}" if r.at_least else f"at most {r.at_most:g}"
-            measured = f"{r.top:.4g} / {r.bottom:.4g} {r.unit}"
+            measured = f"{_figure(r.top)} / {_figure(r.bottom)} {r.unit}"
             verdict = "" if r.is_met else " (missed)"
             print(f"| {r.what} | {measured} | {r.ratio:.2f}{verdict} | {target} |", flush=True)
             is_all_met &= r.is_met

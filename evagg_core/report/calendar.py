@@ -15,7 +15,7 @@ def calendar_days(source: Source) -> list[Row]:
     return source.rows("""
         SELECT operating_day AS day, bool_or(p.is_active) AS is_active, sum(profit_usd) AS profit_usd
         FROM plans p LEFT JOIN days USING (run, site, operating_day)
-        WHERE run = $run GROUP BY 1 ORDER BY 1
+        WHERE run = $run AND isodow(operating_day) <= 5 GROUP BY 1 ORDER BY 1
     """)
 
 

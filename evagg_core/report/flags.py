@@ -7,7 +7,8 @@ from evagg_core.store.tables.setup import LIVE
 
 _COUNTED = {
     "Unfinished: repeat the backtest to resume it. Working days still missing": """
-        SELECT coalesce(sum(working_days), 0) - (SELECT count(*) FROM days WHERE run = $run)
+        SELECT coalesce(sum(working_days), 0)
+            - (SELECT count(*) FROM days WHERE run = $run AND isodow(operating_day) <= 5)
         FROM runs WHERE run = $run""",
     "Shadow mode: days on which no car was reported, so the cars are the fleet file's": f"""
         SELECT count(*) FROM days
@@ -22,6 +23,8 @@ _COUNTED = {
         SELECT count(*) FROM settlements WHERE run = $run AND run = '{LIVE}' AND score_method <> 'meter'""",
     "Live hours with no award on file, whose offer is taken as cleared": f"""
         SELECT count(*) FROM settlements WHERE run = $run AND run = '{LIVE}' AND is_award_assumed""",
+    "Demand windows in which the building's load is a forecast, for want of a reading": """
+        SELECT count(*) FROM loads WHERE run = $run AND is_building_assumed""",
     "Hours settled on unverified or incomplete prices": """
         SELECT count(*) FROM settlements WHERE run = $run AND NOT is_price_verified""",
     "Hours paid on a mileage ratio whose divisor was raised to 0.1": """

@@ -10,7 +10,7 @@ from plotly.offline import get_plotlyjs
 from evagg_core import __version__
 from evagg_core.backtest.summary import summarise_rows
 from evagg_core.errors import InputError
-from evagg_core.report import calendar, flags, foresight, habits, money, one_day
+from evagg_core.report import bills, calendar, flags, foresight, habits, money, one_day
 from evagg_core.report.source import Row, Source
 from evagg_core.store import Store
 from evagg_core.store.sql import connect
@@ -20,10 +20,9 @@ from evagg_core.text import dollars, percent
 
 _VIEWS = (
     *("market", "configs", "runs", "forecasts", "forecasts_all", "forecast_errors", "plans", "plan_curves"),
-    *("bids", "bids_all", "settlements", "settlements_all", "days", "bills"),
+    *("bids", "bids_all", "settlements", "settlements_all", "days", "bills", "loads"),
 )
 _CHARTED = ("name", "cumulative", "by_hour", "forecast_quality", "outcomes")
-_SCRIPTS = ("charts", "overview", "one_day")
 _BLANK = "\N{EN DASH}"
 
 
@@ -34,7 +33,11 @@ def write_report(store: Store, runs: Sequence[str], output: Path) -> None:
         sources = [Source(connection, name) for name in names]
         # The totals come from the same moment as the rest, so a write in between cannot set them apart.
         totals = [summarise_rows(source.run, source.table) for source in sources]
-        page = _render(list(map(_describe, sources, totals)), habits.fleets(store, sources))
+        runs = list(map(_describe, sources, totals))
+        fleets = habits.fleets(
+            store, [s for s, run in zip(sources, runs, strict=True) if run["is_in_market"]]
+        )
+    page = _render(runs, fleets)
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         output.write_text(page, encoding="utf-8")
@@ -61,6 +64,8 @@ def _describe(source: Source, totals: Row) -> Row:
         "totals": totals,
         "flags": flags.run_flags(source, totals),
         "period": money.period(source),
+        "is_in_market": bills.is_in_market(source),
+        "billed": bills.billed_sites(source),
         "cumulative": money.cumulative(source),
         "cases": money.cases(source),
         "against_meter": money.against_meter(source),
@@ -75,7 +80,15 @@ def _describe(source: Source, totals: Row) -> Row:
     }
 
 
-def _render(runs: list[Row], fleets: list[Row]) -> str:
+def _render(all_runs: list[Row], fleets: list[Row]) -> str:
+    runs = [run for run in all_runs if run["is_in_market"]]
+    is_named = len(all_runs) > 1
+    billed = [
+        site | {"name": site["site"] + f" in {site['run']}" * is_named}
+        for run in all_runs
+        for site in run["billed"]
+    ]
+    scripts = ["charts", *["bills"] * bool(billed), *["overview", "one_day"] * bool(runs)]
     environment = Environment(
         loader=PackageLoader("evagg_core.report", "assets"),
         autoescape=True,
@@ -92,15 +105,22 @@ def _render(runs: list[Row], fleets: list[Row]) -> str:
         for run in runs
     ]
     return environment.get_template("page.html.jinja").render(
+        all_runs=all_runs,
         runs=runs,
-        flags=flags.gather(runs),
+        billed=billed,
+        flags=flags.gather(all_runs),
         calendar=calendar.lay_out([run["calendar_days"] for run in runs]),
         series=foresight.SERIES,
-        data={"runs": charted, "fleets": fleets, "series": foresight.SERIES},
+        data={
+            "runs": charted,
+            "fleets": fleets,
+            "series": foresight.SERIES,
+            "peak_days": [site["peak_day"] | {"name": site["name"]} for site in billed],
+        },
         version=__version__,
         blank=_BLANK,
         style=(assets / "page.css").read_text("utf-8"),
-        scripts=[get_plotlyjs(), *((assets / f"{name}.js").read_text("utf-8") for name in _SCRIPTS)],
+        scripts=[get_plotlyjs(), *((assets / f"{name}.js").read_text("utf-8") for name in scripts)],
     )
 
 

@@ -5,11 +5,13 @@ from datetime import date
 import pandas as pd
 import pytest
 
+from benchmarks import _jpl
 from evagg_core.pjm.importing import import_files
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.tables.results import DAYS
+from evagg_core.store.tables.retail import BILLS
 from tests.support import BENCHMARK_FLEET, backtest
 
 FIRST, LAST = date(2018, 2, 26), date(2018, 12, 30)
@@ -50,3 +52,14 @@ def test_paper_earns_the_reference_profit(year):
     assert totals["profit_usd"] == pytest.approx(112_646, rel=0.15)
     assert totals["mean_score"] >= 0.95
     assert totals["shortfall_kwh"] == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("rate", "share"), [("dominion-gs2t", 0.92), ("comed-bes-medium", 0.95)])
+def test_a_real_lot_saves_nearly_what_perfect_foresight_would(shared, store, tmp_path, rate, share):
+    lot = Site(fleet=_jpl.write_fleet(tmp_path), tariff=_jpl.rate_file(rate), regulation=False)
+    assert backtest(store, _jpl.FIRST_DAY, _jpl.LAST_DAY, lot)["shortfall_kwh"] == 0
+    bills = store.read(BILLS, month=_jpl.MONTHS)
+    best = pd.read_csv(shared / "reference" / "real-lot.csv").query("tariff == @rate")
+    saved_usd = (bills["plain_bill_usd"] - bills["bill_usd"]).sum()
+    assert saved_usd >= share * (best["plain_bill_usd"] - best["best_bill_usd"]).sum()

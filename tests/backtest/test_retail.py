@@ -1,14 +1,12 @@
 """Tariff sites and pools, on cases small enough to work by hand."""
 
-import json
 from datetime import date
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from evagg_core import InputError, query, run_backtest
+from evagg_core import InputError, query
 from evagg_core.bidding.peaks import PastDay, coming_peaks_kw
 from evagg_core.clock import DAY, calendar_days, local_time
 from evagg_core.fleet.share import share_power_kw
@@ -16,33 +14,8 @@ from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.retail import BILLS, LOADS
 from evagg_core.tariff import DemandPrice, Prices
+from tests.retail import DEAR_AFTERNOON, lot, rate_file, regulating, saving
 from tests.support import TUESDAY, backtest, car, fleet_file, fleet_of, run_hour, site
-
-FLAT = [[0] * 24] * 12
-DEAR_AFTERNOON = [[0] * 12 + [1] * 12] * 12
-
-
-def rate_file(demand_usd_kw=10.0, energy_usd_kwh=(0.1,), schedule=FLAT):
-    rate = {
-        "energyratestructure": [[{"rate": usd}] for usd in energy_usd_kwh],
-        "energyweekdayschedule": schedule,
-        "energyweekendschedule": schedule,
-        "flatdemandstructure": [[{"rate": demand_usd_kw}]],
-        "flatdemandmonths": [0] * 12,
-    }
-    Path("rate.json").write_text(json.dumps(rate))
-    return Path("rate.json").absolute()
-
-
-def lot(count=10, arrive=8, leave=16, power=7, name="fleet.csv", **more):
-    """Each car takes 16 kWh at the plug."""
-    cars = (car(str(n), arrive, leave, 50, 88, 40, power, discharge_kw=0, **more) for n in range(count))
-    return fleet_file(fleet_of(*cars), name)
-
-
-def saving(first=TUESDAY, last=TUESDAY, **settings):
-    own = {"tariff": settings.get("tariff") or rate_file(), "fleet": settings.get("fleet") or lot()}
-    return run_backtest(first, last, **{"regulation": False} | settings | own)
 
 
 def test_a_flat_demand_charge_spreads_the_day_evenly_with_no_market_data():
@@ -155,14 +128,6 @@ def test_a_month_expects_the_peaks_that_are_best_together_for_its_hard_days():
     assert peaks_kw(night_usd_kw=9, days_left=20) == pytest.approx([31, 31])  # too near a tie to lean on
     assert peaks_kw(night_usd_kw=15, days_left=20) == pytest.approx([0, 62])
     assert peaks_kw(night_usd_kw=15, days_left=1) == pytest.approx([0, 31])
-
-
-def regulating(name="default", count=20, demand_usd_kw=0.0, **settings):
-    cars = lot(count, name=f"{name}.csv")
-    rate = rate_file(demand_usd_kw)
-    return site(
-        **{"name": name, "fleet": cars, "tariff": rate, "policy": "paper", "fixed_reward_usd": 0} | settings
-    )
 
 
 def test_regulation_sets_no_new_peak_unless_that_pays(market_store):

@@ -13,11 +13,11 @@ import pytest
 
 from evagg_core.live.inbox import rejected_files
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
-from tests.backtest.test_retail import rate_file
 from tests.chargers.rig import Rig, list_drivers
 from tests.chargers.simulated import FULL_KW, Car
 from tests.live.conftest import _world
 from tests.live.world import at, write_config
+from tests.retail import rate_file
 from tests.support import car, fleet_file, fleet_of, made_up_market
 
 pytestmark = [pytest.mark.slow, pytest.mark.anyio]

@@ -6,8 +6,8 @@ import time_machine
 from evagg_core.store import layout
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import SETTLEMENTS
-from tests.backtest.test_retail import lot, rate_file
 from tests.live.world import at, write_config
+from tests.retail import lot, rate_file
 from tests.support import car, fleet_file, fleet_of
 
 

@@ -14,8 +14,9 @@ from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS, FORECASTS, PLAN_CURVES, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from tests.report.browser import Report, chromium, figure
+from tests.retail import regulating, saving
 from tests.sql.stocked import FIRST, LAST, ODD_RUN, ODD_SITES, RUNS, WEDNESDAY, stocked_store
-from tests.support import TUESDAY, backtest, fleet_file, made_up_market, run_hour, site
+from tests.support import TUESDAY, backtest, fleet_file, load_market, made_up_market, run_hour, site
 
 approx = pytest.approx
 CENT, DOLLAR, TENTH = ({"abs": 0.501 * step} for step in (0.01, 1, 0.1))  # within the rounding shown
@@ -296,3 +297,32 @@ def test_a_run_with_no_active_day(show, doubtful):
     assert report.facts["Decision"] == "Turned down"
     assert report.texts("#day-bids .annotation-text") == ["Nothing was bid."]
     assert not any(word in report.page.inner_text("body").split() for word in ("None", "nan", "NaN", "null"))
+
+
+def test_a_tariff_sites_report_leads_with_its_bills(show, store):
+    saving(run=ODD_RUN)
+    report = show(store)
+    assert report.texts("h2") == ["What does the lot gain?"]
+    # Ten cars take 16 kWh each over eight hours, at $0.10 a kWh and $10 a kW.
+    (bill,), (gain,) = report.table("bills"), report.table("gains")
+    assert list(bill.values())[1:] == ["2018-03", "160 kWh", "70 kW", "20 kW", "$716", "$216", "$500"]
+    assert [gain[name] for name in ("Demand charges saved", "Energy charges saved", "Gain")] == [
+        "$500",
+        "$0",
+        "$500",
+    ]
+    peaks_kw = {name: max(load.values()) for name, load in report.chart("peak-day").items()}
+    assert peaks_kw == approx({"Plain charging": 70, "With evagg": 20}, abs=0.02)
+
+
+def test_a_regulating_tariff_site_shows_both_its_gain_and_its_offers(show, store):
+    load_market(store, made_up_market())
+    totals = backtest(store, TUESDAY, TUESDAY + 4 * DAY, regulating(ODD_SITES[1], 40))
+    report = show(store)
+    assert report.texts("h2")[:2] == ["What does the lot gain?", "Did we make money?"]
+    (gain,) = report.table("gains")
+    assert gain["Site"] == ODD_SITES[1]
+    assert figure(gain["Regulation earned"]) == approx(totals["regulation_credit_usd"], **DOLLAR)
+    assert figure(gain["Gain"]) == approx(totals["value_usd"], **DOLLAR)
+    assert totals["regulation_credit_usd"] > 0
+    assert report.page.locator("a.day").count() == 4  # and no Saturday
