@@ -57,7 +57,7 @@ def backtest(
         print_summaries(summaries)
 
 
-def print_summaries(summaries: list[dict[str, Any]]) -> None:
+def print_summaries(summaries: list[dict[str, Any]], with_notes: bool = True) -> None:
     from evagg_cli.tables import print_table
     from evagg_core.text import dollars, percent
 
@@ -94,7 +94,8 @@ def print_summaries(summaries: list[dict[str, Any]]) -> None:
     print_table(
         ["Case", "Days", "Credit", "Drivers", "Aggregator", "Score", "Profit", "Of hindsight", "Value"], rows
     )
-    print("\n".join(notes))
+    if with_notes:
+        print("\n".join(notes))
 
 
 def _notes(summary: dict[str, Any]) -> list[str]:

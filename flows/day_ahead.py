@@ -8,7 +8,7 @@ from prefect import flow
 
 from evagg_core.live.run import LiveRun
 from evagg_core.store.tables.operations import ALL_SITES
-from tasks.live import alert, fetch, plan, send
+from tasks.live import alert, fetch, plan, send, thin
 from tasks.runs import Results, Steps, begin, conclude, ended, errors_of, run_name, tasks_of
 from tasks.time_limit import end_before_next_run
 
@@ -24,6 +24,7 @@ def day_ahead(
     end_before_next_run()
     run = begin(now, config, overrides)
     steps = plan_and_notify(run, run.sites)
+    steps = [*steps, ("thin", {ALL_SITES: thin.submit(run, wait_for=ended(*tasks_of(steps)))})]
     alert(run, errors_of(steps), wait_for=ended(*tasks_of(steps)))
     return conclude(run, steps)
 

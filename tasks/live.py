@@ -50,6 +50,11 @@ def settle(run: LiveRun, site: str) -> pd.DataFrame | None:
     return run.settle(site)
 
 
+@_step("thin", "thin old readings")
+def thin(run: LiveRun) -> None:
+    run.thin()
+
+
 @_step("alert", "alert")
 def alert(run: LiveRun, errors: Mapping[tuple[str, Step], str]) -> None:
     run.alert(errors)

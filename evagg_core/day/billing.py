@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
-from functools import lru_cache
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -45,15 +45,19 @@ class Billing:
         assert config.tariff
         self._config, self._tariff, self._step = config, config.tariff, step_of(config.tariff)
         self._per_hour = HOUR // self._step
-        mine: dict[str, Any] = {"run": config.run, "site": config.site}
-        since = min(first.replace(day=1), first - _RECENT) - 2 * DAY
-        rows = store.read(LOADS, since, last + DAY, **mine).set_index("time_utc")
-        self._days = {day: self._regridded(own) for day, own in rows.groupby("operating_day")}
-        self._bills = {row["month"]: row for row in store.read(BILLS, **mine).to_dict("records")}
-        self._building = store.read(BUILDING_LOADS, None, local_time(last + 3 * DAY), **mine).set_index(
-            "time_utc"
-        )
+        self._read = partial(store.read, run=config.run, site=config.site)
+        self._since, self._last = min(first.replace(day=1), first - _RECENT) - 2 * DAY, last
+        self._building = self._read(BUILDING_LOADS, None, local_time(last + 3 * DAY)).set_index("time_utc")
         self._month_so_far = lru_cache(maxsize=2)(self._settled)
+
+    @cached_property
+    def _days(self) -> dict[Any, pd.DataFrame]:
+        rows = self._read(LOADS, self._since, self._last + DAY).set_index("time_utc")
+        return {day: self._regridded(own) for day, own in rows.groupby("operating_day")}
+
+    @cached_property
+    def _bills(self) -> dict[str, dict[Any, Any]]:
+        return {row["month"]: row for row in self._read(BILLS).to_dict("records")}
 
     def retail(self, day: date, hour: int, moment: datetime, drawn_kwh: np.ndarray) -> Retail:
         """`drawn_kwh` has the cars' steps up to `hour`, from the eve's midnight or from some later hour."""
@@ -80,11 +84,9 @@ class Billing:
         )
 
     def inputs_id(self, day: date, now: datetime) -> str:
-        rows = (
-            self._building[local_time(day) : local_time(day + DAY) - self._step]
-            if len(self._building)
-            else self._building
-        )
+        if self._building.empty:
+            return digest(b"")
+        rows = self._building[local_time(day) : local_time(day + DAY) - self._step]
         return digest(rows["power_kw"][rows["known_at"] <= now].to_numpy().tobytes())
 
     def record(self, records: DayRecords, lot: Lot, outcomes: Sequence[Outcome], now: datetime) -> float:

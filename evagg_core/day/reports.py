@@ -1,6 +1,6 @@
 """What a site has reported of some days: stays, meters and awards. Nothing is seen before it came."""
 
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from functools import cache, lru_cache
 from typing import Any
 
@@ -23,17 +23,30 @@ from evagg_core.text import digest
 _METER_MARGIN = HOUR  # readings on either side of a day pin down its ends
 
 
+class _Arrivals:
+    """The day that each row of a table is about, and when it came."""
+
+    def __init__(self, rows: pd.DataFrame) -> None:
+        codes, days = pd.factorize(rows["operating_day"])
+        self.days = np.array(list(days), "datetime64[D]")[codes]
+        self._known_at = rows["known_at"].to_numpy("datetime64[us]")
+
+    def count(self, is_chosen: np.ndarray, moment: datetime) -> int:
+        return int((self._known_at[is_chosen] <= _utc(moment)).sum())
+
+
 class Reports:
     def __init__(self, store: Store, site: str, first: date, last: date, is_live: bool) -> None:
         self._store, self._site, self._is_live = store, site, is_live
         self._first, self._last = first - DAY, last
         since, end = self._first - LONGEST_STAY, last + DAY
         self._stays = store.read(OBSERVED_CARS, since, end, site=site, with_superseded=True)
-        self._ends = self._stays["departure_utc"].dt.tz_convert(EASTERN).dt.date
+        self._departures = self._stays["departure_utc"].to_numpy("datetime64[us]")
         # A backtest is given no rows of these.
         mine: dict[str, Any] = {"site": site if is_live else []}
         self._deliveries = store.read(METER_DELIVERIES, self._first, end, **mine)
         self._awards = store.read(AWARDS, self._first, end, with_superseded=True, **mine)
+        self._arrivals = [*map(_Arrivals, (self._stays, self._deliveries, self._awards))]
         self._own_stays, self._cars_of = cache(self._own_stays_of), cache(self._cars_known)
         self._readings = lru_cache(maxsize=2)(self._read_meters)
         self._markets: dict[object, Market] = {}
@@ -45,7 +58,9 @@ class Reports:
     def has_overnight_stays(self, day: date | None = None) -> bool:
         """Say whether any car was due to stay into `day`, or into any day."""
         rows = self._stays if day is None else self._own_stays(day)
-        return bool((rows["operating_day"] < (day or self._ends)).any())
+        return bool(
+            (rows["operating_day"] < (day or rows["departure_utc"].dt.tz_convert(EASTERN).dt.date)).any()
+        )
 
     def recent_stays(self, day: date, moment: datetime) -> list[Stay]:
         rows = self._stays
@@ -86,19 +101,25 @@ class Reports:
         return self._markets[key]
 
     def inputs_id(self, day: date, actuals: Actuals, now: datetime) -> str:
-        counts = [_count(_on(rows, day), now) for rows in (self._deliveries, self._awards)]
-        return digest(actuals.inputs_id, _count(self._own_stays(day), now), *counts * any(counts))
+        """Every run asks this of every day that it watches, so it keeps to arrays."""
+        stays, deliveries, awards = self._arrivals
+        counts = [each.count(each.days == np.datetime64(day), now) for each in (deliveries, awards)]
+        return digest(actuals.inputs_id, stays.count(self._is_own(day), now), *counts * any(counts))
+
+    def _is_own(self, day: date) -> np.ndarray:
+        """Mark all reports of the vehicles that may be there on `day`."""
+        days, today = self._arrivals[0].days, np.datetime64(day)
+        is_earlier = (days < today) & (days >= np.datetime64(day - LONGEST_STAY))
+        if not (is_overnight := is_earlier & (self._departures > _utc(local_time(day)))).any():
+            return days == today
+        vehicles = self._stays["vehicle_id"]
+        is_carried = (days >= days[is_overnight].min()) & vehicles.isin(vehicles[is_overnight]).to_numpy()
+        return (is_earlier & is_carried) | (days == today)
 
     def _own_stays_of(self, day: date) -> pd.DataFrame:
-        """Return, in the order that they came, all reports of the vehicles that may be there on `day`."""
+        """Return those reports in the order that they came."""
         rows = self._stays
-        if rows.empty:
-            return rows
-        is_earlier = (rows["operating_day"] < day) & (rows["operating_day"] >= day - LONGEST_STAY)
-        overnight = rows[is_earlier & (rows["departure_utc"] > local_time(day))]
-        is_carried = rows["operating_day"] >= overnight["operating_day"].min() if len(overnight) else False
-        is_carried &= is_earlier & rows["vehicle_id"].isin(overnight["vehicle_id"])
-        return rows[is_carried | (rows["operating_day"] == day)].sort_values("known_at", kind="stable")
+        return rows[self._is_own(day)].sort_values("known_at", kind="stable") if len(rows) else rows
 
     def _cars_known(self, day: date, count: int, efficiency: float) -> Cars | None:
         return cars_on(day, merge_stays(self._own_stays(day)[:count]), efficiency) or None
@@ -113,6 +134,10 @@ def days_touched(times: pd.Series) -> list[date]:
     """Return the days whose results readings at these times bear on."""
     hours = pd.DatetimeIndex(times.dt.floor("h").unique())
     return sorted({local_day(hour + shift) for hour in hours for shift in (-_METER_MARGIN, _METER_MARGIN)})
+
+
+def _utc(moment: datetime) -> np.datetime64:
+    return np.datetime64(moment.astimezone(UTC).replace(tzinfo=None), "us")
 
 
 def _on(rows: pd.DataFrame, day: date) -> pd.DataFrame:

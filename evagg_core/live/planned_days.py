@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from datetime import date, datetime
+from itertools import dropwhile, groupby
 from typing import Any
 
 import pandas as pd
@@ -11,9 +12,8 @@ import pandas as pd
 from evagg_core.clock import DAY, HOUR, hour_start, local_day, local_time, plan_time
 from evagg_core.day.forecasting import make_fits, make_forecast, no_forecast
 from evagg_core.day.pool import bid_together, score_together
-from evagg_core.day.settle import CORRECTION_DAYS, has_closed
 from evagg_core.day.site_day import SiteDay
-from evagg_core.day.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
+from evagg_core.day.site_days import SiteDays, StoredPlan
 from evagg_core.errors import InputError
 from evagg_core.fleet.car_lot import CarLot
 from evagg_core.fleet.lot import Bid
@@ -22,17 +22,15 @@ from evagg_core.live.edits import lowered_limits
 from evagg_core.live.outbox import Decision, Outbox
 from evagg_core.live.pauses import PAUSED, paused_since
 from evagg_core.live.planning import EXPENDABLE, plans_in_force, stored_fits
+from evagg_core.live.watch import LOSSES, changed_days, watched_plans
 from evagg_core.market.actuals import Actuals
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.as_of import Market
 from evagg_core.store.rows import Rows
-from evagg_core.store.tables.decisions import BIDS, FITS, PLANS
-from evagg_core.store.tables.results import DAYS, SETTLEMENTS
+from evagg_core.store.tables.decisions import BIDS, FITS
+from evagg_core.store.tables.results import SETTLEMENTS
 from evagg_core.store.tables.setup import LIVE
-
-_LOSSES = ["unsettled_hours", "is_signal_assumed", "is_mileage_assumed"]  # better inputs only lower these
-_DAY_COLUMNS = ["operating_day", "status", "inputs_id", "settled_at", "cars_basis", *_LOSSES]
 
 Failures = dict[str, Exception]  # by site. One site's failure stops no other in its pool.
 
@@ -66,25 +64,21 @@ def settle_ended_hours(
 
     Months are settled apart, so that a damaged file holds up only the days that rest on it.
     """
-    readable = store.skipping_damage([PLANS, DAYS, SETTLEMENTS])
-    months: dict[date, dict[str, list[StoredPlan]]] = {}
+    watched: dict[str, list[StoredPlan]] = {}
+    changed, restated = set[date](), set[date]()
     with _locked(store, sites):
         for site in sites:
             with _noting(failures, site.name):
-                for plan in _watched(readable, site.name, now):
-                    months.setdefault(plan["operating_day"].replace(day=1), {}).setdefault(
-                        site.name, []
-                    ).append(plan)
-        restated: set[date] = set()
-        for _, plans in sorted(months.items()):
-            _settle(
-                store,
-                [(site, plans[site.name]) for site in sites if site.name in plans],
-                now,
-                restated,
-                failures,
-            )
-    first_day = min(months, default=local_day(now))
+                watched[site.name] = watched_plans(store, site.name, now)
+                changed |= changed_days(store, site, watched[site.name], now)
+        days = sorted({plan["operating_day"] for plans in watched.values() for plan in plans})
+        for _, month in groupby(days, lambda day: day.replace(day=1)):
+            if due := set(dropwhile(lambda day: day not in changed and day - DAY not in restated, month)):
+                members = [
+                    (s, [p for p in watched.get(s.name, []) if p["operating_day"] in due]) for s in sites
+                ]
+                _settle(store, [each for each in members if each[1]], now, changed, restated, failures)
+    readable, first_day = store.skipping_damage([SETTLEMENTS]), min(changed, default=local_day(now))
     return pd.concat(
         [readable.read(SETTLEMENTS, first_day, settled_at=now, run=LIVE, site=s.name) for s in sites]
     )
@@ -159,27 +153,11 @@ def _forecast(store: Store, site_day: SiteDay, hour: int, moment: datetime) -> F
     return None
 
 
-def _watched(store: Store, site: str, now: datetime) -> list[StoredPlan]:
-    mine: dict[str, Any] = {"run": LIVE, "site": site}
-    plans = store.read(PLANS, None, local_day(now) + 2 * DAY, columns=PLAN_COLUMNS, **mine)
-    days = store.read(DAYS, columns=_DAY_COLUMNS, **mine)
-    plans = plans.merge(days, on="operating_day", how="left")
-    is_recent = plans["operating_day"] >= local_day(now) - CORRECTION_DAYS * DAY
-    watched = plans[is_recent | ~plans["status"].isin(["final", "estimated"])].to_dict("records")
-    hours = store.read(
-        SETTLEMENTS,
-        watched[0]["operating_day"] if watched else local_day(now),
-        columns=["settled_at"],
-        **mine,
-    )
-    # Replaying an earlier moment must not undo what was learned since.
-    return [] if (hours["settled_at"] > now).any() or (days["settled_at"] > now).any() else watched
-
-
 def _settle(
     store: Store,
     members: Sequence[tuple[Site, list[StoredPlan]]],
     now: datetime,
+    changed: set[date],
     restated: set[date],
     failures: Failures,
 ) -> None:
@@ -193,10 +171,10 @@ def _settle(
                 by_day.setdefault(plan["operating_day"], []).append((days, plan))
     rows = {site.name: Rows() for site, _ in members}
     for day, planned in sorted(by_day.items()):
-        is_due = False
-        for days, plan in planned:
+        is_due = day in changed
+        for days, plan in planned if day - DAY in restated else ():
             with _noting(failures, days.site):
-                is_due |= _has_changed(days, plan, now, day - DAY in restated)
+                is_due |= _follows_on(days, plan, now)
         results = {}
         for days, plan in planned if is_due else ():
             with _noting(failures, days.site):
@@ -216,17 +194,11 @@ def _settle(
             store.write(own.frames())
 
 
-def _has_changed(days: SiteDays, plan: StoredPlan, now: datetime, is_eve_restated: bool) -> bool:
-    """Most days have not, and telling so needs none of their samples or readings."""
+def _follows_on(days: SiteDays, plan: StoredPlan, now: datetime) -> bool:
+    """Say whether a day starts from the one before, through a month's peak or a car that stays the night."""
     config, day = days.config(plan["config_id"]), plan["operating_day"]
-    if now < local_time(day) - config.rules.gate:
-        return False
-    hourly = Actuals.hourly(days.reports.market(config.settings).as_of(now, day), config.settings)
-    return (
-        plan["inputs_id"] != days.inputs_id(config, day, hourly, now)
-        or (plan["status"] == "provisional" and has_closed(day, now, config.settings))
-        or (is_eve_restated and (config.tariff is not None or days.reports.has_overnight_stays(day)))
-    )
+    has_begun = now >= local_time(day) - config.rules.gate
+    return has_begun and (config.tariff is not None or days.reports.has_overnight_stays(day))
 
 
 def _caught_up(days: SiteDays, plan: StoredPlan, now: datetime) -> SiteDay:
@@ -250,7 +222,7 @@ def _has_lost_inputs(stored: StoredPlan, site_day: SiteDay, totals: dict[str, An
         return False
     needs_points = site_day.config.lot_kind is CarLot
     return (
-        any(totals[name] > stored[name] for name in _LOSSES)
+        any(totals[name] > stored[name] for name in LOSSES)
         or (stored["cars_basis"] == "observed" != totals["cars_basis"])
         # A settled day had a row for each hour, and only one recorded just now has a reason.
         or any(bid.reason for bid in site_day.bids.values())

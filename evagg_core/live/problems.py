@@ -23,7 +23,7 @@ from evagg_core.store import Store
 from evagg_core.store.check import check, lately_replaced
 from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS, MESSAGES
 
-Step = Literal["fetch", "inbox", "plan", "bid", "send", "settle"]
+Step = Literal["fetch", "inbox", "plan", "bid", "send", "settle", "thin"]
 Name = Literal[
     "no_run",
     "no_plan",
@@ -33,6 +33,7 @@ Name = Literal[
     "bid_failed",
     "send_failed",
     "settle_failed",
+    "thin_failed",
     "old_prices",
     "ingest_behind",
     "missed_gate",

@@ -26,6 +26,7 @@ from evagg_core.store import Store
 from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS
 from evagg_core.store.tables.setup import LIVE
+from evagg_core.store.thin import thin
 
 _LONGEST_FETCH = timedelta(minutes=5)
 
@@ -171,6 +172,10 @@ class LiveRun:
         return _unless(
             failures, settle_ended_hours(self._store, self.pools[pool], self._clock.now(), failures)
         )
+
+    def thin(self) -> None:
+        if self._settings.thin_after_days and not self._is_replay:
+            thin(self._store, self._clock.now() - self._settings.thin_after_days * DAY)
 
     def alert(self, errors: Mapping[tuple[str, Step], str]) -> None:
         """Record how each site's steps went, then alert. The alerts go even if the record cannot be made."""

@@ -11,6 +11,7 @@ import numpy as np
 from evagg_core.clock import DAY_HOURS, local_time
 from evagg_core.settings.site import Series
 
+SYNTHETIC_NODE = "SYNTHETIC"  # PJM has none of this name
 PRICES = ("rt_lmp", "rmccp", "rmpcp")
 SERIES: tuple[Series, ...] = get_args(Series)
 

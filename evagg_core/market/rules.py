@@ -63,9 +63,13 @@ class Rules:
 
     def known_at(self, series: str, hours: pd.Series, arrived_at: pd.Series) -> pd.Series:
         """Return when each hour's value became known: as it arrived live, or else after the usual delay."""
-        known_at = arrived_at.fillna(pd.Series(_posting_times(series, pd.DatetimeIndex(hours)), hours.index))
-        # Part of an hour in progress is not that hour's value.
-        return known_at if series == "da_lmp" else known_at.clip(lower=hours + HOUR)
+        known_at = arrived_at.array.copy()
+        if (is_history := known_at.isna()).any():
+            known_at[is_history] = _posting_times(series, pd.DatetimeIndex(hours.array[is_history]))
+        if series != "da_lmp":  # part of an hour in progress is not that hour's value
+            is_early = known_at < (ends := hours.array + HOUR)
+            known_at[is_early] = ends[is_early]
+        return pd.Series(known_at, hours.index)
 
 
 class PaperRules(Rules):

@@ -8,9 +8,8 @@ import pandas as pd
 from scipy.signal import lfilter
 
 from evagg_core.clock import DAY, EASTERN, local_time
+from evagg_core.market.history import SYNTHETIC_NODE as NODE
 from evagg_core.market.stand_in import lognormal, stand_in
-
-NODE = "SYNTHETIC"
 
 
 def synthetic_market(first: date, last: date, seed: int = 0) -> pd.DataFrame:
@@ -48,19 +47,24 @@ def synthetic_market(first: date, last: date, seed: int = 0) -> pd.DataFrame:
     return pd.DataFrame(prices, hours).round(2).assign(**drawn)
 
 
-def write_downloads(market: pd.DataFrame, folder: Path, node: str = NODE) -> list[Path]:
-    """Write the market in the layouts of PJM's exports."""
+def as_feeds(market: pd.DataFrame, node: str = NODE) -> dict[str, pd.DataFrame]:
+    """Return the market in the layouts of PJM's feeds, by their names."""
     where = {"pnode_id": 0, "pnode_name": node, "type": "ZONE"}
-    files = {
+    feeds = {
         "rt_hrl_lmps": {**where, "total_lmp_rt": market["rt_lmp"], "row_is_current": True, "version_nbr": 1},
         "da_hrl_lmps": {**where, "total_lmp_da": market["da_lmp"], "row_is_current": True, "version_nbr": 1},
         "reg_zone_prelim_bill": {"rmccp": market["rmccp"], "rmpcp": market["rmpcp"]},
         "reg_market_results": {"rega_hourly": 5.0, "regd_hourly": (5 * market["mileage_ratio"]).round(4)},
         "signal_hourly": {"signal_up": market["signal_up"], "signal_down": market["signal_down"]},
     }
-    folder.mkdir(parents=True, exist_ok=True)
     times = {"datetime_beginning_utc": market.index.strftime("%Y-%m-%dT%H:%M:%S")}
-    paths = [folder / f"synthetic_{name}.csv" for name in files]
-    for path, columns in zip(paths, files.values(), strict=True):
-        pd.DataFrame(times | columns, market.index).to_csv(path, index=False)
+    return {name: pd.DataFrame(times | columns, market.index) for name, columns in feeds.items()}
+
+
+def write_downloads(market: pd.DataFrame, folder: Path, node: str = NODE) -> list[Path]:
+    folder.mkdir(parents=True, exist_ok=True)
+    paths = []
+    for name, rows in as_feeds(market, node).items():
+        rows.dropna().to_csv(path := folder / f"synthetic_{name}.csv", index=False)
+        paths.append(path)
     return paths

@@ -6,6 +6,7 @@ from datetime import date, datetime
 import pandas as pd
 
 from evagg_core.clock import DAY, EASTERN, HOUR
+from evagg_core.market.history import SYNTHETIC_NODE
 from evagg_core.pjm.feeds import Feed
 from evagg_core.pjm.pace import Clock
 from evagg_core.pjm.posting import INTRADAY_DELAY, posting_window
@@ -39,7 +40,7 @@ def record_fetch(
         fetches = [(feed.name, name, day, now, since[name]) for name in since.index for day in days]
         if len(hours):
             known_at = _known_at(feed, nodes, hours, earlier, since, now) if is_live else None
-            hours = hours.assign(known_at=known_at, is_synthetic=False)
+            hours = hours.assign(known_at=known_at, is_synthetic=any(n.name == SYNTHETIC_NODE for n in nodes))
         record_hours(store, hours, now, {FETCHES: pd.DataFrame(fetches, columns=FETCHES.schema.names)})
 
 

@@ -45,6 +45,9 @@ class OperationSettings(Section):
     lead_minutes: int = Field(10, ge=2, le=30)
     """How long before the gate `evagg serve` starts the hourly flow. It waits for PJM half of that time."""
 
+    thin_after_days: int | None = Field(None, ge=100)
+    """Thin older meters to five minutes, and the live signal to ten seconds, for good. Unset, all is kept."""
+
     workers: int | None = Field(None, ge=1)
     """Processes for a backtest. Unset, it uses every core."""
 

@@ -1,5 +1,6 @@
 """The one gate to the past: nothing comes through that was not yet known."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from functools import lru_cache
@@ -44,7 +45,7 @@ class Market:
         nodes = [settings.node, SYSTEM_WIDE]
         rows = store.read(OBSERVATIONS, self._start, end, with_superseded=True, node=nodes)
         hours = (end - self._start) // HOUR
-        self._series = {name: self._layer(name, rows[rows["series"] == name], hours) for name in SERIES}
+        self._series = dict(self._layers(rows, hours))
         self._samples_of = lru_cache(maxsize=2)(self._read_samples)
 
     def as_of(self, moment: datetime, day: date) -> MarketHistory:
@@ -72,23 +73,25 @@ class Market:
         """Return everything loaded, as bytes, to tell whether the data behind a run has changed."""
         return [array.tobytes() for versions in self._series.values() for array in vars(versions).values()]
 
-    def _layer(self, name: str, rows: pd.DataFrame, hours: int) -> _Versions:
+    def _layers(self, rows: pd.DataFrame, hours: int) -> Iterator[tuple[str, _Versions]]:
         rows = rows.sort_values(["rank", "version", "source", "revision"], kind="stable")
-        known_at = self._rules.known_at(name, rows["hour_utc"], rows["known_at"])
-        layer = rows.groupby("hour_utc").cumcount().to_numpy()
-        where = layer, ((rows["hour_utc"] - self._start) // HOUR).to_numpy(dtype=int)
-        shape = layer.max(initial=-1) + 1, hours
-        versions = _Versions(np.full(shape, np.nan), np.zeros(shape, np.uint8), np.full(shape, np.inf))
-        versions.values[where] = rows["value"]
-        versions.known_at_s[where] = _seconds(known_at)
-        versions.caveats[where] = (
-            ~rows["is_verified"] * int(Caveat.UNVERIFIED)
-            + ~rows["is_complete"] * int(Caveat.INCOMPLETE)
-            + rows["is_floored"] * int(Caveat.FLOORED)
-            + rows["is_synthetic"] * int(Caveat.SYNTHETIC)
-            + (rows["source"] == "signal_samples") * _SAMPLED
+        layers = rows.groupby(["series", "hour_utc"]).cumcount().to_numpy()
+        positions = ((rows["hour_utc"] - self._start) // HOUR).to_numpy(dtype=int)
+        marks = (
+            ~rows["is_verified"].to_numpy() * int(Caveat.UNVERIFIED)
+            + ~rows["is_complete"].to_numpy() * int(Caveat.INCOMPLETE)
+            + rows["is_floored"].to_numpy() * int(Caveat.FLOORED)
+            + rows["is_synthetic"].to_numpy() * int(Caveat.SYNTHETIC)
+            + (rows["source"] == "signal_samples").to_numpy() * _SAMPLED
         )
-        return versions
+        for name in SERIES:
+            own = (rows["series"] == name).to_numpy()
+            where, shape = (layers[own], positions[own]), (layers[own].max(initial=-1) + 1, hours)
+            versions = _Versions(np.full(shape, np.nan), np.zeros(shape, np.uint8), np.full(shape, np.inf))
+            versions.values[where], versions.caveats[where] = rows["value"].to_numpy()[own], marks[own]
+            known_at = self._rules.known_at(name, rows["hour_utc"][own], rows["known_at"][own])
+            versions.known_at_s[where] = _seconds(known_at)
+            yield name, versions
 
     def _read_samples(self, day: date) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rows = self._store.read(SIGNAL_SAMPLES, local_time(day), local_time(day + DAY))
@@ -108,4 +111,4 @@ class Market:
 
 
 def _seconds(times: pd.Series) -> np.ndarray:
-    return (times - pd.Timestamp(0, tz=UTC)).dt.total_seconds().to_numpy()
+    return (times.to_numpy("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")

@@ -18,6 +18,7 @@ from evagg_core.store.schema import Table
 from evagg_core.store.store import Store
 from evagg_core.store.tables.setup import LIVE
 
+_LATEST_FILES = 14  # of a table with one a day; a run that needs an older one names its damage itself
 _BACKUP = "Restore that file from a backup."
 _CURES = {
     "observations": "`evagg ingest --force --from {first} --to {last}`, or `evagg import` its files again.",
@@ -49,7 +50,11 @@ def check(store: Store, *, is_thorough: bool = True, since: date | None = None) 
     store.recover()
     findings: list[Finding] = []
     for table in tables.ALL:
-        for path in layout.files(store.root, table, {"run": LIVE} if since else {}, since):
+        paths = layout.files(store.root, table, {"run": LIVE} if since else {}, since)
+        if since and table.period and table.period[0] == "day":
+            latest = sorted({path.parent.name for path in paths})[-_LATEST_FILES:]
+            paths = [path for path in paths if path.parent.name in latest]
+        for path in paths:
             findings += _check_file(store.root, table, path, is_thorough)
         strays = _strays(store.root / table.name, layout.level_patterns(table), is_deep=not since)
         copies = (p for p in store.root.glob(f"{table.name}[!_a-z]*") if any(p.rglob(layout.FILE_NAME)))

@@ -38,6 +38,13 @@ def _first_days(tmp_path_factory):
 
 
 @pytest.fixture
+def empty(monkeypatch):
+    """No store yet, and a PJM with no prices."""
+    with _world(monkeypatch, rows={}) as world:
+        yield world
+
+
+@pytest.fixture
 def unplanned(_first_days, monkeypatch):
     """Monday 2024-10-28 at 15:30, just after the first ingest."""
     shutil.copytree(_first_days[0] / "ingested", "parquet_store")

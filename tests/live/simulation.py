@@ -3,9 +3,11 @@
 import multiprocessing
 import os
 import random
+import resource
 import signal
 import sys
 import threading
+from contextlib import contextmanager
 from datetime import timedelta
 
 import pandas as pd
@@ -53,11 +55,22 @@ def run_on(world, first, last, every=timedelta(days=1)):
         assert not world.hour(moment + 45 * MINUTE).failures
 
 
+@contextmanager
+def no_room():
+    """The kernel then refuses to write a file past its first 100 bytes."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
 class Mishaps:
     """Runs flows in processes of their own, which it kills, doubles, delays and reorders."""
 
     def __init__(self, world, seed, kill_share):
-        self.world, self.kill_share, self.kills = world, kill_share, 0
+        self.world, self.kill_share, self.kills, self.doubles = world, kill_share, 0, 0
         self._random, self._late = random.Random(seed), []
         self._processes = multiprocessing.get_context("forkserver")
         self._processes.set_forkserver_preload(["flows.hourly", "tests.live.simulation"])
@@ -73,6 +86,7 @@ class Mishaps:
                 self._here(flow, due, due + 3 * MINUTE)
         elif draw() < 0.15:
             self._in_processes(flow, due, [None, None])
+            self.doubles += 1
         else:
             self._here(flow, due, due)
         if flow == "ingest" and draw() < 0.4:

@@ -1,7 +1,5 @@
 """What the live flows do when PJM, the solver, the disk or the schedule lets them down."""
 
-import resource
-from contextlib import contextmanager
 from datetime import date, timedelta
 from pathlib import Path
 
@@ -14,6 +12,7 @@ from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.market import SIGNAL_SAMPLES
 from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
 from evagg_core.store.tables.setup import CONFIGS
+from tests.live.simulation import no_room
 from tests.live.world import at, signal_csv, stored_bytes, write_config
 
 # Each of six cars lacks 15 kWh, and draws it at 95%.
@@ -127,21 +126,10 @@ def test_the_bid_is_stored_and_sent_even_if_settling_fails(world, monkeypatch):
     assert world.alerted() == ["settle_failed"]
 
 
-@contextmanager
-def _no_room():
-    """The kernel then refuses to write a file past its first 100 bytes."""
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
-    try:
-        yield
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
-
-
 def test_a_full_disk_loses_nothing_sends_no_unrecorded_bid_and_still_alerts(world):
     before = stored_bytes(world.store)
     telemetry = world.drop("signal.csv", signal_csv(at("2024-10-29 07:00")))
-    with _no_room():
+    with no_room():
         outcome = world.hour("2024-10-29 08:15")
     assert all("Free some space" in str(error) for _, error in outcome.failures)
     assert stored_bytes(world.store) == before

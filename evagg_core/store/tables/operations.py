@@ -37,7 +37,7 @@ HEARTBEATS = Table(
     key=("site", "step"),
     columns=(
         _SITE_OR_ALL,
-        Column("step", TEXT, "`fetch`, `inbox`, `plan`, `bid`, `send` or `settle`."),
+        Column("step", TEXT, "`fetch`, `inbox`, `plan`, `bid`, `send`, `settle` or `thin`."),
         Column("first_at", TIME, "When it first ran."),
         Column("last_at", TIME, "When it last ended."),
         Column("error", TEXT, "Why it failed that time; an empty string if it did not."),

@@ -1,0 +1,58 @@
+"""Find the planned days that need settling: those not yet over, and those whose inputs have changed."""
+
+from collections.abc import Sequence
+from datetime import date, datetime
+from typing import Any
+
+from evagg_core.clock import DAY, local_day, local_time
+from evagg_core.day.settle import CORRECTION_DAYS, has_closed
+from evagg_core.day.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
+from evagg_core.errors import EvaggError
+from evagg_core.market.actuals import Actuals
+from evagg_core.settings import Site
+from evagg_core.store import Store, tables
+from evagg_core.store.tables.decisions import PLANS
+from evagg_core.store.tables.results import DAYS, SETTLEMENTS
+from evagg_core.store.tables.setup import LIVE
+
+LOSSES = ["unsettled_hours", "is_signal_assumed", "is_mileage_assumed"]  # better inputs only lower these
+_DAY_COLUMNS = ["operating_day", "status", "inputs_id", "settled_at", "cars_basis", *LOSSES]
+
+
+def watched_plans(store: Store, site: str, now: datetime) -> list[StoredPlan]:
+    """Return the plans of the days that are open, or recent enough to be corrected, with their standing."""
+    store, mine = store.skipping_damage([PLANS, DAYS, SETTLEMENTS]), dict[str, Any](run=LIVE, site=site)
+    plans = store.read(PLANS, None, local_day(now) + 2 * DAY, columns=PLAN_COLUMNS, **mine)
+    days = store.read(DAYS, columns=_DAY_COLUMNS, **mine)
+    plans = plans.merge(days, on="operating_day", how="left")
+    is_recent = plans["operating_day"] >= local_day(now) - CORRECTION_DAYS * DAY
+    watched = plans[is_recent | ~plans["status"].isin(["final", "estimated"])].to_dict("records")
+    since = watched[0]["operating_day"] if watched else local_day(now)
+    hours = store.read(SETTLEMENTS, since, columns=["settled_at"], **mine)
+    # Replaying an earlier moment must not undo what was learned since.
+    return [] if (hours["settled_at"] > now).any() or (days["settled_at"] > now).any() else watched
+
+
+def changed_days(store: Store, site: Site, plans: Sequence[StoredPlan], now: datetime) -> set[date]:
+    """Most have not changed, and telling so needs none of their samples or readings.
+
+    A day that rests on a damaged file counts as changed, so that settling it names the damage.
+    """
+    if not plans:
+        return set()
+    span = plans[0]["operating_day"], plans[-1]["operating_day"]
+    days = SiteDays(store.skipping_damage(tables.ALL), LIVE, site.name, *span, site)
+    return {plan["operating_day"] for plan in plans if _has_changed(days, plan, now)}
+
+
+def _has_changed(days: SiteDays, plan: StoredPlan, now: datetime) -> bool:
+    try:
+        config, day = days.config(plan["config_id"]), plan["operating_day"]
+    except EvaggError:
+        return True
+    if now < local_time(day) - config.rules.gate:
+        return False
+    hourly = Actuals.hourly(days.reports.market(config.settings).as_of(now, day), config.settings)
+    return plan["inputs_id"] != days.inputs_id(config, day, hourly, now) or (
+        plan["status"] == "provisional" and has_closed(day, now, config.settings)
+    )
