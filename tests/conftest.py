@@ -1,7 +1,9 @@
+import gc
 import os
 import subprocess
 import sys
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
@@ -19,6 +21,14 @@ def _prefect_home(tmp_path_factory):
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _quickly():
+    """No test cuts the power, so none need wait for the disk. Garbage is collected as `evagg` does it."""
+    gc.set_threshold(50_000)
+    with patch("os.fsync", lambda _: None):
+        yield
+
+
 @pytest.fixture(autouse=True)
 def _own_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -32,8 +42,8 @@ def prefect_server(_prefect_home):
     from prefect.settings import get_current_settings
     from prefect.testing.utilities import prefect_test_harness
 
-    with prefect_test_harness(server_startup_timeout=120), pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PREFECT_API_URL", get_current_settings().api.url)
+    with prefect_test_harness(server_startup_timeout=120), pytest.MonkeyPatch.context() as variables:
+        variables.setenv("PREFECT_API_URL", get_current_settings().api.url)
         yield
 
 

@@ -12,6 +12,7 @@ import pytest
 from evagg_core.errors import InputError, StoreError
 from evagg_core.store import Store, journal, layout
 from evagg_core.store.schema import REAL, TEXT, TIME, Column, OnRepeat, Table
+from evagg_core.store.store import FORMAT
 
 JANUARY, FEBRUARY = datetime(2030, 1, 31, 23, tzinfo=UTC), datetime(2030, 2, 1, tzinfo=UTC)
 
@@ -130,7 +131,7 @@ def test_writers_in_two_processes_lose_nothing(store):
 
 def test_a_newer_format_is_refused(store):
     store.write({KEPT: row(1.0)})
-    (store.root / "format.json").write_text(json.dumps({"format": 2}))
+    (store.root / "format.json").write_text(json.dumps({"format": FORMAT + 1}))
     with pytest.raises(InputError, match="Upgrade evagg"):
         Store(store.root)
 

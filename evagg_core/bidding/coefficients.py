@@ -12,6 +12,8 @@ from evagg_core.settings import SiteSettings
 _MISSED_WEIGHT = 2.0
 # By a later hour the drift has added up, but there is also time to undo it with an energy bid.
 _LATER_SPREAD, _LATER_MISSED_WEIGHT = 2.0, 0.5
+# Later hours are bid again, on other prices and less room than the model sees, so pay now is worth more.
+_LATER_PAY_SHARE = 0.4
 
 
 @dataclass(frozen=True)
@@ -46,10 +48,10 @@ def make_coefficients(
     """Value the operating hours. With `drift_errors` the model works out the score for itself."""
     hours, eta = slice(settings.hours.start, settings.hours.stop), settings.efficiency
     lmp, up, down = prices.rt_lmp[hours], prices.signal_up[hours], prices.signal_down[hours]
-    pay = prices.pay_usd_mw[hours]
+    is_later = np.array([bid_hour is not None and hour > bid_hour for hour in settings.hours])
+    pay = prices.pay_usd_mw[hours] * np.where(is_later & (drift_errors is not None), _LATER_PAY_SHARE, 1.0)
     regulation = pay * expected_score - lmp * rules_of(settings).regulation_mwh_mw(up, down)
     drift = rules_of(settings).drift_mwh_mw(up, down, eta, two_way_share)
-    is_later = np.array([bid_hour is not None and hour > bid_hour for hour in settings.hours])
     weight = np.where(is_later, _LATER_MISSED_WEIGHT, _MISSED_WEIGHT)
     spread = np.where(is_later, _LATER_SPREAD, 1.0)
     return Coefficients(

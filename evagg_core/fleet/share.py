@@ -32,7 +32,8 @@ def share_power_kw(
     total_kw = max(budget_kw, owed_kw.sum())
     if total_kw < wanted_kw.sum():
         deadlines_h = np.maximum(hours_left, step_h)
-        due_kwh = (needed_kwh - most_kw * (hours_left - deadlines_h[:, None]).clip(0)).clip(0).sum(axis=1)
+        reachable_kwh = np.minimum(needed_kwh, most_kw * hours_left)
+        due_kwh = (reachable_kwh - most_kw * (hours_left - deadlines_h[:, None]).clip(0)).clip(0).sum(axis=1)
         # A budget that will prove too small is passed early and by little, and not late and by much.
         total_kw = max(total_kw, (due_kwh / deadlines_h)[deadlines_h <= _LOOK_AHEAD_H].max(initial=0))
         if limit_kw < np.inf:  # cars that could each wait cannot all wait

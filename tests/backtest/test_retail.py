@@ -40,8 +40,9 @@ def test_cheap_hours_are_used_only_as_far_as_they_repay_the_peak():
 def test_a_peak_already_paid_for_is_free_until_the_month_ends():
     days = [date(2018, 1, 29), date(2018, 1, 31), date(2018, 2, 1)]
     stays = [car(f"{day} {n}", 8, 16, 50, 88, 40, 7, day=day) for day in days for n in range(10)]
-    stays += [car(f"hurried {n}", 17, 19, 50, 83.25, 40, 7, day=days[0]) for n in range(9)]  # no slack at all
-    totals = saving(days[0], days[-1], fleet=fleet_file(fleet_of(*stays)))
+    saturday = date(2018, 1, 27)  # so that no working day expects these cars, which have no slack at all
+    stays += [car(f"hurried {n}", 17, 19, 50, 83.25, 40, 7, day=saturday) for n in range(9)]
+    totals = saving(saturday, days[-1], fleet=fleet_file(fleet_of(*stays)))
     peaks_kw = dict(query("SELECT operating_day::TEXT, max(cars_kw) FROM loads GROUP BY 1").to_numpy())
     assert [peaks_kw["2018-01-29"], peaks_kw["2018-01-31"]] == pytest.approx([63, 63], abs=0.01)
     assert list(query("SELECT month FROM bills")["month"]) == ["2018-01", "2018-02"]
@@ -105,6 +106,11 @@ def test_a_budget_that_will_prove_too_small_is_passed_evenly():
     assert share_power_kw(5, *cars, step_h=1 / 12).sum() == pytest.approx(12 / 1.5)
 
 
+def test_energy_that_is_out_of_reach_is_no_reason_to_pass_the_budget():
+    cars = np.array([30.0, 5]), np.array([1.0, 8]), np.full(2, 7.0)
+    assert list(share_power_kw(4, *cars, step_h=1 / 12)) == pytest.approx([7, 0])
+
+
 def test_cars_that_could_each_wait_do_not_all_wait_under_a_limit():
     # Three cars need 7 kWh each within three hours, and the wire carries one at a time.
     cars = np.full(3, 7.0), np.full(3, 3.0), np.full(3, 7.0)
@@ -126,8 +132,9 @@ def test_a_month_expects_the_peaks_that_are_best_together_for_its_hard_days():
 
     assert peaks_kw(night_usd_kw=5, days_left=20) == pytest.approx([58, 4])
     assert peaks_kw(night_usd_kw=9, days_left=20) == pytest.approx([31, 31])  # too near a tie to lean on
-    assert peaks_kw(night_usd_kw=15, days_left=20) == pytest.approx([0, 62])
-    assert peaks_kw(night_usd_kw=15, days_left=1) == pytest.approx([0, 31])
+    # The chargers give 60 kW at most, so the day takes 60 + 56, and each half of the night 2.
+    assert peaks_kw(night_usd_kw=15, days_left=20) == pytest.approx([2, 60])
+    assert peaks_kw(night_usd_kw=15, days_left=1) == pytest.approx([1, 30])
 
 
 def test_regulation_sets_no_new_peak_unless_that_pays(market_store):

@@ -14,10 +14,12 @@ import time_machine
 from evagg_core.errors import StoreError
 from evagg_core.live.inbox import Inbox
 from evagg_core.store import layout, tables
+from evagg_core.store.tables import retail
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.market import OBSERVATIONS
 from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
-from tests.live.world import at, stored_bytes
+from tests.live.world import at, stored_bytes, write_config
+from tests.retail import lot, rate_file
 from tests.support import backtest, load_market, made_up_market
 
 REVISION = ["revision", "is_current"]
@@ -35,7 +37,9 @@ def found(result):
     return [(each["path"], each["problem"]) for each in json.loads(result.stdout)["files"]]
 
 
-@pytest.mark.parametrize("table", tables.ALL, ids=lambda table: table.name)
+@pytest.mark.parametrize(
+    "table", [t for t in tables.ALL if t not in retail.TABLES], ids=lambda table: table.name
+)
 def test_with_any_table_damaged_the_next_hour_is_bid_or_explained_and_nothing_goes_twice(old, evagg, table):
     world = old
     if table in (DAYS, DEPARTURES):  # the live day is not over, so it has no file yet
@@ -65,6 +69,25 @@ def test_with_any_table_damaged_the_next_hour_is_bid_or_explained_and_nothing_go
     world.hour("2024-10-29 11:20", due="2024-10-29 11:15")
     hours = [body["hour_utc"] for body in world.hook.accepted("bid")]
     assert hours == ["2024-10-29T16:00:00Z"] * (table.name != "plans")
+
+
+@pytest.mark.parametrize("table", retail.TABLES, ids=lambda table: table.name)
+def test_and_so_for_a_tariff_sites_own_tables(unplanned, evagg, table):
+    world, starts = unplanned, pd.date_range(at("2024-10-27 00:00"), periods=40, freq="h", name="start")
+    pd.Series(30.0, starts, name="power_kw").to_csv("building.csv")
+    write_config(tariff=str(rate_file()), fleet=str(lot()), building_load="building.csv", regulation=False)
+    assert not world.plan("2024-10-28 16:00").failures
+    assert not world.hour("2024-10-29 08:15").failures
+    name = truncate(world.store, table)
+    assert found(evagg("check", "--json")) == [(name, "damaged")]
+    assert json.loads(evagg("status", "--json").stdout)["problems"]
+
+    world.hour("2024-10-29 09:15")
+    alerts = {body["problem"]: body["text"] for body in world.alarm.accepted("alert")}
+    assert len(world.hook.accepted("bid")) == 2 or name in alerts["bid_failed"]
+    assert evagg("check", "--repair").returncode == 0
+    assert not world.hour("2024-10-29 09:20", due="2024-10-29 09:15").failures
+    assert [body["hour_utc"][11:13] for body in world.hook.accepted("bid")] == ["13", "14"]
 
 
 @pytest.mark.parametrize("table", ["bids", "messages"])
@@ -105,6 +128,7 @@ def test_an_old_price_file_stops_a_backtest_but_no_bid_and_importing_again_mends
 
 
 def test_copies_count_in_no_sum_and_repair_deletes_nothing(old, evagg):
+    evagg("resume")  # a write, which brings the files to today's format
     root, total = old.store.root, ("query", "SELECT count(*) FROM bids", "--format", "csv")
     before, year = evagg(*total).stdout, layout.files(root, BIDS, {"run": "live"})[0].parent
     strays = [year.with_name("year=2024 copy"), year.with_name("year=2023"), root / "bids copy"]

@@ -91,7 +91,7 @@ def test_scheduled_runs_store_a_plan_and_a_bid(unplanned, evagg):
         assert (bid["hour_utc"], bid["status"]) == (at("2024-10-29 17:00"), "bid")
         assert [post.body["kind"] for post in world.hook.posts[-2:]] == ["notice", "bid"]
 
-        steps = {"fetch prices", "read the inbox", "alert"}
+        steps = {"fetch prices", "read the inbox", "thin old readings", "alert"}
         steps |= {f"{step} {SITE}" for step in ("plan", "bid", "send", "settle")}
         served.wait_until(lambda: {task["name"] for task in served.read("task_runs")} == steps)
         shown = {

@@ -6,53 +6,59 @@ import pytest
 
 from evagg_cli import demo
 from evagg_core.store import Store
+from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.results import DAYS
+from evagg_core.store.tables.retail import BILLS
 from tests.sql.examples import QUESTIONS
-from tests.sql.stocked import RUNS
 
 
-@pytest.mark.usefixtures("prefect_server")
-@pytest.mark.parametrize("working_days", [4, pytest.param(20, marks=pytest.mark.slow)])
-def test_the_demo_names_its_report_and_answers_the_docs_questions(evagg, tmp_path, monkeypatch, working_days):
-    if working_days == 4:
-        monkeypatch.setattr(demo, "_LAST_DAY", date(2018, 3, 15))
+@pytest.fixture
+def short(monkeypatch):
+    monkeypatch.setattr(demo, "_HISTORY_FROM", date(2018, 3, 1))
+    monkeypatch.setattr(demo, "_FIRST_DAY", date(2018, 3, 27))
+    monkeypatch.setattr(demo, "_LOT_FROM", date(2018, 3, 29))
+    monkeypatch.setattr(demo, "_LAST_DAY", date(2018, 3, 30))
+    monkeypatch.setattr(demo, "_SERVICE_DAY", date(2018, 4, 3))
+
+
+def run_demo(evagg, monkeypatch, working_days):
     Path("evagg.toml").write_text("a real site's settings, which the demo must not read")
     monkeypatch.setenv("EVAGG_STORE", "real-store")
     monkeypatch.setenv("EVAGG_FLEET", "missing.csv")
-    done = evagg("demo")
+    done = evagg("demo", "--folder", "my demo")
     assert done.returncode == 0, done.stderr
-    assert sorted(path.name for path in tmp_path.iterdir()) == ["evagg-demo", "evagg.toml"]
-    report = tmp_path / "evagg-demo" / "report.html"
-    assert done.stdout.splitlines()[-1] == f"Report: {report}"
+    assert sorted(path.name for path in Path().iterdir()) == ["evagg.toml", "my demo"]
+    report = Path("my demo", "report.html").absolute()
+    assert f"Report: {report}" in (lines := done.stdout.splitlines())
+    assert [" evagg " in line for line in lines[-4:]] == [False, True, True, True]
     assert "The market is synthetic" in report.read_text("utf-8")
 
-    store = Store(tmp_path / "evagg-demo" / "parquet_store")
-    days = store.read(DAYS)
-    assert days.groupby("run").size().to_dict() == dict.fromkeys(RUNS, working_days)
-    assert days["is_synthetic"].all()
-    assert not days["shortfall_kwh"].any()
+    store = Store(Path("my demo", "parquet_store"))
+    days = store.read(DAYS).groupby("run")
+    assert days.size()[["demo-paper", "demo-adaptive", "live"]].tolist() == [working_days, working_days, 1]
+    assert days["is_synthetic"].all().drop("demo-office").all()
+    assert not days["shortfall_kwh"].any().any()
+    assert sum("MW of regulation" in line for line in lines) == len(store.read(BIDS, run="live")) == 13
+    (bill,) = store.read(BILLS).itertuples()
+    assert f"${bill.plain_bill_usd:,.0f}" in next(line for line in lines if line.startswith("Plain charging"))
+    assert bill.bill_usd < bill.plain_bill_usd
+    return done.stdout, store
 
+
+@pytest.mark.usefixtures("prefect_server", "short")
+def test_the_demo_shows_a_day_a_backtest_and_a_bill(evagg, monkeypatch):
+    run_demo(evagg, monkeypatch, 4)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("prefect_server")
+def test_the_whole_demo_is_the_same_twice_and_answers_the_docs_questions(evagg, monkeypatch):
+    first, store = run_demo(evagg, monkeypatch, 65)
+    assert run_demo(evagg, monkeypatch, 65)[0] == first
     Path("evagg.toml").unlink()
     monkeypatch.setenv("EVAGG_STORE", str(store.root))
     for title, sql in QUESTIONS.items():
         assert json.loads(evagg("query", sql, "--format", "json").stdout), title
-
-
-@pytest.mark.usefixtures("prefect_server")
-def test_an_empty_folder_and_a_second_run(evagg, monkeypatch):
-    """One policy for one day keeps this short."""
-    monkeypatch.setattr(demo, "_POLICIES", ["base"])
-    monkeypatch.setattr(demo, "_HISTORY_FROM", date(2018, 2, 19))
-    monkeypatch.setattr(demo, "_LAST_DAY", date(2018, 3, 12))
-    (folder := Path("my demo")).mkdir()
-    first = evagg("demo", "--folder", folder)
-    page = (folder / "report.html").read_bytes()
-    (folder / "report.html").unlink()
-    second = evagg("demo", "--folder", folder)
-    assert (first.returncode, second.returncode) == (0, 0)
-    assert second.stdout == first.stdout
-    assert (folder / "report.html").read_bytes() == page
-    assert len(Store(folder / "parquet_store").read(DAYS, with_superseded=True)) == 1
 
 
 @pytest.mark.parametrize(("folder", "said"), [(".", "not the demo's"), ("evagg.toml", "Cannot write")])

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 from evagg_core.clock import DAY, local_time, plan_time
-from evagg_core.live.planning import plan_tomorrow
 from evagg_core.market.synthetic import write_downloads
 from evagg_core.pjm.importing import import_files
 from evagg_core.report import write_report
@@ -67,7 +66,7 @@ def doubtful(browser, tmp_path_factory):
     store, fleet = Store(folder / "store"), fleet_file(name=folder / "fleet.csv")
     prices = write_downloads(made_up_market(TUESDAY - 21 * DAY, WEDNESDAY), folder)[:3]
     import_files(store, prices, is_synthetic=True)
-    plan_tomorrow(store, live := site(policy="base", fleet=fleet), plan_time(TUESDAY))
+    run_hour(store, live := site(policy="base", fleet=fleet), plan_time(TUESDAY), "day_ahead")
     for hour in (10.3, 23):
         run_hour(store, live, local_time(TUESDAY, hour))
     dear = site(policy="paper", rules="paper", fleet=fleet, fixed_reward_usd=100_000)

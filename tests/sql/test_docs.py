@@ -76,5 +76,5 @@ def test_a_site_year_of_hourly_writes_lands_in_few_files():
             column = table.period[1]
             rows[column] = hours.dt.date if table.schema.field(column).type == DATE else hours
         counts[table.name] = len(list(layout.split(table, rows)))
-    assert counts.pop("signal_samples") == 365
+    assert counts.pop("signal_samples") == counts.pop("meters") == 365
     assert sum(counts.values()) < 150

@@ -162,7 +162,10 @@ def test_a_killed_writers_commit_is_finished(half_written):
 
 
 def test_half_a_write_is_not_shown_to_one_who_cannot_finish_it(half_written, monkeypatch):
-    monkeypatch.setattr(os, "access", lambda _, mode: mode != os.W_OK)
+    def refuse(*_):
+        raise PermissionError
+
+    monkeypatch.setattr(os, "replace", refuse)
     with pytest.raises(StoreError, match="middle of a write"):
         read_pair(half_written)
 
