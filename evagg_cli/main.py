@@ -37,7 +37,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(runs_flows(demo.demo))
+app.command()(runs_flows(demo.demo, keeps_tasks=False))
 app.command()(init.init)
 app.command("import")(data.import_)
 app.command()(runs_flows(data.ingest))

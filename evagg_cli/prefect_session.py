@@ -42,13 +42,13 @@ def _is_not_progress(record: logging.LogRecord) -> bool:
     return not record.getMessage().startswith("Still processing items")
 
 
-def runs_flows(command: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
+def runs_flows(command: Callable[_Arguments, None], keeps_tasks: bool = True) -> Callable[_Arguments, None]:
     """Have the server for `prefect_session` load while the command imports and checks its input."""
 
     @wraps(command)
     def run(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> None:
         with ExitStack() as stack:
-            stack.callback(_prepared.reset, _prepared.set(_prepare(stack)))
+            stack.callback(_prepared.reset, _prepared.set(_prepare(stack, keeps_tasks)))
             command(*arguments, **options)
 
     return run
@@ -72,7 +72,7 @@ def prefect_session() -> Iterator[None]:
         yield
 
 
-def _prepare(stack: ExitStack) -> "Address | Server | None":
+def _prepare(stack: ExitStack, keeps_tasks: bool = True) -> "Address | Server | None":
     if os.environ.get("PREFECT_API_URL"):
         return None
     from evagg_cli.prefect_server import HOST, loading_server, new_password
@@ -83,6 +83,9 @@ def _prepare(stack: ExitStack) -> "Address | Server | None":
         if address := find_server(load_settings().store):
             return address
     temporary = {"PREFECT__SERVER_EPHEMERAL": "1"}  # no UI and no scheduler
+    if not keeps_tasks:  # which is half of a server's work
+        services = ("TASK_RUN_RECORDER", "EVENT_PERSISTER", "TRIGGERS")
+        temporary |= {f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in services}
     return stack.enter_context(loading_server(socket.create_server((HOST, 0)), new_password(), temporary))
 
 

@@ -3,8 +3,9 @@
 import os
 import shlex
 from concurrent.futures import Executor, ProcessPoolExecutor
+from dataclasses import replace
 from datetime import date
-from multiprocessing import get_context
+from multiprocessing import forkserver, get_context
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -40,6 +41,8 @@ def demo(
         del os.environ[name]
     config = _claim(folder)
     # The backtests use the other cores while the day is shown.
+    forkserver.set_forkserver_preload(["evagg_core.backtest.batch"])
+    forkserver.ensure_running()
     with ProcessPoolExecutor(mp_context=get_context("forkserver")) as workers:
         store, summaries = _run(config, workers)
     from evagg_core.report import write_report
@@ -55,7 +58,7 @@ def demo(
 def _run(config: Path, workers: Executor) -> tuple["Store", list[dict[str, Any]]]:
     from evagg_cli.demo.one_way_lot import write_lot
     from evagg_cli.demo.service import run_day
-    from evagg_core.backtest.batch import run_batch
+    from evagg_core.backtest.batch import Batch, run_batch
     from evagg_core.backtest.runs import Request, check_request, start
     from evagg_core.backtest.summary import summarise
     from evagg_core.clock import DAY, local_time
@@ -77,11 +80,14 @@ def _run(config: Path, workers: Executor) -> tuple["Store", list[dict[str, Any]]
         _LOT_FROM, _LAST_DAY, [write_lot(folder, _HISTORY_FROM, _LAST_DAY)], _LOT_RUN, is_replacing=True
     )
     sites = load_settings(config).sites
-    rivals = Request(_FIRST_DAY, _LAST_DAY, sites, "demo", _POLICIES, with_what_if=True, is_replacing=True)
-    jobs, runs = [], []
-    for request in (lot, rivals):
-        runs = check_request(store, request)
-        jobs += [workers.submit(run_batch, store, batch) for batch in start(store, request, runs, workers=1)]
+    rivals = Request(_FIRST_DAY, _LAST_DAY, sites, "demo", _POLICIES, is_replacing=True)
+    batches = start(store, lot, check_request(store, lot), workers=1)
+    # Each month's policies go to one worker, which then fits its models once.
+    months: dict[date, Batch] = {}
+    for batch in start(store, rivals, runs := check_request(store, rivals), workers=1):
+        other = months.get(first := min(batch.fitted_for))
+        months[first] = replace(batch, pools=batch.pools + (other.pools if other else ()))
+    jobs = [workers.submit(run_batch, store, batch) for batch in (*months.values(), *batches)]
 
     print("\n1. A day in service, for 200 cars on fast two-way chargers", flush=True)
     run_day(config, as_feeds(market), _SERVICE_DAY, since=_LAST_DAY + DAY)

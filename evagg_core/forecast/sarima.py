@@ -17,6 +17,8 @@ from evagg_core.settings.site import Order
 SEASON = 24
 _CLIP_SD = 3
 _LARGEST_ROOT = 0.999  # on the unit circle, the Kalman filter has no starting state
+# Policies that run the same month share them, and mileage posts so seldom that its refits repeat.
+_A_MONTH_OF_FITS = 256
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def past_forecasts(model: Fit, values: np.ndarray, origins: np.ndarray, steps: i
     return model.from_log(np.clip(logs[positions] - unforeseen, logs.min(), logs.max()))
 
 
-@lru_cache(maxsize=16)  # mileage posts monthly, so most of its daily refits see the same values
+@lru_cache(maxsize=_A_MONTH_OF_FITS)
 def _fit(raw: bytes, order: Order, method: str) -> Fit:
     values = np.frombuffer(raw)
     mean, sd = values.mean(), values.std()
@@ -139,7 +141,7 @@ def _forecast_logs(model: Fit, values: np.ndarray, steps: int, settled: int) -> 
     return None if has_exploded else ahead
 
 
-@lru_cache(maxsize=32)
+@lru_cache(maxsize=_A_MONTH_OF_FITS)
 def _filter_and_forecast(model: Fit, raw: bytes, steps: int) -> np.ndarray | None:
     logs, differences = np.frombuffer(raw), _differences(model.order)
     try:
