@@ -56,7 +56,7 @@ def split(store: Store, year: Year, rules: str) -> dict[str, float]:
         run_here(store, Request(year.first_day, year.last_day, sites, rules))
     totals = store.read(DAYS, run=rules).groupby("site")[["profit_usd", "hindsight_profit_usd"]].sum()
     steps_usd = [*totals["profit_usd"], totals["hindsight_profit_usd"].iloc[0]]
-    parts_usd = dict(zip([*_CAUSES, "The bound's looseness"], np.diff(steps_usd), strict=True))
+    parts_usd = dict(zip([*_CAUSES, "The rest"], np.diff(steps_usd), strict=True))
     return {"`adaptive`": steps_usd[0], **parts_usd, "`hindsight`": steps_usd[-1]}
 
 

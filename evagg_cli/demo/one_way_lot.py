@@ -34,4 +34,6 @@ def write_lot(folder: Path, first: date, last: date) -> Site:
     stays["arrival_soc_pct"], stays["departure_soc_pct"] = rng.integers(45, 78, len(stays)), 85
     stays.to_csv(fleet := folder / "office-lot.csv", index=False)
     (rate := folder / "office-rate.json").write_text(json.dumps(_RATE))
-    return Site(name="synthetic office", fleet=fleet, tariff=rate, regulation=False)
+    return Site.model_validate(
+        {"name": "synthetic office", "fleet": fleet, "tariff": rate, "regulation": False}
+    )

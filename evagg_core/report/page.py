@@ -33,11 +33,11 @@ def write_report(store: Store, runs: Sequence[str], output: Path) -> None:
         sources = [Source(connection, name) for name in names]
         # The totals come from the same moment as the rest, so a write in between cannot set them apart.
         totals = [summarise_rows(source.run, source.table) for source in sources]
-        runs = list(map(_describe, sources, totals))
+        described = list(map(_describe, sources, totals))
         fleets = habits.fleets(
-            store, [s for s, run in zip(sources, runs, strict=True) if run["is_in_market"]]
+            store, [s for s, run in zip(sources, described, strict=True) if run["is_in_market"]]
         )
-    page = _render(runs, fleets)
+    page = _render(described, fleets)
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         output.write_text(page, encoding="utf-8")
