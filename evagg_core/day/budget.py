@@ -15,6 +15,7 @@ from evagg_core.day.billing import Retail
 from evagg_core.day.config import SiteConfig
 from evagg_core.day.plan import Plan, make_options, plan_notes
 from evagg_core.errors import SolverError
+from evagg_core.fleet.battery import VirtualBattery
 from evagg_core.fleet.budget_lot import HORIZON_HOURS, BudgetLot
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.lot import Bid, Lot
@@ -69,15 +70,18 @@ def bid_budget(
     assert isinstance(lot, BudgetLot)
     outcomes = lot.run(earlier, forecast.signals, until=hour)
     energy_kwh = outcomes[-1].energy_kwh if outcomes else lot.start_kwh
-    battery = lot.informed(outcomes).battery_from(hour, energy_kwh)
+    battery = (lot := lot.informed(outcomes)).battery_from(hour, energy_kwh)
     coefficients, limit_s = _coefficients(config, forecast, retail, hour), config.settings.solver_limit_s
     regulation_mw = battery.regulation_mw * _is_paid(coefficients)
     regulation_mw[0] = min(regulation_mw[0], most_regulation_mw)
     free_kw = max(0.0, retail.headroom_kw[:, 0].min(initial=np.inf))
     if not battery.capacity_mwh.any():
         return Bid(hour, "bid", site_limit_kw=_limit(free_kw))
-    limits = make_limits(replace(battery, regulation_mw=regulation_mw), 0.0, 1.0)
     try:
+        if regulation_mw.any() and retail.demand_usd_kw.any() and not lot.cars.is_seen.all():
+            hard = lot.on_a_hard_day().battery_from(hour, energy_kwh)
+            regulation_mw = _spare_mw(hard, regulation_mw, coefficients, limit_s)
+        limits = make_limits(replace(battery, regulation_mw=regulation_mw), 0.0, 1.0)
         solution = solve(limits, coefficients, limit_s)
         # The model sees only the ends of hours, but cars that leave within one cannot use all of it.
         most_mw = (retail.headroom_kw / 1000 + solution.peak_rises_mw[:, None]).min(axis=0, initial=np.inf)
@@ -100,6 +104,23 @@ def bid_budget(
     is_waiting = charge_mw < min(battery.charge_mw[0], battery.capacity_mwh[0]) - _NOTICEABLE_MW
     budget_kw = 1000 * (charge_mw + whole_mw) if whole_mw or is_waiting else free_kw
     return Bid(hour, "bid", charge_mw, whole_mw, yielded=limits.yielded, site_limit_kw=_limit(budget_kw))
+
+
+def _spare_mw(
+    hard: VirtualBattery, regulation_mw: np.ndarray, coefficients: Coefficients, limit_s: float
+) -> np.ndarray:
+    """Return what would repay even a hard day's new peak, and nothing later, so that no car waits for it.
+
+    Regulating puts charging off. That earns a few dollars, and costs hundreds if more cars come than usual.
+    """
+    spare_mw = np.append(regulation_mw[0], np.zeros(len(regulation_mw) - 1))
+    if spare_mw[0]:
+        limits = make_limits(replace(hard, regulation_mw=spare_mw), 0.0, 1.0)
+        solution = solve(limits, coefficients, limit_s)
+        pay_usd = solution.x.regulation_mw[0] * coefficients.regulation_usd_mw[0]
+        is_repaid = pay_usd >= coefficients.peak_usd_mw @ solution.peak_rises_mw
+        spare_mw[0] = solution.x.regulation_mw[0] * is_repaid
+    return spare_mw
 
 
 def _coefficients(config: SiteConfig, forecast: Forecast, retail: Retail, first_hour: int) -> Coefficients:

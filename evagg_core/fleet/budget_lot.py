@@ -30,6 +30,7 @@ STEPS = 12  # in an hour. The budget is shared anew at each, and at each arrival
 HORIZON_HOURS = 24
 _LEAST_UPTAKE = 0.5
 _UNSEEN_WEIGHT = 1.1  # a peak raised early costs less than one that is forced late, so count on more cars
+_HARD_DAY_WEIGHT = 4.0  # late arrivals are few, so their number varies widely
 
 
 class BudgetLot(Lot):
@@ -37,6 +38,7 @@ class BudgetLot(Lot):
         super().__init__(replace(cars, discharge_kw=np.zeros(len(cars))), settings, day, circumstances)
         self.hours, self.start_kwh = range(hours_in(day)), cars.arrival_kwh
         self._caution: Caution | None = None
+        self._unseen_weight = _UNSEEN_WEIGHT
 
     @cached_property
     def due_kwh(self) -> np.ndarray:  # type: ignore[override]
@@ -52,6 +54,11 @@ class BudgetLot(Lot):
         lot = copy.copy(self)
         if meters := self.circumstances.meters:
             lot._caution = Caution.of(meters.is_measured, gains_of(outcomes, self.cars))
+        return lot
+
+    def on_a_hard_day(self) -> Self:
+        lot = copy.copy(self)
+        lot._unseen_weight = _HARD_DAY_WEIGHT
         return lot
 
     def battery_from(self, hour: int, energy_kwh: np.ndarray) -> VirtualBattery:
@@ -110,7 +117,7 @@ class BudgetLot(Lot):
 
     @property
     def _weights(self) -> np.ndarray:
-        return np.where(self.cars.is_seen, 1.0, _UNSEEN_WEIGHT)
+        return np.where(self.cars.is_seen, 1.0, self._unseen_weight)
 
     def _plainly(self, cars: Cars) -> list[Outcome]:
         plain = BudgetLot(cars, self.settings, self.day, replace(self.circumstances, meters=None))

@@ -226,3 +226,18 @@ def test_what_cannot_work_is_refused_before_anything_is_stored(store, settings, 
     with pytest.raises(InputError, match=message):
         saving(**settings)
     assert not store.root.exists()
+
+
+def test_no_charging_is_put_off_for_regulation_while_a_crowd_may_still_come(market_store):
+    days = calendar_days(TUESDAY - 8 * DAY, TUESDAY)
+    stays = [car(f"{day} {n}", 8, 16, 50, 88, 40, 7, day=day) for day in days for n in range(40)]
+    stays += [car(f"{day} late {n}", 13, 16, 50, 88, 40, 7, day=day) for day in days for n in range(15)]
+    # The late cars need 80 kW, and four times as many 320. Saturday's hurried ones pay for 210 kW, or 420.
+    offers_mw = {}
+    for hurried in (30, 60):
+        crowd = [car(f"hurried {n}", 17, 19, 50, 83.25, 40, 7, day=TUESDAY - 3 * DAY) for n in range(hurried)]
+        own = regulating(demand_usd_kw=10, fleet=fleet_file(fleet_of(*stays, *crowd), f"{hurried}.csv"))
+        backtest(market_store, TUESDAY - 3 * DAY, TUESDAY, own, run=str(hurried))
+        bids = market_store.read(BIDS, TUESDAY, run=str(hurried))
+        offers_mw[hurried] = bids["regulation_mw"][bids["hour_utc"] < local_time(TUESDAY, 13)].sum()
+    assert offers_mw[30] == 0 < offers_mw[60]

@@ -9,6 +9,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from evagg_core.live.inbox import rejected_files
@@ -142,6 +143,10 @@ async def test_a_working_day(monkeypatch):
                     assert not world.hour(datetime.fromtimestamp(rig.time, UTC)).failures
         finally:
             await rig.stop()
+        # A dead gateway copies no samples, and an hour is final only once all of its signal has come.
+        times = np.arange(tuesday(12), tuesday(14), 2)
+        samples = {"time_utc": pd.to_datetime(times, unit="s", utc=True), "value": [*map(signal, times)]}
+        world.drop("signal.csv", pd.DataFrame(samples).to_csv(index=False))
         assert not world.ingest("2024-12-09 12:00").failures
         assert not world.hour("2024-12-09 12:15").failures
         day = at("2024-10-29 00:00").date()
