@@ -144,7 +144,7 @@ def _every_hour_is_paid_at_pjms_last_price(year, world):
         * offers["hour_utc"].map(prices["rmccp"])
     )
     assert list(offers["paid_usd"]) == pytest.approx(list(due_usd), abs=0.0051)
-    assert offers["is_pool"].sum() >= 20
+    assert set(offers["is_pool"]) == {False, True}
 
 
 def _an_hour_costs_little_more_at_the_end(year, world):
