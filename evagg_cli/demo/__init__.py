@@ -17,8 +17,8 @@ from evagg_core import InputError
 if TYPE_CHECKING:
     from evagg_core.store import Store
 
-_HISTORY_FROM, _FIRST_DAY, _LAST_DAY = date(2018, 1, 1), date(2018, 3, 1), date(2018, 5, 31)
-_LOT_FROM, _SERVICE_DAY = date(2018, 5, 1), date(2018, 6, 5)
+_HISTORY_FROM, _FIRST_DAY, _LAST_DAY = date(2018, 1, 1), date(2018, 3, 1), date(2018, 4, 30)
+_LOT_FROM, _SERVICE_DAY = date(2018, 4, 1), date(2018, 5, 2)
 _POLICIES = ["paper", "adaptive"]
 _LOT_RUN = "demo-office"
 _MARK = "# Written by `evagg demo`. The market in this folder is synthetic.\n"
@@ -87,7 +87,7 @@ def _run(config: Path, workers: Executor) -> tuple["Store", list[dict[str, Any]]
     for batch in start(store, rivals, runs := check_request(store, rivals), workers=1):
         other = months.get(first := min(batch.fitted_for))
         months[first] = replace(batch, pools=batch.pools + (other.pools if other else ()))
-    jobs = [workers.submit(run_batch, store, batch) for batch in (*months.values(), *batches)]
+    jobs = [workers.submit(run_batch, store, batch) for batch in (*batches, *months.values())]
 
     print("\n1. A day in service, for 200 cars on fast two-way chargers", flush=True)
     run_day(config, as_feeds(market), _SERVICE_DAY, since=_LAST_DAY + DAY)
@@ -125,7 +125,7 @@ def _claim(folder: Path) -> Path:
         if not is_ours and folder.exists() and any(folder.iterdir()):
             raise InputError(f"{folder} holds files that are not the demo's. Choose another --folder.")
         folder.mkdir(parents=True, exist_ok=True)
-        config.write_text(f'{_MARK}node = "{SYNTHETIC_NODE}"\n')
+        config.write_text(f'{_MARK}node = "{SYNTHETIC_NODE}"\nrefit_days = 7  # for speed\n')
     except OSError as error:
         raise InputError(f"Cannot write to {folder}: {error.strerror}. Choose another --folder.") from None
     return config

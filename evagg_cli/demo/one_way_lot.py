@@ -16,6 +16,7 @@ _RATE = {
     "energyweekdayschedule": [0] * 14 + [1] * 6 + [0] * 4,
     "energyweekendschedule": 0,
     "flatdemandstructure": [[{"rate": 14}]],
+    "demandwindow": 30,
     "fixedchargefirstmeter": 50,
 }
 

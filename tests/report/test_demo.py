@@ -53,8 +53,8 @@ def test_the_demo_shows_a_day_a_backtest_and_a_bill(evagg, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.usefixtures("prefect_server")
 def test_the_whole_demo_is_the_same_twice_and_answers_the_docs_questions(evagg, monkeypatch):
-    first, store = run_demo(evagg, monkeypatch, 65)
-    assert run_demo(evagg, monkeypatch, 65)[0] == first
+    first, store = run_demo(evagg, monkeypatch, 43)
+    assert run_demo(evagg, monkeypatch, 43)[0] == first
     Path("evagg.toml").unlink()
     monkeypatch.setenv("EVAGG_STORE", str(store.root))
     for title, sql in QUESTIONS.items():
