@@ -13,8 +13,10 @@ install: .venv/installed
 demo: install
 	$(BIN)/evagg demo
 
+# Many tests start evagg afresh, and so gain from bytecode. Reordered, the longest files would come last.
 test: install
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/python -m compileall -q evagg_chargers evagg_cli evagg_core flows tasks
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 test-slow: install
 	$(BIN)/pytest -m slow
