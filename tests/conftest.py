@@ -19,6 +19,7 @@ def _prefect_home(tmp_path_factory):
     for name in [name for name in os.environ if name.startswith(("EVAGG_", "PJM_", "PREFECT_API"))]:
         del os.environ[name]
     os.environ["PREFECT_HOME"] = str(tmp_path_factory.mktemp("prefect"))
+    os.environ["PYTHONPATH"] = str(ROOT)  # or a child would find the `tests` that ACN-Sim installs
 
 
 @pytest.fixture(scope="session", autouse=True)

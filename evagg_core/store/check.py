@@ -91,7 +91,7 @@ def _check_file(root: Path, table: Table, path: Path, is_thorough: bool) -> Iter
     try:
         with suppress(FileNotFoundError):
             rows = read_file(table, path, None if is_thorough else [])
-            if is_thorough and any(home != name for home, _ in layout.split(table, rows.to_pandas())):
+            if is_thorough and any(home != name for home, _ in layout.split(table, rows)):
                 yield _stray(root, path, "holds rows that belong in another file")
     except DamagedFileError as error:
         yield Finding(name, "damaged", f"cannot be read ({error.cause})", _cure(name))

@@ -8,9 +8,10 @@ from datetime import UTC, date, datetime
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 
-from evagg_core.store.schema import DATE, Table
+from evagg_core.store.keys import codes
+from evagg_core.store.schema import Table
 
 FILE_NAME = "data.parquet"
 _PERIOD_UNITS = {"year": "datetime64[Y]", "month": "datetime64[M]", "day": "datetime64[D]"}
@@ -30,24 +31,20 @@ def folder(column: str, value: str) -> str:
     return f"{column}_dir={safe_name(value)}"
 
 
-def split(table: Table, rows: pd.DataFrame) -> Iterator[tuple[Path, pd.DataFrame]]:
+def split(table: Table, rows: pa.Table) -> Iterator[tuple[Path, pa.Table]]:
     """Yield each file that `rows` belong in, relative to the store, with its rows."""
-    groups = [rows[column] for column in table.folders]
+    places = rows.select(table.folders)
     if table.period:
         unit, column = table.period
-        codes, values = pd.factorize(rows[column])
-        is_date = table.schema.field(column).type == DATE
-        moments = np.array(list(values), "datetime64[D]") if is_date else values.tz_localize(None).to_numpy()
-        periods, position = np.unique(moments.astype(_PERIOD_UNITS[unit]), return_inverse=True)
-        groups.append(pd.Series(position[codes], index=rows.index))
-    if not groups:
-        yield Path(table.name, FILE_NAME), rows
-        return
-    for names, part in rows.groupby(groups, sort=True):
-        levels = [folder(column, name) for column, name in zip(table.folders, names, strict=False)]
+        periods = rows[column].to_numpy().astype(_PERIOD_UNITS[unit])
+        places = places.append_column(unit, pa.array(periods.astype(np.int64)))
+    homes = codes(places.column_names, places)
+    order, ends = np.argsort(homes, kind="stable"), np.bincount(homes).cumsum()
+    for own in np.split(order, ends[:-1]) if rows else ():
+        levels = [folder(name, rows[name][own[0]].as_py()) for name in table.folders]
         if table.period:
-            levels.append(f"{unit}={periods[names[-1]]}")
-        yield Path(table.name, *levels, FILE_NAME), part
+            levels.append(f"{unit}={periods[own[0]]}")
+        yield Path(table.name, *levels, FILE_NAME), rows if len(ends) == 1 else rows.take(own)
 
 
 def files(

@@ -3,83 +3,85 @@
 from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from evagg_core.store.schema import OnRepeat, Table
+from evagg_core.store.keys import is_among, lasts, positions
+from evagg_core.store.schema import REAL, OnRepeat, Table
 
 _SAME_WITHIN = 1e-9  # so that rounding noise makes no revision
 
 
-def merge(table: Table, stored: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame | None:
+def merge(table: Table, stored: pa.Table | None, new: pa.Table) -> pa.Table | None:
     """Return the file's next contents, or None if the write changes nothing."""
     if table.on_repeat is OnRepeat.REVISE:
         return _revise(table, stored, new)
-    if stored is None:
-        return _in_order(table, new)
+    if not stored:
+        return _sorted(new, table.key)
     if table.on_repeat is OnRepeat.KEEP:
-        added = new[~_is_among(new, stored, table.key)]
+        added = new.filter(~is_among(new, stored, table.key))
     else:
-        added = new[_differs(table, new, stored, _positions(new, stored, table.key))]
-        stored = stored[~_is_among(stored, added, table.key)]
-    return _in_order(table, pd.concat([stored, added])) if len(added) else None
+        added = new.filter(_differs(table, new, stored, positions(new, stored, table.key)))
+        stored = stored.filter(~is_among(stored, added, table.key))
+    return _sorted(pa.concat_tables([stored, added]), table.key) if added else None
 
 
-def _revise(table: Table, stored: pd.DataFrame | None, new: pd.DataFrame) -> pd.DataFrame | None:
-    if stored is None or stored.empty:
-        return _in_order(table, _elect(table, new.assign(revision=1, is_current=True)))
-    latest = _positions(new, stored, table.key)
+def _revise(table: Table, stored: pa.Table | None, new: pa.Table) -> pa.Table | None:
+    if not stored:
+        return _elect(table, _numbered(table, new, np.ones(len(new), dtype=np.int64)))
+    latest, is_current = positions(new, stored, table.key), stored["is_current"].to_numpy()
     is_added = _differs(table, new, stored, latest)
     is_retired = np.zeros(len(stored), dtype=bool)
     if table.scope:
-        is_added |= ~stored["is_current"].to_numpy()[latest]
-        is_retired = _is_among(stored, new, table.scope) & ~_is_among(stored, new, table.key)
-        is_retired &= stored["is_current"].to_numpy()
+        is_added |= ~is_current[latest]
+        is_retired = is_current & is_among(stored, new, table.scope) & ~is_among(stored, new, table.key)
     if not is_added.any() and not is_retired.any():
         return None
-    revision = np.where(latest < 0, 0, stored["revision"].to_numpy()[latest]) + 1
-    added = new.assign(revision=revision, is_current=True)[is_added]
-    is_retired |= _is_among(stored, added, table.key)
-    kept = stored.assign(is_current=stored["is_current"] & ~is_retired)
-    return _in_order(table, _elect(table, pd.concat([kept, added], ignore_index=True)))
+    revisions = np.where(latest < 0, 0, stored["revision"].to_numpy()[latest]) + 1
+    added = _numbered(table, new, revisions).filter(is_added)
+    is_retired |= is_among(stored, added, table.key)
+    return _elect(table, pa.concat_tables([_marked(stored, is_current & ~is_retired), added]))
 
 
-def _elect(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
+def _numbered(table: Table, new: pa.Table, revisions: np.ndarray) -> pa.Table:
+    return pa.table([*new.columns, revisions, np.ones(len(new), dtype=bool)], schema=table.schema)
+
+
+def _marked(rows: pa.Table, is_current: np.ndarray) -> pa.Table:
+    at = rows.schema.get_field_index("is_current")
+    return rows.set_column(at, rows.field(at), pa.array(is_current))
+
+
+def _elect(table: Table, rows: pa.Table) -> pa.Table:
+    """Put the rows in order, and of each set of rivals leave one current."""
+    rows = _sorted(rows, [*table.key, "revision"])
     if not table.rivals:
         return rows
-    newest = rows.sort_values("revision", kind="stable").drop_duplicates(list(table.key), keep="last")
-    ranked = newest.sort_values([*table.precedence, *table.key], kind="stable")
-    winners = ranked.drop_duplicates(list(table.rivals), keep="last").index
-    return rows.assign(is_current=rows.index.isin(winners))
+    ranks = [*table.precedence, *table.key]
+    contest = rows.select([*{*ranks, *table.rivals}]).append_column("row", pa.array(np.arange(len(rows))))
+    ranked = _sorted(contest.take(lasts(rows, table.key)), ranks)
+    is_current = np.zeros(len(rows), dtype=bool)
+    is_current[ranked["row"].to_numpy()[lasts(ranked, table.rivals)]] = True
+    return _marked(rows, is_current)
 
 
-def _in_order(table: Table, rows: pd.DataFrame) -> pd.DataFrame:
-    return rows.sort_values([*table.key, *({"revision"} & set(rows.columns))], kind="stable")
+def _sorted(rows: pa.Table, columns: Sequence[str]) -> pa.Table:
+    return rows.sort_by([(name, "ascending") for name in columns])
 
 
-def _is_among(rows: pd.DataFrame, others: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
-    return _positions(rows, others, columns) >= 0
-
-
-def _positions(rows: pd.DataFrame, others: pd.DataFrame, columns: Sequence[str]) -> np.ndarray:
-    """Return where each row's values last occur in `others`, or -1. A join costs several times as much."""
-    codes = np.zeros(len(rows) + len(others), dtype=np.int64)
-    for name in columns:
-        own, values = pd.factorize(pd.concat([rows[name], others[name]]), use_na_sentinel=False)
-        codes = pd.factorize(codes * len(values) + own)[0]
-    last = np.full(len(codes), -1)
-    np.maximum.at(last, codes[len(rows) :], np.arange(len(others)))
-    return last[codes[: len(rows)]]
-
-
-def _differs(table: Table, new: pd.DataFrame, stored: pd.DataFrame, positions: np.ndarray) -> np.ndarray:
-    differs = positions < 0
+def _differs(table: Table, new: pa.Table, stored: pa.Table, at: np.ndarray) -> np.ndarray:
+    differs = at < 0
     if differs.all():
         return differs
-    old = stored.iloc[positions.clip(0)]
+    old = stored.take(at.clip(0))
     for column in table.columns:
         if column.name in table.key or column.is_stamp:
             continue
-        ours, theirs = new[column.name].array, old[column.name].array
-        same = np.abs(np.subtract(ours, theirs)) <= _SAME_WITHIN if ours.dtype.kind == "f" else ours == theirs
-        differs |= ~(np.asarray(same, dtype=bool) | (ours.isna() & theirs.isna()))
+        ours, theirs = new[column.name], old[column.name]
+        if column.type == REAL:
+            differs |= ~np.isclose(ours.to_numpy(), theirs.to_numpy(), 0, _SAME_WITHIN, equal_nan=True)
+        else:
+            differs |= ~pc.coalesce(
+                pc.equal(ours, theirs), pc.and_(ours.is_null(), theirs.is_null())
+            ).to_numpy()
     return differs

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 
 from evagg_core.errors import StoreError
+from evagg_core.store.keys import lasts
 
 TEXT = pa.string()
 REAL = pa.float64()
@@ -80,20 +81,20 @@ class Table:
         values = {c.name: c.in_format_1(rows) if c.in_format_1 else rows[c.name] for c in self.stored_columns}
         return pa.table(values, self.schema)
 
-    def conform(self, rows: pd.DataFrame) -> pd.DataFrame:
+    def conform(self, rows: pd.DataFrame) -> pa.Table:
         """Return `rows` in the declared types, or say how they break the declaration."""
         declared = {column.name for column in self.columns}
         if extra := set(rows.columns) - declared:
             raise StoreError(f"Table {self.name} has no column {', '.join(sorted(extra))}.")
-        arrays = {column.name: self._conform_column(column, rows) for column in self.columns}
-        conformed = pa.table(arrays).to_pandas()
-        if conformed.duplicated(list(self.key)).any():
+        arrays = [self._conform_column(column, rows) for column in self.columns]
+        conformed = pa.table(arrays, schema=pa.schema(list(self.schema)[: len(arrays)]))
+        if len(lasts(conformed, self.key)) < len(conformed):
             raise StoreError(f"A write to {self.name} repeats a key ({', '.join(self.key)}).")
         return conformed
 
     def _conform_column(self, column: Column, rows: pd.DataFrame) -> pa.Array:
         values = rows.get(column.name)
-        if values is None or values.isna().all():
+        if values is None or values.array.isna().all():
             array = pa.nulls(len(rows), column.type)
         elif column.type == TIME and values.dtype.kind == "M" and values.dt.tz is None:
             raise StoreError(f"{self.name}.{column.name} needs times with a zone.")

@@ -8,6 +8,7 @@ import shutil
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import date
+from functools import cache, reduce
 from pathlib import Path
 from typing import Self
 
@@ -65,31 +66,32 @@ class Store:
         A list in `equals` allows any of its values. Bounds are dates or times, as the column is.
         """
         tests = [
-            pc.field(name).isin(value) if isinstance(value, list) else pc.field(name) == value
+            (pc.is_in, name, pa.array(value, table.schema.field(name).type))
+            if isinstance(value, list)
+            else (pc.equal, name, value)
             for name, value in equals.items()
         ]
         if table.period and start is not None:
-            tests.append(pc.field(table.period[1]) >= start)
+            tests.append((pc.greater_equal, table.period[1], start))
         if table.period and end is not None:
-            tests.append(pc.field(table.period[1]) < end)
+            tests.append((pc.less, table.period[1], end))
         if table.on_repeat is OnRepeat.REVISE and not with_superseded:
-            tests.append(pc.field("is_current"))
-        wanted = pc.scalar(True)
-        for test in tests:
-            wanted &= test
+            tests.append((pc.equal, "is_current", True))
         names = list(columns or table.schema.names)
-        needed = {*names, *equals, "is_current", *(table.period or ())}
+        needed = {*names, *(name for _, name, _ in tests)}
         loaded = [name for name in table.schema.names if name in needed]
         self.recover()
         parts = []
         for path in layout.files(self.root, table, equals, start, end) if [] not in equals.values() else ():
             with suppress(FileNotFoundError, *[DamagedFileError] * (table in self._expendable)):
+                rows = read_file(table, path, loaded, (start, end) if start and end else None)
+                passes = [test(rows[name], value) for test, name, value in tests]
                 parts.append(
-                    read_file(table, path, loaded, (start, end) if start and end else None)
-                    .filter(wanted)
-                    .select(names)
+                    rows.select(names).filter(reduce(pc.and_, passes)) if tests else rows.select(names)
                 )
-        return pa.concat_tables(parts or [table.schema.empty_table().select(names)]).to_pandas()
+        if not any(parts):
+            return _no_rows(table, *names).copy(deep=False)
+        return pa.concat_tables(parts).to_pandas(use_threads=False)
 
     def write(self, batch: Mapping[Table, pd.DataFrame]) -> None:
         """Store all of `batch` or none of it. Files appear in its order, so put details before totals."""
@@ -170,17 +172,14 @@ class Store:
                             )
             journal.write_atomically(self.root / _FORMAT_FILE, json.dumps({"format": FORMAT}) + "\n")
 
-    def _next_contents(
-        self, parts: list[tuple[Table, Path, pd.DataFrame]]
-    ) -> Iterator[tuple[Path, pa.Table]]:
+    def _next_contents(self, parts: list[tuple[Table, Path, pa.Table]]) -> Iterator[tuple[Path, pa.Table]]:
         for table, path, new in parts:
             if (merged := merge(table, self._stored(table, path), new)) is not None:
-                contents = pa.Table.from_pandas(merged, table.schema, preserve_index=False, nthreads=1)
-                yield path, contents.replace_schema_metadata()
+                yield path, merged
 
-    def _stored(self, table: Table, path: Path) -> pd.DataFrame | None:
+    def _stored(self, table: Table, path: Path) -> pa.Table | None:
         try:
-            return read_file(table, self.root / path).to_pandas()
+            return read_file(table, self.root / path)
         except FileNotFoundError:
             return None
         except DamagedFileError:
@@ -214,3 +213,9 @@ class Store:
                 f"The store {self.root} has format {found}, and this evagg reads {FORMAT}. Upgrade evagg."
             )
         return found
+
+
+@cache
+def _no_rows(table: Table, *names: str) -> pd.DataFrame:
+    """Most of a run's reads find nothing, and an empty frame costs as much to make as a full one."""
+    return table.schema.empty_table().select(names).to_pandas()

@@ -3,6 +3,7 @@ import re
 import shlex
 
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from evagg_core.store import dictionary, layout, tables
@@ -75,6 +76,6 @@ def test_a_site_year_of_hourly_writes_lands_in_few_files():
         if table.period:
             column = table.period[1]
             rows[column] = hours.dt.date if table.schema.field(column).type == DATE else hours
-        counts[table.name] = len(list(layout.split(table, rows)))
+        counts[table.name] = len(list(layout.split(table, pa.Table.from_pandas(rows))))
     assert counts.pop("signal_samples") == counts.pop("meters") == 365
     assert sum(counts.values()) < 150
