@@ -52,7 +52,8 @@ class SiteConfig:
         if configs.empty:
             raise StoreError(f"The store lacks the settings {config_id}. Restore `configs` from a backup.")
         rows = store.read(FLEETS, fleet_id=configs["fleet_id"].item()).drop(columns=["fleet_id", "row"])
-        if (fleet := Fleet(rows)).fleet_id != configs["fleet_id"].item() and rows.empty:
+        fleet = Fleet(rows)
+        if rows.empty and fleet.fleet_id != configs["fleet_id"].item():
             raise StoreError(f"The store lacks the fleet of {config_id}. Restore `fleets` from a backup.")
         return cls(
             run,

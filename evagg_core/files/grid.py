@@ -15,6 +15,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from evagg_core.errors import InputError
@@ -170,7 +172,7 @@ class _Lines(Grid):
         width = len(header)
         misshapen: dict[int, str] = {}
         rows = (pair for pair in self._rows(separator, misshapen) if pair[0] > header_number)
-        parts: list[list[pd.Series]] = [[pd.Series([], dtype="str")] for _ in header]
+        parts: list[list[pa.Array]] = [[] for _ in header]
         numbers = [np.array([], dtype=int)]
         short: list[tuple[int, int]] = []
         while batch := list(islice(rows, _BATCH_ROWS)):
@@ -187,8 +189,8 @@ class _Lines(Grid):
                 row[:] = (row + [""] * width)[:width]
             numbers.append(np.array([number for number, _ in batch]))
             for part, cells in zip(parts, zip(*(row for _, row in batch), strict=True), strict=True):
-                part.append(pd.Series(cells, dtype="str").str.strip(PADDING))
-        columns = [pd.concat(part, ignore_index=True) for part in parts]
+                part.append(pc.utf8_trim(pa.array(cells, pa.large_string()), PADDING))
+        columns = [pd.Series(pa.chunked_array(part, pa.large_string()), dtype="str") for part in parts]
         # Some programs leave off blank cells at the end. A stray short row has lost one, and has shifted.
         if short and len(short) <= max(1, len(columns[-1]) // 1000) and (columns[-1] != "").any():
             for number, cell_count in short:

@@ -6,6 +6,7 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from evagg_core.files.faults import Fault
 from evagg_core.files.text import NO_VALUE
@@ -42,14 +43,14 @@ def stored(cells: np.ndarray | pd.Series) -> np.ndarray | None:
 
 def parse(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, fault: Fault) -> np.ndarray:
     """Return floats, NaN where blank. `others`, the sheet's other columns, can show the decimal mark."""
-    is_blank = texts == ""
-    if may_use_commas or not (is_blank | texts.str.fullmatch(_PLAIN)).all():
+    if may_use_commas or not pc.all(pc.match_substring_regex(pa.array(texts), f"^({_PLAIN})?$")).as_py():
         is_blank = texts.str.lower().isin(NO_VALUE)
         texts = _respell(texts.mask(is_blank, ""), others, may_use_commas, fault)
         is_number = texts.str.fullmatch(_PLAIN)
         fault.reject(~is_blank & ~is_number, _NOT_A_NUMBER)
-        is_blank = ~is_number
-    values = np.array(pa.array(texts.mask(is_blank)).cast(pa.float64()), dtype=float)
+        texts = texts.where(is_number, "")
+    plain = pa.array(texts)
+    values = np.array(pc.if_else(pc.equal(plain, ""), None, plain).cast(pa.float64()), dtype=float)
     is_infinite = np.abs(values) >= _AS_GOOD_AS_INFINITE
     fault.reject(is_infinite, _NOT_A_NUMBER)
     return np.where(is_infinite, np.nan, values)

@@ -45,7 +45,9 @@ class Fleet:
 
     @cached_property
     def fleet_id(self) -> str:
-        return hashlib.sha256(self.rows.to_csv(index=False, lineterminator="\n").encode()).hexdigest()[:12]
+        # Stores hold this id, so the text must stay the same. As objects, numbers are spelt faster.
+        text = self.rows.astype(object).to_csv(index=False, lineterminator="\n")
+        return hashlib.sha256(text.encode()).hexdigest()[:12]
 
     def at(self, incentive_usd: float) -> Cars:
         return self.steps[(self.step_usd <= incentive_usd) & (incentive_usd < self.next_step_usd)]

@@ -5,6 +5,8 @@ import errno
 import json
 import logging
 import shutil
+import threading
+import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import date
@@ -27,6 +29,8 @@ FORMAT = 2
 _FORMAT_FILE = "format.json"
 _LOCK_WAIT_S = 600
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
+# A file lock is polled. Fifty sites' threads doing that would starve the one that holds it.
+_thread_locks: "dict[Path, threading.RLock]" = {}
 _log = logging.getLogger(__name__)
 
 
@@ -126,22 +130,25 @@ class Store:
     def lock(self, name: str, wait_s: float = _LOCK_WAIT_S) -> Iterator[None]:
         """Hold a named lock across processes and threads. It is re-entrant, and dies with its holder."""
         path = self.root / ".locks" / layout.safe_name(name)
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            # The fallback is a marker file, which a killed process on another machine leaves for good.
-            held = FileLock(path, is_singleton=True, fallback_to_soft=False)
-            held.acquire(timeout=wait_s, poll_interval=0.005)
-        except Timeout:
-            raise StoreError(
-                f"Another process has held the {name} lock of {self.root} for {wait_s:.0f} s. "
-                "Wait for it or stop it, then run this again."
-            ) from None
-        except OSError as error:
-            raise self._write_failure(error) from error
-        try:
+        give_up_at = time.monotonic() + wait_s
+        with ExitStack() as held:
+            try:
+                if not (queue := _thread_locks.setdefault(path, threading.RLock())).acquire(timeout=wait_s):
+                    raise Timeout(str(path))
+                held.callback(queue.release)
+                path.parent.mkdir(parents=True, exist_ok=True)
+                # The fallback is a marker file, which a killed process on another machine leaves for good.
+                file = FileLock(path, is_singleton=True, fallback_to_soft=False)
+                file.acquire(timeout=max(0, give_up_at - time.monotonic()), poll_interval=0.005)
+                held.callback(file.release)
+            except Timeout:
+                raise StoreError(
+                    f"Another process has held the {name} lock of {self.root} for {wait_s:.0f} s. "
+                    "Wait for it or stop it, then run this again."
+                ) from None
+            except OSError as error:
+                raise self._write_failure(error) from error
             yield
-        finally:
-            held.release()
 
     @contextmanager
     def changing(self, paths: Iterable[Path]) -> Iterator[str]:
