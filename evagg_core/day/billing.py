@@ -53,7 +53,8 @@ class Billing:
     @cached_property
     def _days(self) -> dict[Any, pd.DataFrame]:
         rows = self._read(LOADS, self._since, self._last + DAY).set_index("time_utc")
-        return {day: self._regridded(own) for day, own in rows.groupby("operating_day")}
+        days = rows[_LOADS].groupby(rows["operating_day"].to_numpy())
+        return {day: self._regridded(own) for day, own in days}
 
     @cached_property
     def _bills(self) -> dict[str, dict[Any, Any]]:
@@ -194,8 +195,8 @@ class Billing:
     def _regridded(self, rows: pd.DataFrame) -> pd.DataFrame:
         """A change of tariff may have changed the window."""
         if len(rows) < 2 or rows.index[1] - rows.index[0] == self._step:
-            return rows[_LOADS]
-        return rows[_LOADS].resample(self._step).mean().ffill()
+            return rows
+        return rows.resample(self._step).mean().ffill()
 
     def _starts(self, start: datetime, hours: int) -> pd.DatetimeIndex:
         return pd.date_range(start, periods=hours * self._per_hour, freq=self._step)

@@ -1,5 +1,6 @@
 """Find the store's damaged and stray files, and move them aside."""
 
+import os
 import re
 import shutil
 from calendar import monthrange
@@ -56,7 +57,7 @@ def check(store: Store, *, is_thorough: bool = True, since: date | None = None) 
             paths = [path for path in paths if path.parent.name in latest]
         for path in paths:
             findings += _check_file(store.root, table, path, is_thorough)
-        strays = _strays(store.root / table.name, layout.level_patterns(table), is_deep=not since)
+        strays = sorted(_strays(store.root / table.name, layout.level_patterns(table), is_deep=not since))
         copies = (p for p in store.root.glob(f"{table.name}[!_a-z]*") if any(p.rglob(layout.FILE_NAME)))
         findings += [_stray(store.root, path, "is not part of the table") for path in (*strays, *copies)]
     # The first release's queries left these behind when they were killed.
@@ -99,13 +100,12 @@ def _check_file(root: Path, table: Table, path: Path, is_thorough: bool) -> Iter
 
 def _strays(folder: Path, patterns: Sequence[str], is_deep: bool) -> Iterator[Path]:
     """Hidden files are left alone: Parquet readers pass over them, and file managers make them."""
-    for path in sorted(folder.glob("[!.]*")):
-        if not patterns:
-            yield from [path] * (path.name != layout.FILE_NAME)
-        elif not re.fullmatch(patterns[0], path.name) or not path.is_dir():
-            yield path
-        elif is_deep or len(patterns) > 1:
-            yield from _strays(path, patterns[1:], is_deep)
+    _, folders, files = next(os.walk(folder), ("", [], []))
+    own = set(filter(re.compile(patterns[0]).fullmatch, folders)) if patterns else {layout.FILE_NAME}
+    yield from (folder / name for name in {*folders, *files} - own if not name.startswith("."))
+    if len(patterns) > (0 if is_deep else 1):
+        for name in own:
+            yield from _strays(folder / name, patterns[1:], is_deep)
 
 
 def _stray(root: Path, path: Path, reason: str) -> Finding:

@@ -51,15 +51,21 @@ def files(
     root: Path, table: Table, equals: Mapping[str, object], start: date | None = None, end: date | None = None
 ) -> list[Path]:
     """List the files that can hold rows with these column values, from `start` to `end`."""
-    folders = [root / table.name]
-    for column, pattern in zip([*table.folders, None], level_patterns(table), strict=False):
-        if isinstance(value := equals.get(column or ""), str):
-            folders = [parent / folder(column or "", value) for parent in folders]
+    folders, patterns = [root / table.name], level_patterns(table)
+    for column, pattern in zip(table.folders, patterns, strict=False):
+        if isinstance(value := equals.get(column), str):
+            folders = [parent / folder(column, value) for parent in folders]
         else:
             folders = [parent / name for parent in folders for name in _names(parent, pattern)]
     if table.period:
+        # Days pile up without end, so they are sifted as names, which cost far less than paths.
         first, last = (_period(table.period[0], bound) for bound in (start or date.min, end or date.max))
-        folders = [path for path in folders if first <= path.name.partition("=")[2] <= last]
+        folders = [
+            parent / name
+            for parent in folders
+            for name in _names(parent, patterns[-1])
+            if first <= name <= last
+        ]
     return [path / FILE_NAME for path in folders if (path / FILE_NAME).exists()]
 
 
@@ -78,4 +84,4 @@ def _names(parent: Path, pattern: str) -> list[str]:
 
 def _period(unit: str, moment: date) -> str:
     day = moment.astimezone(UTC).date() if isinstance(moment, datetime) else moment
-    return str(np.datetime64(day).astype(_PERIOD_UNITS[unit]))
+    return f"{unit}={np.datetime64(day).astype(_PERIOD_UNITS[unit])}"
