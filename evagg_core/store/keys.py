@@ -11,10 +11,9 @@ def codes(columns: Sequence[str], *tables: pa.Table) -> np.ndarray:
     """Number the rows of all `tables` from 0, so that rows with equal values share a number."""
     found = np.zeros(sum(map(len, tables)), dtype=np.int64)
     for name in columns:
-        values = pa.concat_arrays([rows[name].combine_chunks() for rows in tables])
-        own = values.dictionary_encode(null_encoding="encode")
-        if (count := len(own.dictionary)) > 1:
-            found = pd.factorize(found * count + own.indices.to_numpy())[0]
+        own = _numbered(pa.concat_arrays([rows[name].combine_chunks() for rows in tables]))
+        if own.any():
+            found = pd.factorize(found * (own.max() + 1) + own)[0] if found.any() else own
     return found
 
 
@@ -32,6 +31,13 @@ def lasts(rows: pa.Table, columns: Sequence[str]) -> np.ndarray:
     """Return where each set of values last occurs."""
     own = codes(columns, rows)
     return _last_of_each(own, own.max(initial=-1) + 1)
+
+
+def _numbered(values: pa.Array) -> np.ndarray:
+    # A month of signal has over a million times, on which Arrow's hash is slow and large.
+    if pa.types.is_timestamp(values.type):
+        return pd.factorize(values.to_numpy(zero_copy_only=False), use_na_sentinel=False)[0]
+    return values.dictionary_encode(null_encoding="encode").indices.to_numpy().astype(np.int64)
 
 
 def _last_of_each(numbers: np.ndarray, count: int) -> np.ndarray:
