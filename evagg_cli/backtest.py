@@ -43,11 +43,16 @@ def backtest(
     days = parse_day(first, "--from"), parse_day(last, "--to")
     overrides = options.overrides(fleet, rules=rules, site=site, incentive_usd=incentive, workers=workers)
     settings = load_settings(overrides=overrides)
+    request = Request(*days, settings.sites, run, policy or (), node or (), what_if, replace)
     # Prefect takes seconds to start, so bad input is refused before it does.
-    check_request(
-        Store(settings.store), Request(*days, settings.sites, run, policy or (), node or (), what_if, replace)
-    )
-    with prefect_session():
+    check_request(Store(settings.store), request)
+
+    def warm() -> None:
+        from flows.backtest import warm_workers
+
+        warm_workers(settings, request)
+
+    with prefect_session(meanwhile=warm):
         from flows.backtest import backtest as backtest_flow
 
         summaries = backtest_flow(*days, run, policy, node, what_if, replace, overrides=overrides)

@@ -55,8 +55,8 @@ def runs_flows(command: Callable[_Arguments, None], keeps_tasks: bool = True) ->
 
 
 @contextmanager
-def prefect_session() -> Iterator[None]:
-    """Enter this before importing a flow."""
+def prefect_session(meanwhile: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Enter this before importing a flow. `meanwhile` is called before any wait for a temporary server."""
     os.environ.setdefault("PREFECT_LOGGING_LEVEL", "WARNING")
     with ExitStack() as stack:
         prepared = _prepared.get() or _prepare(stack)
@@ -68,7 +68,7 @@ def prefect_session() -> Iterator[None]:
         if prepared is None or PREFECT_API_URL.value():
             _check_configured_server()
         else:
-            stack.enter_context(_using(prepared))
+            stack.enter_context(_using(prepared, meanwhile))
         yield
 
 
@@ -90,7 +90,7 @@ def _prepare(stack: ExitStack, keeps_tasks: bool = True) -> "Address | Server | 
 
 
 @contextmanager
-def _using(server: "Address | Server") -> Iterator[None]:
+def _using(server: "Address | Server", meanwhile: Callable[[], None]) -> Iterator[None]:
     from filelock import FileLock
     from prefect import context, settings
     from prefect.events.worker import EventsWorker
@@ -100,6 +100,7 @@ def _using(server: "Address | Server") -> Iterator[None]:
 
     bypass_proxy()
     if isinstance(server, Server):
+        meanwhile()  # only now, so that any process it starts bypasses the proxy too
         home = settings.get_current_settings().home
         home.mkdir(mode=0o700, parents=True, exist_ok=True)
         # Two temporary servers that start at once would both try to create Prefect's database.

@@ -41,9 +41,7 @@ def backtest(
     settings = run_settings(config, overrides)
     store = Store(settings.store)
     request = Request(first_day, last_day, settings.sites, run, policies or (), nodes or (), what_if, replace)
-    cases = (len(request.policies) or 1) * (len(request.nodes) or 1) * len(settings.sites)
-    if not settings.dask_address and _workers(settings, cases * (last_day - first_day).days) > 1:
-        warm_up(backtest_batch.fn.__module__)
+    warm_workers(settings, request)
     runs = check_request(store, request)
     batches = start(store, request, runs, settings.workers or _cores())
 
@@ -57,6 +55,14 @@ def backtest(
             if not console.is_terminal:
                 console.print(f"Backtest: {done} of {total} site-days")
     return [summarise(store, each.name) for each in runs]
+
+
+def warm_workers(settings: Settings, request: Request) -> None:
+    """If the request will need workers, have them begin to load. A second call does nothing."""
+    cases = (len(request.policies) or 1) * (len(request.nodes) or 1) * len(settings.sites)
+    site_days = cases * (request.last_day - request.first_day).days
+    if not settings.dask_address and _workers(settings, site_days) > 1:
+        warm_up(backtest_batch.fn.__module__)
 
 
 def _run(store: Store, batches: Sequence[Batch], settings: Settings) -> Iterator[int]:
