@@ -31,7 +31,12 @@ class Config:
                 )
         for name in {charger.site for charger in chargers.values()}:
             refuse_two_way(sites[name])
-        return cls(settings, chargers, read_drivers(settings.drivers))
+            sites[name] = _with_clock(sites[name])
+        return cls(
+            settings.model_copy(update={"sites": tuple(sites.values())}),
+            chargers,
+            read_drivers(settings.drivers),
+        )
 
     def warnings(self) -> Iterator[str]:
         for site in self.settings.sites:
@@ -47,6 +52,14 @@ class Config:
                     f"{site.name} has no fleet file, so its plans assume two-way cars, and OCPP's are not. "
                     "Make one with `evagg fleet --power-kw 7 --discharge-kw 0`."
                 )
+
+
+def _with_clock(site: Site) -> Site:
+    if site.timezone or not site.tariff:
+        return site
+    from evagg_core.tariff import read_tariff  # loads pandas
+
+    return site.model_copy(update={"timezone": read_tariff(site.tariff).zone})
 
 
 def stamps(settings: Settings) -> list[object]:

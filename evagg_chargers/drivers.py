@@ -5,6 +5,7 @@ import secrets
 from dataclasses import dataclass
 from datetime import datetime, time, timedelta
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -27,7 +28,7 @@ class Wish:
 
 
 def read_drivers(path: Path | None) -> dict[str, tuple[float, float]]:
-    """Return each card's departure, in seconds after Eastern midnight, and its energy."""
+    """Return each card's departure, in seconds after the site's midnight, and its energy."""
     if path is None:
         return {}
     from evagg_core.files import (
@@ -66,15 +67,19 @@ class Drivers:
         return text and "card-" + hmac.digest(self._key, text.encode(errors="replace"), "sha256").hex()[:16]
 
     def expect(self, card: str, arrival: float, site: Site) -> Wish:
+        zone = ZoneInfo(site.timezone) if site.timezone else EASTERN
         if card in self._listed:
             leaves_s, wanted_kwh = self._listed[card]
-            if (departure := _next(leaves_s, arrival)) - arrival <= _LONGEST_LISTED_STAY_S:
+            if (departure := _next(leaves_s, arrival, zone)) - arrival <= _LONGEST_LISTED_STAY_S:
                 return Wish(departure, wanted_kwh, is_guess=False)
         past = self._journal.get("habits", f"{card}/{site.name}") or []
         if len(past) < _LEAST_STAYS:
             return Wish(arrival + site.default_stay_hours * 3600, site.default_energy_kwh, is_guess=True)
         # Some drivers keep to a length of stay and some to a time of day, so take the earlier.
-        ends = [min(arrival + left - came, _next(_seconds_of_day(left), arrival)) for came, left, _ in past]
+        ends = [
+            min(arrival + left - came, _next(_seconds_of_day(left, zone), arrival, zone))
+            for came, left, _ in past
+        ]
         departure = max(np.quantile(ends, _CAUTION, method="lower"), arrival + _SHORTEST_STAY_S)
         wanted_kwh = np.quantile([kwh for *_, kwh in past], 1 - _CAUTION, method="higher")
         return Wish(float(departure), float(wanted_kwh), is_guess=True)
@@ -89,12 +94,12 @@ class Drivers:
             )
 
 
-def _seconds_of_day(moment: float) -> int:
-    wall = datetime.fromtimestamp(moment, EASTERN)
+def _seconds_of_day(moment: float, zone: ZoneInfo) -> int:
+    wall = datetime.fromtimestamp(moment, zone)
     return wall.hour * 3600 + wall.minute * 60 + wall.second
 
 
-def _next(seconds_of_day: float, after: float) -> float:
-    midnight = datetime.combine(datetime.fromtimestamp(after, EASTERN), time(), EASTERN)
+def _next(seconds_of_day: float, after: float, zone: ZoneInfo) -> float:
+    midnight = datetime.combine(datetime.fromtimestamp(after, zone), time(), zone)
     today, tomorrow = ((midnight + timedelta(days, seconds_of_day)).timestamp() for days in (0, 1))
     return today if today > after else tomorrow

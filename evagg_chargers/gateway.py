@@ -123,6 +123,8 @@ class Gateway:
                 has_cars = any(port.is_charging for each in stations for port in each.ports.values())
                 if has_cars or ((bid := self._outbox.bid(site, now)) and bid.regulation_mw):
                     lot_meter.queue_power(self.journal, site, stations, now)
+        for port in (port for station in self.stations.values() for port in station.ports.values()):
+            self._ledger.note_offer(port)
         if self._is_due("forget", 86_400):
             self.journal.forget_old(now)
         if self._is_due("deliver", _DELIVER_S) or self._ledger.has_news:
@@ -182,6 +184,8 @@ class Gateway:
                 else None,
                 "ignores_limits": station.refuses_default
                 or any(port.ignores_limits for port in station.ports.values()),
+                "ports": len(station.ports),
+                "port_kw": station.most_kw,
             }
             for name, station in self.stations.items()
         ]

@@ -13,7 +13,7 @@ from evagg_chargers.journal import Journal
 _HEADERS = {
     "stays": "site,vehicle_id,arrival_utc,departure_utc,wanted_kwh,power_kw,discharge_kw,"
     "left_utc,reported_utc",
-    "meters": "site,vehicle_id,time_utc,energy_kwh,power_kw,soc_pct",
+    "meters": "site,vehicle_id,time_utc,energy_kwh,power_kw,soc_pct,offered_kw",
     "signal": "time_utc,value",
 }
 _ROWS_PER_FILE = 10_000
@@ -35,7 +35,11 @@ def deliver(journal: Journal, inbox: Path) -> None:
     for kind, header in _HEADERS.items():
         if rows := journal.waiting(kind, _ROWS_PER_FILE):
             text = io.StringIO()
-            csv.writer(text, lineterminator="\n").writerows(json.loads(cells) for _, cells in rows)
+            # A row may leave out its last columns, as those that an earlier release queued do.
+            lines, width = (json.loads(cells) for _, cells in rows), header.count(",") + 1
+            csv.writer(text, lineterminator="\n").writerows(
+                line + [None] * (width - len(line)) for line in lines
+            )
             draft = inbox / f"ocpp-{rows[0][0]:012d}-{kind}-{secrets.token_hex(4)}.csv.tmp"
             write_durably(draft, f"{header}\n{text.getvalue()}")
             journal.release(kind, rows[-1][0])

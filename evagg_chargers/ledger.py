@@ -153,6 +153,15 @@ class Ledger:
             stay.left = None
             self._report(port, stay)
 
+    def note_offer(self, port: Port) -> None:
+        """Report each change in what a car may draw, which tells a starved car from one that is full."""
+        stay, offered_kw = port.stay, round(port.allowed_kw(now := self._now()), 3)
+        if stay and stay.vehicle_id and port.is_charging and offered_kw != stay.offered_kw:
+            stay.offered_kw = offered_kw
+            self._journal.queue(
+                "meters", stay.site, stay.vehicle_id, utc_text(now), None, None, None, offered_kw
+            )
+
     def save(self, transaction: Transaction) -> None:
         self._journal.put("transaction", transaction.key, vars(transaction), self._now())
 

@@ -46,6 +46,7 @@ class Bid(BaseModel):
     charge_mw: float = 0.0
     regulation_mw: float = 0.0
     site_limit_kw: float | None = None
+    fallback_limits_kw: list[float | None] = []
     set_points: list[_SetPoint] = []
 
     @model_validator(mode="after")
@@ -56,6 +57,12 @@ class Bid(BaseModel):
 
     def covers(self, now: float) -> bool:
         return (self.starts_at or self.hour_utc).timestamp() <= now < self.expires_at.timestamp()
+
+    def fallback(self, now: float) -> "Bid":
+        """Return what this bid leaves for a later hour that has none of its own."""
+        limits_kw = self.fallback_limits_kw
+        limit_kw = limits_kw[int((now - self.hour_utc.timestamp()) // 3600) % len(limits_kw)]
+        return Bid(site=self.site, hour_utc=self.hour_utc, expires_at=self.expires_at, site_limit_kw=limit_kw)
 
     def order(self, signal: float | None) -> Order:
         base_kw, regulation_kw, vehicles = 1000 * self.charge_mw, 1000 * self.regulation_mw, None
@@ -91,14 +98,23 @@ class Outbox:
             except (OSError, ValueError, AttributeError):
                 _log.warning("Passed over %s, which is not a readable bid.", self._folder / name)
         self._seen = dict(found)
-        live = (
-            name for name, bid in self._bids.items() if name in found and now < bid.expires_at.timestamp()
+        bids = sorted(
+            ((bid, name) for name, bid in self._bids.items() if name in found),
+            key=lambda each: each[0].hour_utc,
         )
-        self._bids = {name: self._bids[name] for name in live}
+        last_ended = {bid.site: name for bid, name in bids if bid.expires_at.timestamp() <= now}
+        self._bids = {
+            name: bid
+            for bid, name in bids
+            if now < bid.expires_at.timestamp() or name == last_ended[bid.site]
+        }
 
     def bid(self, site: str, now: float) -> Bid | None:
-        covering = (bid for bid in self._bids.values() if bid.site == site and bid.covers(now))
-        return max(covering, key=lambda bid: bid.revision, default=None)
+        """Return the bid in force: the highest revision that covers now, or else the last one's fallback."""
+        begun = [bid for bid in self._bids.values() if bid.site == site and bid.hour_utc.timestamp() <= now]
+        if covering := [bid for bid in begun if bid.covers(now)]:
+            return max(covering, key=lambda bid: bid.revision)
+        return begun[-1].fallback(now) if begun and begun[-1].fallback_limits_kw else None
 
 
 class Signal:

@@ -36,6 +36,7 @@ class Stay:
     stopped_at: float | None = None
     left: float | None = None
     is_full: bool = False
+    offered_kw: float | None = None  # as last reported
     reported: list[Any] = field(default_factory=list)
 
 

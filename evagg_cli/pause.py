@@ -24,7 +24,8 @@ def pause(site: options.Sites = None) -> None:
         withdrawn, locked = withdraw(
             store, each, pools[each.pool or each.name], now, settings.webhook_url is not None
         )
-        print(f"{each.name} is paused until `evagg resume`. Its cars charge as usual.")
+        how = "within the peak that is already paid for" if each.tariff else "as usual"
+        print(f"{each.name} is paused until `evagg resume`. Its cars charge {how}.")
         for hour in withdrawn:
             print(f"  Withdrawn: {eastern_text(hour)}.")
         for hour in locked:

@@ -29,6 +29,12 @@ def hours_in(day: date) -> int:
     return (local_time(day + DAY) - local_time(day)) // HOUR
 
 
+def hours_behind(zone: str, day: date) -> float:
+    """Return how far a zone's clocks are behind Eastern ones on `day`."""
+    noon = datetime.combine(day, time(12))
+    return (noon.replace(tzinfo=ZoneInfo(zone)).astimezone(UTC) - local_time(day, 12)) / HOUR
+
+
 def local_day(moment: datetime) -> date:
     return moment.astimezone(EASTERN).date()
 

@@ -7,7 +7,7 @@ from prefect import flow
 
 from evagg_core.store.tables.operations import ALL_SITES
 from flows.day_ahead import plan_and_notify
-from tasks.live import alert, bid, fetch, send, settle, take_inbox
+from tasks.live import alert, bid, fetch, send, settle, settle_removed, take_inbox
 from tasks.runs import Results, Steps, begin, conclude, ended, errors_of, run_name, tasks_of
 from tasks.time_limit import end_before_next_run
 
@@ -31,6 +31,8 @@ def hourly(
 
     steps: Steps = [("fetch", {ALL_SITES: prices}), ("inbox", {ALL_SITES: inbox})]
     steps = [*steps, ("bid", bids), ("send", sent), ("settle", settled)]
+    if run.removed:
+        steps = [*steps, ("settle", {ALL_SITES: settle_removed.submit(run, wait_for=ended(*sent.values()))})]
     if missed := run.unplanned_sites():
         steps = [*steps, *plan_and_notify(run, missed, after=ended(*settled.values()))]
     alert(run, errors_of(steps), wait_for=ended(*tasks_of(steps)))

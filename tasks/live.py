@@ -50,6 +50,11 @@ def settle(run: LiveRun, site: str) -> pd.DataFrame | None:
     return run.settle(site)
 
 
+@_step("settle-removed", "settle removed sites")
+def settle_removed(run: LiveRun) -> pd.DataFrame | None:
+    return run.settle_removed()
+
+
 @_step("thin", "thin old readings")
 def thin(run: LiveRun) -> None:
     run.thin()

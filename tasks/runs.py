@@ -46,16 +46,16 @@ def run_name(flow: str) -> Callable[[], str]:
 
 def begin(now: datetime | None, config: str | None, overrides: dict[str, Any] | None) -> LiveRun:
     settings = run_settings(config, overrides)
-    all_sites = [site.name for site in run_settings(config, (overrides or {}) | {"site": None}).sites]
+    whole = run_settings(config, (overrides or {}) | {"site": None})
     if now is None:
         # A run that someone starts ahead of its schedule is due now.
         due_at = min(
             datetime.fromtimestamp(flow_run.scheduled_start_time.timestamp(), UTC), datetime.now(UTC)
         )
-        return LiveRun(settings, SystemClock(), due_at, all_sites)
+        return LiveRun(settings, SystemClock(), due_at, whole)
     moment = parse_moment(now.isoformat(), "now")
     check_replay(Store(settings.store), moment)
-    return LiveRun(settings, ReplayClock(moment), all_sites=all_sites)
+    return LiveRun(settings, ReplayClock(moment), whole=whole)
 
 
 def ended(*futures: Future) -> list[Any]:

@@ -142,6 +142,12 @@ def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -
         warnings += _reward_warnings(totals, plans)
     if totals["shortfall_kwh"]:
         warnings.append(f"Drivers left {totals['shortfall_kwh']:,.1f} kWh short, which was avoidable.")
+    for name, cause in (
+        ("out_of_reach_kwh", "was more than their stays, their cars or the site's limit allowed"),
+        ("left_early_kwh", "was lost by leaving before the time that they had declared"),
+    ):
+        if totals[name] >= 0.05:
+            warnings.append(f"{totals[name]:,.1f} kWh that drivers wanted {cause}.")
     return warnings
 
 

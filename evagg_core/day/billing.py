@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from functools import cached_property, lru_cache, partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,16 @@ from evagg_core.fleet.budget_lot import HORIZON_HOURS, STEPS, BudgetLot, steps_k
 from evagg_core.fleet.lot import Lot, Outcome
 from evagg_core.forecast.building import forecast_building
 from evagg_core.store import Store
+from evagg_core.store.tables.decisions import PLANS
+from evagg_core.store.tables.results import DAYS
 from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS, LOADS
+from evagg_core.store.tables.setup import CONFIGS, LIVE
 from evagg_core.tariff import Load, Prices, Tariff, monthly_bills
 from evagg_core.text import digest
 
 _RECENT = 28 * DAY
 _HOURS_BEFORE, _HOURS_AFTER = 25, 50  # of a day's midnight: its eve, and the horizon of its last bid
-_LOADS = ["cars_kw", "plain_kw", "latest_kw", "building_kw"]
+_LOADS = ["cars_kw", "plain_kw", "latest_kw", "planned_kw", "building_kw"]
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Billing:
     def __init__(self, store: Store, config: SiteConfig, first: date, last: date) -> None:
         assert config.tariff
         self._config, self._tariff, self._step = config, config.tariff, step_of(config.tariff)
-        self._per_hour = HOUR // self._step
+        self._store, self._per_hour = store, HOUR // self._step
         self._read = partial(store.read, run=config.run, site=config.site)
         self._since, self._last = min(first.replace(day=1), first - _RECENT) - 2 * DAY, last
         self._building = self._read(BUILDING_LOADS, None, local_time(last + 3 * DAY)).set_index("time_utc")
@@ -57,8 +61,32 @@ class Billing:
         return {day: self._regridded(own) for day, own in days}
 
     @cached_property
+    def _shadow_days(self) -> set[date]:
+        """The live days whose cars came from the fleet file alone."""
+        days = self._read(DAYS, self._since, columns=["operating_day"], cars_basis=["modelled", "logged"])
+        metered = self._read(LOADS, self._since, columns=["operating_day"], energy_basis="meter")
+        return (
+            set(days["operating_day"]) - set(metered["operating_day"]) if self._config.run == LIVE else set()
+        )
+
+    @cached_property
+    def _rates(self) -> dict[date, Tariff]:
+        """Each planned day's own rate."""
+        plans = self._read(PLANS, self._since, columns=["operating_day", "config_id"])
+        configs = self._store.read(CONFIGS, config_id=list(plans["config_id"].unique())).dropna(
+            subset="tariff"
+        )
+        rates = {row.config_id: Tariff.from_json(row.tariff) for row in configs.itertuples()}
+        return {day: rates[name] for day, name in plans.itertuples(index=False) if name in rates}
+
+    @cached_property
     def _bills(self) -> dict[str, dict[Any, Any]]:
         return {row["month"]: row for row in self._read(BILLS).to_dict("records")}
+
+    def take_over(self, earlier: "Billing") -> None:
+        """Carry on from the days that were billed on another rate, and are not yet stored."""
+        self._days |= {day: self._regridded(load) for day, load in earlier._days.items()}
+        self._bills, self._rates, self._shadow_days = earlier._bills, earlier._rates, earlier._shadow_days
 
     def retail(self, day: date, hour: int, moment: datetime, drawn_kwh: np.ndarray) -> Retail:
         """`drawn_kwh` has the cars' steps up to `hour`, from the eve's midnight or from some later hour."""
@@ -90,7 +118,9 @@ class Billing:
         rows = self._building[local_time(day) : local_time(day + DAY) - self._step]
         return digest(rows["power_kw"][rows["known_at"] <= now].to_numpy().tobytes())
 
-    def record(self, records: DayRecords, lot: Lot, outcomes: Sequence[Outcome], now: datetime) -> float:
+    def record(
+        self, records: DayRecords, lot: Lot, outcomes: Sequence[Outcome], now: datetime, is_shadow: bool
+    ) -> float:
         """Add a day's load so far, and its month's bill. Return what the day added to the saving."""
         day = records.day
         assert isinstance(lot, BudgetLot)
@@ -98,11 +128,17 @@ class Billing:
             return 0.0
         starts = self._starts(local_time(day), hours)
         plain_kwh, latest_kwh = (kwh[: hours * STEPS] for kwh in lot.yardsticks_kwh(outcomes))
-        columns = [*map(self._mean_kw, (steps_kwh(outcomes), plain_kwh, latest_kwh))]
+        planned_kwh = np.concatenate([np.asarray(outcome.planned_kwh) for outcome in outcomes])
+        columns = [*map(self._mean_kw, (steps_kwh(outcomes), plain_kwh, latest_kwh, planned_kwh))]
+        self._rates[day] = self._tariff
+        (self._shadow_days.add if is_shadow else self._shadow_days.discard)(day)
         columns.append(self._building_kw(local_time(day), hours, now)[0])
         self._days[day] = load = pd.DataFrame(dict(zip(_LOADS, columns, strict=True)), starts)
         is_assumed = ~starts.isin(self._building.index) & bool(len(self._building))
-        is_metered = np.repeat([outcome.is_metered for outcome in outcomes], self._per_hour)
+        is_metered = np.repeat(
+            [each.is_metered and each.read_every_h < 1.1 * self._step / HOUR for each in outcomes],
+            self._per_hour,
+        )
         records.loads(load, is_assumed, is_metered)
 
         def saved_usd(bills: list[dict[str, Any]]) -> float:
@@ -120,18 +156,29 @@ class Billing:
         return saved_usd(bills) - saved_usd(before)
 
     def _bill(self, month: str, last: date) -> list[dict[str, Any]]:
-        """Return the month's bill with evagg and without, as it stood when `last` ended; if it had begun."""
-        if (load := self._load(month, last)).empty:
+        """Return the month's bill with evagg and without, as it stood when `last` ended; if it had begun.
+
+        If the rate was changed, each run of days adds to the bill what its own rate makes of them.
+        """
+        if self._load(month, last).empty:
             return []
+        days = [day for day in sorted(self._days) if day <= last and f"{day:%Y-%m}" >= month] or [last]
+        bill = pd.Series()
+        for rate, run in groupby(days, lambda day: self._rates.get(day, self._tariff)):
+            own = list(run)
+            before = self._priced(rate, month, own[0] - DAY) if len(bill) else 0
+            bill = (self._priced(rate, month, own[-1]) - before).add(bill, fill_value=0)
+        return [{"month": month} | {n: round(v, 2) if n.endswith("usd") else v for n, v in bill.items()}]
+
+    def _priced(self, rate: Tariff, month: str, last: date) -> pd.Series:
+        if (load := self._load(month, last)).empty:
+            return pd.Series(0.0, [column.name for column in BILLS.columns[3:]])
         bills = []
         for column, peak in (("cars_kw", "peak_kw"), ("plain_kw", "plain_peak_kw")):
             earlier_kw = {name: bill[peak] for name, bill in self._bills.items() if name < month}
             total = Load(load[column] + load["building_kw"], self._step)
-            bills.append(monthly_bills(self._tariff, total, earlier_kw).to_dict("records")[0])
-        ours, plain = bills
-        bill = ours | {"plain_peak_kw": plain["peak_kw"], "plain_bill_usd": plain["bill_usd"]}
-        bill["plain_demand_usd"] = plain["demand_usd"]
-        return [{name: round(value, 2) if name.endswith("usd") else value for name, value in bill.items()}]
+            bills.append(monthly_bills(rate, total, earlier_kw).set_index("month").iloc[0])
+        return pd.concat([bills[0], bills[1][["peak_kw", "bill_usd", "demand_usd"]].add_prefix("plain_")])
 
     def _settled(self, day: date) -> tuple[Prices, np.ndarray, dict[str, float]]:
         """Return prices around a day, each hour's month, and the demand that each charge will bill anyway.
@@ -142,8 +189,10 @@ class Billing:
             local_time(day) - _HOURS_BEFORE * HOUR, periods=_HOURS_BEFORE + _HOURS_AFTER, freq="h"
         )
         month, is_working = f"{day:%Y-%m}", self._config.settings.is_working_day
-        recent = {past: load for past, load in self._days.items() if day - _RECENT <= past <= day - 2 * DAY}
-        totals_kw = [load["cars_kw"].to_numpy() + load["building_kw"].to_numpy() for load in recent.values()]
+        recent = {
+            past: load for past, load in self._real_days(day - 2 * DAY).items() if day - _RECENT <= past
+        }
+        totals_kw = [_believed_kw(load) for load in recent.values()]
         usual_kw = np.concatenate([[0], *totals_kw])
         prices = self._tariff.prices(starts, month_kwh=usual_kw.mean() * 730, peak_kw=usual_kw.max())
         # The eve's month may be the last one, whose bill was not complete when this day was planned.
@@ -151,9 +200,9 @@ class Billing:
             name: bill["peak_kw"] for name, bill in self._bills.items() if name < f"{day - 2 * DAY:%Y-%m}"
         }
         if len(last := self._load(earlier := f"{day - 2 * DAY:%Y-%m}", day - 2 * DAY)):
-            peaks_kw[earlier] = (last["cars_kw"] + last["building_kw"]).max()
+            peaks_kw[earlier] = _believed_kw(last).max()
         so_far = last if earlier == month else last[:0]
-        so_far_kw = (so_far["cars_kw"] + so_far["building_kw"]).to_numpy()
+        so_far_kw = _believed_kw(so_far)
         covered = (
             {c.name: c.is_covered for c in self._tariff.prices(so_far.index).demand} if len(so_far) else {}
         )
@@ -186,11 +235,19 @@ class Billing:
     def _load(self, month: str, last: date) -> pd.DataFrame:
         near = [
             own
-            for day, own in sorted(self._days.items())
-            if day <= last and month in (f"{day:%Y-%m}", f"{day - DAY:%Y-%m}")
+            for day, own in self._real_days(last).items()
+            if month in (f"{day:%Y-%m}", f"{day - DAY:%Y-%m}")
         ]
         load = pd.concat(near) if near else pd.DataFrame(columns=_LOADS, index=pd.DatetimeIndex([], tz="UTC"))
         return load[self._months(load.index) == month]
+
+    def _real_days(self, last: date) -> dict[date, pd.DataFrame]:
+        """Return the days up to `last`. Once a site has reported real cars, modelled ones are left out."""
+        days = {day: load for day, load in sorted(self._days.items()) if day <= last}
+        if days.keys() <= self._shadow_days:
+            return days
+        no_cars = dict.fromkeys(_LOADS[:-1], 0.0)
+        return days | {day: days[day].assign(**no_cars) for day in self._shadow_days & days.keys()}
 
     def _regridded(self, rows: pd.DataFrame) -> pd.DataFrame:
         """A change of tariff may have changed the window."""
@@ -210,3 +267,8 @@ class Billing:
 
     def _highest(self, power_kw: np.ndarray) -> np.ndarray:
         return power_kw.reshape(-1, self._per_hour).max(axis=1)
+
+
+def _believed_kw(load: pd.DataFrame) -> np.ndarray:
+    """Return the meter's load as a budget counts it: no reading of the cars lifts it above the plan."""
+    return np.minimum(load["cars_kw"], load["planned_kw"]).to_numpy() + load["building_kw"].to_numpy()

@@ -10,7 +10,7 @@ from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import make_limits
 from evagg_core.bidding.search import search_levels
 from evagg_core.bidding.solve import solve
-from evagg_core.clock import DAY_HOURS
+from evagg_core.clock import DAY, DAY_HOURS, calendar_days
 from evagg_core.day.billing import Retail
 from evagg_core.day.config import SiteConfig
 from evagg_core.day.plan import Plan, make_options, plan_notes
@@ -34,7 +34,12 @@ def plan_retail_day(config: SiteConfig, forecast: Forecast, fleet: Fleet, retail
     settings, forced_usd = config.settings, config.forced_incentive_usd
     is_working = settings.is_working_day(forecast.day)
     options = make_options(config, fleet)
-    coefficients = _coefficients(config, forecast, retail, 0)
+    # A peak is paid for once a month, and an incentive on every day that is to keep it down.
+    month = calendar_days(forecast.day, forecast.day + 31 * DAY)
+    days_left = max(1, sum(d.month == forecast.day.month and settings.is_working_day(d) for d in month))
+    coefficients = _coefficients(
+        config, forecast, replace(retail, demand_usd_kw=retail.demand_usd_kw / days_left), 0
+    )
     limits = replace(options.limits, regulation_mw=options.limits.regulation_mw * _is_paid(coefficients))
     usual, _ = BudgetLot.by_level(fleet.steps, settings, partial(fleet.total_by_level, np.zeros(1)))
     idle = make_limits(replace(usual, regulation_mw=0 * usual.regulation_mw), 0.0, 1.0)[0]
@@ -65,8 +70,12 @@ def bid_budget(
     hour: int,
     retail: Retail,
     most_regulation_mw: float = np.inf,
+    is_blind: bool = False,
 ) -> Bid:
-    """Return the hour's budget and offer. With no answer from the solver, the budget is the peak so far."""
+    """Return the hour's budget and offer. With no answer from the solver, the budget is the peak so far.
+
+    A site `is_blind` while it has no idea how many cars will come.
+    """
     assert isinstance(lot, BudgetLot)
     outcomes = lot.run(earlier, forecast.signals, until=hour)
     energy_kwh = outcomes[-1].energy_kwh if outcomes else lot.start_kwh
@@ -74,9 +83,19 @@ def bid_budget(
     coefficients, limit_s = _coefficients(config, forecast, retail, hour), config.settings.solver_limit_s
     regulation_mw = battery.regulation_mw * _is_paid(coefficients)
     regulation_mw[0] = min(regulation_mw[0], most_regulation_mw)
-    free_kw = max(0.0, retail.headroom_kw[:, 0].min(initial=np.inf))
+    import_kw = lot.settings_at(hour).import_limit_kw or np.inf
+
+    def free_kw(rises_mw: np.ndarray | float = 0.0) -> tuple[float | None, ...]:
+        """Return what adds nothing to the demand charges, in each hour."""
+        headroom_kw = (retail.headroom_kw.T + 1000 * rises_mw).min(axis=1, initial=import_kw)
+        return tuple(map(_limit, headroom_kw.clip(0)))
+
+    if is_blind and import_kw < np.inf:
+        # Cars that have yet to come could need all of the limit later, so none of those here can wait.
+        whole_kw = (import_kw,) * HORIZON_HOURS
+        return Bid(hour, "bid", battery.charge_mw[0], site_limit_kw=import_kw, fallback_limits_kw=whole_kw)
     if not battery.capacity_mwh.any():
-        return Bid(hour, "bid", site_limit_kw=_limit(free_kw))
+        return Bid(hour, "bid", site_limit_kw=free_kw()[0], fallback_limits_kw=free_kw())
     try:
         if regulation_mw.any() and retail.demand_usd_kw.any() and not lot.cars.is_seen.all():
             hard = lot.on_a_hard_day().battery_from(hour, energy_kwh)
@@ -97,13 +116,21 @@ def bid_budget(
             limits.regulation_mw[0] = whole_mw
             solution = solve(limits, coefficients, limit_s)
     except SolverError as error:
-        return Bid(hour, "bid", site_limit_kw=_limit(free_kw), reason=str(error))
+        return Bid(hour, "bid", site_limit_kw=free_kw()[0], fallback_limits_kw=free_kw(), reason=str(error))
     charge_mw = float(solution.x.charge_mw[0])
     # Cars that come unannounced may have whatever costs no more, unless a later hour is cheaper.
-    free_kw = max(0.0, (retail.headroom_kw[:, 0] + 1000 * solution.peak_rises_mw).min(initial=np.inf))
+    limits_kw = free_kw(solution.peak_rises_mw)
     is_waiting = charge_mw < min(battery.charge_mw[0], battery.capacity_mwh[0]) - _NOTICEABLE_MW
-    budget_kw = 1000 * (charge_mw + whole_mw) if whole_mw or is_waiting else free_kw
-    return Bid(hour, "bid", charge_mw, whole_mw, yielded=limits.yielded, site_limit_kw=_limit(budget_kw))
+    budget_kw = _limit(1000 * (charge_mw + whole_mw)) if whole_mw or is_waiting else limits_kw[0]
+    return Bid(
+        hour,
+        "bid",
+        charge_mw,
+        whole_mw,
+        yielded=limits.yielded,
+        site_limit_kw=budget_kw,
+        fallback_limits_kw=limits_kw,
+    )
 
 
 def _spare_mw(
@@ -148,4 +175,4 @@ def _is_paid(coefficients: Coefficients) -> np.ndarray:
 
 
 def _limit(budget_kw: float) -> float | None:
-    return round(budget_kw, 6) if np.isfinite(budget_kw) else None
+    return round(float(budget_kw), 6) if np.isfinite(budget_kw) else None

@@ -1,4 +1,4 @@
-"""Copy the other load behind a site's meter into the store, where decisions read it as of their time."""
+"""The other load behind a site's meter, as rows that decisions read as of their own time."""
 
 from datetime import date, timedelta
 
@@ -8,36 +8,25 @@ from evagg_core.clock import DAY, HOUR, local_time
 from evagg_core.day.billing import step_of
 from evagg_core.errors import InputError
 from evagg_core.settings import Site
-from evagg_core.store import Store
-from evagg_core.store.tables.reports import METERS
 from evagg_core.tariff import Load, Tariff, read_load
 
 
-def building_rows(site: Site, tariff: Tariff, first: date, last: date) -> pd.DataFrame:
+def building_rows(site: Site, tariff: Tariff, first: date, last: date | None = None) -> pd.DataFrame:
     """Return rows of `building_loads`, less `run`, for these days and the weeks of the file before them."""
     if site.building_load is None:
         return pd.DataFrame()
     load, _ = read_load(site.building_load, tariff.zone)
-    power_kw = load.power_kw.dropna()[: local_time(last + DAY)]
+    power_kw = load.power_kw.dropna()[: last and local_time(last + DAY)]
     if power_kw.empty:
-        raise InputError(
-            f"{site.building_load} has no reading before {last + DAY}. Export an earlier period."
-        )
+        raise InputError(f"{site.building_load} has no reading by {last or first}. Export an earlier period.")
     power_kw = power_kw[min(power_kw.index[-1], local_time(first)) - 35 * DAY :]
-    rows = _windows(site, Load(power_kw, load.step), step_of(tariff))
+    rows = window_rows(site, Load(power_kw, load.step), step_of(tariff))
     # A window within a longer reading is not known until that reading ends.
     ends = power_kw.index[power_kw.index.searchsorted(rows["known_at"]) - 1] + load.step
-    return rows.assign(known_at=ends.where(ends > rows["known_at"], rows["known_at"]))
+    return rows.assign(known_at=ends.where(ends > rows["known_at"], rows["known_at"]), source="file")
 
 
-def metered_building_rows(store: Store, site: Site, tariff: Tariff, first: date) -> pd.DataFrame:
-    """Return the same from the `building_kw` of the site's meters."""
-    rows = store.read(METERS, local_time(first), columns=["time_utc", "building_kw"], site=site.name).dropna()
-    power_kw = rows.groupby(rows["time_utc"].dt.floor(step_of(tariff)))["building_kw"].mean()
-    return _windows(site, Load(power_kw, step_of(tariff)), step_of(tariff))
-
-
-def _windows(site: Site, load: Load, step: timedelta) -> pd.DataFrame:
+def window_rows(site: Site, load: Load, step: timedelta) -> pd.DataFrame:
     windows = load.windows(step)
     power_kw = (windows["import_kwh"] - windows["export_kwh"]).to_numpy() * (HOUR / step)
     return pd.DataFrame(

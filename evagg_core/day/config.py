@@ -10,7 +10,7 @@ import pandas as pd
 
 from evagg_core import __version__
 from evagg_core.bidding.coefficients import Coefficients, make_coefficients
-from evagg_core.clock import calendar_days, hours_in
+from evagg_core.clock import EASTERN, calendar_days, hours_behind, hours_in
 from evagg_core.errors import StoreError
 from evagg_core.fleet.budget_lot import BudgetLot
 from evagg_core.fleet.car_lot import CarLot
@@ -20,8 +20,10 @@ from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.lot import Circumstances, Lot
 from evagg_core.fleet.meters import Meters
 from evagg_core.fleet.pooled_lot import PooledLot
+from evagg_core.fleet.ratings import ratings_of
 from evagg_core.market.history import DayPrices
 from evagg_core.market.rules import Rules, rules_of
+from evagg_core.metering.checks import Ratings
 from evagg_core.policies import Policy, policy_of
 from evagg_core.settings import Site, SiteSettings
 from evagg_core.store import Store
@@ -29,6 +31,12 @@ from evagg_core.store.schema import Table
 from evagg_core.store.tables.setup import CONFIGS, FLEETS
 from evagg_core.tariff import Tariff, read_tariff
 from evagg_core.text import digest
+
+
+def site_tariff(site: Site) -> Tariff | None:
+    """Return a site's rate, on the site's own clock."""
+    tariff = read_tariff(site.tariff) if site.tariff else None
+    return tariff.model_copy(update={"zone": site.timezone}) if tariff and site.timezone else tariff
 
 
 @dataclass(frozen=True)
@@ -41,9 +49,7 @@ class SiteConfig:
 
     @classmethod
     def of(cls, run: str, site: Site) -> "SiteConfig":
-        return cls(
-            run, site.name, site.settings, site_fleet(site), read_tariff(site.tariff) if site.tariff else None
-        )
+        return cls(run, site.name, site.settings, site_fleet(site), site_tariff(site))
 
     @classmethod
     def stored(cls, store: Store, run: str, site: str, config_id: str) -> "SiteConfig":
@@ -103,8 +109,17 @@ class SiteConfig:
 
     def expected_fleet(self, day: date, is_averaged: bool = False) -> Fleet:
         if self.fleet.is_log or self.settings.is_working_day(day):
-            return self.fleet.expected_on(day, is_averaged)
+            return self.eastern_fleet(day).expected_on(day, self.settings.is_working_day, is_averaged)
         return Fleet(self.fleet.rows[:0])
+
+    def eastern_fleet(self, day: date) -> Fleet:
+        """Return the fleet with its hours on the market's clock, as that stands on `day`."""
+        zone = self.settings.timezone or (self.tariff.zone if self.tariff else EASTERN.key)
+        return self.fleet.shifted(hours_behind(zone, day))
+
+    @cached_property
+    def ratings(self) -> Ratings:
+        return ratings_of(self.fleet, self.settings)
 
     @property
     def forced_incentive_usd(self) -> float | None:

@@ -26,7 +26,7 @@ def perfect_day(config: SiteConfig, day: date, actual: DayPrices, *, is_free: bo
     config = replace(config, settings=(settings := config.settings.model_copy(update=changes)))
     # An hour with no price is not settled for any policy, so here it is worth nothing.
     prices = replace(actual, **{name: np.nan_to_num(getattr(actual, name)) for name in PRICES})
-    options = make_options(config, config.fleet.on(day))
+    options = make_options(config, config.eastern_fleet(day).on(day))
     costs_usd = options.costs_usd(prices)
     coefficients = config.coefficients(prices)
     search = search_levels(options.limits, coefficients, costs_usd, settings.solver_limit_s)

@@ -76,7 +76,7 @@ def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet | None = None)
     """`fleet` is the cars expected; by default, the fleet file's."""
     settings = config.settings
     check_fresh(forecast, settings)
-    options = make_options(config, fleet or config.fleet.expected_on(forecast.day))
+    options = make_options(config, fleet or config.expected_fleet(forecast.day))
     costs_usd = options.costs_usd(forecast.prices)
     day_pay = forecast.prices.pay_usd_mw
     if forecast.drift_errors is not None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from evagg_core.day.site_day import Settled, SiteDay
+from evagg_core.fleet.lot import Bid
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
 from evagg_core.market.rules import REDESIGN, whole_steps_mw
@@ -13,32 +14,52 @@ from evagg_core.market.score import performance_score
 from evagg_core.market.shares import apportion, share_offer_mw
 
 OnError = Callable[[SiteDay, Exception], None]
+_MOST_ROUNDS = 5
 
 
 def bid_together(
-    members: Sequence[tuple[SiteDay, Forecast]], hour: int, on_error: OnError | None = None
+    members: Sequence[tuple[SiteDay, Forecast]],
+    hour: int,
+    on_error: OnError | None = None,
+    sent: Sequence[Bid] = (),
 ) -> None:
-    """Round the sum of what the sites can offer, once. With `on_error`, one that fails only shrinks it."""
-    proposals = {}
-    for site_day, forecast in members:
+    """Round the sum of what the sites can offer, once. With `on_error`, one that fails only shrinks it.
+
+    If some of the pool's bids were `sent` before, its offer stands, and these sites only fill what is left.
+    """
+    forecasts, bids = dict(members), dict[SiteDay, Bid]()
+
+    def propose(site_day: SiteDay, most_mw: float = np.inf) -> None:
         try:
-            proposals[site_day] = forecast, site_day.propose(hour, forecast)
+            bids[site_day] = site_day.propose(hour, forecasts[site_day], most_mw)
         except Exception as error:
             if on_error is None:
                 raise
+            bids.pop(site_day, None)
             on_error(site_day, error)
-    pooled = {day: bid.regulation_mw for day, (_, bid) in proposals.items() if day.config.settings.pool}
-    total_mw = float(whole_steps_mw(sum(pooled.values())))
-    shares_mw = dict(zip(pooled, share_offer_mw(total_mw, list(pooled.values())), strict=True))
-    for site_day, (forecast, bid) in proposals.items():
-        if site_day in pooled:
-            if shares_mw[site_day] < bid.regulation_mw - 1e-9:
-                bid = site_day.propose(hour, forecast, shares_mw[site_day])
-            proposals[site_day] = forecast, bid
-    # A site whose second solve failed offers nothing, so the sum is taken again.
-    total_mw = round(sum(proposals[site_day][1].regulation_mw for site_day in pooled), 6)
-    for site_day, (forecast, bid) in proposals.items():
-        site_day.accept(replace(bid, pool_regulation_mw=total_mw if site_day in pooled else None), forecast)
+
+    for site_day in forecasts:
+        propose(site_day)
+    sent_mw = sum(bid.regulation_mw for bid in sent)
+    most_mw = max((bid.pool_regulation_mw or 0.0 for bid in sent), default=np.inf)
+    # A second solve may fail, or give less than its share, so go round until the sum is a whole offer.
+    for rounds in range(_MOST_ROUNDS + 1):
+        pooled = {day: bid.regulation_mw for day, bid in bids.items() if day.config.settings.pool}
+        total_mw = float(whole_steps_mw(min(sent_mw + sum(pooled.values()), most_mw)))
+        shares_mw = share_offer_mw(
+            max(0.0, total_mw - sent_mw) * (rounds < _MOST_ROUNDS), list(pooled.values())
+        )
+        if not (
+            over := [(day, mw) for day, mw in zip(pooled, shares_mw, strict=True) if mw < pooled[day] - 1e-9]
+        ):
+            break
+        for site_day, share_mw in over:
+            propose(site_day, share_mw)
+    total_mw = float(whole_steps_mw(sent_mw + sum(bids[day].regulation_mw for day in pooled if day in bids)))
+    for site_day, bid in bids.items():
+        site_day.accept(
+            replace(bid, pool_regulation_mw=total_mw if site_day in pooled else None), forecasts[site_day]
+        )
 
 
 def score_together(members: Sequence[tuple[SiteDay, Settled, Actuals]]) -> None:

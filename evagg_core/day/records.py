@@ -87,6 +87,7 @@ class DayRecords:
             site_limit_kw=bid.site_limit_kw,
             pool_regulation_mw=bid.pool_regulation_mw,
             price_age_hours=price_age_hours,
+            fallback_limits_kw=json.dumps(bid.fallback_limits_kw) if bid.fallback_limits_kw else None,
         )
 
     def hours(self, settlements: Sequence[Settlement], cars: Cars, actuals: Actuals, now: datetime) -> None:

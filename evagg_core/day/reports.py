@@ -1,7 +1,7 @@
 """What a site has reported of some days: stays, meters and awards. Nothing is seen before it came."""
 
 from datetime import UTC, date, datetime
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from evagg_core.market.actuals import Actuals
 from evagg_core.market.rules import rules_of
 from evagg_core.settings import SiteSettings
 from evagg_core.store import Store
-from evagg_core.store.as_of import Market
+from evagg_core.store.as_of import END_OF_TIME, Market
 from evagg_core.store.tables.operations import MESSAGES
 from evagg_core.store.tables.reports import AWARDS, METER_DELIVERIES, METERS
 from evagg_core.store.tables.setup import OBSERVED_CARS
@@ -41,7 +41,9 @@ class Reports:
         self._first, self._last = first - DAY, last
         since, end = self._first - LONGEST_STAY, last + DAY
         self._stays = store.read(OBSERVED_CARS, since, end, site=site, with_superseded=True)
-        self._departures = self._stays["departure_utc"].to_numpy("datetime64[us]")
+        self._departures = np.fmax(
+            *(self._stays[n].to_numpy("datetime64[us]") for n in ("departure_utc", "left_utc"))
+        )
         # A backtest is given no rows of these.
         mine: dict[str, Any] = {"site": site if is_live else []}
         self._deliveries = store.read(METER_DELIVERIES, self._first, end, **mine)
@@ -58,9 +60,27 @@ class Reports:
     def has_overnight_stays(self, day: date | None = None) -> bool:
         """Say whether any car was due to stay into `day`, or into any day."""
         rows = self._stays if day is None else self._own_stays(day)
-        return bool(
-            (rows["operating_day"] < (day or rows["departure_utc"].dt.tz_convert(EASTERN).dt.date)).any()
+        last_days = rows[["departure_utc", "left_utc"]].max(axis=1).dt.tz_convert(EASTERN).dt.date
+        return bool((rows["operating_day"] < (day or last_days)).any())
+
+    def has_begun(self, day: date, moment: datetime) -> bool:
+        """Say whether a site has left shadow mode for good, so that a day with no stay has no cars.
+
+        One that only ever sends its lot's meter still needs the model on the days that this covers.
+        """
+        stays_at, readings_at = self._first_reports
+        return stays_at <= moment < END_OF_TIME or (
+            readings_at <= moment < END_OF_TIME and self.readings(day, moment) is None
         )
+
+    @cached_property
+    def _first_reports(self) -> list[datetime]:
+        mine = self._site if self._is_live else []
+        tables = (
+            self._store.read(t, columns=["known_at"], site=mine, with_superseded=True)
+            for t in (OBSERVED_CARS, METER_DELIVERIES)
+        )
+        return [min(rows["known_at"], default=END_OF_TIME) for rows in tables]
 
     def recent_stays(self, day: date, moment: datetime) -> list[Stay]:
         rows = self._stays
@@ -87,12 +107,17 @@ class Reports:
         rows = self._store.read(MESSAGES, day, day + DAY, site=self._site if self._is_live else [])
         return rows[rows["kind"] != "notice"]
 
+    def lost_hours(self, day: date, now: datetime) -> set[datetime]:
+        """Return the hours whose bid never left."""
+        sent = self.messages(day)
+        is_lost = sent["written_at"].isna() & sent["posted_at"].isna() & (sent["send_by"] <= now)
+        return set(sent["hour_utc"][is_lost & (sent["kind"] == "bid")])
+
     def void_hours(self, day: date, now: datetime) -> set[datetime]:
-        """Return the hours whose bid never left, or was withdrawn."""
+        """Return those, and the hours whose bid was withdrawn."""
         sent = self.messages(day)
         has_left = sent["written_at"].notna() | sent["posted_at"].notna()
-        is_lost = (sent["kind"] == "bid") & ~has_left & (sent["send_by"] <= now)
-        return set(sent["hour_utc"][is_lost | ((sent["kind"] == "withdrawal") & has_left)])
+        return self.lost_hours(day, now) | set(sent["hour_utc"][(sent["kind"] == "withdrawal") & has_left])
 
     def market(self, settings: SiteSettings) -> Market:
         """Return these days' own market data, with no history to forecast from."""

@@ -19,7 +19,7 @@ from evagg_core.day.records import DayRecords
 from evagg_core.day.settle import Departures, Settlement, day_totals, settle_hours
 from evagg_core.errors import SolverError
 from evagg_core.fleet.attendance import Attendance, with_surprises
-from evagg_core.fleet.budget_lot import steps_kwh
+from evagg_core.fleet.budget_lot import believed_kwh
 from evagg_core.fleet.cars import Cars
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.lot import Bid, Lot, Outcome
@@ -39,6 +39,7 @@ class Observed:
     cars: Callable[[datetime], Cars | None]  # None if no stay is known
     readings: Callable[[datetime], pd.DataFrame | None] = lambda _: None
     awards: Callable[[datetime], dict[int, tuple[float, float]]] = lambda _: {}
+    has_begun: Callable[[datetime], bool] = lambda _: False
     retail: Callable[[int, datetime, np.ndarray], Retail] = field(
         kw_only=True
     )  # for an hour, given the day's load
@@ -61,6 +62,8 @@ class SiteDay:
         self, config: SiteConfig, day: date, incentive_usd: float, is_active: bool, observed: Observed
     ) -> None:
         self.config, self.day, self.incentive_usd, self.is_active = config, day, incentive_usd, is_active
+        if config.tariff and not is_active:
+            self.incentive_usd = 0.0  # drivers answer only an incentive that is paid
         self.bids: dict[int, Bid] = {}
         self.limited: dict[
             int, SiteConfig
@@ -88,18 +91,27 @@ class SiteDay:
         reason = "" if forecast.methods else "; ".join(forecast.notes)
         if forecast.price_age_hours > config.settings.stale_after_hours:
             most_regulation_mw, reason = 0.0, f"prices are {forecast.price_age_hours:.0f} hours old"
-        drawn_kwh = steps_kwh(lot.run(earlier, forecast.signals, until=hour))
+        drawn_kwh = believed_kwh(lot.run(earlier, forecast.signals, until=hour))
         retail = self.observed.retail(hour, moment, drawn_kwh)
-        bid = bid_budget(config, lot, earlier, forecast, hour, retail, most_regulation_mw)
+        is_blind = not len(self.observed.expected().rows) and config.settings.is_working_day(self.day)
+        bid = bid_budget(config, lot, earlier, forecast, hour, retail, most_regulation_mw, is_blind)
         return replace(bid, reason=bid.reason or reason)
 
     def accept(self, bid: Bid, forecast: Forecast) -> None:
         self.records.forecasts(forecast, "bid", bid.hour)
         self.record(bid, forecast.made_at, forecast.price_age_hours if forecast.methods else None)
 
-    def only_charge(self, hour: int, moment: datetime, actuals: Actuals, reason: str) -> Bid:
-        lot = self.lot_at(moment, is_deciding=True)
-        return self.record(charge_only(lot, self.bids_at(moment), actuals.signals, hour, reason), moment)
+    def only_charge(self, hour: int, forecast: Forecast, actuals: Actuals, reason: str) -> Bid:
+        """Record a bid with no offer. A budget stays, at the peak that will be paid for in any case."""
+        moment = forecast.made_at
+        bid = charge_only(
+            self.lot_at(moment, is_deciding=True), self.bids_at(moment), actuals.signals, hour, reason
+        )
+        if self.config.tariff:
+            limits_kw = self.propose(hour, forecast, 0.0).fallback_limits_kw
+            energy_mw = bid.energy_mw if limits_kw[0] is None else min(bid.energy_mw, limits_kw[0] / 1000)
+            bid = replace(bid, energy_mw=energy_mw, site_limit_kw=limits_kw[0], fallback_limits_kw=limits_kw)
+        return self.record(bid, moment)
 
     def record(self, bid: Bid, made_at: datetime, price_age_hours: float | None = None) -> Bid:
         config = self.limited.get(bid.hour, self.config)
@@ -181,7 +193,9 @@ class SiteDay:
         meters = (
             None
             if readings is None
-            else Meters(readings, cars, max(DAY_HOURS, hours_in(self.day)), basis == "observed")
+            else Meters(
+                readings, cars, max(DAY_HOURS, hours_in(self.day)), basis == "observed", self.config.ratings
+            )
         )
         return self.config.lot(cars, self.day, attendance.is_certain, meters, limits)
 
@@ -199,7 +213,9 @@ class SiteDay:
 
     def _attendance(self, moment: datetime) -> tuple[Attendance, str]:
         cars = self.observed.cars(moment)
-        if cars is None and (self.config.run != LIVE or self.config.settings.bid_in_shadow):
+        may_model = cars is None and (self.config.run != LIVE or self.config.settings.bid_in_shadow)
+        # A real bill must not rest on modelled cars.
+        if may_model and not (self.config.tariff and self.observed.has_begun(moment)):
             return self._modelled
         expected = self.observed.expected().at(self.incentive_usd)
         # A budget that counts on too few cars sets a new peak, and one that counts on too many does not.
@@ -212,7 +228,7 @@ class SiteDay:
         actual = expected = config.expected_fleet(self.day, config.tariff is not None).at(self.incentive_usd)
         basis = "modelled"
         if config.fleet.is_log:
-            actual, basis = config.fleet.on(self.day).at(0), "logged"
+            actual, basis = config.eastern_fleet(self.day).on(self.day).at(0), "logged"
         if settings.has_surprises and config.run != LIVE and not config.policy.knows_future:
             actual, basis = with_surprises(actual, settings, config.site, self.day), "drawn"
         return Attendance(expected, actual), basis

@@ -1,5 +1,6 @@
 """A site's days in one run, each with what the site reported, and what the day before handed on."""
 
+import json
 from collections.abc import Hashable
 from dataclasses import replace
 from datetime import date, datetime
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, HOUR, local_time, plan_time
+from evagg_core.clock import DAY, DAY_HOURS, HOUR, local_day, local_time, plan_time
 from evagg_core.day.billing import Billing, Retail
 from evagg_core.day.budget import plan_retail_day
 from evagg_core.day.config import SiteConfig
@@ -17,7 +18,7 @@ from evagg_core.day.plan import Plan, plan_day
 from evagg_core.day.reports import Reports
 from evagg_core.day.site_day import Observed, Settled, SiteDay
 from evagg_core.errors import StoreError
-from evagg_core.fleet.budget_lot import steps_kwh
+from evagg_core.fleet.budget_lot import believed_kwh
 from evagg_core.fleet.cars import Cars
 from evagg_core.fleet.dispatch import SetPoints
 from evagg_core.fleet.fleet import Fleet
@@ -35,6 +36,7 @@ from evagg_core.text import digest
 
 StoredPlan = dict[Hashable, Any]
 PLAN_COLUMNS = ["operating_day", "is_active", "incentive_usd", "config_id"]
+_FALLBACK_LASTS = 35 * DAY
 
 
 class SiteDays:
@@ -63,6 +65,7 @@ class SiteDays:
             (lambda _: None) if config.policy.knows_future else cars,
             partial(reports.readings, day),
             partial(reports.awards, day),
+            has_begun=partial(reports.has_begun, day),
             retail=partial(self._retail, config, day),
         )
         self._days[day] = SiteDay(config, day, incentive_usd, is_active, observed)
@@ -83,10 +86,23 @@ class SiteDays:
                 )
             bid = Bid(hour, row.status, row.charge_mw - row.discharge_mw, row.regulation_mw, set_points)
             bid = bid if pd.isna(row.site_limit_kw) else replace(bid, site_limit_kw=row.site_limit_kw)
-            site_day.bids[hour] = Bid(hour, "not_bid") if row.hour_utc in void else bid
+            if pd.notna(row.pool_regulation_mw):
+                bid = replace(bid, pool_regulation_mw=row.pool_regulation_mw)
+            if row.hour_utc in void:
+                bid = Bid(hour, "not_bid", site_limit_kw=self.fallback_kw(row.hour_utc, now))
+            site_day.bids[hour] = bid
             if row.config_id != plan["config_id"] or site_day.limited:
                 site_day.limited[hour] = self.config(row.config_id)
         return site_day
+
+    def fallback_kw(self, hour: datetime, now: datetime) -> float | None:
+        """Return the budget of an hour with no bid: what the last bid to reach the chargers left for it."""
+        day, columns = local_day(hour), ["hour_utc", "fallback_limits_kw"]
+        bids = self.store.read(BIDS, day - _FALLBACK_LASTS, day + DAY, columns=columns, **self._mine).dropna()
+        for bid in bids[bids["hour_utc"] <= hour][::-1].itertuples():
+            if bid.hour_utc not in self.reports.lost_hours(local_day(bid.hour_utc), now):
+                return json.loads(bid.fallback_limits_kw)[(hour - bid.hour_utc) // HOUR % DAY_HOURS]
+        return None
 
     def expected(self, config: SiteConfig, day: date, is_averaged: bool = False) -> Fleet:
         """Return the cars to plan a day with: from the site's own stays, once it has some days of them."""
@@ -104,7 +120,12 @@ class SiteDays:
             self._closings[site_day.day] = dict(zip(keys, settled.left.final_kwh, strict=True))
         config, saved_usd = site_day.config, None
         if config.tariff:
-            saved_usd = self._meter(config).record(site_day.records, settled.lot, settled.outcomes, now)
+            is_shadow = (
+                self.run == LIVE and settled.basis != "observed" and not settled.lot.circumstances.meters
+            )
+            saved_usd = self._meter(config).record(
+                site_day.records, settled.lot, settled.outcomes, now, is_shadow
+            )
         return site_day.write(
             settled, actuals, now, self.inputs_id(config, site_day.day, actuals, now), saved_usd
         )
@@ -146,7 +167,10 @@ class SiteDays:
 
     def _meter(self, config: SiteConfig) -> Billing:
         if config.tariff not in self._billings:
-            self._billings[config.tariff] = Billing(self.store, config, *self._span)
+            billing = Billing(self.store, config, *self._span)
+            for earlier in self._billings.values():
+                billing.take_over(earlier)
+            self._billings = {config.tariff: billing}
         return self._billings[config.tariff]
 
     def _retail(
@@ -177,7 +201,7 @@ class SiteDays:
             lot = seen.lot_at(moment, is_deciding=moment < midnight)
             outcomes = lot.run(seen.bids_at(moment), Actuals.of(history, settings).signals, lot.hours.stop)
             carried = dict(zip(stay_keys(lot.cars, eve), lot.final_kwh(outcomes), strict=True))
-            self._eves[key] = carried, steps_kwh([] if eve in self._unplanned else outcomes)
+            self._eves[key] = carried, believed_kwh([] if eve in self._unplanned else outcomes)
         return self._eves[key]
 
     def _closing(self, day: date) -> Carried:

@@ -10,11 +10,15 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import IO
 
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from evagg_core.errors import InputError
 
 # A month's signal workbook unpacks to about 0.1 GiB, and a year of telemetry as text to 0.5 GiB.
 FILE_LIMIT_BYTES = 8 * 2**30
 TABLE_LIMIT_BYTES = 2 * 2**30
+CELL_BYTES = 8  # the least that a Parquet cell takes once read, however well it was packed
 _MAX_DEPTH = 3
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _NOT_TABLES = {".pdf", ".md", ".doc", ".docx", ".png", ".jpg", ".ini", ".db"}
@@ -24,6 +28,8 @@ _DAMAGE = (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, lzma.LZMAError, EOF
 
 @dataclass(frozen=True)
 class Member:
+    """One unpacked file."""
+
     name: str
     content: bytes
     is_workbook: bool
@@ -48,6 +54,35 @@ def members(path: Path) -> Iterator[Member]:
         raise InputError(f"{path} is a folder. Name the files in it, such as {path / '*.csv'}.") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from None
+
+
+def unpacks_beyond(path: Path, limit_bytes: int) -> bool:
+    """Say whether a file, or what is packed in it, is larger than this. It is not held in memory to tell."""
+    try:
+        with path.open("rb") as file:
+            return path.stat().st_size > limit_bytes or _unpacked_bytes(file, limit_bytes, 0) > limit_bytes
+    except (*_DAMAGE, NotImplementedError, RuntimeError, pa.ArrowException):
+        return False  # reading it will say what is wrong
+
+
+def _unpacked_bytes(stream: IO[bytes], limit_bytes: int, depth: int) -> int:
+    magic, size_bytes = stream.read(4), stream.seek(0, io.SEEK_END)
+    stream.seek(0)
+    if magic == b"PAR1":
+        facts = pq.read_metadata(stream)
+        return facts.num_rows * facts.num_columns * CELL_BYTES
+    if size_bytes > limit_bytes or depth > _MAX_DEPTH:
+        return size_bytes
+    if magic[:2] == b"\x1f\x8b":
+        inner = [gzip.GzipFile(fileobj=stream).read(limit_bytes + 1)]
+    elif magic == b"PK\x03\x04":
+        archive = zipfile.ZipFile(stream)
+        if (size_bytes := sum(entry.file_size for entry in archive.infolist())) > limit_bytes:
+            return size_bytes
+        inner = [archive.read(entry) for entry in archive.infolist()]
+    else:
+        return size_bytes
+    return sum(_unpacked_bytes(io.BytesIO(content), limit_bytes, depth + 1) for content in inner)
 
 
 class _Unpacker:

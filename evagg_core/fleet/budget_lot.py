@@ -29,11 +29,14 @@ from evagg_core.settings import SiteSettings
 STEPS = 12  # in an hour. The budget is shared anew at each, and at each arrival and departure.
 HORIZON_HOURS = 24
 _LEAST_UPTAKE = 0.5
+_COARSEST_READING_H = 0.51
 _UNSEEN_WEIGHT = 1.1  # a peak raised early costs less than one that is forced late, so count on more cars
 _HARD_DAY_WEIGHT = 4.0  # late arrivals are few, so their number varies widely
 
 
 class BudgetLot(Lot):
+    has_set_points = False
+
     def __init__(self, cars: Cars, settings: SiteSettings, day: date, circumstances: Circumstances) -> None:
         super().__init__(replace(cars, discharge_kw=np.zeros(len(cars))), settings, day, circumstances)
         self.hours, self.start_kwh = range(hours_in(day)), cars.arrival_kwh
@@ -132,11 +135,17 @@ class BudgetLot(Lot):
         signal, meters = cleared_signal(signal, bid), self.circumstances.meters
         done, load_kwh = self._run_hour(energy_kwh, bid, signal)
         outcome = hour_outcome(self, bid, signal, energy_kwh, done, self._floors_kwh(bid.hour + 1))
-        if meters:
-            edges_h = bid.hour + np.arange(STEPS + 1) / STEPS
-            load_kwh = load_kwh if (read_kwh := meters.between_kwh(edges_h)) is None else read_kwh
-            load_kwh = load_kwh + (outcome.metered_mwh * 1000 - load_kwh.sum()) / STEPS
-        return replace(outcome, steps_kwh=load_kwh)
+        planned_kwh = np.maximum(load_kwh, (bid.site_limit_kw or 0.0) / STEPS)
+        outcome = replace(outcome, steps_kwh=load_kwh, planned_kwh=planned_kwh)
+        if not meters:
+            return outcome
+        total_kwh = outcome.metered_mwh * 1000
+        read_kwh, step_h = meters.between_kwh(bid.hour + np.arange(STEPS + 1) / STEPS) or (load_kwh, np.inf)
+        if step_h > _COARSEST_READING_H:  # such a meter gives the hour's total, and says nothing of its peak
+            read_kwh = load_kwh * np.clip(total_kwh / max(load_kwh.sum(), 1e-9), 0, 1)
+        return replace(
+            outcome, steps_kwh=read_kwh + (total_kwh - read_kwh.sum()) / STEPS, read_every_h=step_h
+        )
 
     def _run_hour(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> tuple[CarHour, np.ndarray]:
         cars, eta, hour = self.cars, self.settings.efficiency, bid.hour
@@ -150,18 +159,24 @@ class BudgetLot(Lot):
         drawn_kwh[is_busy], load_kwh, performed_kw, response_kw = _share_hour(
             stays.tobytes(),
             hour,
-            bid.energy_mw * 1000 if is_regulating else bid.site_limit_kw if bid.status == "bid" else None,
+            bid.energy_mw * 1000 if is_regulating else bid.site_limit_kw,
             bid.regulation_mw * 1000,
             (signal.up, signal.down) if is_regulating else (0, 0),
             signal.samples.tobytes() if is_regulating and signal.samples is not None else None,
             settings.least_power_kw,
             settings.import_limit_kw,
         )
-        is_led = np.full(len(cars), bid.status == "bid")
+        is_led = np.full(len(cars), bid.site_limit_kw is not None)
         energy_kwh = energy_kwh + eta * drawn_kwh
         return CarHour(
             energy_kwh, drawn_kwh, nothing, most_kw, nothing, performed_kw, is_led, response_kw
         ), load_kwh
+
+
+def believed_kwh(outcomes: Sequence[Outcome]) -> np.ndarray:
+    """Return each step's energy as a budget counts it: no reading lifts it above what was planned."""
+    planned_kwh = [each.planned_kwh for each in outcomes if each.planned_kwh is not None]
+    return np.minimum(steps_kwh(outcomes), np.concatenate([np.zeros(0), *planned_kwh]))
 
 
 def steps_kwh(outcomes: Sequence[Outcome]) -> np.ndarray:

@@ -16,7 +16,7 @@ class Cars:
     vehicle_id: np.ndarray
     arrival_h: np.ndarray
     departure_h: np.ndarray  # as the driver declared it
-    left_h: np.ndarray  # as it happened; never later
+    left_h: np.ndarray  # as it happened, which may be sooner or later
     arrival_kwh: np.ndarray  # or at midnight, for a car that came on an earlier day
     wanted_kwh: np.ndarray
     capacity_kwh: np.ndarray

@@ -108,7 +108,13 @@ def numbers_within(sheet: Sheet, name: str, low: float, high: float, allow_blank
         name, allow_blank
     )
     is_out = (values < low) | (values > high)
-    sheet.reject(is_out, lambda at: f"{name} is {values[at]:g}. It must be from {low:g} to {high:g}.")
+    unit = {"kw": "W", "kwh": "Wh"}.get(name.rpartition("_")[2])
+
+    def problem(at: int) -> str:
+        hint = f" It may be in {unit}." if unit and high < values[at] <= 1000 * high else ""
+        return f"{name} is {values[at]:g}. It must be from {low:g} to {high:g}.{hint}"
+
+    sheet.reject(is_out, problem)
     return values
 
 

@@ -1,14 +1,14 @@
 """A fleet: how each vehicle behaves at each incentive, or on each day of a charging log."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, is_working_day
+from evagg_core.clock import DAY, DAY_HOURS
 from evagg_core.fleet.cars import Cars
 
 REQUIRED_COLUMNS = (
@@ -34,7 +34,7 @@ class Fleet:
         rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
         numbers = {name: float for name in rows.columns if name not in ("vehicle_id", "day")}
         rows = rows.astype(numbers).sort_values(["day", "vehicle_id", "incentive_usd"], ignore_index=True)
-        self.rows, self._days = rows, dict[date | None, Fleet]()
+        self.rows, self._days, self._shifts = rows, dict[date | None, Fleet](), {0.0: self}
         self.is_log = bool(rows["day"].notna().any())
         self.steps = to_cars(rows)
         self.step_usd = rows["incentive_usd"].to_numpy()
@@ -68,7 +68,9 @@ class Fleet:
         """Return the fleet that comes on `day`. For a log, that is the day's own sessions."""
         return self._logged(self._log_day(day)) if self.is_log else self
 
-    def expected_on(self, day: date, is_averaged: bool = False) -> "Fleet":
+    def expected_on(
+        self, day: date, is_working_day: Callable[[date], bool], is_averaged: bool = False
+    ) -> "Fleet":
         """Return the fleet to plan `day` with. For a log, the median or mean of recent days like it."""
         if not self.is_log:
             return self
@@ -82,6 +84,16 @@ class Fleet:
         if is_averaged:
             return mean_fleet([self._logged(past).rows for past in by_size])
         return self._logged(by_size[len(by_size) // 2] if by_size else None)
+
+    def shifted(self, hours: float) -> "Fleet":
+        """Return the fleet on a clock that is `hours` ahead. In a log, a stay is split where days now end."""
+        if hours not in self._shifts:
+            parts = []
+            for days in (-1, 0, 1) if self.is_log else (0,):
+                rows = _cut_to_day(self.rows, self.steps, hours - DAY_HOURS * days)
+                parts.append(rows.assign(day=rows["day"] + days * DAY) if self.is_log else rows)
+            self._shifts[hours] = Fleet(pd.concat(parts))
+        return self._shifts[hours]
 
     def _log_day(self, day: date) -> date:
         """Outside its own dates, a log repeats in whole weeks, so weekdays match."""
@@ -103,6 +115,19 @@ class Fleet:
     @cached_property
     def _span(self) -> tuple[date, date]:
         return self.rows["day"].min(), self.rows["day"].max()
+
+
+def _cut_to_day(rows: pd.DataFrame, cars: Cars, later_h: float) -> pd.DataFrame:
+    """Move stays later, and keep the part of each within the day. Its energy is shared by time."""
+    stay_h = np.array([cars.arrival_h, cars.departure_h]) + later_h
+    kept_h = stay_h.clip(0, DAY_HOURS)
+    shares = (kept_h - stay_h[0]) / (stay_h[1] - stay_h[0]).clip(1e-9)
+    first_pct, last_pct = rows["arrival_soc_pct"], rows["departure_soc_pct"]
+    for side, moment_h, share in zip(("arrival", "departure"), kept_h, shares, strict=True):
+        hour, minute = divmod((60 * moment_h).round(6), 60)
+        soc_pct = first_pct + share * (last_pct - first_pct)
+        rows = rows.assign(**{f"{side}_hour": hour, f"{side}_minute": minute, f"{side}_soc_pct": soc_pct})
+    return rows[kept_h[1] > kept_h[0]]
 
 
 def mean_fleet(days: Sequence[pd.DataFrame]) -> Fleet:

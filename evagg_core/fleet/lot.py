@@ -34,6 +34,9 @@ class Bid:
     reason: str = ""
     site_limit_kw: float | None = None
     pool_regulation_mw: float | None = None
+    fallback_limits_kw: tuple[
+        float | None, ...
+    ] = ()  # for this hour and the next 23, should they have no bid
     awards_mw: tuple[float, float] = (np.nan, np.nan)  # in each half of the hour; NaN with none on file
 
     def awarded(self, awards_mw: tuple[float, float]) -> "Bid":
@@ -75,11 +78,14 @@ class Outcome:
     model_mwh: float | None = None  # where meters took the model's place
     is_metered: bool = False
     steps_kwh: np.ndarray | None = None  # the hour's load in finer steps, where demand is billed
+    planned_kwh: np.ndarray | None = None  # the most that each of those steps was meant to hold
+    read_every_h: float = np.inf  # how often the meter behind them was read
     followed_kw: np.ndarray | None = None  # the regulation asked and given at each sample, for a pool's score
     gains_kwh: np.ndarray | None = None  # what meters show that each battery was given, and took
 
 
 class Lot(ABC):
+    has_set_points = True
     hours: range
     start_kwh: np.ndarray
     due_kwh: np.ndarray  # what plain charging would give each car

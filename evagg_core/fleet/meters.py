@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.fleet.cars import Cars
-from evagg_core.fleet.counters import Curve, curve_of, energy_curve
 from evagg_core.fleet.follow import CarHour
-from evagg_core.fleet.metered_power import POINT_S, bridged_kw, held_kw, less_counters_kw, steadied_kw
+from evagg_core.metering.checks import Ratings
+from evagg_core.metering.counters import Curve, curve_of, energy_curve
+from evagg_core.metering.power import POINT_S, bridged_kw, held_kw, less_counters_kw, steadied_kw
 
 _EARLY_H = 1 / 60  # a charger may stamp its first reading just before its report's arrival
-_ANY_CHARGER_KW = 350.0  # for a car that has readings and no report
+_REFUSED_H = 40 / 3600  # a car that takes nothing for this long, when it is offered power, has stopped
 _SOC_ROUNDING_KWH = 1.0
 _TIMES = ["time_h", "energy_kwh", "power_kw"]
 
@@ -29,14 +30,19 @@ class _Hourly:
 
 
 class Meters:
-    def __init__(self, readings: pd.DataFrame, cars: Cars, hours: int, has_all_cars: bool) -> None:
+    def __init__(
+        self, readings: pd.DataFrame, cars: Cars, hours: int, has_all_cars: bool, ratings: Ratings
+    ) -> None:
         """`readings` are rows of `meters` in time order, with `time_h` counted from the day's midnight.
 
         With `has_all_cars`, a vehicle that is not among `cars` is one more, and not one of them renamed.
         """
         self._cars, edges_h = cars, np.arange(hours + 1.0)
         by_vehicle = readings.groupby("vehicle_id", sort=False).indices
-        columns = {name: readings[name].to_numpy(float) for name in (*_TIMES, "soc_pct")}
+        columns = {name: readings[name].to_numpy(float) for name in (*_TIMES, "soc_pct", "offered_kw")}
+        self._charger_kw = max(ratings.charger_kw, cars.charge_kw.max(initial=0))
+        # The share of the power on offer that each car took; NaN if its charger reports no offers.
+        self.uptake, self.has_stopped = np.full(len(cars), np.nan), np.zeros(len(cars), dtype=bool)
         self._net, self._soc = _Hourly.zeros((len(cars), hours)), _Hourly.zeros((len(cars), hours))
         self._is_exact = np.zeros((len(cars), hours), dtype=bool)
         self._curves: dict[str, list[Curve]] = {}
@@ -54,14 +60,15 @@ class Meters:
         self._others = sorted(set(by_vehicle) - {"", *cars.vehicle_id}) if has_all_cars else []
         for name in self._others:
             own = (columns[key][by_vehicle[name]] for key in _TIMES)
-            if curve := energy_curve(*own, _ANY_CHARGER_KW, 0.0):  # type: ignore[call-arg]
+            if curve := energy_curve(*own, self._charger_kw, 0.0):  # type: ignore[call-arg]
                 self._others_kwh += np.diff(curve.at(edges_h))
                 self._curves[name] = [curve]
 
         times_h, energy_kwh, power_kw = (columns[key][by_vehicle.get("", [])] for key in _TIMES)
-        most_kw = max(cars.charge_kw.sum(), _ANY_CHARGER_KW)
+        most_kw = max(cars.charge_kw.sum() + self._charger_kw * len(self._others), ratings.lot_kw)
         self._lot = energy_curve(times_h, energy_kwh, power_kw, most_kw, cars.discharge_kw.sum())
         self._lot_power = curve_of(times_h, power_kw)
+        self._lot_by_power = energy_curve(times_h, np.nan * energy_kwh, power_kw, most_kw, most_kw)
         self._powers = {
             name: (columns["time_h"][at], columns["power_kw"][at]) for name, at in by_vehicle.items()
         }
@@ -130,13 +137,24 @@ class Meters:
             return cars_kwh, True
         return float(np.diff(self._lot.at(ends_h))[0] + (1 - covered) * cars_kwh), is_exact
 
-    def between_kwh(self, edges_h: np.ndarray) -> np.ndarray | None:
-        """Return the lot's measured energy between these moments, if any meter was read among them."""
-        whole = [self._lot] if self._lot and self._lot.measures(edges_h[[0, -1]]).all() else []
-        curves = whole or [curve for own in self._curves.values() for curve in own]
-        if not any(curve.covers(edges_h[:1], edges_h[-1:]) for curve in curves):
+    def between_kwh(self, edges_h: np.ndarray) -> tuple[np.ndarray, float] | None:
+        """Return the lot's energy between these moments of an hour, from whatever was read most often.
+
+        With it comes the longest time between those readings.
+        """
+        ends_h = edges_h[[0, -1]]
+        choices = [[lot] for lot in (self._lot, self._lot_by_power) if lot and lot.measures(ends_h).all()]
+        cars = [
+            curve for own in self._curves.values() for curve in own if curve.covers(ends_h[:1], ends_h[1:])
+        ]
+        if cars and (not choices or self.is_measured[self._cars.presence_in(int(ends_h[0])) > 0].all()):
+            choices.append(cars)
+        if not choices:
             return None
-        return np.sum([np.diff(curve.at(edges_h)) for curve in curves], axis=0)
+        steps_h = [max(curve.step_h(*ends_h) for curve in curves) for curves in choices]
+        return np.sum([np.diff(curve.at(edges_h)) for curve in choices[np.argmin(steps_h)]], axis=0), min(
+            steps_h
+        )
 
     def power_kw(
         self, model: CarHour, hour: int, led: np.ndarray | None, signal: np.ndarray
@@ -163,7 +181,7 @@ class Meters:
                 if (own_kw := self._cars_kw(cars.vehicle_id[is_own], is_here[is_own], times_h)) is not None:
                     lot_kw -= own_kw
                 elif name in self._curves:
-                    rating_kw = max(cars.charge_kw[is_own], default=_ANY_CHARGER_KW)
+                    rating_kw = max(cars.charge_kw[is_own], default=self._charger_kw)
                     counters += [(curve, rating_kw) for curve in self._curves[name]]
                 else:
                     lot_kw -= model_kw[is_own] @ is_here[is_own]
@@ -196,15 +214,27 @@ class Meters:
         spans_h = edges_h.clip(arrival_h, left_h)
         is_here = np.diff(spans_h) > 0
         zero_h = arrival_h if arrival_h > -1 else None
-        rating_kw = cars.charge_kw[car], cars.discharge_kw[car]
+        rating_kw = self._charger_kw, cars.discharge_kw[car]
         if curve := energy_curve(times_h, own["energy_kwh"], own["power_kw"], *rating_kw, zero_h):
             self._curves.setdefault(cars.vehicle_id[car], []).append(curve)
             self._net.values[car] = np.diff(curve.at(edges_h))
             self._net.shares[car] = curve.covers(spans_h[:-1], spans_h[1:]) * is_here
             self._is_exact[car] = curve.measures(spans_h)
+            if offers := curve_of(times_h, own["offered_kw"]):
+                self.uptake[car], self.has_stopped[car] = _uptake(curve, offers, left_h)
         if cars.has_soc[car] and (soc := curve_of(times_h, own["soc_pct"] * cars.capacity_kwh[car] / 100)):
             self._soc.values[car] = soc.at(spans_h[1:])
             is_read = (soc.times_h[-1] > spans_h[:-1]) & (soc.times_h[0] <= spans_h[1:]) & is_here
             until_h = np.minimum(spans_h[1:], soc.times_h[-1])
             self._soc.shares[car] = is_read * (until_h - spans_h[:-1]) / np.diff(spans_h).clip(1e-9)
         self.is_measured[car] = bool(curve) or bool(self._soc.shares[car].any())
+
+
+def _uptake(energy: Curve, offers: Curve, left_h: float) -> tuple[float, bool]:
+    """Return the share of its offers that a car took while it drew, and whether it then refused more."""
+    times_h, offers_kw = np.append(offers.times_h, max(left_h, offers.times_h[-1])), offers.values
+    drew_until_h = energy.times_h[np.argmax(energy.values > energy.values[-1] - 0.01)]
+    offered_kwh = offers_kw @ np.diff(times_h.clip(max=drew_until_h))
+    taken_kwh = float(np.diff(energy.at(np.array([times_h[0], drew_until_h])))[0])
+    refused_h = (offers_kw > 0) @ np.diff(times_h.clip(min=drew_until_h))
+    return min(1.0, taken_kwh / offered_kwh) if offered_kwh > 0.1 else 1.0, bool(refused_h >= _REFUSED_H)

@@ -57,17 +57,26 @@ def gains_of(outcomes: Sequence[Outcome], cars: Cars) -> np.ndarray:
 
 
 def as_measured(due_kwh: np.ndarray, lot: Lot, outcomes: Sequence[Outcome]) -> np.ndarray:
-    """Plain charging gives a car no more than it takes: it may be slow, asleep, or already full."""
+    """Return what each car was due, less what it would not take: it may be slow, asleep, or already full.
+
+    A car is blamed only for power that it was really offered: by its charger's `offered_kw`, or else by a
+    set-point that it answered at all. A budget does not say which car was offered what.
+    """
     if (meters := lot.circumstances.meters) is None:
         return due_kwh
     cars, (given_kwh, taken_kwh) = lot.cars, gains_of(outcomes, lot.cars).sum(axis=0)
+    final_kwh, has_offers = outcomes[-1].energy_kwh, ~np.isnan(meters.uptake)
     uptake = np.divide(taken_kwh, given_kwh, out=np.ones(len(cars)), where=given_kwh > 0).clip(0, 1)
-    hours = cars.left_h - cars.arrival_h.clip(0)
-    taken_kwh = cars.arrival_kwh + uptake * lot.settings.efficiency * cars.charge_kw * hours
-    # One that never had a set-point got just what plain charging gives.
+    has_answered = final_kwh > cars.came_kwh + _METER_ROUNDING_KWH
+    uptake = np.where(has_offers, meters.uptake, np.where(has_answered & lot.has_set_points, uptake, 1.0))
+    most_kwh = cars.arrival_kwh + uptake * lot.settings.efficiency * cars.charge_kw * (
+        cars.left_h - cars.arrival_h.clip(0)
+    )
+    # One that was never held back got just what plain charging gives.
     was_led = np.any([cars.arrival_h < 0, *(each.cars.is_led for each in outcomes if each.cars)], axis=0)
-    taken_kwh = np.where(was_led, taken_kwh, outcomes[-1].energy_kwh + _METER_ROUNDING_KWH)
-    return np.where(meters.is_measured, np.minimum(due_kwh, taken_kwh) - _METER_ROUNDING_KWH, due_kwh)
+    is_done = np.where(has_offers, meters.has_stopped, has_answered & ~was_led)
+    most_kwh = np.where(is_done, final_kwh + _METER_ROUNDING_KWH, most_kwh)
+    return np.where(meters.is_measured, np.minimum(due_kwh, most_kwh) - _METER_ROUNDING_KWH, due_kwh)
 
 
 def _scored(outcome: Outcome, lot: Lot, bid: Bid, signal: Signal, model: CarHour) -> Outcome:

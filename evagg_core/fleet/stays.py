@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from datetime import date, datetime
+from datetime import date
 from itertools import groupby
 from typing import Any
 
@@ -49,7 +49,7 @@ def merge_stays(reports: pd.DataFrame) -> list[Stay]:
 def cars_on(day: date, stays: list[Stay], efficiency: float) -> Cars:
     """Return the stays that touch `day`. One that began earlier has a negative `arrival_h`."""
     start, end = local_time(day), local_time(day + DAY)
-    own = [s for s in stays if s["arrival_utc"] < end and (s["arrival_utc"] >= start or start < _left_at(s))]
+    own = [s for s in stays if s["arrival_utc"] < end and (s["arrival_utc"] >= start or start < s["end"])]
 
     def hours(name: str) -> np.ndarray:
         return np.array([np.nan if pd.isna(s[name]) else (s[name] - start) / HOUR for s in own], dtype=float)
@@ -62,7 +62,7 @@ def cars_on(day: date, stays: list[Stay], efficiency: float) -> Cars:
     rows = rows.assign(**{name: rows[name].where(is_known, value) for name, value in blind.items()})
     times = {"arrival_hour": hours("arrival_utc"), "departure_hour": hours("departure_utc")}
     cars = to_cars(rows.assign(**times, arrival_minute=0, departure_minute=0))
-    return replace(cars, left_h=np.fmin(hours("left_utc"), cars.departure_h), has_soc=is_known.to_numpy())
+    return replace(cars, left_h=hours("end"), has_soc=is_known.to_numpy())
 
 
 def carry_in(cars: Cars, day: date, carried: Carried, efficiency: float) -> Cars:
@@ -100,10 +100,6 @@ def expected_from(
     usual = sorted(alike, key=lambda past: (len(arrivals.get(past, ())), past))[len(alike) // 2 :][:1]
     cars = cars_on(usual[0], arrivals.get(usual[0], []), settings.efficiency) if usual else None
     return Fleet(_fleet_rows(cars) if cars else pd.DataFrame())
-
-
-def _left_at(stay: Stay) -> datetime:
-    return min(stay["end"], stay["departure_utc"])
 
 
 def _fleet_rows(cars: Cars) -> pd.DataFrame:

@@ -17,9 +17,16 @@ from evagg_core.settings import Settings
 from evagg_core.store import Store, tables
 from evagg_core.store.layout import safe_name
 from evagg_core.store.tables.operations import ALERTS, ALL_SITES
+from evagg_core.text import digest
 
 
-def raise_alerts(store: Store, settings: Settings, now: datetime, known: Sequence[Problem] = ()) -> None:
+def raise_alerts(
+    store: Store,
+    settings: Settings,
+    now: datetime,
+    known: Sequence[Problem] = (),
+    removed: Sequence[str] = (),
+) -> None:
     """Post the `known` problems and those that the store shows. Raise if the webhook does not take them."""
     if settings.alert_webhook_url is None:
         return
@@ -29,11 +36,14 @@ def raise_alerts(store: Store, settings: Settings, now: datetime, known: Sequenc
         found[:0] = problems.bad_files(store, oldest_used - CORRECTION_DAYS * DAY)
         posted = set(store.read(ALERTS, now - CORRECTION_DAYS * DAY)["alert_id"])
         recent = [RecentRows.read(store, site, now) for site in settings.sites]
-        found += problems.find(store, settings, recent, now)
+        found += problems.find(store, settings, recent, now, removed)
     except StoreError as error:
         found.append(problems.failure(ALL_SITES, "settle", str(error)))
     for problem in found:
-        alert_id = f"{problem.day or local_day(now)}-{problem.name}-{safe_name(problem.site)}"
+        alert_id = (
+            f"{problem.day or local_day(now)}-{problem.name}-{safe_name(problem.site)}"
+            + f"-{digest(problem.key)[:6]}" * bool(problem.key)
+        )
         if alert_id in posted:
             continue
         text = f"evagg {problem.name}{f' at {problem.site}' if problem.site else ''}: {problem.text}"

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.clock import HOUR, local_day
-from evagg_core.live.messages import message_id
+from evagg_core.live.messages import id_stem
 from evagg_core.market.rules import whole_steps_mw
 from evagg_core.settings import Site
 from evagg_core.store import Store
@@ -15,6 +15,7 @@ from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.operations import MESSAGES
 from evagg_core.store.tables.reports import AWARDS
 from evagg_core.store.tables.setup import LIVE
+from evagg_core.text import digest
 
 _HALF_HOUR = HOUR / 2
 
@@ -50,7 +51,7 @@ def amend_for_awards(
                         }
                     )
             for revision, change in enumerate(changes, len(earlier) + 1):
-                queued.append(_amendment(bid, "award", revision, has_webhook) | change)
+                queued.append(_amendment(bid, "award", revision, has_webhook, change))
         store.write({MESSAGES: pd.DataFrame(queued)})
 
 
@@ -75,7 +76,7 @@ def withdraw(
                     else None,
                 }
                 revision = int((sent["hour_utc"] == hour).sum()) + 1
-                queued.append(_amendment(bid, "withdrawal", revision, has_webhook) | change)
+                queued.append(_amendment(bid, "withdrawal", revision, has_webhook, change))
             else:
                 locked.append(hour)
         store.write({MESSAGES: pd.DataFrame(queued)})
@@ -98,7 +99,10 @@ def _left_of_pool_mw(store: Store, hour: datetime, pool: Sequence[str], leaving:
     return float(whole_steps_mw(bids["regulation_mw"].sum()))
 
 
-def _amendment(bid: dict[Any, Any], kind: str, revision: int, has_webhook: bool) -> dict[str, Any]:
+def _amendment(
+    bid: dict[Any, Any], kind: str, revision: int, has_webhook: bool, change: dict[str, Any]
+) -> dict[str, Any]:
     site, day, hour = bid["site"], bid["operating_day"], bid["hour_utc"]
-    named = {"message_id": f"{message_id(site, day, hour)}-r{revision}", "kind": kind, "revision": revision}
-    return named | {"site": site, "operating_day": day, "hour_utc": hour, "has_webhook": has_webhook}
+    message_id = f"{id_stem(site, day, hour)}-r{revision}-{digest(bid, change)[:6]}"
+    named = {"message_id": message_id, "kind": kind, "revision": revision}
+    return change | named | {"site": site, "operating_day": day, "hour_utc": hour, "has_webhook": has_webhook}

@@ -1,7 +1,7 @@
 """What the charger gateway last said of itself and its chargers."""
 
 from collections.abc import Iterator
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
 from pydantic import AwareDatetime, BaseModel
@@ -23,6 +23,8 @@ class _Charger(BaseModel):
     is_online: bool
     offline_since_utc: AwareDatetime | None
     ignores_limits: bool
+    ports: int = 0
+    port_kw: float = 0.0
 
 
 class _State(BaseModel):
@@ -35,7 +37,13 @@ class _State(BaseModel):
 def charger_rows(settings: Settings, site: str, now: datetime) -> list[dict[str, Any]]:
     state = _read(settings, now)
     own = [each for each in state.chargers if each.site == site] if state else []
-    return [each.model_dump(mode="json", exclude={"site"}) for each in own]
+    return [each.model_dump(mode="json", exclude={"site", "ports", "port_kw"}) for each in own]
+
+
+def port_ratings_kw(settings: Settings, site: str) -> list[float]:
+    """Return the rating of each port that the gateway lists at a site."""
+    state = _read(settings, datetime.now(UTC))
+    return [c.port_kw for c in (state.chargers if state else ()) if c.site == site for _ in range(c.ports)]
 
 
 def charger_problems(settings: Settings, now: datetime) -> Iterator[tuple[_Name, str, str]]:

@@ -3,37 +3,47 @@
 import os
 import time
 from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
-from itertools import count
+from functools import cached_property
+from itertools import groupby
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from evagg_core.errors import EvaggError, InputError, StoreError
-from evagg_core.files import Sheet
 from evagg_core.files.text import PADDING, encoding_of
-from evagg_core.files.unpack import members
+from evagg_core.files.unpack import members, unpacks_beyond
+from evagg_core.live.building import copy_metered_building
+from evagg_core.live.chargers import port_ratings_kw
 from evagg_core.live.messages import utc_text
+from evagg_core.live.rejected import set_aside, set_rows_aside
 from evagg_core.live.report_files import Report, read_report
 from evagg_core.live.report_rows import record_report
+from evagg_core.live.screening import screen_readings, screen_stays
+from evagg_core.metering.checks import KEPT
 from evagg_core.pjm.downloads import read_download
 from evagg_core.pjm.feeds import SIGNAL_HOURLY, SIGNAL_SAMPLED
 from evagg_core.pjm.record import record_hours, record_samples
+from evagg_core.settings import Settings
 from evagg_core.store import Store
-from evagg_core.store.journal import write_atomically
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.market import OBSERVATIONS, SIGNAL_SAMPLES
-from evagg_core.store.tables.reports import METERS
-
-REJECTED = "rejected"
-REASON_SUFFIX = ".reason.txt"
+from evagg_core.store.tables.reports import AWARDS, METERS
+from evagg_core.store.tables.retail import BUILDING_LOADS
+from evagg_core.store.tables.setup import OBSERVED_CARS
+from evagg_core.text import digest
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".filepart")
 _QUIET_S = 2.0  # a file that changed more recently may still be growing
 _CLOCK_SLACK = timedelta(minutes=5)
+LARGEST_FILE_BYTES = 32 * 2**20  # unpacked; reading one takes about 15 times its size
+_LARGE_BYTES = 2**20
+_MOST_TRIES = 2
+_SPLIT = "Split it into smaller files, and send those."
 _FILES_PER_WRITE = 100
 _LARGEST_AWARDS_BYTES = 2**16
 _SIGNALS = {SIGNAL_SAMPLED.name: SIGNAL_SAMPLES, SIGNAL_HOURLY.name: OBSERVATIONS}
@@ -59,15 +69,27 @@ class _File:
     def is_unchanged(self) -> bool:
         return self == _File.at(self.path)
 
+    @cached_property
+    def is_large(self) -> bool:
+        return self.is_unchanged and unpacks_beyond(self.path, _LARGE_BYTES)
+
+    @property
+    def tries(self) -> Path:
+        return self.path.with_name(f".{digest(self.path.name, self.changed_ns)}.tries")
+
 
 @dataclass(frozen=True)
 class Inbox:
+    """The folder where sites put their files. `settings` has every site, whichever a run is for."""
+
     store: Store
-    folder: Path
-    sites: Sequence[str]
+    settings: Settings
     now: Callable[[], datetime]
     is_replay: bool = False  # a replay may be given a whole day's files at its start
-    pools: Sequence[str] = ()
+
+    @property
+    def folder(self) -> Path:
+        return self.settings.inbox
 
     def take(self, deadline: datetime | None = None) -> list[str]:
         """Store and delete good files, oldest first, until `deadline`. Return why others were set aside."""
@@ -77,11 +99,11 @@ class Inbox:
             if not self._listing():
                 return []
             with self.store.lock("inbox"):
-                files, reasons = self._quiet_files(), []
-                for first in range(0, len(files), _FILES_PER_WRITE):
-                    if first and deadline and self.now() >= deadline:
+                reasons: list[str] = []
+                for number, files in enumerate(_batches(self._quiet_files())):
+                    if number and deadline and self.now() >= deadline:
                         break
-                    reasons += self._take_some(files[first : first + _FILES_PER_WRITE])
+                    reasons += self._take_large(files[0]) if files[0].is_large else self._take_some(files)
                 return reasons
         except OSError as error:
             raise EvaggError(
@@ -110,44 +132,79 @@ class Inbox:
             time.sleep(min(_QUIET_S, _QUIET_S - age_s))
         return [file for file in files if file.is_unchanged]
 
+    def _take_large(self, file: _File) -> list[str]:
+        """Count the tries at a large file, as a run that is short of memory is killed without a word."""
+        tries = file.tries.stat().st_size if file.tries.exists() else 0
+        if tries >= _MOST_TRIES:
+            reasons = self._refuse(
+                file, f"{file.path} has ended {tries} runs, likely for want of memory. {_SPLIT}"
+            )
+        else:
+            file.tries.write_text("." * (tries + 1))
+            try:
+                reasons = self._take_some([file])
+            except MemoryError:
+                reasons = self._refuse(file, f"{file.path} needs more memory than there is. {_SPLIT}")
+            except StoreError:
+                file.tries.unlink()  # which is no fault of the file's
+                raise
+        file.tries.unlink()
+        return reasons
+
+    def _refuse(self, file: _File, reason: str) -> list[str]:
+        if not file.is_unchanged:
+            return []
+        file.path.rename(set_aside(self.folder, file.path.name, reason))
+        return [reason]
+
     def _take_some(self, files: list[_File]) -> list[str]:
         tables: dict[Table, list[pd.DataFrame]] = defaultdict(list)
         taken, reasons = [], []
         for file in files:
             try:
                 found, report = self._read(file.path)
+            except InputError as error:
+                reasons += self._refuse(file, str(error))
             except Exception as error:  # whatever a file does to its reader, the files after it must get in
-                reason = (
-                    str(error) if isinstance(error, InputError) else f"{file.path} is unreadable: {error!r}."
-                )
+                reasons += self._refuse(file, f"{file.path} is unreadable: {error!r}.")
+            else:
                 if file.is_unchanged:
-                    file.path.rename(self._set_aside(file.path.name, reason))
-                    reasons.append(reason)
-                continue
-            if file.is_unchanged:
-                taken.append((file, {table for table, _ in found}, report))
-                for table, rows in found:
-                    tables[table].append(rows)
+                    taken.append((file, {table for table, _ in found}, report))
+                    for table, rows in found if report is None else ():
+                        tables[table].append(rows)
         failures = {}
-        for table, parts in tables.items():
+        for table in (*tables, OBSERVED_CARS, METERS, AWARDS):  # stays say what their meters can read
             try:
-                self._record(table, pd.concat(parts, ignore_index=True))
+                own = [report for *_, report in taken if report and report.table is table]
+                if len(
+                    rows := pd.concat(tables[table], ignore_index=True)
+                    if table in tables
+                    else self._screened(own)
+                ):
+                    self._record(table, rows)
             except StoreError as error:  # its files wait, and the other kinds get in
                 failures[table] = error
         # A run killed before this point reads the files again, which changes nothing.
         for file, kinds, report in taken:
             if file.is_unchanged and not kinds & failures.keys():
                 if report and report.sheet.reasons:
-                    reasons.append(self._set_rows_aside(file.path, report.sheet))
+                    reasons.append(set_rows_aside(file.path, report.sheet))
                 file.path.unlink()
         for failure in failures.values():
             raise failure
         return reasons
 
     def _read(self, path: Path) -> tuple[_Tables, Report | None]:
+        if unpacks_beyond(path, LARGEST_FILE_BYTES):
+            raise InputError(
+                f"{path} holds over {LARGEST_FILE_BYTES // 2**20} MiB, the inbox's limit. {_SPLIT}"
+            )
         _refuse_cut_short(path)
         latest = None if self.is_replay else self.now() + _CLOCK_SLACK
-        if report := read_report(path, self.sites, latest, self.pools):
+        sites = [site.name for site in self.settings.sites]
+        if report := read_report(
+            path, sites, latest, [name for name in self.settings.pools if name not in sites]
+        ):
             if report.sheet.reasons and not report.sheet.is_usable.any():
                 raise InputError("\n".join(report.sheet.reasons.values()))
             return [(report.table, report.rows)] * bool(len(report.rows)), report
@@ -163,6 +220,28 @@ class Inbox:
             tables += [(kind, download.rows)] * bool(len(download.rows))
         return tables, None
 
+    def _screened(self, reports: list[Report]) -> pd.DataFrame:
+        """Return the rows of one kind that can be true. The others are noted in their own files' sheets."""
+        if not reports:
+            return pd.DataFrame()
+        rows, table = pd.concat([each.rows for each in reports], keys=range(len(reports))), reports[0].table
+        store, faults = (
+            self.store.skipping_damage([METERS, OBSERVED_CARS, BUILDING_LOADS]),
+            pd.Series("", rows.index),
+        )
+        for site in self.settings.sites if table is not AWARDS else ():
+            if len(own := rows[rows["site"] == site.name]):
+                ports_kw = port_ratings_kw(self.settings, site.name)
+                faults[own.index] = (
+                    screen_readings(store, site, ports_kw, own, self.now())
+                    if table is METERS
+                    else screen_stays(site, ports_kw, own)
+                )
+        for number, own_faults in faults[faults != ""].groupby(level=0):
+            sheet, by_place = reports[number].sheet, own_faults.droplevel(0)
+            sheet.reject(np.isin(np.arange(len(sheet)), by_place.index), by_place.get)
+        return rows[((faults == "") | faults.str.endswith(KEPT)).to_numpy()].reset_index(drop=True)
+
     def _record(self, table: Table, rows: pd.DataFrame) -> None:
         now = self.now()
         if table is SIGNAL_SAMPLES:
@@ -172,34 +251,25 @@ class Inbox:
             rows = rows.drop_duplicates(["series", "hour_utc"], keep="last")
             record_hours(self.store, rows.assign(known_at=now, is_synthetic=False), now)
         else:
-            record_report(self.store.skipping_damage([METERS]), table, rows, now)
-
-    def _set_rows_aside(self, path: Path, sheet: Sheet) -> str:
-        """Keep the bad rows as a file to mend and send again."""
-        bad = sheet.where(~sheet.is_usable)
-        cells = pd.DataFrame({at: bad.texts(at) for at in range(len(bad.headings))})
-        reasons = list(sheet.reasons.values())
-        name = path.name if path.suffix == ".csv" else f"{path.name}.csv"
-        target = self._set_aside(name, "\n".join([*reasons, "The file's other rows were stored."]))
-        write_atomically(target, cells.to_csv(index=False, header=bad.headings))
-        return f"{len(reasons)} row(s) were set aside. {reasons[0]}"
-
-    def _set_aside(self, name: str, reason: str) -> Path:
-        """Write the reason, and return a free name beside it."""
-        aside = self.folder / REJECTED
-        aside.mkdir(exist_ok=True)
-        name = name.encode(errors="replace")[-200:].decode(errors="ignore")  # leaves room for a suffix
-        names = (aside / (f"{number}-{name}" if number > 1 else name) for number in count(1))
-        target = next(free for free in names if not free.exists())
-        write_atomically(
-            aside / (target.name + REASON_SUFFIX), reason.encode(errors="replace").decode() + "\n"
-        )
-        return target
+            record_report(store := self.store.skipping_damage([METERS, BUILDING_LOADS]), table, rows, now)
+            for site in self.settings.sites if table is METERS else ():
+                copy_metered_building(store, site, rows[rows["site"] == site.name])
 
 
-def rejected_files(folder: Path) -> list[Path]:
-    paths = (folder / REJECTED).glob("[!.]*")
-    return sorted(path for path in paths if not path.name.endswith(REASON_SUFFIX))
+def _batches(files: list[_File]) -> Iterator[list[_File]]:
+    """Group small files, and give each large one a batch alone. One that has ended a run goes last."""
+    in_order = sorted(files, key=lambda file: file.tries.exists())
+    for is_large, run in groupby(in_order, lambda file: file.is_large):
+        batch: list[_File] = []
+        for file in run:
+            is_full = (
+                len(batch) == _FILES_PER_WRITE or sum(f.size_bytes for f in batch) > LARGEST_FILE_BYTES / 2
+            )
+            if batch and (is_large or is_full):
+                yield batch
+                batch = []
+            batch.append(file)
+        yield batch
 
 
 def _refuse_cut_short(path: Path) -> None:

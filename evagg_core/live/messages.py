@@ -18,7 +18,8 @@ from evagg_core.store.tables.setup import CONFIGS, LIVE, OBSERVED_CARS
 _REPORTING_LAPSE = 7 * DAY  # a site that has reported no car for this long is back in shadow mode
 
 
-def message_id(site: str, day: date, hour_utc: datetime | None) -> str:
+def id_stem(site: str, day: date, hour_utc: datetime | None) -> str:
+    """Return how the ids of a day's notice, or of an hour's bids, begin. A digest of the contents follows."""
     what = f"{hour_utc.astimezone(UTC):%Y-%m-%dT%H}Z-bid" if hour_utc else f"{day}-notice"
     return f"{what}-{safe_name(site)}"
 
@@ -56,6 +57,8 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
         **{name: round(bid[name], 6) + 0.0 for name in ("charge_mw", "discharge_mw", "regulation_mw")},
         "site_limit_kw": None if pd.isna(bid["site_limit_kw"]) else round(bid["site_limit_kw"], 3),
     }
+    if fallback_kw := json.loads(bid["fallback_limits_kw"]) if pd.notna(bid["fallback_limits_kw"]) else None:
+        body["fallback_limits_kw"] = [kw and round(kw, 3) for kw in fallback_kw]
     if (
         pool := json.loads(store.read(CONFIGS, config_id=bid["config_id"])["settings"].item()).get("pool")
         if pd.notna(bid["pool_regulation_mw"])
@@ -69,7 +72,8 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
         body |= {name: utc_text(message[name]) for name in ("starts_at", "expires_at")}
         body["regulation_mw"] = round(message["regulation_mw"], 6)
     if message["kind"] == "withdrawal":
-        body |= {"status": "charge_only", "charge_mw": 0.0, "discharge_mw": 0.0, "site_limit_kw": None}
+        body |= {"status": "charge_only", "charge_mw": 0.0, "discharge_mw": 0.0}
+        body |= {"site_limit_kw": body["fallback_limits_kw"][0]} if fallback_kw else {}
         points = points[:0]
     elif message["kind"] == "award":
         points["regulation_kw"] *= message["regulation_mw"] / bid["regulation_mw"]

@@ -3,6 +3,7 @@
 A message's row is stored in one commit with its decision, so a killed run leaves it for the next.
 """
 
+import json
 import re
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
@@ -20,7 +21,7 @@ from evagg_core.day.settle import CORRECTION_DAYS
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.live import webhook
 from evagg_core.live.amendments import amend_for_awards
-from evagg_core.live.messages import compose, message_id
+from evagg_core.live.messages import compose, id_stem, is_shadow
 from evagg_core.live.pool_awards import share_pool_awards
 from evagg_core.pjm.pace import Clock
 from evagg_core.settings import Settings
@@ -30,6 +31,7 @@ from evagg_core.store.layout import safe_name
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.operations import MESSAGES
 from evagg_core.store.tables.reports import AWARDS
+from evagg_core.text import digest
 
 _KEPT = 7 * DAY
 _FIRST_WAITS_S, _LATER_WAIT_S = (1, 4, 15), 30
@@ -63,8 +65,12 @@ class Outbox:
             return
         if decision.config.rules.foresight_hours:
             raise InputError(f"{day} was planned under the paper rules, so it runs only with --now.")
+        # After a restore the same hour may be decided otherwise, and one id must never have two bodies.
+        contents = digest(
+            *(rows.to_csv() for rows in frames.values()), is_shadow(store, site, day, self._clock.now())
+        )
         message: _Message = {
-            "message_id": message_id(site, day, decision.hour_utc),
+            "message_id": f"{id_stem(site, day, decision.hour_utc)}-{contents[:6]}",
             "kind": "bid" if decision.hour_utc else "notice",
             "site": site,
             "operating_day": day,
@@ -74,11 +80,18 @@ class Outbox:
             "revision": 1,
         }
         with store.lock(f"messages {site}"):
-            is_new = store.read(MESSAGES, day, day + DAY, message_id=message["message_id"]).empty
-            # Its file shows that it went, even if the record of that is lost.
-            is_new &= bool(frames) or not self._path(message).exists()
+            earlier = store.read(MESSAGES, day, day + DAY, site=site)["message_id"]
+            is_new = not earlier.str.startswith(id_stem(site, day, decision.hour_utc)).any()
+            is_new &= self.sent(site, day, decision.hour_utc) is None
             if self._clock.now() < decision.send_by:
                 store.write(frames | ({MESSAGES: pd.DataFrame([message])} if is_new else {}))
+
+    def sent(self, site: str, day: date, hour_utc: datetime | None = None) -> dict[str, Any] | None:
+        """Return a notice or bid from the folder, which shows that it went if the store has forgotten."""
+        for path in self._folder.glob(f"{id_stem(site, day, hour_utc)}*.json") if self._is_sending else ():
+            with suppress(OSError, ValueError):
+                return json.loads(path.read_bytes())
+        return None
 
     def send_pool(self, pool: str, sites: Sequence[str], patience: timedelta) -> None:
         """Send a pool's messages, or one site's. Every file is written before any waits on the webhook."""

@@ -22,6 +22,7 @@ from evagg_core.live.edits import lowered_limits
 from evagg_core.live.outbox import Decision, Outbox
 from evagg_core.live.pauses import PAUSED, paused_since
 from evagg_core.live.planning import EXPENDABLE, plans_in_force, stored_fits
+from evagg_core.live.removed import bid_under_old_name
 from evagg_core.live.watch import LOSSES, changed_days, watched_plans
 from evagg_core.market.actuals import Actuals
 from evagg_core.settings import Site
@@ -30,15 +31,24 @@ from evagg_core.store.as_of import Market
 from evagg_core.store.rows import Rows
 from evagg_core.store.tables.decisions import BIDS, FITS
 from evagg_core.store.tables.results import SETTLEMENTS
+from evagg_core.store.tables.retail import LOADS
 from evagg_core.store.tables.setup import LIVE
 
 Failures = dict[str, Exception]  # by site. One site's failure stops no other in its pool.
 
 
 def bid_open_hour(
-    store: Store, sites: Sequence[Site], now: datetime, outbox: Outbox, failures: Failures
+    store: Store,
+    sites: Sequence[Site],
+    now: datetime,
+    outbox: Outbox,
+    failures: Failures,
+    removed: Sequence[str],
 ) -> pd.DataFrame:
-    """Bid the hour whose gate closes next, unless that is done. Return its rows of `bids`."""
+    """Bid the hour whose gate closes next, unless that is done. Return its rows of `bids`.
+
+    `removed` names the sites that have recent bids, and are no longer in the settings.
+    """
     store, today = store.skipping_damage(EXPENDABLE), local_day(now)
     due: dict[datetime, list[tuple[Site, SiteDays, StoredPlan]]] = {}
     with _locked(store, sites):
@@ -51,14 +61,14 @@ def bid_open_hour(
                         if (hour_utc - local_time(day)) // HOUR in config.bid_hours(day, plan["is_active"]):
                             due.setdefault(hour_utc, []).append((site, days, plan))
         for hour_utc, members in due.items():
-            _bid_hour(store, members, hour_utc, now, outbox, failures)
+            _bid_hour(store, members, hour_utc, now, outbox, failures, removed)
     sound = [site.name for site in sites if site.name not in failures]
     bids = pd.concat([store.read(BIDS, today, run=LIVE, site=name) for name in sound or [""]])
     return bids[bids["hour_utc"].isin(due)]
 
 
 def settle_ended_hours(
-    store: Store, sites: Sequence[Site], now: datetime, failures: Failures
+    store: Store, sites: Sequence[Site], now: datetime, failures: Failures, is_removed: bool = False
 ) -> pd.DataFrame:
     """Record missed gates, and settle all that has ended or changed. Return the new `settlements`.
 
@@ -69,7 +79,7 @@ def settle_ended_hours(
     with _locked(store, sites):
         for site in sites:
             with _noting(failures, site.name):
-                watched[site.name] = watched_plans(store, site.name, now)
+                watched[site.name] = watched_plans(store, site.name, now, until_last_bid=is_removed)
                 changed |= changed_days(store, site, watched[site.name], now)
         days = sorted({plan["operating_day"] for plans in watched.values() for plan in plans})
         for _, month in groupby(days, lambda day: day.replace(day=1)):
@@ -107,6 +117,7 @@ def _bid_hour(
     now: datetime,
     outbox: Outbox,
     failures: Failures,
+    removed: Sequence[str],
 ) -> None:
     hour = (hour_utc - local_time(day := local_day(hour_utc))) // HOUR
     site_days, bidding = [], []
@@ -114,14 +125,28 @@ def _bid_hour(
         with _noting(failures, site.name):
             site_days.append(site_day := _caught_up(days, plan, now))
             # A message with no bid was sent before the bids were lost. Another would contradict it.
-            if hour in site_day.bids or hour_utc in set(days.reports.messages(day)["hour_utc"]):
+            is_sent = hour_utc in set(days.reports.messages(day)["hour_utc"]) or outbox.sent(
+                site.name, day, hour_utc
+            )
+            if hour in site_day.bids or is_sent:
                 continue
             config = site_day.config
             if (lowered := lowered_limits(config.settings, site)) or site_day.limited:
                 site_day.limited[hour] = replace(config, settings=config.settings.changed(**lowered))
-            if forecast := _forecast(store, site_day, hour, min(now, config.rules.decision_time(hour_utc))):
+            moment = min(now, config.rules.decision_time(hour_utc))
+            held = (
+                PAUSED
+                if paused_since(store, site.name)
+                else bid_under_old_name(store, site.name, removed, hour_utc)
+            )
+            if forecast := _forecast(store, site_day, hour, moment, held):
                 bidding.append((site_day, forecast))
-    bid_together(bidding, hour, lambda site_day, error: failures.update({site_day.config.site: error}))
+    sent = [
+        each.bids[hour]
+        for each in site_days
+        if hour in each.bids and each.bids[hour].pool_regulation_mw is not None
+    ]
+    bid_together(bidding, hour, lambda site_day, error: failures.update({site_day.config.site: error}), sent)
     for site_day in (each for each in site_days if hour in each.bids):
         with _noting(failures, (config := site_day.config).site):
             frames = site_day.rows.frames()
@@ -131,13 +156,12 @@ def _bid_hour(
             )
 
 
-def _forecast(store: Store, site_day: SiteDay, hour: int, moment: datetime) -> Forecast | None:
-    """Return the forecast to bid on; or else record a bid that only charges the cars."""
+def _forecast(store: Store, site_day: SiteDay, hour: int, moment: datetime, reason: str) -> Forecast | None:
+    """Return the forecast to bid on; or else, as when there is a `reason` not to, only charge the cars."""
     config, day = site_day.config, site_day.day
     market = Market(store, config.settings, day, day)
     history = market.as_of(moment, day)
-    actuals, reason = Actuals.of(history, config.settings), PAUSED
-    if not paused_since(store, config.site):
+    if not reason:
         try:
             if not site_day.needs_forecast(hour):
                 return no_forecast(history, config.settings)
@@ -149,7 +173,9 @@ def _forecast(store: Store, site_day: SiteDay, hour: int, moment: datetime) -> F
             if config.tariff:  # its budget needs no market
                 return no_forecast(history, config.settings, str(error))
             reason = str(error)
-    site_day.only_charge(hour, moment, actuals, reason)
+    site_day.only_charge(
+        hour, no_forecast(history, config.settings), Actuals.of(history, config.settings), reason
+    )
     return None
 
 
@@ -189,6 +215,8 @@ def _settle(
                 if not _has_lost_inputs(plan, site_day, days.close(*result, now)):
                     rows[days.site].extend(site_day.rows)
                     restated.add(day)
+                elif not plan["has_loads"]:
+                    rows[days.site].extend(site_day.rows, LOADS)
     for name, own in rows.items():
         with _noting(failures, name):
             store.write(own.frames())
@@ -212,7 +240,8 @@ def _caught_up(days: SiteDays, plan: StoredPlan, now: datetime) -> SiteDay:
         if site_day.limited:
             site_day.limited[hour] = site_day.limited[max(site_day.limited)]
         reason = "its record is lost" if hour_start(day, hour) in sent else "no run before the gate"
-        site_day.record(Bid(hour, "not_bid", reason=reason), now)
+        limit_kw = days.fallback_kw(hour_start(day, hour), now) if config.tariff else None
+        site_day.record(Bid(hour, "not_bid", reason=reason, site_limit_kw=limit_kw), now)
     return site_day
 
 

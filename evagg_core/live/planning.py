@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.clock import DAY, DAY_HOURS, calendar_days, local_day, local_time, plan_time
-from evagg_core.day.building import building_rows, metered_building_rows
 from evagg_core.day.checks import check_node
 from evagg_core.day.config import SiteConfig
 from evagg_core.day.forecasting import forecast_id, make_fits, make_forecast, no_forecast
@@ -32,9 +31,8 @@ from evagg_core.store.rows import Rows
 from evagg_core.store.tables import market
 from evagg_core.store.tables.decisions import FITS, FORECASTS, PLAN_CURVES, PLANS
 from evagg_core.store.tables.reports import AWARDS, METER_DELIVERIES, METERS
-from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS
+from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS, LOADS
 from evagg_core.store.tables.setup import LIVE
-from evagg_core.tariff import read_tariff
 
 # A decision can do without these tables' damaged files.
 EXPENDABLE = (
@@ -46,6 +44,7 @@ EXPENDABLE = (
     METER_DELIVERIES,
     AWARDS,
     BUILDING_LOADS,
+    LOADS,
     BILLS,
 )
 
@@ -59,7 +58,10 @@ def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd
     if site.is_planned(day):
         with store.lock(f"plan {site.name}"):
             is_planned = len(store.read(PLANS, day, day + DAY, **mine))
-            frames = {} if is_planned else config.setup_rows() | _plan(store, config, day, now).frames()
+            notice = outbox.sent(site.name, day)
+            frames = (
+                {} if is_planned else config.setup_rows() | _plan(store, config, day, now, notice).frames()
+            )
             if site.is_working_day(day):
                 outbox.commit(store, Decision(config, day, None, local_time(day)), frames)
             else:
@@ -94,20 +96,8 @@ def plans_in_force(store: Store, site: Site, now: datetime) -> list[StoredPlan]:
     return store.read(PLANS, today, today + 2 * DAY, columns=PLAN_COLUMNS, **mine).to_dict("records")
 
 
-def copy_building_load(store: Store, site: Site, now: datetime) -> None:
-    """The file is read again for each run, as its owner adds to it. The site's own meters outrank it."""
-    if site.tariff:
-        tariff, today = read_tariff(site.tariff), local_day(now)
-        metered = metered_building_rows(store.skipping_damage([METERS]), site, tariff, today - DAY)
-        rows = (
-            pd.concat([building_rows(site, tariff, today, today), metered]) if site.building_load else metered
-        )
-        store.skipping_damage([BUILDING_LOADS]).write(
-            {BUILDING_LOADS: rows.drop_duplicates("time_utc", keep="last").assign(run=LIVE)}
-        )
-
-
-def _plan(store: Store, config: SiteConfig, day: date, now: datetime) -> Rows:
+def _plan(store: Store, config: SiteConfig, day: date, now: datetime, notice: dict[str, Any] | None) -> Rows:
+    """If a `notice` went out before the store was restored, the plan keeps to what drivers were told."""
     history, settings, fitted_for = _history(store, config, day, now), config.settings, day
     forecast = no_forecast(history, settings)
     if config.needs_market and settings.is_working_day(day):
@@ -118,8 +108,17 @@ def _plan(store: Store, config: SiteConfig, day: date, now: datetime) -> Rows:
             if not config.tariff:
                 raise
             forecast = no_forecast(history, settings, str(error))  # charging is managed with no market
-    plan, rows = SiteDays(store, LIVE, config.site, day, day).plan(config, forecast), Rows()
-    if paused_since(store, config.site):
+    told = (
+        replace(config, settings=settings.changed(incentive_usd=notice["incentive_usd"]))
+        if notice and notice["is_active"]
+        else config
+    )
+    plan, rows = SiteDays(store, LIVE, config.site, day, day).plan(told, forecast), Rows()
+    if notice:
+        plan = replace(
+            plan, is_active=notice["is_active"], notes=("it keeps to the notice that was sent", *plan.notes)
+        )
+    elif paused_since(store, config.site):
         plan = replace(plan, is_active=False, notes=(PAUSED, *plan.notes))
     DayRecords(rows, config, day).planned(plan, forecast, fitted_for)
     return rows

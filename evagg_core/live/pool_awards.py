@@ -27,12 +27,17 @@ def share_pool_awards(store: Store, pool: str, sites: Sequence[str], now: dateti
     first = min([local_day(now), *awards["operating_day"]])
     sent = store.read(MESSAGES, first, site=list(sites), kind="withdrawal")
     withdrawn = set(zip(sent["site"], sent["hour_utc"], strict=True))
-    cleared_mw = {hour + half * _HALF_HOUR: np.inf for _, hour in withdrawn for half in (0, 1)}
+    bids = store.read(BIDS, first, run=LIVE, site=list(sites))
+    # A site may also have failed between the pool's solve and the storing of its own bid.
+    stated = bids[bids["hour_utc"] + HOUR > now].groupby("hour_utc")
+    is_short = stated["regulation_mw"].sum() < stated["pool_regulation_mw"].max() - 1e-9
+    shrunk = {hour for _, hour in withdrawn} | set(is_short.index[is_short])
+    cleared_mw = {hour + half * _HALF_HOUR: np.inf for hour in shrunk for half in (0, 1)}
     cleared_mw |= dict(zip(awards["start_utc"], awards["awarded_mw"], strict=True))
     if not cleared_mw:
         return {}
     offers_mw: dict[datetime, dict[str, float]] = {}
-    for bid in store.read(BIDS, first, run=LIVE, site=list(sites)).itertuples():
+    for bid in bids.itertuples():
         if bid.regulation_mw and (bid.site, bid.hour_utc) not in withdrawn:
             offers_mw.setdefault(bid.hour_utc, {})[bid.site] = bid.regulation_mw
     totals_mw, rows = {}, []

@@ -11,9 +11,11 @@ import pandas as pd
 from evagg_core.clock import DAY, HOUR, eastern_text, local_day, local_time, plan_time
 from evagg_core.day.settle import has_closed
 from evagg_core.live.chargers import charger_problems
-from evagg_core.live.inbox import REJECTED, rejected_files
+from evagg_core.live.messages import utc_text
 from evagg_core.live.pauses import PAUSED
 from evagg_core.live.recent import RecentRows
+from evagg_core.live.rejected import REJECTED, first_reason, rejected_files
+from evagg_core.live.removed import last_bid_day
 from evagg_core.market.score import rolling_scores, score_warnings
 from evagg_core.pjm import feeds
 from evagg_core.pjm.coverage import coverage
@@ -22,6 +24,9 @@ from evagg_core.settings import Settings
 from evagg_core.store import Store
 from evagg_core.store.check import check, lately_replaced
 from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS, MESSAGES
+from evagg_core.store.tables.reports import METER_DELIVERIES
+from evagg_core.store.tables.retail import LOADS
+from evagg_core.store.tables.setup import LIVE
 
 Step = Literal["fetch", "inbox", "plan", "bid", "send", "settle", "thin"]
 Name = Literal[
@@ -42,6 +47,9 @@ Name = Literal[
     "rejected_files",
     "unsettled_hours",
     "shortfall",
+    "out_of_reach",
+    "over_budget",
+    "site_removed",
     "low_score",
     "meter_mismatch",
     "low_disk",
@@ -59,6 +67,8 @@ _OLD_PRICES = 3 * HOUR
 _LEAST_FREE_BYTES = 500 * 2**20
 _POSTED_BY = {"da_lmp": feeds.DA_HOURLY, "rt_lmp": feeds.RT_HOURLY, "rmccp": feeds.BILL}
 _LOOK_BACK = 14 * DAY
+_OUT_OF_REACH_SHARE = 0.15
+_PEAK_TOLERANCE = 0.05  # real cars follow a budget about this closely
 _LEAST_GAP_KWH, _GAP_SHARE = 10, 0.25  # sound cars draw about 5% under their limit, and some taper
 
 
@@ -68,6 +78,7 @@ class Problem:
     site: str
     text: str
     day: date | None = None  # the day that it is about, if it is an event and not a state
+    key: str = ""  # tells it from another of its kind on the same day
 
 
 def failure(site: str, step: Step, error: str) -> Problem:
@@ -84,7 +95,9 @@ def bad_files(store: Store, since: date | None = None) -> Iterator[Problem]:
             yield Problem(name, ALL_SITES, f"{own[0].path} {own[0].reason}. {own[0].cure}{others}{repair}")
 
 
-def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: datetime) -> list[Problem]:
+def find(
+    store: Store, settings: Settings, recent: Sequence[RecentRows], now: datetime, removed: Sequence[str] = ()
+) -> list[Problem]:
     beats = store.read(HEARTBEATS, site=[ALL_SITES, *(each.site.name for each in recent)])
     messages = store.read(MESSAGES, local_day(now) - DAY)
     found = [failure(beat.site, beat.step, beat.error) for beat in beats.itertuples() if beat.error]
@@ -92,6 +105,14 @@ def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: da
         found += _runs_that_never_happened(each, beats[beats["site"] == each.site.name], now)
         found += _troubled_hours(each, messages[messages["site"] == each.site.name], now)
         found += _troubled_results(each, now)
+        found += _troubled_bill(store, each.site.name, now)
+    for site in removed:
+        if (day := last_bid_day(store, site)) >= local_day(now) - DAY:
+            text = (
+                f"It has bid for {day}, and is no longer in the settings. Those bids stand, and are settled. "
+                "If it was renamed, its history and its month's peak stay under this name."
+            )
+            found.append(Problem("site_removed", site, text, day))
     found += _old_data(store, settings.nodes, now) if settings.nodes else ()
     found += [Problem(*each) for each in charger_problems(settings, now)]
     return [*found, *_folders(store, settings)]
@@ -143,6 +164,17 @@ def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
                 f"Drivers left {day.shortfall_kwh:,.1f} kWh short on {day.operating_day}. See `departures`."
             )
             yield Problem("shortfall", site, text, day.operating_day)
+    for day, left in recent.departures.groupby("operating_day"):
+        lacking_kwh, asked_kwh = (
+            left["out_of_reach_kwh"].sum(),
+            (left["wanted_kwh"] - left["arrival_kwh"]).sum(),
+        )
+        if lacking_kwh > _OUT_OF_REACH_SHARE * asked_kwh > 0:
+            text = (
+                f"On {day}, {lacking_kwh:,.1f} kWh that drivers wanted was more than their stays, their "
+                "cars or the site's limit allowed. See `departures`."
+            )
+            yield Problem("out_of_reach", site, text, day)
     if (metered := recent.against_meter) and metered["gap_kwh"] > max(
         _LEAST_GAP_KWH, _GAP_SHARE * metered["moved_kwh"]
     ):
@@ -153,6 +185,27 @@ def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
         yield Problem("meter_mismatch", site, text)
     for score in rolling_scores(recent.recent_scores).tail(1):
         yield from (Problem("low_score", site, text) for text in score_warnings(score))
+
+
+def _troubled_bill(store: Store, site: str, now: datetime) -> Iterator[Problem]:
+    """Name a fresh reading that sets the month's peak, if the cars were not meant to draw that much."""
+    first = (local_day(now) - DAY).replace(day=1)
+    loads = store.read(LOADS, first, run=LIVE, site=site)
+    excess_kw = loads["cars_kw"] - loads["planned_kw"]
+    total_kw = loads["cars_kw"] + loads["building_kw"]
+    meant_kw = (
+        (total_kw - excess_kw.clip(0)).groupby([day.month for day in loads["operating_day"]]).transform("max")
+    )
+    is_costly = total_kw > (1 + _PEAK_TOLERANCE) * meant_kw
+    read = store.read(METER_DELIVERIES, first, site=site)
+    is_news = loads["operating_day"].isin(read["operating_day"][read["known_at"] > now - DAY])
+    for peak in loads.loc[total_kw[is_costly & is_news].nlargest(1).index].itertuples():
+        text = (
+            f"The meters put the cars at {peak.cars_kw:,.1f} kW from {utc_text(peak.time_utc)}, where at "
+            f"most {peak.planned_kw:,.1f} was planned. That raises the month's peak. If the reading is "
+            "wrong, send the right one; if not, check that the chargers follow their budget."
+        )
+        yield Problem("over_budget", site, text, peak.operating_day, str(peak.time_utc))
 
 
 def _old_data(store: Store, nodes: Sequence[str], now: datetime) -> Iterator[Problem]:
@@ -177,9 +230,9 @@ def _folders(store: Store, settings: Settings) -> Iterator[Problem]:
     if rejected := rejected_files(settings.inbox):
         text = (
             f"{len(rejected)} bad file(s) are set aside in {settings.inbox / REJECTED}, with reasons. "
-            "Mend and resend them, then empty that folder."
+            f"Mend and resend them, then empty that folder. The latest: {first_reason(rejected[-1])}"
         )
-        yield Problem("rejected_files", ALL_SITES, text)
+        yield Problem("rejected_files", ALL_SITES, text, key=rejected[-1].name)
     if store.exists and (free_bytes := shutil.disk_usage(store.root).free) < _LEAST_FREE_BYTES:
         yield Problem(
             "low_disk", ALL_SITES, f"The store's disk has {free_bytes // 2**20} MiB free. Free some."

@@ -12,7 +12,7 @@ from evagg_core.market.rules import ROLLING_HOURS
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS, PLANS
-from evagg_core.store.tables.results import DAYS, SETTLEMENTS
+from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
 from evagg_core.store.tables.setup import LIVE
 
 _SETTLED = ["hour_utc", "status", "score", "metered_mwh", "model_mwh", "energy_basis", "is_signal_assumed"]
@@ -25,6 +25,7 @@ class RecentRows:
     bids: pd.DataFrame
     settlements: pd.DataFrame
     days: pd.DataFrame
+    departures: pd.DataFrame  # since yesterday
     unsettled: pd.DataFrame  # the bids for hours that have ended and have no settlement
     against_meter: dict[str, float] | None = None
 
@@ -34,12 +35,13 @@ class RecentRows:
         year_ago, first = local_day(now) - 365 * DAY, local_day(now) - CORRECTION_DAYS * DAY
         plans, bids, days = (store.read(table, first, **mine) for table in (PLANS, BIDS, DAYS))
         settled = store.read(SETTLEMENTS, year_ago, columns=_SETTLED, **mine)
+        left = store.read(DEPARTURES, local_day(now) - DAY, **mine)
         is_unsettled = (
             (bids["hour_utc"] + HOUR <= now)
             & ((bids["regulation_mw"] > 0) | (site.tariff is None))
             & ~bids["hour_utc"].isin(settled["hour_utc"])
         )
-        return cls(site, plans, bids, settled, days, bids[is_unsettled], _against_meter(settled, now))
+        return cls(site, plans, bids, settled, days, left, bids[is_unsettled], _against_meter(settled, now))
 
     @property
     def recent_scores(self) -> pd.Series:

@@ -20,14 +20,17 @@ from evagg_core.store.tables.reports import AWARDS, METERS
 from evagg_core.store.tables.setup import OBSERVED_CARS
 
 _CHARGE = ["arrival_soc_pct", "departure_soc_pct", "capacity_kwh"]
-_READINGS = {"energy_kwh": 1e12, "power_kw": 1e6, "soc_pct": 100, "building_kw": 1e6}  # and their largest
+_READINGS = ("energy_kwh", "power_kw", "soc_pct", "building_kw", "offered_kw")
+_OLDEST_READING = 400 * DAY
 _HALF_HOUR = HOUR / 2
 
 
 @dataclass(frozen=True)
 class Report:
+    """A site's file, as rows of the table that it belongs in."""
+
     table: Table
-    rows: pd.DataFrame  # the good ones, less `known_at`
+    rows: pd.DataFrame  # the good ones, less `known_at`, by their place in the sheet
     sheet: Sheet  # which knows the bad ones, and why
 
 
@@ -86,9 +89,10 @@ def _stays(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
         )
     for name in ("departure_utc", "left_utc"):
         sheet.reject(rows[name] < rows["arrival_utc"], f"{name} is before arrival_utc. Correct it.")
-    is_endless = rows["departure_utc"] - rows["arrival_utc"] > LONGEST_STAY
-    sheet.reject(is_endless, f"departure_utc is over {LONGEST_STAY.days} days after arrival_utc. Correct it.")
-    _reject_future(sheet, rows["arrival_utc"], latest)
+        is_endless = rows[name] - rows["arrival_utc"] > LONGEST_STAY
+        sheet.reject(is_endless, f"{name} is over {LONGEST_STAY.days} days after arrival_utc. Correct it.")
+    for name in ("arrival_utc", "left_utc", "reported_utc"):
+        _reject_future(sheet, rows[name], latest)
     return rows.assign(operating_day=np.array(rows["arrival_utc"].dt.tz_convert(EASTERN).dt.date))
 
 
@@ -97,9 +101,12 @@ def _meters(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
         raise InputError(f"{sheet.name} has no readings. Add any of the columns {', '.join(_READINGS)}.")
     rows = pd.DataFrame({"time_utc": _times(sheet, "time_utc")})
     rows["vehicle_id"] = sheet.texts("vehicle_id") if "vehicle_id" in sheet.columns else ""
-    for name, largest in _READINGS.items():
-        rows[name] = _numbers(sheet, name, 0 if name == "soc_pct" else -largest, largest)
+    for name in _READINGS:
+        rows[name] = _numbers(sheet, name, *(0, 100) if name == "soc_pct" else (-1e12, 1e12))
     _reject_future(sheet, rows["time_utc"], latest)
+    if latest:
+        problem = f"time_utc is over {_OLDEST_READING.days} days ago. Check the sender's clock."
+        sheet.reject(rows["time_utc"] < latest - _OLDEST_READING, problem)
     return rows
 
 
@@ -137,7 +144,9 @@ def _times(sheet: Sheet, name: str, is_optional: bool = False) -> pd.Series:
 def _reject_future(sheet: Sheet, times: pd.Series, latest: datetime | None) -> None:
     if latest:
         cure = "Check the sender's clock and time zone."
-        sheet.reject(times > latest, lambda at: f"{utc_text(times[at])} has not come yet. {cure}")
+        sheet.reject(
+            times > latest, lambda at: f"{times.name} {utc_text(times[at])} has not come yet. {cure}"
+        )
 
 
 _KINDS = {

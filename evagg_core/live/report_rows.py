@@ -1,6 +1,6 @@
 """Store a site's reports, so that a repeat changes nothing and a late or partial one loses nothing."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import reduce
 
 import pandas as pd
@@ -18,7 +18,7 @@ def record_report(store: Store, table: Table, rows: pd.DataFrame, now: datetime)
     """`rows` are in the order that they came."""
     for site, own in rows.groupby("site"):
         if table is OBSERVED_CARS:
-            store.write({table: _with_stored_stays(store, site, own).assign(known_at=now)})
+            store.write({table: _with_stored_stays(store, site, own, now).assign(known_at=now)})
         elif table is AWARDS:
             store.write({table: own.drop_duplicates("start_utc", keep="last").assign(known_at=now)})
         elif len(new := _new_readings(store, site, own)):
@@ -30,9 +30,25 @@ def record_report(store: Store, table: Table, rows: pd.DataFrame, now: datetime)
             store.write({METERS: new.assign(known_at=now), METER_DELIVERIES: days.assign(number=counts + 1)})
 
 
-def _with_stored_stays(store: Store, site: str, rows: pd.DataFrame) -> pd.DataFrame:
+def stored_readings(
+    store: Store, site: str, rows: pd.DataFrame, margin: timedelta = timedelta(0)
+) -> pd.DataFrame:
+    """Return the stored rows of `meters` around these, a day at a time, so that a stray date costs little."""
+    times = rows["time_utc"]
+    spans = times.groupby(times.dt.floor("D")).agg(["min", "max"]).itertuples(index=False)
+    columns, instant = list(rows.columns), timedelta(microseconds=1)
+    parts = [
+        store.read(METERS, first - margin, last + margin + instant, columns=columns, site=site)
+        for first, last in spans
+    ]
+    return pd.concat(parts).drop_duplicates(["time_utc", "vehicle_id"])
+
+
+def _with_stored_stays(store: Store, site: str, rows: pd.DataFrame, now: datetime) -> pd.DataFrame:
     days = rows["operating_day"]
     stored = store.read(OBSERVED_CARS, days.min(), days.max() + DAY, columns=list(rows.columns), site=site)
+    for name in ("left_utc", "reported_utc"):  # an earlier release let these lie in the future
+        stored[name] = stored[name].mask(stored[name] > max(now + DAY, rows[name].max()))
     reports: dict[tuple[object, ...], list[Stay]] = {}
     for row in rows.to_dict("records"):
         reports.setdefault((row["vehicle_id"], row["arrival_utc"]), []).append(row)
@@ -43,10 +59,8 @@ def _with_stored_stays(store: Store, site: str, rows: pd.DataFrame) -> pd.DataFr
 
 def _new_readings(store: Store, site: str, rows: pd.DataFrame) -> pd.DataFrame:
     """One meter's columns may come in separate rows, so a blank erases nothing."""
-    key, times = list(METERS.key), rows["time_utc"]
+    key = list(METERS.key)
     new = rows.groupby(key).last().dropna(how="all")
-    end = times.max() + pd.Timedelta(microseconds=1)
-    stored = store.read(METERS, times.min(), end, columns=list(rows.columns), site=site)
-    old = stored.set_index(key).reindex(new.index)[new.columns]
+    old = stored_readings(store, site, rows).set_index(key).reindex(new.index)[new.columns]
     new = new.fillna(old)
     return new[(new.ne(old) & new.notna()).any(axis=1)].reset_index()

@@ -1,6 +1,6 @@
 """The steps of a live run or a replay. The flows put them in order; each can be repeated."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -10,13 +10,15 @@ from evagg_core.clock import DAY, eastern_text, is_working_day, local_day, plan_
 from evagg_core.errors import EvaggError, InputError, StoreError
 from evagg_core.live import problems
 from evagg_core.live.alerts import raise_alerts
+from evagg_core.live.building import copy_building_file
 from evagg_core.live.edits import waiting_edits
 from evagg_core.live.fetch import refresh_each
 from evagg_core.live.inbox import Inbox
 from evagg_core.live.outbox import Outbox
 from evagg_core.live.planned_days import Failures, bid_open_hour, settle_ended_hours
-from evagg_core.live.planning import copy_building_load, plan_tomorrow
+from evagg_core.live.planning import plan_tomorrow
 from evagg_core.live.problems import Step
+from evagg_core.live.removed import removed_sites
 from evagg_core.market.rules import rules_of
 from evagg_core.pjm.ingest import refresh
 from evagg_core.pjm.pace import Clock
@@ -80,9 +82,9 @@ class LiveRun:
     """A replay has a `ReplayClock`. It fetches nothing, sends nothing and leaves no heartbeat."""
 
     def __init__(
-        self, settings: Settings, clock: Clock, due_at: datetime | None = None, all_sites: Sequence[str] = ()
+        self, settings: Settings, clock: Clock, due_at: datetime | None = None, whole: Settings | None = None
     ) -> None:
-        """`due_at` is when the run was scheduled. `all_sites` also names any that it leaves out."""
+        """`due_at` is when the run was scheduled. `whole` also has the sites that it leaves out."""
         self.sites = {site.name: site for site in settings.sites}
         self.pools = settings.pools
         self._site_failures: dict[tuple[str, Step], Failures] = {}
@@ -90,10 +92,9 @@ class LiveRun:
         self._settings, self._clock, self._store = settings, clock, Store(settings.store)
         self._due_at, self._is_replay = due_at or clock.now(), isinstance(clock, ReplayClock)
         self._outbox = Outbox(self._store, settings, clock, is_sending=not self._is_replay)
-        pools = [name for name in self.pools if name not in self.sites]
-        self._inbox = Inbox(
-            self._store, settings.inbox, all_sites or [*self.sites], clock.now, self._is_replay, pools
-        )
+        self._inbox = Inbox(self._store, whole or settings, clock.now, self._is_replay)
+        listed = [site.name for site in (whole or settings).sites]
+        self.removed = [] if self._is_replay else list(removed_sites(self._store, listed, clock.now()))
         # Half the time to the gate is for gathering data, and the rest for bidding and sending.
         spans = [(self._gate(site) - clock.now()) / 2 for site in settings.sites]
         self._gathered_by = clock.now() + min([_LONGEST_FETCH, *(s for s in spans if s > timedelta(0))])
@@ -151,7 +152,8 @@ class LiveRun:
             self.notes.append(f"This run is past its gate, so it bids nothing for {pool}.")
         sites = [site for site in self.pools[pool] if site.name not in failures and not is_late]
         return _unless(
-            failures, bid_open_hour(self._store, sites, now, self._outbox, failures) if sites else None
+            failures,
+            bid_open_hour(self._store, sites, now, self._outbox, failures, self.removed) if sites else None,
         )
 
     def send(self, name: str) -> None:
@@ -172,6 +174,12 @@ class LiveRun:
         return _unless(
             failures, settle_ended_hours(self._store, self.pools[pool], self._clock.now(), failures)
         )
+
+    def settle_removed(self) -> pd.DataFrame | None:
+        """Settle the bids of sites that are no longer in the settings, each on the settings of its plan."""
+        failures: Failures = {}
+        sites = [Site.model_validate({"name": name}) for name in self.removed]
+        return _unless(failures, settle_ended_hours(self._store, sites, self._clock.now(), failures, True))
 
     def thin(self) -> None:
         if self._settings.thin_after_days and not self._is_replay:
@@ -197,7 +205,7 @@ class LiveRun:
             self.notes.append(str(error))
         failed = [problems.failure(site, step, error) for (site, step), error in errors.items() if error]
         try:
-            raise_alerts(self._store, self._settings, now, failed)
+            raise_alerts(self._store, self._settings, now, failed, self.removed)
         except EvaggError as error:
             self.notes.append(str(error))
 
@@ -211,7 +219,7 @@ class LiveRun:
 
     def _copy_building_load(self, site: Site, now: datetime) -> None:
         try:
-            copy_building_load(self._store, site, now)
+            copy_building_file(self._store, site, now)
         except InputError as error:
             self.notes.append(f"{site.name}: {error} This run uses the building's stored load.")
 

@@ -12,6 +12,7 @@ from evagg_core.live.edits import waiting_edits
 from evagg_core.live.messages import is_shadow, plain_rows, utc_text
 from evagg_core.live.pauses import paused_since
 from evagg_core.live.recent import RecentRows
+from evagg_core.live.removed import removed_sites
 from evagg_core.pjm.coverage import Coverage, coverage
 from evagg_core.settings import Settings
 from evagg_core.store import Store, tables
@@ -48,7 +49,8 @@ def read_status(store: Store, settings: Settings, now: datetime) -> dict[str, An
     store = store.skipping_damage(tables.ALL)  # which is one of the problems that it lists
     held = coverage(store, nodes, floor_hour(now) - SERIES_DAYS * DAY, now + 2 * DAY)
     recent = [RecentRows.read(store, site, now) for site in settings.sites]
-    found = [*problems.bad_files(store), *problems.find(store, settings, recent, now)]
+    removed = list(removed_sites(store, [site.name for site in settings.sites], now))
+    found = [*problems.bad_files(store), *problems.find(store, settings, recent, now, removed)]
     return {
         "time": utc_text(now),
         "needs_attention": bool(found),

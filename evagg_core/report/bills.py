@@ -11,7 +11,7 @@ _SITES = """
     ), earned AS (
         SELECT site, min(operating_day) AS first_day, max(operating_day) AS last_day,
             sum(regulation_credit_usd) AS regulation_usd, sum(rewards_usd + wear_usd) AS costs_usd,
-            sum(shortfall_kwh) AS shortfall_kwh
+            sum(shortfall_kwh) AS shortfall_kwh, sum(out_of_reach_kwh) AS out_of_reach_kwh
         FROM days WHERE run = $run GROUP BY site
     ), peaks AS (
         SELECT site, first(operating_day ORDER BY plain_kw + building_kw DESC, time_utc) AS operating_day
@@ -28,7 +28,8 @@ _SITES = """
     )
     SELECT $run AS run, site, months, bill_usd, plain_bill_usd, demand_usd, first_day, last_day, peak_day,
         plain_bill_usd - bill_usd - demand_usd AS energy_usd, coalesce(regulation_usd, 0) AS regulation_usd,
-        coalesce(costs_usd, 0) AS costs_usd, coalesce(shortfall_kwh, 0) AS shortfall_kwh
+        coalesce(costs_usd, 0) AS costs_usd, coalesce(shortfall_kwh, 0) AS shortfall_kwh,
+        coalesce(out_of_reach_kwh, 0) AS out_of_reach_kwh
     FROM months JOIN peak_days USING (site) LEFT JOIN earned USING (site) ORDER BY site
 """
 

@@ -3,8 +3,9 @@
 import json
 from datetime import date
 from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from pydantic import Field, StringConstraints, model_validator
+from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from evagg_core.clock import is_working_day
 from evagg_core.settings.base import Section, build
@@ -27,12 +28,16 @@ _NEWER = (
     "pool",
     "response_lag_s",
     "least_power_kw",
+    "timezone",
 )
 
 
 class SiteSettings(Section):
     node: _NodeName = "PJM-RTO"
     """The pricing node, by PJM's name for it."""
+
+    timezone: str | None = None
+    """The clock of the site's fleet, drivers and rate. Unset, it is the rate's, or else Eastern."""
 
     rules: Literal["paper", "pjm"] = "pjm"
     """`pjm` for the real market and single cars; `paper` for the paper's simplifications."""
@@ -141,6 +146,14 @@ class SiteSettings(Section):
 
     arrival_soc_sd_pct: float = Field(0, ge=0, le=100)
     """Backtests: the spread of arrival charge around the fleet file's, in points."""
+
+    @field_validator("timezone")
+    @classmethod
+    def _is_a_zone(cls, name: str | None) -> str | None:
+        try:
+            return name and ZoneInfo(name).key
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError("name a zone like America/Chicago") from None
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

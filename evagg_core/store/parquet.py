@@ -26,7 +26,7 @@ def read_file(
         with pq.ParquetFile(path, page_checksum_verification=True) as file:
             if file.schema_arrow == table.schema:
                 return file.read_row_groups(_groups(table, file, span), columns, use_threads=False)
-            if [(field.name, field.type) for field in file.schema_arrow] != table.format_1_fields:
+            if [(field.name, field.type) for field in file.schema_arrow] not in table.earlier_fields:
                 raise DamagedFileError(path, f"its columns are not those of {table.name}")
             rows = table.upgrade(file.read(use_threads=False))
             return rows if columns is None else rows.select(columns)
@@ -40,9 +40,9 @@ def read_file(
 
 def is_outdated(table: Table, path: Path | str) -> bool:
     """Say whether a readable file lacks columns that were added since it was written."""
-    if (names := [name for name, _ in table.format_1_fields]) != table.schema.names:
+    if table.earlier_fields:
         with suppress(pa.ArrowException, OSError):
-            return pq.read_schema(path).names == names
+            return [(field.name, field.type) for field in pq.read_schema(path)] in table.earlier_fields
     return False
 
 

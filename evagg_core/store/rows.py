@@ -19,9 +19,10 @@ class Rows:
         if count := lengths[0] if lengths else 1:
             self._blocks[table].append((count, columns))
 
-    def extend(self, other: "Rows") -> None:
+    def extend(self, other: "Rows", *only: Table) -> None:
         for table, blocks in other._blocks.items():
-            self._blocks[table] += blocks
+            if table in only or not only:
+                self._blocks[table] += blocks
 
     def frames(self) -> dict[Table, pd.DataFrame]:
         return {table: _frame(table, blocks) for table, blocks in self._blocks.items()}

@@ -1,6 +1,5 @@
 """How a table is declared, and the check that every write passes."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
@@ -30,19 +29,20 @@ class OnRepeat(Enum):
 
 @dataclass(frozen=True)
 class Column:
+    """One column of a table: its type, and its entry in the data dictionary."""
+
     name: str
     type: pa.DataType
     meaning: str
     is_optional: bool = False
     is_stamp: bool = False  # says when or by what a row was written, so it alone makes no revision
-    # For a column that format 1 lacks: its values there, from that file's rows.
-    in_format_1: Callable[[pa.Table], object] | None = None
+    since: int = 1  # the first format that has it
+    before: object = None  # its value in earlier formats, or a function of such a file's rows
 
 
-def added(name: str, kind: pa.DataType, meaning: str, before: object = None) -> Column:
-    """Declare a column that format 1 lacks. It was `before` there, or is made by that function."""
-    fill = before if callable(before) else lambda rows: [before] * len(rows)
-    return Column(name, kind, meaning, is_optional=before is None, in_format_1=fill)
+def added(name: str, kind: pa.DataType, meaning: str, before: object = None, since: int = 2) -> Column:
+    """Declare a column that the formats before `since` lack."""
+    return Column(name, kind, meaning, is_optional=before is None, since=since, before=before)
 
 
 _REVISION_COLUMNS = (
@@ -53,6 +53,8 @@ _REVISION_COLUMNS = (
 
 @dataclass(frozen=True, eq=False)
 class Table:
+    """A table of the store: its columns, its key, and how its files are laid out."""
+
     name: str
     meaning: str
     key: tuple[str, ...]
@@ -73,13 +75,18 @@ class Table:
         return pa.schema(pa.field(c.name, c.type, c.is_optional) for c in self.stored_columns)
 
     @cached_property
-    def format_1_fields(self) -> list[tuple[str, pa.DataType]]:
-        return [(c.name, c.type) for c in self.stored_columns if not c.in_format_1]
+    def earlier_fields(self) -> list[list[tuple[str, pa.DataType]]]:
+        """The names and types of its columns in each earlier format that had fewer."""
+        formats = sorted({column.since for column in self.stored_columns})[:-1]
+        return [[(c.name, c.type) for c in self.stored_columns if c.since <= each] for each in formats]
 
     def upgrade(self, rows: pa.Table) -> pa.Table:
-        """Return a format 1 file's rows in today's columns."""
-        values = {c.name: c.in_format_1(rows) if c.in_format_1 else rows[c.name] for c in self.stored_columns}
-        return pa.table(values, self.schema)
+        """Return the rows of an earlier format's file in today's columns."""
+        values = {name: rows[name] for name in rows.column_names}
+        for column in (each for each in self.stored_columns if each.name not in values):
+            before = column.before
+            values[column.name] = before(rows) if callable(before) else pa.repeat(before, len(rows))
+        return pa.table(values).select(self.schema.names).cast(self.schema)
 
     def conform(self, rows: pd.DataFrame) -> pa.Table:
         """Return `rows` in the declared types, or say how they break the declaration."""

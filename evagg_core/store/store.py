@@ -25,7 +25,7 @@ from evagg_core.store.merge import merge
 from evagg_core.store.parquet import aside_folder, is_outdated, read_file
 from evagg_core.store.schema import OnRepeat, Table
 
-FORMAT = 2
+FORMAT = 3
 _FORMAT_FILE = "format.json"
 _LOCK_WAIT_S = 600
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
@@ -165,7 +165,7 @@ class Store:
                 raise self._write_failure(error) from error
 
     def _upgrade(self) -> None:
-        """Rewrite format 1's files one by one, then say so. Both forms are read, so a kill loses nothing."""
+        """Rewrite older files one by one, then say so. Every format is read, so a kill loses nothing."""
         with self.lock("format"):
             if self.exists and self._format() == FORMAT:
                 return
@@ -215,7 +215,7 @@ class Store:
             found = json.loads(path.read_text())["format"]
         except (OSError, ValueError, KeyError, TypeError):
             raise InputError(f"{path} is unreadable or not evagg's. Restore it from a backup.") from None
-        if found not in (1, FORMAT):
+        if found not in range(1, FORMAT + 1):
             raise InputError(
                 f"The store {self.root} has format {found}, and this evagg reads {FORMAT}. Upgrade evagg."
             )

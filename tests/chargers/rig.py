@@ -39,7 +39,9 @@ def post_bid(hour=NINE, revision=1, **fields):
 def inbox_rows(kind):
     files = sorted(Path("inbox").glob(f"*-{kind}-*.csv"))
     rows = pd.concat([pd.read_csv(path) for path in files], ignore_index=True) if files else pd.DataFrame()
-    return rows[rows["vehicle_id"].notna()] if files and kind == "meters" else rows
+    return (
+        rows[rows["vehicle_id"].notna() & rows["offered_kw"].isna()] if files and kind == "meters" else rows
+    )
 
 
 async def tick(gateway):

@@ -1,5 +1,6 @@
 import math
 from collections import Counter
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -199,3 +200,24 @@ async def test_a_charger_that_stops_answering_holds_up_no_other(rig):
     post_bid(site_limit_kw=0)
     await rig.run(30)
     assert (mute.power_kw, sound.power_kw) == (pytest.approx(DRAWN_KW), 0)
+
+
+async def test_an_hour_with_no_bid_keeps_to_the_last_bids_fallback(rig):
+    list_drivers([(f"card{n}", "20:00", 10) for n in range(3)])
+    post_bid(NINE - 7200, site_limit_kw=0, fallback_limits_kw=[0, 0, 5] + [0] * 21)
+    for number, charger in enumerate(await rig.open("1.6", "1.6", "2.0.1")):
+        await charger.plug_in(Car(f"card{number}"))
+    await rig.run(120)
+    assert rig.power_kw == pytest.approx(5, abs=0.3)
+
+
+@pytest.mark.parametrize("where", ["site", "rate"])
+async def test_a_listed_departure_is_on_the_sites_own_clock(rig, where):
+    Path("rate.json").write_text('{"flatdemandstructure": [[{"rate": 1}]], "timezone": "America/Chicago"}')
+    list_drivers(
+        [("card", "17:00", 10)],
+        **{"timezone": "America/Chicago"} if where == "site" else {"tariff": "rate.json"},
+    )
+    await (await rig.open("1.6")).plug_in(Car("card"))
+    await rig.run(20)
+    assert (await rig.stays())[0].departure_utc == "2024-10-29T22:00:00Z"

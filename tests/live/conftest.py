@@ -6,6 +6,8 @@ from contextlib import chdir, contextmanager
 import pytest
 
 from tests.data_miner import KEY, DataMinerStandIn, SettableClock
+from tests.live import billed
+from tests.live.reports import report
 from tests.live.world import Hook, World, at, market_for, write_config
 from tests.support import FIXTURES
 
@@ -59,6 +61,26 @@ def world(_first_days, monkeypatch):
     with _world(monkeypatch, _first_days[1]) as world:
         world.clock.set(at("2024-10-29 07:15"))
         yield world
+
+
+@pytest.fixture(scope="session")
+def _billed_day(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("billed")
+    with chdir(folder), pytest.MonkeyPatch.context() as patch, _world(patch, rows={}) as world:
+        billed.configure()
+        assert not world.plan("2024-10-28 16:00").failures
+        billed.bid_hours(world, billed.TUESDAY, [7, 8])
+        report(world, "08:05", billed.ten_stays())
+        billed.bid_hours(world, billed.TUESDAY, range(9, 18))
+        return folder
+
+
+@pytest.fixture
+def retail(_billed_day, empty):
+    """The site of `billed.py` at 16:15 on that Tuesday. It has bid every hour, and has read no meter."""
+    shutil.copytree(_billed_day / "parquet_store", "parquet_store")
+    billed.configure()
+    return empty
 
 
 @pytest.fixture

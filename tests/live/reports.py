@@ -36,7 +36,7 @@ def report(world, time, rows):
     """Return why any rows were set aside."""
     drop(world, rows)
     world.clock.set(when(time))
-    return Inbox(world.store, world.settings.inbox, ["default"], world.clock.now).take()
+    return Inbox(world.store, world.settings, world.clock.now).take()
 
 
 def run_at(world, time):

@@ -35,7 +35,7 @@ BAD_FILES = {
 @pytest.fixture
 def inbox(world):
     world.clock.set(at("2024-10-29 08:15"))
-    return Inbox(world.store, world.settings.inbox, ["default"], world.clock.now)
+    return Inbox(world.store, world.settings, world.clock.now)
 
 
 def test_bad_files_are_set_aside_whole_with_their_reasons_and_good_ones_get_in(world, inbox):

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 import time_machine
 
-from evagg_core.fleet.counters import energy_curve
-from evagg_core.fleet.metered_power import bridged_kw, less_counters_kw
+from evagg_core.metering.counters import energy_curve
+from evagg_core.metering.power import bridged_kw, less_counters_kw
 from evagg_core.store.tables.decisions import SET_POINTS
 from evagg_core.store.tables.reports import METERS
 from evagg_core.store.tables.results import DEPARTURES, SETTLEMENTS

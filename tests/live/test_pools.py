@@ -3,6 +3,9 @@
 import pytest
 import time_machine
 
+from evagg_core.day.site_day import SiteDay
+from evagg_core.errors import SolverError, StoreError
+from evagg_core.live.outbox import Outbox
 from evagg_core.store import layout
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import SETTLEMENTS
@@ -61,3 +64,39 @@ def test_a_tariff_site_with_no_regulation_asks_pjm_nothing_and_sends_a_budget_on
     assert (morning["site_limit_kw"], morning["set_points"]) == (pytest.approx(20, abs=0.01), [])
     assert not world.pjm.requests
     assert world.problems() == {"missed_gate"}
+
+
+def test_a_member_that_is_mended_before_the_gate_leaves_the_pools_offer_as_it_was_sent(pool):
+    plans = layout.files(pool.store.root, PLANS, {"site": "c"})[0]
+    sound = plans.read_bytes()
+    plans.write_bytes(b"")
+    pool.hour("2024-10-29 08:15")
+    plans.write_bytes(sound)
+    assert not pool.hour("2024-10-29 08:20", due="2024-10-29 08:15").failures
+    assert latest(pool) == {"a": (0.05, 0.1), "b": (0.05, 0.1), "c": (0, 0.1)}
+
+
+def test_a_second_solve_that_fails_leaves_a_whole_offer(pool, monkeypatch):
+    propose = SiteDay.propose
+
+    def fail_for_c(site_day, hour, forecast, most_mw):
+        if site_day.config.site == "c" and most_mw < 1:
+            raise SolverError("out of time")
+        return propose(site_day, hour, forecast, most_mw)
+
+    monkeypatch.setattr(SiteDay, "propose", fail_for_c)
+    pool.hour("2024-10-29 08:15")
+    assert latest(pool) == {"a": (0.05, 0.1), "b": (0.05, 0.1)}
+
+
+def test_a_member_whose_bid_cannot_be_stored_shrinks_the_others_to_a_whole_offer(pool, monkeypatch):
+    commit = Outbox.commit
+
+    def fail_for_c(outbox, store, decision, frames):
+        if decision.config.site == "c":
+            raise StoreError("the disk is full")
+        commit(outbox, store, decision, frames)
+
+    monkeypatch.setattr(Outbox, "commit", fail_for_c)
+    pool.hour("2024-10-29 08:15")
+    assert latest(pool) == {"a": (0.05, 0.1), "b": (0.05, 0.1)}

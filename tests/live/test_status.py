@@ -105,6 +105,7 @@ def test_hours_with_no_price_short_drivers_and_a_low_score_need_a_person(world):
         sound.site,
         sound.plans,
         sound.bids,
+        departures=sound.departures,
         settlements=pd.DataFrame({"score": [1.0] * 50 + [0.45] * 100}),
         days=pd.DataFrame({"operating_day": [monday], "shortfall_kwh": [2.5]}),
         unsettled=pd.DataFrame({"operating_day": [monday], "hour_utc": [at("2024-10-28 07:00")]}),

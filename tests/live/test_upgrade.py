@@ -1,4 +1,4 @@
-"""The first write brings a format 1 store to format 2."""
+"""The first write brings a format 1 store to the current format."""
 
 import json
 import shutil
@@ -57,7 +57,7 @@ def test_a_kill_at_any_rename_loses_nothing_and_the_next_write_finishes(old, mon
                 break
         assert files_of(root) == expected
         write(root)
-        assert json.loads((root / "format.json").read_text()) == {"format": 2}
+        assert json.loads((root / "format.json").read_text()) == {"format": 3}
         assert {path: pq.ParquetFile(root / path).read() for path in expected} == expected
     assert survived > 10
     assert not list(check(Store(root), is_thorough=True))

@@ -123,6 +123,12 @@ BIDS = Table(
             REAL,
             "The whole pool's offer, of which `regulation_mw` is this site's part.",
         ),
+        added(
+            "fallback_limits_kw",
+            TEXT,
+            "With a tariff, JSON: the budget for this hour and each of the next 23, should it have no bid.",
+            since=3,
+        ),
     ),
     folders=BY_SITE,
     period=("year", "operating_day"),

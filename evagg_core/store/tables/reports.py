@@ -1,6 +1,6 @@
 """Tables of what a site measured, and what PJM awarded it."""
 
-from evagg_core.store.schema import INT, REAL, TEXT, TIME, Column, OnRepeat, Table
+from evagg_core.store.schema import INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
 from evagg_core.store.tables.setup import DAY, SITE
 
 _KNOWN_AT = Column("known_at", TIME, "When it arrived.", is_stamp=True)
@@ -20,6 +20,7 @@ METERS = Table(
         Column("soc_pct", REAL, "The car's state of charge.", is_optional=True),
         Column("building_kw", REAL, "The other load behind the same retail meter.", is_optional=True),
         _KNOWN_AT,
+        added("offered_kw", REAL, "The most that the car's charger lets it draw, from then on.", since=3),
     ),
     on_repeat=OnRepeat.REPLACE,
     folders=("site",),

@@ -1,6 +1,6 @@
 """Tables of a tariff site's retail meter."""
 
-from evagg_core.store.schema import FLAG, REAL, TEXT, TIME, Column, OnRepeat, Table
+from evagg_core.store.schema import FLAG, REAL, TEXT, TIME, Column, OnRepeat, Table, added
 from evagg_core.store.tables.decisions import BY_SITE
 from evagg_core.store.tables.setup import DAY, RUN, SITE
 
@@ -16,6 +16,7 @@ BUILDING_LOADS = Table(
         _WINDOW,
         Column("power_kw", REAL, "The window's mean."),
         Column("known_at", TIME, "When its reading ended."),
+        added("source", TEXT, "`meters`, or `file` and a digest of that file.", "file", since=3),
     ),
     on_repeat=OnRepeat.REPLACE,
     folders=BY_SITE,
@@ -35,8 +36,15 @@ LOADS = Table(
         Column("plain_kw", REAL, "What they would have, under plain charging."),
         Column("latest_kw", REAL, "And if each had charged at the last moment."),
         Column("building_kw", REAL, "The rest of the meter."),
-        Column("energy_basis", TEXT, "Of `cars_kw`: `meter` or `model`."),
+        Column("energy_basis", TEXT, "Of `cars_kw`: `meter`; or `model`, if no meter was read that often."),
         Column("is_building_assumed", FLAG, "True if `building_kw` is a forecast, for want of a reading."),
+        added(
+            "planned_kw",
+            REAL,
+            "The most that the cars were meant to draw. A reading above it is billed, but raises no budget.",
+            lambda rows: rows["cars_kw"],
+            since=3,
+        ),
     ),
     on_repeat=OnRepeat.REPLACE,
     folders=BY_SITE,

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from evagg_core.fleet.counters import Curve
+from evagg_core.metering.counters import Curve
 
 POINT_S = 10  # PJM scores one point in each
 _LEAST_READ_SHARE = 0.9

@@ -1,0 +1,54 @@
+"""Keep a live site's building load in the store: from its meters as they come, and from its file."""
+
+from contextlib import suppress
+from datetime import datetime
+
+import pandas as pd
+
+from evagg_core.clock import DAY, HOUR, local_day
+from evagg_core.day.billing import step_of
+from evagg_core.day.building import building_rows, window_rows
+from evagg_core.day.config import site_tariff
+from evagg_core.errors import InputError
+from evagg_core.live.report_rows import stored_readings
+from evagg_core.settings import Site
+from evagg_core.store import Store
+from evagg_core.store.tables.retail import BUILDING_LOADS
+from evagg_core.store.tables.setup import LIVE
+from evagg_core.tariff import Load
+from evagg_core.text import digest
+
+_METERS = "meters"
+
+
+def copy_metered_building(store: Store, site: Site, readings: pd.DataFrame) -> None:
+    """Work out again each demand window that these readings fall in, however late they are."""
+    if (readings := readings.dropna(subset="building_kw")).empty:
+        return
+    step = HOUR / 4
+    with suppress(InputError):  # the next plan says what is wrong with the rate
+        step = step_of(tariff) if (tariff := site_tariff(site)) else step
+    rows = stored_readings(store, site.name, readings, step)
+    power_kw = rows.groupby(rows["time_utc"].dt.floor(step))["building_kw"].mean()
+    power_kw = power_kw[power_kw.index.isin(readings["time_utc"].dt.floor(step))]
+    with store.lock(f"building {site.name}"):
+        store.write(
+            {BUILDING_LOADS: window_rows(site, Load(power_kw, step), step).assign(run=LIVE, source=_METERS)}
+        )
+
+
+def copy_building_file(store: Store, site: Site, now: datetime) -> None:
+    """Store the file's load wherever no meter has been read. It is parsed only when it has changed."""
+    if site.building_load is None or (tariff := site_tariff(site)) is None:
+        return
+    store, source = store.skipping_damage([BUILDING_LOADS]), ""
+    with suppress(OSError):  # reading it says what is wrong
+        source = f"file {digest(site.building_load.read_bytes(), tariff.zone, step_of(tariff))}"
+    with store.lock(f"building {site.name}"):
+        stored = store.read(
+            BUILDING_LOADS, now - 400 * DAY, columns=["time_utc", "source"], run=LIVE, site=site.name
+        )
+        if not (stored["source"] == source).any():
+            rows = building_rows(site, tariff, local_day(now))
+            is_metered = rows["time_utc"].isin(stored["time_utc"][stored["source"] == _METERS])
+            store.write({BUILDING_LOADS: rows[~is_metered].assign(run=LIVE, source=source)})

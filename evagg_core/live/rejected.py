@@ -1,0 +1,58 @@
+"""The inbox's `rejected` folder: files and rows that were set aside, each beside its reason."""
+
+from contextlib import suppress
+from itertools import count
+from pathlib import Path
+
+import pandas as pd
+
+from evagg_core.files import Sheet
+from evagg_core.store.journal import write_atomically
+
+REJECTED = "rejected"
+_REASON_SUFFIX = ".reason.txt"
+
+
+def set_aside(inbox: Path, name: str, reason: str) -> Path:
+    """Write the reason, and return a free name beside it."""
+    aside = inbox / REJECTED
+    aside.mkdir(exist_ok=True)
+    name = name.encode(errors="replace")[-200:].decode(errors="ignore")  # leaves room for a suffix
+    names = (aside / (f"{number}-{name}" if number > 1 else name) for number in count(1))
+    target = next(free for free in names if not free.exists())
+    write_atomically(_reason_file(target), reason.encode(errors="replace").decode() + "\n")
+    return target
+
+
+def set_rows_aside(path: Path, sheet: Sheet) -> str:
+    """Keep the bad rows of an inbox file as a file to mend and send again."""
+    bad = sheet.where(~sheet.is_usable)
+    cells = pd.DataFrame({at: bad.texts(at) for at in range(len(bad.headings))})
+    reasons = list(sheet.reasons.values())
+    name = path.name if path.suffix == ".csv" else f"{path.name}.csv"
+    target = set_aside(path.parent, name, "\n".join([*reasons, "The file's other rows were stored."]))
+    write_atomically(target, cells.to_csv(index=False, header=bad.headings))
+    return f"{len(reasons)} row(s) were set aside. {reasons[0]}"
+
+
+def rejected_files(inbox: Path) -> list[Path]:
+    """Return the files that are set aside, the latest last."""
+    paths = (path for path in (inbox / REJECTED).glob("[!.]*") if not path.name.endswith(_REASON_SUFFIX))
+    return sorted(paths, key=_set_aside_ns)
+
+
+def first_reason(rejected: Path) -> str:
+    """Return why a file, or the first of its rows, was set aside."""
+    with suppress(OSError), _reason_file(rejected).open(errors="replace") as file:
+        return file.readline().strip()
+    return f"{rejected} has no reason beside it."
+
+
+def _set_aside_ns(rejected: Path) -> int:
+    with suppress(OSError):
+        return _reason_file(rejected).stat().st_mtime_ns
+    return 0
+
+
+def _reason_file(rejected: Path) -> Path:
+    return rejected.with_name(rejected.name + _REASON_SUFFIX)
