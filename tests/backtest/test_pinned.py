@@ -1,0 +1,89 @@
+"""Every table of four kinds of site, pinned so that a change of structure is seen to change no result.
+
+`pinned.json` has each column's fingerprint. After a change that is meant, write it again with
+`PIN=1 pytest tests/backtest/test_pinned.py`, and give the change in the upgrade notes.
+"""
+
+import json
+import os
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from evagg_core.clock import DAY, calendar_days, local_time
+from evagg_core.store import tables
+from evagg_core.text import digest
+from tests.retail import DEAR_AFTERNOON, rate_file, regulating
+from tests.support import FIXTURES, TUESDAY, backtest, car, fleet_file, fleet_of, site
+
+PINNED = FIXTURES / "pinned.json"
+STAMPS = {"config_id", "inputs_id", "forecast_id", "evagg_version"}
+
+
+def logged_lot(name, seed, count=24):
+    """Ten days of one-way stays, some of which run to midnight."""
+    rng, stays = np.random.default_rng(seed), []
+    for day in calendar_days(TUESDAY - 8 * DAY, TUESDAY + DAY):
+        for number in range(count if day.weekday() < 5 else 2):
+            arrive, minute, want = rng.integers(6, 13), rng.integers(60), rng.uniform(55, 95)
+            leave = min(24, arrive + rng.integers(2, 13))
+            stays.append(
+                car(f"{day} {number}", arrive, leave, 50, want, 60, 11, arrival_minute=minute, day=day)
+            )
+    return fleet_file(fleet_of(*(stay | {"discharge_kw": 0} for stay in stays)), name)
+
+
+def building():
+    starts = pd.date_range(local_time(TUESDAY - 20 * DAY), periods=24 * 23, freq="h", name="start")
+    power_kw = 40 + 25 * np.sin(np.arange(len(starts)) * np.pi / 12 - 2) + np.arange(len(starts)) % 7
+    pd.Series(power_kw, starts, name="power_kw").to_csv("building.csv")
+    return "building.csv"
+
+
+def sites_of(kind):
+    rewards = {"fixed_reward_usd": 20, "wear_usd_mwh": 3}
+    if kind == "paper":
+        return [
+            site(name=name, fleet=fleet_file(), rules="paper", policy=name, **rewards)
+            for name in ("paper", "hindsight")
+        ]
+    if kind == "set-points":
+        surprises = {"early_leave_rate": 0.1, "extra_car_rate": 0.1, "import_limit_kw": 600}
+        return [
+            site(fleet=fleet_file(), **rewards),
+            site(name="odd", fleet=fleet_file(), policy="base", **surprises),
+        ]
+    if kind == "tariff":
+        rate = rate_file(4.0, (0.3, 0.1), DEAR_AFTERNOON)
+        return [site(fleet=logged_lot("log.csv", 0), tariff=rate, building_load=building(), regulation=False)]
+    own = {"pool": "east", "demand_usd_kw": 0.2}
+    return [
+        regulating("a", **own),
+        regulating("b", 25, response_lag_s=20, **own),
+        site(name="c", fleet=fleet_file(), pool="east", **rewards),
+    ]
+
+
+def fingerprint(column):
+    """Numbers are weighted by their place, so that a value that moves to another row shows too."""
+    if column.dtype.kind != "f":
+        return digest(*column.astype(str))
+    return round(float(column.fillna(-1) @ np.sqrt(np.arange(1, len(column) + 1))), 5)
+
+
+@pytest.mark.parametrize("kind", ["paper", "set-points", "tariff", "pool"])
+def test_every_table_is_as_it_was_pinned(market_store, kind):
+    backtest(market_store, TUESDAY - (4 if kind == "tariff" else 0) * DAY, TUESDAY + DAY, *sites_of(kind))
+    stored = {table.name: market_store.read(table) for table in tables.ALL if "run" in table.key}
+    found = {
+        name: {column: fingerprint(rows[column]) for column in rows.columns if column not in STAMPS}
+        for name, rows in stored.items()
+        if len(rows)
+    }
+    if os.environ.get("PIN"):
+        PINNED.write_text(json.dumps(json.loads(PINNED.read_text()) | {kind: found}, indent=0) + "\n")
+    pinned = json.loads(PINNED.read_text())[kind]
+    assert {"plans", "bids", "departures", "days"} <= pinned.keys()
+    for name, columns in pinned.items():
+        assert {column: found[name][column] for column in columns} == pytest.approx(columns, abs=1e-3), name
