@@ -4,9 +4,9 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from benchmarks.harness import shared_data
+from evagg_core.files.sessions import LogLayout
 from evagg_core.fleet.files import fleet_csv
 from evagg_core.fleet.fleet import Fleet
-from evagg_core.fleet.log_columns import LogLayout
 from evagg_core.fleet.logs import Assumptions, fleet_from_log
 from evagg_core.settings import SiteSettings
 

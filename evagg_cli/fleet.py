@@ -3,7 +3,6 @@
 import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import typer
 
@@ -68,47 +67,38 @@ def fleet(
     ] = None,
 ) -> None:
     """Generate the paper's fleet, or build one from a charging log."""
+    from evagg_core.files.moments import zone_named
+    from evagg_core.files.sessions import LogLayout
     from evagg_core.fleet.files import fleet_csv
-    from evagg_core.fleet.log_columns import LogLayout
     from evagg_core.fleet.logs import Assumptions, fleet_from_log
     from evagg_core.settings import load_settings
 
     sizes = _given(capacity_kwh=capacity_kwh, power_kw=power_kw, discharge_kw=discharge_kw)
     for_generator, for_log = _given(cars=cars, seed=seed), _given(departure_soc_pct=departure_soc_pct)
+    columns = _given(
+        arrival=arrival_column,
+        departure=departure_column,
+        energy=energy_column,
+        meter_start=meter_start_column,
+        meter_stop=meter_stop_column,
+    )
     if output is not None:
         _check_output(output, log)
     settings = load_settings().sites[0]
     if log is None:
         from evagg_core.fleet.generate import generate_fleet
 
-        for_log |= _given(
-            arrival_column=arrival_column,
-            departure_column=departure_column,
-            energy_column=energy_column,
-            meter_start_column=meter_start_column,
-            meter_stop_column=meter_stop_column,
-            energy_unit=energy_unit,
-            date_order=date_order,
-            timezone=timezone,
-            utc=is_utc,
-        )
+        for_log |= {f"{role}_column": name for role, name in columns.items()}
+        for_log |= _given(energy_unit=energy_unit, date_order=date_order, timezone=timezone, utc=is_utc)
         _refuse(for_log, "needs a charging log. Name one, or leave the flag out.")
         made = generate_fleet(max_incentive_usd=settings.max_incentive_usd, **for_generator, **sizes)
     else:
         _refuse(for_generator, "is for generated cars, and a log has its own. Leave the flag out.")
-        zone = None if timezone is None else _zone(timezone)
+        zone = None if timezone is None else zone_named(timezone)
+        if timezone is not None and zone is None:
+            raise InputError(f"--timezone {timezone!r} is not a zone. Write it like America/New_York.")
         is_day_first = None if date_order is None else date_order == "dmy"
-        layout = LogLayout(
-            arrival_column,
-            departure_column,
-            energy_column,
-            energy_unit,
-            zone,
-            bool(is_utc),
-            is_day_first,
-            meter_start_column,
-            meter_stop_column,
-        )
+        layout = LogLayout(columns, energy_unit, zone, bool(is_utc), is_day_first)
         made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), settings)
         print(account, file=sys.stderr)
     _write(fleet_csv(made), output)
@@ -138,10 +128,3 @@ def _write(text: str, output: Path | None) -> None:
         output.write_text(text, encoding="utf-8")
     except OSError as error:
         raise InputError(f"Cannot write {output}: {error.strerror}. Choose another --output.") from None
-
-
-def _zone(name: str) -> ZoneInfo:
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(f"--timezone {name!r} is not a zone. Write it like America/New_York.") from None

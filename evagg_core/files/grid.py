@@ -6,9 +6,10 @@ import json
 import logging
 import re
 from collections import deque
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -30,19 +31,19 @@ _BATCH_ROWS = 20_000
 _SEPARATORS = ",;\t|"
 _log = logging.getLogger(__name__)
 
-Head = tuple[list[str], Callable[[], Sheet]]
+Head = tuple[
+    list[str], Callable[[], Sheet]
+]  # a row that might be the header, and how to read what is under it
 
 
+@dataclass(frozen=True)
 class Grid:
-    """Cells whose header row is not yet known. Nothing is parsed until it is asked for."""
+    """One table of a file, whose header row is not yet known. Nothing is parsed until it is asked for."""
 
     name: str
-    workbook = ""
-    tab = ""
-
-    def heads(self) -> Iterator[Head]:
-        """Yield each row that might be the header, with a function that reads the table under it."""
-        raise NotImplementedError
+    heads: Callable[[], Iterable[Head]]
+    workbook: str = ""
+    tab: str = ""
 
     def find(self, is_header: Callable[[list[str]], object], is_lenient: bool = False) -> Sheet | None:
         sheet = next((read() for cells, read in self.heads() if is_header(cells)), None)
@@ -51,14 +52,18 @@ class Grid:
             sheet.check_shape()
         return sheet
 
+    def headers(self) -> Iterator[list[str]]:
+        """Yield each row that might be the header, as column names."""
+        return ([column_name(cell) for cell in cells if cell] for cells, _ in self.heads() if any(cells))
+
     def likely_header(self, known: Sequence[str] = ()) -> list[str]:
         """Return the column names of the row that looks most like a header; none if the grid is empty."""
+        return likeliest(self.headers(), lambda names: len({*known} & {*names}))
 
-        def likeness(names: list[str]) -> tuple[int, int]:
-            return len(set(known) & set(names)), sum(name[:1].isalpha() for name in names)
 
-        rows = ([column_name(cell) for cell in cells if cell] for cells, _ in self.heads())
-        return max(filter(None, rows), key=likeness, default=[])
+def likeliest(headers: Iterable[list[str]], found: Callable[[list[str]], int]) -> list[str]:
+    """Return the header in which most is `found`, and of those the one with the most words."""
+    return max(headers, key=lambda row: (found(row), sum(name[:1].isalpha() for name in row)), default=[])
 
 
 def grids(path: Path) -> Iterator[Grid]:
@@ -68,7 +73,7 @@ def grids(path: Path) -> Iterator[Grid]:
             yield from _tabs(member)
             continue
         if member.is_parquet:
-            yield _Columns(member)
+            yield _headed(member.name, partial(read_parquet, member))
             continue
         encoding = encoding_of(member.content)
         start = member.content[:4096].decode(encoding, "replace").lstrip(PADDING)
@@ -76,38 +81,21 @@ def grids(path: Path) -> Iterator[Grid]:
             raise InputError(
                 f"{member.name} is not CSV, JSON or a workbook, nor Parquet. Export the table as one of them."
             )
-        yield _Records(member, encoding) if re.match(r"\{|\[\s*[{\]]", start) else _Lines(member, encoding)
+        if re.match(r"\{|\[\s*[{\]]", start):
+            yield _headed(member.name, partial(_read_json, member, encoding))
+        else:
+            yield Grid(member.name, partial(_csv_heads, member, encoding))
+
+
+def _headed(name: str, read: Callable[[], Sheet]) -> Grid:
+    """Return the grid of a format that names its own columns."""
+    read = cache(read)
+    return Grid(name, lambda: [(read().headings, read)])
 
 
 def _is_binary(start: str) -> bool:
-    """A logger that loses power leaves a run of NULs in a file that is otherwise text."""
+    """Tell a binary file from text with a run of NULs, which a logger leaves when it loses power."""
     return "\x00" in start and len(re.findall(r"[\x00-\x08\x0e-\x1a]+", start)) > max(1, len(start) // 100)
-
-
-def read_table(
-    path: Path, required: Sequence[str], cure: str = "Add or rename it.", *, is_lenient: bool = False
-) -> Sheet:
-    """Return the one table in `path` that has the `required` columns.
-
-    With `is_lenient`, a row of the wrong shape is noted too, as `Sheet.lenient` notes a bad cell.
-    """
-    wanted = [column_name(name) for name in required]
-    found: list[Sheet] = []
-    nearest: list[str] = []
-    for grid in grids(path):
-        sheet = grid.find(lambda cells: set(wanted) <= set(map(column_name, cells)), is_lenient)
-        if sheet is None:
-            nearest = max(grid.likely_header(wanted), nearest, key=lambda row: (len({*row} & {*wanted}), row))
-        elif found:
-            raise InputError(f"Both {found[0].name} and {sheet.name} have the columns needed. Keep only one.")
-        else:
-            found.append(sheet)
-    if found:
-        return found[0]
-    if not nearest:
-        raise InputError(f"{path} is empty. It needs a header row with {', '.join(wanted)}.")
-    missing = ", ".join(name for name in wanted if name not in nearest)
-    raise InputError(f"{path} has no column {missing}. Its header has {listed(nearest)}. {cure}")
 
 
 def sheet_of_records(
@@ -129,84 +117,84 @@ def listed(names: Sequence[str], limit: int = 12) -> str:
     return ", ".join(name[:40] for name in names[:limit]) + (", ..." if len(names) > limit else "")
 
 
-class _Lines(Grid):
-    def __init__(self, member: Member, encoding: str) -> None:
-        self.name, self._content, self._encoding = member.name, member.content, encoding
+def _csv_heads(member: Member, encoding: str) -> Iterator[Head]:
+    for separator in _SEPARATORS:
+        for number, row in islice(_csv_rows(member, encoding, separator, {}), _HEAD_ROWS):
+            cells = [cell.strip(PADDING) for cell in row]
+            yield cells, partial(_read_csv, member, encoding, separator, number, cells)
 
-    def heads(self) -> Iterator[Head]:
-        for separator in _SEPARATORS:
-            for number, row in islice(self._rows(separator, {}), _HEAD_ROWS):
-                cells = [cell.strip(PADDING) for cell in row]
-                yield cells, lambda s=separator, n=number, c=cells: self._read(s, n, c)  # type: ignore[misc]
 
-    def _rows(self, separator: str, misshapen: dict[int, str]) -> Iterator[tuple[int, list[str]]]:
-        """Yield numbered rows. A stray quotation mark costs its own line, which is noted in `misshapen`."""
-        text = io.TextIOWrapper(io.BytesIO(self._content), self._encoding, "replace", newline="")
-        taken: list[str] = []
-        put_back: deque[str] = deque()
+def _csv_rows(
+    member: Member, encoding: str, separator: str, misshapen: dict[int, str]
+) -> Iterator[tuple[int, list[str]]]:
+    """Yield numbered rows. A stray quotation mark costs its own line, which is noted in `misshapen`."""
+    text = io.TextIOWrapper(io.BytesIO(member.content), encoding, "replace", newline="")
+    taken: list[str] = []
+    put_back: deque[str] = deque()
 
-        def lines() -> Iterator[str]:
-            while line := put_back.popleft() if put_back else text.readline():
-                taken.append(line)
-                yield line
+    def lines() -> Iterator[str]:
+        while line := put_back.popleft() if put_back else text.readline():
+            taken.append(line)
+            yield line
 
-        number = 1
-        while True:
-            try:
-                for row in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
-                    if len(taken) > 1 and _runs_on(row, taken, separator):
-                        raise csv.Error("a quoted cell runs on over other rows")
-                    if "".join(row).strip(PADDING):
-                        yield number, row
-                    number += len(taken)
-                    taken.clear()
-                return
-            except csv.Error as error:
-                misshapen[number] = f"{error}. Check its quotation marks."
-                yield number, taken[:1]
-                put_back.extendleft(reversed(taken[1:]))
-                number += 1
+    number = 1
+    while True:
+        try:
+            for row in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
+                if len(taken) > 1 and _runs_on(row, taken, separator):
+                    raise csv.Error("a quoted cell runs on over other rows")
+                if "".join(row).strip(PADDING):
+                    yield number, row
+                number += len(taken)
                 taken.clear()
+            return
+        except csv.Error as error:
+            misshapen[number] = f"{error}. Check its quotation marks."
+            yield number, taken[:1]
+            put_back.extendleft(reversed(taken[1:]))
+            number += 1
+            taken.clear()
 
-    def _read(self, separator: str, header_number: int, header: list[str]) -> Sheet:
-        width = len(header)
-        misshapen: dict[int, str] = {}
-        rows = (pair for pair in self._rows(separator, misshapen) if pair[0] > header_number)
-        parts: list[list[pa.Array]] = [[] for _ in header]
-        numbers = [np.array([], dtype=int)]
-        short: list[tuple[int, int]] = []
-        while batch := list(islice(rows, _BATCH_ROWS)):
-            widths = np.array([len(row) for _, row in batch])
-            for index in np.flatnonzero(widths != width):
-                number, row = batch[index]
-                if "".join(row[width:]).strip(PADDING):
-                    misshapen[number] = (
-                        f"it has {len(row)} cells and the header has {width}. "
-                        f"Put quotation marks around any cell that holds {separator!r}."
-                    )
-                if 1 < len(row) < width and header[-1] and not row[0].startswith("#"):
-                    short.append((number, len(row)))
-                row[:] = (row + [""] * width)[:width]
-            numbers.append(np.array([number for number, _ in batch]))
-            for part, cells in zip(parts, zip(*(row for _, row in batch), strict=True), strict=True):
-                part.append(pc.utf8_trim(pa.array(cells, pa.large_string()), PADDING))
-        columns = [pd.Series(pa.chunked_array(part, pa.large_string()), dtype="str") for part in parts]
-        # Some programs leave off blank cells at the end. A stray short row has lost one, and has shifted.
-        if short and len(short) <= max(1, len(columns[-1]) // 1000) and (columns[-1] != "").any():
-            for number, cell_count in short:
+
+def _read_csv(member: Member, encoding: str, separator: str, header_number: int, header: list[str]) -> Sheet:
+    width = len(header)
+    misshapen: dict[int, str] = {}
+    rows = (pair for pair in _csv_rows(member, encoding, separator, misshapen) if pair[0] > header_number)
+    parts: list[list[pa.Array]] = [[] for _ in header]
+    numbers = [np.array([], dtype=int)]
+    short: list[tuple[int, int]] = []
+    while batch := list(islice(rows, _BATCH_ROWS)):
+        widths = np.array([len(row) for _, row in batch])
+        for index in np.flatnonzero(widths != width):
+            number, row = batch[index]
+            if "".join(row[width:]).strip(PADDING):
                 misshapen[number] = (
-                    f"it has {cell_count} cells and the header has {width}. "
-                    "Fill in the row, or if the file was cut short, download it again."
+                    f"it has {len(row)} cells and the header has {width}. "
+                    f"Put quotation marks around any cell that holds {separator!r}."
                 )
-        return Sheet(
-            self.name,
-            header,
-            columns,
-            np.concatenate(numbers),
-            may_use_decimal_commas=separator == ";",
-            is_encoding_assumed=self._encoding == FALLBACK_ENCODING,
-            misshapen=misshapen,
-        )
+            if 1 < len(row) < width and header[-1] and not row[0].startswith("#"):
+                short.append((number, len(row)))
+            row[:] = (row + [""] * width)[:width]
+        numbers.append(np.array([number for number, _ in batch]))
+        for part, cells in zip(parts, zip(*(row for _, row in batch), strict=True), strict=True):
+            part.append(pc.utf8_trim(pa.array(cells, pa.large_string()), PADDING))
+    columns = [pd.Series(pa.chunked_array(part, pa.large_string()), dtype="str") for part in parts]
+    # Some programs leave off blank cells at the end. A stray short row has lost one, and has shifted.
+    if short and len(short) <= max(1, len(columns[-1]) // 1000) and (columns[-1] != "").any():
+        for number, cell_count in short:
+            misshapen[number] = (
+                f"it has {cell_count} cells and the header has {width}. "
+                "Fill in the row, or if the file was cut short, download it again."
+            )
+    return Sheet(
+        member.name,
+        header,
+        columns,
+        np.concatenate(numbers),
+        may_use_decimal_commas=separator == ";",
+        is_encoding_assumed=encoding == FALLBACK_ENCODING,
+        misshapen=misshapen,
+    )
 
 
 def _runs_on(row: list[str], lines: list[str], separator: str) -> bool:
@@ -215,75 +203,34 @@ def _runs_on(row: list[str], lines: list[str], separator: str) -> bool:
     return are_whole_rows or row[-1].count(separator) > 1
 
 
-class _Columns(Grid):
-    def __init__(self, member: Member) -> None:
-        self.name = member.name
-        self._headings, self._columns = read_parquet(member)
-
-    def heads(self) -> Iterator[Head]:
-        if self._columns:
-            numbers = np.arange(len(self._columns[0])) + 1
-            yield self._headings, lambda: Sheet(self.name, self._headings, self._columns, numbers)
-
-
-class _Records(Grid):
-    """A Data Miner reply, a list of objects, or one object a line."""
-
-    def __init__(self, member: Member, encoding: str) -> None:
-        self.name, self._encoding = member.name, encoding
-        self._text = member.content.decode(encoding, "replace").strip(PADDING)
-
-    def heads(self) -> Iterator[Head]:
-        yield self._sheet.headings, lambda: self._sheet
-
-    @cached_property
-    def _sheet(self) -> Sheet:
-        records = [record for document in self._documents() for record in self._records(document)]
-        if not all(isinstance(record, dict) for record in records):
-            raise InputError(f"{self.name} is JSON, but not a list of rows. Give one object for each row.")
-        return sheet_of_records(self.name, records, self._encoding == FALLBACK_ENCODING)
-
-    def _documents(self) -> Iterator[Any]:
-        decoder, blank, position = json.JSONDecoder(), re.compile(r"\s*"), 0
-        while position < len(self._text):
-            try:
-                document, position = decoder.raw_decode(self._text, position)
-            except (ValueError, RecursionError) as error:
-                raise InputError(f"{self.name} is not valid JSON: {error}. Download it again.") from None
-            position = blank.match(self._text, position).end()  # type: ignore[union-attr]
-            yield document
-
-    def _records(self, document: Any) -> list[Any]:
-        if not isinstance(document, dict):
-            return document if isinstance(document, list) else [document]
-        parts = {column_name(key): value for key, value in document.items()}
-        if "items" not in parts and "totalrows" not in parts:
-            lists = [value for value in document.values() if isinstance(value, list)]
-            return lists[0] if len(lists) == 1 else [document]
-        items = parts.get("items") or []
-        items = items if isinstance(items, list) else [items]
-        if isinstance(total := parts.get("totalrows"), int) and total > len(items):
-            _log.warning("%s is one page of a reply: %d of its %d rows.", self.name, len(items), total)
-        return items
+def _read_json(member: Member, encoding: str) -> Sheet:
+    """Read a Data Miner reply, a list of objects, or one object a line."""
+    text = member.content.decode(encoding, "replace").strip(PADDING)
+    decoder, blank, position, records = json.JSONDecoder(), re.compile(r"\s*"), 0, []
+    while position < len(text):
+        try:
+            document, position = decoder.raw_decode(text, position)
+        except (ValueError, RecursionError) as error:
+            raise InputError(f"{member.name} is not valid JSON: {error}. Download it again.") from None
+        position = blank.match(text, position).end()  # type: ignore[union-attr]
+        records += _records(member.name, document)
+    if not all(isinstance(record, dict) for record in records):
+        raise InputError(f"{member.name} is JSON, but not a list of rows. Give one object for each row.")
+    return sheet_of_records(member.name, records, encoding == FALLBACK_ENCODING)
 
 
-class _Tab(Grid):
-    def __init__(self, member: Member, book: CalamineWorkbook, tab: str) -> None:
-        self.name, self.workbook, self.tab, self._book = f"{member.name}, sheet {tab}", member.name, tab, book
-
-    @cached_property
-    def _cells(self) -> np.ndarray:
-        with _explained(f"{self.name} is damaged", "Check its dates, then save or download it again."):
-            rows = self._book.get_sheet_by_name(self.tab).to_python(skip_empty_area=False)
-        return np.array(rows, dtype=object)
-
-    def heads(self) -> Iterator[Head]:
-        for index, row in enumerate(self._cells[:_HEAD_ROWS]):
-            cells = [cell_text(cell) for cell in row]
-            yield cells, lambda i=index, c=cells: self._read(i + 1, c)  # type: ignore[misc]
-
-    def _read(self, first: int, header: list[str]) -> Sheet:
-        return Sheet(self.name, header, list(self._cells[first:].T), np.arange(first, len(self._cells)) + 1)
+def _records(name: str, document: Any) -> list[Any]:
+    if not isinstance(document, dict):
+        return document if isinstance(document, list) else [document]
+    parts = {column_name(key): value for key, value in document.items()}
+    if "items" not in parts and "totalrows" not in parts:
+        lists = [value for value in document.values() if isinstance(value, list)]
+        return lists[0] if len(lists) == 1 else [document]
+    items = parts.get("items") or []
+    items = items if isinstance(items, list) else [items]
+    if isinstance(total := parts.get("totalrows"), int) and total > len(items):
+        _log.warning("%s is one page of a reply: %d of its %d rows.", name, len(items), total)
+    return items
 
 
 @contextmanager
@@ -303,4 +250,15 @@ def _tabs(member: Member) -> Iterator[Grid]:
         book = CalamineWorkbook.from_filelike(io.BytesIO(member.content))
     for tab in book.sheets_metadata:
         if tab.typ == SheetTypeEnum.WorkSheet and tab.visible == SheetVisibleEnum.Visible:
-            yield _Tab(member, book, tab.name)
+            name = f"{member.name}, sheet {tab.name}"
+            yield Grid(name, cache(partial(_tab_heads, name, book, tab.name)), member.name, tab.name)
+
+
+def _tab_heads(name: str, book: CalamineWorkbook, tab: str) -> list[Head]:
+    with _explained(f"{name} is damaged", "Check its dates, then save or download it again."):
+        cells = np.array(book.get_sheet_by_name(tab).to_python(skip_empty_area=False), dtype=object)
+    numbers = np.arange(len(cells)) + 1
+    return [
+        (header, partial(Sheet, name, header, list(cells[number:].T), numbers[number:]))
+        for number, header in enumerate(([*map(cell_text, row)] for row in cells[:_HEAD_ROWS]), 1)
+    ]

@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Iterable
 from datetime import date, datetime, time, tzinfo
 from itertools import chain
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from evagg_core.errors import InputError
-from evagg_core.files.faults import Fault
-from evagg_core.files.text import NO_VALUE, cell_text, narrow, narrowed
+from evagg_core.files.text import NO_VALUE, Reject, cell_text, narrow, narrowed
 
 _CLOCK = (
     r"(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?[\s\x{a0}\x{202f}]*(?:(?P<half>[AP])\.?M\.?)?"
@@ -37,10 +37,11 @@ _NEVER = r"0|0000-00-00([T ]00:00.*)?"
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
 _BLOCK_ROWS = 100_000
 _NOT_A_TIME = "which is not a date and time. Write it like 2018-06-04 16:00."
+_Error = Callable[[int, str], InputError]  # for what spoils a whole column, shown on one of its rows
 
 
 class AmbiguousDatesError(InputError):
-    """Day and month could be either way round."""
+    """The error for dates whose day and month could be either way round."""
 
 
 def parse_day(text: str, is_day_first: bool) -> date | None:
@@ -63,7 +64,7 @@ def parse_day(text: str, is_day_first: bool) -> date | None:
 
 
 def parse(
-    texts: pd.Series, others: Iterable[pd.Series], is_day_first: bool | None, fault: Fault
+    texts: pd.Series, others: Iterable[pd.Series], is_day_first: bool | None, reject: Reject, error: _Error
 ) -> pd.DataFrame:
     """Return `wall`, `offset` and `lacks_century`. The sheet's `others` can show the date order."""
     texts = texts.mask(texts.str.lower().isin(NO_VALUE) | texts.str.fullmatch(_NEVER), "")
@@ -79,18 +80,18 @@ def parse(
         return np.array(dates, "datetime64[us]")[codes] + clock
 
     if is_day_first is None:
-        wall = walls(_is_day_first(texts, days, others, walls, fault))
+        wall = walls(_is_day_first(texts, days, others, walls, error))
     else:
         wall, swapped = walls(is_day_first), walls(not is_day_first)
         # The dates that do fit a wrong order would be misread, so this spoils the column.
         if np.isnat(wall).sum() > np.isnat(swapped).sum():
             first = "day" if is_day_first else "month"
             index = int(np.argmax(np.isnat(wall) & ~np.isnat(swapped)))
-            raise fault.error(index, f"which is not a date with the {first} first. Check the date order.")
+            raise error(index, f"which is not a date with the {first} first. Check the date order.")
     zone_codes, zones = parts["zone"].cat.codes.to_numpy(), parts["zone"].cat.categories
     offset = np.array([offset_of(zone) for zone in zones], "timedelta64[us]")[zone_codes]
     is_unclear = np.isnat(offset) & (parts["zone"] != "").to_numpy()
-    fault.reject(is_unclear, "whose zone is unclear. Write it like -04:00.")
+    reject(is_unclear, "whose zone is unclear. Write it like -04:00.")
 
     # Bare numbers are a spreadsheet's days, or seconds or milliseconds since 1970.
     is_epoch, is_serial = counts >= 1e8, counts < 1e8
@@ -99,36 +100,38 @@ def parse(
     wall[is_epoch], offset[is_epoch] = milliseconds[is_epoch].round().astype("datetime64[ms]"), 0
     is_plausible = (wall >= np.datetime64("1990")) & (wall < np.datetime64("2101"))
     is_never = np.isin(wall.astype("datetime64[D]"), _NEVER_DAYS)
-    fault.reject(~is_plausible & ~is_never & (texts != ""), _NOT_A_TIME)
+    reject(~is_plausible & ~is_never & (texts != ""), _NOT_A_TIME)
     wall[~is_plausible | is_unclear] = offset[~is_plausible] = None
     lacks_century = np.asarray(days.str.contains(r"^00\d\d\D|\D00\d\d$"), bool)[codes] & is_plausible
     return pd.DataFrame({"wall": wall, "offset": offset, "lacks_century": lacks_century})
 
 
 def _with_century(day: date | None) -> date | None:
-    """A two-digit year that passed through a four-digit field comes out as 0024."""
+    """Read a year like 0024, a two-digit one that passed through a four-digit field, as 2024."""
     return day.replace(year=day.year + 2000) if day and day.year < 100 and day != date.min else day
 
 
-def in_utc(written: pd.DataFrame, zone: tzinfo | None, groups: np.ndarray | None, fault: Fault) -> pd.Series:
+def in_utc(
+    written: pd.DataFrame, zone: tzinfo | None, groups: np.ndarray | None, reject: Reject
+) -> pd.Series:
     moments = (written["wall"] - written["offset"]).dt.tz_localize("UTC")
     local = written["wall"].where(written["offset"].isna())
     if local.isna().all():
         return moments
     if zone is None:
-        fault.reject(local.notna(), "which has no UTC offset. Add one, or give the file's time zone.")
+        reject(local.notna(), "which has no UTC offset. Add one, or give the file's time zone.")
         return moments
     earlier, later = (
         local.dt.tz_localize(zone, np.full(len(local), is_summer), "NaT").dt.tz_convert("UTC")
         for is_summer in (True, False)
     )
-    fault.reject(local.notna() & earlier.isna(), f"which the clocks skipped in {zone}. Check its zone.")
+    reject(local.notna() & earlier.isna(), f"which the clocks skipped in {zone}. Check its zone.")
     is_second, is_unclear = _second_passes(local, (earlier < later).to_numpy(), groups)
-    fault.reject(is_unclear, "which came twice as the clocks went back. Add a UTC offset, such as -04:00.")
+    reject(is_unclear, "which came twice as the clocks went back. Add a UTC offset, such as -04:00.")
     return moments.fillna(earlier.mask(is_second, later).mask(is_unclear))
 
 
-def seconds_of_day(cells: np.ndarray | pd.Series, fault: Fault) -> np.ndarray:
+def seconds_of_day(cells: np.ndarray | pd.Series, reject: Reject) -> np.ndarray:
     if not isinstance(cells, pd.Series):
         if all(isinstance(cell, time) for cell in cells):
             return np.round([t.hour * 3600 + t.minute * 60 + t.second + t.microsecond / 1e6 for t in cells])
@@ -139,7 +142,7 @@ def seconds_of_day(cells: np.ndarray | pd.Series, fault: Fault) -> np.ndarray:
     is_fraction = cells.str.fullmatch(r"[01]([.,]\d*)?|\d[.,]?\d*[eE]-\d+")
     fractions = cells.where(is_fraction).str.replace(",", ".").astype(float)
     seconds = np.where(parts["h"] != "", _clock_seconds(parts), fractions * 86400)
-    fault.reject(np.isnan(seconds) & (cells != ""), "which is not a time of day. Write it like 13:00:02.")
+    reject(np.isnan(seconds) & (cells != ""), "which is not a time of day. Write it like 13:00:02.")
     return seconds.round()
 
 
@@ -185,12 +188,19 @@ def offset_of(zone: str) -> np.timedelta64 | None:
     return np.timedelta64(int(match[1] + "1") * (int(match[2]) * 60 + int(match[3] or 0)), "m")
 
 
+def zone_named(name: str) -> ZoneInfo | None:
+    try:
+        return ZoneInfo(name)
+    except (ZoneInfoNotFoundError, ValueError, OSError):
+        return None
+
+
 def _is_day_first(
     texts: pd.Series,
     days: pd.Index,
     others: Iterable[pd.Series],
     walls: Callable[[bool], np.ndarray],
-    fault: Fault,
+    error: _Error,
 ) -> bool:
     unclear = [
         match for day in days if (match := _YEAR_LAST.fullmatch(day)) and int(match[1]) != int(match[3])
@@ -213,7 +223,7 @@ def _is_day_first(
         return False
     index = int(np.argmax(texts.str.startswith(unclear[0][0])))
     problem = "and nothing in the file shows whether day or month comes first. Write dates like 2018-06-04."
-    raise AmbiguousDatesError(str(fault.error(index, problem)))
+    raise AmbiguousDatesError(str(error(index, problem)))
 
 
 def _midnights_crossed(walls: np.ndarray) -> int:

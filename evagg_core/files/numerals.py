@@ -8,8 +8,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from evagg_core.files.faults import Fault
-from evagg_core.files.text import NO_VALUE
+from evagg_core.files.text import NO_VALUE, Reject
 
 _PLAIN = r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?"
 _EITHER = r"[+-]?[1-9]\d{0,2}[.,]\d{3}"  # 1,234 and 1.234 each have two readings
@@ -41,22 +40,24 @@ def stored(cells: np.ndarray | pd.Series) -> np.ndarray | None:
     return values if ((np.abs(values) < _AS_GOOD_AS_INFINITE) | is_blank).all() else None
 
 
-def parse(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, fault: Fault) -> np.ndarray:
+def parse(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, reject: Reject) -> np.ndarray:
     """Return floats, NaN where blank. `others`, the sheet's other columns, can show the decimal mark."""
     if may_use_commas or not pc.all(pc.match_substring_regex(pa.array(texts), f"^({_PLAIN})?$")).as_py():
         is_blank = texts.str.lower().isin(NO_VALUE)
-        texts = _respell(texts.mask(is_blank, ""), others, may_use_commas, fault)
+        texts = _respell(texts.mask(is_blank, ""), others, may_use_commas, reject)
         is_number = texts.str.fullmatch(_PLAIN)
-        fault.reject(~is_blank & ~is_number, _NOT_A_NUMBER)
+        reject(~is_blank & ~is_number, _NOT_A_NUMBER)
         texts = texts.where(is_number, "")
     plain = pa.array(texts)
     values = np.array(pc.if_else(pc.equal(plain, ""), None, plain).cast(pa.float64()), dtype=float)
     is_infinite = np.abs(values) >= _AS_GOOD_AS_INFINITE
-    fault.reject(is_infinite, _NOT_A_NUMBER)
+    reject(is_infinite, _NOT_A_NUMBER)
     return np.where(is_infinite, np.nan, values)
 
 
-def _respell(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, fault: Fault) -> pd.Series:
+def _respell(
+    texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, reject: Reject
+) -> pd.Series:
     texts = texts.str.replace("\u2212", "-").str.replace(r"^'|^(-?)\$ ?|^(\()\$", r"\1\2", regex=True)
     texts = texts.str.replace(r"^\((.+)\)$", r"-\1", regex=True)
     is_spaced = texts.str.fullmatch("[+-]?\\d{1,3}([ '\u00a0\u202f\u2019]\\d{3})+([.,]\\d*)?")
@@ -66,7 +67,7 @@ def _respell(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool
     mark = next(filter(None, map(_decimal_mark, chain([texts], others))), None)
     if mark is None:
         is_unclear = texts.str.fullmatch(_EITHER) & (texts.str.contains(",") | may_use_commas)
-        fault.reject(
+        reject(
             is_unclear,
             "and nothing shows whether that mark is for decimals or thousands. "
             "Write it without a thousands mark, or with a fourth decimal.",
@@ -74,7 +75,7 @@ def _respell(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool
         texts, mark = texts.mask(is_unclear, ""), "."
     problem = f"which is not a number with {mark!r} for decimals, as the file's others are. Correct it."
     is_misspelt = ~texts.str.fullmatch(_SPELLED[mark])
-    fault.reject(is_misspelt & texts.str.fullmatch(r"[+-]?[\d.,]+"), problem)
+    reject(is_misspelt & texts.str.fullmatch(r"[+-]?[\d.,]+"), problem)
     return texts.mask(is_misspelt, "").str.replace("," if mark == "." else ".", "").str.replace(",", ".")
 
 

@@ -1,18 +1,21 @@
 """Read a Parquet file's columns as text, so that they pass the same checks as a CSV's."""
 
+from contextlib import suppress
+
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from evagg_core.errors import InputError
+from evagg_core.files.sheet import Sheet
 from evagg_core.files.text import PADDING, cell_text
 from evagg_core.files.unpack import Member, check_table
 
 _CELL_BYTES = 8  # the least that a cell takes once read, however well it was packed
 
 
-def read_parquet(member: Member) -> tuple[list[str], list[pd.Series]]:
-    """Return the headings and the columns."""
+def read_parquet(member: Member) -> Sheet:
     try:
         file = pq.ParquetFile(pa.BufferReader(member.content))
         facts = file.metadata
@@ -20,7 +23,8 @@ def read_parquet(member: Member) -> tuple[list[str], list[pd.Series]]:
         check_table(member.name, max(size_bytes, facts.num_rows * facts.num_columns * _CELL_BYTES))
         table = file.read()
         table.validate(full=True)
-        return [name.strip(PADDING) for name in table.column_names], list(map(_texts, table.columns))
+        headings = [name.strip(PADDING) for name in table.column_names]
+        return Sheet(member.name, headings, [*map(_texts, table.columns)], np.arange(len(table)) + 1)
     except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
         raise InputError(
             f"{member.name} is a Parquet file that is damaged or cut short ({str(error).strip()}). "
@@ -29,16 +33,10 @@ def read_parquet(member: Member) -> tuple[list[str], list[pd.Series]]:
 
 
 def _texts(column: pa.ChunkedArray) -> pd.Series:
-    if pa.types.is_duration(column.type):  # Arrow would spell it as a bare count
-        return _spelt_one_by_one(column)
-    try:
+    with suppress(pa.ArrowNotImplementedError, pa.ArrowInvalid):
         texts = pd.Series(column.cast(pa.large_string()).fill_null(""), dtype="str")
-    except (pa.ArrowNotImplementedError, pa.ArrowInvalid):
-        return _spelt_one_by_one(column)
-    if pa.types.is_floating(column.type) and texts.str.contains("e+", regex=False).any():
-        return _spelt_one_by_one(column)  # an id or a count of milliseconds needs its digits
-    return texts.str.strip(PADDING)
-
-
-def _spelt_one_by_one(column: pa.ChunkedArray) -> pd.Series:
+        # Arrow spells a duration as a bare count, and an id or a count of milliseconds without its digits.
+        is_rounded = pa.types.is_floating(column.type) and texts.str.contains("e+", regex=False).any()
+        if not is_rounded and not pa.types.is_duration(column.type):
+            return texts.str.strip(PADDING)
     return pd.Series(map(cell_text, column.to_pylist()), dtype="str")

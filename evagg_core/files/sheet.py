@@ -3,8 +3,10 @@
 import copy
 import logging
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
 from datetime import tzinfo
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -12,8 +14,7 @@ import pandas as pd
 
 from evagg_core.errors import InputError
 from evagg_core.files import moments, numerals
-from evagg_core.files.faults import Fault
-from evagg_core.files.text import cell_text, narrow, narrowed
+from evagg_core.files.text import Reject, cell_text, narrow, narrowed
 
 _SAMPLE_ROWS = 100_000  # of the other columns, when one column cannot settle its own spelling
 _log = logging.getLogger(__name__)
@@ -25,33 +26,25 @@ def column_name(text: str) -> str:
     return re.sub(r"[\W_]+", "_", narrow(text).lower()).strip("_")
 
 
+@dataclass(eq=False, repr=False)
 class Sheet:
-    """Blank rows, `#` comments and repeats of the header are left out. A column is a name or a position.
+    """A table under its header, less blank rows, `#` comments and repeats of the header.
 
-    The first unusable row raises an InputError, unless the sheet is `lenient()`.
+    A column is a name or a position. The first unusable row raises an InputError, unless the sheet is
+    `lenient()`.
     """
 
-    def __init__(
-        self,
-        name: str,
-        headings: list[str],
-        cells: Sequence[Cells],
-        row_numbers: np.ndarray,
-        *,
-        row_word: str = "row",
-        may_use_decimal_commas: bool = False,
-        is_encoding_assumed: bool = False,
-        misshapen: Mapping[int, str] | None = None,
-    ) -> None:
-        self.name = name
-        self.headings = headings
-        self.columns = [column_name(heading) for heading in headings]
-        self.row_numbers = row_numbers
-        self._cells = list(cells)
-        self._row_word = row_word
-        self._may_use_decimal_commas = may_use_decimal_commas
-        self._is_encoding_assumed = is_encoding_assumed
-        self._misshapen = misshapen or {}
+    name: str
+    headings: list[str]
+    _cells: list[Cells]
+    row_numbers: np.ndarray
+    row_word: str = "row"
+    may_use_decimal_commas: bool = False
+    is_encoding_assumed: bool = False
+    misshapen: Mapping[int, str] = field(default_factory=dict)  # what is wrong, by row number
+
+    def __post_init__(self) -> None:
+        self.columns = [column_name(heading) for heading in self.headings]
         self._reasons: dict[int, str] | None = None
         if not (is_data := self._find_data()).all():
             self._keep(is_data)
@@ -60,7 +53,10 @@ class Sheet:
         return len(self.row_numbers)
 
     def error(self, index: int, message: str) -> InputError:
-        return InputError(f"{self.name}, {self._row_word} {self.row_numbers[index]}: {message}")
+        return InputError(f"{self.name}, {self.row_word} {self.row_numbers[index]}: {message}")
+
+    def cell_error(self, column: str | int, index: int, problem: str) -> InputError:
+        return self.error(index, self._about(column, index, problem))
 
     def lenient(self) -> "Sheet":
         """Return the sheet reading unusable cells as blank, and noting why in `reasons`.
@@ -91,9 +87,8 @@ class Sheet:
 
     def check_shape(self) -> None:
         """Reject the rows whose cells do not line up with the header."""
-        if self._misshapen:
-            is_misshapen = np.isin(self.row_numbers, list(self._misshapen))
-            self.reject(is_misshapen, lambda index: self._misshapen[self.row_numbers[index]])
+        is_misshapen = np.isin(self.row_numbers, list(self.misshapen))
+        self.reject(is_misshapen, lambda index: self.misshapen[self.row_numbers[index]])
 
     def where(self, is_kept: np.ndarray) -> "Sheet":
         """Return some of the rows, still under their own numbers."""
@@ -128,7 +123,7 @@ class Sheet:
         texts = self._text(column)
         if (odd := texts[~texts.str.isascii()]).empty:
             return texts.to_numpy(dtype=object)
-        if self._is_encoding_assumed:
+        if self.is_encoding_assumed:
             _log.warning(
                 "%s does not mark its encoding, so %r was read as Western European. "
                 "If that is wrong, save the file as UTF-8.",
@@ -143,8 +138,8 @@ class Sheet:
             values = numerals.parse(
                 self.spellings(column),
                 self._others(column),
-                self._may_use_decimal_commas,
-                self._fault(column),
+                self.may_use_decimal_commas,
+                self._rejecter(column),
             )
         if not allow_blank:
             self._refuse_blank(column, np.isnan(values))
@@ -166,13 +161,12 @@ class Sheet:
         written = self.written_times(column, is_day_first=is_day_first)
         if not allow_blank:
             self._refuse_blank(column, written["wall"].isna().to_numpy())
-        return moments.in_utc(written, zone, groups, self._fault(column))
+        return moments.in_utc(written, zone, groups, self._rejecter(column))
 
     def written_times(self, column: str | int, *, is_day_first: bool | None = None) -> pd.DataFrame:
         """Return each row's `wall` clock and its `offset` from UTC, NaT where it has none."""
-        written = moments.parse(
-            self.spellings(column), self._others(column), is_day_first, self._fault(column)
-        )
+        texts, error = self.spellings(column), partial(self.cell_error, column)
+        written = moments.parse(texts, self._others(column), is_day_first, self._rejecter(column), error)
         if (lacks_century := written.pop("lacks_century")).any():
             year = written["wall"][lacks_century].iloc[0].year
             _log.warning(
@@ -182,7 +176,7 @@ class Sheet:
 
     def seconds_of_day(self, column: str | int) -> np.ndarray:
         """Read times of day, to the second. NaN is blank."""
-        return moments.seconds_of_day(self._cells[self._position(column)], self._fault(column))
+        return moments.seconds_of_day(self._cells[self._position(column)], self._rejecter(column))
 
     def _position(self, column: str | int) -> int:
         if isinstance(column, int):
@@ -212,11 +206,8 @@ class Sheet:
     def _cell(self, column: str | int, index: int) -> str:
         return cell_text(self._cells[self._position(column)][index])
 
-    def _fault(self, column: str | int) -> Fault:
-        return Fault(
-            lambda index, problem: self.error(index, self._about(column, index, problem)),
-            lambda is_bad, problem: self.reject(is_bad, lambda index: self._about(column, index, problem)),
-        )
+    def _rejecter(self, column: str | int) -> Reject:
+        return lambda is_bad, problem: self.reject(is_bad, lambda index: self._about(column, index, problem))
 
     def _refuse_blank(self, column: str | int, is_blank: np.ndarray) -> None:
         def problem(index: int) -> str:

@@ -3,9 +3,14 @@
 import codecs
 import re
 import unicodedata
+from collections.abc import Callable
 from datetime import date, time, timedelta
 
+import numpy as np
 import pandas as pd
+
+# How a parser says which cells are unusable, and why. It may return, so the parser must blank those cells.
+Reject = Callable[[np.ndarray | pd.Series, str], None]
 
 _MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it goes first
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -9,10 +9,9 @@ import pandas as pd
 from evagg_core.clock import DAY, HOUR, working_days
 from evagg_core.errors import InputError
 from evagg_core.files.grid import listed
+from evagg_core.files.log_checks import UNREADABLE, swap_warning, usable_sessions
+from evagg_core.files.sessions import Log, LogLayout, read_sessions
 from evagg_core.fleet.fleet import Fleet
-from evagg_core.fleet.log_checks import UNREADABLE, swap_warning, usable_sessions
-from evagg_core.fleet.log_columns import LogLayout
-from evagg_core.fleet.sessions import Log, read_sessions
 from evagg_core.settings import SiteSettings
 
 _ROWS_NAMED = 10

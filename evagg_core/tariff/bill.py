@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.clock import HOUR
-from evagg_core.tariff.load import Load
+from evagg_core.files.load import Load
 from evagg_core.tariff.tariff import SLOTS, Tariff, slots_of
 
 COLUMNS = ["month", "energy_kwh", "peak_kw", "energy_usd", "demand_usd", "fixed_usd", "bill_usd"]
@@ -65,7 +65,7 @@ def monthly_bills(
 def _energy_usd(
     tariff: Tariff, import_kwh: np.ndarray, export_kwh: np.ndarray, billing_kw: float, days: int
 ) -> float:
-    """The month's whole use climbs the tiers, and each period pays for its share of every tier."""
+    """Return the month's energy charge: its whole use climbs the tiers, and each period pays its share."""
     bought_kwh, sold_kwh = (
         np.bincount(tariff.energy_schedule, kwh, len(tariff.energy)) for kwh in (import_kwh, export_kwh)
     )

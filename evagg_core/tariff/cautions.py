@@ -5,7 +5,7 @@ from datetime import date
 
 import pandas as pd
 
-from evagg_core.tariff.load import Load
+from evagg_core.files.load import Load
 from evagg_core.tariff.tariff import Tariff
 
 _LEAST_SUPPLY_USD_KWH = 0.02  # below what wholesale energy alone costs over a year
@@ -26,7 +26,7 @@ def rate_cautions(tariff: Tariff, today: date) -> Iterator[str]:
 
 
 def bill_cautions(tariff: Tariff, load: Load) -> Iterator[str]:
-    """For a load that is billed with no earlier peaks."""
+    """Yield why this load's bills, worked out with no earlier peaks, may differ from the real ones."""
     starts = load.power_kw.dropna().index.tz_convert(tariff.zone)
     first, end = starts[0], starts[-1] + load.step
     last = end - pd.Timedelta(seconds=1)

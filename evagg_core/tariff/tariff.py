@@ -20,6 +20,8 @@ class _Value(BaseModel):
 
 
 class Tier(_Value):
+    """One price, and the amount up to which it holds."""
+
     price_usd: float  # for each kWh or kW
     up_to: float | None = None  # counted from zero, and unbounded in the last tier
     is_per_kw: bool = False  # `up_to` is for each kW of billing demand
@@ -27,6 +29,8 @@ class Tier(_Value):
 
 
 class Tiered(_Value):
+    """A charge whose price changes with the amount."""
+
     tiers: tuple[Tier, ...]
 
     def cost_usd(self, amount: float, demand_kw: float = 0, days: int = 1) -> float:
@@ -45,10 +49,14 @@ class Tiered(_Value):
 
 
 class EnergyPeriod(Tiered):
+    """The price of energy in one time-of-use period."""
+
     sell_usd_kwh: float = 0
 
 
 class DemandCharge(Tiered):
+    """A charge on each month's highest demand in some slots."""
+
     name: str
     slots: tuple[int, ...]
     is_flat: bool  # it is on the month's billing demand, which a ratchet can raise
@@ -56,12 +64,16 @@ class DemandCharge(Tiered):
 
 
 class Ratchet(_Value):
+    """A floor on billing demand: a share of the highest peak in earlier months."""
+
     share: float
     months_back: int
     calendar_months: tuple[int, ...]  # whose peaks count, from 1
 
 
 class Amount(_Value):
+    """A fixed or minimum charge, by the day, month or year."""
+
     usd_day: float = 0
     usd_month: float = 0
     usd_year: float = 0
@@ -69,6 +81,8 @@ class Amount(_Value):
 
 @dataclass(frozen=True, eq=False)
 class DemandPrice:
+    """What one more kW costs under one demand charge."""
+
     name: str
     usd_kw: float  # on each month's highest demand among the intervals covered
     is_covered: np.ndarray
@@ -77,12 +91,16 @@ class DemandPrice:
 
 @dataclass(frozen=True, eq=False)
 class Prices:
+    """Marginal prices for a run of intervals."""
+
     energy_usd_kwh: np.ndarray
     sell_usd_kwh: np.ndarray
     demand: tuple[DemandPrice, ...]
 
 
 class Tariff(_Value):
+    """A retail rate: its energy, demand and fixed charges, and when each applies."""
+
     name: str = ""
     zone: str = EASTERN.key  # of the site's clock, which the schedules and months follow
     energy: tuple[EnergyPeriod, ...]

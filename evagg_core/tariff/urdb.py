@@ -115,7 +115,7 @@ def _periods(fields: Fields, name: str) -> dict[str, list[_RawTier]]:
 
 
 def _tiers(fields: Fields, listed: list[_RawTier], where: str, kw_in_unit: float | None) -> tuple[Tier, ...]:
-    """`kw_in_unit` is for demand tiers; an energy tier names its own unit."""
+    """Return a period's tiers. `kw_in_unit` is for demand; an energy tier names its own unit."""
     tiers: list[Tier] = []
     unit = "kWh"
     for raw in listed:
@@ -211,7 +211,7 @@ def _year(fields: Fields, name: str, periods: int, is_hourly: bool = True) -> tu
 
 
 def _amount(fields: Fields, name: str, unit_name: str, **older_names: str) -> Amount:
-    """Earlier versions of the API had a field for each unit."""
+    """Return a fixed or minimum charge. Earlier versions of the API had a field for each unit."""
     usd, unit = fields.amount(name), fields.text(unit_name, "$/month")
     amounts = {key: fields.amount(older) for key, older in older_names.items()}
     if usd:

@@ -40,7 +40,7 @@ _LARGEST = 1e9
 
 
 class Fields:
-    """Hands out each field once, so that what was never asked for can be named."""
+    """A rate's fields. Each is handed out once, so that those never asked for can be named."""
 
     def __init__(self, rate: dict[str, Any], source: str) -> None:
         self.source = source
@@ -65,7 +65,7 @@ class Fields:
         return self.number(self.take(name), name)
 
     def number(self, value: Any, where: str, largest: float = _LARGEST) -> float:
-        """A blank is 0."""
+        """Return a value as a number, and a blank as 0."""
         if isinstance(value, dict) and len(value) == 1 and next(iter(value)).startswith("$number"):
             [value] = value.values()
         with suppress(TypeError, ValueError, OverflowError):
@@ -83,7 +83,7 @@ class Fields:
         return values
 
     def day(self, name: str) -> date | None:
-        """The API gives seconds since 1970; the bulk file wraps milliseconds or ISO text in `$date`."""
+        """Return a date: the API's seconds since 1970, or the bulk file's milliseconds or ISO text."""
         if (value := self.take(name)) is None:
             return None
         per_second = 1

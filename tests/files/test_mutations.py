@@ -12,8 +12,8 @@ import pandas as pd
 import pytest
 
 from evagg_core import InputError
+from evagg_core.files.sessions import LogLayout
 from evagg_core.fleet.files import fleet_csv, read_fleet
-from evagg_core.fleet.log_columns import LogLayout
 from evagg_core.fleet.logs import Assumptions, fleet_from_log
 from evagg_core.live.report_files import read_report
 from evagg_core.pjm.downloads import read_download

@@ -9,49 +9,45 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR
 from evagg_core.errors import InputError
-from evagg_core.files import Sheet, column_name, grids
-from evagg_core.files.grid import listed
+from evagg_core.files.columns import Role, find_header, find_table
+from evagg_core.files.grid import grids, listed
+from evagg_core.files.sheet import Sheet
 
 _UNIT = re.compile(r"(?:^|_)([km]?wh?)(?:_|$)|(kwh?)$")
 _UNITLESS = re.compile(r"(^|_)(usage|value|load|demand|consumption|quantity|energy|power|reading)(_|$)")
 _UNIT_COLUMNS = ("unit", "units", "uom", "unit_of_measure", "usage_unit")
 _NOT_A_READING = re.compile(r"(^|_)(usd|cost|price|rate|per|co2|units?|date|time)(_|$)")
 _EXPORT = re.compile(r"export|received")
-_START = re.compile(r"start|begin|(^|_)from(_|$)")
-_END = re.compile(r"(^|_|interval|period)end|(^|_)(to|he)(_|$)")
-_TIME = re.compile(r"time(?!_?zone)|date|(^|_)(hour|day|utc|interval|period)(_|$)")
+_START = r"start|begin|(^|_)from(_|$)"
+_END = r"(^|_|interval|period)end|(^|_)(to|he)(_|$)"
+_WHEN = re.compile(rf"time(?!_?zone)|date|(^|_)(hour|day|utc|interval|period)(_|$)|{_START}|{_END}")
 _DATE = re.compile(r"date(?!_?time)|(^|_)day$")
 _UTC = re.compile(r"(^|_)(utc|gmt)(_|$)")
 _CLOCK_ONLY = r"(?i)\d\d?:\d\d(:\d\d(\.\d+)?)?\s*([AP]\.?M\.?)?(\s*(Z|[A-Z]{3}|[+-]\d\d:?\d\d))?"
 _SCALES = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 _CURE = "It needs a column named like time, start or end, and one named like power_kw or energy_kwh."
+_TIME = Role("time", lambda name: _WHEN.search(name) and not _UNIT.search(name))
+_READING = Role("reading", lambda name: _UNIT.search(name) and not _NOT_A_READING.search(name))
+_BARE_READING = Role("reading", lambda name: _UNITLESS.search(name) and not _NOT_A_READING.search(name))
 
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
+    """The time on each row of a load file, as it is written."""
+
     wall: pd.Series
     offset: pd.Series  # from UTC; NaT where the stamp names none
     is_end: bool | None  # None if the column's name does not say
 
 
 def find_sheet(path: Path) -> Sheet:
-    def is_header(cells: list[str]) -> bool:
-        names = [column_name(cell) for cell in cells]
-        return bool(_time_columns(names) and _reading_columns(names))
-
-    found: list[Sheet] = []
-    header: list[str] = []
-    for grid in grids(path):
-        if (sheet := grid.find(is_header)) is not None:
-            found.append(sheet)
-        else:
-            header = header or grid.likely_header()
-    if len(found) > 1:
-        raise InputError(f"Both {found[0].name} and {found[1].name} hold a load. Keep only one.")
-    if not found:
-        raise InputError(f"{path} has {f'the columns {listed(header)}' if header else 'no table'}. {_CURE}")
-    firsts = pd.Series(found[0].texts(0), dtype="str")
-    return found[0].where(~firsts.str.fullmatch(r"(?i)(grand |sub-?)?totals?:?").to_numpy(bool))
+    """Return the table that has times and readings, less any row of totals."""
+    tables = list(grids(path))
+    sheet = find_table(tables, lambda names: _TIME.candidates(names) and _reading_columns(names))
+    if sheet is None:
+        header = find_header(path, tables, lambda names: bool(_TIME.candidates(names)))
+        raise InputError(f"{path} has the columns {listed(header)}. {_CURE}")
+    return sheet.where(~sheet.spellings(0).str.fullmatch(r"(?i)(grand |sub-?)?totals?:?").to_numpy(bool))
 
 
 def readings(sheet: Sheet) -> tuple[np.ndarray, bool]:
@@ -73,26 +69,28 @@ def readings(sheet: Sheet) -> tuple[np.ndarray, bool]:
 
 def stamps(sheet: Sheet) -> Stamps:
     """Read the column that best tells the time, joined to a column of dates if it has only clocks."""
-    names = _time_columns(sheet.columns)
-    dates = [name for name in names if _DATE.search(name)]
+    names = list(filter(_TIME.is_usual, sheet.columns))
+    dates = list(filter(_DATE.search, names))
     column = min(
         names,
         key=lambda name: (
             name in dates,
-            not _START.search(name),
-            not _END.search(name),
+            not re.search(_START, name),
+            not re.search(_END, name),
             not _UTC.search(name),
             "time" not in name,
         ),
     )
-    is_end = False if _START.search(column) else True if _END.search(column) else None
+    is_end = False if re.search(_START, column) else True if re.search(_END, column) else None
     texts = pd.Series(sheet.texts(column), dtype="str")
     if dates and column not in dates:
         if texts[texts != ""].str.fullmatch(r"\d\d?").all():  # hours, numbered from 0 or from 1
             texts = texts.where(texts == "", texts + ":00")
             sheet = sheet.rewritten(column, texts)
         if texts.str.fullmatch(_CLOCK_ONLY).any():
-            sheet = sheet.joined(min(dates, key=lambda name: bool(_END.search(name)) != bool(is_end)), column)
+            sheet = sheet.joined(
+                min(dates, key=lambda name: bool(re.search(_END, name)) != bool(is_end)), column
+            )
     if is_end is None and texts.str.contains(r"(?:^|[\sT])24:00").any():
         is_end = True
     written = sheet.written_times(column)
@@ -105,17 +103,9 @@ def stamps(sheet: Sheet) -> Stamps:
     return Stamps(wall, offset.fillna(pd.Timedelta(0)) if _UTC.search(column) else offset, is_end)
 
 
-def _time_columns(names: list[str]) -> list[str]:
-    is_time = (_TIME.search, _START.search, _END.search)
-    return [name for name in names if any(test(name) for test in is_time) and not _UNIT.search(name)]
-
-
 def _reading_columns(names: list[str]) -> list[str]:
-    candidates = [name for name in names if not _NOT_A_READING.search(name)]
-    named = [name for name in candidates if _UNIT.search(name)]
-    if named or not set(names) & set(_UNIT_COLUMNS):
-        return named
-    return [name for name in candidates if _UNITLESS.search(name)]
+    has_units = set(names) & set(_UNIT_COLUMNS)
+    return _READING.candidates(names) or (_BARE_READING.candidates(names) if has_units else [])
 
 
 def _unit(sheet: Sheet, name: str) -> str:

@@ -11,6 +11,8 @@ _EPOCH = pd.Timestamp(0, tz="UTC")
 
 @dataclass(frozen=True, eq=False)
 class Load:
+    """The power through one meter, in intervals of one length."""
+
     power_kw: pd.Series  # each interval's mean, by its start in UTC, in order; negative is export
     step: timedelta  # an interval that is absent or NaN is a gap
 

@@ -2,17 +2,16 @@
 
 import re
 from datetime import datetime, tzinfo
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
 
 from evagg_core.clock import HOUR
 from evagg_core.errors import InputError
-from evagg_core.files import AmbiguousDatesError, Sheet
-from evagg_core.files.moments import offset_of
+from evagg_core.files.columns import day_name
+from evagg_core.files.moments import AmbiguousDatesError, offset_of, zone_named
+from evagg_core.files.sheet import Sheet
 from evagg_core.files.text import NO_VALUE
-from evagg_core.fleet.log_columns import LogLayout, day_name
 
 _NO_OFFSET = pd.Timedelta(0)
 _UTC_NAME = r"(?i)(etc/)?(utc|gmt|z|zulu|coordinated universal time)|(utc|gmt)?[+-]00?(:?00)?"
@@ -20,21 +19,23 @@ _ZONE_COLUMN = r"(time_?zone|tz|utc_offset)"
 _ODD_ZONE_SHARE = 0.1  # more than this is the log's habit, and worth asking for a flag
 
 
-def wall_times(sheet: Sheet, column: str, layout: LogLayout) -> tuple[pd.Series, str | None]:
+def wall_times(
+    sheet: Sheet, column: str, zone: tzinfo | None, is_utc: bool, is_day_first: bool | None
+) -> tuple[pd.Series, str | None]:
     """Return the times, and the column that gave their dates if that is another one."""
     sheet, column, day_column = _with_dates(sheet, column)
     try:
-        written = sheet.written_times(column, is_day_first=layout.is_day_first)
+        written = sheet.written_times(column, is_day_first=is_day_first)
     except AmbiguousDatesError as error:
         raise InputError(f"{error} Or give --date-order mdy or dmy.") from None
     wall, offset = written["wall"], written["offset"]
-    if layout.is_utc or re.search(r"^(utc|gmt)|(utc|gmt)(_|$)", column):
+    if is_utc or re.search(r"^(utc|gmt)|(utc|gmt)(_|$)", column):
         offset = offset.fillna(_NO_OFFSET)
     elif zone_column := _zone_column(sheet, column):
         for name, walls in wall[offset.isna()].groupby(sheet.spellings(zone_column)):
-            offset.loc[walls.index] = _offset_in(name, walls, layout.zone)
-    if layout.zone is not None:
-        in_zone = (wall - offset).dt.tz_localize("UTC").dt.tz_convert(layout.zone)
+            offset.loc[walls.index] = _offset_in(name, walls, zone)
+    if zone is not None:
+        in_zone = (wall - offset).dt.tz_localize("UTC").dt.tz_convert(zone)
         return wall.mask(offset.notna(), in_zone.dt.tz_localize(None)), day_column
     _need_zone(sheet, (offset == _NO_OFFSET) & wall.notna(), wall, f"{column} is in UTC")
     _need_zone(sheet, (offset - offset.median()).abs() > HOUR, wall, f"{column} changes zone")
@@ -64,13 +65,13 @@ def _with_dates(sheet: Sheet, column: str) -> tuple[Sheet, str, str | None]:
     if clock_column is not None and has_clock.mean() < 0.5:
         return _with_dates(sheet, clock_column)
     if not has_clock.any():
-        problem = f"{column} is {given.iloc[0][:60]!r}, not a date with a time of day."
-        raise sheet.error(given.index[0], f"{problem} Write it like 2019-05-01 08:30.")
+        problem = "not a date with a time of day. Write it like 2019-05-01 08:30."
+        raise sheet.cell_error(column, given.index[0], problem)
     return sheet, column, None
 
 
 def _zone_column(sheet: Sheet, column: str) -> str | None:
-    """Networks give the zone beside each time, or once for the row, and may fall back to UTC on any row."""
+    """Return the column that gives these times' zone on each row: their own, or else the whole row's."""
     side = re.escape(column.split("_")[0])
     patterns = (f"({side}|{re.escape(column)})_?{_ZONE_COLUMN}", _ZONE_COLUMN)
     return next((name for pattern in patterns for name in sheet.columns if re.fullmatch(pattern, name)), None)
@@ -85,8 +86,6 @@ def _offset_in(name: str, walls: pd.Series, site: tzinfo | None) -> pd.Series | 
         return None
     if (offset := offset_of(name.upper())) is not None:
         return offset
-    try:
-        zone = ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
+    if (zone := zone_named(name)) is None:
         return None
     return walls - walls.dt.tz_localize(zone, np.ones(len(walls), bool), "NaT").dt.tz_convert(None)

@@ -8,9 +8,9 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR
 from evagg_core.errors import InputError
-from evagg_core.files import Sheet
-from evagg_core.tariff.load import Load
-from evagg_core.tariff.load_columns import Stamps, find_sheet, readings, stamps
+from evagg_core.files.load import Load
+from evagg_core.files.load_columns import Stamps, find_sheet, readings, stamps
+from evagg_core.files.sheet import Sheet
 
 _LARGEST_READING = 1e7
 _MINUTE = timedelta(minutes=1)
@@ -25,15 +25,10 @@ def read_load(path: Path, zone: str) -> tuple[Load, list[str]]:
         raise InputError(f"{sheet.name} has no rows under its header. Export the load again.")
     values, is_energy = readings(sheet)
     written = stamps(sheet)
-    for is_bad, problem in (
-        (written.wall.isna() & ~np.isnan(values), "the reading has no time. Fill it in or remove the row."),
-        (
-            np.abs(values) > _LARGEST_READING,
-            "no meter reads so much. Correct the reading, or leave it blank.",
-        ),
-    ):
-        if is_bad.any():
-            raise sheet.error(int(np.argmax(is_bad)), problem)
+    is_timeless = written.wall.isna() & ~np.isnan(values)
+    sheet.reject(is_timeless, "the reading has no time. Fill it in or remove the row.")
+    is_huge = np.abs(values) > _LARGEST_READING
+    sheet.reject(is_huge, "no meter reads so much. Correct the reading, or leave it blank.")
 
     notes: list[str] = []
     written, step = _on_the_step(sheet, written)
@@ -118,7 +113,7 @@ def _starts(written: Stamps, step: timedelta, is_end: bool, zone: str) -> pd.Ser
 
 
 def _in_utc(wall: pd.Series, offset: pd.Series, zone: str) -> pd.Series:
-    """Of autumn's repeated times, the one written first is the earlier. Spring's skipped times are NaT."""
+    """Return times in UTC. Autumn's repeated times are taken in order, and spring's skipped ones are NaT."""
     local = wall.where(offset.isna())
     is_oldest_first = (wall.diff() < pd.Timedelta(0)).mean() < 0.5
     is_summer = local.groupby(local, dropna=False).cumcount(ascending=is_oldest_first) % 2 == 0
@@ -136,12 +131,8 @@ def _check(sheet: Sheet, rows: pd.DataFrame, step: timedelta, is_energy: bool) -
             "Remove one; if they are of two meters, add them up or give each a file.",
         )
     rises = rows["value"].diff().dropna()
-    if (
-        is_energy
-        and len(rows) >= _ROWS_TO_SHOW_A_REGISTER
-        and (rises >= 0).all()
-        and (rises > 0).mean() > 0.2
-    ):
+    only_rises = len(rows) >= _ROWS_TO_SHOW_A_REGISTER and (rises >= 0).all() and (rises > 0).mean() > 0.2
+    if is_energy and only_rises:
         raise InputError(
             f"{sheet.name} only rises, as a meter's running total does. Give each interval's own use."
         )
@@ -164,12 +155,8 @@ def _by_hour(series: pd.Series, step: timedelta, is_energy: bool, zone: str, is_
     ends = ends.where(ends <= (nexts := starts[1:].append(ends[-1:])), nexts)
     hours = np.asarray((ends - starts) // HOUR)
     power_kw = (series / hours if is_energy else series).repeat(hours)
-    return Load(
-        power_kw.set_axis(
-            power_kw.index + pd.to_timedelta(power_kw.groupby(level=0).cumcount().to_numpy(), "h")
-        ),
-        HOUR,
-    )
+    into_reading = pd.to_timedelta(power_kw.groupby(level=0).cumcount().to_numpy(), "h")
+    return Load(power_kw.set_axis(power_kw.index + into_reading), HOUR)
 
 
 def _gaps(load: Load, zone: str) -> list[str]:

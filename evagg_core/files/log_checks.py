@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.clock import DAY
-from evagg_core.fleet.sessions import LARGEST_SESSION_KWH, Log
+from evagg_core.files.sessions import LARGEST_SESSION_KWH, Log
 
 UNREADABLE = "as unreadable"
 
@@ -48,7 +48,7 @@ def _strays(arrivals: pd.Series) -> pd.Index:
 
 
 def swap_warning(arrivals: pd.Series) -> list[str]:
-    """A spreadsheet of another country swaps day and month wherever it can, and leaves days past 12 alone."""
+    """Warn if days up to 12 look swapped with months, as a spreadsheet of another country leaves them."""
     days = arrivals.dt.floor("D")
     is_sure = days.dt.day > 12
     unsure = days[~is_sure & (days.dt.day != days.dt.month)]

@@ -1,7 +1,8 @@
 """Read a charging log's sessions. Only times and energies are taken, so nothing personal is kept."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import tzinfo
 from pathlib import Path
 
 import numpy as np
@@ -9,28 +10,67 @@ import pandas as pd
 
 from evagg_core.clock import DAY
 from evagg_core.errors import InputError
-from evagg_core.files import Sheet, read_table
-from evagg_core.fleet.log_columns import LogLayout, find_columns
-from evagg_core.fleet.log_times import wall_times
+from evagg_core.files.columns import Role, find_header, read_table
+from evagg_core.files.grid import grids
+from evagg_core.files.log_times import wall_times
+from evagg_core.files.sheet import Sheet
 
 LARGEST_SESSION_KWH = 1000
 
 _KWH_PER_UNIT = {"kwh": 1.0, "wh": 0.001, "mwh": 1000.0}
 _LEAST_PLAUSIBLE_KWH = 0.2  # for a log's largest session
+_WHEN = r"(at|date|time|datetime|timestamp)?(utc|gmt|local)?"
+_READING = r"(meter(value|reading)?|value|reading)"
+# Matched against a column's name less its spaces and marks.
+_USUAL_NAMES = {
+    "arrival": rf"(utc)?(session|transaction)?(arrival|arrived|start|started|connect(ion|ed)?|plugin){_WHEN}",
+    "departure": rf"(utc)?(session|transaction)?(departure|departed|end|ended|stop|disconnect(ion|ed)?|"
+    rf"plugout|unplug(ged)?){_WHEN}",
+    "energy": r"(total|delivered)?(energy|[km]?wh)(total|delivered|consumed)?([km]?wh)?",
+    "meter_start": rf"(start{_READING}|{_READING}start)([km]?wh)?",
+    "meter_stop": rf"((stop|end){_READING}|{_READING}(stop|end))([km]?wh)?",
+}
+_METERS = ("meter_start", "meter_stop")
+
+
+@dataclass(frozen=True)
+class LogLayout:
+    """What the user says of a log. A column left unnamed is sought by its usual names."""
+
+    columns: dict[str, str] = field(default_factory=dict)  # by role, such as "meter_start"
+    energy_unit: str | None = None
+    zone: tzinfo | None = None
+    is_utc: bool = False
+    is_day_first: bool | None = None
+
+    def role(self, name: str) -> Role:
+        flag = f"--{name.replace('_', '-')}-column"
+        if name == "energy":
+            flag += ", or name two readings with --meter-start-column and --meter-stop-column"
+        usual = re.compile(_USUAL_NAMES[name])
+        return Role(
+            name, lambda column: usual.fullmatch(column.replace("_", "")), self.columns.get(name), flag
+        )
 
 
 @dataclass(frozen=True)
 class Log:
+    """A charging log as it was read, before any session is judged."""
+
     sessions: pd.DataFrame  # `arrival`, `departure` and `energy_kwh` by row number; on the site's own clock
     unreadable: dict[int, str]  # why, by row number
     reading: str  # which columns were taken
 
 
 def read_sessions(path: Path, layout: LogLayout) -> Log:
-    columns = find_columns(path, layout)
+    header = find_header(
+        path, grids(path), lambda names: sum(bool(role.candidates(names)) for role in _roles(names, layout))
+    )
+    columns = {role.name: role.column(path, header) for role in _roles(header, layout)}
     sheet = read_table(path, list(columns.values()), is_lenient=True)
-    arrivals, arrival_day = wall_times(sheet, columns["arrival"], layout)
-    departures, departure_day = wall_times(sheet, columns["departure"], layout)
+    clock = layout.zone, layout.is_utc, layout.is_day_first
+    arrivals, arrival_day = wall_times(sheet, columns["arrival"], *clock)
+    departures, departure_day = wall_times(sheet, columns["departure"], *clock)
     if arrival_day and arrival_day == departure_day:
         departures = departures.mask(departures < arrivals, departures + DAY)
     if "energy" in columns:
@@ -54,6 +94,17 @@ def read_sessions(path: Path, layout: LogLayout) -> Log:
     _check_unit(sheet, energies_kwh[sheet.is_usable], source, unit)
     sessions = pd.DataFrame({"arrival": arrivals, "departure": departures, "energy_kwh": energies_kwh})
     return Log(sessions.set_axis(sheet.row_numbers), reasons, reading)
+
+
+def _roles(header: list[str], layout: LogLayout) -> list[Role]:
+    """Return the roles to fill: arrival, departure, and either energy or the two meter readings."""
+    energy, meters = layout.role("energy"), [*map(layout.role, _METERS)]
+    is_metered = any(role.named is not None for role in meters)
+    if is_metered and energy.named is not None:
+        raise InputError("Energy comes from --energy-column or from two meter columns. Leave one out.")
+    if energy.named is None and not energy.candidates(header):
+        is_metered |= all(role.candidates(header) for role in meters)
+    return [layout.role("arrival"), layout.role("departure"), *(meters if is_metered else [energy])]
 
 
 def _in_kwh(sheet: Sheet, column: str, given_unit: str | None, usual_unit: str) -> tuple[np.ndarray, str]:
