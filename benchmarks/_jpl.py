@@ -5,10 +5,10 @@ from pathlib import Path
 
 from benchmarks.harness import shared_data
 from evagg_core.files.sessions import LogLayout
-from evagg_core.fleet.files import fleet_csv
-from evagg_core.fleet.fleet import Fleet
-from evagg_core.fleet.logs import Assumptions, fleet_from_log
 from evagg_core.settings import SiteSettings
+from evagg_core.stays.fleet import Fleet
+from evagg_core.stays.fleet_file import fleet_csv
+from evagg_core.stays.logs import Assumptions, fleet_from_log
 
 FIRST_DAY, LAST_DAY = date(2018, 5, 2), date(2018, 7, 31)
 MONTHS = ["2018-06", "2018-07"]  # May is the history that they are planned from

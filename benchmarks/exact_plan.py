@@ -6,9 +6,9 @@ from benchmarks._years import FLEET, Y2018
 from benchmarks.harness import Result
 from evagg_core.bidding.solve import solve
 from evagg_core.clock import plan_time, working_days
-from evagg_core.day.config import SiteConfig
 from evagg_core.day.forecasting import make_fits, make_forecast
 from evagg_core.day.plan import make_options, plan_day
+from evagg_core.day.site import SiteConfig
 from evagg_core.settings import Site
 from evagg_core.store.as_of import Market
 
@@ -22,17 +22,18 @@ def run() -> list[Result]:
         market = Market(store, settings, days[0], days[-1])
     fits = make_fits(market.as_of(plan_time(days[0]), days[0]), config.policy)
     forecasts = [make_forecast(market.as_of(plan_time(day), day), fits, config.policy) for day in days]
-    plan_day(config, forecasts[0])  # compiles the model and sums the fleet, which both sides then share
+    plan_day(config, forecasts[0], config.fleet)  # compiles the model, which both sides then share
     options, search_s, every_s = make_options(config, config.fleet), 0.0, 0.0
 
     for forecast in forecasts:
         began = time.perf_counter()
-        plan = plan_day(config, forecast)
+        plan = plan_day(config, forecast, config.fleet)
         searched = time.perf_counter()
-        coefficients = config.coefficients(forecast.prices)
+        terms, _, costs_usd = options.priced(config, forecast)
+        coefficients = config.coefficients(terms, forecast)
         best_usd = max(
             solve(options.limits[level], coefficients, settings.solver_limit_s).value_usd - cost_usd
-            for level, cost_usd in enumerate(options.costs_usd(forecast.prices))
+            for level, cost_usd in enumerate(costs_usd)
         )
         search_s, every_s = search_s + searched - began, every_s + time.perf_counter() - searched
         if abs(best_usd - plan.expected_profit_usd) > 0.005:

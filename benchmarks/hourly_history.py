@@ -19,7 +19,7 @@ from benchmarks._years import FLEET
 from benchmarks.harness import Result, seconds
 from evagg_core.backtest.batch import Batch, run_batch
 from evagg_core.clock import DAY, HOUR, local_time, plan_time, working_days
-from evagg_core.day.config import SiteConfig
+from evagg_core.day.site import SiteConfig
 from evagg_core.market.synthetic import synthetic_market, write_downloads
 from evagg_core.pjm.importing import import_files
 from evagg_core.settings import Settings, load_settings

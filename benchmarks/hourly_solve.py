@@ -10,9 +10,8 @@ from benchmarks._years import FLEET
 from benchmarks.harness import Result, SkippedError, seconds
 from evagg_core.bidding.limits import make_limits
 from evagg_core.bidding.solve import solve
-from evagg_core.day.bid import bid_hour
-from evagg_core.fleet.files import read_fleet
-from tests.days import config_of, day_prices, forecast_of
+from evagg_core.stays.fleet_file import read_fleet
+from tests.days import bid_of, coefficients_of, config_of, day_prices, forecast_of
 from tests.support import TUESDAY
 
 _ROUNDS, _REPEATS = 7, 41
@@ -25,11 +24,11 @@ def run() -> list[Result]:
     settings, forecast = config.settings, forecast_of(prices, 7)
     lot = config.lot(config.fleet.at(750), TUESDAY, is_certain=True)
     limits = make_limits(lot.battery_from(7, lot.start_kwh), settings.margin, settings.efficiency, 0)
-    coefficients = config.coefficients(prices)
+    coefficients = coefficients_of(config, prices)
 
     ours_s, highs_s, pypsa_s = [], [], []
     for _ in range(_ROUNDS):
-        ours_s.append(seconds(lambda: bid_hour(config, lot, {}, forecast, 7), _REPEATS))
+        ours_s.append(seconds(lambda: bid_of(config, lot, {}, forecast, 7), _REPEATS))
         highs_s.append(statistics.median(solve(limits, coefficients, 10).highs_s for _ in range(_REPEATS)))
         pypsa_s.append(_pypsa_s(prices.rt_lmp[settings.hours]))
     ours_ms, highs_ms, pypsa_ms = (1000 * statistics.median(each) for each in (ours_s, highs_s, pypsa_s))

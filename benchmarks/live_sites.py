@@ -16,10 +16,10 @@ from unittest.mock import patch
 from benchmarks.harness import Result
 from benchmarks.hourly_history import TODAY
 from evagg_core.clock import DAY, local_time, plan_time
-from evagg_core.fleet.files import fleet_csv
-from evagg_core.fleet.generate import generate_fleet
 from evagg_core.pjm.ingest import refresh
 from evagg_core.settings import load_settings
+from evagg_core.stays.fleet_file import fleet_csv
+from evagg_core.stays.generate import generate_fleet
 from evagg_core.store import Store
 from tests.data_miner import KEY, DataMinerStandIn, SettableClock
 from tests.live.inline import run_inline

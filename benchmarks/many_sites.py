@@ -11,8 +11,8 @@ import psutil
 
 from benchmarks._years import Y2018
 from benchmarks.harness import Result, SkippedError
-from evagg_core.fleet.files import fleet_csv
-from evagg_core.fleet.generate import generate_fleet
+from evagg_core.stays.fleet_file import fleet_csv
+from evagg_core.stays.generate import generate_fleet
 
 
 def run() -> list[Result]:

@@ -19,9 +19,9 @@ import psutil
 
 from benchmarks.harness import ROOT, Result, SkippedError, seconds
 from evagg_cli.store_server import store_server
-from evagg_core.fleet.files import fleet_csv
-from evagg_core.fleet.generate import generate_fleet
 from evagg_core.market.synthetic import NODE, synthetic_market, write_downloads
+from evagg_core.stays.fleet_file import fleet_csv
+from evagg_core.stays.generate import generate_fleet
 
 _FIRST_RELEASE = "a800f80"
 _REPEATS = 3

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from benchmarks._years import FLEET, Y2018
 from benchmarks.harness import Result, peak_mb
-from evagg_core.fleet.files import fleet_csv
-from evagg_core.fleet.generate import generate_fleet
 from evagg_core.settings import Site
+from evagg_core.stays.fleet_file import fleet_csv
+from evagg_core.stays.generate import generate_fleet
 from evagg_core.store import Store
 from tests.support import backtest
 

@@ -73,7 +73,7 @@ def refuse_two_way(site: Site) -> None:
             "charging, so its cars are one-way. Set it to 0, or remove it."
         )
     if site.fleet:
-        from evagg_core.fleet.files import read_fleet  # loads pandas
+        from evagg_core.stays.fleet_file import read_fleet  # loads pandas
 
         if read_fleet(site.fleet).steps.discharge_kw.any():
             raise InputError(

@@ -2,16 +2,18 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from evagg_chargers.station import Port, Stay
-from evagg_core.fleet.share import share_power_kw
+from evagg_core.control.share import PluggedIn, fill_in_turn, follow_set_points_kw, share_power_kw
 
 SMALLEST_MOVE_KW = 0.1
-_EARLY_H = 1 / 3  # cars finish this early, which covers a pause that a dead gateway leaves behind
+_EARLY_H = 1 / 12  # a charger that has spent its writes may wait this long for its next limit
 _STEP_H = 1 / 30
 _NO_HURRY_H = 1000.0
+_TURN_KWH = 0.3
 _DWELL_S = 10  # a pilot may change every five seconds, and a car needs as long again
 _OVERDRAWN_DWELL_S = 300
 
@@ -25,6 +27,7 @@ class Car:
     hours_left: float
     limit_kw: float
     wish_kw: float
+    set_point_kw: tuple[float, float] | None = None  # its base and regulation
     share_kw: float = 0.0
     is_pinned: bool = False  # its wish for this tick is settled
 
@@ -64,8 +67,25 @@ def shares_kw(cars: Sequence[Car], budget_kw: float, limit_kw: float) -> np.ndar
     needed_kwh = np.where(needed_kwh > 0, np.maximum(needed_kwh, most_kw * _STEP_H), 0.0)
     hours_left = np.array([car.hours_left for car in cars])
     least_kw = min(car.port.station.least_kw for car in cars)
-    return share_power_kw(
-        budget_kw, needed_kwh, hours_left, most_kw, step_h=_STEP_H, least_kw=least_kw, limit_kw=limit_kw
+    share = partial(
+        share_power_kw,
+        cars=PluggedIn(needed_kwh, hours_left, most_kw),
+        step_h=_STEP_H,
+        least_kw=least_kw,
+        limit_kw=limit_kw,
+    )
+    if not all(car.set_point_kw for car in cars):
+        return share(budget_kw)
+    gains = np.array([car.port.gain for car in cars])
+    base_kw, regulation_kw = np.array([car.set_point_kw for car in cars]).T / gains
+    # A car that is drawing keeps its turn for a while, as each change costs a write.
+    behind_kwh = np.array(
+        [car.port.behind_kwh + _TURN_KWH * (car.limit_kw / car.port.station.most_kw - 0.5) for car in cars]
+    )
+    followed_kw = follow_set_points_kw(budget_kw, base_kw, regulation_kw, behind_kwh, least_kw)
+    owed_kw = share(0.0)
+    return owed_kw + fill_in_turn(
+        limit_kw - owed_kw.sum(), (np.minimum(followed_kw, most_kw) - owed_kw).clip(0), -behind_kwh
     )
 
 

@@ -3,6 +3,7 @@
 import json
 import logging
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -19,12 +20,16 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Order:
-    """With no budget, cars charge as usual. So do those that are not among `vehicles`, if it names any."""
+    """What a lot is to draw now.
+
+    With no budget, cars charge as usual. So do those that have none of its `set_points`.
+    """
 
     budget_kw: float | None = None
     peak_kw: float | None = None  # the most that the budget can be this hour
     regulation_kw: float = 0.0
-    vehicles: frozenset[str] | None = None
+    set_points: Mapping[str, tuple[float, float]] | None = None  # base and regulation kW, by vehicle
+    signal: float = 0.0
 
 
 class _SetPoint(BaseModel):
@@ -36,6 +41,8 @@ class _SetPoint(BaseModel):
 
 
 class Bid(BaseModel):
+    """What the gateway reads of a bid's message."""
+
     model_config = ConfigDict(allow_inf_nan=False)
 
     site: str
@@ -65,18 +72,21 @@ class Bid(BaseModel):
         return Bid(site=self.site, hour_utc=self.hour_utc, expires_at=self.expires_at, site_limit_kw=limit_kw)
 
     def order(self, signal: float | None) -> Order:
-        base_kw, regulation_kw, vehicles = 1000 * self.charge_mw, 1000 * self.regulation_mw, None
-        if self.set_points:
-            base_kw = sum(point.base_kw for point in self.set_points)
-            regulation_kw = sum(point.regulation_kw for point in self.set_points)
-            vehicles = frozenset(point.vehicle_id for point in self.set_points)
-        if (regulation_kw and signal is None) or not (regulation_kw or vehicles):
+        points = {point.vehicle_id: (point.base_kw, point.regulation_kw) for point in self.set_points}
+        base_kw, regulation_kw = 1000 * self.charge_mw, 1000 * self.regulation_mw
+        if points:
+            base_kw, regulation_kw = map(sum, zip(*points.values(), strict=True))
+        if (regulation_kw and signal is None) or not (regulation_kw or points):
             return Order(self.site_limit_kw, self.site_limit_kw)
         budget_kw = max(0.0, base_kw - (signal or 0.0) * regulation_kw)
-        return Order(budget_kw, max(0.0, base_kw + regulation_kw), regulation_kw, vehicles)
+        return Order(
+            budget_kw, max(0.0, base_kw + regulation_kw), regulation_kw, points or None, signal or 0.0
+        )
 
 
 class Outbox:
+    """The bids in evagg's outbox folder."""
+
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._seen: dict[str, object] = {}

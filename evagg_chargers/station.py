@@ -21,6 +21,8 @@ _STRIKES = 3
 
 @dataclass
 class Stay:
+    """One car's time at a port. Times are Unix seconds."""
+
     key: str
     site: str
     card: str
@@ -42,6 +44,8 @@ class Stay:
 
 @dataclass
 class Port:
+    """One plug of a charger: its car, its limits, and what it is measured to draw."""
+
     station: "Station" = field(repr=False, compare=False)
     number: int
     stay: Stay | None = None
@@ -67,6 +71,8 @@ class Port:
     is_idle: bool = False  # it is offered power and takes none
     strikes: int = 0  # readings in a row above the limit
     needs_repeats: bool = False
+    behind_kwh: float = 0.0  # how much less it has drawn than its set-points asked
+    followed_at: float = 0.0
 
     @property
     def is_charging(self) -> bool:
@@ -85,6 +91,12 @@ class Port:
         if self.strikes or not self.is_charging:
             return self.power_kw
         return 0.0 if self.is_idle else self.allowed_kw(now) * self.gain
+
+    def count_behind(self, asked_kw: float, now: float) -> None:
+        """Keep count for as long as the car has a set-point without a break."""
+        is_unbroken = now - self.followed_at < _IDLE_AFTER_S
+        gap_kwh = (asked_kw - self.expected_kw(now)) * (now - self.followed_at) / 3600
+        self.behind_kwh, self.followed_at = self.behind_kwh + gap_kwh if is_unbroken else 0.0, now
 
     def start_afresh(self, now: float) -> None:
         """A transaction has begun or ended, and a TxProfile does not outlive its own."""
@@ -128,6 +140,8 @@ _STATION_KEPT = ("unit", "default_kw", "has_booted", "is_set_up", "seen_at")
 
 
 class Station:
+    """One listed charger, and its link if it is online."""
+
     def __init__(self, charger: Charger, site: Site, journal: Journal, now: float) -> None:
         self.charger, self.site, self._journal = charger, site, journal
         self.link: Link | None = None

@@ -14,6 +14,8 @@ _LAST_CALL_S = 40
 
 @dataclass(frozen=True)
 class Write:
+    """A limit, or a hold, to send to one port."""
+
     port: Port
     until: float
     limit_kw: float | None = None  # None is a hold
@@ -76,7 +78,7 @@ def _wishes_kw(
     for port in ports:
         stay = port.stay if port.is_charging else None
         is_bound = order.budget_kw is not None and (
-            order.vehicles is None or (stay is not None and stay.vehicle_id in order.vehicles)
+            order.set_points is None or (stay is not None and stay.vehicle_id in order.set_points)
         )
         port.review_idleness(now)
         if (
@@ -94,6 +96,9 @@ def _wishes_kw(
             idle.append(port)
         else:
             car = Car.at(port, stay, now, may_top_up=not is_bound or order.regulation_kw > 0)
+            if is_bound and order.set_points:
+                car.set_point_kw = base_kw, regulation_kw = order.set_points[stay.vehicle_id]
+                port.count_behind(max(0.0, base_kw - order.signal * regulation_kw), now)
             (bound if is_bound else free).append(car)
             if port.strikes:
                 left_kw -= max(0.0, port.power_kw - car.limit_kw)

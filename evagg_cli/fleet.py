@@ -69,9 +69,9 @@ def fleet(
     """Generate the paper's fleet, or build one from a charging log."""
     from evagg_core.files.moments import zone_named
     from evagg_core.files.sessions import LogLayout
-    from evagg_core.fleet.files import fleet_csv
-    from evagg_core.fleet.logs import Assumptions, fleet_from_log
     from evagg_core.settings import load_settings
+    from evagg_core.stays.fleet_file import fleet_csv
+    from evagg_core.stays.logs import Assumptions, fleet_from_log
 
     sizes = _given(capacity_kwh=capacity_kwh, power_kw=power_kw, discharge_kw=discharge_kw)
     for_generator, for_log = _given(cars=cars, seed=seed), _given(departure_soc_pct=departure_soc_pct)
@@ -86,7 +86,7 @@ def fleet(
         _check_output(output, log)
     settings = load_settings().sites[0]
     if log is None:
-        from evagg_core.fleet.generate import generate_fleet
+        from evagg_core.stays.generate import generate_fleet
 
         for_log |= {f"{role}_column": name for role, name in columns.items()}
         for_log |= _given(energy_unit=energy_unit, date_order=date_order, timezone=timezone, utc=is_utc)

@@ -28,8 +28,8 @@ def rank_orders(
     from rich.console import Console
     from rich.progress import track
 
+    from evagg_core.books.checks import check_days, check_node, check_period
     from evagg_core.clock import parse_day, plan_time
-    from evagg_core.day.checks import check_days, check_node, check_period
     from evagg_core.forecast import ranking
     from evagg_core.settings import load_settings
     from evagg_core.store import Store

@@ -64,7 +64,7 @@ def serve(
 
 
 def _checked_settings() -> "Settings":
-    from evagg_core.day.config import SiteConfig
+    from evagg_core.day.site import SiteConfig
     from evagg_core.live.run import check_site
     from evagg_core.pjm.client import read_key
     from evagg_core.settings import load_settings

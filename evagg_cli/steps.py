@@ -56,7 +56,7 @@ def plan(
         from flows.day_ahead import day_ahead
 
         _run(day_ahead, moment, overrides)
-    if not any(each.is_planned(day) for each in settings.sites):
+    if not any(each.parts.is_planned(day) for each in settings.sites):
         print(f"{day} is not a working day, so it needs no plan.")
 
 
@@ -142,15 +142,15 @@ def _check(overrides: dict[str, Any], now: str | None) -> tuple["Settings", date
 
 
 def _check_inputs(settings: "Settings", moment: datetime) -> None:
+    from evagg_core.books.checks import check_node
     from evagg_core.clock import local_day
-    from evagg_core.day.checks import check_node
-    from evagg_core.day.config import SiteConfig
+    from evagg_core.day.site import SiteConfig
     from evagg_core.store import Store
     from evagg_core.store.tables.setup import LIVE
 
     for site in settings.sites:
         SiteConfig.of(LIVE, site)
-        if not site.tariff:
+        if not site.parts.is_always_on:
             check_node(Store(settings.store), site.node, local_day(moment))
 
 

@@ -8,13 +8,13 @@ import pandas as pd
 
 from evagg_core.backtest.api import run_here
 from evagg_core.backtest.runs import Request
-from evagg_core.fleet.files import fleet_csv
-from evagg_core.fleet.fleet import Fleet
-from evagg_core.fleet.generate import generate_fleet
 from evagg_core.live.run import ReplayClock
 from evagg_core.market.synthetic import NODE, synthetic_market, write_downloads
 from evagg_core.pjm.importing import import_files
 from evagg_core.settings import Settings, Site
+from evagg_core.stays.fleet import Fleet
+from evagg_core.stays.fleet_file import fleet_csv
+from evagg_core.stays.generate import generate_fleet
 from tests.live.inline import run_inline
 
 FIXTURES = Path(__file__).parent / "fixtures"

@@ -3,9 +3,9 @@
 from unittest.mock import patch
 
 from benchmarks._years import Y2018
-from evagg_core.fleet.files import fleet_csv
-from evagg_core.fleet.generate import generate_fleet
 from evagg_core.settings import Site
+from evagg_core.stays.fleet_file import fleet_csv
+from evagg_core.stays.generate import generate_fleet
 from tests.support import backtest
 
 
@@ -14,7 +14,7 @@ def main() -> None:
     with Y2018.imported() as store:
         for steps in (2, 3, 5):
             fleet = store.root.parent / f"{steps}.csv"
-            with patch("evagg_core.fleet.generate._THRESHOLDS", steps):
+            with patch("evagg_core.stays.generate._THRESHOLDS", steps):
                 fleet.write_text(fleet_csv(generate_fleet()))
             site = Site(rules="paper", policy="hindsight", fleet=fleet)
             totals = backtest(store, Y2018.first_day, Y2018.last_day, site, run=None)

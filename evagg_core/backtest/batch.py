@@ -6,14 +6,14 @@ from datetime import date, datetime
 from functools import cache
 from itertools import groupby
 
+from evagg_core.books.records import DayRecords
+from evagg_core.books.site_days import OpenDay, SiteDays
 from evagg_core.clock import DAY, hour_start, hours_in, local_time, plan_time
-from evagg_core.day.config import SiteConfig
 from evagg_core.day.forecasting import forecast_id, make_fits, make_forecast, no_forecast
 from evagg_core.day.perfect import PerfectDay, perfect_day
 from evagg_core.day.pool import bid_together, score_together
-from evagg_core.day.records import DayRecords
-from evagg_core.day.site_day import SiteDay
-from evagg_core.day.site_days import SiteDays
+from evagg_core.day.settle import settle_day
+from evagg_core.day.site import SiteConfig
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
 from evagg_core.store import Store
@@ -70,40 +70,45 @@ def run_batch(store: Store, batch: Batch) -> None:
                 members.append((days, config, markets[name]))
             for day in fitted_for:
                 planned = [member for member in members if member[1].planned_days(day, day)]
-                for site_day in _run_day(planned, day, batch.with_what_if):
-                    rows.extend(site_day.rows)
+                for own in _run_day(planned, day, batch.with_what_if):
+                    rows.extend(own.rows)
             store.write(rows.frames())
 
 
-def _run_day(members: Sequence[_Member], day: date, with_what_if: bool) -> list[SiteDay]:
-    begun = [(*_plan(*member, day), member[2]) for member in members]
+def _run_day(members: Sequence[_Member], day: date, with_what_if: bool) -> list[OpenDay]:
+    begun = [(days, market, *_plan(days, config, market, day)) for days, config, market in members]
     for hour in range(hours_in(day)):
-        bidding = []
-        for site_day, perfect, market in begun:
-            config = site_day.config
+        forecasts, owners = {}, {}
+        for days, market, own, perfect in begun:
+            config = own.config
             if hour not in config.bid_hours(
-                day, site_day.is_active or (with_what_if and not config.settings.pool)
+                day, own.is_active or (with_what_if and not config.settings.pool)
             ):
                 continue
-            moment = config.rules.decision_time(hour_start(day, hour))
             if perfect:
-                site_day.record(perfect.bids[hour], local_time(day + DAY))
-            else:
-                bidding.append((site_day, market.forecast(moment, day, site_day.needs_forecast(hour))))
-        bid_together(bidding, hour)
+                own.record(perfect.bids[hour], local_time(day + DAY))
+                continue
+            moment = config.rules.decision_time(hour_start(day, hour))
+            owners[site_day := days.known(own, moment, is_deciding=True)] = own
+            forecasts[site_day] = market.forecast(moment, day, config.needs_forecast(hour, own.is_active))
+        bids, errors = bid_together(forecasts, hour)
+        for error in errors.values():
+            raise error
+        for site_day, bid in bids.items():
+            owners[site_day].record(bid, forecasts[site_day].made_at, forecasts[site_day])
     results = [
-        (site_day, site_day.settle(market.actuals(day), END_OF_TIME, perfect), market.actuals(day))
-        for site_day, perfect, market in begun
+        settle_day(days.known(own, END_OF_TIME, is_deciding=False), market.actuals(day), END_OF_TIME, perfect)
+        for days, market, own, perfect in begun
     ]
     score_together(results)
-    for (days, *_), result in zip(members, results, strict=True):
-        days.close(*result, END_OF_TIME)
-    return [site_day for site_day, *_ in begun]
+    for (days, _, own, _), settled in zip(begun, results, strict=True):
+        days.close(own, settled, END_OF_TIME)
+    return [own for *_, own, _ in begun]
 
 
 def _plan(
     days: SiteDays, config: SiteConfig, market: _SharedMarket, day: date
-) -> tuple[SiteDay, PerfectDay | None]:
+) -> tuple[OpenDay, PerfectDay | None]:
     rows, perfect = Rows(), None
     records = DayRecords(rows, config, day)
     if config.policy.knows_future:
@@ -111,9 +116,9 @@ def _plan(
         records.plan(plan, local_time(day + DAY), None)
     else:
         forecast = market.forecast(
-            plan_time(day), day, config.needs_market and config.settings.is_working_day(day)
+            plan_time(day), day, config.parts.needs_market and config.settings.is_working_day(day)
         )
         records.planned(plan := days.plan(config, forecast), forecast, market.fitted_for[day])
-    site_day = days.begin(config, day, plan.incentive_usd, plan.is_active)
-    site_day.rows.extend(rows)
-    return site_day, perfect
+    own = days.begin(config, day, plan.incentive_usd, plan.is_active)
+    own.rows.extend(rows)
+    return own, perfect

@@ -13,12 +13,13 @@ import pandas as pd
 
 from evagg_core import __version__
 from evagg_core.backtest.batch import Batch
+from evagg_core.books.building import building_rows
+from evagg_core.books.checks import check_days, check_node, check_period
+from evagg_core.books.configs import config_rows, stamp
+from evagg_core.books.reports import Reports
 from evagg_core.clock import DAY, working_days
-from evagg_core.day.building import building_rows
-from evagg_core.day.checks import check_days, check_node, check_period
-from evagg_core.day.config import SiteConfig
 from evagg_core.day.forecasting import forecast_id
-from evagg_core.day.reports import Reports
+from evagg_core.day.site import SiteConfig
 from evagg_core.errors import InputError
 from evagg_core.market.rules import Rules
 from evagg_core.settings import Site
@@ -34,6 +35,8 @@ _MONTHS_TO_EVEN_OUT = 3  # for each worker
 
 @dataclass(frozen=True)
 class Request:
+    """What a backtest is asked to do."""
+
     first_day: date
     last_day: date
     sites: Sequence[Site]
@@ -50,6 +53,8 @@ class Request:
 
 @dataclass(frozen=True)
 class Run:
+    """One run of a request, checked and ready to store."""
+
     name: str
     configs: Sequence[SiteConfig]
     rows: pd.DataFrame  # of `runs`
@@ -58,7 +63,9 @@ class Run:
 
 def check_request(store: Store, request: Request) -> list[Run]:
     """Return the runs asked for, or say why they cannot be made. Nothing is written."""
-    check_days(request.first_day, request.last_day, not all(site.tariff for site in request.sites))
+    check_days(
+        request.first_day, request.last_day, not all(site.parts.is_always_on for site in request.sites)
+    )
     if request.name is not None and request.name.strip() in ("", LIVE):
         raise InputError(f"A backtest cannot be named {request.name!r}. Choose another --run.")
     configs = [SiteConfig.of("", site) for site in request.sites]
@@ -87,7 +94,7 @@ def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> 
         stored, names = store.read(RUNS, run=run.name), list(run.rows.columns)
         if len(stored) and (request.is_replacing or _rows(stored, names) != _rows(run.rows, names)):
             store.drop(tables.ALL, "run", run.name)
-        setups = [config.setup_rows() for config in {each.config_id: each for each in run.configs}.values()]
+        setups = [config_rows(config) for config in {each.config_id: each for each in run.configs}.values()]
         setup = {table: pd.concat([each[table] for each in setups], ignore_index=True) for table in setups[0]}
         store.write({table: rows.drop_duplicates(list(table.key)) for table, rows in setup.items()})
         store.write({RUNS: run.rows})
@@ -120,7 +127,7 @@ def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> 
 def _is_chained(store: Store, config: SiteConfig, request: Request) -> bool:
     """A month's peak, or a car that stays the night, ties each day to those before, so they run in order."""
     reports = Reports(store, config.site, request.first_day, request.last_day, is_live=False)
-    return config.tariff is not None or reports.has_overnight_stays()
+    return config.parts.is_billed or reports.has_overnight_stays()
 
 
 def _parts_of_a_month(months: int, workers: int) -> int:
@@ -135,18 +142,18 @@ def _describe(
     buildings = []
     for config, site in zip(configs, request.sites, strict=True):
         settings, own_inputs = config.settings, _own_code(config)
-        if config.policy.knows_future and (config.tariff or settings.pool):
+        if config.policy.knows_future and (config.parts.is_billed or settings.pool):
             raise InputError(
                 f"The {settings.policy} policy knows no tariff or pool. Choose another --policy."
             )
-        if config.tariff:
-            buildings.append(building_rows(site, config.tariff, request.first_day, request.last_day))
+        if site.building_load:
+            buildings.append(building_rows(site, request.first_day, request.last_day))
             own_inputs.append(buildings[-1].to_csv().encode())
         if not config.planned_days(request.first_day, request.last_day):
             raise InputError(f"{config.site} is closed on every working day asked for. Widen the dates.")
         key = (
             f"{forecast_id(config.policy)} {config.policy.knows_future}"
-            if config.needs_market and days
+            if config.parts.needs_market and days
             else ""
         )
         if key and key not in market_ids:
@@ -166,7 +173,7 @@ def _describe(
             {
                 "site": config.site,
                 "inputs_id": digest(market_ids.get(key), len(reports), *own_inputs),
-                **config.stamp,
+                **stamp(config),
             }
         )
     table = pd.DataFrame(rows).assign(

@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from evagg_core.fleet.battery import VirtualBattery
+from evagg_core.bidding.battery import VirtualBattery
 
 _NOTICEABLE_MWH = 1e-7
 

@@ -152,7 +152,7 @@ class Model:
         self.values = cp.Parameter(self.variables.shape)
         self.drifts = cp.Parameter((1 + cases, hours))
 
-        # The post-process in each case: without regulation the pool would hold `resting`, and the
+        # The post-process in each case: without regulation the cars would hold `resting`, and the
         # regulation that it does perform must keep it between its bottom and its capacity.
         regulated = cp.multiply(self.drifts[0], x.regulation_mw)
         resting = x.stored_mwh - regulated
@@ -186,7 +186,7 @@ class Model:
             downward, upward = np.split(coefficients.drift_cases_mwh_mw, 2)
             drifts[1:] = np.vstack([downward.clip(max=0), upward.clip(min=0)])
         self.values.value, self.drifts.value = values, drifts
-        if coefficients.headroom_mw is not None and len(coefficients.peak_usd_mw):
+        if coefficients.peaks:
             self.peak_prices.value = coefficients.peak_usd_mw
             self.headroom.value = coefficients.headroom_mw.clip(max=_ANY_MW)
         self.bounds.value = right_sides(limits, coefficients.cases)

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from evagg_core.bidding.coefficients import Coefficients
+from evagg_core.bidding.battery import VirtualBattery
+from evagg_core.bidding.coefficients import Coefficients, Peak
 from evagg_core.bidding.limits import make_limits
 from evagg_core.bidding.solve import solve
 from evagg_core.clock import DAY_HOURS
 from evagg_core.errors import SolverError
-from evagg_core.fleet.battery import VirtualBattery
 from evagg_core.tariff import Prices
 
 _DAYS = 8  # fewer would leave the balance between two charges to chance
@@ -55,12 +55,12 @@ def coming_peaks_kw(
     is_covered = np.array([np.tile(charge.is_covered, _DAYS) for charge in prices.demand])
     levels_mw = np.append(paid_kw, paid_kw.clip(by_need[0].least_peak_kw))[:, None] / 1000
     usd_mw = 1000 * np.array([max(0.0, charge.usd_kw) for charge in prices.demand])
+    headroom_mw = np.where(np.vstack([is_covered] * 2), levels_mw - building_mw.ravel(), np.inf)
     coefficients = Coefficients(
         1000 * np.tile(prices.energy_usd_kwh, _DAYS) * window_h * days_left / _DAYS,
         *(nothing, nothing, nothing),
         efficiency=1.0,
-        peak_usd_mw=np.append(usd_mw, _UNEVEN_SURCHARGE * usd_mw),
-        headroom_mw=np.where(np.vstack([is_covered] * 2), levels_mw - building_mw.ravel(), np.inf),
+        peaks=tuple(map(Peak, np.append(usd_mw, _UNEVEN_SURCHARGE * usd_mw), headroom_mw)),
     )
     try:
         rises_mw = solve(make_limits(battery, 0.0, 1.0), coefficients, limit_s).peak_rises_mw

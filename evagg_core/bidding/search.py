@@ -15,6 +15,8 @@ _TIE_USD = 1e-6
 
 @dataclass(frozen=True)
 class Search:
+    """The best incentive level, and each level that was solved to find it."""
+
     best: int
     solved: dict[int, Solution]  # by level; each is exact
 

@@ -21,6 +21,8 @@ _one_at_a_time = threading.Lock()  # compiled models hold their inputs
 
 @dataclass(frozen=True)
 class Solution:
+    """The model's answer, and what it is worth."""
+
     x: Decisions
     missed_mw: np.ndarray  # expected, where the score is priced
     value_usd: float
@@ -40,7 +42,7 @@ def solve(limits: Limits, coefficients: Coefficients, limit_s: float) -> Solutio
 
 
 def solve_once(limits: Limits, coefficients: Coefficients, limit_s: float, *, is_integer: bool) -> Solution:
-    peaks = len(coefficients.peak_usd_mw)
+    peaks = len(coefficients.peaks)
     with _one_at_a_time, warnings.catch_warnings(action="ignore"):
         model = _compiled(len(limits.top_mwh), coefficients.efficiency, coefficients.cases, is_integer, peaks)
         try:

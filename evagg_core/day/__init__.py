@@ -1,1 +1,1 @@
-"""Plan a day, bid an hour and settle it: the one path that live runs and backtests share."""
+"""Plan a day, bid an hour and settle, for every kind of site. Each takes values and returns values."""

@@ -1,54 +1,43 @@
-"""Bid an hour: project the cars to its start, solve the rest of the day, and keep the first step."""
+"""Bid an hour: project the cars to its start, solve the hours ahead, and keep the first step."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from evagg_core.bidding.limits import make_limits
-from evagg_core.bidding.solve import solve
-from evagg_core.day.config import SiteConfig
+from evagg_core.control.base import Bid, Outcome
+from evagg_core.day.site import SiteDay
 from evagg_core.errors import SolverError
-from evagg_core.fleet.lot import Bid, Lot
 from evagg_core.forecast.series import Forecast
-from evagg_core.market.history import Signal
+from evagg_core.value.stream import Outlook
 
 
-def bid_hour(
-    config: SiteConfig,
-    lot: Lot,
-    earlier: Mapping[int, Bid],
-    forecast: Forecast,
-    hour: int,
-    most_regulation_mw: float = np.inf,
-) -> Bid:
-    """A bid always comes out. With stale prices or no answer from the solver, it only charges the cars."""
-    settings = config.settings
-    if forecast.price_age_hours > settings.stale_after_hours:
-        reason = f"prices are {forecast.price_age_hours:.0f} hours old"
-        return charge_only(lot, earlier, forecast.signals, hour, reason)
-    energy_kwh = _projected_kwh(lot, earlier, forecast.signals, hour)
-    lot = lot.informed(lot.run(earlier, forecast.signals, until=hour))
-    coming = hour - settings.first_hour
-    limits = make_limits(
-        lot.battery_from(hour, energy_kwh), config.policy.margin, settings.efficiency, coming
+def bid_hour(day: SiteDay, forecast: Forecast, hour: int, most_mw: float = np.inf, held: str = "") -> Bid:
+    """Return the hour's bid, with at most `most_mw` of regulation. One always comes out.
+
+    It only charges the cars if it is `held` for some reason, or if the solver fails. Without fresh prices
+    it offers nothing, but a budget is still set.
+    """
+    config, outcomes = day.config, day.lot.run(day.bids, forecast.signals, until=hour)
+    lot, energy_kwh = (
+        day.lot.with_caution(outcomes),
+        outcomes[-1].energy_kwh if outcomes else day.lot.start_kwh,
     )
-    limits.regulation_mw[coming] = min(limits.regulation_mw[coming], most_regulation_mw)
-    coefficients = config.coefficients(forecast.prices, forecast.drift_errors, hour)
-    try:
-        x = solve(limits, coefficients, settings.solver_limit_s).x
-    except SolverError as error:
-        return charge_only(lot, earlier, forecast.signals, hour, str(error))
-    bid = lot.bid(hour, energy_kwh, x.charge_mw[coming] - x.discharge_mw[coming], x.regulation_mw[coming])
-    return replace(bid, yielded=limits.yielded)
+    drawn_kwh = np.append(day.previous_kwh, believed_kwh(outcomes))
+    outlook = Outlook(forecast, lot.horizon(config.settings, hour)[0], day.account, day.seen_by, drawn_kwh)
+    coefficients = config.coefficients(config.terms(outlook), forecast, hour)
+    lacking = "" if forecast.methods else "; ".join(forecast.notes)
+    if forecast.price_age_hours > config.settings.stale_after_hours:
+        lacking = f"prices are {forecast.price_age_hours:.0f} hours old"
+    if not (held := held or ("" if config.parts.is_always_on else lacking)):
+        try:
+            bid = lot.bid(hour, energy_kwh, coefficients, config.policy.margin, 0.0 if lacking else most_mw)
+            return replace(bid, reason=lacking)
+        except SolverError as error:
+            held = str(error)
+    return replace(lot.charge_only(hour, energy_kwh, coefficients), reason=held)
 
 
-def charge_only(
-    lot: Lot, earlier: Mapping[int, Bid], signals: Sequence[Signal], hour: int, reason: str
-) -> Bid:
-    return replace(lot.charge_only(hour, _projected_kwh(lot, earlier, signals, hour)), reason=reason)
-
-
-def _projected_kwh(lot: Lot, earlier: Mapping[int, Bid], signals: Sequence[Signal], hour: int) -> np.ndarray:
-    outcomes = lot.run(earlier, signals, until=hour)
-    return outcomes[-1].energy_kwh if outcomes else lot.start_kwh
+def believed_kwh(outcomes: Sequence[Outcome]) -> np.ndarray:
+    """Return each step's energy as a budget counts it: no reading lifts it above what was planned."""
+    return np.ravel([np.minimum(each.steps_kwh, each.planned_kwh) for each in outcomes])

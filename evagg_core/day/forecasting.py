@@ -47,7 +47,7 @@ def forecast_id(policy: Policy) -> str:
 
 
 def no_forecast(history: MarketHistory, settings: SiteSettings, why: str = "") -> Forecast:
-    """For a tariff site's hour with no offer: nothing pays, and the signal is expected to balance."""
+    """Return the forecast of an hour with no offer: nothing pays, and the signal is expected to balance."""
     nothing, usual = np.zeros(DAY_HOURS), np.full(DAY_HOURS, 0.25)
     past = Actuals.of(history, settings).signals[: max(0, history.elapsed - history.length + DAY_HOURS)]
     prices = DayPrices(nothing, nothing, nothing, nothing, usual, usual)

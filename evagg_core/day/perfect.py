@@ -6,15 +6,19 @@ from datetime import date
 import numpy as np
 
 from evagg_core.bidding.search import search_levels
-from evagg_core.day.config import SiteConfig
+from evagg_core.clock import local_time
+from evagg_core.control.base import Bid, Outcome
 from evagg_core.day.plan import Plan, make_options
-from evagg_core.fleet.cars import HOURS
-from evagg_core.fleet.lot import Bid, Outcome
+from evagg_core.day.site import SiteConfig
+from evagg_core.forecast.series import Forecast
 from evagg_core.market.history import PRICES, DayPrices
+from evagg_core.stays.cars import HOURS
 
 
 @dataclass(frozen=True)
 class PerfectDay:
+    """The best day that foresight allows."""
+
     plan: Plan
     bids: dict[int, Bid]
     outcomes: list[Outcome]
@@ -27,8 +31,8 @@ def perfect_day(config: SiteConfig, day: date, actual: DayPrices, *, is_free: bo
     # An hour with no price is not settled for any policy, so here it is worth nothing.
     prices = replace(actual, **{name: np.nan_to_num(getattr(actual, name)) for name in PRICES})
     options = make_options(config, config.eastern_fleet(day).on(day))
-    costs_usd = options.costs_usd(prices)
-    coefficients = config.coefficients(prices)
+    terms, rewards_usd, costs_usd = options.priced(config, known := Forecast(day, local_time(day), prices))
+    coefficients = config.coefficients(terms, known)
     search = search_levels(options.limits, coefficients, costs_usd, settings.solver_limit_s)
 
     best, x, limits = search.best, search.solved[search.best].x, options.limits[search.best]
@@ -37,7 +41,7 @@ def perfect_day(config: SiteConfig, day: date, actual: DayPrices, *, is_free: bo
     }
     incentive_usd = float(options.incentives_usd[best])
     is_active = settings.incentive_usd is not None or bool(curve_usd[incentive_usd] > 0)
-    plan = Plan(day, is_active, incentive_usd, curve_usd[incentive_usd], options.rewards_usd[best], curve_usd)
+    plan = Plan(day, is_active, incentive_usd, curve_usd[incentive_usd], rewards_usd[best], curve_usd)
 
     bids, outcomes = {}, []
     for hour in map(int, HOURS):

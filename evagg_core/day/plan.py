@@ -6,25 +6,30 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from evagg_core.bidding.coefficients import Coefficients
-from evagg_core.bidding.limits import Limits, make_limits
+from evagg_core.bidding.coefficients import Coefficients, Terms
+from evagg_core.bidding.limits import Limits
 from evagg_core.bidding.search import search_levels
-from evagg_core.bidding.solve import Solution
-from evagg_core.day.config import SiteConfig
+from evagg_core.bidding.solve import Solution, solve
+from evagg_core.control.base import Control
+from evagg_core.day.site import SiteConfig
 from evagg_core.errors import InputError
-from evagg_core.fleet.fleet import Fleet
 from evagg_core.forecast.series import Forecast
-from evagg_core.market.history import DayPrices
-from evagg_core.market.rules import OFFER_STEP_MW
+from evagg_core.market.rules import OFFER_STEP_MW, offer_mw
 from evagg_core.settings import SiteSettings
-from evagg_core.tariff import Tariff
+from evagg_core.stays.cars import HOURS
+from evagg_core.stays.fleet import Fleet
+from evagg_core.value.account import Account
+from evagg_core.value.stream import Outlook
 
 _CURVE_POINTS = 7
 _WORST_SHARE = 0.2
+_TIE_USD = 5e-7
 
 
 @dataclass(frozen=True)
 class Plan:
+    """The decision for one day."""
+
     day: date
     is_active: bool
     incentive_usd: float
@@ -42,54 +47,68 @@ class Options:
 
     incentives_usd: np.ndarray
     limits: Limits
-    outside_mwh: np.ndarray  # (level, hour of the day): drawn by cars outside the pool
-    rewards_usd: np.ndarray
+    outside_mwh: np.ndarray  # (level, hour of the day): drawn by cars outside the battery
+    cars: int
 
-    def costs_usd(self, prices: DayPrices) -> np.ndarray:
-        return self.rewards_usd + self.outside_mwh @ prices.rt_lmp
+    def priced(
+        self, config: SiteConfig, forecast: Forecast, account: Account | None = None
+    ) -> tuple[Terms, np.ndarray, np.ndarray]:
+        """Return the streams' terms, and at each level the rewards and all costs outside the model."""
+        terms = config.terms(
+            Outlook(forecast, 0, account, incentives_usd=self.incentives_usd, cars=self.cars)
+        )
+        rewards_usd = np.zeros(len(self.incentives_usd)) + terms.rewards_usd
+        return terms, rewards_usd, rewards_usd + self.outside_mwh @ terms.energy_usd_mwh
 
 
-def make_options(config: SiteConfig, fleet: Fleet) -> Options:
-    return _options(fleet, config.settings.model_dump_json(), config.tariff)
+def make_options(config: SiteConfig, fleet: Fleet, incentive_usd: float | None = None) -> Options:
+    """Return every option, or that of `incentive_usd` alone."""
+    incentive_usd = config.forced_incentive_usd if incentive_usd is None else incentive_usd
+    return _options(
+        fleet, config.settings.model_dump_json(), config.control, config.policy.margin, incentive_usd
+    )
 
 
 @lru_cache(maxsize=2)  # a policy's and hindsight's; they are the same every day
-def _options(fleet: Fleet, settings_json: str, tariff: Tariff | None) -> Options:
+def _options(
+    fleet: Fleet, settings_json: str, control: type[Control], margin: float, only_usd: float | None
+) -> Options:
     settings = SiteSettings.model_validate_json(settings_json)
-    config = SiteConfig("", "", settings, fleet, tariff)
-    forced_usd = config.forced_incentive_usd
     incentives_usd = (
-        fleet.levels_usd(settings.max_incentive_usd) if forced_usd is None else np.array([forced_usd])
+        fleet.levels_usd(settings.max_incentive_usd) if only_usd is None else np.array([only_usd])
     )
-    total = partial(fleet.total_by_level, incentives_usd)
-    battery, outside_mwh = config.lot_kind.by_level(
-        fleet.steps.drained_at_most(settings.max_drain_pct), settings, total
+    cars, total = (
+        fleet.steps.drained_at_most(settings.max_drain_pct),
+        partial(fleet.total_by_level, incentives_usd),
     )
-    cars = len(fleet.at(0))
-    rewards_usd = (settings.base_reward_usd(cars) + incentives_usd) * (cars > 0)
-    # A tariff site's battery is only the energy drawn, so it has no losses and no ends to keep clear of.
-    limits = make_limits(battery, *(0.0, 1.0) if tariff else (config.policy.margin, settings.efficiency))
-    return Options(incentives_usd, limits, outside_mwh, rewards_usd)
+    return Options(incentives_usd, *control.by_level(cars, settings, margin, total), len(fleet.at(0)))
 
 
-def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet | None = None) -> Plan:
-    """`fleet` is the cars expected; by default, the fleet file's."""
-    settings = config.settings
-    check_fresh(forecast, settings)
-    options = make_options(config, fleet or config.expected_fleet(forecast.day))
-    costs_usd = options.costs_usd(forecast.prices)
-    day_pay = forecast.prices.pay_usd_mw
+def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet, account: Account | None = None) -> Plan:
+    """Choose the incentive for `fleet`, the cars that are expected, and run the day if that gains."""
+    settings, limit_s = config.settings, config.settings.solver_limit_s
+    if not config.parts.is_always_on:
+        check_fresh(forecast, settings)
+    options = make_options(config, fleet)
+    terms, rewards_usd, costs_usd = options.priced(config, forecast, account)
+    day_pay, caution = terms.regulation_usd_mw, _caution(forecast.scenarios, settings.risk_aversion)
     if forecast.drift_errors is not None:
         # The model prices each hour's misses, but not the regulation later given up to undo the drift.
         day_pay = day_pay * settings.expected_score
-    pay, caution = day_pay[settings.hours], _caution(forecast.scenarios, settings.risk_aversion)
-    shaded = replace(forecast.prices, regulation_pay=day_pay * caution)
-    coefficients = config.coefficients(shaded, forecast.drift_errors)
+    coefficients = config.coefficients(replace(terms, regulation_usd_mw=day_pay * caution), forecast)
+    horizon = config.control.horizon(settings, 0)[1]
+    pay, is_operating = day_pay[horizon], np.isin(HOURS[horizon], settings.hours)
     grid_usd = np.linspace(0, options.incentives_usd[-1], _CURVE_POINTS)
     grid = np.searchsorted(options.incentives_usd, grid_usd, "right").clip(1) - 1
-    search = search_levels(
-        options.limits, coefficients, costs_usd, settings.solver_limit_s, also=map(int, grid)
-    )
+    search = search_levels(options.limits, coefficients, costs_usd, limit_s, also=map(int, grid))
+    if config.parts.is_always_on:
+        # Charging is managed in any case, so a day is worth only what its offers and its incentive add.
+        usual = make_options(config, fleet, 0.0).limits[0]
+        costs_usd = costs_usd + solve(replace(usual, regulation_mw=0 * pay), coefficients, limit_s).value_usd
+        whole_mw = offer_mw(search.solved[search.best].x.regulation_mw, settings)
+        search.solved[search.best] = solve(
+            replace(options.limits[search.best], regulation_mw=whole_mw), coefficients, limit_s
+        )
 
     def split_usd(level: int) -> tuple[np.ndarray, float]:
         """Return each hour's expected regulation pay at a level, and the rest of its profit."""
@@ -104,19 +123,19 @@ def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet | None = None)
         return float(hourly_usd.sum() + rest_usd)
 
     regulation_usd, other_usd = split_usd(search.best)
-    is_forced = config.forced_incentive_usd is not None
+    is_forced, is_working = config.forced_incentive_usd is not None, settings.is_working_day(forecast.day)
     plan = Plan(
         forecast.day,
-        is_active=is_forced or bool(caution * regulation_usd.sum() + other_usd > 0),
+        is_active=is_working and (is_forced or bool(caution * regulation_usd.sum() + other_usd > _TIE_USD)),
         incentive_usd=float(options.incentives_usd[search.best]),
         expected_profit_usd=expected_usd(search.best),
-        rewards_usd=float(options.rewards_usd[search.best]),
+        rewards_usd=float(rewards_usd[search.best]),
         curve_usd={float(options.incentives_usd[at]): expected_usd(at) for at in {*grid, search.best}},
-        notes=forecast.notes + plan_notes(options.limits[search.best], settings),
+        notes=forecast.notes + _notes(options.limits[search.best], settings) * is_working,
     )
     if forecast.scenarios is None:
         return plan
-    profits_usd = (forecast.scenarios * regulation_usd).sum(axis=1) + other_usd
+    profits_usd = (forecast.scenarios * regulation_usd[is_operating]).sum(axis=1) + other_usd
     # Weibull's positions make a new day fall below the 10% point one time in ten, even with few scenarios.
     low_usd, high_usd = np.quantile(profits_usd, [0.1, 0.9], method="weibull")
     return replace(
@@ -143,10 +162,11 @@ def _caution(scenarios: np.ndarray | None, risk_aversion: float) -> float:
 def _other_usd(solution: Solution, coefficients: Coefficients, pay_usd_mw: np.ndarray) -> float:
     x = solution.x
     energy_usd = coefficients.sale_usd_mwh @ x.discharge_mw - coefficients.purchase_usd_mwh @ x.charge_mw
+    energy_usd -= coefficients.peak_usd_mw @ solution.peak_rises_mw
     return float(energy_usd + (coefficients.regulation_usd_mw - pay_usd_mw) @ x.regulation_mw)
 
 
-def plan_notes(limits: Limits, settings: SiteSettings) -> tuple[str, ...]:
+def _notes(limits: Limits, settings: SiteSettings) -> tuple[str, ...]:
     notes = []
     if not limits.capacity_mwh.any():
         notes.append("no car is expected for a whole operating hour")

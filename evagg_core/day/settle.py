@@ -1,124 +1,147 @@
-"""Settle an hour, and close a day."""
+"""Settle the hours of a day that have ended, and total the day once it is over."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from datetime import date, datetime
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
-from evagg_core.clock import DAY, DAY_HOURS, local_time
-from evagg_core.fleet.cars import Cars
-from evagg_core.fleet.drivers import Shortfalls, split_rewards, split_shortfall
-from evagg_core.fleet.lot import Bid, Outcome
+from evagg_core.clock import DAY_HOURS, HOUR, hours_in, local_time
+from evagg_core.control.base import Bid, Outcome
+from evagg_core.control.one_battery import shared_out_kwh
+from evagg_core.day.departures import Departures, split_shortfall
+from evagg_core.day.perfect import PerfectDay, perfect_day
+from evagg_core.day.site import SiteDay
+from evagg_core.errors import SolverError
 from evagg_core.market.actuals import Actuals
-from evagg_core.market.credits import Credits, price_hour
 from evagg_core.market.history import Caveat
-from evagg_core.settings import SiteSettings
-
-CORRECTION_DAYS = 90  # how long a closed day is watched for corrections
+from evagg_core.value.account import Account
+from evagg_core.value.stream import Booking, Delivery
 
 _WAITING = Caveat.UNVERIFIED | Caveat.INCOMPLETE | Caveat.ASSUMED
+_ITEMS = ("energy_credit_usd", "capability_credit_usd", "performance_credit_usd", "wear_usd")
 
 
 @dataclass(frozen=True)
 class Settlement:
+    """One hour's outcome and money."""
+
     outcome: Outcome
     bid: Bid
-    credits: Credits | None  # None while a price is missing: none is ever invented
+    usd: dict[str, float] | None  # by column of `settlements`; None while a price is missing
     caveats: Caveat
+    is_forfeited: bool
     is_signal_assumed: bool
     is_mileage_assumed: bool
 
     @property
     def is_final(self) -> bool:
-        return self.credits is not None and not self.caveats & _WAITING
+        return self.usd is not None and not self.caveats & _WAITING
 
 
-@dataclass(frozen=True)
-class Departures:
-    cars: Cars
-    final_kwh: np.ndarray
-    shortfalls: Shortfalls
-    rewards_usd: np.ndarray
+@dataclass
+class Settled:
+    """A day's results so far."""
 
-    @classmethod
-    def of(
-        cls,
-        cars: Cars,
-        final_kwh: np.ndarray,
-        due_kwh: np.ndarray,
-        incentive_usd: float,
-        settings: SiteSettings,
-        day_hours: int = DAY_HOURS,
-    ) -> "Departures":
-        shortfalls = split_shortfall(cars, final_kwh, due_kwh, settings.efficiency, day_hours)
-        return cls(cars, final_kwh, shortfalls, split_rewards(cars, incentive_usd, settings))
+    day: SiteDay
+    actuals: Actuals
+    is_over: bool
+    outcomes: Sequence[Outcome] = ()
+    hours: list[Settlement] = field(default_factory=list)
+    left: Departures | None = None
+    saved_usd: float = 0.0  # what plain charging would have cost, beyond what the hours count
+    account: Account | None = None  # with the day's load in it
+    bills: dict[str, dict[str, float]] = field(default_factory=dict)  # of the months that it touches
 
 
-def settle_hours(
-    outcomes: Sequence[Outcome],
-    bids: Mapping[int, Bid],
-    actuals: Actuals,
-    settings: SiteSettings,
-    is_retail: bool = False,
-) -> list[Settlement]:
-    """Settle the operating hours, and any other in which cars drew power."""
-    settlements, signal_caveats = [], Caveat(0)
-    for outcome in outcomes:
-        hour = outcome.hour
-        bid = bids.get(hour) or Bid(hour, "not_bid")
-        if bid.awarded_mw:
-            # The signal moves the batteries, so doubt about it carries through the rest of the day.
-            signal_caveats |= _caveats(actuals, hour, "signal_up", "signal_down")
-        if (bid.regulation_mw if is_retail else hour in settings.hours) or abs(outcome.metered_mwh) > 1e-12:
-            settlements.append(settle_hour(outcome, bid, actuals, signal_caveats, settings, is_retail))
-    return settlements
-
-
-def settle_hour(
-    outcome: Outcome,
-    bid: Bid,
-    actuals: Actuals,
-    signal_caveats: Caveat,
-    settings: SiteSettings,
-    is_retail: bool,
-) -> Settlement:
-    hour = min(outcome.hour, DAY_HOURS - 1)
-    used = ["rt_lmp"] * (not is_retail) + ["rmccp", "rmpcp", "mileage_ratio"] * bool(bid.awarded_mw)
-    credits = None
-    if not any(np.isnan(getattr(actuals.prices, name)[hour]) for name in used):
-        credits = price_hour(
-            actuals.prices,
-            hour,
-            settings,
-            metered_mwh=0.0 if is_retail else outcome.metered_mwh,
-            throughput_mwh=outcome.throughput_mwh,
-            regulation_mw=bid.awarded_mw,
-            score=outcome.score,
+def settle_day(day: SiteDay, actuals: Actuals, now: datetime, perfect: PerfectDay | None = None) -> Settled:
+    """Work out the hours that have ended by `now`. Given `perfect`, its schedule stands for the bids."""
+    lot, ended = day.lot, (now - local_time(day.lot.day)) // HOUR
+    settled = Settled(day, actuals, is_over=ended >= lot.hours.stop)
+    if day.is_managed or day.bids:
+        settled.outcomes = perfect.outcomes if perfect else lot.run(day.bids, actuals.signals, until=ended)
+    if not (outcomes := settled.outcomes):
+        return settled
+    account = day.account and day.account.with_day(lot.day, lot.steps_kwh(outcomes), now, day.is_shadow)
+    bids = [day.bids.get(each.hour) or Bid(each.hour, "not_bid") for each in outcomes]
+    incentive_usd = day.incentive_usd if day.is_active or not day.is_managed else None  # or as a what-if
+    delivery = Delivery(lot.day, lot, outcomes, bids, actuals, account, incentive_usd)
+    bookings = [stream.settle(delivery) for stream in day.config.streams]
+    settled.hours = _settle_hours(day, delivery, bookings)
+    for month, items in (each for booking in bookings for each in booking.bills.items()):
+        (total := Counter(settled.bills.get(month))).update(items)
+        settled.bills[month] = dict(total)
+    settled.account = account and replace(account, bills={**account.bills, **settled.bills})
+    if settled.is_over:
+        final_kwh = shared_out_kwh(lot, outcomes) if perfect else lot.final_kwh(outcomes)
+        lacking = split_shortfall(
+            lot.cars, final_kwh, lot.due_kwh(outcomes), lot.settings.efficiency, hours_in(lot.day)
         )
-    caveats = _caveats(actuals, hour, *used)
-    return Settlement(
-        outcome,
-        bid,
-        credits,
-        caveats | signal_caveats,
-        is_signal_assumed=Caveat.ASSUMED in signal_caveats,
-        is_mileage_assumed=Caveat.ASSUMED in caveats,
+        rewards_usd = np.zeros(len(lot.cars)) + sum(each.rewards_usd for each in bookings)
+        settled.left = Departures(lot.cars, final_kwh, lacking, rewards_usd)
+        # An hour with no price is in no total, with evagg or without.
+        plain_usd = np.zeros(DAY_HOURS) + sum(each.plain_usd for each in bookings)
+        plain_usd[[min(hour.outcome.hour, DAY_HOURS - 1) for hour in settled.hours if hour.usd is None]] = 0
+        settled.saved_usd = float(np.nansum(plain_usd)) + sum(each.saved_usd for each in bookings)
+    return settled
+
+
+def day_totals(settled: Settled) -> dict[str, Any]:
+    """Return the day's row of `days`. A day that was turned down has zeros, and perhaps a what-if."""
+    day, totals = settled.day, _totals(settled.hours, settled.left, settled.saved_usd)
+    is_what_if = settled.left and not day.is_managed
+    what_if = {
+        f"what_if_{name}": totals[name] if is_what_if else None for name in ("credit_usd", "profit_usd")
+    }
+    return (
+        (totals if day.is_managed else _totals([], None, 0.0))
+        | what_if
+        | {
+            "is_active": day.is_active,
+            "hindsight_profit_usd": _hindsight_usd(day, settled.actuals),
+            "cars_basis": day.cars_basis,
+            "is_synthetic": bool((settled.actuals.caveats["rt_lmp"] & Caveat.SYNTHETIC).any()),
+        }
     )
 
 
-def day_totals(
-    settlements: Sequence[Settlement], left: Departures | None, saved_usd: float
-) -> dict[str, Any]:
-    """`saved_usd` is what plain charging would have cost beyond what the credits count."""
-    credits = [hour.credits for hour in settlements if hour.credits is not None]
-    scored = [
-        hour.outcome for hour in settlements if hour.credits is not None and hour.outcome.score is not None
-    ]
-    energy_usd = float(sum(hour.energy_credit_usd for hour in credits))
-    regulation_usd = float(sum(hour.capability_credit_usd + hour.performance_credit_usd for hour in credits))
-    wear_usd = float(sum(hour.wear_usd for hour in credits))
+def _settle_hours(day: SiteDay, delivery: Delivery, bookings: Sequence[Booking]) -> list[Settlement]:
+    """Settle each hour that was bid into a market, and any other in which cars drew power."""
+    config, actuals, settlements, signal_caveats = day.config, delivery.actuals, [], Caveat(0)
+    for at, (outcome, bid, hour) in enumerate(
+        zip(delivery.outcomes, delivery.bids, delivery.hours, strict=True)
+    ):
+        if bid.awarded_mw:
+            # The signal moves the batteries, so doubt about it carries through the rest of the day.
+            signal_caveats |= _caveats(actuals, hour, "signal_up", "signal_down")
+        is_bid = bid.regulation_mw if config.parts.is_always_on else hour in config.settings.hours
+        if is_bid or abs(outcome.metered_mwh) > 1e-12:
+            used = [name for each in bookings for name, is_used in each.series.items() if is_used[at]]
+            usd = {
+                name: sum(each.hourly_usd[name][at] for each in bookings if name in each.hourly_usd) + 0.0
+                for name in _ITEMS
+            }
+            is_priced = not any(np.isnan(getattr(actuals.prices, name)[hour]) for name in used)
+            is_forfeited = outcome.score is not None and config.rules.is_forfeited(outcome.score)
+            caveats = _caveats(actuals, hour, *used)
+            assumed = Caveat.ASSUMED in signal_caveats, Caveat.ASSUMED in caveats
+            settlements.append(
+                Settlement(
+                    outcome, bid, usd if is_priced else None, caveats | signal_caveats, is_forfeited, *assumed
+                )
+            )
+    return settlements
+
+
+def _totals(settlements: Sequence[Settlement], left: Departures | None, saved_usd: float) -> dict[str, Any]:
+    priced = [hour for hour in settlements if hour.usd is not None]
+    scored = [hour.outcome for hour in priced if hour.outcome.score is not None]
+    energy_usd, capability_usd, performance_usd, wear_usd = (
+        float(sum(hour.usd[name] for hour in settlements if hour.usd)) for name in _ITEMS
+    )
+    regulation_usd = capability_usd + performance_usd
     rewards_usd = round(float(left.rewards_usd.sum()), 2) if left else 0.0
     return {
         "energy_credit_usd": energy_usd,
@@ -132,8 +155,8 @@ def day_totals(
         "mean_score": float(np.mean([hour.score or 0.0 for hour in scored])) if scored else None,
         "offered_hours": len(scored),
         "replayed_hours": sum(hour.score_method != "hourly" for hour in scored),
-        "forfeited_hours": sum(bool(hour.is_forfeited) for hour in credits),
-        "unsettled_hours": len(settlements) - len(credits),
+        "forfeited_hours": sum(hour.is_forfeited for hour in priced),
+        "unsettled_hours": len(settlements) - len(priced),
         "cars": len(set(left.cars.vehicle_id)) if left else 0,
         "shortfall_kwh": left.shortfalls.avoidable_kwh.sum() if left else 0.0,
         "out_of_reach_kwh": left.shortfalls.out_of_reach_kwh.sum() if left else 0.0,
@@ -143,15 +166,13 @@ def day_totals(
     }
 
 
-def has_closed(day: date, now: datetime, settings: SiteSettings) -> bool:
-    """Say whether the wait for a day's missing inputs is over."""
-    return now >= local_time(day + DAY) + settings.close_after_days * DAY
-
-
-def status(is_final: bool, day: date, now: datetime, settings: SiteSettings) -> str:
-    if is_final:
-        return "final"
-    return "estimated" if has_closed(day, now, settings) else "provisional"
+def _hindsight_usd(day: SiteDay, actuals: Actuals) -> float | None:
+    if day.account:
+        return None  # the bound is of one day, and a bill is of a month
+    try:
+        return max(0.0, perfect_day(day.config, day.lot.day, actuals.prices).plan.expected_profit_usd)
+    except SolverError:
+        return None  # a comparison is not worth holding up a settlement for
 
 
 def _caveats(actuals: Actuals, hour: int, *series: str) -> Caveat:

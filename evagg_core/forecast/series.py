@@ -16,7 +16,7 @@ from evagg_core.settings import SiteSettings
 
 Fits = Mapping[str, sarima.Fit]
 
-_SETTLED_HOURS_BEFORE_END = 36  # noon on the eve: all of a day's decisions know the hours before it
+_SETTLED_HOURS_BEFORE_END = 36  # noon the day before: all of a day's decisions know the hours before it
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from datetime import datetime
 import pandas as pd
 
 from evagg_core.clock import DAY, local_day
-from evagg_core.day.settle import CORRECTION_DAYS
+from evagg_core.day.standing import CORRECTION_DAYS
 from evagg_core.errors import EvaggError, StoreError
 from evagg_core.live import problems, webhook
 from evagg_core.live.messages import utc_text

@@ -5,10 +5,9 @@ from datetime import datetime
 
 import pandas as pd
 
+from evagg_core.books.building import building_rows, window_rows
 from evagg_core.clock import DAY, HOUR, local_day
-from evagg_core.day.billing import step_of
-from evagg_core.day.building import building_rows, window_rows
-from evagg_core.day.config import site_tariff
+from evagg_core.day.site import site_tariff
 from evagg_core.errors import InputError
 from evagg_core.live.report_rows import stored_readings
 from evagg_core.settings import Site
@@ -17,6 +16,7 @@ from evagg_core.store.tables.retail import BUILDING_LOADS
 from evagg_core.store.tables.setup import LIVE
 from evagg_core.tariff import Load
 from evagg_core.text import digest
+from evagg_core.value.account import step_of
 
 _METERS = "meters"
 
@@ -49,6 +49,6 @@ def copy_building_file(store: Store, site: Site, now: datetime) -> None:
             BUILDING_LOADS, now - 400 * DAY, columns=["time_utc", "source"], run=LIVE, site=site.name
         )
         if not (stored["source"] == source).any():
-            rows = building_rows(site, tariff, local_day(now))
+            rows = building_rows(site, local_day(now))
             is_metered = rows["time_utc"].isin(stored["time_utc"][stored["source"] == _METERS])
             store.write({BUILDING_LOADS: rows[~is_metered].assign(run=LIVE, source=source)})

@@ -5,8 +5,8 @@ from datetime import datetime
 
 from evagg_core.clock import local_day
 from evagg_core.errors import InputError
-from evagg_core.fleet.files import site_fleet
 from evagg_core.settings import Site, SiteSettings
+from evagg_core.stays.fleet_file import site_fleet
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.tables.setup import CONFIGS, LIVE

@@ -9,7 +9,7 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, local_time
 from evagg_core.errors import StoreError
-from evagg_core.fleet.stays import LONGEST_STAY
+from evagg_core.stays.reported import LONGEST_STAY
 from evagg_core.store import Store
 from evagg_core.store.layout import safe_name
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS

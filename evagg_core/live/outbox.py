@@ -16,8 +16,8 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.clock import DAY, local_day
-from evagg_core.day.config import SiteConfig
-from evagg_core.day.settle import CORRECTION_DAYS
+from evagg_core.day.site import SiteConfig
+from evagg_core.day.standing import CORRECTION_DAYS
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.live import webhook
 from evagg_core.live.amendments import amend_for_awards

@@ -9,14 +9,15 @@ from typing import Any
 
 import pandas as pd
 
+from evagg_core.books.configs import config_rows
+from evagg_core.books.site_days import OpenDay, SiteDays, StoredPlan
 from evagg_core.clock import DAY, HOUR, hour_start, local_day, local_time, plan_time
+from evagg_core.control.base import Bid
+from evagg_core.day.bid import bid_hour
 from evagg_core.day.forecasting import make_fits, make_forecast, no_forecast
 from evagg_core.day.pool import bid_together, score_together
-from evagg_core.day.site_day import SiteDay
-from evagg_core.day.site_days import SiteDays, StoredPlan
+from evagg_core.day.settle import settle_day
 from evagg_core.errors import InputError
-from evagg_core.fleet.car_lot import CarLot
-from evagg_core.fleet.lot import Bid
 from evagg_core.forecast.series import Forecast
 from evagg_core.live.edits import lowered_limits
 from evagg_core.live.outbox import Decision, Outbox
@@ -120,63 +121,56 @@ def _bid_hour(
     removed: Sequence[str],
 ) -> None:
     hour = (hour_utc - local_time(day := local_day(hour_utc))) // HOUR
-    site_days, bidding = [], []
+    begun, forecasts, owners = [], {}, {}
     for site, days, plan in members:
         with _noting(failures, site.name):
-            site_days.append(site_day := _caught_up(days, plan, now))
+            begun.append(own := _caught_up(days, plan, now))
             # A message with no bid was sent before the bids were lost. Another would contradict it.
-            is_sent = hour_utc in set(days.reports.messages(day)["hour_utc"]) or outbox.sent(
-                site.name, day, hour_utc
-            )
-            if hour in site_day.bids or is_sent:
+            is_sent = hour_utc in set(days.reports.messages(day)["hour_utc"])
+            if hour in own.bids or is_sent or outbox.sent(site.name, day, hour_utc):
                 continue
-            config = site_day.config
-            if (lowered := lowered_limits(config.settings, site)) or site_day.limited:
-                site_day.limited[hour] = replace(config, settings=config.settings.changed(**lowered))
+            config = own.config
+            if (lowered := lowered_limits(config.settings, site)) or own.limited:
+                own.limited[hour] = replace(config, settings=config.settings.changed(**lowered))
             moment = min(now, config.rules.decision_time(hour_utc))
             held = (
                 PAUSED
                 if paused_since(store, site.name)
                 else bid_under_old_name(store, site.name, removed, hour_utc)
             )
-            if forecast := _forecast(store, site_day, hour, moment, held):
-                bidding.append((site_day, forecast))
-    sent = [
-        each.bids[hour]
-        for each in site_days
-        if hour in each.bids and each.bids[hour].pool_regulation_mw is not None
-    ]
-    bid_together(bidding, hour, lambda site_day, error: failures.update({site_day.config.site: error}), sent)
-    for site_day in (each for each in site_days if hour in each.bids):
-        with _noting(failures, (config := site_day.config).site):
-            frames = site_day.rows.frames()
-            setup = site_day.limited[hour].setup_rows() if frames and hour in site_day.limited else {}
+            forecast = _forecast(store, own, moment, not held and config.needs_forecast(hour, own.is_active))
+            site_day = days.known(own, moment, is_deciding=True)
+            if held:
+                own.record(bid_hour(site_day, forecast, hour, held=held), moment)
+            else:
+                forecasts[site_day], owners[site_day] = forecast, own
+    sent = [own.bids[hour] for own in begun if hour in own.bids]
+    bids, errors = bid_together(forecasts, hour, [bid for bid in sent if bid.pool_regulation_mw is not None])
+    failures |= errors
+    for site_day, bid in bids.items():
+        owners[site_day].record(bid, forecasts[site_day].made_at, forecasts[site_day])
+    for own in (each for each in begun if hour in each.bids):
+        with _noting(failures, (config := own.config).site):
+            frames = own.rows.frames()
+            setup = config_rows(own.limited[hour]) if frames and hour in own.limited else {}
             outbox.commit(
                 store, Decision(config, day, hour_utc, hour_utc - config.rules.gate), setup | frames
             )
 
 
-def _forecast(store: Store, site_day: SiteDay, hour: int, moment: datetime, reason: str) -> Forecast | None:
-    """Return the forecast to bid on; or else, as when there is a `reason` not to, only charge the cars."""
-    config, day = site_day.config, site_day.day
-    market = Market(store, config.settings, day, day)
-    history = market.as_of(moment, day)
-    if not reason:
-        try:
-            if not site_day.needs_forecast(hour):
-                return no_forecast(history, config.settings)
-            fits = stored_fits(store.read(FITS, day, day + DAY, run=LIVE, site=config.site))
-            return make_forecast(
-                history, fits or make_fits(market.as_of(plan_time(day), day), config.policy), config.policy
-            )
-        except InputError as error:
-            if config.tariff:  # its budget needs no market
-                return no_forecast(history, config.settings, str(error))
-            reason = str(error)
-    site_day.only_charge(
-        hour, no_forecast(history, config.settings), Actuals.of(history, config.settings), reason
-    )
-    return None
+def _forecast(store: Store, own: OpenDay, moment: datetime, is_needed: bool) -> Forecast:
+    """Return the forecast to bid on. If there can be none, it says why."""
+    config, day = own.config, own.day
+    history = (market := Market(store, config.settings, day, day)).as_of(moment, day)
+    if not is_needed:
+        return no_forecast(history, config.settings)
+    try:
+        fits = stored_fits(store.read(FITS, day, day + DAY, run=LIVE, site=config.site))
+        return make_forecast(
+            history, fits or make_fits(market.as_of(plan_time(day), day), config.policy), config.policy
+        )
+    except InputError as error:
+        return no_forecast(history, config.settings, str(error))
 
 
 def _settle(
@@ -204,56 +198,56 @@ def _settle(
         results = {}
         for days, plan in planned if is_due else ():
             with _noting(failures, days.site):
-                site_day = _caught_up(days, plan, now)
-                settings = site_day.config.settings
+                own = _caught_up(days, plan, now)
+                settings = own.config.settings
                 actuals = Actuals.of(days.reports.market(settings).as_of(now, day), settings)
-                results[days.site] = site_day, site_day.settle(actuals, now), actuals
-        score_together(list(results.values()))
+                results[days.site] = own, settle_day(days.known(own, now, is_deciding=False), actuals, now)
+        score_together([settled for _, settled in results.values()])
         for days, plan in (each for each in planned if each[0].site in results):
             with _noting(failures, days.site):
-                site_day = (result := results[days.site])[0]
-                if not _has_lost_inputs(plan, site_day, days.close(*result, now)):
-                    rows[days.site].extend(site_day.rows)
+                own, settled = results[days.site]
+                if not _has_lost_inputs(plan, own, days.close(own, settled, now)):
+                    rows[days.site].extend(own.rows)
                     restated.add(day)
                 elif not plan["has_loads"]:
-                    rows[days.site].extend(site_day.rows, LOADS)
-    for name, own in rows.items():
+                    rows[days.site].extend(own.rows, LOADS)
+    for name, batch in rows.items():
         with _noting(failures, name):
-            store.write(own.frames())
+            store.write(batch.frames())
 
 
 def _follows_on(days: SiteDays, plan: StoredPlan, now: datetime) -> bool:
     """Say whether a day starts from the one before, through a month's peak or a car that stays the night."""
     config, day = days.config(plan["config_id"]), plan["operating_day"]
     has_begun = now >= local_time(day) - config.rules.gate
-    return has_begun and (config.tariff is not None or days.reports.has_overnight_stays(day))
+    return has_begun and (config.parts.is_billed or days.reports.has_overnight_stays(day))
 
 
-def _caught_up(days: SiteDays, plan: StoredPlan, now: datetime) -> SiteDay:
+def _caught_up(days: SiteDays, plan: StoredPlan, now: datetime) -> OpenDay:
     """Return the day with its stored bids, and a record of each hour whose gate has closed without one."""
-    site_day = days.resume(plan, now)
-    config, day = site_day.config, site_day.day
-    missed = [hour for hour in config.bid_hours(day, site_day.is_active) if hour not in site_day.bids]
+    own = days.resume(plan, now)
+    config, day = own.config, own.day
+    missed = [hour for hour in config.bid_hours(day, own.is_active) if hour not in own.bids]
     if missed := [hour for hour in missed if hour_start(day, hour) - config.rules.gate < now]:
         sent = set(days.reports.messages(day)["hour_utc"])
     for hour in missed:
-        if site_day.limited:
-            site_day.limited[hour] = site_day.limited[max(site_day.limited)]
+        if own.limited:
+            own.limited[hour] = own.limited[max(own.limited)]
         reason = "its record is lost" if hour_start(day, hour) in sent else "no run before the gate"
-        limit_kw = days.fallback_kw(hour_start(day, hour), now) if config.tariff else None
-        site_day.record(Bid(hour, "not_bid", reason=reason, site_limit_kw=limit_kw), now)
-    return site_day
+        limit_kw = days.fallback_kw(hour_start(day, hour), now) if config.parts.is_always_on else None
+        own.record(Bid(hour, "not_bid", reason=reason, site_limit_kw=limit_kw), now)
+    return own
 
 
-def _has_lost_inputs(stored: StoredPlan, site_day: SiteDay, totals: dict[str, Any] | None) -> bool:
+def _has_lost_inputs(stored: StoredPlan, own: OpenDay, totals: dict[str, Any] | None) -> bool:
     """Say whether a settled day now rests on less than it did, as after a repair. It then stands as it is."""
     if totals is None or pd.isna(stored["status"]):
         return False
-    needs_points = site_day.config.lot_kind is CarLot
+    needs_points = own.config.control.has_set_points
     return (
         any(totals[name] > stored[name] for name in LOSSES)
         or (stored["cars_basis"] == "observed" != totals["cars_basis"])
         # A settled day had a row for each hour, and only one recorded just now has a reason.
-        or any(bid.reason for bid in site_day.bids.values())
-        or any(needs_points and bid.regulation_mw and not bid.set_points for bid in site_day.bids.values())
+        or any(bid.reason for bid in own.bids.values())
+        or any(needs_points and bid.regulation_mw and not bid.set_points for bid in own.bids.values())
     )

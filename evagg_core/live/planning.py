@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from evagg_core.books.checks import check_node
+from evagg_core.books.configs import config_rows
+from evagg_core.books.records import DayRecords
+from evagg_core.books.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
 from evagg_core.clock import DAY, DAY_HOURS, calendar_days, local_day, local_time, plan_time
-from evagg_core.day.checks import check_node
-from evagg_core.day.config import SiteConfig
 from evagg_core.day.forecasting import forecast_id, make_fits, make_forecast, no_forecast
 from evagg_core.day.plan import Plan, check_fresh
-from evagg_core.day.records import DayRecords
-from evagg_core.day.settle import CORRECTION_DAYS
-from evagg_core.day.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
+from evagg_core.day.site import SiteConfig
+from evagg_core.day.standing import CORRECTION_DAYS
 from evagg_core.errors import InputError
 from evagg_core.forecast.past import price_age_hours
 from evagg_core.forecast.sarima import Fit
@@ -34,6 +35,7 @@ from evagg_core.store.tables.reports import AWARDS, METER_DELIVERIES, METERS
 from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS, LOADS
 from evagg_core.store.tables.setup import LIVE
 
+_UNPLANNED = "not planned in time, so it only manages charging"
 # A decision can do without these tables' damaged files.
 EXPENDABLE = (
     *market.TABLES,
@@ -52,15 +54,15 @@ EXPENDABLE = (
 def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd.DataFrame:
     """Plan the day after `now`, unless that is done. Return its row of `plans`; none for a day off."""
     store, config, day = store.skipping_damage(EXPENDABLE), SiteConfig.of(LIVE, site), local_day(now) + DAY
-    if not config.tariff:
+    if not config.parts.is_always_on:
         check_node(store, config.settings.node, day)
     mine: dict[str, Any] = {"run": LIVE, "site": site.name}
-    if site.is_planned(day):
+    if config.parts.is_planned(day):
         with store.lock(f"plan {site.name}"):
             is_planned = len(store.read(PLANS, day, day + DAY, **mine))
             notice = outbox.sent(site.name, day)
             frames = (
-                {} if is_planned else config.setup_rows() | _plan(store, config, day, now, notice).frames()
+                {} if is_planned else config_rows(config) | _plan(store, config, day, now, notice).frames()
             )
             if site.is_working_day(day):
                 outbox.commit(store, Decision(config, day, None, local_time(day)), frames)
@@ -72,7 +74,7 @@ def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd
 def plans_in_force(store: Store, site: Site, now: datetime) -> list[StoredPlan]:
     """Return today's plan and tomorrow's. A tariff site that lacks one gets one that does not run."""
     today, mine = local_day(now), dict[str, Any](run=LIVE, site=site.name)
-    if site.tariff:
+    if site.parts.is_always_on:
         with store.lock(f"plan {site.name}"):
             planned = store.read(PLANS, today - CORRECTION_DAYS * DAY, columns=["operating_day"], **mine)[
                 "operating_day"
@@ -82,17 +84,9 @@ def plans_in_force(store: Store, site: Site, now: datetime) -> list[StoredPlan]:
             if missed := [day for day in calendar_days(since, last) if day not in set(planned)]:
                 config, rows = SiteConfig.of(LIVE, site), Rows()
                 for day in missed:
-                    plan = Plan(
-                        day,
-                        False,
-                        0.0,
-                        0.0,
-                        0.0,
-                        {0.0: 0.0},
-                        ("not planned in time, so it only manages charging",),
-                    )
+                    plan = Plan(day, False, 0.0, 0.0, 0.0, {0.0: 0.0}, (_UNPLANNED,))
                     DayRecords(rows, config, day).plan(plan, now, None)
-                store.write(config.setup_rows() | rows.frames())
+                store.write(config_rows(config) | rows.frames())
     return store.read(PLANS, today, today + 2 * DAY, columns=PLAN_COLUMNS, **mine).to_dict("records")
 
 
@@ -100,12 +94,12 @@ def _plan(store: Store, config: SiteConfig, day: date, now: datetime, notice: di
     """If a `notice` went out before the store was restored, the plan keeps to what drivers were told."""
     history, settings, fitted_for = _history(store, config, day, now), config.settings, day
     forecast = no_forecast(history, settings)
-    if config.needs_market and settings.is_working_day(day):
+    if config.parts.needs_market and settings.is_working_day(day):
         try:
             fits, fitted_for = _reusable_fits(store, config, day) or (make_fits(history, config.policy), day)
             check_fresh(forecast := make_forecast(history, fits, config.policy), settings)
         except InputError as error:
-            if not config.tariff:
+            if not config.parts.is_always_on:
                 raise
             forecast = no_forecast(history, settings, str(error))  # charging is managed with no market
     told = (

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, floor_hour, local_day
-from evagg_core.day.settle import CORRECTION_DAYS
+from evagg_core.day.standing import CORRECTION_DAYS
 from evagg_core.market.rules import whole_steps_mw
 from evagg_core.market.shares import share_offer_mw
 from evagg_core.store import Store

@@ -9,7 +9,7 @@ from typing import Literal
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, eastern_text, local_day, local_time, plan_time
-from evagg_core.day.settle import has_closed
+from evagg_core.day.standing import has_closed
 from evagg_core.live.chargers import charger_problems
 from evagg_core.live.messages import utc_text
 from evagg_core.live.pauses import PAUSED
@@ -130,7 +130,7 @@ def _runs_that_never_happened(recent: RecentRows, beats: pd.DataFrame, now: date
         was_due = (
             len(beats) and beats["first_at"].min() < local_time(day) and plan_time(day) + _PLAN_OVERDUE < now
         )
-        if was_due and recent.site.is_planned(day) and day not in set(recent.plans["operating_day"]):
+        if was_due and recent.site.parts.is_planned(day) and day not in set(recent.plans["operating_day"]):
             cure = "Run `evagg plan` before midnight." if now < local_time(day) else "Cars charge as usual."
             yield Problem("no_plan", site, f"{day} has no plan, so it is not activated. {cure}", day)
 

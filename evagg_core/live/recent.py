@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, local_day
-from evagg_core.day.settle import CORRECTION_DAYS
+from evagg_core.day.standing import CORRECTION_DAYS
 from evagg_core.market.rules import ROLLING_HOURS
 from evagg_core.settings import Site
 from evagg_core.store import Store
@@ -20,6 +20,8 @@ _SETTLED = ["hour_utc", "status", "score", "metered_mwh", "model_mwh", "energy_b
 
 @dataclass(frozen=True)
 class RecentRows:
+    """One site's recent live rows."""
+
     site: Site
     plans: pd.DataFrame
     bids: pd.DataFrame
@@ -38,7 +40,7 @@ class RecentRows:
         left = store.read(DEPARTURES, local_day(now) - DAY, **mine)
         is_unsettled = (
             (bids["hour_utc"] + HOUR <= now)
-            & ((bids["regulation_mw"] > 0) | (site.tariff is None))
+            & ((bids["regulation_mw"] > 0) | (not site.parts.is_always_on))
             & ~bids["hour_utc"].isin(settled["hour_utc"])
         )
         return cls(site, plans, bids, settled, days, left, bids[is_unsettled], _against_meter(settled, now))

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import date, datetime
 
 from evagg_core.clock import DAY, local_day
-from evagg_core.day.settle import CORRECTION_DAYS
+from evagg_core.day.standing import CORRECTION_DAYS
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.operations import MESSAGES

@@ -12,9 +12,9 @@ import pandas as pd
 from evagg_core.clock import DAY, EASTERN, HOUR
 from evagg_core.errors import InputError
 from evagg_core.files import Sheet, grids, read_table
-from evagg_core.fleet.files import numbers_within, read_numbers
-from evagg_core.fleet.stays import LONGEST_STAY
 from evagg_core.live.messages import utc_text
+from evagg_core.stays.fleet_file import numbers_within, read_numbers
+from evagg_core.stays.reported import LONGEST_STAY
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.reports import AWARDS, METERS
 from evagg_core.store.tables.setup import OBSERVED_CARS

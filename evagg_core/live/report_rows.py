@@ -5,9 +5,9 @@ from functools import reduce
 
 import pandas as pd
 
+from evagg_core.books.reports import days_touched
 from evagg_core.clock import DAY
-from evagg_core.day.reports import days_touched
-from evagg_core.fleet.stays import Stay, later_of
+from evagg_core.stays.reported import Stay, later_of
 from evagg_core.store import Store
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.reports import AWARDS, METER_DELIVERIES, METERS

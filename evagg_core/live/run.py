@@ -108,7 +108,7 @@ class LiveRun:
         return [
             name
             for name, site in self.sites.items()
-            if site.is_planned(day) and name not in set(plans["site"])
+            if site.parts.is_planned(day) and name not in set(plans["site"])
         ]
 
     def fetch(self, intraday_only: bool) -> None:

@@ -9,12 +9,11 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, local_day
 from evagg_core.errors import InputError
-from evagg_core.fleet.files import site_fleet
-from evagg_core.fleet.ratings import ratings_of
-from evagg_core.fleet.stays import LONGEST_STAY
 from evagg_core.live.report_rows import stored_readings
 from evagg_core.metering.checks import ANY_CHARGER_KW, Ratings, meter_faults, stay_faults
 from evagg_core.settings import Site
+from evagg_core.stays.fleet_file import site_fleet
+from evagg_core.stays.reported import LONGEST_STAY
 from evagg_core.store import Store
 from evagg_core.store.tables.retail import BUILDING_LOADS
 from evagg_core.store.tables.setup import LIVE, OBSERVED_CARS
@@ -46,12 +45,12 @@ def screen_readings(
 def _ratings(site: Site, ports_kw: Sequence[float], stays: pd.DataFrame) -> Ratings:
     ratings = Ratings(ANY_CHARGER_KW, float("inf"), float("inf"))
     with suppress(InputError):  # the next plan says what is wrong with the fleet file
-        ratings = ratings_of(site_fleet(site), site, ports_kw)
+        ratings = Ratings.of(site_fleet(site), site, ports_kw)
     can_feed = stays["arrival_soc_pct"].notna() & (stays["discharge_kw"] != 0)
     by_day = stays.assign(feed_kw=stays["power_kw"] * can_feed).groupby("operating_day")
     return replace(
         ratings,
         charger_kw=max([ratings.charger_kw, *stays["power_kw"]]),
         lot_kw=max([ratings.lot_kw, *by_day["power_kw"].sum()]),
-        feed_kw=0.0 if site.tariff else max([ratings.feed_kw, *by_day["feed_kw"].sum()]),
+        feed_kw=0.0 if site.parts.is_billed else max([ratings.feed_kw, *by_day["feed_kw"].sum()]),
     )

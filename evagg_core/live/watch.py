@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from evagg_core.books.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
 from evagg_core.clock import DAY, local_day, local_time
-from evagg_core.day.settle import CORRECTION_DAYS, has_closed
-from evagg_core.day.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
+from evagg_core.day.standing import CORRECTION_DAYS, has_closed
 from evagg_core.errors import EvaggError
 from evagg_core.live.removed import last_bid_day
 from evagg_core.market.actuals import Actuals
@@ -66,7 +66,7 @@ def _has_changed(days: SiteDays, plan: StoredPlan, now: datetime) -> bool:
         return True
     if now < local_time(day) - config.rules.gate:
         return False
-    if config.tariff and pd.notna(plan["status"]) and not plan["has_loads"]:
+    if config.parts.is_billed and pd.notna(plan["status"]) and not plan["has_loads"]:
         return True
     hourly = Actuals.hourly(days.reports.market(config.settings).as_of(now, day), config.settings)
     return plan["inputs_id"] != days.inputs_id(config, day, hourly, now) or (

@@ -1,5 +1,6 @@
 """Find the readings that cannot be true of a site. Each check returns a reason for each row, or ""."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR
 from evagg_core.metering.counters import SPARE, Register, reach_kwh
+from evagg_core.settings import SiteSettings
+from evagg_core.stays.fleet import Fleet
 
 ANY_CHARGER_KW = 350.0
 # Without the first count after a jump, the jump would be spread over a longer gap, and pass for energy.
@@ -26,6 +29,15 @@ class Ratings:
     feed_kw: float  # what the lot can feed back
     battery_kwh: float = _ANY_BATTERY_KWH
     is_listed: bool = False  # the gateway lists the chargers, so none is larger than is known
+
+    @classmethod
+    def of(cls, fleet: Fleet, settings: SiteSettings, ports_kw: Sequence[float] = ()) -> "Ratings":
+        cars, firsts = fleet.steps, fleet.rows[fleet.step_usd == 0]
+        busiest_kw = max(firsts.groupby("day", dropna=False)["power_kw"].sum(), default=0.0)
+        lot_kw = settings.import_limit_kw or max(busiest_kw, sum(ports_kw))
+        feed_kw = max(lot_kw, busiest_kw) * cars.discharge_kw.any()
+        charger_kw = max([cars.charge_kw.max(initial=0), *ports_kw])
+        return cls(charger_kw, lot_kw, feed_kw, cars.capacity_kwh.max(initial=0), bool(ports_kw))
 
 
 def stay_faults(stays: pd.DataFrame, ratings: Ratings) -> pd.Series:

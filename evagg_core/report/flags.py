@@ -43,7 +43,7 @@ _STATED = {
     "Profit depends heavily on that.": f"""
         SELECT count(*) FROM days
         WHERE run = $run AND run <> '{LIVE}' AND cars_basis IN ('modelled', 'drawn')""",
-    "The paper's rules see prices before PJM posts them, and pool the cars as one battery.": """
+    "The paper's rules see prices before PJM posts them, and treat the cars as one battery.": """
         SELECT count(*) FROM plans WHERE run = $run AND rules = 'paper'""",
     "Hindsight knows each day in advance. It is a bound that no real policy can reach.": """
         SELECT count(*) FROM plans WHERE run = $run AND policy = 'hindsight'""",

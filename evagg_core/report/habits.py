@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from evagg_core.day.config import SiteConfig
-from evagg_core.fleet.fleet import Fleet
+from evagg_core.books.configs import stored_config
 from evagg_core.report.source import Row, Source, eastern_hour
+from evagg_core.stays.fleet import Fleet
 from evagg_core.store import Store
 
 
@@ -34,7 +34,7 @@ def fleets(store: Store, sources: Sequence[Source]) -> list[Row]:
         """)
         for row in used:
             if (key := (row["fleet_id"], row["largest"])) not in found:
-                config = SiteConfig.stored(store, source.run, row["site"], row["config_id"])
+                config = stored_config(store, source.run, row["site"], row["config_id"])
                 found[key] = {
                     "name": f"{row['site']} in {source.run}, from {row['since']}",
                     "levels": _levels(config.fleet, config.settings.max_incentive_usd),

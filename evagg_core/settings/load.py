@@ -4,7 +4,6 @@ import difflib
 import os
 import tomllib
 from collections.abc import Iterable, Mapping
-from datetime import date
 from pathlib import Path
 from typing import Any, Self
 
@@ -16,10 +15,13 @@ from evagg_core.settings.base import CONFIG_NAME, PREFIX, build
 from evagg_core.settings.chargers import DriverDefaults, GatewaySettings
 from evagg_core.settings.ingest import IngestSettings
 from evagg_core.settings.operations import OperationSettings
+from evagg_core.settings.parts import Parts, parts_of
 from evagg_core.settings.site import SiteSettings
 
 
 class SiteOptions(DriverDefaults, SiteSettings):
+    """All that can be set for a site, with the files that it reads."""
+
     fleet: Path | None = None
     """The fleet file. Unset, it is the paper's 200 generated cars."""
 
@@ -31,6 +33,8 @@ class SiteOptions(DriverDefaults, SiteSettings):
 
 
 class Site(SiteOptions):
+    """One site of the settings file, under its name."""
+
     name: str = Field("default", min_length=1)
 
     @property
@@ -38,21 +42,19 @@ class Site(SiteOptions):
         return SiteSettings(**self.model_dump(include=set(SiteSettings.model_fields)))
 
     @property
-    def needs_market(self) -> bool:
-        return self.regulation or self.tariff is None
-
-    def is_planned(self, day: date) -> bool:
-        """One unmanaged morning sets a month's peak, so a tariff site has a plan for every day."""
-        return self.tariff is not None or self.is_working_day(day)
+    def parts(self) -> Parts:
+        return parts_of(self, self.tariff)
 
     @model_validator(mode="after")
     def _building_has_a_tariff(self) -> Self:
-        if self.building_load and not self.tariff:
+        if self.building_load and not self.parts.is_billed:
             raise ValueError("building_load needs a tariff, as only a retail bill counts it")
         return self
 
 
 class Settings(GatewaySettings, IngestSettings, OperationSettings):
+    """Every setting in force."""
+
     sites: tuple[Site, ...]
 
     @property
@@ -65,7 +67,7 @@ class Settings(GatewaySettings, IngestSettings, OperationSettings):
 
     @property
     def nodes(self) -> list[str]:
-        return list(dict.fromkeys(site.node for site in self.sites if site.needs_market))
+        return list(dict.fromkeys(site.node for site in self.sites if site.parts.needs_market))
 
 
 _SITE_NAMES = tuple(SiteOptions.model_fields)

@@ -9,10 +9,10 @@ from evagg_core.backtest.batch import run_batch
 from evagg_core.backtest.runs import Request, check_request, start
 from evagg_core.backtest.summary import summarise
 from evagg_core.clock import DAY, local_time
-from evagg_core.fleet.fleet import Fleet
-from evagg_core.fleet.generate import generate_fleet
 from evagg_core.market.score import rolling_scores, score_warnings
 from evagg_core.pjm.importing import import_files
+from evagg_core.stays.fleet import Fleet
+from evagg_core.stays.generate import generate_fleet
 from evagg_core.store.tables.decisions import BIDS, FORECASTS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES, SETTLEMENTS
 from tests.support import (

@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from evagg_core.fleet.generate import generate_fleet
 from evagg_core.settings import load_settings
+from evagg_core.stays.generate import generate_fleet
 from evagg_core.text import percent
 from tests.support import NODE, fleet_file
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 from distributed import Client, LocalCluster
 
-from evagg_core.fleet.generate import generate_fleet
+from evagg_core.stays.generate import generate_fleet
 from evagg_core.store.tables.decisions import BIDS, FORECASTS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES, SETTLEMENTS
 from tests.conftest import ROOT

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from evagg_core.clock import DAY, local_time
-from evagg_core.fleet.generate import generate_fleet
+from evagg_core.stays.generate import generate_fleet
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS, FORECASTS, PLAN_CURVES, PLANS, SET_POINTS
 from tests.support import TUESDAY, backtest, fleet_file, load_market, made_up_market, site

@@ -9,7 +9,7 @@ import pytest
 from evagg_core import InputError, query
 from evagg_core.bidding.peaks import PastDay, coming_peaks_kw
 from evagg_core.clock import DAY, calendar_days, local_time
-from evagg_core.fleet.share import share_power_kw
+from evagg_core.control.share import PluggedIn, share_power_kw
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.retail import BILLS, LOADS
@@ -92,7 +92,9 @@ def test_sharing_keeps_the_promise_the_limit_and_the_least_power(seed):
         for step in range(100):
             here, budget_kw = hours > step / 12 + 1e-9, rng.uniform(0, 80)
             cars = left_kwh[here], hours[here] - step / 12, most_kw[here]
-            power_kw = share_power_kw(budget_kw, *cars, step_h=1 / 12, least_kw=1.25, limit_kw=limit_kw)
+            power_kw = share_power_kw(
+                budget_kw, PluggedIn(*cars), step_h=1 / 12, least_kw=1.25, limit_kw=limit_kw
+            )
             assert ((power_kw == 0) | ((power_kw >= 1.25 - 1e-9) & (power_kw <= most_kw[here] + 1e-9))).all()
             # Only cars that could not leave it all until two hours from now may pass the budget.
             pressed_kw = most_kw[here][cars[0] > cars[2] * (cars[1] - 2)].sum()
@@ -103,19 +105,19 @@ def test_sharing_keeps_the_promise_the_limit_and_the_least_power(seed):
 
 def test_a_budget_that_will_prove_too_small_is_passed_evenly():
     cars = np.full(4, 3.0), np.full(4, 1.5), np.full(4, 7.0)
-    assert share_power_kw(5, *cars, step_h=1 / 12).sum() == pytest.approx(12 / 1.5)
+    assert share_power_kw(5, PluggedIn(*cars), step_h=1 / 12).sum() == pytest.approx(12 / 1.5)
 
 
 def test_energy_that_is_out_of_reach_is_no_reason_to_pass_the_budget():
     cars = np.array([30.0, 5]), np.array([1.0, 8]), np.full(2, 7.0)
-    assert list(share_power_kw(4, *cars, step_h=1 / 12)) == pytest.approx([7, 0])
+    assert list(share_power_kw(4, PluggedIn(*cars), step_h=1 / 12)) == pytest.approx([7, 0])
 
 
 def test_cars_that_could_each_wait_do_not_all_wait_under_a_limit():
     # Three cars need 7 kWh each within three hours, and the wire carries one at a time.
     cars = np.full(3, 7.0), np.full(3, 3.0), np.full(3, 7.0)
-    assert share_power_kw(0, *cars, step_h=0.25).sum() == 0
-    assert share_power_kw(0, *cars, step_h=0.25, limit_kw=7).sum() == pytest.approx(7)
+    assert share_power_kw(0, PluggedIn(*cars), step_h=0.25).sum() == 0
+    assert share_power_kw(0, PluggedIn(*cars), step_h=0.25, limit_kw=7).sum() == pytest.approx(7)
 
 
 def test_a_month_expects_the_peaks_that_are_best_together_for_its_hard_days():

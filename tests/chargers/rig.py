@@ -97,9 +97,9 @@ class Rig:
             await charger.send_status()  # which overtakes its queue
             await charger.flush()
 
-    async def run(self, seconds):
-        for _ in range(int(seconds // 2)):
-            self.time += 2
+    async def run(self, seconds, tick_s=2):
+        for _ in range(int(seconds // tick_s)):
+            self.time += tick_s
             await asyncio.gather(*[charger.flush() for charger in self.chargers if charger.step()])
             self.peak_kw = max(self.peak_kw, self.power_kw)
             if self.signal:

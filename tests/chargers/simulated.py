@@ -261,3 +261,12 @@ class Charger:
         self.profiles = [*kept, new]
         self.written.append(new)
         return "Accepted"
+
+
+class Brisk(Charger):
+    """For tests that last hours: it follows at once, checks no schema, and is read every half minute."""
+
+    def __init__(self, *given):
+        super().__init__(*given, lag_s=0, is_strict=False)
+
+    sample_s = property(lambda _: 30, lambda *_: None)

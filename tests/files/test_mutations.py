@@ -13,11 +13,11 @@ import pytest
 
 from evagg_core import InputError
 from evagg_core.files.sessions import LogLayout
-from evagg_core.fleet.files import fleet_csv, read_fleet
-from evagg_core.fleet.logs import Assumptions, fleet_from_log
 from evagg_core.live.report_files import read_report
 from evagg_core.pjm.downloads import read_download
 from evagg_core.settings import SiteSettings
+from evagg_core.stays.fleet_file import fleet_csv, read_fleet
+from evagg_core.stays.logs import Assumptions, fleet_from_log
 
 ODD_CELLS = [
     *[

@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from evagg_core.fleet.files import read_fleet
+from evagg_core.stays.fleet_file import read_fleet
 from tests.fleet.made_up import FLEET
 
 

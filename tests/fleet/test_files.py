@@ -9,8 +9,8 @@ import pytest
 import xlsxwriter
 
 from evagg_core import InputError
-from evagg_core.fleet.files import fleet_csv, read_fleet
-from evagg_core.fleet.generate import generate_fleet
+from evagg_core.stays.fleet_file import fleet_csv, read_fleet
+from evagg_core.stays.generate import generate_fleet
 from tests.support import BENCHMARK_FLEET, car
 
 

@@ -10,8 +10,8 @@ import pytest
 import time_machine
 
 from evagg_core import query
+from evagg_core.books import building
 from evagg_core.clock import DAY, calendar_days
-from evagg_core.day import building
 from evagg_core.store import layout
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, DEPARTURES

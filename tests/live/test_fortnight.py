@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from evagg_core.clock import HOUR, local_time
-from evagg_core.fleet.generate import generate_fleet
+from evagg_core.stays.generate import generate_fleet
 from evagg_core.store.sql import connect
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.market import SIGNAL_SAMPLES

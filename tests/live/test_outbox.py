@@ -5,8 +5,8 @@ import os
 from datetime import timedelta
 
 import pytest
-
 from evagg_core.day.site_day import SiteDay
+
 from evagg_core.live import outbox
 from evagg_core.store.tables.decisions import BIDS, SET_POINTS
 from evagg_core.store.tables.operations import MESSAGES

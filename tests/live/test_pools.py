@@ -3,7 +3,7 @@
 import pytest
 import time_machine
 
-from evagg_core.day.site_day import SiteDay
+from evagg_core.day.bid import bid_hour
 from evagg_core.errors import SolverError, StoreError
 from evagg_core.live.outbox import Outbox
 from evagg_core.store import layout
@@ -77,14 +77,12 @@ def test_a_member_that_is_mended_before_the_gate_leaves_the_pools_offer_as_it_wa
 
 
 def test_a_second_solve_that_fails_leaves_a_whole_offer(pool, monkeypatch):
-    propose = SiteDay.propose
-
-    def fail_for_c(site_day, hour, forecast, most_mw):
+    def fail_for_c(site_day, forecast, hour, most_mw):
         if site_day.config.site == "c" and most_mw < 1:
             raise SolverError("out of time")
-        return propose(site_day, hour, forecast, most_mw)
+        return bid_hour(site_day, forecast, hour, most_mw)
 
-    monkeypatch.setattr(SiteDay, "propose", fail_for_c)
+    monkeypatch.setattr("evagg_core.day.pool.bid_hour", fail_for_c)
     pool.hour("2024-10-29 08:15")
     assert latest(pool) == {"a": (0.05, 0.1), "b": (0.05, 0.1)}
 

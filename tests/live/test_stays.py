@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 from evagg_core.clock import DAY, local_time, plan_time
-from evagg_core.fleet.attendance import Attendance
-from evagg_core.fleet.stays import cars_on, expected_from, later_of, merge_stays
 from evagg_core.live.report_files import read_report
 from evagg_core.live.report_rows import record_report
 from evagg_core.live.run import LiveRun, ReplayClock
+from evagg_core.stays.attendance import Attendance
+from evagg_core.stays.reported import cars_on, expected_from, later_of, merge_stays
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES
 from evagg_core.store.tables.setup import OBSERVED_CARS

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from evagg_core import __version__
-from evagg_core.day import bid as hourly
+from evagg_core.control import base as hourly
 from evagg_core.live import run
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.market import SIGNAL_SAMPLES

@@ -11,9 +11,9 @@ from evagg_core.bidding.search import search_levels
 from evagg_core.bidding.solve import recheck, solve, solve_once
 from evagg_core.day.plan import make_options, plan_day
 from evagg_core.errors import SolverError
-from evagg_core.fleet.files import read_fleet
-from evagg_core.fleet.generate import generate_fleet
-from tests.days import config_of, day_prices, forecast_of
+from evagg_core.stays.fleet_file import read_fleet
+from evagg_core.stays.generate import generate_fleet
+from tests.days import coefficients_of, config_of, day_prices, forecast_of
 from tests.support import BENCHMARK_FLEET, FIXTURES, TUESDAY, car, fleet_of
 
 CASES = json.loads((FIXTURES / "plan-cases.json").read_text())
@@ -28,7 +28,7 @@ def case_prices(case):
 
 def one_hour(prices, *cars, **settings):
     config = config_of(fleet_of(*cars), rules="paper", policy="base", first_hour=7, last_hour=7, **settings)
-    return make_options(config, config.fleet).limits[0], config.coefficients(prices)
+    return make_options(config, config.fleet).limits[0], coefficients_of(config, prices)
 
 
 def two_nearly_full_cars_at_a_negative_price():
@@ -38,7 +38,8 @@ def two_nearly_full_cars_at_a_negative_price():
 
 @pytest.mark.parametrize("case", CASES, ids=lambda case: case["name"])
 def test_plan_matches_the_independent_solver(case):
-    plan = plan_day(config_of(read_fleet(BENCHMARK_FLEET), **PAPER), forecast_of(case_prices(case)))
+    config = config_of(read_fleet(BENCHMARK_FLEET), **PAPER)
+    plan = plan_day(config, forecast_of(case_prices(case)), config.fleet)
     assert plan.incentive_usd == case["incentive_usd"]
     assert plan.expected_profit_usd == pytest.approx(case["expected_profit_usd"], abs=0.01)
     assert plan.curve_usd[0] + 1000 == pytest.approx(case["credit_at_zero_incentive_usd"], abs=0.01)
@@ -54,7 +55,10 @@ def test_the_search_finds_what_solving_every_level_finds(seed, rules, policy):
     options = make_options(config, fleet)
     prices = day_prices(rt_lmp=rng.normal(25, 30, 24), rmccp=rng.exponential(60, 24))
     errors = np.linspace(-0.2, 0.2, 4) if policy == "adaptive" else None
-    coefficients, costs_usd = config.coefficients(prices, errors), options.costs_usd(prices)
+    coefficients, costs_usd = (
+        coefficients_of(config, prices, errors),
+        options.priced(config, forecast_of(prices))[2],
+    )
 
     every_usd = [
         solve(options.limits[level], coefficients, 10).value_usd - cost
@@ -69,7 +73,9 @@ def test_a_tie_goes_to_the_lower_incentive():
     # Staying an hour longer earns 0.05 MW x $100 = $5, exactly what it costs.
     steps = [car(arrive=6, leave=leave, soc=50, want=50, incentive=usd) for leave, usd in ((8, 0), (9, 5))]
     config = config_of(fleet_of(*steps), **PAPER, margin=0, expected_score=1, fixed_reward_usd=0)
-    plan = plan_day(config, forecast_of(day_prices(rt_lmp=0, rmccp=100, signal_up=0, signal_down=0)))
+    plan = plan_day(
+        config, forecast_of(day_prices(rt_lmp=0, rmccp=100, signal_up=0, signal_down=0)), config.fleet
+    )
     assert plan.curve_usd == pytest.approx({0: 5, 5: 5})
     assert plan.incentive_usd == 0
 
@@ -92,7 +98,10 @@ def test_a_battery_never_burns_energy_by_charging_and_discharging_at_once():
 
 def test_a_solve_that_runs_out_of_time_gives_no_answer():
     config = config_of(read_fleet(BENCHMARK_FLEET), **PAPER)
-    options, coefficients = make_options(config, config.fleet), config.coefficients(day_prices(rt_lmp=-30))
+    options, coefficients = (
+        make_options(config, config.fleet),
+        coefficients_of(config, day_prices(rt_lmp=-30)),
+    )
     with pytest.raises(SolverError, match="HiGHS"):
         solve_once(options.limits[0], coefficients, 0, is_integer=True)
 
@@ -122,7 +131,7 @@ def test_margins_yield_before_departure_energy_and_power_never_does():
     # 38 kWh and a 10 kWh margin take 50.5 kW; the 38 kWh alone take 40 kW.
     assert [limits_for(kw).yielded for kw in (26, 21, 19)] == ["nothing", "margin", "departure_energy"]
     short = limits_for(19)
-    coefficients = config_of(fleet_of(car()), **PAPER).coefficients(day_prices())
+    coefficients = coefficients_of(config_of(fleet_of(car()), **PAPER), day_prices())
     x = solve(short, replace(coefficients, regulation_usd_mw=np.full(13, 1e4)), 10).x
     assert (x.charge_mw[0], x.regulation_mw[0]) == pytest.approx((0.038, 0))
 

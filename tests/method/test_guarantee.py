@@ -3,11 +3,10 @@
 import numpy as np
 import pytest
 
-from evagg_core.day.bid import bid_hour
-from evagg_core.day.settle import Departures
-from evagg_core.fleet.attendance import Attendance, with_surprises
+from evagg_core.day.departures import Departures, split_shortfall
 from evagg_core.market.history import Signal
-from tests.days import config_of, day_prices, forecast_of
+from evagg_core.stays.attendance import Attendance, with_surprises
+from tests.days import bid_of, config_of, day_prices, forecast_of
 from tests.support import TUESDAY, car, fleet_of
 
 ETA, SLACK = 0.95, 1e-6
@@ -57,12 +56,15 @@ def run_day(config, attendance, prices, signals):
     errors = np.linspace(-0.2, 0.2, 4) if settings.policy == "adaptive" else None
     for hour in settings.hours:
         late = settings.rules == "pjm"
-        lot = config.lot(attendance.seen_at(hour - 0.6), TUESDAY, is_certain)
+        lot = config.lot(attendance.seen_at(hour - 0.6), TUESDAY, is_certain=is_certain)
         view = forecast_of(prices, hour, signals[: hour - late], drift_errors=errors)
-        bids[hour] = bid_hour(config, lot, bids, view, hour)
-    lot = config.lot(attendance.actual, TUESDAY, is_certain)
+        bids[hour] = bid_of(config, lot, bids, view, hour)
+    lot = config.lot(attendance.actual, TUESDAY, is_certain=is_certain)
     outcomes = lot.run(bids, signals, until=24)
-    left = Departures.of(lot.cars, lot.final_kwh(outcomes), lot.due_kwh, 0, settings)
+    final_kwh = lot.final_kwh(outcomes)
+    left = Departures(
+        lot.cars, final_kwh, split_shortfall(lot.cars, final_kwh, lot.due_kwh(outcomes), ETA), None
+    )
     assert {bid.status for bid in bids.values()} == {"bid"}
     return bids, outcomes, left
 

@@ -3,27 +3,42 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from evagg_core.fleet.drivers import split_rewards, split_shortfall
-from evagg_core.fleet.follow import clamped_sums
-from evagg_core.fleet.post_process import post_process
-from evagg_core.market.credits import price_hour
+from evagg_core.control.base import Bid, Outcome
+from evagg_core.control.follow import clamped_sums
+from evagg_core.control.one_battery import post_process
+from evagg_core.day.departures import split_shortfall
+from evagg_core.market.actuals import Actuals
 from evagg_core.market.history import Signal
 from evagg_core.market.score import performance_score
 from evagg_core.settings import SiteSettings
-from tests.days import day_prices
-from tests.support import car, fleet_of
+from evagg_core.value.drivers import split_rewards
+from evagg_core.value.stream import Delivery
+from tests.days import config_of, day_prices
+from tests.support import TUESDAY, car, fleet_of
 
 WAVE = np.sin(2 * np.pi * np.arange(1800) / 300)  # ten minutes a cycle
 
 
-def pool_hour(start, charge, regulation, up, down, need, capacity=10, leaving=2):
+def battery_hour(start, charge, regulation, up, down, need, capacity=10, leaving=2):
     limits = {"need_mwh": need, "capacity_mwh": capacity, "leaving_mwh": leaving}
     return post_process(start, charge, regulation, Signal(up, down), **limits, efficiency=0.95)
 
 
 def credits(score, rules="pjm", metered_mwh=0.0, **prices):
-    amounts = {"metered_mwh": metered_mwh, "throughput_mwh": 0.5, "regulation_mw": 1.0, "score": score}
-    return price_hour(day_prices(**prices), 9, SiteSettings(rules=rules, wear_usd_mwh=8), **amounts)
+    """Price a MW of regulation at 09:00, with half a MWh of throughput."""
+    config = config_of(fleet_of(car()), rules=rules, wear_usd_mwh=8)
+    outcome, actuals = (
+        Outcome(9, None, 0, 0, 0, metered_mwh, 0.5, score=score),
+        Actuals(day_prices(**prices), {}, ()),
+    )
+    delivery = Delivery(
+        TUESDAY, config.lot(config.fleet.at(0), TUESDAY), [outcome], [Bid(9, "bid", 0, 1.0)], actuals
+    )
+    return {
+        name: usd.item()
+        for stream in config.streams
+        for name, usd in stream.settle(delivery).hourly_usd.items()
+    }
 
 
 @pytest.mark.parametrize(
@@ -35,30 +50,33 @@ def credits(score, rules="pjm", metered_mwh=0.0, **prices):
     ],
 )
 def test_the_post_process_matches_the_worked_rows(inputs, stored, missed, handed):
-    done = pool_hour(*inputs)
+    done = battery_hour(*inputs)
     expected = pytest.approx((stored, missed, handed), abs=1e-5)
     assert (done.stored_mwh, done.missed_mw, done.handed_mwh) == expected
 
 
 def test_the_clamp_undoes_only_regulation():
-    done = pool_hour(start=2, charge=0, regulation=5, up=0.4, down=0.1, need=3, leaving=4)
+    done = battery_hour(start=2, charge=0, regulation=5, up=0.4, down=0.1, need=3, leaving=4)
     assert (done.stored_mwh, done.handed_mwh, done.missed_mw) == pytest.approx((2, 2, 5))
 
 
 def test_a_signal_with_no_drift_misses_nothing():
-    assert pool_hour(start=2, charge=0, regulation=5, up=0, down=0, need=3).missed_mw == 0
+    assert battery_hour(start=2, charge=0, regulation=5, up=0, down=0, need=3).missed_mw == 0
 
 
 def test_an_hours_money_is_itemised():
     paid = credits(0.9, metered_mwh=0.5, rt_lmp=30, rmccp=20, rmpcp=2, mileage_ratio=30 / 6)
-    assert (paid.capability_credit_usd, paid.performance_credit_usd) == pytest.approx((18, 9))
-    assert (paid.energy_credit_usd, paid.wear_usd) == (-15, 4)
+    assert (paid["capability_credit_usd"], paid["performance_credit_usd"]) == pytest.approx((18, 9))
+    assert (paid["energy_credit_usd"], paid["wear_usd"]) == (-15, 4)
 
 
 @pytest.mark.parametrize(("rules", "score", "usd"), [("pjm", 0.24, 0), ("pjm", 0.25, 5), ("paper", 0.2, 4)])
 def test_pjm_pays_nothing_below_a_score_of_a_quarter(rules, score, usd):
     paid = credits(score, rules, rmccp=20)
-    assert (paid.capability_credit_usd, paid.is_forfeited) == (usd, usd == 0)
+    assert (paid["capability_credit_usd"], config_of(None, rules=rules).rules.is_forfeited(score)) == (
+        usd,
+        usd == 0,
+    )
 
 
 @pytest.mark.parametrize(

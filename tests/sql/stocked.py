@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 
 from evagg_core.clock import DAY, local_time, plan_time
-from evagg_core.fleet.fleet import Fleet
-from evagg_core.fleet.generate import generate_fleet
+from evagg_core.stays.fleet import Fleet
+from evagg_core.stays.generate import generate_fleet
 from evagg_core.store import Store
 from evagg_core.store.tables.market import NODES
 from tests.support import (

@@ -50,7 +50,7 @@ FORECASTS = Table(
 
 PLANS = Table(
     "plans",
-    "The decision for each working day, or with a tariff each day, made at 16:00 on its eve.",
+    "The decision for each working day, or with a tariff each day, made at 16:00 the day before.",
     key=("run", "site", "operating_day"),
     columns=(
         RUN,

@@ -118,7 +118,7 @@ DEPARTURES = _restated_daily(
     Column(
         "final_kwh",
         REAL,
-        "What it left with, or held at midnight. Under `paper` rules, its share of the pool.",
+        "What it left with, or held at midnight. Under `paper` rules, its share of the battery.",
     ),
     *_SHORTFALLS,
     Column("reward_usd", REAL, "Whole cents; a day's add up to its `rewards_usd`."),

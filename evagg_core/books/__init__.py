@@ -1,0 +1,1 @@
+"""Load what was known from the store, for `day` to decide on, and write what it returns as rows."""

@@ -1,0 +1,39 @@
+"""Load a site's retail account from the store."""
+
+from datetime import date
+from functools import partial
+
+from evagg_core.clock import DAY, local_time
+from evagg_core.day.site import SiteConfig
+from evagg_core.store import Store
+from evagg_core.store.tables.decisions import PLANS
+from evagg_core.store.tables.results import DAYS
+from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS, LOADS
+from evagg_core.store.tables.setup import CONFIGS, LIVE
+from evagg_core.tariff import Tariff
+from evagg_core.value.account import CAR_LOADS, Account
+from evagg_core.value.retail import RECENT
+
+
+def load_account(store: Store, config: SiteConfig, first: date, last: date) -> Account:
+    """Return what decisions and bills from `first` to `last` need of it."""
+    assert config.tariff
+    read, since = (
+        partial(store.read, run=config.run, site=config.site),
+        min(first.replace(day=1), first - RECENT) - 2 * DAY,
+    )
+    loads = read(LOADS, since, last + DAY).set_index("time_utc")
+    plans = read(PLANS, since, columns=["operating_day", "config_id"])
+    configs = store.read(CONFIGS, config_id=list(plans["config_id"].unique())).dropna(subset="tariff")
+    rates = {row.config_id: Tariff.from_json(row.tariff) for row in configs.itertuples()}
+    modelled = read(
+        DAYS, since, columns=["operating_day"], cars_basis=["modelled", "logged"] * (config.run == LIVE)
+    )
+    return Account(
+        config.tariff,
+        read(BUILDING_LOADS, None, local_time(last + 3 * DAY)).set_index("time_utc"),
+        dict(iter(loads[[*CAR_LOADS, "building_kw"]].groupby(loads["operating_day"].to_numpy()))),
+        {day: rates[name] for day, name in plans.itertuples(index=False) if name in rates},
+        frozenset(modelled["operating_day"]) - set(loads["operating_day"][loads["energy_basis"] == "meter"]),
+        {row["month"]: row for row in read(BILLS).to_dict("records")},
+    ).on_rate(config.tariff)

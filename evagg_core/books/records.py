@@ -1,0 +1,208 @@
+"""Write one site-day's decisions and results as table rows."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from datetime import date, datetime
+from typing import Any
+
+import numpy as np
+
+from evagg_core.books.configs import stamp
+from evagg_core.clock import DAY_HOURS, HOUR, hour_start, local_time
+from evagg_core.control.base import Bid
+from evagg_core.day.departures import Departures
+from evagg_core.day.forecasting import forecast_id
+from evagg_core.day.plan import Plan
+from evagg_core.day.settle import Settled, Settlement
+from evagg_core.day.site import SiteConfig
+from evagg_core.day.standing import status
+from evagg_core.forecast.series import Forecast
+from evagg_core.market.actuals import Actuals
+from evagg_core.market.history import Caveat
+from evagg_core.stays.cars import CarHour, Cars
+from evagg_core.store.as_of import END_OF_TIME
+from evagg_core.store.rows import Rows
+from evagg_core.store.schema import Table
+from evagg_core.store.tables.decisions import BIDS, FITS, FORECASTS, PLAN_CURVES, PLANS, SET_POINTS
+from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES, SETTLEMENTS
+from evagg_core.store.tables.retail import BILLS, LOADS
+from evagg_core.value.account import Account
+
+
+@dataclass(frozen=True)
+class DayRecords:
+    """Adds one site-day's rows to a batch."""
+
+    rows: Rows
+    config: SiteConfig
+    day: date
+    is_what_if: bool = False
+
+    def planned(self, plan: Plan, forecast: Forecast, fitted_for: date) -> None:
+        shared = {"fitted_for": fitted_for, "forecast_id": forecast_id(self.config.policy)}
+        for name, model in forecast.fits.items():
+            self._add(FITS, series=name, model=json.dumps(asdict(model)), **shared)
+        self.forecasts(forecast, "plan", self.config.settings.first_hour)
+        self.plan(plan, forecast.made_at, forecast.price_age_hours if forecast.methods else None)
+
+    def forecasts(self, forecast: Forecast, stage: str, first_hour: int) -> None:
+        hours = np.arange(first_hour, self.config.settings.hours.stop)
+        shared = {"made_at": forecast.made_at, "hour_utc": self._seconds(hours), "stage": stage}
+        for name, method in forecast.methods.items():
+            values, basis = getattr(forecast.prices, name)[hours], forecast.bases[name]
+            self._add(FORECASTS, series=name, value=values, method=method, basis=basis, **shared)
+
+    def plan(self, plan: Plan, made_at: datetime, price_age_hours: float | None) -> None:
+        settings, (low_usd, high_usd) = self.config.settings, plan.profit_range_usd or (None, None)
+        incentives_usd, profits_usd = np.array(list(plan.curve_usd.items())).T
+        self._add(PLAN_CURVES, incentive_usd=incentives_usd, expected_profit_usd=profits_usd)
+        self._add(
+            PLANS,
+            made_at=made_at,
+            is_active=plan.is_active,
+            incentive_usd=plan.incentive_usd,
+            expected_rewards_usd=plan.rewards_usd,
+            expected_profit_usd=plan.expected_profit_usd,
+            profit_low_usd=low_usd,
+            profit_high_usd=high_usd,
+            loss_probability=plan.loss_probability,
+            policy=settings.policy,
+            rules=settings.rules,
+            node=settings.node,
+            price_age_hours=price_age_hours,
+            notes="; ".join(plan.notes),
+        )
+
+    def bid(self, bid: Bid, made_at: datetime, price_age_hours: float | None) -> None:
+        hour_utc = hour_start(self.day, bid.hour)
+        if bid.set_points is not None:
+            self._add(SET_POINTS, hour_utc=hour_utc, **vars(bid.set_points))
+        self._add(
+            BIDS,
+            hour_utc=hour_utc,
+            made_at=made_at,
+            charge_mw=max(0.0, bid.energy_mw),
+            discharge_mw=max(0.0, -bid.energy_mw),
+            regulation_mw=bid.regulation_mw,
+            status=bid.status,
+            reason=bid.reason,
+            yielded=bid.yielded,
+            site_limit_kw=bid.site_limit_kw,
+            pool_regulation_mw=bid.pool_regulation_mw,
+            price_age_hours=price_age_hours,
+            fallback_limits_kw=json.dumps(bid.fallback_limits_kw) if bid.fallback_limits_kw else None,
+        )
+
+    def settled(self, settled: Settled, now: datetime) -> None:
+        self._hours(settled.hours, settled.day.lot.cars, settled.actuals, now)
+        if settled.left:
+            self._departures(settled.left)
+        if settled.account:
+            self._loads(settled.account, settled)
+        for month, bill in settled.bills.items():
+            self._add(BILLS, month=month, **bill)
+
+    def _hours(self, settlements: Sequence[Settlement], cars: Cars, actuals: Actuals, now: datetime) -> None:
+        for settled in settlements:
+            outcome, hour, prices = settled.outcome, settled.outcome.hour, actuals.prices
+            at = min(hour, DAY_HOURS - 1)
+            if (done := outcome.cars) is not None:
+                self._car_hours(cars, done, hour)
+            if settled.usd is None:
+                continue
+            self._add(
+                SETTLEMENTS,
+                hour_utc=hour_start(self.day, hour),
+                **settled.usd,
+                is_forfeited=settled.is_forfeited,
+                metered_mwh=outcome.metered_mwh,
+                throughput_mwh=outcome.throughput_mwh,
+                regulation_mw=settled.bid.regulation_mw,
+                awarded_mw=settled.bid.awarded_mw,
+                is_award_assumed=bool(settled.bid.regulation_mw and np.isnan(settled.bid.awards_mw).any()),
+                energy_basis="meter" if outcome.is_metered else "model",
+                model_mwh=outcome.metered_mwh if outcome.model_mwh is None else outcome.model_mwh,
+                missed_regulation_mw=outcome.missed_mw,
+                score=outcome.score,
+                score_method=None if outcome.score is None else outcome.score_method,
+                stored_mwh=outcome.stored_mwh,
+                least_mwh=outcome.least_mwh,
+                capacity_mwh=outcome.capacity_mwh,
+                rt_lmp_usd_mwh=prices.rt_lmp[at],
+                rmccp_usd_mw=prices.rmccp[at],
+                rmpcp_usd_mw=prices.rmpcp[at],
+                mileage_ratio=prices.mileage_ratio[at],
+                signal_up=prices.signal_up[at],
+                signal_down=prices.signal_down[at],
+                is_price_verified=not settled.caveats & (Caveat.UNVERIFIED | Caveat.INCOMPLETE),
+                is_signal_assumed=settled.is_signal_assumed,
+                is_mileage_assumed=settled.is_mileage_assumed,
+                is_mileage_floored=Caveat.FLOORED in settled.caveats,
+                is_synthetic=Caveat.SYNTHETIC in settled.caveats,
+                **self._standing(settled.is_final, now),
+            )
+
+    def _departures(self, left: Departures) -> None:
+        self._add(
+            DEPARTURES,
+            vehicle_id=left.cars.vehicle_id,
+            arrival_utc=self._seconds(left.cars.arrival_h),
+            left_utc=self._seconds(left.cars.left_h),
+            arrival_kwh=left.cars.came_kwh,
+            wanted_kwh=left.cars.wanted_kwh,
+            final_kwh=left.final_kwh,
+            shortfall_kwh=left.shortfalls.avoidable_kwh,
+            out_of_reach_kwh=left.shortfalls.out_of_reach_kwh,
+            left_early_kwh=left.shortfalls.left_early_kwh,
+            reward_usd=left.rewards_usd,
+        )
+
+    def _loads(self, account: Account, settled: Settled) -> None:
+        load, window_h = account.days[self.day], account.step / HOUR
+        is_metered = [each.is_metered and each.read_every_h < 1.1 * window_h for each in settled.outcomes]
+        self._add(
+            LOADS,
+            time_utc=load.index.as_unit("s").astype("int64").to_numpy(),
+            **{str(name): values.to_numpy() for name, values in load.items()},
+            energy_basis=np.where(is_metered, "meter", "model").repeat(account.per_hour),
+            is_building_assumed=~load.index.isin(account.building.index) & bool(len(account.building)),
+        )
+
+    def totals(self, totals: dict[str, Any], is_final: bool, now: datetime) -> None:
+        self._add(DAYS, **totals, **self._standing(is_final, now))
+
+    def _car_hours(self, cars: Cars, done: CarHour, hour: int) -> None:
+        net_kwh = done.drawn_kwh - done.fed_kwh
+        here = np.flatnonzero((cars.presence_in(hour) > 0) | (net_kwh != 0))
+        # A car that leaves and returns within the hour has one row, which ends as its later stay does.
+        last = {cars.vehicle_id[at]: at for at in here[np.argsort(cars.arrival_h[here], kind="stable")]}
+        rows, owners = np.unique(
+            np.array([last[name] for name in cars.vehicle_id[here]], int), return_inverse=True
+        )
+        self._add(
+            CAR_HOURS,
+            hour_utc=hour_start(self.day, hour),
+            vehicle_id=cars.vehicle_id[rows],
+            metered_kwh=np.bincount(owners, net_kwh[here]),
+            throughput_kwh=np.bincount(owners, done.fed_kwh[here]),
+            stored_kwh=done.energy_kwh[rows],
+        )
+
+    def _standing(self, is_final: bool, now: datetime) -> dict[str, Any]:
+        settled_at = None if now == END_OF_TIME else now
+        return {"status": status(is_final, self.day, now, self.config.settings), "settled_at": settled_at}
+
+    def _seconds(self, hours: np.ndarray) -> np.ndarray:
+        return local_time(self.day).timestamp() + 3600 * hours
+
+    def _add(self, table: Table, **columns: Any) -> None:
+        config = self.config
+        shared = {
+            "run": config.run,
+            "site": config.site,
+            "operating_day": self.day,
+            "is_what_if": self.is_what_if,
+        }
+        names = table.schema.names
+        self.rows.add(table, **{k: v for k, v in (shared | stamp(config)).items() if k in names}, **columns)

@@ -1,0 +1,154 @@
+"""Split an hour's bid into a base point and a regulation share for each car."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evagg_core.control.caution import Caution
+from evagg_core.control.promise import Promise, least_slack_first, power_to_reach_kw
+from evagg_core.market.rules import offer_mw
+from evagg_core.settings import SiteSettings
+from evagg_core.stays.cars import HOURS, Cars
+
+
+@dataclass(frozen=True, eq=False)
+class SetPoints:
+    """Each car's part of a bid. It draws `base_kw - signal * regulation_kw`, and feeds back if negative."""
+
+    vehicle_id: np.ndarray
+    base_kw: np.ndarray
+    regulation_kw: np.ndarray
+
+
+@dataclass(frozen=True)
+class Flexibility:
+    """What each car that takes a set-point can do in one hour."""
+
+    vehicle_id: np.ndarray
+    charge_kw: np.ndarray  # its charger, less what the site's limits take
+    discharge_kw: np.ndarray
+    to_floor_kw: np.ndarray  # the steady power that would end the hour on its floor
+    to_full_kw: np.ndarray
+    to_middle_kw: np.ndarray  # and midway between full and next hour's floor
+    useful_kw: np.ndarray  # more would go beyond the driver's wish into a car that cannot give it back
+    uptake: np.ndarray  # the share of a change in its power that it is counted on to make
+    least_kw: np.ndarray  # a one-way charger gives this much or nothing, so it regulates above it
+    headroom_hours: float
+
+    def base_range_kw(self, regulation_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        reserve_kw = self.headroom_hours * regulation_kw
+        high_kw = np.minimum(self.charge_kw - regulation_kw, self.to_full_kw - reserve_kw)
+        low_kw = np.maximum(
+            regulation_kw - self.discharge_kw + self.least_kw * (regulation_kw > 0),
+            self.to_floor_kw + reserve_kw,
+        )
+        low_kw = np.minimum(low_kw, high_kw)
+        return low_kw, self.useful_kw.clip(low_kw, high_kw)
+
+    def most_regulation_kw(self) -> np.ndarray:
+        """Return the largest share for which each car's range of base points is not empty."""
+        hours = self.headroom_hours
+        limits_kw = [
+            (self.charge_kw + self.discharge_kw - self.least_kw) / 2,
+            (self.charge_kw - self.to_floor_kw) / (1 + hours),
+            (self.discharge_kw - self.least_kw + self.to_full_kw) / (1 + hours),
+            (self.to_full_kw - self.to_floor_kw) / max(2 * hours, 1e-9),
+        ]
+        return np.min(limits_kw, axis=0).clip(0) * self.uptake
+
+
+def steady_power_kw(change_kwh: np.ndarray, efficiency: float) -> np.ndarray:
+    """Return the power at the plug that changes a battery by `change_kwh` in an hour."""
+    return np.where(change_kwh > 0, change_kwh / efficiency, change_kwh * efficiency)
+
+
+def find_flexibility(
+    cars: Cars,
+    promise: Promise,
+    energy_kwh: np.ndarray,
+    hour: int,
+    settings: SiteSettings,
+    caution: Caution | None = None,
+) -> Flexibility:
+    eta, floors_kwh = settings.efficiency, promise.floors_kwh
+    is_controlled = cars.is_usable(hour) & cars.is_seen
+    uptake = np.ones(len(cars))
+    if caution:
+        is_controlled, uptake = is_controlled & ~caution.is_released(cars, hour), caution.uptake
+    to_floor_kw = steady_power_kw(promise.floor_at(cars, hour, energy_kwh) - energy_kwh, eta)
+    charge_kw = grant_power_kw(
+        cars, promise, energy_kwh, hour, is_controlled, cars.charge_kw * is_controlled, settings
+    )
+    discharge_kw = cars.discharge_kw[is_controlled]
+    if settings.export_limit_kw is not None and discharge_kw.sum() > settings.export_limit_kw:
+        discharge_kw = discharge_kw * settings.export_limit_kw / discharge_kw.sum()
+    middle_kwh = (floors_kwh[:, min(hour + 1, HOURS[-1])] + cars.capacity_kwh) / 2
+    return Flexibility(
+        cars.vehicle_id[is_controlled],
+        charge_kw[is_controlled],
+        discharge_kw,
+        np.where(to_floor_kw > 0, to_floor_kw / uptake.clip(1e-3), to_floor_kw)[is_controlled],
+        steady_power_kw(cars.capacity_kwh - energy_kwh, eta)[is_controlled],
+        steady_power_kw(middle_kwh - energy_kwh, eta)[is_controlled],
+        np.where(cars.discharge_kw > 0, np.inf, (cars.wanted_kwh - energy_kwh).clip(0) / eta)[is_controlled],
+        uptake[is_controlled],
+        np.minimum(settings.least_power_kw, charge_kw[is_controlled])
+        * (cars.discharge_kw[is_controlled] == 0),
+        settings.headroom_hours,
+    )
+
+
+def grant_power_kw(
+    cars: Cars,
+    promise: Promise,
+    energy_kwh: np.ndarray,
+    hour: int,
+    is_controlled: np.ndarray,
+    peak_kw: np.ndarray,
+    settings: SiteSettings,
+) -> np.ndarray:
+    """Share out the site's import limit. The result is the most that each car may draw at any moment.
+
+    Floors come first, then cars that charge as usual, then the `peak_kw` of cars that follow a set-point.
+    """
+    eta = settings.efficiency
+    owed_kw = power_to_reach_kw(cars, promise.floors_kwh[:, hour] - energy_kwh, hour, eta)
+    usual_kw = power_to_reach_kw(cars, cars.wanted_kwh - energy_kwh, hour, eta)
+    asked_kw = np.maximum(owed_kw, np.where(is_controlled, np.minimum(peak_kw, cars.charge_kw), usual_kw))
+    limit_kw = settings.import_limit_kw
+    if limit_kw is None or asked_kw.sum() <= limit_kw:
+        return asked_kw
+    granted_kw = least_slack_first(cars, energy_kwh, hour, owed_kw, limit_kw, eta)
+    more_kw = (asked_kw - granted_kw) * ~is_controlled
+    granted_kw = granted_kw + least_slack_first(
+        cars, energy_kwh, hour, more_kw, limit_kw - granted_kw.sum(), eta
+    )
+    more_kw = (asked_kw - granted_kw) * is_controlled
+    return granted_kw + more_kw * np.clip((limit_kw - granted_kw.sum()) / max(more_kw.sum(), 1e-9), 0, 1)
+
+
+def dispatch(
+    flexibility: Flexibility, base_mw: float, regulation_mw: float, settings: SiteSettings
+) -> SetPoints:
+    """Come as near the model's answer as the cars allow. The sums of the result are the bid."""
+    most_kw = flexibility.most_regulation_kw()
+    offer_kw = float(offer_mw(min(regulation_mw, most_kw.sum() / 1000), settings)) * 1000
+    shares_kw = most_kw * (offer_kw / most_kw.sum() if offer_kw else 0)
+    low_kw, high_kw = flexibility.base_range_kw(shares_kw)
+    base_kw = _level(flexibility.to_middle_kw, low_kw, high_kw, base_mw * 1000)
+    # What a charger cannot give becomes nothing; or its least, if the car's floor needs some.
+    is_too_low = (base_kw > 0) & (base_kw < flexibility.least_kw)
+    base_kw = np.where(is_too_low, flexibility.least_kw * (low_kw > 0), base_kw)
+    return SetPoints(flexibility.vehicle_id, base_kw, shares_kw)
+
+
+def _level(preferred_kw: np.ndarray, low_kw: np.ndarray, high_kw: np.ndarray, total_kw: float) -> np.ndarray:
+    """Move every preferred power by one amount, within its own bounds, until they add up to `total_kw`."""
+    if not len(preferred_kw):
+        return preferred_kw
+    # The sum is piecewise linear in that amount, with a corner wherever a car meets a bound.
+    corners = np.concatenate([low_kw - preferred_kw, high_kw - preferred_kw])
+    order = np.argsort(corners, kind="stable")
+    cars_moving = np.repeat([1, -1], len(low_kw))[order].cumsum()[:-1]
+    totals_kw = low_kw.sum() + np.append(0, (cars_moving * np.diff(corners[order])).cumsum())
+    return (preferred_kw + np.interp(total_kw, totals_kw, corners[order])).clip(low_kw, high_kw)

@@ -1,0 +1,141 @@
+"""What each car did in an hour: its set-point, as far as its floor, its battery and the site allowed."""
+
+import numpy as np
+
+from evagg_core.control.dispatch import SetPoints, grant_power_kw, steady_power_kw
+from evagg_core.control.promise import Promise
+from evagg_core.market.history import Signal
+from evagg_core.settings import SiteSettings
+from evagg_core.stays.cars import CarHour, Cars
+
+_BLOCKS = 45  # 1,800 samples as 45 blocks of 40
+
+
+def follow(
+    cars: Cars,
+    promise: Promise,
+    energy_kwh: np.ndarray,
+    hour: int,
+    set_points: SetPoints | None,
+    signal: Signal,
+    settings: SiteSettings,
+) -> CarHour:
+    """Run one hour. A car with no set-point, or that is not there for all of the hour, charges as usual."""
+    eta = settings.efficiency
+    is_controlled, asked_base_kw, asked_share_kw = _match(cars, hour, set_points)
+    granted_kw = grant_power_kw(
+        cars, promise, energy_kwh, hour, is_controlled, asked_base_kw + asked_share_kw, settings
+    )
+
+    # Set-points were made from a projection. Departure energy outranks them, so the base point gives way.
+    floor_kwh = promise.floor_at(cars, hour, energy_kwh)
+    highest_kw = np.minimum(granted_kw, steady_power_kw(cars.capacity_kwh - energy_kwh, eta).clip(0))
+    lowest_kw = np.maximum(steady_power_kw(floor_kwh - energy_kwh, eta), -cars.discharge_kw)
+    base_kw = np.where(
+        is_controlled, np.minimum(np.maximum(asked_base_kw, lowest_kw), highest_kw), granted_kw
+    )
+    feed_kw = np.minimum((asked_share_kw - asked_base_kw).clip(0), cars.discharge_kw)
+    share_kw = np.min([asked_share_kw, granted_kw - base_kw, base_kw + feed_kw], axis=0).clip(0)
+
+    drawn_kwh, fed_kwh = base_kw.clip(0) * cars.presence[:, hour], (-base_kw).clip(0)
+    resting_kwh = energy_kwh + eta * drawn_kwh - fed_kwh / eta
+    low_kwh, high_kwh = np.minimum(floor_kwh, resting_kwh), np.maximum(cars.capacity_kwh, resting_kwh)
+
+    performed_kw, response_kw = 0.0, None
+    if (active := share_kw > 0).any():
+        base, share, low, high = base_kw[active], share_kw[active], low_kwh[active], high_kwh[active]
+        if signal.samples is None:
+            drawn, fed, followed = _by_hour(base, share, resting_kwh[active], low, high, signal, eta)
+            performed_kw = float(followed @ share)
+        else:
+            start = energy_kwh[active]
+            least = np.minimum(cars.floor_kwh[active], start)
+            power_kw = _by_sample(base, share, start, least, low, high, signal.samples, eta)
+            drawn, fed = power_kw.clip(0).mean(axis=0), (-power_kw).clip(0).mean(axis=0)
+            response_kw = base.sum() - power_kw.sum(axis=1)
+        drawn_kwh[active], fed_kwh[active] = drawn, fed
+    return CarHour(
+        energy_kwh + eta * drawn_kwh - fed_kwh / eta,
+        drawn_kwh,
+        fed_kwh,
+        (base_kw + share_kw).clip(0),
+        (share_kw - base_kw).clip(0),
+        performed_kw,
+        is_controlled,
+        response_kw,
+    )
+
+
+def _match(cars: Cars, hour: int, set_points: SetPoints | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    is_controlled, (base_kw, share_kw) = np.zeros(len(cars), dtype=bool), np.zeros((2, len(cars)))
+    if set_points is not None:
+        usable = np.flatnonzero(cars.is_usable(hour))  # of a car's stays, at most one
+        position = dict(zip(cars.vehicle_id[usable], usable, strict=True))
+        where = np.array([position.get(name, -1) for name in set_points.vehicle_id], dtype=int)
+        came = where >= 0
+        is_controlled[where[came]] = True
+        base_kw[where[came]], share_kw[where[came]] = set_points.base_kw[came], set_points.regulation_kw[came]
+    return is_controlled, base_kw, share_kw
+
+
+def _by_hour(
+    base_kw: np.ndarray,
+    share_kw: np.ndarray,
+    resting_kwh: np.ndarray,
+    low_kwh: np.ndarray,
+    high_kwh: np.ndarray,
+    signal: Signal,
+    eta: float,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return kWh drawn, kWh fed and the share of the hour followed, from the signal's two means."""
+    net_kwh = base_kw + share_kw * (signal.down - signal.up)
+    # Power changes direction only where the swing exceeds the base point. This is exact for a signal
+    # that sits at its ends or a base point of 0, and otherwise slightly overstates the losses.
+    against_kwh = np.where(base_kw >= 0, signal.up, signal.down) * (share_kw - np.abs(base_kw)).clip(0)
+    more_drawn_kwh = np.where(base_kw >= 0, net_kwh + against_kwh, against_kwh) - base_kw.clip(0)
+    more_fed_kwh = more_drawn_kwh - (net_kwh - base_kw)
+    change_kwh = eta * more_drawn_kwh - more_fed_kwh / eta
+    room_kwh = np.where(change_kwh > 0, high_kwh - resting_kwh, resting_kwh - low_kwh)
+    is_cut = np.abs(change_kwh) > room_kwh + 1e-12
+    followed = np.divide(room_kwh, np.abs(change_kwh), out=np.ones_like(room_kwh), where=is_cut)
+    return base_kw.clip(0) + followed * more_drawn_kwh, (-base_kw).clip(0) + followed * more_fed_kwh, followed
+
+
+def _by_sample(
+    base_kw: np.ndarray,
+    share_kw: np.ndarray,
+    start_kwh: np.ndarray,
+    least_kwh: np.ndarray,
+    low_kwh: np.ndarray,
+    high_kwh: np.ndarray,
+    samples: np.ndarray,
+    eta: float,
+) -> np.ndarray:
+    """Return power shaped (sample, car). A car leaves the signal at the last moment that its floor allows."""
+    step_h = 1 / len(samples)
+    power_kw = base_kw - samples[:, None] * share_kw
+    gains_kwh = np.where(power_kw > 0, eta * step_h, step_h / eta) * power_kw
+    hours_left = step_h * np.arange(len(samples))[::-1, None]
+    lows_kwh = np.maximum(least_kwh, low_kwh - eta * (base_kw + share_kw).clip(0) * hours_left)
+    free_kwh = start_kwh + gains_kwh.cumsum(axis=0)
+    if (held := ((free_kwh < lows_kwh) | (free_kwh > high_kwh)).any(axis=0)).any():
+        path_kwh = clamped_sums(start_kwh[held], gains_kwh[:, held], lows_kwh[:, held], high_kwh[held])
+        changes_kwh = np.diff(path_kwh, axis=0, prepend=start_kwh[None, held])
+        power_kw[:, held] = steady_power_kw(changes_kwh, eta) / step_h
+    return power_kw
+
+
+def clamped_sums(start: np.ndarray, gains: np.ndarray, lows: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return x[k] = clip(x[k-1] + gains[k], lows[k], high) for every k, without a loop over all of them.
+
+    Any run of such steps is itself one shift and one clip, so all blocks are composed side by side.
+    """
+    gains, lows = (values.reshape(_BLOCKS, -1, len(start)) for values in (gains, lows))
+    shifts, bottoms, tops = gains.cumsum(axis=1), lows.copy(), np.broadcast_to(high, gains.shape).copy()
+    for step in range(1, gains.shape[1]):
+        for bounds in (bottoms, tops):
+            bounds[:, step] = np.clip(bounds[:, step - 1] + gains[:, step], lows[:, step], high)
+    starts = [start]
+    for block in range(_BLOCKS - 1):
+        starts.append(np.clip(starts[-1] + shifts[block, -1], bottoms[block, -1], tops[block, -1]))
+    return np.clip(np.array(starts)[:, None] + shifts, bottoms, tops).reshape(-1, len(start))

@@ -1,0 +1,156 @@
+"""The control for PJM's rules: single cars, each with its own floor and set-point."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from evagg_core.bidding.battery import VirtualBattery, battery_shares, within_site
+from evagg_core.bidding.coefficients import Coefficients
+from evagg_core.bidding.limits import Limits, make_limits
+from evagg_core.control.base import Bid, Control, Outcome, Total
+from evagg_core.control.dispatch import Flexibility, dispatch, find_flexibility, grant_power_kw
+from evagg_core.control.follow import follow
+from evagg_core.control.outcome import as_measured, cleared_signal, hour_outcome
+from evagg_core.control.promise import Promise, make_promise
+from evagg_core.market.history import Signal
+from evagg_core.market.rules import offer_mw
+from evagg_core.settings import SiteSettings
+from evagg_core.stays.cars import HOURS, Cars
+from evagg_core.stays.reported import carry_in
+
+
+class SetPointControl(Control):
+    """Each car that is there for a whole hour gets a base point and a share of the regulation."""
+
+    has_set_points = True
+
+    @cached_property
+    def hours(self) -> range:
+        busy = self.meters.busy_hours if self.meters else np.zeros(0)
+        first = np.min([self.settings.first_hour, *self.cars.arrival_h, *busy]).clip(0)
+        end = np.ceil(np.max([self.settings.hours.stop, *self.cars.left_h, *(busy + 1)])).clip(max=len(HOURS))
+        return range(int(first), int(end))
+
+    @cached_property
+    def _promises(self) -> dict[int, Promise]:
+        return {}
+
+    def due_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+        promise = self._promise(len(HOURS))
+        due_kwh = np.where(self.cars.left_h > len(HOURS), promise.floors_kwh[:, -1], promise.plain_kwh[:, -1])
+        return as_measured(due_kwh, self, outcomes)
+
+    @property
+    def plain_mwh(self) -> np.ndarray:
+        # Plain charging would have left none of yesterday's for today.
+        plain = replace(self, cars=carry_in(self.cars, self.day, {}, self.settings.efficiency))
+        gains_kwh = np.diff(plain._promise(len(HOURS)).plain_kwh, prepend=plain.cars.arrival_kwh[:, None])
+        return gains_kwh.sum(axis=0) / self.settings.efficiency / 1000
+
+    @classmethod
+    def by_level(
+        cls, cars: Cars, settings: SiteSettings, margin: float, total: Total
+    ) -> tuple[Limits, np.ndarray]:
+        # Steps add up only without the site's limit, so here it bounds the sums instead.
+        promise = make_promise(cars, settings.efficiency)
+        first = np.maximum(cars.first_hour, settings.first_hour)
+        last = np.minimum(cars.last_hour, settings.last_hour)
+        entry_kwh = _energy_before(cars, promise.plain_kwh, first)
+        shares = _shares(cars, settings, first, entry_kwh, promise.floors_kwh)
+
+        is_in = (first <= last)[:, None]
+        exit_kwh = shares.need_mwh.sum(axis=1, keepdims=True) * 1000
+        gains_kwh = settings.efficiency * cars.charge_kw[:, None] * cars.presence * (last[:, None] < HOURS)
+        topped_up_kwh = np.minimum(gains_kwh.cumsum(axis=1), (cars.wanted_kwh[:, None] - exit_kwh).clip(0))
+        plain_kwh = np.diff(promise.plain_kwh, prepend=cars.arrival_kwh[:, None])
+        around_kwh = plain_kwh * (first[:, None] > HOURS) + np.diff(topped_up_kwh, prepend=0)
+        outside_mwh = total(np.where(is_in, around_kwh, plain_kwh) / settings.efficiency / 1000)
+        battery = _offerable(shares.map(total), settings, outside_mwh[:, settings.hours])
+        return make_limits(battery, margin, settings.efficiency), outside_mwh
+
+    def battery_from(self, hour: int, energy_kwh: np.ndarray) -> VirtualBattery:
+        cars, settings, plain_kwh = self.cars, self.settings_at(hour), self._promise(hour).plain_kwh
+        first = np.maximum(cars.first_hour, hour + ~cars.is_seen)
+        entry_kwh = np.where(first == hour, energy_kwh, _energy_before(cars, plain_kwh, first))
+        shares = _shares(cars, settings, first, entry_kwh, self._promise(hour).floors_kwh)
+        waiting_kwh = np.diff(plain_kwh, prepend=cars.arrival_kwh[:, None]) * (first[:, None] > HOURS)
+        other_load_mw = waiting_kwh.sum(axis=0)[settings.hours] / settings.efficiency / 1000
+        if self.caution:
+            shares = replace(shares, regulation_mw=shares.regulation_mw * self.caution.uptake[:, None])
+        battery = _offerable(shares.map(lambda each: each.sum(axis=0)), settings, other_load_mw)
+
+        # For the coming hour, each car's own state says what it can really give.
+        flexibility, at = self._flexibility(hour, energy_kwh), hour - settings.first_hour
+        battery.charge_mw[at] = flexibility.charge_kw.sum() / 1000
+        battery.regulation_mw[at] = offer_mw(flexibility.most_regulation_kw().sum() / 1000, settings)
+        return battery
+
+    def bid(
+        self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients, margin: float, most_mw: float
+    ) -> Bid:
+        bid = self._first_step(self.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw)
+        points = dispatch(
+            self._flexibility(hour, energy_kwh), bid.energy_mw, bid.regulation_mw, self.settings
+        )
+        offered_mw = float(offer_mw(points.regulation_kw.sum() / 1000, self.settings))
+        return Bid(hour, "bid", float(points.base_kw.sum()) / 1000, offered_mw, points, bid.yielded)
+
+    def charge_only(self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients) -> Bid:
+        cars, nobody = self.cars, np.zeros(len(self.cars), dtype=bool)
+        usual_kw = grant_power_kw(
+            cars, self._promise(hour), energy_kwh, hour, nobody, cars.charge_kw, self.settings_at(hour)
+        )
+        # No set-points: chargers that have none charge as usual, from the energy that they really hold.
+        return Bid(hour, "charge_only", float(usual_kw[cars.is_usable(hour) & cars.is_seen].sum()) / 1000)
+
+    def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome:
+        cars, hour, promise = self.cars, bid.hour, self._promise(bid.hour)
+        signal = cleared_signal(signal, bid)
+        done = follow(cars, promise, energy_kwh, hour, bid.set_points, signal, self.settings_at(hour))
+        return hour_outcome(self, bid, signal, energy_kwh, done, promise.floors_kwh[:, hour])
+
+    def _flexibility(self, hour: int, energy_kwh: np.ndarray) -> Flexibility:
+        promise, settings = self._promise(hour), self.settings_at(hour)
+        return find_flexibility(self.cars, promise, energy_kwh, hour, settings, self.caution)
+
+    def _promise(self, hour: int) -> Promise:
+        """Return the promise as it stood for an hour. A lower limit makes a new one from then on."""
+        since = max((each for each in self.limits if each <= hour), default=-1)
+        if since not in self._promises:
+            limits_kw = [
+                self.settings_at(min(each, since)).import_limit_kw or np.inf for each in range(len(HOURS))
+            ]
+            self._promises[since] = make_promise(
+                self.cars, self.settings.efficiency, np.array(limits_kw), self.is_certain, self.caution
+            )
+        return self._promises[since]
+
+
+def _offerable(battery: VirtualBattery, settings: SiteSettings, other_load_mw: np.ndarray) -> VirtualBattery:
+    """Apply the site's limits, and PJM's least offer."""
+    battery = within_site(battery, settings, other_load_mw)
+    swing_mw = np.minimum(battery.regulation_mw, (battery.charge_mw + battery.discharge_mw) / 2)
+    return replace(battery, regulation_mw=offer_mw(swing_mw, settings))
+
+
+def _shares(
+    cars: Cars, settings: SiteSettings, first: np.ndarray, entry_kwh: np.ndarray, floors_kwh: np.ndarray
+) -> VirtualBattery:
+    """Return each car's part in the battery, with floors that it can reach and the swing that it can hold."""
+    hours_in = (HOURS + 1 - first[:, None]).clip(0)
+    lowest_kwh = entry_kwh[:, None] - hours_in * cars.discharge_kw[:, None] / settings.efficiency
+    highest_kwh = entry_kwh[:, None] + hours_in * cars.charge_kw[:, None] * settings.efficiency
+    lowest_kwh = np.maximum(lowest_kwh, np.minimum(cars.floor_kwh, entry_kwh)[:, None])
+    floors_kwh = floors_kwh.clip(lowest_kwh, highest_kwh)
+    swing_kw = np.minimum(cars.charge_kw, (cars.charge_kw + cars.discharge_kw) / 2)[:, None]
+    band_kwh = (cars.capacity_kwh[:, None] - floors_kwh).clip(0)
+    regulation_kw = np.minimum(swing_kw, band_kwh / max(2 * settings.headroom_hours, 1e-9))
+    return battery_shares(cars, settings.hours, first, entry_kwh, floors_kwh, regulation_kw)
+
+
+def _energy_before(cars: Cars, energies_kwh: np.ndarray, hour: np.ndarray) -> np.ndarray:
+    """Return each car's energy at the start of its own `hour`, from energies at the hours' ends."""
+    starts_kwh = np.column_stack([cars.arrival_kwh, energies_kwh])
+    return starts_kwh[np.arange(len(cars)), hour.clip(0, len(HOURS))]

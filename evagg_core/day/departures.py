@@ -1,0 +1,50 @@
+"""What each driver left with, against what they asked for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evagg_core.clock import DAY_HOURS
+from evagg_core.stays.cars import Cars
+
+_ROUNDING_KWH = 1e-6
+
+
+@dataclass(frozen=True)
+class Shortfalls:
+    """The wanted energy that each stay did not get, by cause."""
+
+    out_of_reach_kwh: np.ndarray
+    left_early_kwh: np.ndarray
+    avoidable_kwh: np.ndarray
+
+
+@dataclass(frozen=True)
+class Departures:
+    """How each of a day's stays ended."""
+
+    cars: Cars
+    final_kwh: np.ndarray
+    shortfalls: Shortfalls
+    rewards_usd: np.ndarray
+
+
+def split_shortfall(
+    cars: Cars, final_kwh: np.ndarray, due_kwh: np.ndarray, efficiency: float, day_hours: int = DAY_HOURS
+) -> Shortfalls:
+    """Split what each car lacks by cause. `due_kwh` is what plain charging would have given it."""
+    lacking_kwh = _noticeable(cars.wanted_kwh - final_kwh)
+    # A car that stays the night can lack only what was due by midnight.
+    lacking_kwh = np.where(cars.left_h > day_hours, _noticeable(due_kwh - final_kwh), lacking_kwh)
+    is_early = (cars.left_h < cars.departure_h) & (cars.left_h <= day_hours)
+    declared_h = cars.departure_h - cars.arrival_h.clip(0)
+    in_declared_stay_kwh = cars.arrival_kwh + efficiency * cars.charge_kw * declared_h
+    reachable_kwh = np.where(is_early, in_declared_stay_kwh, due_kwh)
+    out_of_reach_kwh = np.minimum(lacking_kwh, _noticeable(cars.wanted_kwh - reachable_kwh))
+    out_of_reach_kwh *= cars.left_h <= day_hours
+    rest_kwh = _noticeable(lacking_kwh - out_of_reach_kwh)
+    return Shortfalls(out_of_reach_kwh, rest_kwh * is_early, rest_kwh * ~is_early)
+
+
+def _noticeable(kwh: np.ndarray) -> np.ndarray:
+    return np.where(kwh > _ROUNDING_KWH, kwh, 0.0)

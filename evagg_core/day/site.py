@@ -1,0 +1,151 @@
+"""A site, assembled from its parts, and one of its days as it is known at some moment."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import date, datetime
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from evagg_core.bidding.coefficients import Coefficients, Terms
+from evagg_core.clock import EASTERN, calendar_days, hours_behind, hours_in
+from evagg_core.control.base import Bid, Control
+from evagg_core.control.budget import BudgetControl
+from evagg_core.control.one_battery import OneBattery
+from evagg_core.control.set_points import SetPointControl
+from evagg_core.forecast.series import Forecast
+from evagg_core.market.rules import Rules, rules_of
+from evagg_core.metering.checks import Ratings
+from evagg_core.policies import Policy, policy_of
+from evagg_core.settings import Site, SiteSettings
+from evagg_core.settings.parts import Parts, parts_of
+from evagg_core.stays.cars import Cars
+from evagg_core.stays.fleet import Fleet
+from evagg_core.stays.fleet_file import site_fleet
+from evagg_core.tariff import Tariff, read_tariff
+from evagg_core.text import digest
+from evagg_core.value import STREAMS
+from evagg_core.value.account import Account
+from evagg_core.value.stream import Outlook, ValueStream
+
+_CONTROLS: dict[str, type[Control]] = {
+    "one_battery": OneBattery,
+    "set_points": SetPointControl,
+    "budget": BudgetControl,
+}
+
+
+def site_tariff(site: Site) -> Tariff | None:
+    """Return a site's rate, on the site's own clock."""
+    tariff = read_tariff(site.tariff) if site.tariff else None
+    return tariff.model_copy(update={"zone": site.timezone}) if tariff and site.timezone else tariff
+
+
+@dataclass(frozen=True)
+class SiteConfig:
+    """One site in one run: its name, settings, fleet and rate, and the parts that those choose."""
+
+    run: str
+    site: str
+    settings: SiteSettings
+    fleet: Fleet
+    tariff: Tariff | None = None
+
+    @classmethod
+    def of(cls, run: str, site: Site) -> "SiteConfig":
+        return cls(run, site.name, site.settings, site_fleet(site), site_tariff(site))
+
+    @cached_property
+    def config_id(self) -> str:
+        rate = [self.tariff.to_json()] if self.tariff else []
+        return digest(self.settings.stored_json(), self.fleet.fleet_id, *rate)
+
+    @cached_property
+    def parts(self) -> Parts:
+        return parts_of(self.settings, self.tariff)
+
+    @cached_property
+    def streams(self) -> list[ValueStream]:
+        return [STREAMS[name](self.settings) for name in self.parts.streams]
+
+    @property
+    def control(self) -> type[Control]:
+        return _CONTROLS[self.parts.control]
+
+    @cached_property
+    def policy(self) -> Policy:
+        return policy_of(self.settings)
+
+    @cached_property
+    def rules(self) -> Rules:
+        return rules_of(self.settings)
+
+    @cached_property
+    def ratings(self) -> Ratings:
+        return Ratings.of(self.fleet, self.settings)
+
+    @cached_property
+    def two_way_share(self) -> float:
+        """How much of the chargers' power can also flow back."""
+        cars = self.fleet.steps
+        return min(1.0, cars.discharge_kw.sum() / cars.charge_kw.sum()) if len(cars) else 1.0
+
+    @property
+    def forced_incentive_usd(self) -> float | None:
+        """The incentive at which every working day runs, or None if each plan decides."""
+        chosen_usd = self.settings.incentive_usd
+        return self.policy.incentive_usd if chosen_usd is None else chosen_usd
+
+    def lot(self, cars: Cars, day: date, **known: Any) -> Control:
+        return self.control(cars.drained_at_most(self.settings.max_drain_pct), self.settings, day, **known)
+
+    def terms(self, outlook: Outlook) -> Terms:
+        return sum((stream.terms(outlook) for stream in self.streams), Terms())
+
+    def coefficients(self, terms: Terms, forecast: Forecast, hour: int | None = None) -> Coefficients:
+        score = self.policy.expected_score
+        return self.control.coefficients(terms, forecast, self.settings, score, self.two_way_share, hour)
+
+    def planned_days(self, first: date, last: date) -> list[date]:
+        return list(filter(self.parts.is_planned, calendar_days(first, last)))
+
+    def bid_hours(self, day: date, is_active: bool) -> range:
+        if self.parts.is_always_on:
+            return range(hours_in(day))
+        return self.settings.hours if is_active else range(0)
+
+    def needs_forecast(self, hour: int, is_active: bool) -> bool:
+        return self.parts.buys_at_market or (
+            self.settings.regulation and is_active and hour in self.settings.hours
+        )
+
+    def expected_fleet(self, day: date, is_averaged: bool = False) -> Fleet:
+        if self.fleet.is_log or self.settings.is_working_day(day):
+            return self.eastern_fleet(day).expected_on(day, self.settings.is_working_day, is_averaged)
+        return Fleet(self.fleet.rows[:0])
+
+    def eastern_fleet(self, day: date) -> Fleet:
+        """Return the fleet with its hours on the market's clock, as that stands on `day`."""
+        zone = self.settings.timezone or (self.tariff.zone if self.tariff else EASTERN.key)
+        return self.fleet.shifted(hours_behind(zone, day))
+
+
+@dataclass(frozen=True, eq=False)
+class SiteDay:
+    """A planned day as it is known at one moment: all that a bid or a settlement may use of the site."""
+
+    config: SiteConfig
+    lot: Control
+    bids: Mapping[int, Bid]  # so far, each with what PJM is known to have awarded
+    seen_by: datetime
+    is_active: bool = True
+    incentive_usd: float = 0.0
+    cars_basis: str = "modelled"
+    is_shadow: bool = False  # it is live, and nothing has been reported of it
+    account: Account | None = None
+    previous_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the load of the day before
+
+    @property
+    def is_managed(self) -> bool:
+        return self.is_active or self.config.parts.is_always_on

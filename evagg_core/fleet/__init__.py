@@ -1,1 +1,0 @@
-"""Vehicles, their response to incentives, and dispatch to each car."""

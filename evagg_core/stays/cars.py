@@ -1,0 +1,84 @@
+"""The cars of one day, as parallel arrays. Each is one stay, timed in hours from the day's midnight."""
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from evagg_core.clock import DAY_HOURS
+
+HOURS = np.arange(DAY_HOURS)
+
+
+@dataclass(frozen=True, eq=False)
+class Cars:
+    """Some stays of one day, with an entry for each in every array."""
+
+    vehicle_id: np.ndarray
+    arrival_h: np.ndarray
+    departure_h: np.ndarray  # as the driver declared it
+    left_h: np.ndarray  # as it happened, which may be sooner or later
+    arrival_kwh: np.ndarray  # or at midnight, for a car that came on an earlier day
+    wanted_kwh: np.ndarray
+    capacity_kwh: np.ndarray
+    floor_kwh: np.ndarray
+    charge_kw: np.ndarray
+    discharge_kw: np.ndarray
+    is_seen: np.ndarray  # False for a car that is only expected, and so can be given no set-point
+    came_kwh: np.ndarray  # when it plugged in
+    has_soc: np.ndarray  # False if its battery is only the energy that its driver asked for
+
+    def __len__(self) -> int:
+        return len(self.vehicle_id)
+
+    def __getitem__(self, which: np.ndarray | slice) -> Self:
+        return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
+
+    def __add__(self, other: Self) -> Self:
+        names = [field.name for field in fields(self)]
+        return type(self)(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+
+    @cached_property
+    def first_hour(self) -> np.ndarray:
+        """The first hour in which a car can be used: the one after it arrives."""
+        return np.floor(self.arrival_h).astype(int) + 1
+
+    @cached_property
+    def last_hour(self) -> np.ndarray:
+        """The last: the one before it leaves."""
+        return np.floor(self.left_h).astype(int) - 1
+
+    @cached_property
+    def presence(self) -> np.ndarray:
+        """The share of each hour for which each car is plugged in, shaped (car, hour)."""
+        return self.share_of_hours_until(self.left_h)
+
+    def presence_in(self, hour: int) -> np.ndarray:
+        return (np.minimum(self.left_h, hour + 1) - np.maximum(self.arrival_h, hour)).clip(0)
+
+    def drained_at_most(self, points_pct: float | None) -> Self:
+        if points_pct is None:
+            return self
+        least_kwh = self.came_kwh - points_pct / 100 * self.capacity_kwh
+        return replace(self, floor_kwh=np.maximum(self.floor_kwh, least_kwh))
+
+    def share_of_hours_until(self, end_h: np.ndarray) -> np.ndarray:
+        return (np.minimum(end_h[:, None], HOURS + 1) - np.maximum(self.arrival_h[:, None], HOURS)).clip(0)
+
+    def is_usable(self, hour: int) -> np.ndarray:
+        return (self.first_hour <= hour) & (hour <= self.last_hour)
+
+
+@dataclass(frozen=True)
+class CarHour:
+    """What each of the day's cars did in one hour."""
+
+    energy_kwh: np.ndarray  # at the hour's end
+    drawn_kwh: np.ndarray
+    fed_kwh: np.ndarray
+    peak_draw_kw: np.ndarray  # the most it could have drawn at any moment
+    peak_feed_kw: np.ndarray
+    performed_kw: float  # regulation, by the hourly formula
+    is_controlled: np.ndarray  # by a set-point or a budget
+    response_kw: np.ndarray | None  # at each sample, if there were samples; positive is injecting

@@ -1,0 +1,147 @@
+"""Build a fleet from a charging log, and say what had to be assumed or left out."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import DAY, HOUR, working_days
+from evagg_core.errors import InputError
+from evagg_core.files.grid import listed
+from evagg_core.files.log_checks import UNREADABLE, swap_warning, usable_sessions
+from evagg_core.files.sessions import Log, LogLayout, read_sessions
+from evagg_core.settings import SiteSettings
+from evagg_core.stays.fleet import Fleet
+
+_ROWS_NAMED = 10
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """What a log does not say."""
+
+    capacity_kwh: float = 60
+    power_kw: float = 7
+    discharge_kw: float = 0
+    departure_soc_pct: float = 90
+
+
+def fleet_from_log(
+    path: Path, layout: LogLayout, assumed: Assumptions, settings: SiteSettings
+) -> tuple[Fleet, str]:
+    """Return the fleet, and an account of how it was made."""
+    log = read_sessions(path, layout)
+    usable, left_out = usable_sessions(log)
+    counts = {"rows read": len(log.sessions)}
+    counts |= {f"left out {cause}": len(rows) for cause, rows in left_out.items()}
+    if usable.empty:
+        found = ", ".join(f"{count} {what}" for what, count in counts.items())
+        raise InputError(
+            f"{path} has no usable session: {found}. Check that it is right to take {log.reading}."
+        )
+    sessions = usable.sort_values(list(usable.columns), ignore_index=True)
+    sessions = _with_batteries(sessions, assumed, settings.efficiency)
+    counts |= {"sessions kept": len(sessions), **_oddities(sessions, assumed, settings)}
+    lines = [
+        f"Took {log.reading}.",
+        *(f"{count:>8,} {what}" for what, count in counts.items() if count),
+        *_rows_left_out(log, left_out),
+        *_calendar(sessions),
+        *swap_warning(usable["arrival"]),
+        _clock_note(layout),
+        f"Assumed, as a log does not say: {assumed.capacity_kwh:g} kWh batteries that leave at "
+        f"{assumed.departure_soc_pct:g}%; chargers that draw {assumed.power_kw:g} kW, feed back "
+        f"{assumed.discharge_kw:g} kW and are {settings.efficiency * 100:g}% efficient; departures declared "
+        "on arrival; and no response to an incentive.",
+    ]
+    return Fleet(_fleet_rows(sessions, assumed, settings.efficiency)), "\n".join(lines)
+
+
+def _rows_left_out(log: Log, left_out: dict[str, list[int]]) -> list[str]:
+    lines = []
+    for cause, rows in left_out.items():
+        numbers = listed([str(row) for row in rows], _ROWS_NAMED)
+        lines.append(f"Left out {cause}: {'rows' if len(rows) > 1 else 'row'} {numbers}")
+        if cause == UNREADABLE:
+            lines += [f"  {log.unreadable[row]}" for row in rows[:_ROWS_NAMED]]
+    return lines
+
+
+def _with_batteries(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float) -> pd.DataFrame:
+    # The log's energy is at the plug. A session larger than the assumed battery implies a larger one.
+    gain_kwh = sessions["energy_kwh"] * efficiency
+    needed_kwh = np.ceil((gain_kwh * 100 / assumed.departure_soc_pct).round(6))
+    capacity_kwh = needed_kwh.clip(assumed.capacity_kwh)
+    wanted_kwh = capacity_kwh * assumed.departure_soc_pct / 100
+    return sessions.assign(
+        capacity_kwh=capacity_kwh, wanted_kwh=wanted_kwh, arrival_kwh=(wanted_kwh - gain_kwh).clip(0)
+    )
+
+
+def _fleet_rows(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float) -> pd.DataFrame:
+    """Return a row for each day of each stay."""
+    days = (sessions["departure"].dt.ceil("D") - sessions["arrival"].dt.floor("D")).dt.days
+    parts = sessions.loc[sessions.index.repeat(days)].reset_index(names="number")
+    midnight = parts["arrival"].dt.floor("D") + pd.to_timedelta(parts.groupby("number").cumcount(), "D")
+    start, end = np.maximum(parts["arrival"], midnight), np.minimum(parts["departure"], midnight + DAY)
+
+    def charged_kwh(moment: pd.Series) -> pd.Series:
+        """At midnight a car is owed what plain charging would have given it by then."""
+        gain_kwh = assumed.power_kw * efficiency * ((moment - parts["arrival"]) / HOUR)
+        return np.minimum(parts["arrival_kwh"] + gain_kwh, parts["wanted_kwh"])
+
+    rows = {
+        "vehicle_id": [f"session{number + 1:06}" for number in parts["number"]],
+        "incentive_usd": 0,
+        "capacity_kwh": parts["capacity_kwh"],
+        "power_kw": assumed.power_kw,
+        "discharge_kw": assumed.discharge_kw,
+        "day": midnight.dt.date,
+    }
+    owed_kwh = charged_kwh(end).mask(end == parts["departure"], parts["wanted_kwh"])
+    for side, moment, held_kwh in (("arrival", start, charged_kwh(start)), ("departure", end, owed_kwh)):
+        hours, seconds = divmod((moment - midnight).dt.total_seconds().round(), 3600)
+        rows[f"{side}_hour"], rows[f"{side}_minute"] = hours, (seconds / 60).round(2)
+        rows[f"{side}_soc_pct"] = (100 * held_kwh / parts["capacity_kwh"]).round(4)
+    # The last half second of a day rounds to no stay at all.
+    return pd.DataFrame(rows).query("arrival_hour < 24")
+
+
+def _oddities(sessions: pd.DataFrame, assumed: Assumptions, settings: SiteSettings) -> dict[str, int]:
+    arrival, departure = sessions["arrival"], sessions["departure"]
+    reach_kwh = assumed.power_kw * ((departure - arrival) / HOUR)
+    marks = {
+        f"arrive before {settings.first_hour:02}:00, the first operating hour": (
+            arrival.dt.hour < settings.first_hour
+        ),
+        "stay past midnight, and are split there": departure > arrival.dt.floor("D") + DAY,
+        "need a larger battery, and are given one": sessions["capacity_kwh"] > assumed.capacity_kwh,
+        "took more than the assumed charger can give; see --power-kw": sessions["energy_kwh"] > reach_kwh,
+        "repeat another's times and energy; check for overlapping exports": sessions.duplicated(),
+    }
+    return {f"of them {what}": int(is_so.sum()) for what, is_so in marks.items()}
+
+
+def _calendar(sessions: pd.DataFrame) -> list[str]:
+    """A wrong zone or a stray date shows here at a glance."""
+    days = sessions["arrival"].dt.date
+    arrival, departure = (
+        pd.Timestamp(0) + (moments - moments.dt.floor("D")).median()
+        for moments in (sessions["arrival"], sessions["departure"])
+    )
+    lines = [
+        f"From {days.min()} to {days.max()}. On the site's clock, the median arrival is {arrival:%H:%M} "
+        f"and the median departure {departure:%H:%M}."
+    ]
+    if empty := sorted(set(working_days(days.min(), days.max())) - set(days)):
+        lines.append(f"Working days with no arrival, the first of them {empty[0]}: {len(empty):,}.")
+    return lines
+
+
+def _clock_note(layout: LogLayout) -> str:
+    if layout.zone is None:
+        return "Times were taken as written. If that is not the site's clock, see --timezone and --utc."
+    if layout.is_utc:
+        return f"Times were converted to {layout.zone}."
+    return f"Times that name no zone were taken as {layout.zone}. If they are in UTC, add --utc."

@@ -1,0 +1,122 @@
+"""A site's retail account: its meter's load so far, and each month's bill for it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime, timedelta
+from functools import cached_property
+from itertools import groupby
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import DAY, HOUR, local_time
+from evagg_core.control.budget_hour import STEPS
+from evagg_core.forecast.building import forecast_building
+from evagg_core.tariff import Load, Tariff, monthly_bills
+
+CAR_LOADS = ["cars_kw", "plain_kw", "latest_kw", "planned_kw"]
+_BILLED = ["energy_kwh", "peak_kw", "energy_usd", "demand_usd", "fixed_usd", "bill_usd"]
+_PLAIN = ["peak_kw", "demand_usd", "bill_usd"]
+
+
+def step_of(tariff: Tariff) -> timedelta:
+    """Return how finely to keep a load, so that it adds up to the tariff's demand windows."""
+    return tariff.window if tariff.window_minutes in (10, 15, 20, 30, 60) else HOUR / STEPS
+
+
+@dataclass(frozen=True, eq=False)
+class Account:
+    """The meter's recent days, each a table of `CAR_LOADS` and `building_kw` by the start of each window."""
+
+    tariff: Tariff
+    building: pd.DataFrame  # `power_kw` and `known_at`, by window
+    days: Mapping[date, pd.DataFrame] = field(default_factory=dict)
+    rates: Mapping[date, Tariff] = field(default_factory=dict)  # of any day that had another
+    shadow_days: frozenset[date] = frozenset()  # live days whose cars came from the fleet file alone
+    bills: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)  # rows of `bills`, by month
+
+    @cached_property
+    def step(self) -> timedelta:
+        return step_of(self.tariff)
+
+    @property
+    def per_hour(self) -> int:
+        return HOUR // self.step
+
+    def on_rate(self, tariff: Tariff) -> Self:
+        """Return the account as a day on this rate sees it. Another rate may have had another window."""
+        step, days = step_of(tariff), dict(self.days)
+        for day, load in self.days.items():
+            if len(load) > 1 and load.index[1] - load.index[0] != step:
+                days[day] = load.resample(step).mean().ffill()
+        return replace(self, tariff=tariff, days=days)
+
+    def with_day(
+        self, day: date, steps_kwh: Mapping[str, np.ndarray], now: datetime, is_shadow: bool
+    ) -> Self:
+        """Return the account with the cars' load in a day's first hours, and the building's beside it."""
+        hours = len(steps_kwh["cars_kw"]) // STEPS
+        columns = {name: self.mean_kw(steps_kwh[name]) for name in CAR_LOADS}
+        columns["building_kw"] = self.building_kw(local_time(day), hours, now)[0]
+        days = {**self.days, day: pd.DataFrame(columns, self.starts(local_time(day), hours))}
+        shadow_days = self.shadow_days | {day} if is_shadow else self.shadow_days - {day}
+        return replace(self, days=days, rates={**self.rates, day: self.tariff}, shadow_days=shadow_days)
+
+    def until(self, last: date) -> dict[date, pd.DataFrame]:
+        """Return the days up to `last`. Once a site has reported real cars, modelled ones are left out."""
+        days = {day: self.days[day] for day in sorted(self.days) if day <= last}
+        if days.keys() <= self.shadow_days:
+            return days
+        no_cars = dict.fromkeys(CAR_LOADS, 0.0)
+        return days | {day: days[day].assign(**no_cars) for day in self.shadow_days & days.keys()}
+
+    def month(self, month: str, last: date) -> pd.DataFrame:
+        """Return a month's load, on the tariff's clock, as it stood when `last` ended."""
+        near = [
+            own for day, own in self.until(last).items() if month in (f"{day:%Y-%m}", f"{day - DAY:%Y-%m}")
+        ]
+        empty = pd.DataFrame(columns=[*CAR_LOADS, "building_kw"], index=pd.DatetimeIndex([], tz="UTC"))
+        return (load := pd.concat(near) if near else empty)[self.months(load.index) == month]
+
+    def bill(self, month: str, last: date) -> dict[str, float]:
+        """Return the month's bill with evagg and without, as it stood when `last` ended.
+
+        If the rate was changed, each run of days adds to the bill what its own rate makes of them.
+        """
+        days, bill = (
+            [day for day in sorted(self.days) if day <= last and f"{day:%Y-%m}" >= month],
+            np.zeros(9),
+        )
+        for rate, run in groupby(days, lambda day: self.rates.get(day, self.tariff)):
+            own = list(run)
+            bill += self._priced(rate, month, own[-1]) - (
+                self._priced(rate, month, own[0] - DAY) if bill.any() else 0
+            )
+        named = zip([*_BILLED, *(f"plain_{name}" for name in _PLAIN)], bill.tolist(), strict=True)
+        return {name: round(value, 2) if name.endswith("usd") else value for name, value in named}
+
+    def building_kw(self, start: datetime, hours: int, moment: datetime) -> tuple[np.ndarray, np.ndarray]:
+        """Return the building's load in each window, as read or forecast at `moment`, and its spread."""
+        if self.building.empty:
+            return np.zeros(hours * self.per_hour), np.zeros(hours * self.per_hour)
+        known_kw = self.building["power_kw"][self.building["known_at"] <= moment]
+        return forecast_building(known_kw[: start + hours * HOUR], self.starts(start, hours))
+
+    def starts(self, start: datetime, hours: int) -> pd.DatetimeIndex:
+        return pd.date_range(start, periods=hours * self.per_hour, freq=self.step)
+
+    def months(self, starts: pd.DatetimeIndex) -> np.ndarray:
+        walls = starts.tz_convert(self.tariff.zone).tz_localize(None)
+        return walls.to_numpy().astype("datetime64[M]").astype(str)
+
+    def mean_kw(self, steps_kwh: np.ndarray) -> np.ndarray:
+        return steps_kwh.reshape(-1, STEPS // self.per_hour).sum(axis=1) * self.per_hour
+
+    def _priced(self, rate: Tariff, month: str, last: date) -> np.ndarray:
+        load, values = self.month(month, last), list[float]()
+        for column, peak, names in (("cars_kw", "peak_kw", _BILLED), ("plain_kw", "plain_peak_kw", _PLAIN)):
+            earlier_kw = {name: bill[peak] for name, bill in self.bills.items() if name < month}
+            total = Load(load[column] + load["building_kw"], self.step)
+            values += monthly_bills(rate, total, earlier_kw)[names].sum().tolist()
+        return np.array(values)
