@@ -56,15 +56,16 @@ class _Line(HTTPAdapter):
         self._sockets: list[socket.socket] = []
 
     def get_connection_with_tls_context(self, *arguments: Any, **options: Any) -> Any:
-        pool: Any = super().get_connection_with_tls_context(*arguments, **options)
+        connections: Any = super().get_connection_with_tls_context(*arguments, **options)
         hold = self._hold
 
-        class Connection(pool.ConnectionCls):
-            def _new_conn(self) -> socket.socket:
-                return hold(super()._new_conn())
+        class Connection(connections.ConnectionCls):
+            def connect(self) -> None:
+                super().connect()  # a TLS handshake counts as one wait, so the socket's time-out ends it
+                hold(self.sock)
 
-        pool.ConnectionCls = Connection
-        return pool
+        connections.ConnectionCls = Connection
+        return connections
 
     def cut(self) -> None:
         with self._lock:
@@ -73,10 +74,9 @@ class _Line(HTTPAdapter):
                 with each, suppress(OSError):
                     each.shutdown(socket.SHUT_RDWR)
 
-    def _hold(self, connected: socket.socket) -> socket.socket:
+    def _hold(self, connected: socket.socket) -> None:
         with self._lock:
             if self._is_cut:
-                connected.close()
                 raise TimeoutError
-            self._sockets.append(connected.dup())  # TLS takes the original over
-        return connected
+            # A plain copy, because TLS may not be shut down from another thread.
+            self._sockets.append(socket.fromfd(connected.fileno(), socket.AF_INET, socket.SOCK_STREAM))
