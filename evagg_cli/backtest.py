@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from evagg_cli import options
-from evagg_cli.prefect_session import prefect_session
+from evagg_cli.prefect_session import connect_prefect
 
 
 def backtest(
@@ -46,16 +46,10 @@ def backtest(
     request = Request(*days, settings.sites, run, policy or (), node or (), what_if, replace)
     # Prefect takes seconds to start, so bad input is refused before it does.
     check_request(Store(settings.store), request)
+    connect_prefect()
+    from flows.backtest import backtest as backtest_flow
 
-    def warm() -> None:
-        from flows.backtest import warm_workers
-
-        warm_workers(settings, request)
-
-    with prefect_session(meanwhile=warm):
-        from flows.backtest import backtest as backtest_flow
-
-        summaries = backtest_flow(*days, run, policy, node, what_if, replace, overrides=overrides)
+    summaries = backtest_flow(*days, run, policy, node, what_if, replace, overrides=overrides)
     if as_json:
         print(json.dumps(summaries[0] if len(summaries) == 1 else {"runs": summaries}, indent=2))
     else:

@@ -64,7 +64,7 @@ def ingest(
     force: Annotated[bool, typer.Option("--force", help="Fetch days that the store already has.")] = False,
 ) -> None:
     """Fetch from PJM Data Miner 2. With no days, refresh the live data. Needs PJM_API_KEY."""
-    from evagg_cli.prefect_session import prefect_session
+    from evagg_cli.prefect_session import connect_prefect
     from evagg_core.clock import parse_day
     from evagg_core.pjm.client import read_key
     from evagg_core.pjm.due import check_days
@@ -78,14 +78,14 @@ def ingest(
         raise InputError("--node is blank. Give a name such as PJM-RTO, or a pnode id.")
     store = Store(load_settings().store)
     read_key()
-    with prefect_session():
-        from flows.ingest import ingest as ingest_flow
+    connect_prefect()
+    from flows.ingest import ingest as ingest_flow
 
-        try:
-            fetched = ingest_flow(first_day, days[1] if days else None, nodes, force)
-        except IngestError as error:
-            _print_coverage(store, error.fetched, days)
-            raise
+    try:
+        fetched = ingest_flow(first_day, days[1] if days else None, nodes, force)
+    except IngestError as error:
+        _print_coverage(store, error.fetched, days)
+        raise
     _print_coverage(store, fetched, days)
 
 

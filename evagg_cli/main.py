@@ -25,7 +25,6 @@ from evagg_cli import (
     status,
     steps,
 )
-from evagg_cli.prefect_session import runs_flows
 from evagg_core import EvaggError, InputError, __version__
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
@@ -37,19 +36,19 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(runs_flows(demo.demo, keeps_tasks=False))
+app.command()(demo.demo)
 app.command()(init.init)
 app.command("import")(data.import_)
-app.command()(runs_flows(data.ingest))
+app.command()(data.ingest)
 app.command()(fleet.fleet)
-app.command()(runs_flows(steps.plan))
-app.command()(runs_flows(steps.hour))
+app.command()(steps.plan)
+app.command()(steps.hour)
 app.command()(serve.serve)
 app.command()(pause.pause)
 app.command()(pause.resume)
 app.command()(status.status)
 app.command()(check.check)
-app.command()(runs_flows(backtest.backtest))
+app.command()(backtest.backtest)
 app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
 app.command()(report.report)
 app.command()(bill.bill)

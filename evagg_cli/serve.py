@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from evagg_cli.prefect_session import prefect_session
+from evagg_cli.prefect_session import connect_prefect
 from evagg_core import EvaggError, InputError, __version__
 
 if TYPE_CHECKING:
@@ -51,11 +51,9 @@ def serve(
         name = f"evagg-{safe_name(str(store.root))[-10:]}"
         process, where = None, "Using the server in PREFECT_API_URL"
         if not os.environ.get("PREFECT_API_URL"):
-            server, password_place = stack.enter_context(store_server(store.root, name, port))
-            process = server.process
-            where = f"Prefect's UI is at {server.address.origin}, and its password is in {password_place}"
+            process, where = stack.enter_context(store_server(store.root, name, port))
         os.environ.setdefault("PREFECT_LOGGING_LEVEL", "INFO")
-        stack.enter_context(prefect_session())
+        connect_prefect()
         from flows import schedules
 
         ready = f"evagg {__version__} is serving {len(settings.sites)} site(s). {where}"

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from evagg_cli import options
-from evagg_cli.prefect_session import prefect_session
+from evagg_cli.prefect_session import connect_prefect
 from evagg_core import InputError
 
 if TYPE_CHECKING:
@@ -52,10 +52,10 @@ def plan(
     # Otherwise the flow must meet the fault itself: to raise the alert, and to carry on with other sites.
     if moment and len(settings.sites) == 1:
         _check_inputs(settings, moment)
-    with prefect_session():
-        from flows.day_ahead import day_ahead
+    connect_prefect()
+    from flows.day_ahead import day_ahead
 
-        _run(day_ahead, moment, overrides)
+    _run(day_ahead, moment, overrides)
     if not any(each.is_planned(day) for each in settings.sites):
         print(f"{day} is not a working day, so it needs no plan.")
 
@@ -83,12 +83,12 @@ def hour(
     runs = (
         [("hourly", moment, overrides)] if until is None else _scheduled(settings, moment, until, overrides)
     )
-    with prefect_session():
-        from flows.day_ahead import day_ahead
-        from flows.hourly import hourly
+    connect_prefect()
+    from flows.day_ahead import day_ahead
+    from flows.hourly import hourly
 
-        flows = {"hourly": hourly, "day_ahead": day_ahead}
-        bids = [bid for name, due, own in runs for bid in _run(flows[name], due, own)["bids"]]
+    flows = {"hourly": hourly, "day_ahead": day_ahead}
+    bids = [bid for name, due, own in runs for bid in _run(flows[name], due, own)["bids"]]
     if not bids:
         print("No bid: no operating hour of an active day is open.")
 

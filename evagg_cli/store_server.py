@@ -3,21 +3,14 @@
 import json
 import os
 import socket
+import subprocess
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from evagg_cli.prefect_server import (
-    HOST,
-    Address,
-    Server,
-    bypass_proxy,
-    loading_server,
-    new_password,
-    prefect_home,
-)
+from evagg_cli.prefect_server import HOST, Address, bypass_proxy, new_password, running_server
 from evagg_core import InputError
 
 _OWN_PASSWORD = "PREFECT_SERVER_API_AUTH_STRING"
@@ -25,9 +18,9 @@ _ANSWER_S = 5
 
 
 @contextmanager
-def store_server(store: Path, name: str, port: int) -> Iterator[tuple[Server, str]]:
-    """Yield the server, and where its password is. Prefect is pointed there, if it is imported later."""
-    home = prefect_home()
+def store_server(store: Path, name: str, port: int) -> Iterator[tuple[subprocess.Popen[bytes], str]]:
+    """Yield the server's process, and words on how to open its UI. Import Prefect only afterwards."""
+    home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser().absolute()
     # Apart from Prefect's usual database, which any program's temporary server opens with no password.
     folder = home / name
     password, where = _password(folder / "password")
@@ -46,15 +39,14 @@ def store_server(store: Path, name: str, port: int) -> Iterator[tuple[Server, st
     }
     variables = {key: os.environ.get(key, value) for key, value in defaults.items()}
     bypass_proxy()
-    with loading_server(listener, password, variables | {"PREFECT_HOME": str(folder)}) as server:
-        os.environ.update(server.address.variables)
-        server.open()
+    with running_server(listener, password, variables | {"PREFECT_HOME": str(folder)}) as (address, process):
+        os.environ.update(address.variables)
         note, lock = _note(store)
         note.parent.mkdir(exist_ok=True)
-        note.write_text(json.dumps({"port": server.address.port, "password_file": str(folder / "password")}))
+        note.write_text(json.dumps({"port": address.port, "password_file": str(folder / "password")}))
         with lock:
             try:
-                yield server, where
+                yield process, f"Prefect's UI is at {address.origin}, and its password is in {where}"
             finally:
                 note.unlink(missing_ok=True)
 

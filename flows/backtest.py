@@ -1,14 +1,16 @@
 """Backtest sites, nodes and policies on local cores or a Dask cluster."""
 
+import multiprocessing
 import os
+import signal
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import date
 from typing import Any
 
 from prefect import flow, get_client
 from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
-from prefect.task_runners import TaskRunner
+from prefect.task_runners import ProcessPoolTaskRunner, TaskRunner
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 
@@ -20,7 +22,6 @@ from evagg_core.settings import Settings
 from evagg_core.store import Store
 from tasks.backtest import backtest_batch
 from tasks.settings import run_settings
-from tasks.warm_pool import WarmPool, warm_up
 
 _SITE_DAYS_PER_WORKER = 40  # fewer do not repay the seconds that a process takes to start
 
@@ -41,7 +42,6 @@ def backtest(
     settings = run_settings(config, overrides)
     store = Store(settings.store)
     request = Request(first_day, last_day, settings.sites, run, policies or (), nodes or (), what_if, replace)
-    warm_workers(settings, request)
     runs = check_request(store, request)
     batches = start(store, request, runs, settings.workers or _cores())
 
@@ -57,51 +57,56 @@ def backtest(
     return [summarise(store, each.name) for each in runs]
 
 
-def warm_workers(settings: Settings, request: Request) -> None:
-    """If the request will need workers, have them begin to load. A second call does nothing."""
-    cases = (len(request.policies) or 1) * (len(request.nodes) or 1) * len(settings.sites)
-    site_days = cases * (request.last_day - request.first_day).days
-    if not settings.dask_address and _workers(settings, site_days) > 1:
-        warm_up(backtest_batch.fn.__module__)
-
-
 def _run(store: Store, batches: Sequence[Batch], settings: Settings) -> Iterator[int]:
-    runner = _runner(batches, settings) if batches else None
-    if runner is None:
+    """Yield the number of site-days in each batch, once it is stored."""
+    worthwhile = min(_cores(), sum(batch.site_days for batch in batches) // _SITE_DAYS_PER_WORKER)
+    workers = min(settings.workers or worthwhile, len(batches))
+    if settings.dask_address and batches:
+        runner, server = _dask_runner(settings.dask_address), _hiding_our_server()
+    elif workers > 1:
+        runner, server = _local_runner(workers), _sharing_the_server()
+    else:
         yield from (backtest_batch(store.root, batch) for batch in batches)
         return
-    with runner, _hiding_our_server() if settings.dask_address else _sharing_the_server():
+    with runner as started, server:
         futures = [
-            runner.submit(backtest_batch, {"store_root": store.root, "batch": batch}) for batch in batches
+            started.submit(backtest_batch, {"store_root": store.root, "batch": batch}) for batch in batches
         ]
         yield from (future.result() for future in futures)
 
 
+@contextmanager
+def _local_runner(workers: int) -> Iterator[TaskRunner[Any]]:
+    """Yield a runner of worker processes, which are killed if this process is told to stop."""
+    others = set(multiprocessing.active_children())
+    with ProcessPoolTaskRunner(workers, initializer=_leave_ctrl_c_to_parent) as runner:
+        try:
+            yield runner
+        except BaseException as error:
+            if not isinstance(error, Exception):
+                for worker in set(multiprocessing.active_children()) - others:
+                    worker.kill()  # a write is whole or absent
+            raise
+
+
+def _leave_ctrl_c_to_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # sent back as a task's result, it would hang the runner
+
+
 def _sharing_the_server() -> AbstractContextManager[Any]:
-    """Without its address, each local worker would start a temporary Prefect server of its own."""
+    """Give local workers the server's address, or each would start a temporary server of its own."""
     return temporary_settings({PREFECT_API_URL: str(get_client(sync_client=True).api_url)})
 
 
 def _hiding_our_server() -> AbstractContextManager[Any]:
-    """A cluster cannot reach a server that a command has found or started on this machine's loopback."""
+    """Keep from a cluster the server that a command found or started on loopback. It cannot reach that."""
     url = PREFECT_API_URL.value() or ""
     if url.startswith("http://127.0.0.1:") and url != os.environ.get("PREFECT_API_URL"):
         return temporary_settings(restore_defaults={PREFECT_API_URL, PREFECT_API_AUTH_STRING})
     return nullcontext()
 
 
-def _runner(batches: Sequence[Batch], settings: Settings) -> TaskRunner[Any] | None:
-    if settings.dask_address:
-        return _dask_runner(settings.dask_address)
-    workers = min(_workers(settings, sum(batch.site_days for batch in batches)), len(batches))
-    return WarmPool(max_workers=workers) if workers > 1 else None
-
-
-def _workers(settings: Settings, site_days: int) -> int:
-    return settings.workers or min(_cores(), site_days // _SITE_DAYS_PER_WORKER)
-
-
-def _dask_runner(address: str) -> TaskRunner[Any]:
+def _dask_runner(address: str) -> AbstractContextManager[TaskRunner[Any]]:
     try:
         from distributed import Client
         from prefect_dask import DaskTaskRunner

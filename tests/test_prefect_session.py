@@ -10,18 +10,18 @@ import pytest
 from tests.live.served import own_variables, write_shadowing_modules
 
 FLOW_WITH_A_BACKLOG = """
-from evagg_cli.prefect_session import prefect_session
+from evagg_cli.prefect_session import connect_prefect
 
-with prefect_session():
-    from prefect import flow
-    from prefect.events import emit_event
+connect_prefect()
+from prefect import flow
+from prefect.events import emit_event
 
-    @flow
-    def chatty():
-        for _ in range(300):
-            emit_event(event="test.event", resource={"prefect.resource.id": "test"})
+@flow
+def chatty():
+    for _ in range(300):
+        emit_event(event="test.event", resource={"prefect.resource.id": "test"})
 
-    chatty()
+chatty()
 """
 
 
@@ -31,23 +31,23 @@ def test_events_still_queued_at_exit_print_nothing(prefect_server):
 
 
 ON_A_TEMPORARY_SERVER = """
-import psutil, requests, threading
-from evagg_cli.prefect_session import prefect_session
+import atexit, psutil, requests, threading
+from evagg_cli.prefect_session import connect_prefect
 
-with prefect_session():
-    from prefect import flow, get_client, get_run_logger
-    from prefect.settings import PREFECT_API_URL
+atexit.register(lambda: print(psutil.Process().children()))  # registered first, so it runs last
+connect_prefect()
+from prefect import flow, get_client, get_run_logger
+from prefect.settings import PREFECT_API_URL
 
-    flow(lambda: get_run_logger().warning("It ran."))()
-    (thread := threading.Thread(target=lambda: get_client(sync_client=True).hello())).start()
-    thread.join()
-    print(requests.post(f"{PREFECT_API_URL.value()}/deployments/filter").status_code)
-print(psutil.Process().children())
+flow(lambda: get_run_logger().warning("It ran."))()
+(thread := threading.Thread(target=lambda: get_client(sync_client=True).hello())).start()
+thread.join()
+print(requests.post(f"{PREFECT_API_URL.value()}/deployments/filter").status_code)
 """
 
 
 @pytest.mark.slow
-def test_a_temporary_server_has_a_password_and_ends_with_the_session():
+def test_a_temporary_server_has_a_password_and_ends_with_the_command():
     command = [sys.executable, "-c", ON_A_TEMPORARY_SERVER]
     done = subprocess.run(command, env=own_variables(), capture_output=True, text=True)
     assert (done.returncode, done.stdout.split()) == (0, ["401", "[]"]), done.stderr

@@ -5,7 +5,7 @@ import shlex
 from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import replace
 from datetime import date
-from multiprocessing import forkserver, get_context
+from multiprocessing import get_context
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -41,9 +41,9 @@ def demo(
         del os.environ[name]
     config = _claim(folder)
     # The backtests use the other cores while the day is shown.
-    forkserver.set_forkserver_preload(["evagg_core.backtest.batch"])
-    forkserver.ensure_running()
-    with ProcessPoolExecutor(mp_context=get_context("forkserver")) as workers:
+    context = get_context("forkserver")
+    context.set_forkserver_preload(["evagg_core.backtest.batch"])
+    with ProcessPoolExecutor(mp_context=context) as workers:
         store, summaries = _run(config, workers)
     from evagg_core.report import write_report
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from evagg_cli.demo.data_miner import serving
 from evagg_cli.lines import bid_line, plan_line, settlement_lines
-from evagg_cli.prefect_session import prefect_session
+from evagg_cli.prefect_session import connect_prefect
 from evagg_core.clock import DAY, EASTERN, local_time, plan_time
 from evagg_core.live.timetable import runs_between
 from evagg_core.pjm.client import KEY_VARIABLE
@@ -19,31 +19,31 @@ from evagg_core.settings import load_settings
 
 def run_day(config: Path, feeds: Mapping[str, pd.DataFrame], day: date, since: date) -> None:
     """Fetch the days from `since`, then replay `day`. A replay sees each price only once it was posted."""
-    with prefect_session():
-        from flows.day_ahead import day_ahead
-        from flows.hourly import hourly
-        from flows.ingest import ingest
+    connect_prefect(keeps_tasks=False)
+    from flows.day_ahead import day_ahead
+    from flows.hourly import hourly
+    from flows.ingest import ingest
 
-        # The user's own key is not for the stand-in, nor their proxy for loopback.
-        with serving(feeds) as url, patch.dict(os.environ, {KEY_VARIABLE: "demo", "no_proxy": "127.0.0.1"}):
-            stand_in = {"pjm_base_url": url, "pjm_requests_per_minute": 6000}
-            fetched = ingest(since, day, config=str(config), overrides=stand_in)
-        print(
-            f"           ingest     {fetched.values:,} values from a stand-in for PJM, on loopback",
-            flush=True,
-        )
-        for plan in day_ahead(plan_time(day), str(config))["plans"]:
-            print(f"{day - DAY:%a} 16:00  day-ahead  {plan_line(plan)}", flush=True)
-        settings = load_settings(config)
-        hours = settings.sites[0].hours
-        for due, flow, _ in runs_between(
-            settings, local_time(day, hours.start - 1), local_time(day, hours.stop + 0.5)
-        ):
-            if flow == "hourly":
-                results = hourly(due, str(config))
-                said = [
-                    *map(bid_line, results["bids"]),
-                    *settlement_lines(results["settlements"], is_named=False),
-                ]
-                for line in said:
-                    print(f"{due.astimezone(EASTERN):%a %H:%M}  hourly     {line}", flush=True)
+    # The user's own key is not for the stand-in, nor their proxy for loopback.
+    with serving(feeds) as url, patch.dict(os.environ, {KEY_VARIABLE: "demo", "no_proxy": "127.0.0.1"}):
+        stand_in = {"pjm_base_url": url, "pjm_requests_per_minute": 6000}
+        fetched = ingest(since, day, config=str(config), overrides=stand_in)
+    print(
+        f"           ingest     {fetched.values:,} values from a stand-in for PJM, on loopback",
+        flush=True,
+    )
+    for plan in day_ahead(plan_time(day), str(config))["plans"]:
+        print(f"{day - DAY:%a} 16:00  day-ahead  {plan_line(plan)}", flush=True)
+    settings = load_settings(config)
+    hours = settings.sites[0].hours
+    for due, flow, _ in runs_between(
+        settings, local_time(day, hours.start - 1), local_time(day, hours.stop + 0.5)
+    ):
+        if flow == "hourly":
+            results = hourly(due, str(config))
+            said = [
+                *map(bid_line, results["bids"]),
+                *settlement_lines(results["settlements"], is_named=False),
+            ]
+            for line in said:
+                print(f"{due.astimezone(EASTERN):%a %H:%M}  hourly     {line}", flush=True)
