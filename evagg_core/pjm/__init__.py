@@ -1,1 +1,1 @@
-"""PJM: its feeds, its API, its downloads and its market rules."""
+"""PJM: its feeds, its API and its downloads."""

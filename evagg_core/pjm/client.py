@@ -5,6 +5,7 @@ import logging
 import os
 import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from datetime import datetime
 from email.utils import parsedate_to_datetime
 from typing import Any
@@ -59,6 +60,8 @@ def read_key() -> str:
 
 
 class DataMiner:
+    """A client of Data Miner 2, which pages, retries and keeps to the store's request rate."""
+
     def __init__(
         self, store: Store, settings: IngestSettings, clock: Clock, deadline: datetime | None = None
     ):
@@ -159,12 +162,10 @@ class DataMiner:
     def _message(self, body: bytes) -> str:
         """Return PJM's own words, without the key, should it echo that."""
         text = body.decode("utf-8-sig", "replace")
-        try:
+        with suppress(ValueError, KeyError, TypeError, AttributeError):
             reply = json.loads(text)
             parts = [(error["message"], error.get("detail")) for error in reply.get("errors") or [reply]]
             text = "; ".join(f"{message} {detail or ''}" for message, detail in parts)
-        except (ValueError, KeyError, TypeError, AttributeError):
-            pass
         text = " ".join(re.sub(re.escape(self._key), "***", text, flags=re.IGNORECASE).split())
         return f": {text[:300].rstrip('.')}" if text else ""
 
@@ -179,11 +180,9 @@ def _read(reply: requests.Response) -> tuple[int, str, bytes]:
 
 
 def _parse(body: bytes, message: Callable[[bytes], str]) -> tuple[list[Row], int]:
-    try:
+    with suppress(ValueError, KeyError, TypeError, AttributeError):
         reply = json.loads(body)
         items, total = reply.get("items") or [], int(reply["totalRows"])
         if isinstance(items, list) and all(isinstance(item, dict) for item in items):
             return items, total
-    except (ValueError, KeyError, TypeError, AttributeError):
-        pass
     raise _TryAgainError(f"PJM's reply is not a page of rows{message(body)}")

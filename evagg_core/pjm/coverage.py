@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import UTC, datetime
 
 import numpy as np
 import pandas as pd
@@ -17,19 +17,17 @@ _SYSTEM_WIDE = ("rmccp", "rmpcp", "mileage_ratio", "signal_up", "signal_down")
 
 @dataclass(frozen=True)
 class Coverage:
+    """The hours of a period that the store holds for one series and node."""
+
     series: str
     node: str
-    expected_hours: int
     hours: int
+    missing_hours: int
     unverified_hours: int
     incomplete_hours: int
     latest_hour: datetime | None
     latest_verified_hour: datetime | None
     gaps: tuple[tuple[datetime, datetime], ...]  # each from its first hour up to, not including, its end
-
-    @property
-    def missing_hours(self) -> int:
-        return self.expected_hours - self.hours
 
 
 def coverage(store: Store, nodes: Sequence[str], start: datetime, end: datetime) -> list[Coverage]:
@@ -41,9 +39,7 @@ def coverage(store: Store, nodes: Sequence[str], start: datetime, end: datetime)
         columns=["series", "node", "hour_utc", "is_verified", "is_complete"],
         node=[*nodes, SYSTEM_WIDE],
     )
-    hours = pd.date_range(
-        pd.Timestamp(start).tz_convert("UTC").ceil("h"), pd.Timestamp(end).tz_convert("UTC"), freq="h"
-    )
+    hours = pd.date_range(pd.Timestamp(start.astimezone(UTC)).ceil("h"), end.astimezone(UTC), freq="h")
     subjects = [(series, node) for node in nodes for series in _BY_NODE]
     return [
         _describe(series, node, rows[(rows["series"] == series) & (rows["node"] == node)], hours[hours < end])
@@ -57,8 +53,8 @@ def _describe(series: str, node: str, rows: pd.DataFrame, hours: pd.DatetimeInde
     return Coverage(
         series,
         node,
-        expected_hours=len(hours),
         hours=len(rows),
+        missing_hours=len(hours) - len(rows),
         unverified_hours=len(rows) - len(verified),
         incomplete_hours=int((~rows["is_complete"]).sum()),
         latest_hour=rows["hour_utc"].max() if len(rows) else None,

@@ -23,6 +23,8 @@ _log = logging.getLogger(__name__)
 
 @dataclass(frozen=True)
 class Download:
+    """One table of a downloaded file, and the feed that it was read as."""
+
     name: str
     source: str
     rows: pd.DataFrame  # samples if the source is `signal_samples`, otherwise hours

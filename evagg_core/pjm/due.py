@@ -1,11 +1,11 @@
 """Decide what to ask PJM for: what can have been posted, and is missing or may have changed."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from datetime import UTC, date, datetime
 
 import pandas as pd
 
-from evagg_core.clock import DAY, EASTERN, HOUR, local_day, local_time
+from evagg_core.clock import DAY, EASTERN, hours_in, local_day, local_time
 from evagg_core.errors import InputError
 from evagg_core.pjm import feeds
 from evagg_core.pjm.feeds import Feed
@@ -31,10 +31,6 @@ def check_days(first: date | None, last: date | None, is_forced: bool) -> tuple[
     return first, min(last or tomorrow, tomorrow)
 
 
-def days_between(first: date, last: date) -> list[date]:
-    return [first + offset * DAY for offset in range((last - first).days + 1)]
-
-
 def due_days(
     store: Store,
     feed: Feed,
@@ -58,7 +54,7 @@ def due_days(
         hours, fetched_at = held.get((node, day), 0), fetched.get((node, day))
         posted = posting_window(feed, day)[1]
         final = posted + recheck_days * DAY
-        is_whole = hours == (local_time(day + DAY) - local_time(day)) // HOUR
+        is_whole = hours == hours_in(day)
         if fetched_at is None:
             return not is_whole or now < final  # a whole day that was never fetched came from a file
         if (not is_whole and fetched_at < posted + _PATIENCE) or (not hours and not is_live):
@@ -66,18 +62,6 @@ def due_days(
         return bool(fetched_at < (min(final, recheck) if is_live else final))
 
     return [day for day in days if any(is_due(node, day) for node in nodes)]
-
-
-def runs_of(days: Sequence[date]) -> Iterator[list[date]]:
-    """Split days in order wherever one is skipped."""
-    run: list[date] = []
-    for day in days:
-        if run and day - run[-1] > DAY:
-            yield run
-            run = []
-        run.append(day)
-    if run:
-        yield run
 
 
 def lacking_hours(

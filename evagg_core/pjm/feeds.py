@@ -17,6 +17,8 @@ COMPLETE_RANK = 100  # added for a whole hour, which beats part of an hour from 
 
 @dataclass(frozen=True, eq=False)
 class Feed:
+    """A source of market values. Of two that give the same hour, the higher `rank` wins."""
+
     name: str
     rank: int
     columns: Mapping[str, tuple[str, ...]]  # each needed quantity, and the names its column goes by

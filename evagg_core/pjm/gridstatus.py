@@ -72,7 +72,7 @@ def _series_numbers(sheet: Sheet) -> np.ndarray | None:
 
 
 def _node_names(columns: Collection[str]) -> dict[str, str]:
-    """The short name is the one in PJM's LMP feeds. Beside a name, `Location` is the id."""
+    """Rename the node's columns. PJM's feeds use the short name; beside a name, `Location` is the id."""
     name = next((n for n in ("location_short_name", "location_name") if n in columns), "location")
     number = "location_id" if "location_id" in columns or name == "location" else "location"
     return {name: "pnode_name", number: "pnode_id"}
@@ -93,7 +93,7 @@ def _by_market(sheet: Sheet) -> list[tuple[Sheet, Feed]]:
 
 
 def _unnamed_market(sheet: Sheet) -> Feed:
-    """Two real-time frames have no Market. Any other has lost it, or holds IT SCED's forecasts."""
+    """Tell which of two real-time frames has no Market. Any other lost it, or holds IT SCED's forecasts."""
     if {"voltage", "equipment"} <= {*sheet.columns}:
         return feeds.RT_FIVE
     if {"type", "energy", "loss"} <= {*sheet.columns} and not {"pnode_id", "time"} & {*sheet.columns}:

@@ -8,26 +8,37 @@ from datetime import UTC, date, datetime, timedelta
 
 import pandas as pd
 
-from evagg_core.clock import DAY, EASTERN, HOUR, floor_hour, local_day, local_time
+from evagg_core.clock import (
+    DAY,
+    EASTERN,
+    HOUR,
+    calendar_days,
+    eastern_text,
+    floor_hour,
+    local_day,
+    local_time,
+)
 from evagg_core.errors import EvaggError, InputError, StoreError
+from evagg_core.market.history import SYNTHETIC_NODE
 from evagg_core.pjm import feeds
 from evagg_core.pjm.client import DataMiner, KeyRefusedError, UnavailableError
-from evagg_core.pjm.due import days_between, due_days, lacking_hours, runs_of
+from evagg_core.pjm.due import due_days, lacking_hours
 from evagg_core.pjm.feeds import Feed
-from evagg_core.pjm.fetches import node_names, record_fetch
 from evagg_core.pjm.pace import Clock, DeadlineError, SystemClock
 from evagg_core.pjm.posting import INTRADAY_DELAY, last_posted_day, posting_window
 from evagg_core.pjm.queries import Node, Queries
+from evagg_core.pjm.record import record_hours
 from evagg_core.pjm.replies import read_reply
 from evagg_core.settings import Settings
 from evagg_core.store import Store
 from evagg_core.store.tables import market
-from evagg_core.store.tables.market import FETCHES, NODES
+from evagg_core.store.tables.market import FETCHES, NODES, SYSTEM_WIDE
 
 _INTRADAY_REACH = 7 * DAY  # longer than any wait for verified prices, and shorter than PJM keeps the rows
 _FIRST_INTERVAL = timedelta(minutes=10)  # nothing of an hour is posted sooner
 _FEEDS_DOWN_IN_AN_OUTAGE = 2
 _TURN_WAIT_S = 86_400
+_MEMORY = 366 * DAY  # after a longer silence, live refreshing counts as beginning afresh
 _log = logging.getLogger(__name__)
 
 Progress = Callable[[str], None]
@@ -70,7 +81,7 @@ def backfill(
     with suppress(_StopError):
         run.find_nodes(nodes, first, last)
         for feed in run.verified_feeds():
-            run.fetch_verified(feed, days_between(first, last), is_forced)
+            run.fetch_verified(feed, calendar_days(first, last), is_forced)
         run.fetch_intraday(local_time(first), local_time(last + DAY))
     return run.fetched
 
@@ -94,15 +105,17 @@ def refresh(
         run.fetch_intraday(run.began - _INTRADAY_REACH, run.began + HOUR)
         for feed in [] if intraday_only else run.verified_feeds():
             first = min(last_posted_day(feed, run.began), local_day(run.began)) - reach
-            run.fetch_verified(feed, days_between(first, local_day(run.began) + DAY))
+            run.fetch_verified(feed, calendar_days(first, local_day(run.began) + DAY))
     return run.fetched
 
 
 class _StopError(Exception):
-    """No other feed is worth trying."""
+    """Ends a run when no other feed is worth trying."""
 
 
 class _Run:
+    """One backfill or refresh."""
+
     def __init__(
         self,
         store: Store,
@@ -154,7 +167,7 @@ class _Run:
         if is_forced:
             due = [day for day in days if posting_window(feed, day)[0] <= self.began]
         else:
-            names, recheck_days = node_names(feed, self._nodes), self._settings.pjm_recheck_days
+            names, recheck_days = _node_names(feed, self._nodes), self._settings.pjm_recheck_days
             due = due_days(self._store, feed, names, days, self.began, recheck_days, self._is_live)
         chunks = list(self._chunks(feed, due))
         for number, (first, last) in enumerate(chunks, 1):
@@ -183,40 +196,55 @@ class _Run:
         ):
             if not nodes or start >= min(end, posted_to):
                 continue
-            hours = lacking_hours(self._store, feed, node_names(feed, nodes), start, min(end, posted_to))
+            hours = lacking_hours(self._store, feed, _node_names(feed, nodes), start, min(end, posted_to))
             if len(hours):
-                what = f"{feed.name}, from {hours[0].tz_convert(EASTERN):%Y-%m-%d %H:%M %Z}"
+                what = f"{feed.name}, from {eastern_text(hours[0])}"
                 self._progress(f"Fetching {what}")
                 with self._reporting(what):
                     self._fetch(feed, nodes, hours[0], hours[-1] + HOUR)
 
     def _chunks(self, feed: Feed, days: list[date]) -> Iterator[tuple[date, date]]:
-        for run in runs_of(days):
-            while run:
-                size = self._queries.days_at_once(feed, self._nodes, local_time(run[0]))
-                if not feed.has_nodes and run[0] < feeds.SPLIT_DAY:
-                    # A layout that cannot be read from that day on must not cost the days before it.
-                    size = min(size, (feeds.SPLIT_DAY - run[0]).days)
-                yield run[0], run[:size][-1]
-                run = run[size:]
+        """Yield the first and last of as many consecutive days as one query should ask for."""
+        while days:
+            size = self._queries.days_at_once(feed, self._nodes, local_time(days[0]))
+            if not feed.has_nodes and days[0] < feeds.SPLIT_DAY:
+                # A layout that cannot be read from that day on must not cost the days before it.
+                size = min(size, (feeds.SPLIT_DAY - days[0]).days)
+            chunk = [day for offset, day in enumerate(days[:size]) if day == days[0] + offset * DAY]
+            yield chunk[0], chunk[-1]
+            days = days[len(chunk) :]
 
     def _fetch_once(self, feed: Feed, first: date, last: date) -> None:
-        """Two backfills take turns, and neither repeats what the other has just fetched."""
+        """Fetch these days, unless another backfill has just done so. The two take turns."""
         with self._store.lock(f"backfill {feed.name}", _TURN_WAIT_S):
-            names = node_names(feed, self._nodes)
+            names = _node_names(feed, self._nodes)
             fetches = self._store.read(FETCHES, first, last + DAY, feed=feed.name, node=names)
-            if (fetches["fetched_at"] > self.began).sum() < len(names) * len(days_between(first, last)):
+            if (fetches["fetched_at"] > self.began).sum() < len(names) * len(calendar_days(first, last)):
                 self._fetch(feed, self._nodes, local_time(first), local_time(last + DAY))
 
     def _fetch(self, feed: Feed, nodes: Sequence[Node], start: datetime, end: datetime) -> None:
+        """Store values in one commit with their days, so that a killed run counts no day that it lost."""
         records = self._queries.rows(feed, nodes, start, end)
         self._feeds_down = 0
         hours = pd.DataFrame()
         if records:
             hours = read_reply(records, feed)
             hours = hours[(hours["hour_utc"] >= start) & (hours["hour_utc"] < end)]
-        days = days_between(local_day(start), local_day(end - HOUR))
-        record_fetch(self._store, feed, nodes, days, hours, self._clock, self._is_live)
+        days = calendar_days(local_day(start), local_day(end - HOUR))
+        with self._store.lock("market"):
+            now = self._clock.now()
+            earlier = self._store.read(FETCHES, days[0] - _MEMORY, days[-1] + DAY, feed=feed.name)
+            since = earlier.groupby("node")["live_since"].min().reindex(_node_names(feed, nodes))
+            since = since.fillna(now) if self._is_live else since
+            fetches = [(feed.name, name, day, now, since[name]) for name in since.index for day in days]
+            if len(hours):
+                hours = hours.assign(
+                    known_at=_known_at(feed, nodes, hours, earlier, since, now) if self._is_live else None,
+                    is_synthetic=any(node.name == SYNTHETIC_NODE for node in nodes),
+                )
+            record_hours(
+                self._store, hours, now, {FETCHES: pd.DataFrame(fetches, columns=FETCHES.schema.names)}
+            )
         self.fetched.values += len(hours)
 
     @contextmanager
@@ -238,3 +266,28 @@ class _Run:
             raise _StopError from None
         finally:
             self.fetched.requests = self._miner.requests
+
+
+def _node_names(feed: Feed, nodes: Sequence[Node]) -> list[str]:
+    return [node.name for node in nodes] if feed.has_nodes else [SYSTEM_WIDE]
+
+
+def _known_at(
+    feed: Feed,
+    nodes: Sequence[Node],
+    hours: pd.DataFrame,
+    earlier: pd.DataFrame,
+    since: pd.Series,
+    now: datetime,
+) -> pd.Series:
+    """Stamp rows with `now`, but for the first sight of hours that were posted before we began to watch."""
+    by_id = {node.pnode_id: node.name for node in nodes}
+    names = [by_id.get(i, name) for i, name in zip(hours["pnode_id"], hours["pnode_name"], strict=True)]
+    days = hours["hour_utc"].dt.tz_convert(EASTERN).dt.date
+    posted = hours["hour_utc"] + HOUR + INTRADAY_DELAY
+    if feed.is_verified:
+        posted = days.map({day: posting_window(feed, day)[1] for day in days.unique()})
+    seen = set(zip(earlier["node"], earlier["day"], strict=True))
+    is_first_sight = pd.Series([pair not in seen for pair in zip(names, days, strict=True)], hours.index)
+    was_posted = posted <= since.reindex(names).set_axis(hours.index)
+    return pd.Series(now, hours.index).mask(is_first_sight & was_posted)

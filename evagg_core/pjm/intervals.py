@@ -2,6 +2,7 @@
 
 import logging
 import re
+from contextlib import suppress
 from datetime import UTC, timedelta
 from itertools import compress
 
@@ -26,16 +27,7 @@ _LABELS = {
 }
 _BLANKS = ("", "null", "none", "na", "n/a", "#n/a", "nan")
 _ONE_WAY = re.compile(r"(^|_)(reg|regulation|rmccp|rmpcp)?(up|dn|down)(_|$)")
-FLAGS = {
-    "true": True,
-    "1": True,
-    "yes": True,
-    "t": True,
-    "false": False,
-    "0": False,
-    "no": False,
-    "f": False,
-}
+FLAGS = dict.fromkeys(("true", "t", "yes", "1"), True) | dict.fromkeys(("false", "f", "no", "0"), False)
 _log = logging.getLogger(__name__)
 
 
@@ -125,13 +117,11 @@ def _nodes(sheet: Sheet, feed: Feed) -> dict[str, object]:
     column = _column(sheet, feed, ("pnode_name", "name", "pnode_id"))
     names = pd.Series("" if column == "pnode_id" else sheet.texts(column), range(len(sheet)), dtype="str")
     ids = _whole_numbers(sheet, "pnode_id", NO_ID)
-    if (is_nameless := (names == "") & (ids == NO_ID)).any():
-        raise sheet.error(int(is_nameless.argmax()), f"{column} is blank. Fill it in or remove the row.")
-    if (is_garbled := ~names.str.fullmatch("[ -~]*")).any():
-        index = int(is_garbled.argmax())
-        raise sheet.error(
-            index, f"{column} is {names[index][:60]!r}, but PJM's names are plain ASCII. Correct it."
-        )
+    sheet.reject((names == "") & (ids == NO_ID), f"{column} is blank. Fill it in or remove the row.")
+    sheet.reject(
+        ~names.str.fullmatch("[ -~]*"),
+        lambda at: f"{column} is {names[at][:60]!r}, but PJM's names are plain ASCII. Correct it.",
+    )
     types = pd.Series(sheet.texts("type"), dtype="str").str.upper() if "type" in sheet.columns else ""
     return {"pnode_id": ids, "pnode_name": names.str.upper(), "pnode_type": types}
 
@@ -140,8 +130,8 @@ def _whole_numbers(sheet: Sheet, column: str, default: int) -> np.ndarray:
     if column not in sheet.columns:
         return np.full(len(sheet), default)
     values = np.nan_to_num(sheet.numbers(column, allow_blank=True), nan=default)
-    if (is_bad := (values % 1 != 0) | (np.abs(values) > 2**53)).any():
-        raise sheet.error(int(is_bad.argmax()), f"{column} must be a whole number. Download the file again.")
+    is_bad = (values % 1 != 0) | (np.abs(values) > 2**53)
+    sheet.reject(is_bad, f"{column} must be a whole number. Download the file again.")
     return values.astype(int)
 
 
@@ -150,17 +140,16 @@ def _flags(sheet: Sheet, column: str) -> np.ndarray:
         return np.ones(len(sheet), dtype=bool)
     texts = pd.Series(sheet.texts(column), dtype="str")
     flags = texts.str.lower().str.replace(r"[.,]0$", "", regex=True).map(FLAGS | {"": True})
-    if flags.isna().any():
-        index = int(flags.isna().argmax())
-        raise sheet.error(index, f"{column} is {texts[index][:60]!r}. Write True or False.")
+    sheet.reject(flags.isna(), lambda at: f"{column} is {texts[at][:60]!r}. Write True or False.")
     return flags.to_numpy(dtype=bool)
 
 
 def _numbers(sheet: Sheet, column: str, limit: float | None) -> np.ndarray:
     values = sheet.numbers(column, allow_blank=True)
-    if limit is not None and (is_bad := (values < 0) | (values > limit)).any():
-        index, wanted = int(is_bad.argmax()), "0 or more" if np.isinf(limit) else f"from 0 to {limit}"
-        raise sheet.error(index, f"{column} is {values[index]:g}. It must be {wanted}.")
+    if limit is not None:
+        wanted = "0 or more" if np.isinf(limit) else f"from 0 to {limit}"
+        is_bad = (values < 0) | (values > limit)
+        sheet.reject(is_bad, lambda at: f"{column} is {values[at]:g}. It must be {wanted}.")
     return values
 
 
@@ -195,11 +184,10 @@ def _starts(sheet: Sheet, groups: np.ndarray) -> pd.Series:
     else:
         raise InputError(f"{sheet.name} has no column {UTC_COLUMN} or {EPT_COLUMN}. Download it with one.")
     marks = starts.dt.round("5min")
-    if (is_off := (starts - marks).abs() >= LATENESS).any():
-        index = int(is_off.argmax())
-        raise sheet.error(
-            index, f"{starts[index]:%H:%M:%S} starts none of PJM's intervals. Correct the time."
-        )
+    is_off = (starts - marks).abs() >= LATENESS
+    sheet.reject(
+        is_off, lambda at: f"{starts[at]:%H:%M:%S} starts none of PJM's intervals. Correct the time."
+    )
     return marks
 
 
@@ -211,13 +199,11 @@ def _checked_utc(sheet: Sheet) -> pd.Series:
         written = sheet.written_times(EPT_COLUMN, is_day_first=is_day_first)
         expected = starts.dt.tz_convert(EASTERN).dt.tz_localize(None)
         # An hour's slack, because only UTC is reliable around a clock change.
-        is_apart = ((written["wall"] - expected).abs() > HOUR) & written["offset"].isna()
-        if is_apart.any():
-            raise sheet.error(
-                int(is_apart.argmax()),
-                f"{UTC_COLUMN} and {EPT_COLUMN} are different moments. A spreadsheet may have swapped "
-                "day and month. Import the file as it was downloaded.",
-            )
+        sheet.reject(
+            ((written["wall"] - expected).abs() > HOUR) & written["offset"].isna(),
+            f"{UTC_COLUMN} and {EPT_COLUMN} are different moments. A spreadsheet may have swapped "
+            "day and month. Import the file as it was downloaded.",
+        )
         return starts
 
     try:
@@ -225,10 +211,8 @@ def _checked_utc(sheet: Sheet) -> pd.Series:
     except AmbiguousDatesError:
         readings = []
         for is_day_first in (False, True):
-            try:
+            with suppress(InputError):
                 readings.append(read(is_day_first))
-            except InputError:
-                continue
         if len(readings) != 1:
             raise
         return readings[0]

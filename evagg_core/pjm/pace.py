@@ -17,12 +17,16 @@ _FURTHEST_S = 3600  # a turn further off than this was booked before the clock w
 
 
 class Clock(Protocol):
+    """Tells the time and waits. A replay has one of its own."""
+
     def now(self) -> datetime: ...
 
     def sleep(self, seconds: float) -> None: ...
 
 
 class SystemClock:
+    """The machine's real clock."""
+
     def now(self) -> datetime:
         return datetime.now(UTC)
 
@@ -45,7 +49,7 @@ class _Bookings:
 
 
 class Pace:
-    """Turns are booked in order of asking, so a backfill cannot starve an hourly refresh."""
+    """A limit on the rate of requests. Turns go in order of asking, so no backfill starves a refresh."""
 
     def __init__(self, store: Store, per_minute: float, clock: Clock, deadline: datetime | None) -> None:
         self._store, self._clock = store, clock

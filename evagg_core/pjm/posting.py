@@ -24,9 +24,9 @@ def posting_window(feed: Feed, day: date) -> tuple[datetime, datetime]:
     return local_time(day, 11), local_time(day, 12)
 
 
-def last_posted_day(feed: Feed, now: datetime, *, at_earliest: bool = False) -> date:
+def last_posted_day(feed: Feed, now: datetime) -> date:
     day = local_day(now) + DAY
-    while posting_window(feed, day)[0 if at_earliest else 1] > now:
+    while posting_window(feed, day)[1] > now:
         day -= DAY
     return day
 
@@ -44,7 +44,7 @@ def _noon(day: date) -> datetime:
 
 
 def _may_be_closed(day: date) -> bool:
-    """PJM keeps a calendar of its own. These are the days that offices add to the federal holidays."""
+    """Say whether PJM may be closed: on any day off, or one that offices add to the federal holidays."""
     return (
         not is_working_day(day)
         or day == easter(day.year) - 2 * DAY

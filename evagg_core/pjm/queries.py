@@ -35,6 +35,8 @@ class _IgnoredError(Exception):
 
 @dataclass(frozen=True)
 class Node:
+    """A pricing node. `kind` is PJM's type, such as ZONE, and the id is None if PJM has not listed it."""
+
     name: str
     pnode_id: int | None
     kind: str
@@ -45,6 +47,8 @@ class Node:
 
 
 class Queries:
+    """Asks Data Miner for a feed's rows over a span of time, and for its nodes."""
+
     def __init__(self, miner: DataMiner, now: datetime, archive_days: int) -> None:
         self._miner = miner
         self._time_columns: dict[Feed, str] = {}  # where the UTC filter has failed, the one to send instead
@@ -73,7 +77,7 @@ class Queries:
         return [row for first, last in spans for row in self._span(feed, nodes, first, last)]
 
     def _regulation(self, feed: Feed, start: datetime, end: datetime) -> list[Row]:
-        """Other clients filter these feeds by Eastern time, and PJM does not say that UTC works too."""
+        """Ask by UTC, and failing that by Eastern time. PJM does not say that UTC works for these feeds."""
         if feed in self._time_columns:
             return self._within(feed, start, end, self._time_columns[feed])
         try:

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.clock import HOUR
+from evagg_core.pjm.hours import signal_hours
 from evagg_core.pjm.intervals import NO_ID
 from evagg_core.pjm.nodes import name_nodes
-from evagg_core.pjm.signal import signal_hours
 from evagg_core.store import Store
 from evagg_core.store.schema import Table
 from evagg_core.store.tables import market

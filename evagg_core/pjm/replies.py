@@ -67,7 +67,7 @@ def _interval(row: Row) -> datetime | None:
 
 
 def _steps_by_day(starts: Iterable[datetime]) -> dict[date, int]:
-    """A few strays among a day's hourly rows do not make it a day of five-minute ones."""
+    """Return each day's interval in minutes. A few strays among hourly rows do not shorten it."""
     days: dict[date, list[int]] = defaultdict(list)
     for start in set(starts):
         days[local_day(start)].append(start.minute)

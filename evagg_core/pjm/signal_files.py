@@ -27,9 +27,8 @@ _FAST_COLUMNS = (
 )
 _SLOW_COLUMNS = ("rega", "reg_a", "rega_signal", "traditional")
 _MONTH_IN_NAME = re.compile(r"(?<!\d)(0[1-9]|1[0-2])[ _-](20\d\d)\.xls\w?$", re.IGNORECASE)
-_ZONED = re.compile(
-    r"(?i)^$|^\d{9}|:\d.*([+-]\d|Z$|[A-Z]{2}[TC]$)"
-)  # seconds since 1970, or a time with its zone
+# Seconds since 1970, or a time with its zone.
+_ZONED = re.compile(r"(?i)^$|^\d{9}|:\d.*([+-]\d|Z$|[A-Z]{2}[TC]$)")
 _UNCOMPUTED = ("", "0", "00:00:00")  # a formula that was saved without its result
 _OVERSHOOT_LIMIT = 2  # PJM's own files reach 1.33
 _log = logging.getLogger(__name__)
@@ -54,7 +53,11 @@ def read_samples(grid: Grid, zone: tzinfo | None) -> pd.DataFrame | None:
     if not (np.diff(times) > np.timedelta64(0)).all():
         times, values = _in_order(sheet, times, values, rows)
     samples = pd.DataFrame({"time_utc": pd.DatetimeIndex(times, tz=UTC), "value": values.clip(-1, 1)})
-    return _after_redesign(samples, sheet) if is_slow_tab(grid) else samples
+    if is_slow_tab(grid) and len(samples):
+        samples = samples[samples["time_utc"] >= REDESIGN]
+        if samples.empty:
+            raise _slow_signal_error(sheet)
+    return samples
 
 
 def _is_telemetry_header(cells: list[str]) -> bool:
@@ -63,22 +66,22 @@ def _is_telemetry_header(cells: list[str]) -> bool:
 
 
 def _is_day_header(cells: list[str]) -> bool:
-    """A title may hold a date too, but not one after another, nor after a blank or a word for the time."""
+    """Say whether these cells head a column a day. A title's lone date follows no word for the time."""
     position = _time_position(cells)
     if position is None or any(cells[:position]):
         return False
     is_time = re.search(r"^$|time|hour|sec|ept", column_name(cells[position]))
-    return bool(is_time or any(map(_is_day, cells[position + 2 : position + 3])))
+    return bool(is_time or any(map(_any_day, cells[position + 2 : position + 3])))
 
 
 def _time_position(headings: list[str]) -> int | None:
-    """The time of day stands just before the first day."""
-    first = next((position for position, heading in enumerate(headings[:10]) if _is_day(heading)), 0)
+    """Return where the time of day stands, which is just before the first day."""
+    first = next((position for position, heading in enumerate(headings[:10]) if _any_day(heading)), 0)
     return first - 1 if first else None
 
 
-def _is_day(heading: str) -> bool:
-    return bool(_day(heading, False) or _day(heading, True))
+def _any_day(heading: str) -> date | None:
+    return _day(heading, is_day_first=False) or _day(heading, is_day_first=True)
 
 
 def _day(heading: str, is_day_first: bool) -> date | None:
@@ -123,10 +126,7 @@ def _day_columns(sheet: Sheet, days: dict[int, date]) -> tuple[np.ndarray, np.nd
     for position, day in sorted(days.items(), key=lambda pair: pair[1]):
         values = _signal(sheet, position)
         is_given = ~np.isnan(values)
-        if (is_untimed := is_given & np.isnan(seconds)).any():
-            raise sheet.error(
-                int(is_untimed.argmax()), "the time of day is blank. Fill it in or remove the row."
-            )
+        sheet.reject(is_given & np.isnan(seconds), "the time of day is blank. Fill it in or remove the row.")
         rows = np.flatnonzero(is_given & (seconds < 86_400))
         times, is_inside = _on_day(day, seconds[rows], sheet.name)
         parts.append((times[is_inside], values[rows[is_inside]], rows[is_inside]))
@@ -142,7 +142,7 @@ def _seconds(sheet: Sheet, column: str | int) -> np.ndarray:
 
 
 def _on_day(day: date, seconds: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """PJM's rows count time since midnight, even on the days when the clocks change."""
+    """Return the rows' times, and which fall on `day`. PJM's rows count the time since midnight."""
     start = local_time(day)
     length_s = (local_time(day + DAY) - start).total_seconds()
     if length_s < 86_400 and not (seconds // 3600 == 2).any():
@@ -186,27 +186,22 @@ def _telemetry_times(sheet: Sheet, column: str, tab: str, zone: tzinfo | None) -
 
 
 def _times_on_tab(sheet: Sheet, column: str, tab: str) -> np.ndarray:
-    day = _day(tab, is_day_first=False) or _day(tab, is_day_first=True)
-    if day is None:
+    if (day := _any_day(tab)) is None:
         raise sheet.error(0, f"{column} has no date. Write it like 2020-07-16 13:00:02.")
     if _day(tab, is_day_first=True) not in (None, day):
         _log.warning("%s was read as %s, month first as PJM writes it. If not, rename it.", sheet.name, day)
     seconds = _seconds(sheet, column)
-    if np.isnan(seconds).any():
-        raise sheet.error(
-            int(np.isnan(seconds).argmax()), f"{column} is blank. Fill it in or remove the row."
-        )
+    sheet.reject(np.isnan(seconds), f"{column} is blank. Fill it in or remove the row.")
     times, is_inside = _on_day(day, seconds, sheet.name)
     return np.where(is_inside & (seconds < 86_400), times, np.datetime64("NaT", "us"))
 
 
 def _signal(sheet: Sheet, column: str | int) -> np.ndarray:
     values = sheet.numbers(column, allow_blank=True)
-    if (is_wild := np.abs(values) > _OVERSHOOT_LIMIT).any():
-        index = int(is_wild.argmax())
-        raise sheet.error(
-            index, f"the signal is {values[index]:g}, but runs from -1 to 1. Divide MW by the MW assigned."
-        )
+    sheet.reject(
+        np.abs(values) > _OVERSHOOT_LIMIT,
+        lambda at: f"the signal is {values[at]:g}, but runs from -1 to 1. Divide MW by the MW assigned.",
+    )
     return values
 
 
@@ -224,13 +219,6 @@ def _in_order(
             f"{sheet.row_numbers[rows[index - 1]]}'s. Remove one, or save the times with their seconds.",
         )
     return times[~is_repeat], values[~is_repeat]
-
-
-def _after_redesign(samples: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
-    late = samples[samples["time_utc"] >= REDESIGN]
-    if len(samples) and not len(late):
-        raise _slow_signal_error(sheet)
-    return late
 
 
 def _slow_signal_error(sheet: Sheet) -> InputError:
