@@ -90,7 +90,7 @@ def ingest(
 
 
 def _print_coverage(store: "Store", fetched: "Fetched", days: tuple[date, date] | None) -> None:
-    from evagg_core.clock import DAY, EASTERN, floor_hour, local_time
+    from evagg_core.clock import DAY, eastern_text, floor_hour, local_time
     from evagg_core.pjm.coverage import coverage
 
     now = floor_hour(datetime.now(UTC))
@@ -105,7 +105,7 @@ def _print_coverage(store: "Store", fetched: "Fetched", days: tuple[date, date] 
             held.unverified_hours,
             held.incomplete_hours,
             held.missing_hours,
-            f"{held.gaps[0][0].astimezone(EASTERN):%Y-%m-%d %H:%M %Z}" if held.gaps else "",
+            eastern_text(held.gaps[0][0]) if held.gaps else "",
         )
         for held in coverage(store, fetched.nodes, start, end)
     ]

@@ -12,6 +12,8 @@ from evagg_core import InputError
 
 
 class Format(StrEnum):
+    """How a command prints rows."""
+
     TABLE = "table"
     CSV = "csv"
     JSON = "json"

@@ -96,11 +96,10 @@ def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> It
 
     stopping = threading.Event()
 
-    def watch_server(server: subprocess.Popen[bytes]) -> None:
-        while not stopping.wait(_WATCH_S):
-            if server.poll() is not None:
-                os.kill(os.getpid(), signal.SIGTERM)
-                return
+    def end_with_server() -> None:
+        if server and server.poll() is not None:
+            stopping.set()
+            os.kill(os.getpid(), signal.SIGTERM)
 
     def repeat(work: Callable[[], None], every_s: float) -> None:
         while not stopping.wait(every_s):
@@ -114,10 +113,9 @@ def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> It
     for watch in (
         (lambda: raise_alerts(Store(settings.store), settings, datetime.now(UTC)), _CHECK_EVERY_S),
         (lambda: LiveRun(settings, SystemClock()).relay_awards(), _AWARDS_EVERY_S),
+        (end_with_server, _WATCH_S),
     ):
         threading.Thread(target=repeat, args=watch, daemon=True).start()
-    if server:
-        threading.Thread(target=watch_server, args=(server,), daemon=True).start()
     try:
         yield
     finally:

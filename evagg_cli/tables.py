@@ -9,7 +9,7 @@ from rich.text import Text
 
 
 def print_table(headings: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> None:
-    """The first `text_columns` are aligned left, and the rest right."""
+    """Print the rows, with the first `text_columns` aligned left and the rest right."""
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, collapse_padding=True)
     for position, heading in enumerate(headings):
         table.add_column(Text(heading), justify="left" if position < text_columns else "right", no_wrap=True)

@@ -27,7 +27,7 @@ _MOST_RUNS = 20  # Prefect's default of 5 could all be taken by runs that wait o
 
 
 def schedules(settings: Settings) -> dict[Flow[..., Any], list[Schedule]]:
-    """Hourly schedules are in UTC, because a local one skips an hour when the clocks go back."""
+    """Return each flow's schedules. Hourly ones are in UTC, as local ones skip an hour each autumn."""
     starts = _hourly_starts(settings)
     # Between a bid and its gate, an ingest would compete for PJM's requests and come too late to help.
     ingest_minute = (min(starts) + settings.lead_minutes + _AFTER_GATE_MINUTES) % 60
@@ -67,7 +67,7 @@ def _hourly_starts(settings: Settings) -> dict[int, dict[str, Any]]:
 
 
 def _replace_backlog(client: SyncPrefectClient, ids: dict[Flow[..., Any], UUID], settings: Settings) -> None:
-    """Late runs would start in any order and crowd out the next one. One run of each catches up on all."""
+    """Replace late runs with one of each flow, which catches up. They would crowd out the next run."""
     now = datetime.now(UTC)
     ours = DeploymentFilter.model_validate({"id": {"any_": list(ids.values())}})
     late = FlowRunFilter.model_validate(

@@ -41,7 +41,7 @@ def publish(step: str, rows: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _markdown_table(rows: list[dict[str, Any]]) -> str:
-    """One of Prefect's two UIs reads a table artifact's cells as Markdown, so no escaping would suit both."""
+    """Return the rows as Markdown. In a table artifact, no escaping would suit both of Prefect's UIs."""
 
     def cell(name: str, value: object) -> str:
         text = "" if value is None else " ".join(str(value).split())

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Sequence
-from datetime import date, datetime
+from datetime import date
 
 from prefect import task
 from prefect.cache_policies import NO_CACHE
@@ -21,14 +21,9 @@ def backfill(settings: Settings, nodes: Sequence[str], first: date, last: date, 
 
 
 @task(task_run_name="fetch prices", cache_policy=NO_CACHE)
-def refresh(
-    settings: Settings, nodes: Sequence[str], deadline: datetime | None = None, intraday_only: bool = False
-) -> Fetched:
+def refresh(settings: Settings, nodes: Sequence[str]) -> Fetched:
     store = Store(settings.store)
-    return refresh_each(
-        nodes,
-        lambda some: ingest.refresh(store, settings, some, None, deadline, intraday_only, progress=_say),
-    )
+    return refresh_each(nodes, lambda some: ingest.refresh(store, settings, some, progress=_say))
 
 
 def _say(message: str) -> None:

@@ -34,7 +34,7 @@ def run_settings(config: str | None, overrides: Mapping[str, Any] | None) -> Set
 
 
 def _places(settings: BaseModel) -> Iterator[tuple[str, object]]:
-    """Told by kind and not from a list, so that a new setting is guarded too."""
+    """Yield each path, secret and address. They are told by kind, so that a new setting is guarded too."""
     for name, value in settings:
         if isinstance(value, Path):
             yield name, value.resolve()

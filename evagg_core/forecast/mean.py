@@ -24,6 +24,8 @@ _REACH = 0.3  # how far beyond what training saw a feature may go, on the log sc
 
 @dataclass(frozen=True)
 class MeanForecast:
+    """A price's forecast mean in each hour, and how past days compared with theirs."""
+
     values: np.ndarray
     ratios: np.ndarray  # (past weekday, hour): the price that came, over what the regression gave
 

@@ -12,7 +12,7 @@ from evagg_core.store import Store
 
 
 def by_hour(source: Source) -> dict[str, list[Any]]:
-    """Means are rounded, or a chart of all-perfect hours would scale its axis to the solver's noise."""
+    """Return the means for each hour of the day, rounded so that no axis scales to the solver's noise."""
     return source.columns(f"""
         SELECT {eastern_hour("hour_utc")} AS hour, round(avg(b.regulation_mw), 4) AS regulation_mw,
             round(avg(charge_mw), 4) AS charge_mw, round(avg(discharge_mw), 4) AS discharge_mw,

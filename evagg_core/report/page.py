@@ -10,7 +10,7 @@ from plotly.offline import get_plotlyjs
 from evagg_core import __version__
 from evagg_core.backtest.summary import summarise_rows
 from evagg_core.errors import InputError
-from evagg_core.report import bills, calendar, flags, foresight, habits, money, one_day
+from evagg_core.report import bills, flags, foresight, habits, money, one_day
 from evagg_core.report.source import Row, Source
 from evagg_core.store import Store
 from evagg_core.store.sql import connect
@@ -70,7 +70,7 @@ def _describe(source: Source, totals: Row) -> Row:
         "cases": money.cases(source),
         "against_meter": money.against_meter(source),
         "by_hour": habits.by_hour(source),
-        "calendar_days": calendar.calendar_days(source),
+        "calendar_days": money.calendar_days(source),
         "forecast_quality": quality,
         "errors": {series: foresight.headline_errors(quality, series) for series in foresight.SERIES},
         "plan_quality": foresight.plan_quality(source),
@@ -109,7 +109,7 @@ def _render(all_runs: list[Row], fleets: list[Row]) -> str:
         runs=runs,
         billed=billed,
         flags=flags.gather(all_runs),
-        calendar=calendar.lay_out([run["calendar_days"] for run in runs]),
+        calendar=money.calendar([run["calendar_days"] for run in runs]),
         series=foresight.SERIES,
         data={
             "runs": charted,

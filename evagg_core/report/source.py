@@ -13,7 +13,7 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Source:
-    """Each query names the run as `$run`, so that its name is never part of the SQL."""
+    """Answers queries about one run. Each names it as `$run`, so that its name is never part of the SQL."""
 
     connection: duckdb.DuckDBPyConnection
     run: str

@@ -17,7 +17,7 @@ _Rows = list[tuple[str | None, ...]]
 
 
 def as_table(relation: duckdb.DuckDBPyRelation) -> Iterator[str]:
-    """Columns are as wide as the first block needs. A later, longer cell widens them, and is never cut."""
+    """Yield aligned columns, as wide as the first block needs. A later, longer cell widens them."""
 
     def spell(column: str, kind: str) -> str:
         return f"printf('%.10g', {column}::DOUBLE)" if kind in _FLOATS else _text(column, kind)
@@ -52,7 +52,7 @@ def as_csv(relation: duckdb.DuckDBPyRelation) -> Iterator[str]:
 
 
 def as_json(relation: duckdb.DuckDBPyRelation) -> Iterator[str]:
-    """One array, with an object on each line."""
+    """Yield one array, with an object on each line."""
 
     def spell(column: str, kind: str) -> str:
         if kind in _FLOATS:

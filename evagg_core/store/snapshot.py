@@ -124,7 +124,7 @@ def _list(root: Path, tables: Sequence[Table]) -> dict[Path, Table]:
 
 
 def _version(path: Path) -> _Version | None:
-    """A commit replaces files and never edits one."""
+    """Return what tells a file from its successor, since a commit replaces files and never edits one."""
     try:
         stat = path.stat()
     except FileNotFoundError:

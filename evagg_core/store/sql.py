@@ -95,7 +95,7 @@ def list_tables(store: Store) -> Iterator[duckdb.DuckDBPyRelation]:
 
 
 def _as_subquery(connection: duckdb.DuckDBPyConnection, sql: str) -> str:
-    """Tell whoever tries to write that it would be lost. The store's safety does not rest on this."""
+    """Return `sql` as a subquery, or refuse a write, which would be lost. The store is safe either way."""
     kinds = [statement.type.name for statement in connection.extract_statements(sql)]
     if kinds not in (["SELECT"], [_PIVOT]):
         raise InputError(_READ_ONLY)
