@@ -5,6 +5,7 @@ import shlex
 from concurrent.futures import Executor, ProcessPoolExecutor
 from dataclasses import replace
 from datetime import date
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -40,10 +41,10 @@ def demo(
     for name in [name for name in os.environ if name.startswith(PREFIX)]:
         del os.environ[name]
     config = _claim(folder)
-    # The backtests use the other cores while the day is shown.
+    # The backtests use the other cores while the day is shown. They give way to it, as it takes longest.
     context = get_context("forkserver")
     context.set_forkserver_preload(["evagg_core.backtest.batch"])
-    with ProcessPoolExecutor(mp_context=context) as workers:
+    with ProcessPoolExecutor(mp_context=context, initializer=partial(os.nice, 5)) as workers:
         store, summaries = _run(config, workers)
     from evagg_core.report import write_report
 
