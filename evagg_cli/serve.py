@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from evagg_cli.prefect_session import prefect_session
+from evagg_cli.prefect_session import connect_prefect
 from evagg_core import EvaggError, InputError, __version__
 
 if TYPE_CHECKING:
@@ -51,11 +51,9 @@ def serve(
         name = f"evagg-{safe_name(str(store.root))[-10:]}"
         process, where = None, "Using the server in PREFECT_API_URL"
         if not os.environ.get("PREFECT_API_URL"):
-            server, password_place = stack.enter_context(store_server(store.root, name, port))
-            process = server.process
-            where = f"Prefect's UI is at {server.address.origin}, and its password is in {password_place}"
+            process, where = stack.enter_context(store_server(store.root, name, port))
         os.environ.setdefault("PREFECT_LOGGING_LEVEL", "INFO")
-        stack.enter_context(prefect_session())
+        connect_prefect()
         from flows import schedules
 
         ready = f"evagg {__version__} is serving {len(settings.sites)} site(s). {where}"
@@ -98,11 +96,10 @@ def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> It
 
     stopping = threading.Event()
 
-    def watch_server(server: subprocess.Popen[bytes]) -> None:
-        while not stopping.wait(_WATCH_S):
-            if server.poll() is not None:
-                os.kill(os.getpid(), signal.SIGTERM)
-                return
+    def end_with_server() -> None:
+        if server and server.poll() is not None:
+            stopping.set()
+            os.kill(os.getpid(), signal.SIGTERM)
 
     def repeat(work: Callable[[], None], every_s: float) -> None:
         while not stopping.wait(every_s):
@@ -116,10 +113,9 @@ def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> It
     for watch in (
         (lambda: raise_alerts(Store(settings.store), settings, datetime.now(UTC)), _CHECK_EVERY_S),
         (lambda: LiveRun(settings, SystemClock()).relay_awards(), _AWARDS_EVERY_S),
+        (end_with_server, _WATCH_S),
     ):
         threading.Thread(target=repeat, args=watch, daemon=True).start()
-    if server:
-        threading.Thread(target=watch_server, args=(server,), daemon=True).start()
     try:
         yield
     finally:
