@@ -32,6 +32,8 @@ class _UnreadError(Exception):
 
 
 class Answers:
+    """Books each message that a charger sends, and gives its reply."""
+
     def __init__(self, journal: Journal, ledger: Ledger, drivers: Drivers, now: Callable[[], float]) -> None:
         self._journal, self._ledger, self._drivers, self._now = journal, ledger, drivers, now
         self._bookers = {

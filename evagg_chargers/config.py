@@ -14,6 +14,8 @@ from evagg_core.settings.load import config_path
 
 @dataclass(frozen=True)
 class Config:
+    """The settings, the listed chargers and the listed drivers."""
+
     settings: Settings
     chargers: dict[str, Charger]
     drivers: dict[str, tuple[float, float]]

@@ -32,6 +32,8 @@ _log = logging.getLogger(__name__)
 
 
 class Gateway:
+    """Every charger's state, and the work of one tick."""
+
     def __init__(self, config: Config, now: Callable[[], float] = time.time) -> None:
         self.now, self.settings = now, config.settings
         self._folder, self._inbox = self.settings.chargers, self.settings.inbox

@@ -18,6 +18,8 @@ _WILD_JUMP_KWH = 200
 
 @dataclass
 class Transaction:
+    """One OCPP transaction, and how far its meter has counted."""
+
     id: str
     key: str
     port: int
@@ -33,6 +35,8 @@ class Transaction:
 
 
 class Ledger:
+    """Keeps each port's stay, and queues its rows for the inbox."""
+
     def __init__(
         self, journal: Journal, drivers: Drivers, stations: Mapping[str, Station], now: Callable[[], float]
     ) -> None:

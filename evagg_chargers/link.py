@@ -25,6 +25,8 @@ Answer = Callable[[str, dict[str, Any]], Awaitable[dict[str, Any] | None]]
 
 
 class Link:
+    """An open connection to one charger."""
+
     def __init__(self, socket: ServerConnection, now: Callable[[], float]) -> None:
         self._socket, self._now = socket, now
         self.is_v16 = socket.subprotocol == "ocpp1.6"

@@ -10,7 +10,7 @@ from evagg_chargers.station import Port, Stay
 from evagg_core.control.share import PluggedIn, fill_in_turn, follow_set_points_kw, share_power_kw
 
 SMALLEST_MOVE_KW = 0.1
-_EARLY_H = 1 / 12  # a charger that has spent its writes may wait this long for its next limit
+_EARLY_H = 1 / 30  # for a limit to be sent, and for the car to follow it
 _STEP_H = 1 / 30
 _NO_HURRY_H = 1000.0
 _TURN_KWH = 0.3

@@ -14,6 +14,8 @@ _MOST_W = 5e6
 
 @dataclass(frozen=True)
 class Reading:
+    """One sample of a port's meter."""
+
     at: float | None  # by the charger's clock
     register_wh: float | None = None
     power_kw: float | None = None

@@ -20,6 +20,8 @@ _KEY_BYTES = 20  # the most that 1.6 takes; as hex, the most that 2.0.1 does
 
 
 class Charger(BaseModel):
+    """One line of the list: a charger's site, its rating and the hash of its key."""
+
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
 
     id: str

@@ -182,11 +182,11 @@ class SiteDays:
         return self._configs[config_id]
 
     def _account(self, config: SiteConfig) -> Account | None:
-        if not config.parts.is_billed:
+        if not (config.parts.is_billed and (rate := config.tariff)):
             return None
         self._loaded = self._loaded or load_account(self.store, config, *self._span)
-        if config.tariff and self._loaded.tariff is not config.tariff:
-            self._loaded = self._loaded.on_rate(config.tariff)
+        if self._loaded.tariff is not rate:
+            self._loaded = self._loaded.on_rate(rate)
         return self._loaded
 
     def _expected(self, config: SiteConfig, day: date, is_averaged: bool = False) -> Fleet:

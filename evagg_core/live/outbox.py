@@ -50,6 +50,8 @@ class Decision:
 
 
 class Outbox:
+    """The folder and the webhook that messages go to."""
+
     def __init__(self, store: Store, settings: Settings, clock: Clock, is_sending: bool = True) -> None:
         self._store, self._clock, self._is_sending = store, clock, is_sending
         self._folder, self._url, self._secret = settings.outbox, settings.webhook_url, settings.webhook_secret

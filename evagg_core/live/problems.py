@@ -74,6 +74,8 @@ _LEAST_GAP_KWH, _GAP_SHARE = 10, 0.25  # sound cars draw about 5% under their li
 
 @dataclass(frozen=True)
 class Problem:
+    """One thing that needs a person."""
+
     name: Name
     site: str
     text: str

@@ -34,6 +34,8 @@ _LONGEST_FETCH = timedelta(minutes=5)
 
 
 class ReplayClock:
+    """A clock that stands at the moment being replayed."""
+
     def __init__(self, moment: datetime) -> None:
         self._moment = moment
 

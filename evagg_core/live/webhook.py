@@ -18,6 +18,8 @@ LONGEST_WAIT_S = 10.0
 
 
 class WebhookError(EvaggError):
+    """A webhook did not accept a post."""
+
     def __init__(self, reason: str, is_passing: bool) -> None:
         super().__init__(reason, is_passing)
         self.is_passing = is_passing  # asking again may help

@@ -17,6 +17,8 @@ SERIES: tuple[Series, ...] = get_args(Series)
 
 
 class Caveat(IntFlag):
+    """The reasons not to trust a market value fully."""
+
     UNVERIFIED = 1
     INCOMPLETE = 2
     FLOORED = 4

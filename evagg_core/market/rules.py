@@ -35,7 +35,7 @@ class Rules:
     gate: timedelta
     refit_days: float
 
-    has_single_cars: ClassVar = True  # with their own floors and set-points; or else one pooled battery
+    has_single_cars: ClassVar = True  # with their own floors and set-points; or else one battery
     foresight_hours: ClassVar = 0  # how far beyond the clock a decision sees
 
     def decision_time(self, hour: datetime) -> datetime:
@@ -109,8 +109,8 @@ def rules_of(settings: SiteSettings) -> Rules:
 
 def _posting_times(series: str, hours: pd.DatetimeIndex) -> pd.DatetimeIndex:
     if series == "da_lmp":
-        eve = hours.tz_convert(EASTERN).tz_localize(None).normalize() - timedelta(days=1)
-        return (eve + _DAY_AHEAD_POSTED).tz_localize(EASTERN).tz_convert("UTC")
+        day_before = hours.tz_convert(EASTERN).tz_localize(None).normalize() - timedelta(days=1)
+        return (day_before + _DAY_AHEAD_POSTED).tz_localize(EASTERN).tz_convert("UTC")
     if series.startswith("signal"):
         return hours + HOUR
     if series != "mileage_ratio":

@@ -25,6 +25,8 @@ _DEFAULT_RATIOS = np.exp(0.5 * ndtri(np.linspace(0.02, 0.98, 49)))[:, None]
 
 
 class Adaptive(Policy):
+    """Bids on mean prices, and prices the regulation that it may miss."""
+
     expected_score = 1.0  # the model works the score out from the signal's spread
     least_history_days = 3
     shares_forecasts = True

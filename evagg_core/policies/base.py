@@ -4,5 +4,7 @@ from evagg_core.policies.policy import Policy
 
 
 class Base(Policy):
+    """The paper's base case."""
+
     incentive_usd = 0.0
     shares_forecasts = True

@@ -4,6 +4,8 @@ from evagg_core.policies.policy import Policy
 
 
 class Hindsight(Policy):
+    """The upper bound."""
+
     expected_score = 1.0
     knows_future = True
     shares_forecasts = True

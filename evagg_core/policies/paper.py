@@ -5,6 +5,8 @@ from evagg_core.settings import SiteSettings
 
 
 class Paper(Policy):
+    """The paper's two-stage method."""
+
     shares_forecasts = True
 
     def __init__(self, settings: SiteSettings) -> None:

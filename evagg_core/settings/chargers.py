@@ -11,6 +11,8 @@ STATE_NAME = "state.json"
 
 
 class GatewaySettings(Section):
+    """The gateway's files and its ration of writes."""
+
     chargers: Path = Path("chargers")
     """The folder where the gateway keeps its list of chargers and its journal."""
 
@@ -25,6 +27,8 @@ class GatewaySettings(Section):
 
 
 class DriverDefaults(Section):
+    """What is assumed of a driver of whom nothing is known."""
+
     default_stay_hours: float = Field(4, ge=0.25, le=24)
     """Gateway: how long a driver is taken to stay, if not listed and with under three past stays."""
 

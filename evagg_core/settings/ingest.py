@@ -9,6 +9,8 @@ from evagg_core.settings.base import Section
 
 
 class IngestSettings(Section):
+    """How Data Miner is asked."""
+
     pjm_base_url: str = "https://api.pjm.com/api/v1"
     """Where Data Miner 2 answers."""
 

@@ -24,6 +24,8 @@ def signing_key(secret: SecretStr) -> bytes:
 
 
 class OperationSettings(Section):
+    """Folders, webhooks and processes."""
+
     store: Path = Path("parquet_store")
     """The folder of Parquet tables."""
 

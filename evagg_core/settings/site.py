@@ -33,6 +33,8 @@ _NEWER = (
 
 
 class SiteSettings(Section):
+    """All that decides one site's results, but for its files."""
+
     node: _NodeName = "PJM-RTO"
     """The pricing node, by PJM's name for it."""
 

@@ -39,6 +39,8 @@ _CURES = {
 
 @dataclass(frozen=True)
 class Finding:
+    """One damaged or stray file."""
+
     path: Path  # from the store's folder
     problem: Literal["damaged", "stray"]
     reason: str

@@ -10,6 +10,8 @@ from evagg_core.store.schema import TIME, OnRepeat, Table
 
 
 class Rows:
+    """Rows that wait to be written, by table."""
+
     def __init__(self) -> None:
         self._blocks: dict[Table, list[tuple[int, dict[str, Any]]]] = defaultdict(list)
 

@@ -20,6 +20,8 @@ REGULATION_PAY = """coalesce(
 
 @dataclass(frozen=True)
 class View:
+    """A name that SQL can select from, and the query behind it."""
+
     name: str
     meaning: str
     columns: tuple[Column, ...]

@@ -165,7 +165,7 @@ async def test_a_full_car_gives_up_its_power(rig):
 
 @pytest.mark.parametrize("is_metered_at_rest", [True, False])
 async def test_a_sleeping_car_is_tried_again(rig, is_metered_at_rest):
-    list_drivers([("asleep", "12:00", 15), ("other", "18:00", 15)], import_limit_kw=7)
+    list_drivers([("asleep", "11:42", 15), ("other", "18:00", 15)], import_limit_kw=7)
     asleep, other = await rig.open("1.6", "1.6", is_strict=False)
     await asleep.plug_in(car := Car("asleep", room_kwh=0))
     await other.plug_in(Car("other"))
