@@ -158,7 +158,7 @@ def test_with_no_solver_the_cars_are_still_charged(market_store, monkeypatch):
     from evagg_core.bidding.solve import solve
 
     monkeypatch.setattr(
-        "evagg_core.day.bid.solve", lambda limits, coefficients, _: solve(limits, coefficients, 0)
+        "evagg_core.control.base.solve", lambda limits, coefficients, _: solve(limits, coefficients, 0)
     )
     totals = backtest(market_store, TUESDAY, TUESDAY, small_site())
     bids = market_store.read(BIDS, status="charge_only")

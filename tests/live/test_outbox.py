@@ -5,7 +5,6 @@ import os
 from datetime import timedelta
 
 import pytest
-from evagg_core.day.site_day import SiteDay
 
 from evagg_core.live import outbox
 from evagg_core.store.tables.decisions import BIDS, SET_POINTS
