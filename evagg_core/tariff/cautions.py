@@ -9,12 +9,19 @@ from evagg_core.files.load import Load
 from evagg_core.tariff.tariff import Tariff
 
 _LEAST_SUPPLY_USD_KWH = 0.02  # below what wholesale energy alone costs over a year
+_MOST_USD_KW_DAY = 3  # which makes $90 a month
 
 
 def rate_cautions(tariff: Tariff, today: date) -> Iterator[str]:
     yield from tariff.notes
     if tariff.last_day and tariff.last_day < today:
         yield f"The rate expired on {tariff.last_day}. For today's prices, download the one that replaced it."
+    daily_usd_kw = [tier.price_usd for charge in tariff.demand if charge.is_per_day for tier in charge.tiers]
+    if (dearest_usd_kw := max(daily_usd_kw, default=0)) > _MOST_USD_KW_DAY:
+        yield (
+            f"Demand costs ${dearest_usd_kw:g} a kW each day, which looks like a slip for each month. "
+            'If it is, take "daily" out of the rate\'s flatdemandunit or demandrateunit.'
+        )
     cure = "Add your supplier's price to each energy tier's adj."
     dearest_usd_kwh = max(tier.price_usd for period in tariff.energy for tier in period.tiers)
     if tariff.service.lower() == "delivery":
@@ -23,6 +30,17 @@ def rate_cautions(tariff: Tariff, today: date) -> Iterator[str]:
         yield "The rate is for supply only, so the bill lacks delivery. Add your utility's charges to it."
     elif dearest_usd_kwh + max(tariff.fuel_usd_kwh) < _LEAST_SUPPLY_USD_KWH:
         yield f"Energy is under ${_LEAST_SUPPLY_USD_KWH}/kWh, so the rate may be for delivery only. {cure}"
+
+
+def eligibility_cautions(tariff: Tariff, peak_kw: float) -> Iterator[str]:
+    """Yield a warning if a load whose highest demand is `peak_kw` may not be allowed the rate."""
+    least_kw, most_kw = tariff.eligibility.least_kw, tariff.eligibility.most_kw
+    if peak_kw < least_kw or 0 < most_kw < peak_kw:
+        limit = f"of at least {least_kw:g}" if peak_kw < least_kw else f"up to {most_kw:g}"
+        yield (
+            f"The rate is for loads {limit} kW, and this one peaks at {peak_kw:,.1f} kW. "
+            "Ask the utility which rate would apply."
+        )
 
 
 def bill_cautions(tariff: Tariff, load: Load) -> Iterator[str]:

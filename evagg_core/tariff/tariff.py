@@ -1,12 +1,12 @@
 """A retail rate as a value, and what one more kWh or kW costs on it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, timedelta
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from evagg_core.clock import EASTERN
 
@@ -26,6 +26,12 @@ class Tier(_Value):
     up_to: float | None = None  # counted from zero, and unbounded in the last tier
     is_per_kw: bool = False  # `up_to` is for each kW of billing demand
     is_per_day: bool = False
+    # The tier also ends with its block, at so many kWh for each kW. Unset, it leaves a stored rate as it was.
+    block_kwh_kw: float | None = Field(default=None, exclude_if=lambda value: value is None)
+
+    def bound(self, demand_kw: float, days: int) -> float:
+        own = (self.up_to or 0) * (demand_kw if self.is_per_kw else 1) * (days if self.is_per_day else 1)
+        return own if self.block_kwh_kw is None else min(own or np.inf, self.block_kwh_kw * demand_kw)
 
 
 class Tiered(_Value):
@@ -41,10 +47,7 @@ class Tiered(_Value):
         return self.tiers[np.searchsorted(self._bounds(demand_kw, days), amount, side="right")].price_usd
 
     def _bounds(self, demand_kw: float, days: int) -> np.ndarray:
-        bounds = [
-            (tier.up_to or 0) * (demand_kw if tier.is_per_kw else 1) * (days if tier.is_per_day else 1)
-            for tier in self.tiers[:-1]
-        ]
+        bounds = [tier.bound(demand_kw, days) for tier in self.tiers[:-1]]
         return np.maximum.accumulate([*bounds, np.inf])
 
 
@@ -77,6 +80,14 @@ class Amount(_Value):
     usd_day: float = 0
     usd_month: float = 0
     usd_year: float = 0
+
+
+@dataclass(frozen=True)
+class Eligibility:
+    """The peak demands that a rate is for; 0 is no limit. Rates that differ only in this are equal."""
+
+    least_kw: float = field(default=0, compare=False)
+    most_kw: float = field(default=0, compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +126,7 @@ class Tariff(_Value):
     export_rules: str = ""
     first_day: date | None = None
     last_day: date | None = None
+    eligibility: Eligibility = Field(Eligibility(), exclude=True)  # not stored, as it would change every id
     notes: tuple[str, ...] = ()  # what the rate's file holds that is not priced, or had to be assumed
 
     def to_json(self) -> str:
@@ -131,7 +143,9 @@ class Tariff(_Value):
     @property
     def has_blocks(self) -> bool:
         """Whether billing demand sizes the energy tiers."""
-        return any(tier.is_per_kw for period in self.energy for tier in period.tiers[:-1])
+        return any(
+            tier.is_per_kw or tier.block_kwh_kw for period in self.energy for tier in period.tiers[:-1]
+        )
 
     def ratchet_kw(self, month: str, peaks_kw: Mapping[str, float]) -> float:
         """Return the least billing demand that earlier peaks leave a month. Months are like 2018-06."""

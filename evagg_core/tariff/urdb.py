@@ -12,11 +12,21 @@ from evagg_core.clock import EASTERN
 from evagg_core.errors import InputError
 from evagg_core.files.text import encoding_of
 from evagg_core.files.unpack import members
-from evagg_core.tariff.tariff import SLOTS, Amount, DemandCharge, EnergyPeriod, Ratchet, Tariff, Tier
+from evagg_core.tariff.tariff import (
+    SLOTS,
+    Amount,
+    DemandCharge,
+    Eligibility,
+    EnergyPeriod,
+    Ratchet,
+    Tariff,
+    Tier,
+)
 from evagg_core.tariff.urdb_fields import Fields, printable
 
 _KW_IN = {"kw": 1.0, "kva": 1.0, "hp": 0.7457}
 _TIER_FIELDS = ("rate", "adj", "max", "unit", "sell")
+_NO_BOUND = 1e30  # URDB writes none as 0, or as more than this
 _USUAL_WINDOW_MINUTES = 15
 _USUAL_MONTHS_BACK = 11
 
@@ -45,7 +55,9 @@ def tariff_of(document: Any, source: str = "The rate") -> Tariff:
     fields = Fields(_only_rate(document, source), source)
     energy = _periods(fields, "energyratestructure")
     unit = fields.text("demandunits", "kW")
-    demand = (*_demand_charges(fields, unit, is_flat=True), *_demand_charges(fields, unit, is_flat=False))
+    demand = [*_demand_charges(fields, unit, is_flat=True), *_demand_charges(fields, unit, is_flat=False)]
+    if ratchet := _ratchet(fields):
+        demand = [c.model_copy(update={"is_flat": True}) if _covers_whole_months(c) else c for c in demand]
     fixed = _amount(fields, "fixedchargefirstmeter", "fixedchargeunits", usd_month="fixedmonthlycharge")
     minimum = _amount(
         fields, "mincharge", "minchargeunits", usd_month="minmonthlycharge", usd_year="annualmincharge"
@@ -68,15 +80,16 @@ def tariff_of(document: Any, source: str = "The rate") -> Tariff:
         energy=tuple(_energy_period(fields, tiers, where) for where, tiers in (energy or {"": [{}]}).items()),
         energy_schedule=_schedule(fields, "energy", len(energy)),
         fuel_usd_kwh=fuel,
-        demand=demand,
+        demand=tuple(demand),
         window_minutes=_window_minutes(fields),
-        ratchet=_ratchet(fields),
+        ratchet=ratchet,
         fixed=fixed,
         minimum=minimum,
         service=fields.text("servicetype"),
         export_rules=fields.text("dgrules", "Net Metering" if fields.take("usenetmetering") else ""),
         first_day=fields.day("startdate"),
         last_day=fields.day("enddate"),
+        eligibility=Eligibility(fields.limit("peakkwcapacitymin"), fields.limit("peakkwcapacitymax")),
     )
     if tariff.ratchet and not all(charge.is_flat for charge in demand):
         fields.notes.append(
@@ -117,8 +130,9 @@ def _periods(fields: Fields, name: str) -> dict[str, list[_RawTier]]:
 def _tiers(fields: Fields, listed: list[_RawTier], where: str, kw_in_unit: float | None) -> tuple[Tier, ...]:
     """Return a period's tiers. `kw_in_unit` is for demand; an energy tier names its own unit."""
     tiers: list[Tier] = []
-    unit = "kWh"
-    for raw in listed:
+    unit, block_kwh_kw, left = "kWh", None, list(listed)
+    while left:
+        raw = left.pop(0)
         if unknown := [key for key in raw if key not in _TIER_FIELDS]:
             raise fields.error(
                 where, f"has {printable(unknown[0])!r}. A tier has only {', '.join(_TIER_FIELDS)}."
@@ -132,23 +146,41 @@ def _tiers(fields: Fields, listed: list[_RawTier], where: str, kw_in_unit: float
             if not (match := re.fullmatch(r"kwh(?:/(kw|kva|hp))?( daily)?", unit.lower())):
                 raise fields.error(where, f"has the unit {unit!r}. Use kWh, kWh daily or kWh/kW.")
             up_to /= _kw_in(fields, match[1] or "kw")
+            if match[1]:
+                block_kwh_kw = None
+                if not match[2] and _heads_a_block(raw, left):
+                    block_kwh_kw = up_to if 0 < up_to < _NO_BOUND else None
+                    continue
             tiers.append(
-                Tier(price_usd=price_usd, up_to=up_to, is_per_kw=bool(match[1]), is_per_day=bool(match[2]))
+                Tier(
+                    price_usd=price_usd,
+                    up_to=up_to,
+                    is_per_kw=bool(match[1]),
+                    is_per_day=bool(match[2]),
+                    block_kwh_kw=block_kwh_kw,
+                )
             )
         if up_to < 0:
             raise fields.error(where, "has a negative max. Correct it.")
-        if not 0 < up_to < 1e30:  # how URDB writes no bound
+        if not 0 < up_to < _NO_BOUND and block_kwh_kw is None:
             break
-    if len(tiers) < len(listed):
+    if left:
         fields.notes.append(f"Not priced: the tiers of {where} that follow one with no max.")
     bounded = tiers[:-1]
-    if len({(tier.is_per_kw, tier.is_per_day) for tier in bounded}) > 1:
+    if any(tier.block_kwh_kw for tier in bounded):
+        fields.notes.append(f"The kWh tiers of {where} end with their kWh/kW block, if that comes first.")
+    elif len({(tier.is_per_kw, tier.is_per_day) for tier in bounded}) > 1:
         fields.notes.append(
             f"The tiers of {where} mix units. Each max is counted from the month's first kWh."
         )
     elif (bounds := [tier.up_to or 0 for tier in bounded]) != sorted(set(bounds)):
         fields.notes.append(f"Not priced: a tier of {where} whose max is not above the one before.")
     return (*bounded, Tier(price_usd=tiers[-1].price_usd))
+
+
+def _heads_a_block(raw: _RawTier, later: list[_RawTier]) -> bool:
+    """Tell a kWh/kW tier that has no price of its own, but is divided into the kWh tiers that follow it."""
+    return not raw.get("rate") and len(later) > 1 and str(later[0].get("unit")).lower() == "kwh"
 
 
 def _kw_in(fields: Fields, unit: str) -> float:
@@ -186,6 +218,12 @@ def _demand_charges(fields: Fields, default_unit: str, is_flat: bool) -> list[De
                 DemandCharge(name=name, tiers=tiers, slots=slots, is_flat=is_flat, is_per_day=bool(match[2]))
             )
     return charges
+
+
+def _covers_whole_months(charge: DemandCharge) -> bool:
+    """Tell a flat charge that is written as a time-of-use period of all hours, as many rates have it."""
+    months = {slot // 24 % 12 for slot in charge.slots}
+    return len(charge.slots) == len(months) * SLOTS // 12
 
 
 def _schedule(fields: Fields, kind: str, periods: int) -> tuple[int, ...]:

@@ -22,6 +22,8 @@ _API_NAMES = {
     "flatdemandstrux": "flatdemandstructure",
     "flatdemandunits": "flatdemandunit",
     "coincidentratestrux": "coincidentratestructure",
+    "demandmin": "peakkwcapacitymin",
+    "demandmax": "peakkwcapacitymax",
 }
 # Fields that hold no charge: they describe the rate or who may take it, or only qualify another field.
 _NO_CHARGE = re.compile(
@@ -63,6 +65,12 @@ class Fields:
 
     def amount(self, name: str) -> float:
         return self.number(self.take(name), name)
+
+    def limit(self, name: str) -> float:
+        """Return a limit on who may take the rate; 0 if it is absent or unusable, as no price rests on it."""
+        with suppress(InputError):
+            return self.amount(name)
+        return 0
 
     def number(self, value: Any, where: str, largest: float = _LARGEST) -> float:
         """Return a value as a number, and a blank as 0."""
