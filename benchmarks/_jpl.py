@@ -4,7 +4,7 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from benchmarks.harness import shared_data
-from evagg_core.files.sessions import LogLayout
+from evagg_core.files.log_columns import LogLayout
 from evagg_core.fleet.files import fleet_csv
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.fleet.logs import Assumptions, fleet_from_log

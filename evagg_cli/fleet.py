@@ -3,6 +3,7 @@
 import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from zoneinfo import ZoneInfo
 
 import typer
 
@@ -38,6 +39,11 @@ def fleet(
     ] = None,
     arrival_column: Annotated[str | None, typer.Option(help=f"{_LOG}: when cars plugged in.")] = None,
     departure_column: Annotated[str | None, typer.Option(help=f"{_LOG}: when they unplugged.")] = None,
+    duration_column: Annotated[
+        str | None, typer.Option(help=f"{_LOG} that has no departure: how long they stayed.")
+    ] = None,
+    driver_column: Annotated[str | None, typer.Option(help=f"{_LOG}: the card, user or driver.")] = None,
+    power_column: Annotated[str | None, typer.Option(help=f"{_LOG}: each session's most power.")] = None,
     energy_column: Annotated[str | None, typer.Option(help=f"{_LOG}: the energy delivered.")] = None,
     meter_start_column: Annotated[
         str | None, typer.Option(help=f"{_LOG} that has no energy: the meter's reading on arrival.")
@@ -67,8 +73,7 @@ def fleet(
     ] = None,
 ) -> None:
     """Generate the paper's fleet, or build one from a charging log."""
-    from evagg_core.files.moments import zone_named
-    from evagg_core.files.sessions import LogLayout
+    from evagg_core.files.log_columns import LogLayout
     from evagg_core.fleet.files import fleet_csv
     from evagg_core.fleet.logs import Assumptions, fleet_from_log
     from evagg_core.settings import load_settings
@@ -78,6 +83,9 @@ def fleet(
     columns = _given(
         arrival=arrival_column,
         departure=departure_column,
+        duration=duration_column,
+        driver=driver_column,
+        power=power_column,
         energy=energy_column,
         meter_start=meter_start_column,
         meter_stop=meter_stop_column,
@@ -94,14 +102,20 @@ def fleet(
         made = generate_fleet(max_incentive_usd=settings.max_incentive_usd, **for_generator, **sizes)
     else:
         _refuse(for_generator, "is for generated cars, and a log has its own. Leave the flag out.")
-        zone = None if timezone is None else zone_named(timezone)
-        if timezone is not None and zone is None:
-            raise InputError(f"--timezone {timezone!r} is not a zone. Write it like America/New_York.")
         is_day_first = None if date_order is None else date_order == "dmy"
-        layout = LogLayout(columns, energy_unit, zone, bool(is_utc), is_day_first)
+        layout = LogLayout(columns, energy_unit, zone_flag(timezone), bool(is_utc), is_day_first)
         made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), settings)
         print(account, file=sys.stderr)
     _write(fleet_csv(made), output)
+
+
+def zone_flag(name: str | None) -> ZoneInfo | None:
+    """Return the zone that `--timezone` names, if it was given."""
+    from evagg_core.files.moments import zone_named
+
+    if (zone := zone_named(name or "")) is None and name is not None:
+        raise InputError(f"--timezone {name!r} is not a zone. Write it like America/New_York.")
+    return zone
 
 
 def _given(**flags: Any) -> dict[str, Any]:

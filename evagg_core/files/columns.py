@@ -1,5 +1,6 @@
 """Find the table that a reader wants, and the column for each of its roles."""
 
+import re
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,11 +18,12 @@ class Role:
     is_usual: Callable[[str], object]
     named: str | None = None
     flag: str = ""  # with which the user can name it
+    is_rarer: Callable[[str], object] = lambda _: False  # names to fall back on
 
     def candidates(self, header: Sequence[str]) -> list[str]:
         if self.named is not None:
             return [name for name in header if name == column_name(self.named)]
-        found = list(filter(self.is_usual, header))
+        found = list(filter(self.is_usual, header)) or list(filter(self.is_rarer, header))
         # A date beside its time of day is one moment, not two candidates.
         return [name for name in found if name not in map(day_name, found)]
 
@@ -29,7 +31,10 @@ class Role:
         """Return the only candidate. The error for none or several says how to name one."""
         if len(found := list(dict.fromkeys(self.candidates(header)))) == 1:
             return found[0]
-        problem = f"could be {' or '.join(found)}" if found else f"is not among {listed(header, 40)}"
+        # A row with a date is data, which may name a person.
+        is_data = any(re.search(r"\d+_\d+_\d\d|\d{9}", name) for name in header)
+        absent = "is in no header row" if is_data else f"is not among {listed(header, 40)}"
+        problem = f"could be {' or '.join(found)}" if found else absent
         sought = "" if self.named is None else f" {column_name(self.named)!r}"
         role = self.name.replace("_", " ")
         raise InputError(f"{source}: the {role} column{sought} {problem}. Name it with {self.flag}.")

@@ -21,6 +21,7 @@ import pyarrow.compute as pc
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
 from evagg_core.errors import InputError
+from evagg_core.files.green_button import interval_readings
 from evagg_core.files.parquet import read_parquet
 from evagg_core.files.sheet import Sheet, column_name
 from evagg_core.files.text import FALLBACK_ENCODING, PADDING, cell_text, encoding_of
@@ -77,6 +78,12 @@ def grids(path: Path) -> Iterator[Grid]:
             continue
         encoding = encoding_of(member.content)
         start = member.content[:4096].decode(encoding, "replace").lstrip(PADDING)
+        if start.startswith("<") and "IntervalReading" in (
+            text := member.content.decode(encoding, "replace")
+        ):
+            rows = interval_readings(member.name, text.strip(PADDING))
+            yield _headed(member.name, partial(sheet_of_records, member.name, rows))
+            continue
         if start.startswith(("%PDF", "<")) or _is_binary(start.rstrip(PADDING)):
             raise InputError(
                 f"{member.name} is not CSV, JSON or a workbook, nor Parquet. Export the table as one of them."

@@ -1,7 +1,8 @@
 """Read a meter's interval data, and say what had to be assumed or left out."""
 
-from datetime import timedelta
+from datetime import timedelta, tzinfo
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -9,75 +10,80 @@ import pandas as pd
 from evagg_core.clock import DAY, HOUR
 from evagg_core.errors import InputError
 from evagg_core.files.load import Load
-from evagg_core.files.load_columns import Stamps, find_sheet, readings, stamps
+from evagg_core.files.load_columns import Choices, find_sheet, readings
+from evagg_core.files.load_times import written_times
 from evagg_core.files.sheet import Sheet
+from evagg_core.files.zones import NO_OFFSET
 
 _LARGEST_READING = 1e7
 _MINUTE = timedelta(minutes=1)
 _ROWS_TO_SHOW_A_STEP = 8
 _ROWS_TO_SHOW_A_REGISTER = 48
+_FLOWS = ["value", "sold"]
 
 
-def read_load(path: Path, zone: str) -> tuple[Load, list[str]]:
-    """Return the load, and notes for its owner. Times that name no offset are on the clocks of `zone`."""
-    sheet = find_sheet(path)
-    if not len(sheet):
-        raise InputError(f"{sheet.name} has no rows under its header. Export the load again.")
-    values, is_energy = readings(sheet)
-    written = stamps(sheet)
-    is_timeless = written.wall.isna() & ~np.isnan(values)
+def read_load_file(path: Path, zone: str, choices: Choices) -> tuple[Load, list[str]]:
+    """Return the load, and notes for its owner. `zone` is the site's, and by default the file's too."""
+    notes: list[str] = []
+    clock = choices.timezone or ZoneInfo(zone)
+    sheet, stated_unit = find_sheet(path, choices)
+    rows, is_energy = readings(sheet, stated_unit, choices, notes)
+    written, is_end = written_times(sheet, rows["value"].notna(), zone, choices, notes)
+    rows = rows.join(written)
+    is_timeless = rows["wall"].isna() & rows["value"].notna()
     sheet.reject(is_timeless, "the reading has no time. Fill it in or remove the row.")
-    is_huge = np.abs(values) > _LARGEST_READING
+    is_huge = (rows[_FLOWS].abs() > _LARGEST_READING).any(axis=1)
     sheet.reject(is_huge, "no meter reads so much. Correct the reading, or leave it blank.")
 
-    notes: list[str] = []
-    written, step = _on_the_step(sheet, written)
-    is_end = _is_end(written, step) if written.is_end is None else written.is_end
-    if is_end and written.is_end is None:
+    rows = _paired(rows)
+    rows["wall"], step = _on_the_step(sheet, _midnights_moved(rows["wall"]), rows["offset"])
+    if is_end is None and (is_end := _is_end(rows, step)):
         notes.append(
             "Its times run from just after midnight to midnight, so they were read as interval ends."
         )
-    rows = pd.DataFrame({"start": _starts(written, step, is_end, zone), "value": values})
-    if (is_blank := rows["start"].notna() & rows["value"].isna()).any():
-        notes.append(
-            f"{is_blank.sum()} reading(s) are blank, from row {sheet.row_numbers[is_blank.argmax()]}."
-        )
-    rows = rows.dropna(subset="value")
-    if (is_skipped := rows["start"].isna()).any():
-        notes.append(
-            f"Left out {is_skipped.sum()} reading(s) in the hour that the clocks skip, from row "
-            f"{sheet.row_numbers[is_skipped.idxmax()]}. If the meter keeps standard time, add its UTC offset."
-        )
-    rows = rows[~is_skipped].sort_values("start", kind="stable")
-    if (is_repeat := rows.duplicated()).any():
-        notes.append(f"Left out {is_repeat.sum()} row(s) that repeat another.")
-    rows = rows[~is_repeat]
-    _check(sheet, rows, step, is_energy)
-    if _is_other_zone(written, zone):
+    rows["start"] = _starts(rows["wall"], rows["offset"], step, bool(is_end), clock)
+    is_on_wall, is_other_zone = rows["offset"].nunique() != 1, _is_other_zone(rows, clock, zone)
+    rows = _kept(sheet, rows[["start", *_FLOWS]], choices, notes)
+    _check(sheet, rows, step, is_energy, choices)
+    if is_other_zone:
         notes.append(
             f'Its times were converted to {zone}. If the site is elsewhere, set "timezone" in the rate.'
         )
 
-    series = pd.Series(rows["value"].to_numpy(), pd.DatetimeIndex(rows["start"]).rename(None))
+    flows = rows.set_index("start").rename_axis(None)
     if step > HOUR:
         notes.append(f"Its readings are {step / HOUR:g} hours long, and each was spread evenly.")
     if step > HOUR and not step % HOUR:
-        load = _by_hour(series, step, is_energy, zone, is_on_wall=written.offset.nunique() != 1)
-    else:
-        load = Load(series * (HOUR / step) if is_energy else series, step)
+        flows, step = _by_hour(flows, step, is_energy, clock, is_on_wall), HOUR
+    elif is_energy:
+        flows *= HOUR / step
+    load = Load(flows["value"].rename(None), step, flows["sold"] if flows["sold"].any() else None)
     return load, [f"{sheet.name}: {note}" for note in (*notes, *_gaps(load, zone))]
 
 
-def _on_the_step(sheet: Sheet, written: Stamps) -> tuple[Stamps, timedelta]:
-    """Return the commonest step, and the stamps without a logger's drift of a few seconds."""
+def _paired(rows: pd.DataFrame) -> pd.DataFrame:
+    """Return one row for each interval, where imports and exports each have their own."""
+    turn = rows.groupby(["is_export", "wall", "offset"], dropna=False).cumcount()
+    pairs = rows.groupby(["wall", "offset", turn], dropna=False)
+    return rows.assign(**pairs[_FLOWS].transform("sum", min_count=1))[pairs.cumcount() == 0]
+
+
+def _midnights_moved(wall: pd.Series) -> pd.Series:
+    """Move to the next day each midnight that a meter wrote under the date of the day that it ends."""
+    is_days_last = (wall == wall.shift().dt.floor("D")) & (wall.shift() > wall + DAY / 2)
+    moved = wall.mask(is_days_last, wall + DAY)
+    return wall if (moved.diff() < -HOUR).any() else moved  # in a shuffled file, the row before shows nothing
+
+
+def _on_the_step(sheet: Sheet, wall: pd.Series, offset: pd.Series) -> tuple[pd.Series, timedelta]:
+    """Return the times without a logger's drift of a few seconds, and their commonest step."""
 
     def spacings(wall: pd.Series) -> pd.Series:
-        moments = wall - written.offset.fillna(pd.Timedelta(0))
-        return moments.dropna().drop_duplicates().sort_values().diff().dropna()
+        return (wall - offset.fillna(NO_OFFSET)).dropna().drop_duplicates().sort_values().diff().dropna()
 
-    if (found := spacings(written.wall)).empty:
+    if (found := spacings(wall)).empty:
         raise InputError(f"{sheet.name} needs readings at two times or more, to show how long each lasts.")
-    wall = written.wall.dt.round("min" if found.median() > 2 * _MINUTE else "s")
+    wall = wall.dt.round("min" if found.median() > 2 * _MINUTE else "s")
     if (found := spacings(wall)).empty or (step := found.mode().iloc[0]) > DAY:
         raise InputError(f"{sheet.name} is not interval data. Give a reading for each day at least.")
     is_off = found % step != pd.Timedelta(0)
@@ -92,36 +98,57 @@ def _on_the_step(sheet: Sheet, written: Stamps) -> tuple[Stamps, timedelta]:
             f"it comes {found[index] / _MINUTE:g} minutes after the reading before, but the file's step is "
             f"{step / _MINUTE:g}. Correct the time, or give each step a file of its own.",
         )
-    return Stamps(wall, written.offset, written.is_end), step.to_pytimedelta()
+    return wall, step.to_pytimedelta()
 
 
-def _is_end(written: Stamps, step: timedelta) -> bool:
-    first, last = written.wall.min(), written.wall.max()
-    is_local = not (written.offset == pd.Timedelta(0)).any()
+def _is_end(rows: pd.DataFrame, step: timedelta) -> bool:
+    first, last = rows["wall"].min(), rows["wall"].max()
+    is_local = not (rows["offset"] == NO_OFFSET).any()
     return is_local and first - first.floor("D") == step and last == last.floor("D")
 
 
-def _starts(written: Stamps, step: timedelta, is_end: bool, zone: str) -> pd.Series:
+def _starts(wall: pd.Series, offset: pd.Series, step: timedelta, is_end: bool, clock: tzinfo) -> pd.Series:
+    """Return each interval's start in UTC. As the clocks change, meters stamp by the old clock or the new."""
     if not is_end:
-        return _in_utc(written.wall, written.offset, zone)
-    # An interval that ends as the clocks change is stamped by the old clock or the new, as meters differ.
-    by_old = _in_utc(written.wall - step, written.offset, zone)
-    by_new = _in_utc(written.wall, written.offset, zone) - step
-    if step > HOUR:
-        return by_old
-    return max(by_old, by_new, key=lambda starts: starts.nunique())
+        by_new, by_old = _in_utc(wall, offset, clock), _in_utc(wall - HOUR, offset, clock) + HOUR
+        is_misplaced = by_new.isna() | by_new.duplicated(keep=False)
+        return by_new.mask(is_misplaced & by_old.notna() & ~by_old.isin(by_new), by_old)
+    # An end such as 00:59 is the interval's last minute.
+    if step > 2 * _MINUTE and (wall + _MINUTE).dropna().pipe(lambda ends: ends == ends.dt.floor(step)).all():
+        wall = wall + _MINUTE
+    by_old, by_new = _in_utc(wall - step, offset, clock), _in_utc(wall, offset, clock) - step
+    return by_old if step > HOUR else max(by_old, by_new, key=lambda starts: starts.nunique())
 
 
-def _in_utc(wall: pd.Series, offset: pd.Series, zone: str) -> pd.Series:
+def _in_utc(wall: pd.Series, offset: pd.Series, clock: tzinfo) -> pd.Series:
     """Return times in UTC. Autumn's repeated times are taken in order, and spring's skipped ones are NaT."""
     local = wall.where(offset.isna())
     is_oldest_first = (wall.diff() < pd.Timedelta(0)).mean() < 0.5
     is_summer = local.groupby(local, dropna=False).cumcount(ascending=is_oldest_first) % 2 == 0
-    on_site = local.dt.tz_localize(zone, is_summer.to_numpy(), "NaT").dt.tz_convert("UTC")
+    on_site = local.dt.tz_localize(clock, is_summer.to_numpy(), "NaT").dt.tz_convert("UTC")
     return (wall - offset).dt.tz_localize("UTC").fillna(on_site)
 
 
-def _check(sheet: Sheet, rows: pd.DataFrame, step: timedelta, is_energy: bool) -> None:
+def _kept(sheet: Sheet, rows: pd.DataFrame, choices: Choices, notes: list[str]) -> pd.DataFrame:
+    """Return the rows in order, less those that are blank, repeated, or at a time that never came."""
+    if (is_blank := rows["start"].notna() & rows["value"].isna()).any():
+        notes.append(
+            f"{is_blank.sum()} reading(s) are blank, from row {sheet.row_numbers[is_blank.idxmax()]}."
+        )
+    rows = rows.dropna(subset="value")
+    if (is_skipped := rows["start"].isna()).any():
+        notes.append(
+            f"Left out {is_skipped.sum()} reading(s) in the hour that the clocks skip, from row "
+            f"{sheet.row_numbers[is_skipped.idxmax()]}. If the meter keeps standard time, give its zone, "
+            f"as in {choices.how('timezone', 'Etc/GMT+5')} for EST."
+        )
+    rows = rows[~is_skipped].sort_values("start", kind="stable")
+    if (is_repeat := rows.duplicated()).any():
+        notes.append(f"Left out {is_repeat.sum()} row(s) that repeat another.")
+    return rows[~is_repeat]
+
+
+def _check(sheet: Sheet, rows: pd.DataFrame, step: timedelta, is_energy: bool, choices: Choices) -> None:
     if rows.empty:
         raise InputError(f"{sheet.name} has no readings. Export the load again.")
     if (is_rival := rows["start"].diff() < (step - HOUR if step > HOUR else step)).any():
@@ -134,29 +161,30 @@ def _check(sheet: Sheet, rows: pd.DataFrame, step: timedelta, is_energy: bool) -
     only_rises = len(rows) >= _ROWS_TO_SHOW_A_REGISTER and (rises >= 0).all() and (rises > 0).mean() > 0.2
     if is_energy and only_rises:
         raise InputError(
-            f"{sheet.name} only rises, as a meter's running total does. Give each interval's own use."
+            f"{sheet.name} only rises, as a meter's running total does. Give each interval's own use, "
+            f"or name the column that has it with {choices.reading.flag}."
         )
 
 
-def _is_other_zone(written: Stamps, zone: str) -> bool:
-    moments = (written.wall - written.offset).dt.tz_localize("UTC").dropna()
-    return bool(
-        (moments.dt.tz_convert(zone).dt.tz_localize(None) != written.wall[moments.index]).mean() > 0.01
-    )
+def _is_other_zone(rows: pd.DataFrame, clock: tzinfo, zone: str) -> bool:
+    moments = _in_utc(rows["wall"], rows["offset"], clock).dropna()
+    return (moments.dt.tz_convert(zone).dt.tz_localize(None) != rows["wall"][moments.index]).mean() > 0.01
 
 
-def _by_hour(series: pd.Series, step: timedelta, is_energy: bool, zone: str, is_on_wall: bool) -> Load:
+def _by_hour(
+    flows: pd.DataFrame, step: timedelta, is_energy: bool, clock: tzinfo, is_on_wall: bool
+) -> pd.DataFrame:
     """Cut long readings into hours, since a clock change makes one of them an hour longer or shorter."""
-    starts = series.index
+    starts = flows.index
     ends = starts + step
     if is_on_wall:
-        walls = starts.tz_convert(zone).tz_localize(None) + step
-        ends = walls.tz_localize(zone, np.ones(len(walls), bool), "shift_forward").tz_convert("UTC")
+        walls = starts.tz_convert(clock).tz_localize(None) + step
+        ends = walls.tz_localize(clock, np.ones(len(walls), bool), "shift_forward").tz_convert("UTC")
     ends = ends.where(ends <= (nexts := starts[1:].append(ends[-1:])), nexts)
     hours = np.asarray((ends - starts) // HOUR)
-    power_kw = (series / hours if is_energy else series).repeat(hours)
-    into_reading = pd.to_timedelta(power_kw.groupby(level=0).cumcount().to_numpy(), "h")
-    return Load(power_kw.set_axis(power_kw.index + into_reading), HOUR)
+    flows_kw = (flows.div(hours, axis=0) if is_energy else flows).loc[starts.repeat(hours)]
+    into_reading = pd.to_timedelta(flows_kw.groupby(level=0).cumcount().to_numpy(), "h")
+    return flows_kw.set_axis(flows_kw.index + into_reading)
 
 
 def _gaps(load: Load, zone: str) -> list[str]:

@@ -1,16 +1,33 @@
 """Decide which of a log's sessions are usable, and notice dates that read well but are wrong."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
 from evagg_core.clock import DAY
-from evagg_core.files.sessions import LARGEST_SESSION_KWH, Log
 
 UNREADABLE = "as unreadable"
+LARGEST_SESSION_KWH = 1000
+LONGEST_STAY = 7 * DAY
 
-_LONGEST_STAY = 7 * DAY
 _STRAY_ONE_IN = 20
 _STRAY_GAP_DAYS = (90, 365)
+
+
+@dataclass(frozen=True)
+class Log:
+    """A charging log as it was read, before any session is judged.
+
+    `sessions` has `arrival`, `departure`, `energy_kwh`, `driver`, `declared_departure`, `declared_kwh` and
+    `power_kw`, by row number. Times are on the site's own clock. What is absent is NaT, NaN or "".
+    `driver` is a card or a name as the log wrote it, so it must be neither printed nor stored.
+    """
+
+    sessions: pd.DataFrame
+    unreadable: dict[int, str]  # why, by row number
+    reading: str  # which columns were taken
+    notes: list[str]  # what else its owner should know
 
 
 def usable_sessions(log: Log) -> tuple[pd.DataFrame, dict[str, list[int]]]:
@@ -20,11 +37,11 @@ def usable_sessions(log: Log) -> tuple[pd.DataFrame, dict[str, list[int]]]:
     faults = {
         UNREADABLE: sessions.index.isin(log.unreadable),
         "as unfinished": arrival.notna() & departure.isna() & (energy_kwh > 0),
-        "for a blank time or energy": sessions.isna().any(axis=1),
+        "for a blank time or energy": arrival.isna() | departure.isna() | energy_kwh.isna(),
         "for no energy": energy_kwh <= 0,
         f"for over {LARGEST_SESSION_KWH:,} kWh": energy_kwh > LARGEST_SESSION_KWH,
         "for a departure not after the arrival": departure <= arrival,
-        "for a stay of over a week": departure - arrival > _LONGEST_STAY,
+        "for a stay of over a week": departure - arrival > LONGEST_STAY,
     }
     is_sound = ~np.any(list(faults.values()), axis=0)
     faults["for a date far from the rest"] = sessions.index.isin(_strays(arrival[is_sound]))

@@ -1,7 +1,6 @@
 """Read a charging log's times on the site's own clock."""
 
 import re
-from datetime import datetime, tzinfo
 
 import numpy as np
 import pandas as pd
@@ -9,37 +8,47 @@ import pandas as pd
 from evagg_core.clock import HOUR
 from evagg_core.errors import InputError
 from evagg_core.files.columns import day_name
-from evagg_core.files.moments import AmbiguousDatesError, offset_of, zone_named
+from evagg_core.files.log_columns import LogLayout
+from evagg_core.files.moments import AmbiguousDatesError
 from evagg_core.files.sheet import Sheet
 from evagg_core.files.text import NO_VALUE
+from evagg_core.files.zones import NO_OFFSET, offsets
 
-_NO_OFFSET = pd.Timedelta(0)
-_UTC_NAME = r"(?i)(etc/)?(utc|gmt|z|zulu|coordinated universal time)|(utc|gmt)?[+-]00?(:?00)?"
-_ZONE_COLUMN = r"(time_?zone|tz|utc_offset)"
+_LENGTH = r"^(?:(\d+) ?d(?:ays?)?,? ?)?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?$"
+_SECONDS_IN = {"s|secs?|seconds": 1, "mins?|minutes": 60, "h|hrs?|hours": 3600}
 _ODD_ZONE_SHARE = 0.1  # more than this is the log's habit, and worth asking for a flag
 
 
-def wall_times(
-    sheet: Sheet, column: str, zone: tzinfo | None, is_utc: bool, is_day_first: bool | None
-) -> tuple[pd.Series, str | None]:
+def wall_times(sheet: Sheet, column: str, layout: LogLayout) -> tuple[pd.Series, str | None]:
     """Return the times, and the column that gave their dates if that is another one."""
     sheet, column, day_column = _with_dates(sheet, column)
     try:
-        written = sheet.written_times(column, is_day_first=is_day_first)
+        written = sheet.written_times(column, is_day_first=layout.is_day_first)
     except AmbiguousDatesError as error:
         raise InputError(f"{error} Or give --date-order mdy or dmy.") from None
-    wall, offset = written["wall"], written["offset"]
-    if is_utc or re.search(r"^(utc|gmt)|(utc|gmt)(_|$)", column):
-        offset = offset.fillna(_NO_OFFSET)
-    elif zone_column := _zone_column(sheet, column):
-        for name, walls in wall[offset.isna()].groupby(sheet.spellings(zone_column)):
-            offset.loc[walls.index] = _offset_in(name, walls, zone)
+    wall, zone = written["wall"], layout.zone
+    offset = written["offset"].fillna(NO_OFFSET) if layout.is_utc else offsets(sheet, column, written, zone)
     if zone is not None:
         in_zone = (wall - offset).dt.tz_localize("UTC").dt.tz_convert(zone)
         return wall.mask(offset.notna(), in_zone.dt.tz_localize(None)), day_column
-    _need_zone(sheet, (offset == _NO_OFFSET) & wall.notna(), wall, f"{column} is in UTC")
+    _need_zone(sheet, (offset == NO_OFFSET) & wall.notna(), wall, f"{column} is in UTC")
     _need_zone(sheet, (offset - offset.median()).abs() > HOUR, wall, f"{column} changes zone")
     return wall, day_column
+
+
+def durations(sheet: Sheet, column: str) -> pd.Series:
+    """Read lengths of time: 2:30:00, 2:30, or numbers whose column names their unit."""
+    texts = sheet.spellings(column)
+    parts = texts.str.extract(_LENGTH).astype(float)
+    seconds = (parts * [86400, 3600, 60, 1]).sum(axis=1, min_count=1)
+    numbers = sheet.rewritten(column, texts.where(seconds.isna(), "")).numbers(column, allow_blank=True)
+    units_s = (
+        size for unit, size in _SECONDS_IN.items() if re.search(rf"(^|_|duration)({unit})(_|$)", column)
+    )
+    seconds = seconds.fillna(pd.Series(numbers * next(units_s, np.nan)))
+    problem = f"{column} has no unit. Write it like 2:30:00, or end its heading in (s), (min) or (h)."
+    sheet.reject(seconds.isna() & ~np.isnan(numbers), problem)
+    return pd.to_timedelta(seconds.clip(0, 1e8).round(), "s")
 
 
 def _need_zone(sheet: Sheet, is_elsewhere: pd.Series, wall: pd.Series, problem: str) -> None:
@@ -68,24 +77,3 @@ def _with_dates(sheet: Sheet, column: str) -> tuple[Sheet, str, str | None]:
         problem = "not a date with a time of day. Write it like 2019-05-01 08:30."
         raise sheet.cell_error(column, given.index[0], problem)
     return sheet, column, None
-
-
-def _zone_column(sheet: Sheet, column: str) -> str | None:
-    """Return the column that gives these times' zone on each row: their own, or else the whole row's."""
-    side = re.escape(column.split("_")[0])
-    patterns = (f"({side}|{re.escape(column)})_?{_ZONE_COLUMN}", _ZONE_COLUMN)
-    return next((name for pattern in patterns for name in sheet.columns if re.fullmatch(pattern, name)), None)
-
-
-def _offset_in(name: str, walls: pd.Series, site: tzinfo | None) -> pd.Series | np.timedelta64 | None:
-    """Return the offset that a zone column's cell gives; None to take the times as written."""
-    if re.fullmatch(_UTC_NAME, name):
-        return _NO_OFFSET
-    # Exports write EST all year round, so the site's own abbreviations say no more than "local".
-    if site is None or name.upper() in (datetime(2020, month, 1, tzinfo=site).tzname() for month in (1, 7)):
-        return None
-    if (offset := offset_of(name.upper())) is not None:
-        return offset
-    if (zone := zone_named(name)) is None:
-        return None
-    return walls - walls.dt.tz_localize(zone, np.ones(len(walls), bool), "NaT").dt.tz_convert(None)

@@ -42,6 +42,7 @@ class Sheet:
     may_use_decimal_commas: bool = False
     is_encoding_assumed: bool = False
     misshapen: Mapping[int, str] = field(default_factory=dict)  # what is wrong, by row number
+    is_private: bool = False  # messages then quote no cell
 
     def __post_init__(self) -> None:
         self.columns = [column_name(heading) for heading in self.headings]
@@ -170,7 +171,7 @@ class Sheet:
         if (lacks_century := written.pop("lacks_century")).any():
             year = written["wall"][lacks_century].iloc[0].year
             _log.warning(
-                "%s: %s has years like %04d, read as %d.", self.name, self._label(column), year % 100, year
+                "%s: %s has years like %04d, read as %d.", self.name, self.label(column), year % 100, year
             )
         return written
 
@@ -196,12 +197,14 @@ class Sheet:
         others = (other for other in range(len(self._cells)) if other != own)
         return (narrowed(self._text(other, _SAMPLE_ROWS)) for other in others)
 
-    def _label(self, column: str | int) -> str:
+    def label(self, column: str | int) -> str:
+        """Return a column's heading as the file has it."""
         position = self._position(column)
         return self.headings[position] or f"column {position + 1}"
 
     def _about(self, column: str | int, index: int, problem: str) -> str:
-        return f"{self._label(column)} is {self._cell(column, index)[:60]!r}, {problem}"
+        shown = "(not shown)" if self.is_private else repr(self._cell(column, index)[:60])
+        return f"{self.label(column)} is {shown}, {problem}"
 
     def _cell(self, column: str | int, index: int) -> str:
         return cell_text(self._cells[self._position(column)][index])
@@ -213,7 +216,7 @@ class Sheet:
         def problem(index: int) -> str:
             if self._cell(column, index):
                 return self._about(column, index, "which stands for a blank. Fill it in or remove the row.")
-            return f"{self._label(column)} is blank. Fill it in or remove the row."
+            return f"{self.label(column)} is blank. Fill it in or remove the row."
 
         self.reject(is_blank, problem)
 

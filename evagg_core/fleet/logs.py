@@ -9,8 +9,9 @@ import pandas as pd
 from evagg_core.clock import DAY, HOUR, working_days
 from evagg_core.errors import InputError
 from evagg_core.files.grid import listed
-from evagg_core.files.log_checks import UNREADABLE, swap_warning, usable_sessions
-from evagg_core.files.sessions import Log, LogLayout, read_sessions
+from evagg_core.files.log_checks import UNREADABLE, Log, swap_warning, usable_sessions
+from evagg_core.files.log_columns import LogLayout
+from evagg_core.files.sessions import read_sessions
 from evagg_core.fleet.fleet import Fleet
 from evagg_core.settings import SiteSettings
 
@@ -47,6 +48,7 @@ def fleet_from_log(
         f"Took {log.reading}.",
         *(f"{count:>8,} {what}" for what, count in counts.items() if count),
         *_rows_left_out(log, left_out),
+        *log.notes,
         *_calendar(sessions),
         *swap_warning(usable["arrival"]),
         _clock_note(layout),
@@ -118,7 +120,9 @@ def _oddities(sessions: pd.DataFrame, assumed: Assumptions, settings: SiteSettin
         "stay past midnight, and are split there": departure > arrival.dt.floor("D") + DAY,
         "need a larger battery, and are given one": sessions["capacity_kwh"] > assumed.capacity_kwh,
         "took more than the assumed charger can give; see --power-kw": sessions["energy_kwh"] > reach_kwh,
-        "repeat another's times and energy; check for overlapping exports": sessions.duplicated(),
+        "repeat another's times and energy; check for overlapping exports": sessions.duplicated(
+            ["arrival", "departure", "energy_kwh"]
+        ),
     }
     return {f"of them {what}": int(is_so.sum()) for what, is_so in marks.items()}
 

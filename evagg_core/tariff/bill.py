@@ -33,9 +33,9 @@ def monthly_bills(
     imports_kwh, exports_kwh = (
         np.bincount(cells, windows[name], size).reshape(-1, SLOTS) for name in ("import_kwh", "export_kwh")
     )
-    net_kw = (windows["import_kwh"] - windows["export_kwh"]).to_numpy() * (HOUR / tariff.window)
+    demand_kwh = windows["import_kwh"] - windows["export_kwh"] + windows["unnetted_kwh"]
     highest_kw = np.zeros(size)
-    np.maximum.at(highest_kw, cells, net_kw)
+    np.maximum.at(highest_kw, cells, demand_kwh.to_numpy() * (HOUR / tariff.window))
 
     rows: list[tuple] = []
     peaks_kw = dict(earlier_peaks_kw or {})

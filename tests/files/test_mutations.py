@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 from evagg_core import InputError
-from evagg_core.files.sessions import LogLayout
+from evagg_core.files.log_columns import LogLayout
 from evagg_core.fleet.files import fleet_csv, read_fleet
 from evagg_core.fleet.logs import Assumptions, fleet_from_log
 from evagg_core.live.report_files import read_report
@@ -80,6 +80,11 @@ SAMPLES = {
         as_zoned_log,
         "Date,Start,End,Time Zone,Start Value,Stop Value",
         "5/2{n}/2024,8:05,17:00,UTC,{n}0000,{n}9000",
+    ),
+    "detailed log": (
+        as_log,
+        "card,start,duration_min,kwh,declared_departure,declared_kwh,power_kw,meter_start,meter_stop,claimed",
+        "c{n},2024-05-1{n} 08:05,30{n},1{n},2024-05-1{n} 17:00,2{n},7,0,1{n}000,True",
     ),
     "prices": (
         as_download,

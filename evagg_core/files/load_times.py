@@ -1,0 +1,113 @@
+"""Read the time on each row of a load file, as it is written."""
+
+import re
+from collections.abc import Callable
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+
+from evagg_core.errors import InputError
+from evagg_core.files.load_columns import DATE, END, START, TIME, Choices
+from evagg_core.files.moments import offset_of
+from evagg_core.files.sheet import Sheet
+from evagg_core.files.zones import UTC_COLUMN, offsets
+
+_CLOCK_ONLY = r"(?i)\d\d?:\d\d(:\d\d(\.\d+)?)?\s*([AP]\.?M\.?)?(\s*(Z|[A-Z]{3}|[+-]\d\d:?\d\d))?"
+_RANGE = r"(?i)(:\d\d(?:\s*[AP]M)?)\s+(?:to|-)\s+\d.*"
+_NO_YEAR = r"\d\d?[/-]\d\d?(?:\s|$)"
+_PAPERWORK = r"(^|_)(read|bill|billed|billing|revision|posted|updated|created)(_|$)"
+_HOURS_IN_A_YEAR = 366 * 24
+
+
+def written_times(
+    sheet: Sheet, is_read: pd.Series, zone: str, choices: Choices, notes: list[str]
+) -> tuple[pd.DataFrame, bool | None]:
+    """Return each row's `wall` clock and `offset`, and whether they end their intervals; None if unsaid."""
+    others = [
+        name for name in sheet.columns if choices.column is None or not choices.reading.candidates([name])
+    ]
+    names = list(filter(TIME.is_usual, others)) or others[:1] or sheet.columns
+    dates = [name for name in names if re.search(DATE, name)]
+
+    def rank(name: str) -> tuple[bool, ...]:
+        return name in dates, *(not re.search(mark, name) for mark in (START, END, UTC_COLUMN, "time"))
+
+    column = _best(sheet, names, rank, notes)
+    is_end = False if re.search(START, column) else True if re.search(END, column) else None
+    texts = sheet.spellings(column)
+    if (starts := texts.str.replace(_RANGE, r"\1", regex=True)).ne(texts).any():
+        texts, is_end = starts, False
+    are_hours = texts[texts != ""].str.fullmatch(r"\d\d?").all()
+    sheet = sheet.rewritten(column, texts)
+    if dates and column not in dates and (are_hours or texts.str.fullmatch(_CLOCK_ONLY).any()):
+        day_column = _best(sheet, dates, lambda name: (bool(re.search(END, name)) != bool(is_end),), notes)
+        if are_hours:
+            texts = _clocks_of_hours(pd.to_numeric(texts), sheet.spellings(day_column), is_read)
+        sheet = sheet.rewritten(column, texts).joined(day_column, column)
+    if is_end is None and texts.str.contains(r"(?:^|[\sT])24:00").any():
+        is_end = True
+    sheet, is_end = _with_year(sheet, column, is_end, choices)
+    written = sheet.written_times(column)
+    written["offset"] = offsets(sheet, column, written, choices.timezone or ZoneInfo(zone))
+    if choices.timezone is None:
+        notes += _standard_time_note(column, written["wall"][written["offset"].isna()], zone, choices)
+    return written, is_end
+
+
+def _best(sheet: Sheet, names: list[str], rank: Callable[[str], tuple[bool, ...]], notes: list[str]) -> str:
+    """Return the column of the least rank, and say so if another could have been meant."""
+    tied = [name for name in names if rank(name) == min(map(rank, names))]
+    best = min(tied, key=lambda name: bool(re.search(_PAPERWORK, name)))
+    for name in tied:
+        texts = sheet.spellings(sheet.columns.index(name))
+        if texts.str.contains(r"\d[/.:-]\d").any() and not texts.equals(sheet.spellings(best)):
+            notes.append(f"Took the times from {best}, and not from {name}. If that is wrong, remove {best}.")
+    return best
+
+
+def _clocks_of_hours(hours: pd.Series, days: pd.Series, is_read: pd.Series) -> pd.Series:
+    """Return numbered hours, from 0 or from 1, as clocks. A day of 25 has its second one twice."""
+    first = 0 if (hours == 0).any() else 1
+    is_extra = hours == first + 24
+    hours = hours.mask(is_extra & (hours.shift() == first + 1), first + 1).mask(is_extra & ~is_read)
+    is_long_day = (hours == first + 24).groupby(days).transform("any")
+    hours -= is_long_day & (hours > first + 1)
+    return hours.map("{:.0f}:00".format, na_action="ignore").astype("str").fillna("")
+
+
+def _with_year(sheet: Sheet, column: str, is_end: bool | None, choices: Choices) -> tuple[Sheet, bool | None]:
+    """Put the user's year on times that have none: dates like 01/31, or the hours of a year."""
+    texts = sheet.spellings(column)
+    given = texts[texts != ""]
+    is_counted = "hour" in column and given.str.fullmatch(r"\d{1,4}(\.\d+)?").all()
+    if given.empty or not (is_counted or given.str.match(_NO_YEAR).all()):
+        if choices.year is not None:
+            raise InputError(
+                f"{sheet.name} gives its own years. Leave out {choices.how('year', choices.year)}."
+            )
+        return sheet, is_end
+    if choices.year is None:
+        problem = f"which has no year. Give one, as in {choices.how('year', 2018)}."
+        raise sheet.cell_error(column, given.index[0], problem)
+    if not is_counted:
+        return sheet.rewritten(column, texts.mask(texts != "", f"{choices.year}/" + texts)), is_end
+    hours = pd.to_numeric(texts)
+    sheet.reject(hours > _HOURS_IN_A_YEAR, "a year has no such hour. Give each row its date and time.")
+    walls = pd.Timestamp(choices.year, 1, 1) + pd.to_timedelta(hours, "h")
+    is_end = bool(hours.min() > 0) if is_end is None else is_end
+    return sheet.rewritten(column, walls.dt.strftime("%Y-%m-%d %H:%M:%S").fillna("")), is_end
+
+
+def _standard_time_note(column: str, walls: pd.Series, zone: str, choices: Choices) -> list[str]:
+    """Return a note if a heading such as EST, which many write for Eastern time, would move some time."""
+    if not (match := re.search(r"(?:^|_)([ecmp]st)(?:_|$)", column)) or re.search("[ecmp]dt", column):
+        return []
+    offset = pd.Timedelta(offset_of(match[1].upper()))
+    site_offsets = walls - walls.dt.tz_localize(zone, "NaT", "NaT").dt.tz_convert(None)
+    if (site_offsets.dropna() == offset).all():
+        return []
+    standard = choices.how("timezone", f"Etc/GMT+{-offset // pd.Timedelta(hours=1)}")
+    return [
+        f"Its times are headed {match[1].upper()}, and were read on the clocks of {zone}. "
+        f"If they keep standard time all year, give {standard}."
+    ]

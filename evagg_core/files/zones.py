@@ -1,0 +1,50 @@
+"""Find the UTC offset of times whose zone is given in their heading, or in another column."""
+
+import re
+from datetime import datetime, tzinfo
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.files.moments import offset_of, zone_named
+from evagg_core.files.sheet import Sheet
+
+NO_OFFSET = pd.Timedelta(0)
+UTC_COLUMN = r"^(utc|gmt)|(utc|gmt)(_|$)"
+ZONE_COLUMN = r"(time_?zone|tz|utc_offset)"
+
+_UTC_NAME = r"(?i)(etc/)?(utc|gmt|z|zulu|coordinated universal time)|(utc|gmt)?[+-]00?(:?00)?"
+
+
+def offsets(sheet: Sheet, column: str, written: pd.DataFrame, site: tzinfo | None) -> pd.Series:
+    """Return the offset of each time that was `written`; NaT to take it as on the site's clock."""
+    wall, offset = written["wall"], written["offset"].copy()
+    if re.search(UTC_COLUMN, column):
+        shift = re.search(r"(UTC|GMT)[+-][\d:]+", sheet.label(column).upper().replace(" ", ""))
+        return offset.fillna((shift and offset_of(shift[0])) or NO_OFFSET)
+    if zone_column := _zone_column(sheet, column):
+        for name, walls in wall[offset.isna()].groupby(sheet.spellings(zone_column)):
+            offset.loc[walls.index] = _offset_in(name, walls, site)
+    return offset
+
+
+def _zone_column(sheet: Sheet, column: str) -> str | None:
+    """Return the column that gives these times' zone on each row: their own, or else the whole row's."""
+    side = re.escape(column.split("_")[0])
+    patterns = (f"({side}|{re.escape(column)})_?{ZONE_COLUMN}", ZONE_COLUMN)
+    return next((name for pattern in patterns for name in sheet.columns if re.fullmatch(pattern, name)), None)
+
+
+def _offset_in(name: str, walls: pd.Series, site: tzinfo | None) -> pd.Series | np.timedelta64 | None:
+    """Return the offset that a zone column's cell gives; None to take the times as written."""
+    if re.fullmatch(_UTC_NAME, name):
+        return NO_OFFSET
+    # Exports write EST all year round, so the site's own abbreviations say no more than "local".
+    if site is None or name.upper() in (datetime(2020, month, 1, tzinfo=site).tzname() for month in (1, 7)):
+        return None
+    # Three digits may count minutes.
+    if (offset := offset_of(name.upper())) is not None and not re.fullmatch(r"[+-]\d{3}", name):
+        return offset
+    if (zone := zone_named(name)) is None or zone == site:
+        return None
+    return walls - walls.dt.tz_localize(zone, ~walls.duplicated().to_numpy(), "NaT").dt.tz_convert(None)
