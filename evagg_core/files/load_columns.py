@@ -175,12 +175,15 @@ def _chosen(
 
 
 def _unit(sheet: Sheet, place: int) -> str:
-    """Return the unit in a column's name; or else all those in the next column, or in a column of units."""
+    """Return the unit in a column's name, or else all those in its column of units."""
     names = sheet.columns
     if unit := unit_in(names[place]):
         return unit
-    beside = [place + 1] if re.search(rf"(^|_){_UNIT_COLUMN}$", "".join(names[place + 1 : place + 2])) else []
-    columns = beside or [other for other, name in enumerate(names) if re.fullmatch(_UNIT_COLUMN, name)]
+    own = [f"{word}_{ending}" for word in names[place].split("_") for ending in ("unit", "units", "uom")]
+    shared = [other for other, name in enumerate(names) if re.fullmatch(_UNIT_COLUMN, name)]
+    columns = [names.index(name) for name in own if name in names] or sorted(
+        shared, key=lambda other: other != place + 1
+    )
     cells = {column_name(cell) for column in columns[:1] for cell in sheet.spellings(column).unique()}
     return listed(sorted({cell if without_unit(cell) else unit_in(cell) for cell in cells} - {""}))
 
@@ -203,7 +206,7 @@ def _intervals(names: list[str]) -> dict[int, str]:
     if len(found) < _FEWEST_INTERVALS_A_DAY or not any(re.search(DATE, name) for name in names):
         return {}
     clocks = {place: f"{h}:{m or '00'}{half}" if m or half else h for place, (h, m, half) in found.items()}
-    if re.fullmatch(r"0?0:00|12:00am", clocks[max(clocks)]):
+    if re.fullmatch(r"(23:..|11:..pm) (0?0:00|12:00am)", " ".join([*clocks.values()][-2:])):
         clocks[max(clocks)] = "24:00"
     return clocks
 

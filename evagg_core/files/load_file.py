@@ -65,7 +65,7 @@ def _paired(rows: pd.DataFrame) -> pd.DataFrame:
     """Return one row for each interval, where imports and exports each have their own."""
     turn = rows.groupby(["is_export", "wall", "offset"], dropna=False).cumcount()
     pairs = rows.groupby(["wall", "offset", turn], dropna=False)
-    return rows.assign(**pairs[_FLOWS].transform("sum", min_count=1))[pairs.cumcount() == 0]
+    return rows.assign(**pairs[_FLOWS].transform("sum", skipna=False))[pairs.cumcount() == 0]
 
 
 def _midnights_moved(wall: pd.Series) -> pd.Series:

@@ -37,7 +37,7 @@ def written_times(
     texts = sheet.spellings(column)
     if (starts := texts.str.replace(_RANGE, r"\1", regex=True)).ne(texts).any():
         texts, is_end = starts, False
-    are_hours = texts[texts != ""].str.fullmatch(r"\d\d?").all()
+    are_hours = texts[texts != ""].str.fullmatch(r"\d\d?(\.0+)?").all()
     sheet = sheet.rewritten(column, texts)
     if dates and column not in dates and (are_hours or texts.str.fullmatch(_CLOCK_ONLY).any()):
         day_column = _best(sheet, dates, lambda name: (bool(re.search(END, name)) != bool(is_end),), notes)
@@ -79,7 +79,8 @@ def _with_year(sheet: Sheet, column: str, is_end: bool | None, choices: Choices)
     """Put the user's year on times that have none: dates like 01/31, or the hours of a year."""
     texts = sheet.spellings(column)
     given = texts[texts != ""]
-    is_counted = "hour" in column and given.str.fullmatch(r"\d{1,4}(\.\d+)?").all()
+    is_undated = not any(re.search(DATE, name) for name in sheet.columns)
+    is_counted = is_undated and "hour" in column and given.str.fullmatch(r"\d{1,4}(\.\d+)?").all()
     if given.empty or not (is_counted or given.str.match(_NO_YEAR).all()):
         if choices.year is not None:
             raise InputError(

@@ -132,6 +132,7 @@ def test_through_the_setting_a_refusal_names_the_setting():
         ("time,kWh", "2018-06-14 11:{m},{kwh}", {"timezone": "America/Chicago"}),
         ("Date,Time of Day,kWh", "2018-06-14,12:{m},{kwh}", {}),
         ("time,import_kwh,export_kwh,net_kwh", "2018-06-14 12:{m},{kwh},0,{kwh}", {}),
+        ("time,Usage Unit,Usage,Demand Unit,Demand", "2018-06-14 12:{m},kWh,{kwh},kW,99", {}),
         ("time,Usage,Export,Units", "2018-06-14 12:{m},1{kwh},10,kWh", {}),
     ],
 )
@@ -176,7 +177,21 @@ def test_a_row_for_each_day_newest_first(headings):
     assert notes == []
 
 
-@pytest.mark.parametrize("hours", [range(25), range(1, 26), [1, 2, 25, *range(3, 25)]], ids=str)
+def test_a_row_for_each_day_with_its_columns_reversed():
+    hours = range(23, -1, -1)
+    header, row = (",".join(f"{hour}{ending}" for hour in hours) for ending in (":00 kW", ""))
+    found = power_kw(f"{header},Date", f"{row},2018-06-14")
+    assert (min(found), list(found.values())) == ("14 04:00", list(range(24)))
+
+
+def test_a_blank_import_is_noted_though_its_export_has_a_row():
+    text = (LOADS / "direction-rows.csv").read_text().replace("11:00,5,", "11:00,,")
+    assert "1 reading(s) are blank, from row 2" in " ".join(read_load(saved(text), EASTERN)[1])
+
+
+@pytest.mark.parametrize(
+    "hours", [range(25), [*map(float, range(1, 26))], [1, 2, 25, *range(3, 25)]], ids=str
+)
 def test_the_25_hours_of_autumns_long_day_keep_their_order(hours):
     found = power_kw("Date,Hour,kWh", *(f"2018-11-04,{hour},{n}" for n, hour in enumerate(hours)))
     assert (min(found), list(found.values())) == ("04 04:00", list(range(25)))
