@@ -4,7 +4,7 @@ from datetime import date, timedelta
 from pathlib import Path
 
 from benchmarks.harness import shared_data
-from evagg_core.files.sessions import LogLayout
+from evagg_core.files.log_columns import LogLayout
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.fleet import Fleet
 from evagg_core.stays.fleet_file import fleet_csv

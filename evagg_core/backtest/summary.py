@@ -12,7 +12,7 @@ from evagg_core.store import Store
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
-from evagg_core.store.tables.retail import BILLS
+from evagg_core.store.tables.retail import BILLS, LOADS
 from evagg_core.store.tables.setup import CONFIGS
 from evagg_core.tariff import Tariff
 from evagg_core.tariff.cautions import rate_cautions
@@ -31,7 +31,11 @@ _SUMS = (
     "left_early_kwh",
 )
 _COUNTS = ("offered_hours", "replayed_hours", "forfeited_hours", "unsettled_hours")
-_ONLY_COLUMNS = {SETTLEMENTS: ["site", "score"], BIDS: ["site", "status", "regulation_mw"]}
+_ONLY_COLUMNS = {
+    SETTLEMENTS: ["site", "score"],
+    BIDS: ["site", "status", "regulation_mw"],
+    LOADS: ["site", "is_building_assumed"],
+}
 
 
 def summarise(store: Store, run: str) -> dict[str, Any]:
@@ -48,7 +52,7 @@ def summarise(store: Store, run: str) -> dict[str, Any]:
 def summarise_rows(run: str, read: Callable[[Table], pd.DataFrame]) -> dict[str, Any]:
     """`read` gives the run's rows of a table, less superseded and what-if ones."""
     days, plans, scores, bids, bills = map(read, (DAYS, PLANS, SETTLEMENTS, BIDS, BILLS))
-    sites, configs = [], read(CONFIGS)
+    sites, configs, loads = [], read(CONFIGS), read(LOADS)
     for site, own_days in days.groupby("site"):
         own_plans = plans[plans["site"] == site]
         totals = {
@@ -60,6 +64,10 @@ def summarise_rows(run: str, read: Callable[[Table], pd.DataFrame]) -> dict[str,
         warnings = _warnings(totals, own_plans, bids[bids["site"] == site])
         for rate in configs["tariff"][configs["config_id"].isin(own_plans["config_id"])].dropna().unique():
             warnings += rate_cautions(Tariff.from_json(rate), own_days["operating_day"].max())
+        if (assumed := loads.loc[loads["site"] == site, "is_building_assumed"].mean()) > 0:
+            warnings.append(
+                f"The building's load is a forecast for {assumed:.1%} of the time, for want of readings."
+            )
         warnings += score_warnings(rolling_scores(scores.loc[scores["site"] == site, "score"]).min())
         sites.append(totals | {"warnings": warnings})
     warnings = [

@@ -1,6 +1,8 @@
 """The other load behind a site's meter, as rows that decisions read as of their own time."""
 
+import logging
 from datetime import date, timedelta
+from functools import cache
 
 import pandas as pd
 
@@ -17,7 +19,9 @@ def building_rows(site: Site, first: date, last: date | None = None) -> pd.DataF
     tariff = site_tariff(site)
     if not (site.building_load and tariff):
         return pd.DataFrame()
-    load, _ = read_load(site.building_load, tariff.zone)
+    load, notes = read_load(site.building_load, tariff.zone, site.building_load_layout)
+    for note in notes:
+        _warn_once(note.replace("count as no use", "are forecast"))
     power_kw = load.power_kw.dropna()[: last and local_time(last + DAY)]
     if power_kw.empty:
         raise InputError(f"{site.building_load} has no reading by {last or first}. Export an earlier period.")
@@ -26,6 +30,11 @@ def building_rows(site: Site, first: date, last: date | None = None) -> pd.DataF
     # A window within a longer reading is not known until that reading ends.
     ends = power_kw.index[power_kw.index.searchsorted(rows["known_at"]) - 1] + load.step
     return rows.assign(known_at=ends.where(ends > rows["known_at"], rows["known_at"]), source="file")
+
+
+@cache
+def _warn_once(note: str) -> None:
+    logging.getLogger(__name__).warning("building_load: %s", note)
 
 
 def window_rows(site: Site, load: Load, step: timedelta) -> pd.DataFrame:

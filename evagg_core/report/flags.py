@@ -23,8 +23,6 @@ _COUNTED = {
         SELECT count(*) FROM settlements WHERE run = $run AND run = '{LIVE}' AND score_method <> 'meter'""",
     "Live hours with no award on file, whose offer is taken as cleared": f"""
         SELECT count(*) FROM settlements WHERE run = $run AND run = '{LIVE}' AND is_award_assumed""",
-    "Demand windows in which the building's load is a forecast, for want of a reading": """
-        SELECT count(*) FROM loads WHERE run = $run AND is_building_assumed""",
     "Hours settled on unverified or incomplete prices": """
         SELECT count(*) FROM settlements WHERE run = $run AND NOT is_price_verified""",
     "Hours paid on a mileage ratio whose divisor was raised to 0.1": """

@@ -14,6 +14,7 @@ from evagg_core.errors import InputError
 from evagg_core.settings.base import CONFIG_NAME, PREFIX, build
 from evagg_core.settings.chargers import DriverDefaults, GatewaySettings
 from evagg_core.settings.ingest import IngestSettings
+from evagg_core.settings.load_layout import LoadLayout
 from evagg_core.settings.operations import OperationSettings
 from evagg_core.settings.parts import Parts, parts_of
 from evagg_core.settings.site import SiteSettings
@@ -30,6 +31,9 @@ class SiteOptions(DriverDefaults, SiteSettings):
 
     building_load: Path | None = None
     """A load file of everything else behind the same meter. It needs a tariff."""
+
+    building_load_layout: LoadLayout | None = None
+    """That file's `column`, `unit`, `year` and `timezone`, [if evagg asks](tariffs.md#loads)."""
 
 
 class Site(SiteOptions):

@@ -243,3 +243,11 @@ def test_no_charging_is_put_off_for_regulation_while_a_crowd_may_still_come(mark
         bids = market_store.read(BIDS, TUESDAY, run=str(hurried))
         offers_mw[hurried] = bids["regulation_mw"][bids["hour_utc"] < local_time(TUESDAY, 13)].sum()
     assert offers_mw[30] == 0 < offers_mw[60]
+
+
+@pytest.mark.parametrize(("kept", "said"), [(slice(0, 10 * 24), "100.0%"), (np.r_[:340, 346:360], "25.0%")])
+def test_a_run_says_how_much_of_the_building_is_a_forecast(caplog, kept, said):
+    pd.read_csv(building_file()).iloc[kept].to_csv(f"{said}.csv", index=False)
+    warnings = saving(building_load=f"{said}.csv")["warnings"]
+    assert f"The building's load is a forecast for {said} of the time, for want of readings." in warnings
+    assert ("are forecast" in caplog.text) == (said == "25.0%")
