@@ -2,14 +2,20 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from evagg_chargers.disk import stamp
 from evagg_chargers.drivers import read_drivers
 from evagg_chargers.roster import LEAST_AMPS, Charger, read_roster
+from evagg_core.clock import DAY, EASTERN
 from evagg_core.errors import InputError
 from evagg_core.settings import Settings, Site, load_settings
 from evagg_core.settings.chargers import ROSTER_NAME
 from evagg_core.settings.load import config_path
+from evagg_core.stays.forecast import PastStays
+
+if TYPE_CHECKING:
+    from evagg_core.stays.fleet import Fleet
 
 
 @dataclass(frozen=True)
@@ -19,12 +25,13 @@ class Config:
     settings: Settings
     chargers: dict[str, Charger]
     drivers: dict[str, tuple[float, float]]
+    logs: dict[str, PastStays]  # of each site whose fleet is a charging log
 
     @classmethod
     def read(cls) -> "Config":
         settings = load_settings()
         chargers = read_roster(settings.chargers)
-        sites = {site.name: site for site in settings.sites}
+        sites, logs = {site.name: site for site in settings.sites}, {}
         for charger in chargers.values():
             if charger.site not in sites:
                 raise InputError(
@@ -32,12 +39,14 @@ class Config:
                     f"Change or remove its line in {settings.chargers / ROSTER_NAME}."
                 )
         for name in {charger.site for charger in chargers.values()}:
-            refuse_two_way(sites[name])
-            sites[name] = _with_clock(sites[name])
+            sites[name] = site = _with_clock(sites[name])
+            if (fleet := refuse_two_way(site)) and fleet.is_recorded:
+                logs[name] = _past_of(fleet, site)
         return cls(
             settings.model_copy(update={"sites": tuple(sites.values())}),
             chargers,
             read_drivers(settings.drivers),
+            logs,
         )
 
     def warnings(self) -> Iterator[str]:
@@ -64,11 +73,19 @@ def _with_clock(site: Site) -> Site:
     return site.model_copy(update={"timezone": read_tariff(site.tariff).zone})
 
 
+def _past_of(fleet: "Fleet", site: Site) -> PastStays:
+    from evagg_core.stays.history import History, end_of_log  # loads pandas
+
+    zone = site.timezone or EASTERN.key
+    return History(end_of_log(fleet, site, zone), site, zone).past(fleet.span[1] + 2 * DAY)
+
+
 def stamps(settings: Settings) -> list[object]:
     return [stamp(path) for path in (config_path(), settings.chargers / ROSTER_NAME, settings.drivers)]
 
 
-def refuse_two_way(site: Site) -> None:
+def refuse_two_way(site: Site) -> "Fleet | None":
+    """Return the site's fleet, if it has one and the gateway can drive it."""
     if site.export_limit_kw:
         raise InputError(
             f"{site.name} has export_limit_kw = {site.export_limit_kw:g}, but OCPP 1.6 and 2.0.1 only cap "
@@ -77,8 +94,10 @@ def refuse_two_way(site: Site) -> None:
     if site.fleet:
         from evagg_core.stays.fleet_file import read_fleet  # loads pandas
 
-        if read_fleet(site.fleet).steps.discharge_kw.any():
+        if (fleet := read_fleet(site.fleet)).steps.discharge_kw.any():
             raise InputError(
                 f"{site.fleet} has two-way cars, but OCPP 1.6 and 2.0.1 only cap charging, so the cars of "
                 f"{site.name} are one-way. Give every row a discharge_kw of 0."
             )
+        return fleet
+    return None

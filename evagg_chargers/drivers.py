@@ -1,30 +1,34 @@
-"""When a driver will leave, and how much energy they want."""
+"""When a driver will leave, and how much energy they want: as they say, or as their past stays suggest."""
 
 import hmac
 import secrets
-from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from collections.abc import Mapping
+from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
 
 from evagg_chargers.journal import Journal
-from evagg_core.clock import EASTERN
+from evagg_chargers.station import Stay
+from evagg_core.clock import DAY, EASTERN, local_day, local_time
 from evagg_core.settings import Site
+from evagg_core.stays.forecast import MEMORY_DAYS, SHORT_KWH, PastStays, StayForecast, forecast_stay
 
 _COLUMNS = ("card", "departure", "wanted_kwh")
 _LONGEST_LISTED_STAY_S = 16 * 3600  # further off than this, the driver has come after their usual time to go
-_LEAST_STAYS, _MOST_STAYS = 3, 20
-_CAUTION = 0.1  # the share of past stays that may have been shorter, or larger, than a guess
-_SHORTEST_STAY_S = 900
 
 
-@dataclass(frozen=True)
-class Wish:
-    departure: float
-    wanted_kwh: float
-    is_guess: bool
+class _Ended(NamedTuple):
+    """A stay as the journal remembers it."""
+
+    card: str
+    arrival: float
+    left: float
+    needed_kwh: float
+    is_short: bool = False
+    declared_h: float | None = None
 
 
 def read_drivers(path: Path | None) -> dict[str, tuple[float, float]]:
@@ -51,52 +55,108 @@ def read_drivers(path: Path | None) -> dict[str, tuple[float, float]]:
 
 
 class Drivers:
+    """The listed drivers, and each site's past stays."""
+
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
         self._listed: dict[str, tuple[float, float]] = {}
+        self._logs: Mapping[str, PastStays] = {}
+        self._pasts: dict[str, tuple[date, PastStays]] = {}
+        self._forecasts: dict[str, tuple[object, StayForecast]] = {}
         if (key := journal.get("gateway", "card_key")) is None:
             journal.put("gateway", "card_key", key := secrets.token_hex(32))
         self._key = bytes.fromhex(key)
 
-    def relist(self, listed: dict[str, tuple[float, float]]) -> None:
+    def relist(self, listed: dict[str, tuple[float, float]], logs: Mapping[str, PastStays]) -> None:
         self._listed = {self.hashed(card): habit for card, habit in listed.items()}
+        self._logs, self._pasts, self._forecasts = logs, {}, {}
 
     def hashed(self, card: object) -> str:
         """Card numbers are few enough to try them all, so the hash is keyed. No card is blank."""
         text = "" if card is None else str(card).strip().upper()
         return text and "card-" + hmac.digest(self._key, text.encode(errors="replace"), "sha256").hex()[:16]
 
-    def expect(self, card: str, arrival: float, site: Site) -> Wish:
-        zone = ZoneInfo(site.timezone) if site.timezone else EASTERN
-        if card in self._listed:
-            leaves_s, wanted_kwh = self._listed[card]
-            if (departure := _next(leaves_s, arrival, zone)) - arrival <= _LONGEST_LISTED_STAY_S:
-                return Wish(departure, wanted_kwh, is_guess=False)
-        past = self._journal.get("habits", f"{card}/{site.name}") or []
-        if len(past) < _LEAST_STAYS:
-            return Wish(arrival + site.default_stay_hours * 3600, site.default_energy_kwh, is_guess=True)
-        # Some drivers keep to a length of stay and some to a time of day, so take the earlier.
-        ends = [
-            min(arrival + left - came, _next(_seconds_of_day(left, zone), arrival, zone))
-            for came, left, _ in past
-        ]
-        departure = max(np.quantile(ends, _CAUTION, method="lower"), arrival + _SHORTEST_STAY_S)
-        wanted_kwh = np.quantile([kwh for *_, kwh in past], 1 - _CAUTION, method="higher")
-        return Wish(float(departure), float(wanted_kwh), is_guess=True)
+    def expect(self, stay: Stay, site: Site, now: float) -> None:
+        """Set the departure and energy that a stay is planned on. What its driver declared stands."""
+        if stay.basis == "declared":
+            return
+        if stay.card in self._listed:
+            leaves_s, wanted_kwh = self._listed[stay.card]
+            if (
+                departure := _next(leaves_s, stay.arrival, _zone(site))
+            ) - stay.arrival <= _LONGEST_LISTED_STAY_S:
+                stay.departure, stay.wanted_kwh, stay.is_guess, stay.basis = (
+                    departure,
+                    wanted_kwh,
+                    False,
+                    "listed",
+                )
+                return
+        forecast = self.forecast(stay, site)
+        stay_h, stay.wanted_kwh = forecast.wish(
+            site.service_level, max(0.0, now - stay.arrival) / 3600, stay.energy_kwh
+        )
+        stay.departure, stay.is_guess, stay.basis = stay.arrival + 3600 * stay_h, True, forecast.basis
 
-    def remember(self, card: str, site: str, arrival: float, left: float, energy_kwh: float) -> None:
-        if card and energy_kwh > 0 and left - arrival >= _SHORTEST_STAY_S:
-            past = [
-                stay for stay in self._journal.get("habits", f"{card}/{site}") or [] if stay[0] != arrival
-            ]
-            self._journal.put(
-                "habits", f"{card}/{site}", [*past, (arrival, left, energy_kwh)][-_MOST_STAYS:], left
+    def forecast(self, stay: Stay, site: Site) -> StayForecast:
+        inputs = stay.card, stay.power_kw, stay.basis == "declared" and stay.declared
+        if (kept := self._forecasts.get(stay.key)) is None or kept[0] != inputs:
+            past, default = self._past(site, stay.arrival), (site.default_stay_hours, site.default_energy_kwh)
+            made = forecast_stay(
+                past, stay.card, _clock_h(stay.arrival, site), stay.power_kw, default, stay.declared
             )
+            kept = self._forecasts[stay.key] = inputs, made
+        return kept[1]
+
+    def needed_kwh(self, stay: Stay, site: Site) -> float:
+        """Return what an ended stay would have taken. Only a car that stopped by itself shows that."""
+        if not stay.is_guess:
+            return stay.wanted_kwh
+        if stay.is_full:
+            return stay.energy_kwh
+        is_owed = stay.basis == "declared" and (stay.left or 0.0) >= stay.departure
+        lacking_kwh = self.forecast(stay, site).lacking_kwh(stay.energy_kwh, stay.withheld_kwh)
+        return max(
+            stay.energy_kwh + lacking_kwh, is_owed * min(stay.wanted_kwh, stay.energy_kwh + stay.withheld_kwh)
+        )
+
+    def remember(self, stay: Stay, left: float, needed_kwh: float) -> None:
+        self._forecasts.pop(stay.key, None)
+        needed_kwh = min(max(needed_kwh, stay.energy_kwh), stay.energy_kwh + stay.withheld_kwh)
+        declared_h = stay.declared[0] if stay.basis == "declared" else None
+        ended = _Ended(
+            stay.card, stay.arrival, left, needed_kwh, needed_kwh - stay.energy_kwh > SHORT_KWH, declared_h
+        )
+        self._journal.put(f"ended/{stay.site}", f"{stay.key}/{stay.arrival:.0f}", ended, left)
+
+    def _past(self, site: Site, arrival: float) -> PastStays:
+        """Return the stays that ended before the day of this arrival began, after those of the site's log."""
+        day = local_day(datetime.fromtimestamp(arrival, UTC))
+        if site.name not in self._pasts or self._pasts[site.name][0] != day:
+            since, until = (local_time(each).timestamp() for each in (day - MEMORY_DAYS * DAY, day))
+            ended = [_Ended(*body) for body in self._journal.records(f"ended/{site.name}").values()]
+            for key, stays in self._journal.records("habits").items():  # as version 0.2 kept them
+                card, _, name = key.partition("/")
+                ended += [_Ended(card, *stay) for stay in stays if name == site.name]
+            own = PastStays.of(
+                [
+                    (each.card, _clock_h(each.arrival, site), (each.left - each.arrival) / 3600, *each[3:])
+                    for each in sorted(ended, key=lambda each: each.left)
+                    if since < each.left <= until
+                ]
+            )
+            log = self._logs.get(site.name, PastStays.of([]))
+            self._pasts[site.name] = day, PastStays(*map(np.append, log, own))
+        return self._pasts[site.name][1]
 
 
-def _seconds_of_day(moment: float, zone: ZoneInfo) -> int:
-    wall = datetime.fromtimestamp(moment, zone)
-    return wall.hour * 3600 + wall.minute * 60 + wall.second
+def _zone(site: Site) -> ZoneInfo:
+    return ZoneInfo(site.timezone) if site.timezone else EASTERN
+
+
+def _clock_h(moment: float, site: Site) -> float:
+    wall = datetime.fromtimestamp(moment, _zone(site))
+    return wall.hour + wall.minute / 60
 
 
 def _next(seconds_of_day: float, after: float, zone: ZoneInfo) -> float:

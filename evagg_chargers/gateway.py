@@ -101,7 +101,8 @@ class Gateway:
                     f"Regulation is offered, but signal_file has no sample from the last {STALE_SIGNAL_S} s, "
                     "so the cars only charge. Check that setting, and what writes the file."
                 )
-            for write in steer(stations, bid.order(signal) if bid else Order(), site.import_limit_kw, now):
+            order = bid.order(signal, now) if bid else Order()
+            for write in steer(stations, order, self._drivers, now):
                 if (link := write.port.station.link) and not write.port.is_writing:
                     writer.note_sending(write, now)
                     sends.append((write, link))
@@ -145,7 +146,7 @@ class Gateway:
 
     def _adopt(self, config: Config) -> None:
         self.settings, sites = config.settings, {site.name: site for site in config.settings.sites}
-        self._drivers.relist(config.drivers)
+        self._drivers.relist(config.drivers, config.logs)
         for name, station in list(self.stations.items()):
             listed = config.chargers.get(name)
             if station.link and (listed is None or listed.key_sha256 != station.charger.key_sha256):

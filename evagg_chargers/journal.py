@@ -30,6 +30,10 @@ class Journal:
         row = self._db.execute("SELECT body FROM records WHERE kind = ? AND key = ?", (kind, key)).fetchone()
         return json.loads(row[0]) if row else None
 
+    def records(self, kind: str) -> dict[str, Any]:
+        rows = self._db.execute("SELECT key, body FROM records WHERE kind = ?", (kind,))
+        return {key: json.loads(body) for key, body in rows}
+
     def put(self, kind: str, key: str, body: object, used_at: float | None = None) -> None:
         """A record with `used_at` is forgotten `KEEP_DAYS` later."""
         expires_at = used_at and used_at + KEEP_DAYS * 86_400

@@ -55,8 +55,8 @@ class Ledger:
             stay.left = max(stay.arrival, min(at, stay.stopped_at or at))
             self._report(port, stay)
         if not (stay and is_current and stay.left is None):
-            wish = self._drivers.expect(card, at, station.site)
-            stay = Stay(key, station.site.name, card, at, power_kw=station.most_kw, **vars(wish))
+            stay = Stay(key, station.site.name, card, at, station.most_kw)
+            self._drivers.expect(stay, station.site, at)
         stay.transaction, stay.stopped_at = transaction_id, None
         if port.stay and not is_current:
             stay.left = port.stay.arrival
@@ -78,7 +78,7 @@ class Ledger:
         port, stay = self._place(station, transaction)
         if card and not stay.card:
             stay.card = card
-            vars(stay).update(vars(self._drivers.expect(card, stay.arrival, station.site)))
+            self._drivers.expect(stay, station.site, stay.arrival)
             self._report(port, stay)
 
     def book(
@@ -161,6 +161,7 @@ class Ledger:
         """Report each change in what a car may draw, which tells a starved car from one that is full."""
         stay, offered_kw = port.stay, round(port.allowed_kw(now := self._now()), 3)
         if stay and stay.vehicle_id and port.is_charging and offered_kw != stay.offered_kw:
+            stay.count_withheld(now)
             stay.offered_kw = offered_kw
             self._journal.queue(
                 "meters", stay.site, stay.vehicle_id, utc_text(now), None, None, None, offered_kw
@@ -178,14 +179,19 @@ class Ledger:
 
     def _revise(self, port: Port, stay: Stay, now: float) -> None:
         """Put right what was assumed of a car, from what it does."""
-        stay.is_full = stay.is_guess and port.is_idle and stay.energy_kwh > 0
+        is_drawing = port.power_kw >= 0.2 * port.station.least_kw
+        is_full = (
+            stay.is_guess and stay.energy_kwh > 0 and (port.is_idle or (stay.is_full and not is_drawing))
+        )
+        if is_full != stay.is_full:
+            stay.count_withheld(now)
+            stay.is_full = is_full
         most_kw = port.station.most_kw * min(1.0, port.full_gain)
         if abs(most_kw - stay.power_kw) > 0.1 * stay.power_kw:
             stay.power_kw = most_kw
-        if stay.is_guess and not port.is_idle and stay.energy_kwh > stay.wanted_kwh - 0.1:
-            # A guess must not cut a driver off: add an hour's charging, and two hours for it.
-            stay.wanted_kwh = stay.energy_kwh + most_kw
-            stay.departure = max(stay.departure, now + 7200)
+        is_outrun = stay.energy_kwh >= stay.wanted_kwh or now > stay.departure
+        if stay.is_guess and is_outrun and not stay.is_full:
+            self._drivers.expect(stay, port.station.site, now)
 
     def _meter(self, stay: Stay, at: float, has_energy: bool, reading: Reading) -> None:
         if has_energy or reading.power_kw is not None:
@@ -207,6 +213,10 @@ class Ledger:
         # A car whose transaction has stopped can be given no more.
         is_done = stay.is_full or (stay.left is None and stay.transaction is None)
         wanted_kwh = stay.energy_kwh if is_done else stay.wanted_kwh
+        if stay.left is not None:
+            stay.count_withheld(stay.left)
+            wanted_kwh = self._drivers.needed_kwh(stay, port.station.site)
+            self._drivers.remember(stay, stay.left, wanted_kwh)
         row = [round(stay.departure), round(wanted_kwh, 3), round(stay.power_kw, 3), stay.left]
         if stay.vehicle_id and row != stay.reported:
             stay.reported, self.has_news = row, True
@@ -214,10 +224,11 @@ class Ledger:
             reported_at = max(now, (self._journal.get("gateway", "reported_at") or 0.0) + 0.002)
             self._journal.put("gateway", "reported_at", reported_at)
             times = utc_text(stay.arrival), utc_text(stay.departure)
+            basis = stay.basis or ("default" if stay.is_guess else "listed")
             ends = stay.left and utc_text(stay.left), utc_text(reported_at, "milliseconds")
-            self._journal.queue("stays", stay.site, stay.vehicle_id, *times, *row[1:3], 0, *ends)
-            if stay.left is not None:
-                self._drivers.remember(stay.card, stay.site, stay.arrival, stay.left, stay.energy_kwh)
+            self._journal.queue(
+                "stays", stay.site, stay.vehicle_id, *times, *row[1:3], 0, *ends, stay.card, basis
+            )
         self._journal.put("stay", stay.key, vars(stay), now)
 
     def _name(self, port: Port, stay: Stay) -> str:

@@ -6,13 +6,22 @@ from functools import partial
 
 import numpy as np
 
+from evagg_chargers.drivers import Drivers
+from evagg_chargers.orders import Order
 from evagg_chargers.station import Port, Stay
-from evagg_core.control.share import PluggedIn, fill_in_turn, follow_set_points_kw, share_power_kw
+from evagg_core.control.share import (
+    Told,
+    fill_in_turn,
+    follow_set_points_kw,
+    least_total_kw,
+    promise_of,
+    share_power_kw,
+)
+from evagg_core.stays.forecast import CELLS, StayForecast
 
 SMALLEST_MOVE_KW = 0.1
 _EARLY_H = 1 / 30  # for a limit to be sent, and for the car to follow it
 _STEP_H = 1 / 30
-_NO_HURRY_H = 1000.0
 _TURN_KWH = 0.3
 _DWELL_S = 10  # a pilot may change every five seconds, and a car needs as long again
 _OVERDRAWN_DWELL_S = 300
@@ -23,8 +32,12 @@ class Car:
     """Power and energy are as offered by the charger, of which the car takes `port.gain`."""
 
     port: Port
-    needed_kwh: float
+    arrival: float
+    taken_kwh: float
+    promised_kwh: float  # what is left of the promise
     hours_left: float
+    forecast: StayForecast | None  # None if the promise is all that it wants
+    takes_more: bool
     limit_kw: float
     wish_kw: float
     set_point_kw: tuple[float, float] | None = None  # its base and regulation
@@ -32,20 +45,35 @@ class Car:
     is_pinned: bool = False  # its wish for this tick is settled
 
     @classmethod
-    def at(cls, port: Port, stay: Stay, now: float, may_top_up: bool) -> "Car":
-        most_kw, gain = port.station.most_kw, min(1.0, port.full_gain)
-        needed_kwh, hours_left = (stay.wanted_kwh - stay.energy_kwh) / gain, (stay.departure - now) / 3600
-        hours_left -= _EARLY_H
-        if stay.is_guess and stay.energy_kwh < port.station.site.first_energy_kwh:
-            needed_kwh = max(needed_kwh, most_kw * _STEP_H)
-            hours_left = min(hours_left, needed_kwh / most_kw)
-        elif needed_kwh <= 0:
-            needed_kwh, hours_left = most_kw * may_top_up, _NO_HURRY_H
-        return cls(port, needed_kwh, hours_left, port.allowed_kw(now), port.allowed_kw(now))
+    def at(cls, port: Port, stay: Stay, drivers: Drivers, now: float, may_top_up: bool) -> "Car":
+        site, gain, forecast = port.station.site, min(1.0, port.full_gain), None
+        promised_kwh, due = stay.wanted_kwh, stay.departure
+        if stay.is_guess:
+            promised_kwh, within_h = promise_of(*stay.declared, stay.power_kw, site.first_energy_kwh)
+            due, forecast = stay.arrival + 3600 * within_h, drivers.forecast(stay, site)
+        left_kwh = (promised_kwh - stay.energy_kwh) / gain
+        # The last of a promise comes at full power too, as tapering it would take many writes.
+        left_kwh = max(left_kwh, port.station.most_kw * _STEP_H) * (left_kwh > 0)
+        hours_left, takes_more = (due - now) / 3600 - _EARLY_H, stay.is_guess or left_kwh > 0 or may_top_up
+        limit_kw = port.allowed_kw(now)
+        return cls(
+            port,
+            stay.arrival,
+            stay.energy_kwh / gain,
+            left_kwh,
+            hours_left,
+            forecast,
+            takes_more,
+            limit_kw,
+            limit_kw,
+        )
 
     @property
     def is_urgent(self) -> bool:
-        return self.needed_kwh > 0 and self.hours_left - self.needed_kwh / self.port.station.most_kw < _STEP_H
+        return (
+            self.promised_kwh > 0
+            and self.hours_left - self.promised_kwh / self.port.station.most_kw < _STEP_H
+        )
 
 
 def may_move(port: Port, now: float, is_needed: bool = False) -> bool:
@@ -58,23 +86,40 @@ def may_move(port: Port, now: float, is_needed: bool = False) -> bool:
     )
 
 
-def shares_kw(cars: Sequence[Car], budget_kw: float, limit_kw: float) -> np.ndarray:
+def shares_kw(
+    cars: Sequence[Car], now: float, budget_kw: float, limit_kw: float, hourly_kw: np.ndarray | None = None
+) -> np.ndarray:
+    """Ask the controller. `hourly_kw` is this hour's budget with the signal at rest, then later hours'."""
     if not cars:
         return np.zeros(0)
-    most_kw = np.array([car.port.station.most_kw for car in cars])
-    # The last of a car's energy comes at full power too, as tapering it would take many writes.
-    needed_kwh = np.array([car.needed_kwh for car in cars])
-    needed_kwh = np.where(needed_kwh > 0, np.maximum(needed_kwh, most_kw * _STEP_H), 0.0)
-    hours_left = np.array([car.hours_left for car in cars])
-    least_kw = min(car.port.station.least_kw for car in cars)
-    share = partial(
-        share_power_kw,
-        cars=PluggedIn(needed_kwh, hours_left, most_kw),
-        step_h=_STEP_H,
-        least_kw=least_kw,
-        limit_kw=limit_kw,
+    arrival_h, most_kw, taken_kwh, left_kwh, hours_left, takes_more = np.transpose(
+        [
+            (
+                (car.arrival - now) / 3600,
+                car.port.station.most_kw,
+                car.taken_kwh,
+                car.promised_kwh,
+                car.hours_left,
+                car.takes_more,
+            )
+            for car in cars
+        ]
     )
+    has_table = np.array([car.forecast is not None for car in cars])
+    tables = np.reshape([car.forecast.latest_start_h for car in cars if car.forecast], (-1, CELLS, CELLS))
+    told = Told(
+        arrival_h, most_kw, taken_kwh + left_kwh, hours_left, has_table.cumsum() * has_table - 1, tables
+    )
+    plugged_in, least_kw = (
+        told.plugged_in(0.0, taken_kwh, most_kw * takes_more),
+        min(car.port.station.least_kw for car in cars),
+    )
+    share = partial(share_power_kw, cars=plugged_in, step_h=_STEP_H, least_kw=least_kw, limit_kw=limit_kw)
     if not all(car.set_point_kw for car in cars):
+        if hourly_kw is not None:
+            budget_kw = max(
+                budget_kw, float(least_total_kw(plugged_in, now / 3600 % 1, hourly_kw, _STEP_H, limit_kw))
+            )
         return share(budget_kw)
     gains = np.array([car.port.gain for car in cars])
     base_kw, regulation_kw = np.array([car.set_point_kw for car in cars]).T / gains
@@ -95,14 +140,16 @@ def choose(
     *,
     budget_kw: float,
     limit_kw: float,
-    regulation_kw: float,
+    order: Order,
     most_moves: int,
     renewing: Sequence[Port],
 ) -> None:
     """Set each car's `wish_kw`. The budget is for power drawn, and the limit for power offered."""
     offered_kw = sum(car.limit_kw for car in cars)
     gain = sum(car.limit_kw * car.port.gain for car in cars) / offered_kw if offered_kw else 1.0
-    due, shares = set(map(id, renewing)), shares_kw(cars, budget_kw / gain, limit_kw)
+    regulation_kw, due = order.regulation_kw, set(map(id, renewing))
+    hourly_kw = np.array([budget_kw + order.signal * regulation_kw, *(order.later_kw or [np.inf])]) / gain
+    shares = shares_kw(cars, now, budget_kw / gain, limit_kw, hourly_kw)
     for car, share_kw in zip(cars, shares.tolist(), strict=True):
         port = car.port
         car.share_kw = share_kw if share_kw >= port.station.least_kw - 1e-9 else 0.0
@@ -129,7 +176,7 @@ def choose(
             break
         if is_towards_share(car):
             end_kw = car.share_kw
-        elif regulation_kw and (car.needed_kwh > 0 if is_raising else not car.is_urgent):
+        elif regulation_kw and (car.takes_more if is_raising else not car.is_urgent):
             end_kw = station.most_kw * is_raising  # the cars whose turn it is have no writes left
         else:
             continue

@@ -2,6 +2,7 @@
 
 import json
 import logging
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -30,6 +31,7 @@ class Order:
     regulation_kw: float = 0.0
     set_points: Mapping[str, tuple[float, float]] | None = None  # base and regulation kW, by vehicle
     signal: float = 0.0
+    later_kw: tuple[float, ...] = ()  # what each later hour can have at no cost
 
 
 class _SetPoint(BaseModel):
@@ -67,20 +69,31 @@ class Bid(BaseModel):
 
     def fallback(self, now: float) -> "Bid":
         """Return what this bid leaves for a later hour that has none of its own."""
-        limits_kw = self.fallback_limits_kw
-        limit_kw = limits_kw[int((now - self.hour_utc.timestamp()) // 3600) % len(limits_kw)]
-        return Bid(site=self.site, hour_utc=self.hour_utc, expires_at=self.expires_at, site_limit_kw=limit_kw)
+        kept = {"site", "hour_utc", "expires_at", "fallback_limits_kw"}
+        return Bid(**self.model_dump(include=kept), site_limit_kw=self._limits_kw(now)[0])
 
-    def order(self, signal: float | None) -> Order:
+    def _limits_kw(self, now: float) -> list[float | None]:
+        """Return the fallback limits from this hour on. They repeat, day after day."""
+        limits_kw = self.fallback_limits_kw or [None]
+        hours = int((now - self.hour_utc.timestamp()) // 3600) % len(limits_kw)
+        return limits_kw[hours:] + limits_kw[:hours]
+
+    def order(self, signal: float | None, now: float) -> Order:
+        later_kw = tuple(math.inf if kw is None else kw for kw in self._limits_kw(now)[1:])
         points = {point.vehicle_id: (point.base_kw, point.regulation_kw) for point in self.set_points}
         base_kw, regulation_kw = 1000 * self.charge_mw, 1000 * self.regulation_mw
         if points:
             base_kw, regulation_kw = map(sum, zip(*points.values(), strict=True))
         if (regulation_kw and signal is None) or not (regulation_kw or points):
-            return Order(self.site_limit_kw, self.site_limit_kw)
+            return Order(self.site_limit_kw, self.site_limit_kw, later_kw=later_kw)
         budget_kw = max(0.0, base_kw - (signal or 0.0) * regulation_kw)
         return Order(
-            budget_kw, max(0.0, base_kw + regulation_kw), regulation_kw, points or None, signal or 0.0
+            budget_kw,
+            max(0.0, base_kw + regulation_kw),
+            regulation_kw,
+            points or None,
+            signal or 0.0,
+            later_kw,
         )
 
 

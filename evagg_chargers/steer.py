@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from evagg_chargers.drivers import Drivers
 from evagg_chargers.failsafe import LEASE_S, Room, can_hold, lease_end
 from evagg_chargers.moves import SMALLEST_MOVE_KW, Car, choose, may_move, shares_kw
 from evagg_chargers.orders import Order
@@ -21,7 +22,8 @@ class Write:
     limit_kw: float | None = None  # None is a hold
 
 
-def steer(stations: Sequence[Station], order: Order, limit_kw: float | None, now: float) -> list[Write]:
+def steer(stations: Sequence[Station], order: Order, drivers: Drivers, now: float) -> list[Write]:
+    limit_kw = stations[0].site.import_limit_kw
     ports = [port for station in stations for port in station.ports.values()]
     is_tight = limit_kw is not None and sum(port.station.most_kw for port in ports) > limit_kw
     room = Room(ports, limit_kw, now) if limit_kw is not None and is_tight else None
@@ -30,7 +32,7 @@ def steer(stations: Sequence[Station], order: Order, limit_kw: float | None, now
     renewing = sorted(
         (port for port in steered if _needs_renewal(port, now)), key=lambda port: port.changed_at
     )
-    wishes_kw = _wishes_kw(ports, order, limit_kw, room, now, most_moves, renewing[:most_moves])
+    wishes_kw = _wishes_kw(ports, order, drivers, limit_kw, room, now, most_moves, renewing[:most_moves])
 
     writes, due = [], set(map(id, renewing))
     renewals_left = most_moves
@@ -62,6 +64,7 @@ def steer(stations: Sequence[Station], order: Order, limit_kw: float | None, now
 def _wishes_kw(
     ports: Sequence[Port],
     order: Order,
+    drivers: Drivers,
     limit_kw: float | None,
     room: Room | None,
     now: float,
@@ -95,7 +98,7 @@ def _wishes_kw(
         elif port.is_idle:
             idle.append(port)
         else:
-            car = Car.at(port, stay, now, may_top_up=not is_bound or order.regulation_kw > 0)
+            car = Car.at(port, stay, drivers, now, may_top_up=not is_bound or order.regulation_kw > 0)
             if is_bound and order.set_points:
                 car.set_point_kw = base_kw, regulation_kw = order.set_points[stay.vehicle_id]
                 port.count_behind(max(0.0, base_kw - order.signal * regulation_kw), now)
@@ -105,7 +108,7 @@ def _wishes_kw(
 
     left_kw, budget_kw = max(0.0, left_kw), max(0.0, budget_kw)
     peak_kw = min(sum(car.port.station.most_kw for car in bound), 1.1 * (order.peak_kw or 0.0))
-    owed_kw = shares_kw([*free, *bound], 0.0, left_kw) if room and (idle or (free and bound)) else ()
+    owed_kw = shares_kw([*free, *bound], now, 0.0, left_kw) if room and (idle or (free and bound)) else ()
     free_owed_kw, bound_owed_kw = sum(owed_kw[: len(free)]), sum(owed_kw[len(free) :])
     # Cars outside the bid keep clear of its whole range, or they would move against the signal.
     peak_kw = max(peak_kw, bound_owed_kw)
@@ -116,16 +119,16 @@ def _wishes_kw(
         wish_kw = offer_kw if offer_kw <= spare_kw + 1e-6 else 0.0
         wishes_kw[id(port)] = wish_kw if may_move(port, now, is_needed=True) else port.allowed_kw(now)
         spare_kw, left_kw = spare_kw - wish_kw, left_kw - wish_kw
-    for cars, group_budget_kw, group_limit_kw, regulation_kw in (
-        (free, math.inf, free_kw if room else math.inf, 0.0),
-        (bound, budget_kw, max(0.0, left_kw - free_kw), order.regulation_kw),
+    for cars, group_budget_kw, group_limit_kw, group_order in (
+        (free, math.inf, free_kw if room else math.inf, Order()),
+        (bound, budget_kw, max(0.0, left_kw - free_kw), order),
     ):
         choose(
             cars,
             now,
             budget_kw=group_budget_kw,
             limit_kw=group_limit_kw,
-            regulation_kw=regulation_kw,
+            order=group_order,
             most_moves=most_moves,
             renewing=renewing,
         )

@@ -89,15 +89,16 @@ def _run_day(members: Sequence[_Member], day: date, with_what_if: bool) -> list[
                 own.record(perfect.bids[hour], local_time(day + DAY))
                 continue
             moment = config.rules.decision_time(hour_start(day, hour))
-            owners[site_day := days.known(own, moment, is_deciding=True)] = own
-            forecasts[site_day] = market.forecast(moment, day, config.needs_forecast(hour, own.is_active))
+            forecast = market.forecast(moment, day, config.needs_forecast(hour, own.is_active))
+            site_day = days.seen(own, forecast)
+            forecasts[site_day], owners[site_day] = forecast, own
         bids, errors = bid_together(forecasts, hour)
         for error in errors.values():
             raise error
         for site_day, bid in bids.items():
             owners[site_day].record(bid, forecasts[site_day].made_at, forecasts[site_day])
     results = [
-        settle_day(days.known(own, END_OF_TIME, is_deciding=False), market.actuals(day), END_OF_TIME, perfect)
+        settle_day(days.known(own, END_OF_TIME), market.actuals(day), END_OF_TIME, perfect)
         for days, market, own, perfect in begun
     ]
     score_together(results)

@@ -125,9 +125,9 @@ def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> 
 
 
 def _is_chained(store: Store, config: SiteConfig, request: Request) -> bool:
-    """A month's peak, or a car that stays the night, ties each day to those before, so they run in order."""
+    """A month's peak, its drivers' history or an overnight car ties a day to those before it."""
     reports = Reports(store, config.site, request.first_day, request.last_day, is_live=False)
-    return config.parts.is_billed or reports.has_overnight_stays()
+    return config.parts.is_billed or config.fleet.is_recorded or reports.has_overnight_stays()
 
 
 def _parts_of_a_month(months: int, workers: int) -> int:

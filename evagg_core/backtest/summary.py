@@ -29,8 +29,9 @@ _SUMS = (
     "shortfall_kwh",
     "out_of_reach_kwh",
     "left_early_kwh",
+    "short_kwh",
 )
-_COUNTS = ("offered_hours", "replayed_hours", "forfeited_hours", "unsettled_hours")
+_COUNTS = ("offered_hours", "replayed_hours", "forfeited_hours", "unsettled_hours", "stays", "short_stays")
 _ONLY_COLUMNS = {
     SETTLEMENTS: ["site", "score"],
     BIDS: ["site", "status", "regulation_mw"],
@@ -111,6 +112,7 @@ def _totals(days: pd.DataFrame) -> dict[str, Any]:
         "value_usd": round(float(days["value_usd"].sum()), 2) if days["value_usd"].notna().all() else None,
         "hindsight_profit_usd": round(hindsight_usd, 2) if hindsight_usd >= 0 else None,
         "share_of_hindsight": totals["profit_usd"] / hindsight_usd if hindsight_usd > 0 else None,
+        "worst_short_kwh": round(float(days["worst_short_kwh"].fillna(0).max()), 6) if len(days) else 0.0,
         "what_if_days": len(what_if),
         "what_if_credit_usd": round(float(what_if["what_if_credit_usd"].sum()), 2),
         "what_if_profit_usd": round(float(what_if["what_if_profit_usd"].sum()), 2),

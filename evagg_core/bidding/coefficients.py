@@ -13,6 +13,7 @@ class Peak(NamedTuple):
 
     usd_mw: float
     headroom_mw: np.ndarray  # infinite in an hour that the charge does not cover
+    room_mw: np.ndarray | None = None  # the same in each scenario and quarter hour, if that is uncertain
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,6 +5,7 @@ from functools import partial
 
 from evagg_core.clock import DAY, local_time
 from evagg_core.day.site import SiteConfig
+from evagg_core.stays.history import RECENT
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.tables.results import DAYS
@@ -12,7 +13,6 @@ from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS, LOADS
 from evagg_core.store.tables.setup import CONFIGS, LIVE
 from evagg_core.tariff import Tariff
 from evagg_core.value.account import CAR_LOADS, Account
-from evagg_core.value.retail import RECENT
 
 
 def load_account(store: Store, config: SiteConfig, first: date, last: date) -> Account:

@@ -156,6 +156,9 @@ class DayRecords:
             out_of_reach_kwh=left.shortfalls.out_of_reach_kwh,
             left_early_kwh=left.shortfalls.left_early_kwh,
             reward_usd=left.rewards_usd,
+            driver_id=np.where(left.cars.driver_id == "", left.cars.vehicle_id, left.cars.driver_id),
+            basis=np.where(left.cars.basis == "", "declared", left.cars.basis),
+            under_plain_kwh=left.shortfalls.under_plain_kwh,
         )
 
     def _loads(self, account: Account, settled: Settled) -> None:

@@ -1,6 +1,6 @@
 """What a site has reported of some days: stays, meters and awards. Nothing is seen before it came."""
 
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from functools import cache, cached_property, lru_cache
 from typing import Any
 
@@ -11,8 +11,7 @@ from evagg_core.clock import DAY, EASTERN, HOUR, local_day, local_time
 from evagg_core.market.actuals import Actuals
 from evagg_core.market.rules import rules_of
 from evagg_core.settings import SiteSettings
-from evagg_core.stays.cars import Cars
-from evagg_core.stays.reported import LONGEST_STAY, Stay, cars_on, merge_stays
+from evagg_core.stays.reported import LONGEST_STAY, Stay, merge_stays
 from evagg_core.store import Store
 from evagg_core.store.as_of import END_OF_TIME, Market
 from evagg_core.store.tables.operations import MESSAGES
@@ -46,18 +45,41 @@ class Reports:
         self._departures = np.fmax(
             *(self._stays[n].to_numpy("datetime64[us]") for n in ("departure_utc", "left_utc"))
         )
+        # A forecast of a car's leaving may be outstayed by a day.
+        self._departures += (
+            np.timedelta64(DAY) * (self._stays["basis"].notna() & self._stays["left_utc"].isna()).to_numpy()
+        )
         # A backtest is given no rows of these.
         mine: dict[str, Any] = {"site": site if is_live else []}
         self._deliveries = store.read(METER_DELIVERIES, self._first, end, **mine)
         self._awards = store.read(AWARDS, self._first, end, with_superseded=True, **mine)
         self._arrivals = [*map(_Arrivals, (self._stays, self._deliveries, self._awards))]
-        self._own_stays, self._cars_of = cache(self._own_stays_of), cache(self._cars_known)
+        self._own_stays = cache(self._own_stays_of)
         self._readings = lru_cache(maxsize=2)(self._read_meters)
+        self._earlier: dict[timedelta, pd.DataFrame] = {}
         self._markets: dict[object, Market] = {}
 
-    def cars(self, day: date, moment: datetime, efficiency: float) -> Cars | None:
-        count = _count(self._own_stays(day), moment)
-        return self._cars_of(day, count, efficiency) if count else None
+    def stays(self, moment: datetime, memory: timedelta) -> list[Stay]:
+        """Return the stays that were known at `moment`, from this long before the first day."""
+        if self._stays.empty:
+            return []
+        if memory not in self._earlier:
+            span = self._first - memory, self._first - LONGEST_STAY
+            self._earlier[memory] = self._store.read(
+                OBSERVED_CARS, *span, site=self._site, with_superseded=True
+            )
+        rows = pd.concat([self._earlier[memory], self._stays])
+        return merge_stays(rows[rows["known_at"] <= moment])
+
+    def stays_known(self, moment: datetime) -> int:
+        return _count(self._stays, moment)
+
+    def inputs_known(self, moment: datetime) -> tuple[int, ...]:
+        return tuple(_count(rows, moment) for rows in (self._stays, self._deliveries, self._awards))
+
+    @property
+    def has_forecast_stays(self) -> bool:
+        return bool(self._stays["basis"].isin(["declared", "history", "default"]).any())
 
     def has_overnight_stays(self, day: date | None = None) -> bool:
         """Say whether any car was due to stay into `day`, or into any day."""
@@ -83,12 +105,6 @@ class Reports:
             for t in (OBSERVED_CARS, METER_DELIVERIES)
         )
         return [min(rows["known_at"], default=END_OF_TIME) for rows in tables]
-
-    def recent_stays(self, day: date, moment: datetime) -> list[Stay]:
-        rows = self._stays
-        if rows.empty:
-            return []
-        return merge_stays(rows[(rows["known_at"] <= moment) & (rows["operating_day"] >= day - LONGEST_STAY)])
 
     def readings(self, day: date, moment: datetime) -> pd.DataFrame | None:
         if not _count(_on(self._deliveries, day), moment):
@@ -147,9 +163,6 @@ class Reports:
         """Return those reports in the order that they came."""
         rows = self._stays
         return rows[self._is_own(day)].sort_values("known_at", kind="stable") if len(rows) else rows
-
-    def _cars_known(self, day: date, count: int, efficiency: float) -> Cars | None:
-        return cars_on(day, merge_stays(self._own_stays(day)[:count]), efficiency) or None
 
     def _read_meters(self, day: date) -> pd.DataFrame:
         start, end = local_time(day), local_time(day + DAY)

@@ -1,7 +1,7 @@
 """A site's days in one run: each as it was known at any moment, and what the day before handed on."""
 
 import json
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
 from typing import Any
@@ -11,24 +11,23 @@ import pandas as pd
 
 from evagg_core.books.accounts import load_account
 from evagg_core.books.configs import stored_config
+from evagg_core.books.drivers import Drivers
 from evagg_core.books.records import DayRecords
 from evagg_core.books.reports import Reports
-from evagg_core.clock import DAY, DAY_HOURS, HOUR, floor_hour, hours_in, local_day, local_time, plan_time
+from evagg_core.clock import DAY, DAY_HOURS, HOUR, floor_hour, hours_in, local_day, local_time
 from evagg_core.control.base import Bid, Control
 from evagg_core.control.dispatch import SetPoints
-from evagg_core.day.bid import believed_kwh
 from evagg_core.day.plan import Plan, plan_day
 from evagg_core.day.settle import Settled, day_totals
 from evagg_core.day.site import SiteConfig, SiteDay
 from evagg_core.errors import StoreError
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
+from evagg_core.market.history import Signal
 from evagg_core.metering.meters import Meters
 from evagg_core.settings import Site
 from evagg_core.stays.attendance import Attendance, with_surprises
-from evagg_core.stays.cars import Cars
-from evagg_core.stays.fleet import Fleet
-from evagg_core.stays.reported import Carried, carry_in, expected_from, stay_keys
+from evagg_core.stays.reported import Carried, carry_in, stay_keys
 from evagg_core.store import Store
 from evagg_core.store.rows import Rows
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
@@ -54,9 +53,8 @@ class OpenDay:
     bids: dict[int, Bid] = field(default_factory=dict)
     limited: dict[int, SiteConfig] = field(default_factory=dict)  # as at each bid, if a limit was lowered
     rows: Rows = field(default_factory=Rows)
-    expected: Cars | None = None  # this and the next two are worked out once, when first needed
-    modelled: tuple[Attendance, str] | None = None
-    certain_lot: Control | None = None
+    modelled: tuple[Attendance, str] | None = None  # this and the next are kept, to be simulated only once
+    actual: tuple[object, Control] | None = None
 
     @property
     def is_managed(self) -> bool:
@@ -88,11 +86,14 @@ class SiteDays:
         self._days: dict[date, OpenDay] = {}
         self._configs: dict[str, SiteConfig] = {}
         self._closings: dict[date, Carried] = {}
-        self._endings: dict[tuple[object, ...], tuple[Carried, np.ndarray]] = {}
+        self._by_config: dict[str, Drivers] = {}
+        self._befores: dict[tuple[object, ...], tuple[SiteDay, Sequence[Signal]]] = {}
         self._loaded: Account | None = None
 
     def plan(self, config: SiteConfig, forecast: Forecast) -> Plan:
-        return plan_day(config, forecast, self._expected(config, forecast.day), self._account(config))
+        drivers, day = self._drivers(config), forecast.day
+        recent = drivers.recent(day, 0.0) if config.parts.is_always_on else None
+        return plan_day(config, forecast, drivers.expected(day), self._account(config), recent)
 
     def begin(self, config: SiteConfig, day: date, incentive_usd: float, is_active: bool) -> OpenDay:
         """Return a day with no bids yet."""
@@ -119,6 +120,8 @@ class SiteDays:
             more = {
                 name: row[name] for name in ("site_limit_kw", "pool_regulation_mw") if pd.notna(row[name])
             }
+            if pd.notna(limits_kw := row["fallback_limits_kw"]):
+                more["fallback_limits_kw"] = tuple(json.loads(limits_kw))
             own.bids[hour] = Bid(
                 hour, row["status"], energy_mw, row["regulation_mw"], points.get(row["hour_utc"]), **more
             )
@@ -128,17 +131,41 @@ class SiteDays:
                 own.limited[hour] = self.config(row["config_id"])
         return own
 
-    def known(self, own: OpenDay, moment: datetime, *, is_deciding: bool) -> SiteDay:
-        """Return the day as it is known at `moment`. A decision also counts on cars that are still due."""
-        day = self._seen(own, moment, is_deciding, is_latest=True)
-        if not (account := self._account(own.config)):
-            return day
-        previous_kwh = self._ending(own.config, own.day - DAY, moment)[1] if is_deciding else np.zeros(0)
-        return replace(day, account=account, previous_kwh=previous_kwh)
+    def known(self, own: OpenDay, moment: datetime) -> SiteDay:
+        """Return the day as it has happened, so far as that is known at `moment`."""
+        return replace(self._actual(own, moment, is_latest=True)[0], account=self._account(own.config))
+
+    def seen(self, own: OpenDay, forecast: Forecast) -> SiteDay:
+        """Return the day as a bid may see it: no more of any stay than its charger could know."""
+        config, moment, previous = own.config, forecast.made_at, own.day - DAY
+        day, attendance = self._actual(own, moment, is_latest=True)
+        now_h = (day.seen_by - local_time(own.day)) / HOUR + config.rules.foresight_hours
+        if not (account := self._account(config)):
+            return (
+                day
+                if attendance.is_certain
+                else replace(day, lot=day.lot.seen_at(attendance, now_h, day.bids, forecast.signals))
+            )
+        lot, (before, signals) = (
+            day.lot.seen_at(attendance, now_h, day.bids, forecast.signals),
+            self._before(config, previous, moment),
+        )
+        before_h = now_h + hours_in(previous)
+        drawn_kwh = (
+            before.lot.drawn_kwh(before.bids, signals, min(before_h, hours_in(previous)))
+            * self._days[previous].is_planned
+        )
+        if now_h < 0:
+            cars = before.lot.seen_at(attendance, before_h, before.bids, signals).cars
+            lot = replace(lot, cars=cars.later_by(-hours_in(previous)))
+        drawn_kwh = np.append(drawn_kwh, day.lot.drawn_kwh(day.bids, forecast.signals, max(now_h, 0)))
+        lot = replace(lot, recent=self._drivers(config).recent(own.day, own.incentive_usd))
+        return replace(day, lot=lot, account=account, drawn_kwh=drawn_kwh)
 
     def close(self, own: OpenDay, settled: Settled, now: datetime) -> dict[str, Any] | None:
         """Add a day's results to its rows, and keep what later days start from. Return its totals, if any."""
         if settled.left and own.is_managed:
+            self._drivers(own.config).note_ended(own.day, settled.left)
             keys = stay_keys(settled.left.cars, own.day)
             self._closings[own.day] = dict(zip(keys, settled.left.final_kwh, strict=True))
         self._loaded = settled.account or self._loaded
@@ -189,90 +216,86 @@ class SiteDays:
             self._loaded = self._loaded.on_rate(rate)
         return self._loaded
 
-    def _expected(self, config: SiteConfig, day: date, is_averaged: bool = False) -> Fleet:
-        """Return the cars to plan a day with: from the site's own stays, once it has some days of them."""
-        stays = self.reports.recent_stays(day, plan_time(day))
-        return expected_from(stays, day, config.settings, is_averaged) or config.expected_fleet(
-            day, is_averaged
-        )
+    def _drivers(self, config: SiteConfig) -> Drivers:
+        if config.config_id not in self._by_config:
+            self._by_config[config.config_id] = Drivers(self.store, config, self.reports, *self._span)
+        return self._by_config[config.config_id]
 
-    def _seen(self, own: OpenDay, moment: datetime, is_deciding: bool, is_latest: bool) -> SiteDay:
-        config, day = own.config, own.day
-        (attendance, basis), readings = (
-            self._attendance(own, moment, is_latest),
-            self.reports.readings(day, moment),
-        )
-        limits = {hour: each.settings for hour, each in own.limited.items()}
-        # A budget rests on whole quarter hours, so that it is the same whenever in one its run starts.
-        seen_by = floor_hour(moment) + moment.minute // 15 * HOUR / 4 if config.parts.is_always_on else moment
-        if attendance.is_certain and readings is None and not limits:
-            lot = own.certain_lot = own.certain_lot or config.lot(attendance.expected, day)
-        else:
-            now_h = (seen_by - local_time(day)) / HOUR + config.rules.foresight_hours
-            cars, hours = (
-                attendance.seen_at(now_h) if is_deciding else attendance.actual,
-                max(DAY_HOURS, hours_in(day)),
-            )
+    def _actual(self, own: OpenDay, moment: datetime, is_latest: bool) -> tuple[SiteDay, Attendance]:
+        config, day, readings = own.config, own.day, self.reports.readings(own.day, moment)
+        attendance, basis = self._attendance(own, moment)
+        cars, limits = attendance.actual, {hour: each.settings for hour, each in own.limited.items()}
+        if (cars.arrival_h < 0).any():
+            # Yesterday is worked out as it was known at `moment`. The day before that has been settled.
+            carried = self._carried(config, day - DAY, moment) if is_latest else self._closing(day - DAY)
+            cars = carry_in(cars, day, carried, config.settings.efficiency)
+            attendance = replace(attendance, actual=cars)
+        key = basis != "observed" and readings is None and not limits and cars.arrival_kwh.tobytes()
+        if not (key and own.actual and own.actual[0] == key):
+            hours = max(DAY_HOURS, hours_in(day))
             meters = (
                 None
                 if readings is None
                 else Meters(readings, cars, hours, basis == "observed", config.ratings)
             )
-            has_history = bool(len(attendance.expected)) or not config.settings.is_working_day(day)
-            lot = config.lot(
-                cars,
-                day,
-                is_certain=attendance.is_certain,
-                has_history=has_history,
-                meters=meters,
-                limits=limits,
+            own.actual = (
+                key,
+                config.lot(cars, day, is_certain=attendance.is_certain, meters=meters, limits=limits),
             )
         awards = self.reports.awards(day, moment)
         bids = {
             hour: replace(bid, awards_mw=awards[hour]) if hour in awards else bid
             for hour, bid in own.bids.items()
         }
+        # A budget rests on whole quarter hours, so that it is the same whenever in one its run starts.
+        seen_by = floor_hour(moment) + moment.minute // 15 * HOUR / 4 if config.parts.is_always_on else moment
         is_shadow = self.run == LIVE and basis != "observed" and readings is None
-        return SiteDay(config, lot, bids, seen_by, own.is_active, own.incentive_usd, basis, is_shadow)
+        return SiteDay(
+            config, own.actual[1], bids, seen_by, own.is_active, own.incentive_usd, basis, is_shadow
+        ), attendance
 
-    def _attendance(self, own: OpenDay, moment: datetime, is_latest: bool) -> tuple[Attendance, str]:
+    def _attendance(self, own: OpenDay, moment: datetime) -> tuple[Attendance, str]:
         """Return who is expected and who has come, and where that is known from."""
-        config, day, settings = own.config, own.day, own.config.settings
-        cars = None if config.policy.knows_future else self.reports.cars(day, moment, settings.efficiency)
+        config, day, settings, drivers = own.config, own.day, own.config.settings, self._drivers(own.config)
+        cars = None if config.policy.knows_future else drivers.reported(day, moment)
+        if own.modelled is None:
+            actual, basis = (
+                drivers.modelled(day, own.incentive_usd),
+                "logged" if config.fleet.is_log else "modelled",
+            )
+            expected = drivers.expected(day).at(own.incentive_usd) if config.fleet.is_log else actual
+            if settings.has_surprises and self.run != LIVE and not config.policy.knows_future:
+                actual, basis = with_surprises(actual, settings, self.site, day), "drawn"
+            own.modelled = Attendance(expected, actual), basis
         may_model = cars is None and (self.run != LIVE or settings.bid_in_shadow)
         # A real bill must not rest on modelled cars.
         if may_model and not (config.parts.is_billed and self.reports.has_begun(day, moment)):
-            own.modelled = own.modelled or _modelled(own)
             return own.modelled
-        if cars is not None and (cars.arrival_h < 0).any():
-            # Yesterday is worked out as it was known at `moment`. The day before that has been settled.
-            carried = self._ending(config, day - DAY, moment)[0] if is_latest else self._closing(day - DAY)
-            cars = carry_in(cars, day, carried, settings.efficiency)
-        if own.expected is None:
-            own.expected = self._expected(config, day, config.parts.is_always_on).at(own.incentive_usd)
-        # A budget that counts on too few cars sets a new peak, and one that counts on too many does not.
-        return Attendance(
-            own.expected, own.expected[:0] if cars is None else cars, config.parts.is_always_on
-        ), "observed"
+        expected = drivers.expected(day).at(own.incentive_usd)
+        return Attendance(expected, expected[:0] if cars is None else cars, has_own_ids=False), "observed"
 
-    def _ending(self, config: SiteConfig, day: date, moment: datetime) -> tuple[Carried, np.ndarray]:
-        """Return what each car held as a day ended, and that day's load if it is on the bill."""
+    def _before(self, config: SiteConfig, day: date, moment: datetime) -> tuple[SiteDay, Sequence[Signal]]:
+        """Return the day before one that is being decided or settled, with its signal."""
         if (own := self._days.get(day)) is None:
             plans = self.store.read(PLANS, day, day + DAY, columns=PLAN_COLUMNS, **self._mine).to_dict(
                 "records"
             )
             own = self.resume(plans[0], moment) if plans else self.begin(config, day, 0.0, is_active=False)
             own.is_planned = bool(plans)
-        settings, midnight = own.config.settings, local_time(day + DAY)
-        history = self.reports.market(settings).as_of(moment, day)
-        inputs_id = self.reports.inputs_id(day, Actuals.hourly(history, settings), moment)
-        if (key := (day, len(own.bids), min(moment, midnight), inputs_id)) not in self._endings:
-            seen = self._seen(own, moment, is_deciding=moment < midnight, is_latest=False)
-            signals = Actuals.of(history, settings).signals
-            outcomes = seen.lot.run(seen.bids if own.is_managed else {}, signals, seen.lot.hours.stop)
-            carried = dict(zip(stay_keys(seen.lot.cars, day), seen.lot.final_kwh(outcomes), strict=True))
-            self._endings[key] = carried, believed_kwh(outcomes if own.is_planned else [])
-        return self._endings[key]
+        settings, signals = own.config.settings, [Signal(0, 0)]
+        if any(bid.regulation_mw for bid in own.bids.values()):
+            signals = list(Actuals.of(self.reports.market(settings).as_of(moment, day), settings).signals)
+        key = day, len(own.bids), self.reports.inputs_known(moment), *signals
+        if key not in self._befores:
+            before = self._actual(own, moment, is_latest=False)[0]
+            self._befores = {key: (before if own.is_managed else replace(before, bids={}), signals)}
+        return self._befores[key]
+
+    def _carried(self, config: SiteConfig, day: date, moment: datetime) -> Carried:
+        """Return what each car held as a day ended."""
+        before, signals = self._before(config, day, moment)
+        outcomes = before.lot.run(before.bids, signals, before.lot.hours.stop)
+        return dict(zip(stay_keys(before.lot.cars, day), before.lot.final_kwh(outcomes), strict=True))
 
     def _closing(self, day: date) -> Carried:
         if day not in self._closings:
@@ -280,13 +303,3 @@ class SiteDays:
             keys = zip(left["vehicle_id"], (round(at.timestamp()) for at in left["arrival_utc"]), strict=True)
             self._closings[day] = dict(zip(keys, left["final_kwh"], strict=True))
         return self._closings[day]
-
-
-def _modelled(own: OpenDay) -> tuple[Attendance, str]:
-    config, settings, basis = own.config, own.config.settings, "modelled"
-    actual = expected = config.expected_fleet(own.day, config.parts.is_always_on).at(own.incentive_usd)
-    if config.fleet.is_log:
-        actual, basis = config.eastern_fleet(own.day).on(own.day).at(0), "logged"
-    if settings.has_surprises and config.run != LIVE and not config.policy.knows_future:
-        actual, basis = with_surprises(actual, settings, config.site, own.day), "drawn"
-    return Attendance(expected, actual), basis

@@ -19,6 +19,7 @@ from evagg_core.market.history import Signal
 from evagg_core.market.rules import rules_of
 from evagg_core.metering.meters import Meters
 from evagg_core.settings import SiteSettings
+from evagg_core.stays.attendance import Attendance
 from evagg_core.stays.cars import HOURS, CarHour, Cars
 
 Total = Callable[[np.ndarray], np.ndarray]
@@ -29,6 +30,8 @@ _MISSED_WEIGHT = 2.0
 _LATER_SPREAD, _LATER_MISSED_WEIGHT = 2.0, 0.5
 # Later hours are bid again, on other prices and less room than the model sees, so pay now is worth more.
 _LATER_PAY_SHARE = 0.4
+_SPREADS = 1.0  # the count of short stays is kept this many standard deviations under what is allowed
+_LEAST_SHARE = 0.3  # after a bad day, no peak is bought to make the rest of the month perfect
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +85,29 @@ class Outcome:
     steps_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # under a budget, the load in steps
     planned_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the most meant for each
     read_every_h: float = np.inf  # how often the meter behind them was read
+    path_kwh: np.ndarray | None = None  # what each battery held after each of those steps
     followed_kw: np.ndarray | None = None  # the regulation asked and given at each sample, for a pool's score
     gains_kwh: np.ndarray | None = None  # what meters show that each battery was given, and took
+
+
+@dataclass(frozen=True, eq=False)
+class Recent:
+    """Recent days like the one being decided, and how well the month has served its drivers so far."""
+
+    days: Mapping[date, Cars] = field(default_factory=dict)
+    stays: int = 0  # the month's uncertain ones
+    short_stays: int = 0
+    days_left: int = 1  # working days, from this one on
+    replays: dict[object, object] = field(default_factory=dict)  # a memo of those days under each budget
+
+    def allowed_share(self, service_level: float) -> float:
+        """Return the share of the month's remaining stays that may be short, with a margin for chance."""
+        share, to_come = (
+            1 - service_level,
+            self.days_left * np.mean([len(cars) for cars in self.days.values()] or [0]),
+        )
+        allowed = share * (self.stays + to_come) - self.short_stays - _SPREADS * np.sqrt(share * to_come)
+        return float(np.clip(allowed / max(to_come, 1), _LEAST_SHARE * share, share))
 
 
 @dataclass(eq=False)
@@ -97,10 +121,10 @@ class Control(ABC):
     settings: SiteSettings
     day: date
     is_certain: bool = True  # that the cars are just those expected
-    has_history: bool = True  # to tell how many cars are still to come
     meters: Meters | None = None
     limits: Mapping[int, SiteSettings] = field(default_factory=dict)  # from each hour, if a limit changed
     caution: Caution | None = None
+    recent: Recent = field(default_factory=Recent)  # for a decision: the days that stand for this one
     _done: list[tuple[tuple[object, ...], Outcome]] = field(default_factory=list, init=False)
 
     has_set_points: ClassVar = False
@@ -195,11 +219,25 @@ class Control(ABC):
             max((since for since in self.limits if since <= hour), default=-1), self.settings
         )
 
-    def with_caution(self, outcomes: Sequence[Outcome]) -> Self:
-        """Return the lot to bid for, given what meters have shown of its cars so far."""
-        if self.meters is None:
-            return self
-        return replace(self, caution=Caution.of(self.meters.is_measured, self.gains_kwh(outcomes)))
+    def seen_at(
+        self, attendance: Attendance, now_h: float, bids: Mapping[int, Bid], signals: Sequence[Signal]
+    ) -> Self:
+        """Return the lot that a decision at `now_h` may see: this one, less what a charger cannot know."""
+        held_kwh = None
+        if not self.cars.is_sure.all() and (outcomes := self.run(bids, signals, until=int(now_h))):
+            held_kwh = self.final_kwh(outcomes) if self.has_set_points else None
+        cars = attendance.seen_at(now_h, held_kwh).drained_at_most(self.settings.max_drain_pct)
+        return replace(self, cars=cars, meters=self.meters and self.meters.of_cars(cars))
+
+    def projected(
+        self, bids: Mapping[int, Bid], signals: Sequence[Signal], hour: int
+    ) -> tuple[Self, np.ndarray]:
+        """Return the lot to bid for, given what meters have shown of its cars, and its energy at `hour`."""
+        outcomes = self.run(bids, signals, until=hour)
+        caution = self.meters and Caution.of(self.meters.is_measured, self.gains_kwh(outcomes))
+        return replace(self, caution=caution) if caution else self, outcomes[
+            -1
+        ].energy_kwh if outcomes else self.start_kwh
 
     def gains_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         """Return what each battery was given and took, shaped (hour, 2, car)."""
@@ -225,6 +263,10 @@ class Control(ABC):
     def steps_kwh(self, outcomes: Sequence[Outcome]) -> dict[str, np.ndarray]:
         """Return the load in steps shorter than an hour, by its column in `loads`, if it is simulated so."""
         return {}
+
+    def drawn_kwh(self, bids: Mapping[int, Bid], signals: Sequence[Signal], until_h: float) -> np.ndarray:
+        """Return those steps until a moment, as a budget counts them: no reading lifts one above the plan."""
+        return np.zeros(0)
 
     def _plainly(self, cars: Cars) -> list[Outcome]:
         return replace(self, cars=cars, meters=None).run({}, [Signal(0, 0)], self.hours.stop)

@@ -3,40 +3,45 @@
 Its cars only draw: behind such a meter, PJM pays for no regulation while a site exports.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from evagg_core.bidding.battery import VirtualBattery, within_site
 from evagg_core.bidding.coefficients import Coefficients, Terms
 from evagg_core.bidding.limits import Limits, make_limits
-from evagg_core.bidding.solve import Solution, solve
 from evagg_core.clock import DAY_HOURS, hours_in
 from evagg_core.control.base import Bid, Control, Outcome, Total
-from evagg_core.control.budget_hour import STEPS, share_hour
 from evagg_core.control.outcome import as_measured, cleared_signal, hour_outcome
+from evagg_core.control.schedule import Choice, battery_of, choose_schedule, free_kw, offerable
+from evagg_core.control.simulate import STEPS, Scenarios, simulate
 from evagg_core.errors import SolverError
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.history import Signal
-from evagg_core.market.rules import offer_mw
 from evagg_core.market.score import lag_score
 from evagg_core.settings import SiteSettings
+from evagg_core.stays.attendance import Attendance, as_seen
 from evagg_core.stays.cars import CarHour, Cars
 from evagg_core.stays.reported import carry_in
 
-_LEAST_UPTAKE = 0.5
 _COARSEST_READING_H = 0.51
-_UNSEEN_WEIGHT = 1.1  # a peak raised early costs less than one that is forced late, so count on more cars
-_CROWD_WEIGHT = 4.0  # late arrivals are few, so their number varies widely
 # Of two hours that cost the same, take the earlier: cars may leave early, and more may come than expected.
 _URGENCY_USD_MWH_H = 1.0
-_NOTICEABLE_MW = 1e-6
-_WITHIN_H = np.array([[0.25], [0.5], [0.75]])
+_LEAST_SCENARIOS = 16  # where cars are uncertain, so that their unlikely cases are among them
+_SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $15 at a service level of 0.99
 
 
+@dataclass(eq=False)
 class BudgetControl(Control):
-    """The model's battery is the energy drawn at the plug over the next 24 hours, so it has no losses."""
+    """The model's battery is the energy drawn at the plug over the next 24 hours, so it has no losses.
+
+    For a decision, `cars` are those at the lot at `now_h`, and their `arrival_kwh` is what they hold then.
+    """
+
+    now_h: float = 0.0
+    earlier: Mapping[int, Bid] = field(default_factory=dict)
 
     @property
     def hours(self) -> range:
@@ -50,8 +55,9 @@ class BudgetControl(Control):
     def by_level(
         cls, cars: Cars, settings: SiteSettings, margin: float, total: Total
     ) -> tuple[Limits, np.ndarray]:
-        needed_kwh = (cars.wanted_kwh - cars.arrival_kwh) / settings.efficiency
-        battery = _within_site(_shares(cars, needed_kwh, 0).map(total), settings)
+        battery = offerable(
+            battery_of(Scenarios.of([cars], settings), 0).map(lambda each: total(each[0])), settings
+        )
         return make_limits(battery, 0.0, 1.0), np.zeros((len(battery.charge_mw), DAY_HOURS))
 
     @classmethod
@@ -73,67 +79,74 @@ class BudgetControl(Control):
         regulation_usd_mw = np.where(pay_usd_mw > 0, pay_usd_mw - energy_usd_mwh * (down - up), -1.0)
         return Coefficients(energy_usd_mwh, 0 * up, regulation_usd_mw, down - up, 1.0, peaks=terms.peaks)
 
+    def seen_at(
+        self, attendance: Attendance, now_h: float, bids: Mapping[int, Bid], signals: Sequence[Signal]
+    ) -> Self:
+        held_kwh, (hour, step) = self.start_kwh, divmod(round(now_h * STEPS), STEPS)
+        if now_h > 0:
+            *earlier, latest = self.run(bids, signals, until=hour + 1)
+            held_kwh = start_kwh = earlier[-1].energy_kwh if earlier else held_kwh
+            if step and latest.path_kwh is not None:
+                read_kwh = (
+                    start_kwh + self.settings.efficiency * self.meters.so_far_kwh(hour)
+                    if self.meters
+                    else np.nan
+                )
+                held_kwh = np.where(np.isnan(read_kwh), latest.path_kwh[step - 1], read_kwh)
+        is_there = (self.cars.left_h > now_h) & (self.cars.wanted_kwh > held_kwh)
+        cars = as_seen(replace(self.cars, arrival_kwh=held_kwh)[is_there], now_h)
+        return replace(self, cars=cars, now_h=now_h, meters=None)
+
+    def projected(
+        self, bids: Mapping[int, Bid], signals: Sequence[Signal], hour: int
+    ) -> tuple[Self, np.ndarray]:
+        return replace(self, earlier=bids), self.start_kwh
+
+    def choose(self, hour: int, coefficients: Coefficients, most_mw: float, may_wait: bool = True) -> Choice:
+        """Return the best budgets and offers from `hour` on."""
+        settings, is_blind = (
+            self.settings_at(hour),
+            not self.recent.days and self.settings.is_working_day(self.day),
+        )
+        share, allowed = 1 - settings.service_level, self.recent.allowed_share(settings.service_level)
+        # With no history, nothing says how much of the month's allowance of short stays today may use.
+        short_usd = _SHORT_STAY_USD * share / allowed**2 if allowed and self.recent.days else 1e4
+        if is_blind and settings.import_limit_kw:
+            # Cars that have yet to come could need all of the limit later, so none of those here can wait.
+            coefficients, most_mw, may_wait = replace(coefficients, peaks=()), 0.0, False
+        bids = [self.earlier.get(each) for each in range(int(np.floor(self.now_h)), hour)]
+        earlier_kw = np.array([np.nan if bid is None else _aim_kw(bid) for bid in bids])
+        return choose_schedule(
+            self._scenarios, self.now_h, earlier_kw, coefficients, settings, short_usd, most_mw, may_wait
+        )
+
     def bid(
         self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients, margin: float, most_mw: float
     ) -> Bid:
-        battery, settings = self._battery(hour, energy_kwh, _UNSEEN_WEIGHT), self.settings_at(hour)
-        if not self.has_history and (limit_kw := settings.import_limit_kw):
-            # Cars that have yet to come could need all of the limit later, so none of those here can wait.
-            return _budget(hour, (limit_kw,) * DAY_HOURS, battery.charge_mw[0])
-        if not battery.capacity_mwh.any():
-            return _budget(hour, self._free_kw(hour, coefficients))
-
-        def solved(battery: VirtualBattery) -> tuple[Limits, Solution]:
-            limits = make_limits(replace(battery, regulation_mw=regulation_mw), 0.0, 1.0)
-            return limits, solve(limits, coefficients, settings.solver_limit_s)
-
-        regulation_mw = battery.regulation_mw * (coefficients.regulation_usd_mw > 0)
-        regulation_mw[0] = min(regulation_mw[0], most_mw)
-        if regulation_mw.any() and coefficients.peaks and not self.cars.is_seen.all():
-            # Regulating puts charging off. That earns a few dollars, and costs hundreds if a crowd comes.
-            regulation_mw[1:] = 0
-            crowded = solved(self._battery(hour, energy_kwh, _CROWD_WEIGHT))[1]
-            pay_usd = crowded.x.regulation_mw[0] * coefficients.regulation_usd_mw[0]
-            regulation_mw[0] = crowded.x.regulation_mw[0] * (
-                pay_usd >= coefficients.peak_usd_mw @ crowded.peak_rises_mw
-            )
-        limits, solution = solved(battery)
-        # The model sees only the ends of hours, but cars that leave within one cannot use all of it.
-        room_mw = (coefficients.headroom_mw + solution.peak_rises_mw[:, None]).min(axis=0, initial=np.inf)
-        owed_mwh = self._owed_mwh(hour, energy_kwh, np.arange(1, DAY_HOURS) + _WITHIN_H)
-        floor_mwh = np.append((owed_mwh - _WITHIN_H * room_mw[1:].clip(0)).max(axis=0), 0)
-        if (floor_mwh > solution.x.stored_mwh + _NOTICEABLE_MW).any():
-            limits, solution = solved(
-                battery := replace(battery, floor_mwh=np.maximum(battery.floor_mwh, floor_mwh))
-            )
-        whole_mw = float(offer_mw(solution.x.regulation_mw[0], settings))
-        if whole_mw < solution.x.regulation_mw[0] - _NOTICEABLE_MW:
-            regulation_mw[0] = whole_mw
-            limits, solution = solved(battery)
-        charge_mw = float(solution.x.charge_mw[0])
-        bid = _budget(hour, self._free_kw(hour, coefficients, solution.peak_rises_mw), charge_mw)
-        # Cars that come unannounced may have whatever costs no more, unless a later hour is cheaper.
-        if whole_mw or charge_mw < min(battery.charge_mw[0], battery.capacity_mwh[0]) - _NOTICEABLE_MW:
-            bid = replace(bid, site_limit_kw=round(1000 * (charge_mw + whole_mw), 6))
-        return replace(bid, regulation_mw=whole_mw, yielded=limits.yielded)
+        return self.choose(hour, coefficients, most_mw).bid(hour)
 
     def charge_only(self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients) -> Bid:
         """The budget stays, at the peak that will be paid for in any case."""
         try:
-            limits_kw = self.bid(hour, energy_kwh, coefficients, 0.0, 0.0).fallback_limits_kw
+            choice = self.choose(hour, coefficients, 0.0, may_wait=False)
         except SolverError:
-            limits_kw = self._free_kw(hour, coefficients)
-        drawn_kwh = self._run_hour(energy_kwh, bid := _budget(hour, limits_kw), Signal(0, 0))[0].drawn_kwh
-        return replace(bid, status="charge_only", energy_mw=float(drawn_kwh[self.cars.is_seen].sum()) / 1000)
+            choice = Choice.of(free_kw(coefficients, self.settings_at(hour)))
+        return replace(choice.bid(hour), status="charge_only")
 
     def due_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         due_kwh, end_h = self._plainly(self.cars)[-1].energy_kwh, self.hours.stop
         by_midnight_kwh = np.minimum(due_kwh, self._floors_kwh(end_h))
         return as_measured(np.where(self.cars.left_h > end_h, by_midnight_kwh, due_kwh), self, outcomes)
 
+    def drawn_kwh(self, bids: Mapping[int, Bid], signals: Sequence[Signal], until_h: float) -> np.ndarray:
+        outcomes = self.run(bids, signals, until=int(np.ceil(until_h)))
+        return np.ravel([np.minimum(each.steps_kwh, each.planned_kwh) for each in outcomes])[
+            : round(until_h * STEPS)
+        ]
+
     def steps_kwh(self, outcomes: Sequence[Outcome]) -> dict[str, np.ndarray]:
         """Beside what was drawn and planned are the same stays charged at once, and at the last moment."""
-        cars, eta = carry_in(self.cars, self.day, {}, self.settings.efficiency), self.settings.efficiency
+        cars = carry_in(self.cars, self.day, {}, self.settings.efficiency)
         if self.meters and len(outcomes) == len(self.hours):
             # Plain charging would not have sold a car more than it proved to take.
             taken_kwh = np.maximum(self.final_kwh(outcomes), self.due_kwh(outcomes)).clip(max=cars.wanted_kwh)
@@ -141,112 +154,123 @@ class BudgetControl(Control):
                 cars, wanted_kwh=np.where(cars.left_h > self.hours.stop, cars.wanted_kwh, taken_kwh)
             )
         plain, edges_h = self._plainly(cars), np.arange(len(outcomes) * STEPS + 1) / STEPS
-        got_kwh = ((plain[-1].energy_kwh - cars.arrival_kwh) / eta)[:, None]
-        latest_kwh = (got_kwh - cars.charge_kw[:, None] * (cars.left_h[:, None] - edges_h).clip(0)).clip(0)
+        latest_kwh = Scenarios.of([replace(cars, wanted_kwh=plain[-1].energy_kwh)], self.settings).latest_kwh(
+            0, edges_h
+        )
         return {
             "cars_kw": np.ravel([each.steps_kwh for each in outcomes]),
             "plain_kw": np.ravel([each.steps_kwh for each in plain[: len(outcomes)]]),
-            "latest_kw": np.diff(latest_kwh.sum(axis=0)),
+            "latest_kw": np.diff(latest_kwh.sum(axis=(1, 2))),
             "planned_kw": np.ravel([each.planned_kwh for each in outcomes]),
         }
 
-    def _free_kw(
-        self, hour: int, coefficients: Coefficients, rises_mw: np.ndarray | float = 0.0
-    ) -> tuple[float | None, ...]:
-        """Return the most that adds nothing to the demand charges, in each hour; None if that is anything."""
-        limit_kw = self.settings_at(hour).import_limit_kw or np.inf
-        free_kw = (1000 * (coefficients.headroom_mw.T + rises_mw)).min(axis=1, initial=limit_kw).clip(0)
-        return tuple(round(float(kw), 6) if kw < np.inf else None for kw in free_kw)
+    @cached_property
+    def _scenarios(self) -> Scenarios:
+        """Each has the cars that are here, each in one of its cases, and one recent day's later arrivals."""
+        here, now_h, eta = self.cars, self.now_h, self.settings.efficiency
+        later = [cars[cars.arrival_h > now_h] for cars in self.recent.days.values()] or [here[:0]]
+        later *= -(-_LEAST_SCENARIOS // len(later)) if here.forecast.any() else 1
+        left_h, wanted_kwh = np.tile(here.left_h, (len(later), 1)), np.tile(here.wanted_kwh, (len(later), 1))
+        for at in np.flatnonzero(here.forecast):
+            # Each car meets all its quantiles once, in an order of its own.
+            rng = np.random.default_rng(round(abs(here.arrival_h[at]) * 3600))
+            shares = (rng.permutation(len(later)) + rng.random()) / len(later)
+            stay_h, energy_kwh = here.forecast[at].cases(
+                shares, now_h - here.arrival_h[at], here.arrival_kwh[at] / eta
+            )
+            left_h[:, at], wanted_kwh[:, at] = here.arrival_h[at] + stay_h, eta * energy_kwh
+        cases = zip(left_h, wanted_kwh, later, strict=True)
+        return Scenarios.of(
+            [replace(here, left_h=h, wanted_kwh=kwh) + cars for h, kwh, cars in cases], self.settings
+        )
 
-    def _battery(self, hour: int, energy_kwh: np.ndarray, unseen_weight: float) -> VirtualBattery:
-        """Return the next 24 hours as a battery that starts empty, and holds what has been drawn since."""
-        cars, weights = self.cars, np.where(self.cars.is_seen, 1.0, unseen_weight)
-        if caution := self.caution:
-            uptake = caution.uptake.clip(_LEAST_UPTAKE)
-            cars = replace(cars, charge_kw=cars.charge_kw * uptake, left_h=cars.left_h - caution.spare_h / 2)
-        shares = _shares(cars, (cars.wanted_kwh - energy_kwh) / self.settings.efficiency, hour)
-        shares.regulation_mw[:, 0] *= cars.is_seen
-        return _within_site(shares.map(lambda each: weights @ each), self.settings_at(hour))
-
-    def _owed_mwh(self, hour: int, energy_kwh: np.ndarray, later_h: np.ndarray) -> np.ndarray:
-        """Return what the cars must have drawn by these times after the start of `hour`."""
-        cars = self.cars
-        left_kwh = cars.charge_kw * (
-            cars.left_h - np.maximum(cars.arrival_h, hour + later_h[..., None])
-        ).clip(0)
-        in_reach_kwh = cars.charge_kw * (cars.left_h - np.maximum(cars.arrival_h, hour)).clip(0)
-        needed_kwh = np.minimum((cars.wanted_kwh - energy_kwh) / self.settings.efficiency, in_reach_kwh)
-        return (needed_kwh - left_kwh).clip(0) @ np.where(cars.is_seen, 1.0, _UNSEEN_WEIGHT) / 1000
+    @cached_property
+    def _truth(self) -> Scenarios:
+        return Scenarios.of([self.cars], self.settings)
 
     def _floors_kwh(self, end_h: float) -> np.ndarray:
-        cars = self.cars
-        later_kwh = self.settings.efficiency * cars.charge_kw * (cars.departure_h - end_h).clip(0)
-        return np.maximum(cars.wanted_kwh - later_kwh, cars.arrival_kwh)
+        cars, told, eta = self.cars, self._truth.told, self.settings.efficiency
+        owed_kwh = told.promised_kwh[0] - cars.charge_kw * (told.due_h[0] - end_h).clip(0)
+        return np.maximum(np.minimum(cars.came_kwh + eta * owed_kwh, cars.wanted_kwh), cars.arrival_kwh)
 
     def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome:
-        signal, meters = cleared_signal(signal, bid), self.meters
-        done, load_kwh = self._run_hour(energy_kwh, bid, signal)
-        outcome = hour_outcome(self, bid, signal, energy_kwh, done, self._floors_kwh(bid.hour + 1))
+        cars, eta, hour, signal = self.cars, self.settings.efficiency, bid.hour, cleared_signal(signal, bid)
+        day = replace(self._truth, taken_kwh=((energy_kwh - cars.came_kwh) / eta)[None])
+        edges_h, regulation = hour + np.arange(STEPS + 1) / STEPS, _Regulation(bid, signal)
+        later_kw = np.array([np.inf if kw is None else kw for kw in bid.fallback_limits_kw or (None, None)])
+        follow = regulation.follow if bid.regulation_mw else None
+        ran = simulate(
+            day,
+            edges_h,
+            np.full((1, 1, 1), _aim_kw(bid)),
+            later_kw[None, None],
+            self.settings_at(hour),
+            follow,
+        )
+        path_kwh, load_kwh, nothing = (
+            cars.came_kwh + eta * np.array(ran.path_kwh)[:, 0, 0],
+            ran.load_kw[0, 0] / STEPS,
+            np.zeros(len(cars)),
+        )
+        drawn_kwh, is_controlled = (
+            ran.taken_kwh[0, 0] - day.taken_kwh[0],
+            np.full(len(cars), bid.site_limit_kw is not None),
+        )
+        most_kw = cars.charge_kw * (cars.presence_in(hour) > 0)
+        done = CarHour(
+            energy_kwh + eta * drawn_kwh,
+            drawn_kwh,
+            nothing,
+            most_kw,
+            nothing,
+            regulation.performed_kw,
+            is_controlled,
+            regulation.response_kw,
+        )
+        outcome = hour_outcome(self, bid, signal, energy_kwh, done, self._floors_kwh(hour + 1))
         planned_kwh = np.maximum(load_kwh, (bid.site_limit_kw or 0.0) / STEPS)
-        outcome = replace(outcome, steps_kwh=load_kwh, planned_kwh=planned_kwh)
-        if not meters:
+        outcome = replace(outcome, steps_kwh=load_kwh, planned_kwh=planned_kwh, path_kwh=path_kwh)
+        if not self.meters:
             return outcome
         total_kwh = outcome.metered_mwh * 1000
-        read_kwh, step_h = meters.between_kwh(bid.hour + np.arange(STEPS + 1) / STEPS) or (load_kwh, np.inf)
+        read_kwh, step_h = self.meters.between_kwh(edges_h) or (load_kwh, np.inf)
         if step_h > _COARSEST_READING_H:  # such a meter gives the hour's total, and says nothing of its peak
             read_kwh = load_kwh * np.clip(total_kwh / max(load_kwh.sum(), 1e-9), 0, 1)
         return replace(
             outcome, steps_kwh=read_kwh + (total_kwh - read_kwh.sum()) / STEPS, read_every_h=step_h
         )
 
-    def _run_hour(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> tuple[CarHour, np.ndarray]:
-        cars, eta, hour = self.cars, self.settings.efficiency, bid.hour
-        needed_kwh = (cars.wanted_kwh - energy_kwh).clip(0) / eta
-        is_busy = (cars.presence_in(hour) > 0) & (needed_kwh > 1e-9)
-        stays = np.array([needed_kwh, cars.arrival_h, cars.left_h, cars.departure_h, cars.charge_kw])[
-            :, is_busy
-        ]
-        settings, is_regulating = self.settings_at(hour), bid.regulation_mw > 0
-        drawn_kwh, (nothing, most_kw) = np.zeros(len(cars)), (np.zeros(len(cars)), cars.charge_kw * is_busy)
-        drawn_kwh[is_busy], load_kwh, performed_kw, response_kw = share_hour(
-            stays.tobytes(),
-            hour,
-            bid.energy_mw * 1000 if is_regulating else bid.site_limit_kw,
-            bid.regulation_mw * 1000,
-            (signal.up, signal.down) if is_regulating else (0, 0),
-            signal.samples.tobytes() if is_regulating and signal.samples is not None else None,
-            settings.least_power_kw,
-            settings.import_limit_kw,
-        )
-        is_controlled = np.full(len(cars), bid.site_limit_kw is not None)
-        energy_kwh = energy_kwh + eta * drawn_kwh
-        return CarHour(
-            energy_kwh, drawn_kwh, nothing, most_kw, nothing, performed_kw, is_controlled, response_kw
-        ), load_kwh
+
+class _Regulation:
+    """Follows the signal through an hour's steps, as far as the cars allow, and keeps count of how far."""
+
+    def __init__(self, bid: Bid, signal: Signal) -> None:
+        self._base_kw, self._offer_kw, self._signal = 1000 * bid.energy_mw, 1000 * bid.regulation_mw, signal
+        self.performed_kw = self._offer_kw
+        self.response_kw = None if signal.samples is None else np.zeros(len(signal.samples))
+
+    def follow(self, step: int, least_kw: float, most_kw: float) -> float:
+        signal = self._signal
+        if signal.samples is not None and self.response_kw is not None:
+            own = slice(*(np.array([step, step + 1]) * len(signal.samples) // STEPS))
+            able_kw = (self._base_kw - signal.samples[own] * self._offer_kw).clip(least_kw, most_kw)
+            self.response_kw[own] = self._base_kw - able_kw
+            return float(able_kw.mean())
+        # With only its two means, the signal is taken to sit at its ends or at rest.
+        weights = np.array([signal.up, signal.down, max(0.0, 1 - signal.up - signal.down)])
+        wished_kw = self._base_kw - np.array([1.0, -1.0, 0.0]) * self._offer_kw
+        able_kw = wished_kw.clip(least_kw, most_kw)
+        missed_kw = weights @ np.abs(able_kw - wished_kw) / STEPS / max(signal.up + signal.down, 1e-9)
+        self.performed_kw = max(0.0, self.performed_kw - missed_kw)
+        return float(weights @ able_kw)
 
 
-def _budget(hour: int, limits_kw: tuple[float | None, ...], charge_mw: float = 0.0) -> Bid:
-    return Bid(hour, "bid", charge_mw, site_limit_kw=limits_kw[0], fallback_limits_kw=limits_kw)
-
-
-def _shares(cars: Cars, needed_kwh: np.ndarray, hour: int) -> VirtualBattery:
-    """By an hour's end a car has drawn at most what it could, and at least what cannot wait."""
-    ends_h = hour + 1 + np.arange(DAY_HOURS)
-    hours_in = (
-        np.minimum(cars.left_h[:, None], ends_h) - np.maximum(cars.arrival_h[:, None], ends_h - 1)
-    ).clip(0)
-    needed_mwh = needed_kwh.clip(0)[:, None] / 1000
-    hourly_mwh = np.minimum(cars.charge_kw[:, None] * hours_in / 1000, needed_mwh)
-    most_mwh = np.minimum(hourly_mwh.cumsum(axis=1), needed_mwh)
-    later_mwh = hourly_mwh.sum(axis=1, keepdims=True) - hourly_mwh.cumsum(axis=1)
-    least_mwh = (most_mwh[:, -1:] - later_mwh).clip(0)
-    nothing = np.zeros_like(most_mwh)
-    swing_mw = hourly_mwh * (hours_in > 1 - 1e-9) / 2
-    return VirtualBattery(hourly_mwh, nothing, swing_mw, most_mwh, nothing, nothing, nothing, least_mwh)
-
-
-def _within_site(battery: VirtualBattery, settings: SiteSettings) -> VirtualBattery:
-    battery = within_site(battery, settings)
-    return replace(
-        battery, regulation_mw=offer_mw(np.minimum(battery.regulation_mw, battery.charge_mw / 2), settings)
+def _aim_kw(bid: Bid) -> float:
+    """Return what the lot is to draw with the signal at rest."""
+    return (
+        1000 * bid.energy_mw
+        if bid.regulation_mw
+        else np.inf
+        if bid.site_limit_kw is None
+        else bid.site_limit_kw
     )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -122,9 +122,19 @@ class SetPointControl(Control):
             limits_kw = [
                 self.settings_at(min(each, since)).import_limit_kw or np.inf for each in range(len(HOURS))
             ]
-            self._promises[since] = make_promise(
-                self.cars, self.settings.efficiency, np.array(limits_kw), self.is_certain, self.caution
+            promise = partial(
+                make_promise,
+                efficiency=self.settings.efficiency,
+                limit_kw=np.array(limits_kw),
+                is_certain=self.is_certain,
+                caution=self.caution,
             )
+            self._promises[since] = real = promise(self.cars)
+            if not self.cars.is_sure.all():  # floors can rest only on what is planned, until the car is full
+                floors_kwh = np.minimum(
+                    promise(self.cars.as_planned()).floors_kwh, self.cars.capacity_kwh[:, None]
+                )
+                self._promises[since] = replace(real, floors_kwh=floors_kwh)
         return self._promises[since]
 
 

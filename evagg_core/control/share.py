@@ -1,25 +1,131 @@
-"""Share a lot's power budget among the cars that are there now. Backtests and the gateway both call this."""
+"""The controller: share a lot's power among the cars that are there now.
+
+The gateway and the simulator both call this. Cars are on the last axis of each array, so the simulator can
+try many budgets on many days at once. Energy is at the plug.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
-_TINY_KWH = 1e-9
-_LOOK_AHEAD_H = 2.0  # a budget knows of no car that came in about this long before its hour's end
+from evagg_core.stays.forecast import slack_h
+
+_NO_HURRY_H = 1000.0
+_TINY = 1e-9
+
+
+class Told(NamedTuple):
+    """What is known of each car at plug-in. There is no field for its true departure or need."""
+
+    arrival_h: np.ndarray
+    most_kw: np.ndarray
+    promised_kwh: np.ndarray  # 0 if nothing is
+    due_h: np.ndarray  # when that is promised for
+    table: np.ndarray  # its forecast's place in `tables`; -1 if the promise is all that it wants
+    tables: np.ndarray  # each forecast's `latest_start_h`
+
+    def plugged_in(self, now_h: float, taken_kwh: np.ndarray, takes_kw: np.ndarray) -> "PluggedIn":
+        """Return the cars as they stand, given what each has taken, and what it draws if it is let."""
+        promised_kwh, hours_left = (self.promised_kwh - taken_kwh) * (takes_kw > 0), self.due_h - now_h
+        is_sure, is_owed = self.table < 0, promised_kwh > _TINY
+        slack = np.where(is_owed, hours_left - promised_kwh / self.most_kw, _NO_HURRY_H)
+        if len(self.tables):
+            risk_h = slack_h(
+                self.tables, self.table.clip(0), now_h - self.arrival_h, taken_kwh / self.most_kw
+            )
+            slack = np.where(is_sure, slack, risk_h)
+        return PluggedIn(takes_kw, self.most_kw, slack, promised_kwh * is_owed, hours_left, is_sure)
 
 
 class PluggedIn(NamedTuple):
-    """All that the controller may know of the cars that are there. It has no true departure or need."""
+    """The cars at one moment, as the controller sees them."""
 
-    needed_kwh: np.ndarray  # what is still planned for each, at the plug
-    hours_left: np.ndarray  # until the departure that is planned on
+    takes_kw: np.ndarray
     most_kw: np.ndarray
+    slack_h: np.ndarray
+    promised_kwh: np.ndarray  # what is left of the promise
+    hours_left: np.ndarray  # until it is due
+    is_sure: np.ndarray  # that it will take all of that
+
+    def owed_kw(self, step_h: float, least_kw: float = 0.0) -> np.ndarray:
+        """Return what each must draw until the next call, for its promise to stay within reach."""
+        owed_kw = (self.promised_kwh - self.most_kw * np.maximum(self.hours_left - step_h, 0)) / step_h
+        return np.minimum(np.maximum(owed_kw, least_kw), self.takes_kw) * (owed_kw > _TINY)
 
 
-def fill_in_turn(total_kw: float, asked_kw: np.ndarray, turn: np.ndarray) -> np.ndarray:
+def promise_of(
+    declared_h: float, declared_kwh: float, most_kw: float, first_energy_kwh: float
+) -> tuple[float, float]:
+    """Return the energy that an uncertain stay is promised, and how long after plug-in it is due."""
+    if np.isnan(declared_h) or np.isnan(declared_kwh):
+        return first_energy_kwh, first_energy_kwh / most_kw
+    return declared_kwh, declared_h
+
+
+def least_total_kw(
+    cars: PluggedIn, into_h: float, budgets_kw: np.ndarray, step_h: float, limit_kw: float
+) -> np.ndarray:
+    """Return what the lot must draw, `into_h` into an hour. Cars that could each wait cannot all wait.
+
+    `budgets_kw` are this hour's, and what each later hour can have at no cost. If they will prove too small
+    for the promises, they are passed early and by little, and not late and by much.
+    """
+    least_kw, ends_h = np.zeros(cars.takes_kw.shape[:-1]), np.arange(budgets_kw.shape[-1]) + 1 - into_h
+    if (sure_kwh := cars.promised_kwh * cars.is_sure).any():
+        hours, due_kwh = _due(cars, sure_kwh)
+        shape, budgets_kw = (*least_kw.shape, len(ends_h)), budgets_kw.clip(max=1e6)
+        by_end_kwh = np.broadcast_to((budgets_kw * np.diff(ends_h, prepend=0)).cumsum(axis=-1), shape)
+        at = np.searchsorted(ends_h, hours).clip(max=len(ends_h) - 1)
+        after_kwh = np.take_along_axis(np.broadcast_to(budgets_kw, shape), at, -1) * (ends_h[at] - hours)
+        excess_kw = ((due_kwh - np.take_along_axis(by_end_kwh, at, -1) + after_kwh) / hours.clip(step_h)).max(
+            axis=-1
+        )
+        least_kw = np.where(excess_kw > 1e-6, budgets_kw[..., 0] + excess_kw, 0.0)
+    if limit_kw < np.inf and cars.promised_kwh.any():
+        hours, due_kwh = _due(cars, cars.promised_kwh)
+        least_kw = np.maximum(
+            least_kw, ((due_kwh - limit_kw * (hours - step_h).clip(0)) / step_h).max(axis=-1)
+        )
+    return np.maximum(least_kw, cars.owed_kw(step_h).sum(axis=-1))
+
+
+def share_power_kw(
+    total_kw: np.ndarray | float,
+    cars: PluggedIn,
+    *,
+    step_h: float,
+    least_kw: float = 0.0,
+    limit_kw: float = np.inf,
+) -> np.ndarray:
+    """Return each car's power until the next call, which comes within `step_h`.
+
+    A promise with no time to spare is kept whatever the total. The rest goes to the least slack first.
+    Nothing passes `limit_kw`, and no car gets between 0 and `least_kw`.
+    """
+    total_kw, power_kw = np.minimum(total_kw, limit_kw), np.zeros(cars.takes_kw.shape)
+    if cars.promised_kwh.any():
+        power_kw = cars.owed_kw(step_h, least_kw)
+        if limit_kw < np.inf:
+            power_kw = fill_in_turn(limit_kw, power_kw, cars.slack_h)
+    power_kw = power_kw + fill_in_turn(
+        total_kw - power_kw.sum(axis=-1), cars.takes_kw - power_kw, cars.slack_h
+    )
+    return power_kw * (power_kw >= np.minimum(least_kw, cars.takes_kw) - _TINY) if least_kw else power_kw
+
+
+def fill_in_turn(total_kw: np.ndarray | float, asked_kw: np.ndarray, turn: np.ndarray) -> np.ndarray:
     """Grant what each car asks until the total is spent, the lowest `turn` first."""
+    total_kw = np.asarray(total_kw)[..., None]
+    if (asked_kw.sum(axis=-1, keepdims=True) <= total_kw).all():
+        return asked_kw
     order, granted_kw = np.argsort(turn, kind="stable"), np.empty_like(asked_kw)
-    granted_kw[order] = (total_kw - asked_kw[order].cumsum() + asked_kw[order]).clip(0, asked_kw[order])
+    in_turn_kw = np.take_along_axis(asked_kw, order, -1)
+    np.put_along_axis(
+        granted_kw,
+        order,
+        np.minimum(np.maximum(total_kw - in_turn_kw.cumsum(axis=-1) + in_turn_kw, 0), in_turn_kw),
+        -1,
+    )
     return granted_kw
 
 
@@ -37,42 +143,18 @@ def follow_set_points_kw(
     return np.where((power_kw > 0) & (power_kw < least_kw), least_kw * (behind_kwh > 0), power_kw)
 
 
-def share_power_kw(
-    budget_kw: float,
-    cars: PluggedIn,
-    *,
-    step_h: float,
-    least_kw: float = 0.0,
-    limit_kw: float = np.inf,
-) -> np.ndarray:
-    """Return each car's power until the next call, which comes within `step_h`. Energy is at the plug.
-
-    Cars with no time to spare get what they need, whatever the budget. The rest of the budget goes to the
-    least slack first. Nothing passes `limit_kw`, and no car gets between 0 and `least_kw`.
-    """
-    needed_kwh, hours_left, most_kw = cars.needed_kwh, np.maximum(cars.hours_left, 1e-9), cars.most_kw
-    span_h = np.minimum(step_h, hours_left)
-    needed_kwh = np.where(needed_kwh > _TINY_KWH, needed_kwh, 0.0)
-    least = np.minimum(least_kw, most_kw)
-    wanted_kw = np.where(needed_kwh > 0, np.clip(needed_kwh / span_h, least, most_kw), 0.0)
-    owed_kw = (needed_kwh - most_kw * (hours_left - span_h)) / span_h
-    owed_kw = np.where(owed_kw > _TINY_KWH, np.clip(owed_kw, least, wanted_kw), 0.0)
-
-    total_kw = max(budget_kw, owed_kw.sum())
-    if total_kw < wanted_kw.sum():
-        deadlines_h = np.maximum(hours_left, step_h)
-        reachable_kwh = np.minimum(needed_kwh, most_kw * hours_left)
-        due_kwh = (reachable_kwh - most_kw * (hours_left - deadlines_h[:, None]).clip(0)).clip(0).sum(axis=1)
-        # A budget that will prove too small is passed early and by little, and not late and by much.
-        total_kw = max(total_kw, (due_kwh / deadlines_h)[deadlines_h <= _LOOK_AHEAD_H].max(initial=0))
-        if limit_kw < np.inf:  # cars that could each wait cannot all wait
-            total_kw = max(total_kw, (due_kwh - limit_kw * (deadlines_h - step_h)).max() / step_h)
-    total_kw = min(total_kw, limit_kw)
-    if wanted_kw.sum() <= total_kw:
-        return wanted_kw
-
-    slack_h, power_kw = hours_left - needed_kwh / np.maximum(most_kw, 1e-9), np.zeros(len(most_kw))
-    for asked_kw in (owed_kw, wanted_kw):
-        power_kw += fill_in_turn(total_kw - power_kw.sum(), asked_kw - power_kw, slack_h)
-        power_kw[power_kw < least - 1e-9] = 0.0
-    return power_kw
+def _due(cars: PluggedIn, promised_kwh: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each moment at which a car must start or be done, and the energy that is due by then."""
+    ends_h = np.maximum(cars.hours_left, 0) * (promised_kwh > 0)
+    hours = np.concatenate(
+        np.broadcast_arrays((ends_h - promised_kwh / cars.most_kw).clip(0), ends_h), axis=-1
+    )
+    changes_kw = np.concatenate(
+        [most_kw := np.broadcast_to(cars.most_kw, promised_kwh.shape), -most_kw], axis=-1
+    )
+    order = np.argsort(hours, kind="stable")
+    hours, power_kw = (
+        np.take_along_axis(hours, order, -1),
+        np.take_along_axis(changes_kw, order, -1).cumsum(axis=-1),
+    )
+    return hours[..., 1:], (power_kw[..., :-1] * np.diff(hours)).cumsum(axis=-1)

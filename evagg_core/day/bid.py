@@ -1,11 +1,10 @@
 """Bid an hour: project the cars to its start, solve the hours ahead, and keep the first step."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from evagg_core.control.base import Bid, Outcome
+from evagg_core.control.base import Bid
 from evagg_core.day.site import SiteDay
 from evagg_core.errors import SolverError
 from evagg_core.forecast.series import Forecast
@@ -18,13 +17,10 @@ def bid_hour(day: SiteDay, forecast: Forecast, hour: int, most_mw: float = np.in
     It only charges the cars if it is `held` for some reason, or if the solver fails. Without fresh prices
     it offers nothing, but a budget is still set.
     """
-    config, outcomes = day.config, day.lot.run(day.bids, forecast.signals, until=hour)
-    lot, energy_kwh = (
-        day.lot.with_caution(outcomes),
-        outcomes[-1].energy_kwh if outcomes else day.lot.start_kwh,
+    config, (lot, energy_kwh) = day.config, day.lot.projected(day.bids, forecast.signals, hour)
+    outlook = Outlook(
+        forecast, lot.horizon(config.settings, hour)[0], day.account, day.seen_by, day.drawn_kwh, lot.recent
     )
-    drawn_kwh = np.append(day.previous_kwh, believed_kwh(outcomes))
-    outlook = Outlook(forecast, lot.horizon(config.settings, hour)[0], day.account, day.seen_by, drawn_kwh)
     coefficients = config.coefficients(config.terms(outlook), forecast, hour)
     lacking = "" if forecast.methods else "; ".join(forecast.notes)
     if forecast.price_age_hours > config.settings.stale_after_hours:
@@ -36,8 +32,3 @@ def bid_hour(day: SiteDay, forecast: Forecast, hour: int, most_mw: float = np.in
         except SolverError as error:
             held = str(error)
     return replace(lot.charge_only(hour, energy_kwh, coefficients), reason=held)
-
-
-def believed_kwh(outcomes: Sequence[Outcome]) -> np.ndarray:
-    """Return each step's energy as a budget counts it: no reading lifts it above what was planned."""
-    return np.ravel([np.minimum(each.steps_kwh, each.planned_kwh) for each in outcomes])

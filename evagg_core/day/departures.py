@@ -17,6 +17,7 @@ class Shortfalls:
     out_of_reach_kwh: np.ndarray
     left_early_kwh: np.ndarray
     avoidable_kwh: np.ndarray
+    under_plain_kwh: np.ndarray  # at the plug, for any cause, once the stay has ended
 
 
 @dataclass(frozen=True)
@@ -36,14 +37,20 @@ def split_shortfall(
     lacking_kwh = _noticeable(cars.wanted_kwh - final_kwh)
     # A car that stays the night can lack only what was due by midnight.
     lacking_kwh = np.where(cars.left_h > day_hours, _noticeable(due_kwh - final_kwh), lacking_kwh)
-    is_early = (cars.left_h < cars.departure_h) & (cars.left_h <= day_hours)
-    declared_h = cars.departure_h - cars.arrival_h.clip(0)
+    departure_h = np.where(cars.is_sure, cars.departure_h, cars.declared_h)
+    is_early = (cars.left_h < departure_h) & (cars.left_h <= day_hours)
+    declared_h = departure_h - cars.arrival_h.clip(0)
     in_declared_stay_kwh = cars.arrival_kwh + efficiency * cars.charge_kw * declared_h
     reachable_kwh = np.where(is_early, in_declared_stay_kwh, due_kwh)
     out_of_reach_kwh = np.minimum(lacking_kwh, _noticeable(cars.wanted_kwh - reachable_kwh))
     out_of_reach_kwh *= cars.left_h <= day_hours
     rest_kwh = _noticeable(lacking_kwh - out_of_reach_kwh)
-    return Shortfalls(out_of_reach_kwh, rest_kwh * is_early, rest_kwh * ~is_early)
+    # Plain charging would have begun the day with more, which tells if it had no time to spare.
+    ahead_kwh = cars.came_kwh - efficiency * cars.charge_kw * cars.arrival_h.clip(max=0) - cars.arrival_kwh
+    is_pressed = due_kwh > cars.arrival_kwh + efficiency * cars.charge_kw * cars.left_h - 1
+    plain_kwh = np.minimum(due_kwh + ahead_kwh.clip(0) * is_pressed, cars.wanted_kwh)
+    under_plain_kwh = _noticeable(plain_kwh - final_kwh) / efficiency * (cars.left_h <= day_hours)
+    return Shortfalls(out_of_reach_kwh, rest_kwh * is_early, rest_kwh * ~is_early, under_plain_kwh)
 
 
 def _noticeable(kwh: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import lru_cache, partial
+from functools import cache, lru_cache, partial
 
 import numpy as np
 
@@ -10,13 +10,14 @@ from evagg_core.bidding.coefficients import Coefficients, Terms
 from evagg_core.bidding.limits import Limits
 from evagg_core.bidding.search import search_levels
 from evagg_core.bidding.solve import Solution, solve
-from evagg_core.control.base import Control
+from evagg_core.control.base import Control, Recent
+from evagg_core.control.budget import BudgetControl
 from evagg_core.day.site import SiteConfig
 from evagg_core.errors import InputError
 from evagg_core.forecast.series import Forecast
-from evagg_core.market.rules import OFFER_STEP_MW, offer_mw
+from evagg_core.market.rules import OFFER_STEP_MW
 from evagg_core.settings import SiteSettings
-from evagg_core.stays.cars import HOURS
+from evagg_core.stays.cars import HOURS, Cars
 from evagg_core.stays.fleet import Fleet
 from evagg_core.value.account import Account
 from evagg_core.value.stream import Outlook
@@ -51,11 +52,22 @@ class Options:
     cars: int
 
     def priced(
-        self, config: SiteConfig, forecast: Forecast, account: Account | None = None
+        self,
+        config: SiteConfig,
+        forecast: Forecast,
+        account: Account | None = None,
+        recent: Recent | None = None,
     ) -> tuple[Terms, np.ndarray, np.ndarray]:
         """Return the streams' terms, and at each level the rewards and all costs outside the model."""
         terms = config.terms(
-            Outlook(forecast, 0, account, incentives_usd=self.incentives_usd, cars=self.cars)
+            Outlook(
+                forecast,
+                0,
+                account,
+                recent=recent or Recent(),
+                incentives_usd=self.incentives_usd,
+                cars=self.cars,
+            )
         )
         rewards_usd = np.zeros(len(self.incentives_usd)) + terms.rewards_usd
         return terms, rewards_usd, rewards_usd + self.outside_mwh @ terms.energy_usd_mwh
@@ -84,13 +96,19 @@ def _options(
     return Options(incentives_usd, *control.by_level(cars, settings, margin, total), len(fleet.at(0)))
 
 
-def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet, account: Account | None = None) -> Plan:
+def plan_day(
+    config: SiteConfig,
+    forecast: Forecast,
+    fleet: Fleet,
+    account: Account | None = None,
+    recent: Recent | None = None,
+) -> Plan:
     """Choose the incentive for `fleet`, the cars that are expected, and run the day if that gains."""
     settings, limit_s = config.settings, config.settings.solver_limit_s
     if not config.parts.is_always_on:
         check_fresh(forecast, settings)
     options = make_options(config, fleet)
-    terms, rewards_usd, costs_usd = options.priced(config, forecast, account)
+    terms, rewards_usd, costs_usd = options.priced(config, forecast, account, recent)
     day_pay, caution = terms.regulation_usd_mw, _caution(forecast.scenarios, settings.risk_aversion)
     if forecast.drift_errors is not None:
         # The model prices each hour's misses, but not the regulation later given up to undo the drift.
@@ -101,17 +119,28 @@ def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet, account: Acco
     grid_usd = np.linspace(0, options.incentives_usd[-1], _CURVE_POINTS)
     grid = np.searchsorted(options.incentives_usd, grid_usd, "right").clip(1) - 1
     search = search_levels(options.limits, coefficients, costs_usd, limit_s, also=map(int, grid))
-    if config.parts.is_always_on:
-        # Charging is managed in any case, so a day is worth only what its offers and its incentive add.
-        usual = make_options(config, fleet, 0.0).limits[0]
-        costs_usd = costs_usd + solve(replace(usual, regulation_mw=0 * pay), coefficients, limit_s).value_usd
-        whole_mw = offer_mw(search.solved[search.best].x.regulation_mw, settings)
-        search.solved[search.best] = solve(
-            replace(options.limits[search.best], regulation_mw=whole_mw), coefficients, limit_s
-        )
 
+    @cache
     def split_usd(level: int) -> tuple[np.ndarray, float]:
         """Return each hour's expected regulation pay at a level, and the rest of its profit."""
+        if config.parts.is_always_on:
+            # Charging is managed in any case, so a day is worth only what its offers and its incentive add.
+            usual, own = (
+                (
+                    solve(replace(limits, regulation_mw=0 * pay), coefficients, limit_s).value_usd
+                    for limits in (make_options(config, fleet, 0.0).limits[0], options.limits[level])
+                )
+                if len(fleet.levels_usd(np.inf)) > 1
+                else (0.0, 0.0)
+            )
+            is_offered = search.solved[level].x.regulation_mw.any()
+            cars = fleet.at(options.incentives_usd[level])
+            offers_usd = (
+                _offers_usd(config, forecast, cars, account, recent or Recent(), day_pay)
+                if is_offered
+                else 0 * pay
+            )
+            return offers_usd, own - usual - costs_usd[level]
         solution = search.solved[level]
         if forecast.drift_errors is None:
             return np.zeros_like(pay), solution.value_usd - costs_usd[level]
@@ -140,6 +169,30 @@ def plan_day(config: SiteConfig, forecast: Forecast, fleet: Fleet, account: Acco
     low_usd, high_usd = np.quantile(profits_usd, [0.1, 0.9], method="weibull")
     return replace(
         plan, profit_range_usd=(low_usd, high_usd), loss_probability=float(np.mean(profits_usd < 0))
+    )
+
+
+def _offers_usd(
+    config: SiteConfig,
+    forecast: Forecast,
+    cars: Cars,
+    account: Account | None,
+    recent: Recent,
+    pay_usd_mw: np.ndarray,
+) -> np.ndarray:
+    """Return what each hour's offer adds under a budget, chosen and valued just as a bid would."""
+    terms = replace(config.terms(Outlook(forecast, 0, account, recent=recent)), regulation_usd_mw=pay_usd_mw)
+    recent = recent if len(recent.days) > 1 else replace(recent, days={forecast.day: cars})
+    lot, coefficients = (
+        BudgetControl(cars[:0], config.settings, forecast.day, recent=recent),
+        config.coefficients(terms, forecast),
+    )
+    unpaid = replace(coefficients, regulation_usd_mw=-np.ones_like(pay_usd_mw))
+    offering, plain = (lot.choose(0, each, np.inf) for each in (coefficients, unpaid))
+    return (
+        (plain.cost_usd - offering.cost_usd)
+        * offering.regulation_kw
+        / max(offering.regulation_kw.sum(), 1e-9)
     )
 
 

@@ -17,6 +17,7 @@ from evagg_core.day.site import SiteDay
 from evagg_core.errors import SolverError
 from evagg_core.market.actuals import Actuals
 from evagg_core.market.history import Caveat
+from evagg_core.stays.forecast import SHORT_KWH
 from evagg_core.value.account import Account
 from evagg_core.value.stream import Booking, Delivery
 
@@ -143,6 +144,8 @@ def _totals(settlements: Sequence[Settlement], left: Departures | None, saved_us
     )
     regulation_usd = capability_usd + performance_usd
     rewards_usd = round(float(left.rewards_usd.sum()), 2) if left else 0.0
+    under_kwh = left.shortfalls.under_plain_kwh if left else np.zeros(0)
+    short_kwh = under_kwh[under_kwh > SHORT_KWH]
     return {
         "energy_credit_usd": energy_usd,
         "regulation_credit_usd": regulation_usd,
@@ -158,6 +161,10 @@ def _totals(settlements: Sequence[Settlement], left: Departures | None, saved_us
         "forfeited_hours": sum(hour.is_forfeited for hour in priced),
         "unsettled_hours": len(settlements) - len(priced),
         "cars": len(set(left.cars.vehicle_id)) if left else 0,
+        "stays": int(left.cars.has_begun_today.sum()) if left else 0,
+        "short_stays": len(short_kwh),
+        "short_kwh": short_kwh.sum(),
+        "worst_short_kwh": short_kwh.max(initial=0),
         "shortfall_kwh": left.shortfalls.avoidable_kwh.sum() if left else 0.0,
         "out_of_reach_kwh": left.shortfalls.out_of_reach_kwh.sum() if left else 0.0,
         "left_early_kwh": left.shortfalls.left_early_kwh.sum() if left else 0.0,

@@ -120,15 +120,13 @@ class SiteConfig:
             self.settings.regulation and is_active and hour in self.settings.hours
         )
 
-    def expected_fleet(self, day: date, is_averaged: bool = False) -> Fleet:
-        if self.fleet.is_log or self.settings.is_working_day(day):
-            return self.eastern_fleet(day).expected_on(day, self.settings.is_working_day, is_averaged)
-        return Fleet(self.fleet.rows[:0])
+    @property
+    def zone(self) -> str:
+        return self.settings.timezone or (self.tariff.zone if self.tariff else EASTERN.key)
 
     def eastern_fleet(self, day: date) -> Fleet:
         """Return the fleet with its hours on the market's clock, as that stands on `day`."""
-        zone = self.settings.timezone or (self.tariff.zone if self.tariff else EASTERN.key)
-        return self.fleet.shifted(hours_behind(zone, day))
+        return self.fleet.shifted(hours_behind(self.zone, day))
 
 
 @dataclass(frozen=True, eq=False)
@@ -144,7 +142,7 @@ class SiteDay:
     cars_basis: str = "modelled"
     is_shadow: bool = False  # it is live, and nothing has been reported of it
     account: Account | None = None
-    previous_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the load of the day before
+    drawn_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the load since the day before began
 
     @property
     def is_managed(self) -> bool:

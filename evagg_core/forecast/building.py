@@ -10,15 +10,15 @@ _LOOK_BACK = 21 * DAY
 _MEMORY_H = 6.0  # how long today's difference from the usual lasts
 
 
-def forecast_building(past_kw: pd.Series, starts: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
-    """Return the load at `starts`, and its spread. A value that `past_kw` has is certain."""
+def forecast_building(past_kw: pd.Series, starts: pd.DatetimeIndex) -> np.ndarray:
+    """Return the load at `starts`. A value that `past_kw` has is certain."""
     known_kw = past_kw.reindex(starts).to_numpy()
     if past_kw.empty or not np.isnan(known_kw).any():
-        return np.nan_to_num(known_kw), np.zeros(len(starts))
+        return np.nan_to_num(known_kw)
     recent_kw = past_kw[past_kw.index[-1] - _LOOK_BACK :]
     slots = _slots(recent_kw.index)
     alike = recent_kw.groupby(slots).tail(_DAYS_ALIKE).groupby(slots[~_is_older(slots)])
-    means_kw, spreads_kw = alike.mean(), alike.std().fillna(0)
+    means_kw = alike.mean()
     wanted = _slots(starts)
     # With no day of this kind yet, the other kind stands in.
     usual_kw = means_kw.reindex(wanted).to_numpy()
@@ -27,9 +27,15 @@ def forecast_building(past_kw: pd.Series, starts: pd.DatetimeIndex) -> tuple[np.
     )
     fading = np.exp(-((starts - recent_kw.index[-1]) / HOUR).to_numpy().clip(0) / _MEMORY_H)
     usual_kw += (recent_kw.iloc[-1] - means_kw[slots[-1]]) * fading
-    spread_kw = np.nan_to_num(spreads_kw.reindex(wanted).to_numpy()) * np.sqrt(1 - fading**2)
-    is_known = ~np.isnan(known_kw)
-    return np.where(is_known, known_kw, usual_kw), spread_kw * ~is_known
+    return np.where(np.isnan(known_kw), usual_kw, known_kw)
+
+
+def forecast_errors_kw(days_kw: np.ndarray, known: int, per_hour: int) -> np.ndarray:
+    """Return how wrong such a forecast would have been on each of these days, with `known` windows in."""
+    usual_kw = (days_kw.sum(axis=0) - days_kw) / max(len(days_kw) - 1, 1) if len(days_kw) > 1 else days_kw
+    gaps_kw, ahead_h = days_kw - usual_kw, (np.arange(days_kw.shape[1]) - known + 1) / per_hour
+    latest_kw = gaps_kw[:, known - 1 : known] if known > 0 else 0.0
+    return (gaps_kw - latest_kw * np.exp(-ahead_h.clip(0) / _MEMORY_H)) * (ahead_h > 0)
 
 
 def _slots(starts: pd.DatetimeIndex) -> np.ndarray:

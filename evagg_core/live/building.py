@@ -43,7 +43,8 @@ def copy_building_file(store: Store, site: Site, now: datetime) -> None:
         return
     store, source = store.skipping_damage([BUILDING_LOADS]), ""
     with suppress(OSError):  # reading it says what is wrong
-        source = f"file {digest(site.building_load.read_bytes(), site.building_load_layout, tariff.zone, step_of(tariff))}"
+        read_as = site.building_load_layout, tariff.zone, step_of(tariff)
+        source = f"file {digest(site.building_load.read_bytes(), *read_as)}"
     with store.lock(f"building {site.name}"):
         stored = store.read(
             BUILDING_LOADS, now - 400 * DAY, columns=["time_utc", "source"], run=LIVE, site=site.name

@@ -139,7 +139,7 @@ def _bid_hour(
                 else bid_under_old_name(store, site.name, removed, hour_utc)
             )
             forecast = _forecast(store, own, moment, not held and config.needs_forecast(hour, own.is_active))
-            site_day = days.known(own, moment, is_deciding=True)
+            site_day = days.seen(own, forecast)
             if held:
                 own.record(bid_hour(site_day, forecast, hour, held=held), moment)
             else:
@@ -201,7 +201,7 @@ def _settle(
                 own = _caught_up(days, plan, now)
                 settings = own.config.settings
                 actuals = Actuals.of(days.reports.market(settings).as_of(now, day), settings)
-                results[days.site] = own, settle_day(days.known(own, now, is_deciding=False), actuals, now)
+                results[days.site] = own, settle_day(days.known(own, now), actuals, now)
         score_together([settled for _, settled in results.values()])
         for days, plan in (each for each in planned if each[0].site in results):
             with _noting(failures, days.site):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from difflib import get_close_matches
 from pathlib import Path
+from typing import get_args
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,7 @@ from evagg_core.errors import InputError
 from evagg_core.files import Sheet, grids, read_table
 from evagg_core.live.messages import utc_text
 from evagg_core.stays.fleet_file import numbers_within, read_numbers
+from evagg_core.stays.forecast import Basis
 from evagg_core.stays.reported import LONGEST_STAY
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.reports import AWARDS, METERS
@@ -82,6 +84,14 @@ def _stays(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
     rows["wanted_kwh"] = _numbers(sheet, "wanted_kwh", 0, 10_000)
     for name in ("arrival_utc", "departure_utc", "left_utc", "reported_utc"):
         rows[name] = _times(sheet, name, is_optional=name in ("left_utc", "reported_utc"))
+    for name in ("driver_id", "basis"):
+        rows[name] = pd.Series(sheet.texts(name) if name in sheet.columns else "", rows.index).replace(
+            "", None
+        )
+    sheet.reject(
+        rows["basis"].notna() & ~rows["basis"].isin(get_args(Basis)),
+        f"basis must be one of {', '.join(get_args(Basis))}.",
+    )
     sheet.reject(rows["vehicle_id"] == "", "vehicle_id is blank. Name the vehicle.")
     for name in _CHARGE:
         sheet.reject(
@@ -153,7 +163,16 @@ _KINDS = {
     "stays": _Kind(
         OBSERVED_CARS,
         ("vehicle_id", "arrival_utc", "departure_utc", "power_kw"),
-        (*_CHARGE, "wanted_kwh", "left_utc", "reported_utc", "discharge_kw", "floor_soc_pct"),
+        (
+            *_CHARGE,
+            "wanted_kwh",
+            "left_utc",
+            "reported_utc",
+            "discharge_kw",
+            "floor_soc_pct",
+            "driver_id",
+            "basis",
+        ),
         _stays,
     ),
     "meters": _Kind(METERS, ("time_utc",), ("vehicle_id", *_READINGS), _meters),

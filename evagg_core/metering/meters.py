@@ -39,6 +39,7 @@ class Meters:
         With `has_all_cars`, a vehicle that is not among `cars` is one more, and not one of them renamed.
         """
         self._cars, edges_h = cars, np.arange(hours + 1.0)
+        self.of_cars = lambda others: Meters(readings, others, hours, has_all_cars, ratings)
         by_vehicle = readings.groupby("vehicle_id", sort=False).indices
         columns = {name: readings[name].to_numpy(float) for name in (*_TIMES, "soc_pct", "offered_kw")}
         self._charger_kw = max(ratings.charger_kw, cars.charge_kw.max(initial=0))
@@ -107,6 +108,10 @@ class Meters:
             drawn_kwh=net_kwh + fed_kwh,
             fed_kwh=fed_kwh,
         )
+
+    def so_far_kwh(self, hour: int) -> np.ndarray:
+        """Return what each car has been read to draw in the hour under way; NaN if it has not been read."""
+        return np.where(self._net.shares[:, hour] > 0, self._net.values[:, hour], np.nan)
 
     def gains_kwh(self, model: CarHour, start_kwh: np.ndarray, hour: int, efficiency: float) -> np.ndarray:
         """Return two rows: what each battery was given over the measured part of the hour, and took."""

@@ -24,16 +24,3 @@ class GatewaySettings(Section):
 
     charger_writes_per_hour: float = Field(60, ge=15, le=720)
     """How many profiles a charger may be sent. More follow the signal better, and wear its memory sooner."""
-
-
-class DriverDefaults(Section):
-    """What is assumed of a driver of whom nothing is known."""
-
-    default_stay_hours: float = Field(4, ge=0.25, le=24)
-    """Gateway: how long a driver is taken to stay, if not listed and with under three past stays."""
-
-    default_energy_kwh: float = Field(15, gt=0, le=1000)
-    """Gateway: how much that driver is taken to want."""
-
-    first_energy_kwh: float = Field(5, ge=0, le=1000)
-    """Gateway: a car whose departure is a guess gets this much without delay."""

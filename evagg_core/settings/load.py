@@ -12,7 +12,7 @@ from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDic
 
 from evagg_core.errors import InputError
 from evagg_core.settings.base import CONFIG_NAME, PREFIX, build
-from evagg_core.settings.chargers import DriverDefaults, GatewaySettings
+from evagg_core.settings.chargers import GatewaySettings
 from evagg_core.settings.ingest import IngestSettings
 from evagg_core.settings.load_layout import LoadLayout
 from evagg_core.settings.operations import OperationSettings
@@ -20,7 +20,7 @@ from evagg_core.settings.parts import Parts, parts_of
 from evagg_core.settings.site import SiteSettings
 
 
-class SiteOptions(DriverDefaults, SiteSettings):
+class SiteOptions(SiteSettings):
     """All that can be set for a site, with the files that it reads."""
 
     fleet: Path | None = None

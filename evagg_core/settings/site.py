@@ -29,6 +29,11 @@ _NEWER = (
     "response_lag_s",
     "least_power_kw",
     "timezone",
+    "service_level",
+    "driver_input",
+    "default_stay_hours",
+    "default_energy_kwh",
+    "first_energy_kwh",
 )
 
 
@@ -136,6 +141,21 @@ class SiteSettings(Section):
 
     seed: int = Field(0, ge=0)
     """Seeds the stand-in signal and mileage, and surprises."""
+
+    service_level: float = Field(0.99, ge=0.5, le=1)
+    """The share of stays that must end within 1 kWh of plain charging, of those that are uncertain."""
+
+    default_stay_hours: float = Field(4, ge=0.25, le=24)
+    """How long a stay is taken to last, until the site has some history."""
+
+    default_energy_kwh: float = Field(15, gt=0, le=1000)
+    """How much it is taken to need."""
+
+    first_energy_kwh: float = Field(0, ge=0, le=1000)
+    """A driver who has declared nothing gets this much at once, whatever the budget."""
+
+    driver_input: Literal["logged", "none", "exact"] = "logged"
+    """Backtests: what is known of a log's stay at plug-in. What was declared, only the card, or the truth."""
 
     no_show_rate: Share = 0
     """Backtests: the share of cars that do not come."""

@@ -9,6 +9,8 @@ import numpy as np
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
 
+_FULL_KWH = 0.05
+
 
 @dataclass(frozen=True)
 class Attendance:
@@ -25,12 +27,11 @@ class Attendance:
     def is_certain(self) -> bool:
         return self.actual is self.expected
 
-    def seen_at(self, now_h: float) -> Cars:
-        """Return the cars that have come, and those of the plan that may still come."""
+    def seen_at(self, now_h: float, held_kwh: np.ndarray | None = None) -> Cars:
+        """Return the cars that have come, as a charger sees them, and the plan's that may still come."""
         if self.is_certain:
             return self.expected
-        here = self.actual[self.actual.arrival_h <= now_h]
-        here = replace(here, left_h=np.where(here.left_h <= now_h, here.left_h, here.departure_h))
+        here = as_seen(self.actual, now_h, held_kwh)
         names, expected = set(here.vehicle_id), self.expected
         awaited = expected[np.array([name not in names for name in expected.vehicle_id], dtype=bool)]
         due = awaited[awaited.arrival_h > now_h]
@@ -39,6 +40,23 @@ class Attendance:
             strangers = len(set(here.vehicle_id[here.arrival_h >= 0]) - set(expected.vehicle_id))
             due = due[np.argsort(due.arrival_h, kind="stable")[max(0, strangers - len(awaited) + len(due)) :]]
         return here + replace(due, is_seen=np.zeros(len(due), dtype=bool))
+
+
+def as_seen(cars: Cars, now_h: float, held_kwh: np.ndarray | None = None) -> Cars:
+    """Return the cars that have come by `now_h`, with nothing in them that a charger could not know.
+
+    `held_kwh` is what each battery holds by now. An uncertain car's need shows only when it stops drawing.
+    """
+    held_kwh = cars.arrival_kwh if held_kwh is None else held_kwh
+    is_over = (held_kwh >= cars.wanted_kwh - _FULL_KWH) | (cars.left_h <= now_h)
+    planned_kwh = np.where(is_over, held_kwh, np.maximum(cars.planned_kwh, held_kwh + _FULL_KWH))
+    seen = replace(
+        cars,
+        left_h=np.where(cars.left_h <= now_h, cars.left_h, cars.departure_h),
+        planned_kwh=np.where(cars.is_sure, cars.planned_kwh, planned_kwh),
+        forecast=np.where(is_over, np.array(None), cars.forecast),
+    )
+    return seen.as_planned()[cars.arrival_h <= now_h]
 
 
 def with_surprises(cars: Cars, settings: SiteSettings, site: str, day: date) -> Cars:
@@ -51,8 +69,10 @@ def with_surprises(cars: Cars, settings: SiteSettings, site: str, day: date) -> 
     came = cars[no_show >= settings.no_show_rate] + replace(visitors, vehicle_id=names)
 
     early, stayed_share = rng.random((2, len(came)))
-    cut_short_h = came.arrival_h + stayed_share * (came.departure_h - came.arrival_h)
-    error_kwh = rng.standard_normal(len(came)) * settings.arrival_soc_sd_pct / 100 * came.capacity_kwh
+    cut_short_h = came.arrival_h + stayed_share * (came.left_h - came.arrival_h)
+    error_kwh = (
+        rng.standard_normal(len(came)) * settings.arrival_soc_sd_pct / 100 * came.capacity_kwh * came.is_sure
+    )
     return replace(
         came,
         left_h=np.where(early < settings.early_leave_rate, cut_short_h, came.left_h),

@@ -17,7 +17,7 @@ class Cars:
 
     vehicle_id: np.ndarray
     arrival_h: np.ndarray
-    departure_h: np.ndarray  # as the driver declared it
+    departure_h: np.ndarray  # as it is planned on: the driver's word, or else a cautious forecast
     left_h: np.ndarray  # as it happened, which may be sooner or later
     arrival_kwh: np.ndarray  # or at midnight, for a car that came on an earlier day
     wanted_kwh: np.ndarray
@@ -28,6 +28,12 @@ class Cars:
     is_seen: np.ndarray  # False for a car that is only expected, and so can be given no set-point
     came_kwh: np.ndarray  # when it plugged in
     has_soc: np.ndarray  # False if its battery is only the energy that its driver asked for
+    planned_kwh: np.ndarray  # what it is planned to leave with; `wanted_kwh`, unless that is not known
+    driver_id: np.ndarray
+    basis: np.ndarray  # of `departure_h` and `planned_kwh`; "" where the driver's wish is known for sure
+    declared_h: np.ndarray  # the departure that the driver declared, or NaN
+    declared_kwh: np.ndarray  # and the energy at the plug
+    forecast: np.ndarray  # a StayForecast, or None where the wish is known
 
     def __len__(self) -> int:
         return len(self.vehicle_id)
@@ -38,6 +44,29 @@ class Cars:
     def __add__(self, other: Self) -> Self:
         names = [field.name for field in fields(self)]
         return type(self)(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+
+    def later_by(self, hours: np.ndarray | float) -> Self:
+        times = ("arrival_h", "departure_h", "left_h", "declared_h")
+        return replace(self, **{name: getattr(self, name) + hours for name in times})
+
+    @cached_property
+    def is_sure(self) -> np.ndarray:
+        """Whether each driver's departure and need are known at plug-in."""
+        return (self.basis == "") | (self.basis == "listed")
+
+    @property
+    def has_begun_today(self) -> np.ndarray:
+        """A log's row that starts at midnight carries on the day before's."""
+        is_session = np.array([str(name).startswith("session") for name in self.vehicle_id], dtype=bool)
+        return (self.arrival_h > 0) | ((self.arrival_h == 0) & ~is_session)
+
+    def as_planned(self) -> Self:
+        """Return the cars with what is planned for each in place of what it will prove to take."""
+        return replace(
+            self,
+            wanted_kwh=self.planned_kwh,
+            capacity_kwh=np.where(self.is_sure, self.capacity_kwh, self.planned_kwh),
+        )
 
     @cached_property
     def first_hour(self) -> np.ndarray:

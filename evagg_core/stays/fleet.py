@@ -1,7 +1,6 @@
 """A fleet: how each vehicle behaves at each incentive, or on each day of a charging log."""
 
 import hashlib
-from collections.abc import Callable, Sequence
 from datetime import date, timedelta
 from functools import cached_property
 
@@ -21,11 +20,18 @@ REQUIRED_COLUMNS = (
     "capacity_kwh",
     "power_kw",
 )
-OPTIONAL_COLUMNS = ("discharge_kw", "floor_soc_pct", "arrival_minute", "departure_minute", "day")
+LOG_COLUMNS = ("driver_id", "declared_stay_hours", "declared_kwh")
+OPTIONAL_COLUMNS = (
+    "discharge_kw",
+    "floor_soc_pct",
+    "arrival_minute",
+    "departure_minute",
+    "day",
+    *LOG_COLUMNS,
+)
 DEFAULT_FLOOR_SOC_PCT = 20.0
 
 _SAME_HOUR_STAY_H = 1 / 3  # the mean gap between two moments drawn in one hour
-RECENT_DAYS = range(2, 16)  # the day before is not over when the plan is made
 
 
 class Fleet:
@@ -34,7 +40,7 @@ class Fleet:
     def __init__(self, rows: pd.DataFrame) -> None:
         """`rows` has the columns of a fleet file; optional ones may be absent or blank."""
         rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
-        numbers = {name: float for name in rows.columns if name not in ("vehicle_id", "day")}
+        numbers = {name: float for name in rows.columns if name not in ("vehicle_id", "driver_id", "day")}
         rows = rows.astype(numbers).sort_values(["day", "vehicle_id", "incentive_usd"], ignore_index=True)
         self.rows, self._days, self._shifts = rows, dict[date | None, Fleet](), {0.0: self}
         self.is_log = bool(rows["day"].notna().any())
@@ -48,8 +54,15 @@ class Fleet:
     @cached_property
     def fleet_id(self) -> str:
         # Stores hold this id, so the text must stay the same. As objects, numbers are spelt faster.
-        text = self.rows.astype(object).to_csv(index=False, lineterminator="\n")
+        unused = [name for name in LOG_COLUMNS if self.rows[name].isna().all()]
+        text = self.rows.drop(columns=unused).astype(object).to_csv(index=False, lineterminator="\n")
         return hashlib.sha256(text.encode()).hexdigest()[:12]
+
+    @cached_property
+    def is_recorded(self) -> bool:
+        """Whether its rows are a log's record of what happened, and not wishes that someone wrote down."""
+        is_named_so = self.is_log and self.rows["vehicle_id"].str.fullmatch(r"session\d{6,}").all()
+        return bool(is_named_so or (self.is_log and self.rows[list(LOG_COLUMNS)].notna().any(axis=None)))
 
     def at(self, incentive_usd: float) -> Cars:
         return self.steps[(self.step_usd <= incentive_usd) & (incentive_usd < self.next_step_usd)]
@@ -68,24 +81,7 @@ class Fleet:
 
     def on(self, day: date) -> "Fleet":
         """Return the fleet that comes on `day`. For a log, that is the day's own sessions."""
-        return self._logged(self._log_day(day)) if self.is_log else self
-
-    def expected_on(
-        self, day: date, is_working_day: Callable[[date], bool], is_averaged: bool = False
-    ) -> "Fleet":
-        """Return the fleet to plan `day` with. For a log, the median or mean of recent days like it."""
-        if not self.is_log:
-            return self
-        recent = [day - ago * DAY for ago in RECENT_DAYS]
-        if self._span[0] <= day <= self._span[1]:
-            recent = [past for past in recent if past >= self._span[0]]
-        logged = {self._log_day(past) for past in recent if is_working_day(past) == is_working_day(day)} - {
-            self._log_day(day)
-        }
-        by_size = sorted(logged, key=lambda past: (len(self._rows_by_day.get(past, ())), past))
-        if is_averaged:
-            return mean_fleet([self._logged(past).rows for past in by_size])
-        return self._logged(by_size[len(by_size) // 2] if by_size else None)
+        return self._logged(self.log_day(day)) if self.is_log else self
 
     def shifted(self, hours: float) -> "Fleet":
         """Return the fleet on a clock that is `hours` ahead. In a log, a stay is split where days now end."""
@@ -97,9 +93,9 @@ class Fleet:
             self._shifts[hours] = Fleet(pd.concat(parts))
         return self._shifts[hours]
 
-    def _log_day(self, day: date) -> date:
+    def log_day(self, day: date) -> date:
         """Outside its own dates, a log repeats in whole weeks, so weekdays match."""
-        first, last = self._span
+        first, last = self.span
         if first <= day <= last:
             return day
         weeks = max(1, ((last - first).days + 1) // 7)
@@ -115,7 +111,7 @@ class Fleet:
         return self.rows.groupby("day").indices
 
     @cached_property
-    def _span(self) -> tuple[date, date]:
+    def span(self) -> tuple[date, date]:
         return self.rows["day"].min(), self.rows["day"].max()
 
 
@@ -130,15 +126,6 @@ def _cut_to_day(rows: pd.DataFrame, cars: Cars, later_h: float) -> pd.DataFrame:
         soc_pct = first_pct + share * (last_pct - first_pct)
         rows = rows.assign(**{f"{side}_hour": hour, f"{side}_minute": minute, f"{side}_soc_pct": soc_pct})
     return rows[kept_h[1] > kept_h[0]]
-
-
-def mean_fleet(days: Sequence[pd.DataFrame]) -> Fleet:
-    """Return all these days' cars, each shrunk by their number. One day's would carry its own accidents."""
-    if not days:
-        return Fleet(pd.DataFrame())
-    rows = pd.concat(days, ignore_index=True)
-    shrunk = {name: rows[name] / len(days) for name in ("capacity_kwh", "power_kw", "discharge_kw")}
-    return Fleet(rows.assign(**shrunk, vehicle_id=[f"expected {number}" for number in rows.index]))
 
 
 def to_cars(rows: pd.DataFrame) -> Cars:
@@ -166,4 +153,10 @@ def to_cars(rows: pd.DataFrame) -> Cars:
         is_seen=np.ones(len(rows), dtype=bool),
         came_kwh=column("arrival_soc_pct") * kwh_per_pct,
         has_soc=np.ones(len(rows), dtype=bool),
+        planned_kwh=column("departure_soc_pct") * kwh_per_pct,
+        driver_id=rows["driver_id"].to_numpy(dtype=object, na_value=""),
+        basis=np.full(len(rows), "", dtype=object),
+        declared_h=arrival_h + column("declared_stay_hours"),
+        declared_kwh=column("declared_kwh"),
+        forecast=np.full(len(rows), None),
     )

@@ -1,5 +1,6 @@
 """Build a fleet from a charging log, and say what had to be assumed or left out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -29,9 +30,16 @@ class Assumptions:
 
 
 def fleet_from_log(
-    path: Path, layout: LogLayout, assumed: Assumptions, settings: SiteSettings
+    path: Path,
+    layout: LogLayout,
+    assumed: Assumptions,
+    settings: SiteSettings,
+    hashed: Callable[[str], str] | None = None,
 ) -> tuple[Fleet, str]:
-    """Return the fleet, and an account of how it was made."""
+    """Return the fleet, and an account of how it was made.
+
+    A driver's pseudonym is their card as `hashed`, or else a number in order of first arrival.
+    """
     log = read_sessions(path, layout)
     usable, left_out = usable_sessions(log)
     counts = {"rows read": len(log.sessions)}
@@ -42,8 +50,17 @@ def fleet_from_log(
             f"{path} has no usable session: {found}. Check that it is right to take {log.reading}."
         )
     sessions = usable.sort_values(list(usable.columns), ignore_index=True)
+    cards = sessions["driver"].str.strip().str.upper().replace("", None)
+    names = {
+        card: hashed(card) if hashed else f"anon{n:04}" for n, card in enumerate(cards.dropna().unique(), 1)
+    }
+    lacks_power = sessions["power_kw"].isna()
+    sessions = sessions.assign(
+        driver=cards.map(names), power_kw=sessions["power_kw"].fillna(assumed.power_kw)
+    )
     sessions = _with_batteries(sessions, assumed, settings.efficiency)
     counts |= {"sessions kept": len(sessions), **_oddities(sessions, assumed, settings)}
+    drawing = f"draw {assumed.power_kw:g} kW, " * bool(lacks_power.any())
     lines = [
         f"Took {log.reading}.",
         *(f"{count:>8,} {what}" for what, count in counts.items() if count),
@@ -53,9 +70,12 @@ def fleet_from_log(
         *swap_warning(usable["arrival"]),
         _clock_note(layout),
         f"Assumed, as a log does not say: {assumed.capacity_kwh:g} kWh batteries that leave at "
-        f"{assumed.departure_soc_pct:g}%; chargers that draw {assumed.power_kw:g} kW, feed back "
-        f"{assumed.discharge_kw:g} kW and are {settings.efficiency * 100:g}% efficient; departures declared "
-        "on arrival; and no response to an incentive.",
+        f"{assumed.departure_soc_pct:g}%; chargers that {drawing}feed back "
+        f"{assumed.discharge_kw:g} kW and are {settings.efficiency * 100:g}% efficient; "
+        "and no response to an incentive.",
+        f"Kept {len(names):,} drivers under pseudonyms. A backtest knows only what they declared.",
+        *['A log shows no battery, so cars feed back only in backtests with driver_input = "exact".']
+        * (assumed.discharge_kw > 0),
     ]
     return Fleet(_fleet_rows(sessions, assumed, settings.efficiency)), "\n".join(lines)
 
@@ -90,14 +110,19 @@ def _fleet_rows(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float)
 
     def charged_kwh(moment: pd.Series) -> pd.Series:
         """At midnight a car is owed what plain charging would have given it by then."""
-        gain_kwh = assumed.power_kw * efficiency * ((moment - parts["arrival"]) / HOUR)
+        gain_kwh = parts["power_kw"] * efficiency * ((moment - parts["arrival"]) / HOUR)
         return np.minimum(parts["arrival_kwh"] + gain_kwh, parts["wanted_kwh"])
 
     rows = {
         "vehicle_id": [f"session{number + 1:06}" for number in parts["number"]],
         "incentive_usd": 0,
         "capacity_kwh": parts["capacity_kwh"],
-        "power_kw": assumed.power_kw,
+        "power_kw": parts["power_kw"],
+        "driver_id": parts["driver"],
+        "declared_stay_hours": ((parts["declared_departure"] - parts["arrival"]) / HOUR)
+        .where(start == parts["arrival"])
+        .round(4),
+        "declared_kwh": parts["declared_kwh"].where(start == parts["arrival"]),
         "discharge_kw": assumed.discharge_kw,
         "day": midnight.dt.date,
     }
@@ -112,7 +137,7 @@ def _fleet_rows(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float)
 
 def _oddities(sessions: pd.DataFrame, assumed: Assumptions, settings: SiteSettings) -> dict[str, int]:
     arrival, departure = sessions["arrival"], sessions["departure"]
-    reach_kwh = assumed.power_kw * ((departure - arrival) / HOUR)
+    reach_kwh = sessions["power_kw"] * ((departure - arrival) / HOUR)
     marks = {
         f"arrive before {settings.first_hour:02}:00, the first operating hour": (
             arrival.dt.hour < settings.first_hour

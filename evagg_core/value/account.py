@@ -1,6 +1,6 @@
 """A site's retail account: its meter's load so far, and each month's bill for it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from functools import cached_property
@@ -10,8 +10,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, HOUR, local_time
-from evagg_core.control.budget_hour import STEPS
+from evagg_core.clock import DAY, DAY_HOURS, HOUR, local_time
+from evagg_core.control.simulate import STEPS
 from evagg_core.forecast.building import forecast_building
 from evagg_core.tariff import Load, Tariff, monthly_bills
 
@@ -58,7 +58,7 @@ class Account:
         """Return the account with the cars' load in a day's first hours, and the building's beside it."""
         hours = len(steps_kwh["cars_kw"]) // STEPS
         columns = {name: self.mean_kw(steps_kwh[name]) for name in CAR_LOADS}
-        columns["building_kw"] = self.building_kw(local_time(day), hours, now)[0]
+        columns["building_kw"] = self.building_kw(local_time(day), hours, now)
         days = {**self.days, day: pd.DataFrame(columns, self.starts(local_time(day), hours))}
         shadow_days = self.shadow_days | {day} if is_shadow else self.shadow_days - {day}
         return replace(self, days=days, rates={**self.rates, day: self.tariff}, shadow_days=shadow_days)
@@ -96,12 +96,23 @@ class Account:
         named = zip([*_BILLED, *(f"plain_{name}" for name in _PLAIN)], bill.tolist(), strict=True)
         return {name: round(value, 2) if name.endswith("usd") else value for name, value in named}
 
-    def building_kw(self, start: datetime, hours: int, moment: datetime) -> tuple[np.ndarray, np.ndarray]:
-        """Return the building's load in each window, as read or forecast at `moment`, and its spread."""
+    def building_kw(self, start: datetime, hours: int, moment: datetime) -> np.ndarray:
+        """Return the building's load in each window, as read or forecast at `moment`."""
         if self.building.empty:
-            return np.zeros(hours * self.per_hour), np.zeros(hours * self.per_hour)
+            return np.zeros(hours * self.per_hour)
         known_kw = self.building["power_kw"][self.building["known_at"] <= moment]
         return forecast_building(known_kw[: start + hours * HOUR], self.starts(start, hours))
+
+    def building_days_kw(self, days: Sequence[date]) -> np.ndarray:
+        """Return the building's load on these past days, by the quarter hour. A gap has the others' mean."""
+        starts_s = np.array([local_time(day).timestamp() for day in days])[:, None] + 900 * np.arange(
+            4 * DAY_HOURS
+        )
+        if self.building.empty or not days:
+            return np.zeros(starts_s.shape)
+        windows = pd.to_datetime(starts_s.ravel(), unit="s", utc=True).floor(self.step)
+        power_kw = pd.DataFrame(self.building["power_kw"].reindex(windows).to_numpy().reshape(starts_s.shape))
+        return power_kw.fillna(power_kw.mean()).fillna(self.building["power_kw"].mean()).to_numpy()
 
     def starts(self, start: datetime, hours: int) -> pd.DatetimeIndex:
         return pd.date_range(start, periods=hours * self.per_hour, freq=self.step)

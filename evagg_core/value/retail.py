@@ -7,13 +7,17 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.bidding.coefficients import Peak, Terms
-from evagg_core.bidding.peaks import PastDay, coming_peaks_kw
-from evagg_core.clock import DAY, DAY_HOURS, HOUR, calendar_days, local_time
+from evagg_core.clock import DAY, DAY_HOURS, HOUR, calendar_days, is_working_day, local_time
+from evagg_core.control.base import Recent
+from evagg_core.control.simulate import STEPS
+from evagg_core.forecast.building import forecast_errors_kw
+from evagg_core.stays.history import RECENT
 from evagg_core.tariff import Prices
 from evagg_core.value.account import Account
+from evagg_core.value.peaks import coming_peaks_kw
 from evagg_core.value.stream import Booking, Delivery, Outlook, ValueStream
 
-RECENT = 28 * DAY
+_FEW_DAYS = 10
 _HOURS_BEFORE, _HOURS_AFTER = 25, 50  # of a day's midnight: the day before, and the horizon of its last bid
 
 
@@ -24,24 +28,33 @@ class RetailRate(ValueStream):
         account = outlook.account
         assert account
         day, per_hour, now = outlook.forecast.day, account.per_hour, _HOURS_BEFORE + outlook.first_hour
-        prices, months, paid_kw = _month_so_far(self, account, day)
+        prices, months, paid_kw = _month_so_far(self, account, day, outlook.recent)
         start, moment = local_time(day) - _HOURS_BEFORE * HOUR, outlook.seen_by or outlook.forecast.made_at
-        building_kw, spread_kw = account.building_kw(start, _HOURS_BEFORE + _HOURS_AFTER, moment)
-        cars_kw = account.mean_kw(outlook.drawn_kwh)
+        building_kw = account.building_kw(start, _HOURS_BEFORE + _HOURS_AFTER, moment)
+        unread = (start + now * HOUR - moment) // (HOUR / STEPS) if len(outlook.drawn_kwh) else 0
+        cars_kw = account.mean_kw(np.append(outlook.drawn_kwh, np.zeros(unread)))
         past, ahead = slice(now - len(cars_kw) // per_hour, now), slice(now, now + DAY_HOURS)
         past_kw = (
             (cars_kw + building_kw[past.start * per_hour : now * per_hour]).reshape(-1, per_hour).max(axis=1)
         )
         past_kw *= months[past] == months[now]
-        other_kw = (building_kw + spread_kw).reshape(-1, per_hour).max(axis=1)[ahead]
+        quarters = (np.arange(4 * DAY_HOURS) * per_hour) // 4 + now * per_hour
+        known = (moment - local_time(day)) // (HOUR / 4)
+        errors_kw = _errors_kw(account, day, outlook.recent, known)[:, 4 * outlook.first_hour :][
+            :, : len(quarters)
+        ]
+        other_kw = building_kw.reshape(-1, per_hour).max(axis=1)[ahead] + _allowance_kw(errors_kw)
         # A peak is paid for once a month, and a plan's incentive on every day that is to keep it down.
-        days = 1 if outlook.incentives_usd is None else max(1, len(self.days_left(day)))
+        days = 1 if outlook.incentives_usd is None else max(1, outlook.recent.days_left)
         peaks = []
         for charge in (each for each in prices.demand if each.is_covered[ahead].any() and each.usd_kw > 0):
-            room_kw = max([paid_kw[charge.name], *past_kw[charge.is_covered[past]]]) - other_kw
-            peaks.append(
-                Peak(1000 * charge.usd_kw / days, np.where(charge.is_covered[ahead], room_kw / 1000, np.inf))
+            paid = np.where(
+                charge.is_covered[ahead],
+                max([paid_kw[charge.name], *past_kw[charge.is_covered[past]]]),
+                np.inf,
             )
+            room_kw = paid.repeat(4) - building_kw[quarters] - errors_kw
+            peaks.append(Peak(1000 * charge.usd_kw / days, (paid - other_kw) / 1000, room_kw / 1000))
         return Terms(energy_usd_mwh=1000 * prices.energy_usd_kwh[ahead], peaks=tuple(peaks))
 
     def settle(self, delivery: Delivery) -> Booking:
@@ -57,15 +70,10 @@ class RetailRate(ValueStream):
             bills[month] = after if day == max(account.days) else account.bill(month, max(account.days))
         return Booking(saved_usd=saved_usd, bills=bills)
 
-    def days_left(self, day: date) -> list[date]:
-        """Return the month's working days from `day` on."""
-        days = calendar_days(day, day + 31 * DAY)
-        return [each for each in days if each.month == day.month and self.settings.is_working_day(each)]
-
 
 @lru_cache(maxsize=64)
 def _month_so_far(
-    stream: RetailRate, account: Account, day: date
+    stream: RetailRate, account: Account, day: date, recent: Recent
 ) -> tuple[Prices, np.ndarray, dict[str, float]]:
     """Return prices around a day, each hour's month, and the demand that each charge will bill anyway.
 
@@ -75,8 +83,8 @@ def _month_so_far(
     starts = pd.date_range(
         local_time(day) - _HOURS_BEFORE * HOUR, periods=_HOURS_BEFORE + _HOURS_AFTER, freq="h"
     )
-    recent = {past: load for past, load in account.until(last).items() if day - RECENT <= past}
-    usual_kw = np.concatenate([[0], *map(_believed_kw, recent.values())])
+    loads = [load for past, load in account.until(last).items() if day - RECENT <= past]
+    usual_kw = np.concatenate([[0], *map(_believed_kw, loads)])
     usual = {"month_kwh": usual_kw.mean() * 730, "peak_kw": usual_kw.max()}
     # Last month's bill may not have been complete when this day was planned.
     peaks_kw = {name: bill["peak_kw"] for name, bill in account.bills.items() if name < f"{last:%Y-%m}"}
@@ -87,18 +95,27 @@ def _month_so_far(
     for charge in tariff.prices(so_far.index).demand if len(so_far) and last.month == day.month else ():
         if charge.name in paid_kw:
             paid_kw[charge.name] = max(paid_kw[charge.name], _believed_kw(so_far)[charge.is_covered].max())
-    if left := stream.days_left(day):
-        windows = account.starts(local_time(left[0]), DAY_HOURS)
-        working = tariff.prices(windows, **usual)
-        past = [
-            PastDay(*(load[name].to_numpy() for name in PastDay._fields))
-            for each, load in recent.items()
-            if settings.is_working_day(each) and len(load) == len(windows)
-        ]
+    if settings.is_working_day(day) and len(recent.days) > 1:
+        working, building_kw = (
+            tariff.prices(starts[_HOURS_BEFORE:][:DAY_HOURS], **usual),
+            account.building_days_kw(list(recent.days)),
+        )
+        # A budget rests on the building's load as it was known an hour before its own hour began.
+        errors_kw = np.hstack(
+            [
+                forecast_errors_kw(building_kw, 4 * hour - 3, 4)[:, 4 * hour :][:, :4]
+                for hour in range(DAY_HOURS)
+            ]
+        )
+        allowance_kw = (building_kw - errors_kw).reshape(-1, DAY_HOURS, 4).max(axis=2) + _allowance_kw(
+            errors_kw
+        )
         names = [charge.name for charge in working.demand]
         least_kw = np.array([paid_kw.get(name, 0.0) for name in names])
         paid_kw |= zip(
-            names, coming_peaks_kw(past, len(left), working, least_kw, settings.solver_limit_s), strict=True
+            names,
+            coming_peaks_kw(recent, working, least_kw, building_kw, allowance_kw, settings),
+            strict=True,
         )
     return prices, account.months(starts), paid_kw
 
@@ -108,3 +125,18 @@ def _believed_kw(load: pd.DataFrame) -> np.ndarray:
     return (
         np.minimum(load["cars_kw"].to_numpy(), load["planned_kw"].to_numpy()) + load["building_kw"].to_numpy()
     )
+
+
+def _errors_kw(account: Account, day: date, recent: Recent, known: int) -> np.ndarray:
+    """Return each scenario's error in the building's forecast, by the quarter hour, for three days."""
+    is_working = is_working_day(day)
+    alike = [
+        past for past in calendar_days(day - RECENT, day - 2 * DAY) if is_working_day(past) == is_working
+    ]
+    days = list(recent.days) if len(recent.days) > _FEW_DAYS else alike
+    return forecast_errors_kw(np.tile(account.building_days_kw(days), 3), known, 4)
+
+
+def _allowance_kw(errors_kw: np.ndarray) -> np.ndarray:
+    """Return what a budget leaves, in each hour, for the building's error: the worst of recent days."""
+    return errors_kw.reshape(len(errors_kw), -1, 4).max(axis=(0, 2), initial=0)

@@ -8,7 +8,7 @@ import numpy as np
 
 from evagg_core.bidding.coefficients import Terms
 from evagg_core.clock import DAY_HOURS
-from evagg_core.control.base import Bid, Control, Outcome
+from evagg_core.control.base import Bid, Control, Outcome, Recent
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
 from evagg_core.settings import SiteSettings
@@ -23,7 +23,8 @@ class Outlook:
     first_hour: int = 0  # of the forecast's day
     account: Account | None = None
     seen_by: datetime | None = None  # when the account was last read, if before the forecast was made
-    drawn_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the cars' steps up to `first_hour`
+    drawn_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the cars' steps up to `seen_by`
+    recent: Recent = field(default_factory=Recent)
     incentives_usd: np.ndarray | None = None  # those open to a plan; a bid has none
     cars: int = 0  # how many a plan expects
 

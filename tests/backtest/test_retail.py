@@ -7,13 +7,10 @@ import pandas as pd
 import pytest
 
 from evagg_core import InputError, query
-from evagg_core.bidding.peaks import PastDay, coming_peaks_kw
 from evagg_core.clock import DAY, calendar_days, local_time
-from evagg_core.control.share import PluggedIn, share_power_kw
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.retail import BILLS, LOADS
-from evagg_core.tariff import DemandPrice, Prices
 from tests.retail import DEAR_AFTERNOON, lot, rate_file, regulating, saving
 from tests.support import TUESDAY, backtest, car, fleet_file, fleet_of, run_hour, site
 
@@ -80,63 +77,6 @@ def test_cars_fit_under_the_buildings_peak_without_reading_ahead(store):
     usual, changed = (store.read(BIDS, run=run)["site_limit_kw"] for run in ("usual", "changed"))
     assert list(changed[:14]) == list(usual[:14])  # 13:00 is bid before noon's reading is in
     assert changed[14] != usual[14]
-
-
-@pytest.mark.parametrize("seed", range(20))
-def test_sharing_keeps_the_promise_the_limit_and_the_least_power(seed):
-    rng = np.random.default_rng(seed)
-    most_kw, hours = rng.choice([3.3, 7, 11], 30), rng.integers(1, 100, 30) / 12
-    needed_kwh = most_kw * hours * rng.choice([1, *rng.random(3)], 30)
-    for limit_kw in (np.inf, 60):
-        left_kwh = needed_kwh.copy()
-        for step in range(100):
-            here, budget_kw = hours > step / 12 + 1e-9, rng.uniform(0, 80)
-            cars = left_kwh[here], hours[here] - step / 12, most_kw[here]
-            power_kw = share_power_kw(
-                budget_kw, PluggedIn(*cars), step_h=1 / 12, least_kw=1.25, limit_kw=limit_kw
-            )
-            assert ((power_kw == 0) | ((power_kw >= 1.25 - 1e-9) & (power_kw <= most_kw[here] + 1e-9))).all()
-            # Only cars that could not leave it all until two hours from now may pass the budget.
-            pressed_kw = most_kw[here][cars[0] > cars[2] * (cars[1] - 2)].sum()
-            assert power_kw.sum() <= (max(budget_kw, pressed_kw) if limit_kw == np.inf else limit_kw) + 1e-6
-            left_kwh[here] -= np.minimum(power_kw / 12, left_kwh[here])
-        assert limit_kw < np.inf or left_kwh.max() < 1e-6
-
-
-def test_a_budget_that_will_prove_too_small_is_passed_evenly():
-    cars = np.full(4, 3.0), np.full(4, 1.5), np.full(4, 7.0)
-    assert share_power_kw(5, PluggedIn(*cars), step_h=1 / 12).sum() == pytest.approx(12 / 1.5)
-
-
-def test_energy_that_is_out_of_reach_is_no_reason_to_pass_the_budget():
-    cars = np.array([30.0, 5]), np.array([1.0, 8]), np.full(2, 7.0)
-    assert list(share_power_kw(4, PluggedIn(*cars), step_h=1 / 12)) == pytest.approx([7, 0])
-
-
-def test_cars_that_could_each_wait_do_not_all_wait_under_a_limit():
-    # Three cars need 7 kWh each within three hours, and the wire carries one at a time.
-    cars = np.full(3, 7.0), np.full(3, 3.0), np.full(3, 7.0)
-    assert share_power_kw(0, PluggedIn(*cars), step_h=0.25).sum() == 0
-    assert share_power_kw(0, PluggedIn(*cars), step_h=0.25, limit_kw=7).sum() == pytest.approx(7)
-
-
-def test_a_month_expects_the_peaks_that_are_best_together_for_its_hard_days():
-    # 60 kW for two of the day's four windows, which may come first or last, beside 4 kW in the last.
-    hard = PastDay(*np.array([[60.0, 60, 0, 0], [0, 0, 60, 60], [0, 0, 0, 4]]))
-    light = PastDay(*(np.array(hard) / 2))
-    assert hard.least_peak_kw == 124 / 4
-
-    def peaks_kw(night_usd_kw, days_left):
-        is_day = np.arange(4) > 1
-        charges = DemandPrice("night", night_usd_kw, ~is_day, False), DemandPrice("day", 10, is_day, False)
-        prices = Prices(np.zeros(4), np.zeros(4), charges)
-        return list(coming_peaks_kw([hard] + [light] * 5, days_left, prices, np.array([0.0, 4]), 10))
-
-    assert peaks_kw(night_usd_kw=5, days_left=20) == pytest.approx([58, 4])
-    assert peaks_kw(night_usd_kw=9, days_left=20) == pytest.approx([31, 31])  # too near a tie to lean on
-    # The chargers give 60 kW at most, so the day takes 60 + 56, and each half of the night 2.
-    assert peaks_kw(night_usd_kw=15, days_left=20) == pytest.approx([2, 60])
-    assert peaks_kw(night_usd_kw=15, days_left=1) == pytest.approx([1, 30])
 
 
 def test_regulation_sets_no_new_peak_unless_that_pays(market_store):
@@ -230,22 +170,21 @@ def test_what_cannot_work_is_refused_before_anything_is_stored(store, settings, 
     assert not store.root.exists()
 
 
-def test_no_charging_is_put_off_for_regulation_while_a_crowd_may_still_come(market_store):
-    days = calendar_days(TUESDAY - 8 * DAY, TUESDAY)
+def test_less_charging_is_put_off_for_regulation_if_a_crowd_has_lately_come(market_store):
+    days, offers_mw = calendar_days(TUESDAY - 8 * DAY, TUESDAY), {}
     stays = [car(f"{day} {n}", 8, 16, 50, 88, 40, 7, day=day) for day in days for n in range(40)]
-    stays += [car(f"{day} late {n}", 13, 16, 50, 88, 40, 7, day=day) for day in days for n in range(15)]
-    # The late cars need 80 kW, and four times as many 320. Saturday's hurried ones pay for 210 kW, or 420.
-    offers_mw = {}
-    for hurried in (30, 60):
-        crowd = [car(f"hurried {n}", 17, 19, 50, 83.25, 40, 7, day=TUESDAY - 3 * DAY) for n in range(hurried)]
-        own = regulating(demand_usd_kw=10, fleet=fleet_file(fleet_of(*stays, *crowd), f"{hurried}.csv"))
-        backtest(market_store, TUESDAY - 3 * DAY, TUESDAY, own, run=str(hurried))
-        bids = market_store.read(BIDS, TUESDAY, run=str(hurried))
-        offers_mw[hurried] = bids["regulation_mw"][bids["hour_utc"] < local_time(TUESDAY, 13)].sum()
-    assert offers_mw[30] == 0 < offers_mw[60]
+    # Saturday's hurried cars pay for 210 kW. A crowd needs all of that from noon, so the rest must be done.
+    stays += [car(f"hurried {n}", 17, 19, 50, 83.25, 40, 7, day=TUESDAY - 3 * DAY) for n in range(30)]
+    for name, crowded in (("never", ()), ("twice", (days[2], TUESDAY))):
+        crowd = [car(f"{day} late {n}", 12, 16, 50, 88, 40, 7, day=day) for day in crowded for n in range(52)]
+        own = regulating(demand_usd_kw=10, fleet=fleet_file(fleet_of(*stays, *crowd), f"{name}.csv"))
+        backtest(market_store, TUESDAY - 3 * DAY, TUESDAY, own, run=name)
+        offers_mw[name] = market_store.read(BIDS, TUESDAY, run=name)["regulation_mw"].sum()
+    assert offers_mw["twice"] < offers_mw["never"]
+    assert list(market_store.read(BILLS)["peak_kw"]) == pytest.approx([210, 210], rel=0.02)
 
 
-@pytest.mark.parametrize(("kept", "said"), [(slice(0, 10 * 24), "100.0%"), (np.r_[:340, 346:360], "25.0%")])
+@pytest.mark.parametrize(("kept", "said"), [(slice(0, 10 * 24), "100.0%"), (np.r_[:339, 345:359], "25.0%")])
 def test_a_run_says_how_much_of_the_building_is_a_forecast(caplog, kept, said):
     pd.read_csv(building_file()).iloc[kept].to_csv(f"{said}.csv", index=False)
     warnings = saving(building_load=f"{said}.csv")["warnings"]

@@ -1,5 +1,7 @@
 """The gateway, with simulated chargers, does what the backtest's simulator does."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -38,7 +40,11 @@ async def test_a_day_of_thirty_stays_has_the_simulators_peak_and_energies(rig, s
     assert bill["peak_kw"] < 0.6 * bill["plain_peak_kw"]
 
     for bid in store.read(BIDS).itertuples():
-        post_bid(bid.hour_utc.timestamp(), site_limit_kw=bid.site_limit_kw)
+        post_bid(
+            bid.hour_utc.timestamp(),
+            site_limit_kw=bid.site_limit_kw,
+            fallback_limits_kw=json.loads(bid.fallback_limits_kw),
+        )
     list_drivers([(n, f"{leave // 60}:{leave % 60:02}", wanted_kwh[n]) for n, leave in enumerate(leaves)])
     chargers, cars = (
         await rig.open(*["1.6", "2.0.1"] * 15, kind=Brisk),

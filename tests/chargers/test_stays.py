@@ -200,9 +200,14 @@ async def test_a_guess_comes_from_the_defaults_and_then_cautiously_from_the_card
         rig.time += 3600 * hours
         charger.register_wh += 1000 * kwh
         await charger.unplug()
-    stays = await rig.stays()
-    guesses = [((unix(s.departure_utc) - unix(s.arrival_utc)) / 3600, s.wanted_kwh) for s in stays]
-    assert guesses == [(3, 11), (3, 11), (3, 11), (5.5, 9)]
+        await rig.tick()
+    await rig.stop()
+    stays = inbox_rows("stays").drop_duplicates("arrival_utc")
+    hours = [(unix(s.departure_utc) - unix(s.arrival_utc)) / 3600 for s in stays.itertuples()]
+    assert list(stays["basis"]) == ["default", "history", "history", "history"]
+    assert (hours[0], stays["wanted_kwh"].iloc[0], stays["driver_id"].nunique()) == (3, 11, 1)
+    assert hours[3] < 6  # the shortest so far
+    assert stays["wanted_kwh"].iloc[3] == 7  # the median
 
 
 async def test_a_guess_that_is_too_small_grows(rig):
@@ -212,7 +217,8 @@ async def test_a_guess_that_is_too_small_grows(rig):
     await charger.plug_in(Car(CARD))
     await rig.run(240)
     assert charger.power_kw > 3
-    assert (await rig.stays())[0].wanted_kwh > 5
+    (stay,) = await rig.stays()
+    assert stay.wanted_kwh > stay.energy_kwh > 0.2
 
 
 @pytest.mark.parametrize(

@@ -204,7 +204,7 @@ async def test_a_charger_that_stops_answering_holds_up_no_other(rig):
 
 async def test_an_hour_with_no_bid_keeps_to_the_last_bids_fallback(rig):
     list_drivers([(f"card{n}", "20:00", 10) for n in range(3)])
-    post_bid(NINE - 7200, site_limit_kw=0, fallback_limits_kw=[0, 0, 5] + [0] * 21)
+    post_bid(NINE - 7200, site_limit_kw=0, fallback_limits_kw=[0, 0, 5] + [20] * 21)
     for number, charger in enumerate(await rig.open("1.6", "1.6", "2.0.1")):
         await charger.plug_in(Car(f"card{number}"))
     await rig.run(120)

@@ -1,5 +1,6 @@
 """Logs with durations, drivers, declarations and each session's power."""
 
+import io
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -155,12 +156,12 @@ def test_no_message_shows_a_driver(evagg, caplog, lines):
     assert "secret" not in (done.stdout + done.stderr + caplog.text).lower()
 
 
-def test_details_leave_the_fleet_and_its_repeats_as_they_were(evagg):
-    plain = evagg("fleet", saved(HEADER, f"{STAY},5", f"{STAY},5"))
+def test_a_fleet_keeps_each_sessions_power_and_a_pseudonym_for_its_driver(evagg):
     detailed = evagg(
         "fleet", saved(f"{HEADER},who,max_kw", f"{STAY},5,a,3", f"{STAY},5,b,"), "--driver-column", "who"
     )
-    assert detailed.stdout == plain.stdout != ""
+    rows = pd.read_csv(io.StringIO(detailed.stdout))
+    assert rows[["power_kw", "driver_id"]].to_numpy().tolist() == [[3, "anon0001"], [7, "anon0002"]]
     assert "1 of them repeat" in detailed.stderr
     assert "driver from who" in detailed.stderr
 

@@ -10,6 +10,8 @@ import pytest
 import xlsxwriter
 
 from evagg_core.pjm.importing import import_files
+from evagg_core.settings import SiteSettings
+from evagg_core.stays.history import History, logged_stays
 from evagg_core.store.tables.results import DAYS, DEPARTURES
 from tests.fleet.made_up import FLEET, HEADER, NEW_YORK, STAY, USUAL, daily, stays
 from tests.support import TUESDAY, backtest, load_market, made_up_market, site
@@ -226,8 +228,10 @@ def test_a_log_repeats_in_whole_weeks(build):
 
 def test_a_day_is_planned_from_the_median_of_earlier_working_days(build):
     fleet, _ = build(HEADER, *daily(date(2019, 5, 6), [3, 9, 4, 20, 30]))  # Monday to Friday
-    assert len(fleet.expected_on(date(2019, 5, 10)).rows) == 4  # Thursday is not over at Friday's plan
-    assert len(fleet.expected_on(date(2019, 5, 6)).rows) == 0
+    own = SiteSettings(), "America/New_York"
+    history = History(logged_stays(fleet, *own, *fleet.span), *own)
+    assert len(history.expected(date(2019, 5, 10), False).rows) == 4  # Thursday is not over at Friday's plan
+    assert history.expected(date(2019, 5, 6), False) is None
 
 
 @pytest.fixture
@@ -237,7 +241,9 @@ def market(store):
 
 def test_a_backtest_serves_the_days_own_cars_and_says_the_site_is_too_small(build, market):
     build(HEADER, *daily(TUESDAY - timedelta(14), [3] * 14 + [5]))
-    totals = backtest(market, TUESDAY, TUESDAY, site(fleet=FLEET.absolute(), policy="base"))
+    totals = backtest(
+        market, TUESDAY, TUESDAY, site(fleet=FLEET.absolute(), policy="base", driver_input="exact")
+    )
     left = market.read(DEPARTURES)
     assert list(left["final_kwh"]) == pytest.approx([54] * 5, abs=0.01)
     assert (totals["shortfall_kwh"], totals["regulation_credit_usd"]) == (0, 0)
@@ -251,7 +257,9 @@ def test_a_site_that_is_never_activated_is_told_what_it_lacks(build, market):
     build(HEADER, *daily(TUESDAY - timedelta(14), [20] * 15, kwh=1), flags=("--discharge-kw", 7))
     idle, forced = (
         " ".join(
-            backtest(market, TUESDAY, TUESDAY, site(fleet=FLEET.absolute(), policy=p), run=p)["warnings"]
+            backtest(
+                market, TUESDAY, TUESDAY, site(fleet=FLEET.absolute(), policy=p, driver_input="exact"), run=p
+            )["warnings"]
         )
         for p in ("adaptive", "base")
     )

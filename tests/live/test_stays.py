@@ -11,7 +11,8 @@ from evagg_core.live.report_files import read_report
 from evagg_core.live.report_rows import record_report
 from evagg_core.live.run import LiveRun, ReplayClock
 from evagg_core.stays.attendance import Attendance
-from evagg_core.stays.reported import cars_on, expected_from, later_of, merge_stays
+from evagg_core.stays.history import History
+from evagg_core.stays.reported import later_of, merge_stays, reported_cars
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES
 from evagg_core.store.tables.setup import OBSERVED_CARS
@@ -74,6 +75,10 @@ def test_a_car_that_goes_out_to_lunch_keeps_its_morning(world):
     assert world.read(DAYS)["cars"].item() == 6
 
 
+def history_of(*rows):
+    return History(reported_cars(stays_of(*rows), 0.95), site(), "America/New_York", is_reported=True)
+
+
 def test_a_plug_in_row_sent_again_does_not_bring_back_a_car_that_left(world):
     report(world, "08:05", six_cars())
     report(world, "08:10", [stay("card-0", left="08:08")])
@@ -84,7 +89,7 @@ def test_a_plug_in_row_sent_again_does_not_bring_back_a_car_that_left(world):
 
 def test_cars_under_new_names_take_the_place_of_the_plans_that_are_not_yet_due():
     planned = fleet_of(*CARS).at(0)  # six, due at 08:00
-    here = cars_on(TUESDAY, stays_of(*six_cars(arrival="07:00")[:4]), 0.95)
+    here = history_of(*six_cars(arrival="07:00")[:4]).on(TUESDAY)
     seen = Attendance(planned, here, has_own_ids=False).seen_at(7.25)
     assert list(seen.is_seen) == [True] * 4 + [False] * 2
 
@@ -126,8 +131,8 @@ def test_tomorrows_cars_are_those_of_a_usual_day_once_three_have_been_seen():
         for day, count in counts.items()
         for number in range(count)
     ]
-    assert expected_from(stays_of(*rows[2:]), date(2024, 10, 30), site()) is None
-    cars = expected_from(stays_of(*rows), date(2024, 10, 30), site()).at(0)
+    assert history_of(*rows[2:]).expected(date(2024, 10, 30), True) is None
+    cars = history_of(*rows).expected(date(2024, 10, 30), True).at(0)
     assert list(zip(cars.arrival_h, cars.departure_h, cars.wanted_kwh, strict=True)) == [(6.5, 15, 40)] * 4
 
 

@@ -123,6 +123,26 @@ DEPARTURES = _restated_daily(
     *_SHORTFALLS,
     Column("reward_usd", REAL, "Whole cents; a day's add up to its `rewards_usd`."),
     WHAT_IF,
+    added(
+        "driver_id",
+        TEXT,
+        "The card's keyed hash, a log's pseudonym, or else the vehicle.",
+        lambda rows: rows["vehicle_id"],
+        since=3,
+    ),
+    added(
+        "basis",
+        TEXT,
+        "Of the departure and energy that were planned on: `declared`, `listed`, `history` or `default`.",
+        "declared",
+        since=3,
+    ),
+    added(
+        "under_plain_kwh",
+        REAL,
+        "How far under plain charging it left, at the plug. Over 1, the stay is short.",
+        since=3,
+    ),
 )
 
 DAYS = _restated_daily(
@@ -159,6 +179,10 @@ DAYS = _restated_daily(
     _SETTLED_AT,
     *STAMP,
     added("value_usd", REAL, "The gain over plain charging of the same stays, after rewards and wear."),
+    added("stays", INT, "How many stays began.", since=3),
+    added("short_stays", INT, "How many ended over 1 kWh under plain charging, for any reason.", since=3),
+    added("short_kwh", REAL, "By how much, in all.", since=3),
+    added("worst_short_kwh", REAL, "And the worst of them.", since=3),
 )
 
 TABLES = (CAR_HOURS, SETTLEMENTS, DEPARTURES, DAYS)

@@ -52,6 +52,9 @@ FLEETS = Table(
         Column("departure_minute", REAL, "Minutes past that hour, if known.", is_optional=True),
         *_CHARGE,
         Column("day", DATE, "For a fleet built from a log, the day of the session.", is_optional=True),
+        added("driver_id", TEXT, "For a log, the driver's pseudonym.", since=3),
+        added("declared_stay_hours", REAL, "For a log, how long the driver said they would stay.", since=3),
+        added("declared_kwh", REAL, "And how much they asked for, at the plug.", since=3),
     ),
     folders=("fleet_id",),
 )
@@ -71,6 +74,8 @@ OBSERVED_CARS = Table(
         Column("known_at", TIME, "When the report arrived.", is_stamp=True),
         added("wanted_kwh", REAL, "The energy asked for, at the plug. It counts if a charge is not known."),
         added("reported_utc", TIME, "When the site made the report, if it said."),
+        added("driver_id", TEXT, "The driver, where that is not the vehicle.", since=3),
+        added("basis", TEXT, "Where its departure and energy come from; as in `departures`.", since=3),
     ),
     on_repeat=OnRepeat.REVISE,
     folders=("site",),

@@ -1,0 +1,148 @@
+"""Who comes to a site, as it was known at any moment: from its reports, or else from its fleet file."""
+
+from collections.abc import Mapping
+from datetime import date, datetime
+from functools import cache, cached_property
+
+import numpy as np
+
+from evagg_core.books.reports import Reports
+from evagg_core.clock import DAY, calendar_days, local_time, plan_time
+from evagg_core.control.base import Recent
+from evagg_core.day.departures import Departures
+from evagg_core.day.site import SiteConfig
+from evagg_core.stays.cars import Cars
+from evagg_core.stays.fleet import Fleet
+from evagg_core.stays.history import MEMORY, RECENT, History, end_of_log, logged_stays
+from evagg_core.stays.reported import reported_cars
+from evagg_core.store import Store
+from evagg_core.store.tables.decisions import PLANS
+from evagg_core.store.tables.results import DEPARTURES
+from evagg_core.store.tables.setup import LIVE
+
+
+class Drivers:
+    """One site's stays on one config, for the days from `first` to `last`."""
+
+    def __init__(self, store: Store, config: SiteConfig, reports: Reports, first: date, last: date) -> None:
+        self._store, self._config, self._reports, self._first, self._last = (
+            store,
+            config,
+            reports,
+            first,
+            last,
+        )
+        self._reported: dict[int, History | None] = {}
+        self.recent, self.expected = cache(self._recent), cache(self._expected)
+
+    def reported(self, day: date, moment: datetime) -> Cars | None:
+        """Return the stays of `day` that had been reported at `moment`, if there were any."""
+        history = self._reported_by(moment)
+        return (history and history.on(day)) or None
+
+    def modelled(self, day: date, incentive_usd: float) -> Cars:
+        """Return the cars that the fleet file says come on `day`."""
+        if self._logged:
+            return self._logged.on(day)
+        return self._written(day).at(incentive_usd)
+
+    def _expected(self, day: date) -> Fleet:
+        """Return the cars to plan a day with: a usual recent day, or else the fleet file's."""
+        is_planned_on = not self._config.parts.is_always_on
+        histories = filter(None, (self._reported_by(plan_time(day)), self._logged))
+        return next(
+            filter(None, (each.expected(day, is_planned_on) for each in histories)), None
+        ) or self._written(day)
+
+    def note_ended(self, day: date, left: Departures) -> None:
+        if self._logged:
+            is_short, start_h = left.shortfalls.under_plain_kwh > 0, local_time(day).timestamp() / 3600
+            cars = left.cars[is_short]
+            self._logged.note_ended(
+                start_h + cars.left_h, cars.vehicle_id, left.shortfalls.under_plain_kwh[is_short]
+            )
+
+    def _recent(self, day: date, incentive_usd: float) -> Recent:
+        """Return the days that stand for `day` in a budget's scenarios."""
+        is_working = self._config.settings.is_working_day
+        days_left = sum(
+            is_working(each) for each in calendar_days(day, day + 31 * DAY) if each.month == day.month
+        )
+        for history in filter(None, (self._reported_by(plan_time(day)), self._logged)):
+            if days := history.like(day):
+                month = max(day.replace(day=1), self._began), day - 2 * DAY
+                return Recent(days, *history.record(*month), days_left, history.replays)
+        cars = self._written(day).at(incentive_usd)
+        return Recent({day: cars} if len(cars) else {}, days_left=days_left)
+
+    def _written(self, day: date) -> Fleet:
+        fleet = self._config.eastern_fleet(day)
+        return (
+            fleet if self._config.settings.is_working_day(day) and not fleet.is_log else Fleet(fleet.rows[:0])
+        )
+
+    @cached_property
+    def _departures(self) -> Mapping[str, np.ndarray]:
+        columns, config = ["operating_day", "left_utc", "vehicle_id", "under_plain_kwh"], self._config
+        store = self._store.skipping_damage([DEPARTURES])
+        rows = store.read(
+            DEPARTURES,
+            self._first - MEMORY - RECENT,
+            self._first,
+            columns=columns,
+            run=config.run,
+            site=config.site,
+            is_what_if=False,
+        )
+        rows = rows[rows["under_plain_kwh"] > 0]
+        left_h = np.array([moment.timestamp() / 3600 for moment in rows["left_utc"]])
+        return {
+            "left_h": left_h,
+            "names": rows["vehicle_id"].to_numpy(),
+            "lacking_kwh": rows["under_plain_kwh"].to_numpy(),
+        }
+
+    @cached_property
+    def _began(self) -> date:
+        """The first day that evagg ran. A log's stays before it were not its to serve."""
+        store, config = self._store.skipping_damage([PLANS]), self._config
+        days = store.read(
+            PLANS, self._first - 2 * RECENT, columns=["operating_day"], run=config.run, site=config.site
+        )
+        return min([self._first, *days["operating_day"]])
+
+    @cached_property
+    def _logged(self) -> History | None:
+        config = self._config
+        if not config.fleet.is_log:
+            return None
+        history = History(
+            logged_stays(config.fleet, config.settings, config.zone, self._first, self._last),
+            config.settings,
+            config.zone,
+        )
+        if not history.stays.is_sure.all():
+            history.note_ended(**self._departures)
+        return history
+
+    def _reported_by(self, moment: datetime) -> History | None:
+        if (count := self._reports.stays_known(moment)) not in self._reported:
+            self._reported = dict(list(self._reported.items())[-2:]) | {
+                count: self._history(moment) if count else None
+            }
+        return self._reported[count]
+
+    def _history(self, moment: datetime) -> History:
+        config, settings = self._config, self._config.settings
+        memory = MEMORY if self._reports.has_forecast_stays else RECENT + DAY
+        stays = reported_cars(self._reports.stays(moment, memory), settings.efficiency)
+        has_log = config.fleet.is_recorded and config.run == LIVE
+        if has_log:
+            # The log's last weeks go just before the first report, so that the first month has a history.
+            log = end_of_log(config.fleet, settings, config.zone)
+            weeks = np.floor((stays.arrival_h.min() - 24 - log.left_h.max(initial=0)) / (7 * 24))
+            stays = log.later_by(7 * 24 * weeks) + stays
+        history = History(stays, settings, config.zone, is_reported=True)
+        if not stays.is_sure.all():
+            history.note_ended(**self._departures)
+        return history

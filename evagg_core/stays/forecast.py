@@ -1,0 +1,161 @@
+"""Forecast a stay from its card's past stays, the site's, and what its driver declared.
+
+The gateway, the hourly bid and the backtest all use this. A forecast is a set of weighted cases, each a
+length of stay and an energy. As the stay goes on, the cases that it has outlived are dropped.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+Basis = Literal["declared", "listed", "history", "default"]
+
+MEMORY_DAYS = 90  # how far back a stay counts
+SHORT_KWH = 1.0  # a stay that ends further under plain charging is short
+CELL_H, CELLS = 0.25, 56  # the grid of time since plug-in, and of energy as time at full power
+
+_OWN_STAYS, _OWN_HALF_LIFE = 60, 30
+_SITE_STAYS, _SITE_WEIGHT = 150, 1.0  # those that began nearest this hour, among the latest ten times as many
+_DEFAULT_WEIGHT = 0.1
+_DEFAULT_SPREAD = 2.0 ** np.linspace(-1.5, 1.5, 5)
+_NEAR_H = 1.0
+_CLOCK_SHARE = 0.75  # a driver who comes an hour late leaves this much of an hour later
+_RISK_H = 1.5
+_RECENT_STAYS, _MAKE_UP_H = 10, 1.0
+
+
+class PastStays(NamedTuple):
+    """Stays that have ended, oldest first."""
+
+    driver_id: np.ndarray  # "" where the card is unknown
+    clock_h: np.ndarray  # the time of arrival, on the site's clock
+    stay_h: np.ndarray
+    energy_kwh: np.ndarray  # at the plug. For a car that left before it was full, it is an estimate.
+    is_short: np.ndarray
+    declared_h: np.ndarray  # the length of stay that was declared, or NaN
+
+    @classmethod
+    def of(cls, rows: Sequence[Sequence[object]]) -> "PastStays":
+        columns = zip(*rows, strict=True) if rows else [()] * len(cls._fields)
+        kinds = (object, float, float, float, bool, float)
+        return cls(*(np.array(column, kind) for column, kind in zip(columns, kinds, strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
+class StayForecast:
+    """The cases of one stay."""
+
+    stay_h: np.ndarray
+    energy_kwh: np.ndarray
+    weights: np.ndarray
+    most_kw: float
+    basis: Basis
+    default: tuple[float, float]  # the site's settings, for a stay of which nothing else is known
+    make_up_h: float = 0.0  # the head start of a driver who was lately left short
+
+    @cached_property
+    def latest_start_h(self) -> np.ndarray:
+        """By when it should begin to charge, for each cell of time and energy that it may reach.
+
+        Of the cases that last longer and take more, each has a latest start: its length, less its time at
+        full power. This is their soft minimum, -r log mean exp(-start / r), which leans to the early ones.
+        """
+        charge_h = self.energy_kwh / self.most_kw
+        cells = _cell(self.stay_h) * CELLS + _cell(charge_h)
+        risks = self.weights * np.exp(-(self.stay_h - charge_h).clip(-4, 48) / _RISK_H)
+        sums = np.array([np.bincount(cells, each, CELLS**2) for each in (risks, self.weights)])
+        risk, weight = sums.reshape(2, CELLS, CELLS)[:, ::-1, ::-1].cumsum(1).cumsum(2)[:, ::-1, ::-1]
+        # A stay that has outlived every case may end at any time.
+        now_h = CELL_H * (np.arange(CELLS)[:, None] - np.arange(CELLS))
+        start_h = -_RISK_H * np.log(risk.clip(1e-30) / weight.clip(1e-30))
+        return (np.where(weight > 0, start_h, now_h) - self.make_up_h).astype(np.float32)
+
+    def cases(self, shares: np.ndarray, elapsed_h: float, taken_kwh: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the length and energy of the cases that are still open, at these quantiles of slack."""
+        is_open = (self.stay_h > elapsed_h) & (self.energy_kwh > taken_kwh)
+        if not is_open.any():
+            return np.full(len(shares), elapsed_h + 1), np.full(len(shares), taken_kwh + self.most_kw / 2)
+        stay_h, energy_kwh = self.stay_h[is_open], self.energy_kwh[is_open]
+        chosen = _at_shares(stay_h - energy_kwh / self.most_kw, self.weights[is_open], shares)
+        return stay_h[chosen], energy_kwh[chosen]
+
+    def needed_kwh(self, taken_kwh: float) -> float:
+        """Return the median of what a car needs in all, if it has taken this much and is not yet full."""
+        if not (is_more := self.energy_kwh > taken_kwh).any():
+            return taken_kwh + self.most_kw / 2
+        energy_kwh = self.energy_kwh[is_more]
+        return float(energy_kwh[_at_shares(energy_kwh, self.weights[is_more], np.array([0.5]))[0]])
+
+    def lacking_kwh(self, taken_kwh: float, withheld_kwh: float) -> float:
+        """Estimate how far under plain charging a car was, if it left before it was full."""
+        return max(0.0, min(self.needed_kwh(taken_kwh) - taken_kwh, withheld_kwh))
+
+    def wish(
+        self, service_level: float, elapsed_h: float = 0.0, taken_kwh: float = 0.0
+    ) -> tuple[float, float]:
+        """Return one length and one energy to plan on: a start by then is in time for this share of cases."""
+        if self.basis == "default" and elapsed_h < self.default[0] and taken_kwh < self.default[1]:
+            return self.default
+        (stay_h,), (energy_kwh,) = self.cases(np.array([1 - service_level]), elapsed_h, taken_kwh)
+        needed_kwh = self.needed_kwh(taken_kwh)
+        least_h = elapsed_h + (needed_kwh - taken_kwh) / self.most_kw
+        return max(least_h, stay_h + (needed_kwh - energy_kwh) / self.most_kw), needed_kwh
+
+
+def forecast_stay(
+    past: PastStays,
+    driver_id: str,
+    clock_h: float,
+    most_kw: float,
+    default: tuple[float, float],
+    declared: tuple[float, float] = (np.nan, np.nan),
+) -> StayForecast:
+    """`default` and `declared` are each a length of stay and an energy."""
+    own = np.flatnonzero(past.driver_id == driver_id)[-_OWN_STAYS:] if driver_id else np.zeros(0, int)
+    later_h = (clock_h - past.clock_h + 12) % 24 - 12
+    latest = np.arange(len(later_h))[-10 * _SITE_STAYS :][::-1]
+    site = latest[np.argsort(np.abs(later_h[latest]), kind="stable")[:_SITE_STAYS]]
+    nearness = 1 / (1 + (later_h / _NEAR_H) ** 2)
+    own_weights = nearness[own] * 0.5 ** (np.arange(len(own))[::-1] / _OWN_HALF_LIFE)
+    site_weights = nearness[site] ** 2 * _SITE_WEIGHT / max(len(site), _SITE_WEIGHT)
+    chosen = np.append(own, site)
+    stay_h = past.stay_h[chosen] - (1 - _CLOCK_SHARE) * later_h[chosen].clip(-2, 2)
+    energy_kwh, weights = past.energy_kwh[chosen], np.append(own_weights, site_weights)
+
+    default_h, default_kwh = (each.ravel() for each in np.meshgrid(*np.outer(default, _DEFAULT_SPREAD)))
+    stay_h, energy_kwh = np.append(stay_h, default_h).clip(CELL_H), np.append(energy_kwh, default_kwh)
+    weights = np.append(weights, np.full(len(default_h), _DEFAULT_WEIGHT / len(default_h)))
+    if not np.isnan(declared_h := declared[0]):
+        # Drivers misjudge their stay much as they, and others, have done before.
+        errors_h = np.append(
+            past.stay_h[chosen] - past.declared_h[chosen], (default_h / default[0] - 1) * declared_h / 2
+        )
+        has_error = ~np.isnan(errors_h)
+        stay_h = np.append(stay_h, (declared_h + errors_h[has_error]).clip(CELL_H))
+        energy_kwh, weights = (np.append(each, each[has_error]) for each in (energy_kwh, weights))
+    energy_kwh = np.minimum(energy_kwh, most_kw * stay_h)
+    basis: Basis = "declared" if not np.isnan(declared).all() else "history" if len(chosen) else "default"
+    make_up_h = _MAKE_UP_H * past.is_short[own[-_RECENT_STAYS:]].sum()
+    return StayForecast(stay_h, energy_kwh, weights, most_kw, basis, default, float(make_up_h))
+
+
+def slack_h(
+    latest_start_h: np.ndarray, which: np.ndarray, elapsed_h: np.ndarray, charged_h: np.ndarray
+) -> np.ndarray:
+    """Return how long cars can wait. `which` is each one's place in a stack of `latest_start_h` tables."""
+    cells = (which * CELLS + _cell(elapsed_h)) * CELLS + _cell(charged_h)
+    return latest_start_h.ravel()[cells] + charged_h - elapsed_h
+
+
+def _cell(hours: np.ndarray) -> np.ndarray:
+    return np.minimum((np.maximum(hours, 0) / CELL_H).astype(np.intp), CELLS - 1)
+
+
+def _at_shares(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Return the places of the values at these weighted quantiles."""
+    order = np.argsort(values, kind="stable")
+    running = weights[order].cumsum()
+    return order[np.searchsorted(running, shares * running[-1]).clip(max=len(order) - 1)]

@@ -1,0 +1,230 @@
+"""A site's stays over time, from its log or its reports, and what they say of the days to come."""
+
+from dataclasses import dataclass, field, replace
+from datetime import date, datetime, timedelta
+from functools import cached_property
+from zoneinfo import ZoneInfo
+
+import numpy as np
+import pandas as pd
+
+from evagg_core.clock import DAY, DAY_HOURS, calendar_days, hours_behind, local_day, local_time
+from evagg_core.settings import SiteSettings
+from evagg_core.stays.cars import Cars
+from evagg_core.stays.fleet import Fleet
+from evagg_core.stays.forecast import MEMORY_DAYS, SHORT_KWH, PastStays, forecast_stay
+
+MEMORY = MEMORY_DAYS * DAY
+RECENT = 28 * DAY  # how far back the days that stand for those to come
+_MEDIAN_OF = 15 * DAY
+_LEAST_REPORTED_DAYS = 3
+
+
+@dataclass(eq=False)
+class History:
+    """Stays timed in hours since 1970. No question about a day is answered from a later one."""
+
+    stays: Cars
+    settings: SiteSettings
+    zone: str
+    is_reported: bool = False
+    _like: dict[date, Cars] = field(default_factory=dict)
+    replays: dict[object, object] = field(default_factory=dict)  # for whoever simulates its days
+
+    def __post_init__(self) -> None:
+        self.stays = stays = self.stays[np.argsort(self.stays.left_h, kind="stable")]
+        self._energy_kwh = (stays.wanted_kwh - stays.came_kwh).clip(0) / self.settings.efficiency
+        self._is_short = np.zeros(len(stays), dtype=bool)
+
+    def on(self, day: date) -> Cars:
+        """Return the stays that touch `day`, timed from its midnight. Each uncertain one has its forecast."""
+        stays, start_h, end_h = self.stays, _epoch_h(day), _epoch_h(day + DAY)
+        is_there = (stays.arrival_h < end_h) & ((stays.arrival_h >= start_h) | (stays.left_h > start_h))
+        own = np.flatnonzero(is_there)
+        return self._with_forecasts(own[np.argsort(stays.vehicle_id[own], kind="stable")]).later_by(-start_h)
+
+    def note_ended(self, left_h: np.ndarray, names: np.ndarray, lacking_kwh: np.ndarray) -> None:
+        """Record stays that left this far short. No charger learns their need, so it is estimated."""
+        stays = self.stays
+        for end_h, name, kwh in sorted(zip(left_h, names, lacking_kwh, strict=True)):
+            for at in np.flatnonzero(
+                (np.abs(stays.left_h - end_h) < 1e-3) & (stays.vehicle_id == name) & ~stays.is_sure
+            ):
+                if not self.is_reported:  # the gateway has done this for the stays that it reports
+                    reach_kwh = stays.charge_kw[at] * (stays.left_h[at] - stays.arrival_h[at])
+                    taken_kwh = (
+                        min((stays.wanted_kwh - stays.came_kwh)[at] / self.settings.efficiency, reach_kwh)
+                        - kwh
+                    )
+                    forecast = self._with_forecasts(np.array([at])).forecast[0]
+                    kwh = forecast.lacking_kwh(taken_kwh, reach_kwh - taken_kwh)
+                    self._energy_kwh[at] = taken_kwh + kwh
+                self._is_short[at] = kwh > SHORT_KWH
+
+    def like(self, day: date, since: timedelta = RECENT) -> dict[date, Cars]:
+        """Return recent days of the same kind, working or not; nothing, until a few have been reported.
+
+        The day before is not over when a plan is made. Each day has the stays that ended on it, as they were
+        seen, and one that had begun earlier is moved to begin on that day.
+        """
+        is_working, first = self.settings.is_working_day, max(day - since, self._first_day)
+        days = {past: self._ended_on(past) for past in calendar_days(first, day - 2 * DAY)}
+        if (
+            sum(is_working(past) and len(cars) > 0 for past, cars in days.items())
+            < _LEAST_REPORTED_DAYS * self.is_reported
+        ):
+            return {}
+        # A working day with no stay says more about the reporting than about the cars.
+        return {
+            past: cars
+            for past, cars in days.items()
+            if is_working(past) == is_working(day) and (len(cars) or not is_working(day))
+        }
+
+    def expected(self, day: date, is_planned_on: bool) -> Fleet | None:
+        """Return the median of recent days like `day`: as its stays went, or as they were planned on."""
+        if not (days := self.like(day, _MEDIAN_OF)):
+            return None
+        cars = days[sorted(days, key=lambda past: (len(days[past]), past))[len(days) // 2]]
+        if is_planned_on:
+            cars = replace(cars.as_planned(), left_h=np.where(cars.is_sure, cars.left_h, cars.departure_h))
+        pct_kwh = 100 / cars.capacity_kwh.clip(1e-9)
+        rows = {
+            "vehicle_id": [f"expected {n}" for n in range(len(cars))]
+            if self.is_reported
+            else cars.vehicle_id,
+            "arrival_hour": cars.arrival_h,
+            "departure_hour": cars.left_h,
+            "arrival_soc_pct": cars.arrival_kwh * pct_kwh,
+            "departure_soc_pct": cars.wanted_kwh * pct_kwh,
+            "floor_soc_pct": cars.floor_kwh * pct_kwh,
+            "capacity_kwh": cars.capacity_kwh,
+            "power_kw": cars.charge_kw,
+            "discharge_kw": cars.discharge_kw,
+        }
+        return Fleet(pd.DataFrame(rows).assign(incentive_usd=0.0, departure_minute=0.0))
+
+    def record(self, first: date, last: date) -> tuple[int, int]:
+        """Return how many uncertain stays ended on these days, and how many of them were seen to be short."""
+        own = slice(*np.searchsorted(self.stays.left_h, [_epoch_h(first), _epoch_h(last + DAY)], "right"))
+        return int((~self.stays.is_sure[own]).sum()), int(self._is_short[own].sum())
+
+    @cached_property
+    def _first_day(self) -> date:
+        return _day_of(self.stays.arrival_h.min()) if len(self.stays) else date.max
+
+    @cached_property
+    def _clock_h(self) -> np.ndarray:
+        times = pd.to_datetime(self.stays.arrival_h * 3600, unit="s", utc=True).tz_convert(self.zone)
+        return np.asarray(times.hour + times.minute / 60)
+
+    def past(self, day: date) -> PastStays:
+        """Return the stays that ended before `day` began."""
+        stays, own = (
+            self.stays,
+            slice(*np.searchsorted(self.stays.left_h, [_epoch_h(day - MEMORY), _epoch_h(day)], "right")),
+        )
+        stay_h, declared_h = stays.left_h - stays.arrival_h, stays.declared_h - stays.arrival_h
+        columns = stays.driver_id, self._clock_h, stay_h, self._energy_kwh, self._is_short, declared_h
+        return PastStays(*(column[own] for column in columns))
+
+    def _ended_on(self, day: date) -> Cars:
+        if day not in self._like:
+            own = np.arange(
+                *np.searchsorted(self.stays.left_h, [_epoch_h(day), _epoch_h(day + DAY)], "right")
+            )
+            own = own[np.argsort(self.stays.vehicle_id[own], kind="stable")]
+            cars = self._with_forecasts(own).later_by(-_epoch_h(day))
+            seen_kwh = np.where(
+                cars.is_sure, cars.wanted_kwh, self.settings.efficiency * self._energy_kwh[own]
+            )
+            cars = replace(
+                cars, wanted_kwh=seen_kwh, capacity_kwh=np.where(cars.is_sure, cars.capacity_kwh, seen_kwh)
+            )
+            self._like[day] = cars.later_by(-DAY_HOURS * np.floor(cars.arrival_h / DAY_HOURS).clip(max=0))
+        return self._like[day]
+
+    def _with_forecasts(self, own: np.ndarray) -> Cars:
+        """Return these stays, each uncertain one with the forecast that was made on the day that it began."""
+        cars, settings = self.stays[own], self.settings
+        for place, at in zip(np.flatnonzero(~cars.is_sure), own[~cars.is_sure], strict=True):
+            arrival_h, most_kw = cars.arrival_h[place], cars.charge_kw[place]
+            declared = cars.declared_h[place] - arrival_h, cars.declared_kwh[place]
+            if self.stays.forecast[at] is None:
+                default = settings.default_stay_hours, settings.default_energy_kwh
+                past = self.past(_day_of(arrival_h))
+                self.stays.forecast[at] = forecast_stay(
+                    past, cars.driver_id[place], self._clock_h[at], most_kw, default, declared
+                )
+            cars.forecast[place] = forecast = self.stays.forecast[at]
+            if not self.is_reported:
+                stay_h, energy_kwh = forecast.wish(settings.service_level)
+                # A declared energy is promised by the declared time, and must begin by the forecast's too.
+                promised_kwh = np.fmax(declared[1], energy_kwh)
+                stay_h = np.fmin(declared[0], stay_h + (promised_kwh - energy_kwh) / most_kw)
+                cars.basis[place], cars.departure_h[place] = forecast.basis, arrival_h + stay_h
+                cars.planned_kwh[place] = settings.efficiency * promised_kwh
+        return cars
+
+
+def logged_stays(fleet: Fleet, settings: SiteSettings, zone: str, first: date, last: date) -> Cars:
+    """Return a dated fleet's stays from `first` to `last`, and some before, in hours since 1970."""
+    is_uncertain = fleet.is_recorded and settings.driver_input != "exact"
+    fleet = fleet if is_uncertain else fleet.shifted(hours_behind(zone, first))
+    cars, days = fleet.steps, fleet.rows["day"].to_numpy()
+    if is_uncertain:
+        cars, days = _whole_sessions(fleet, settings)
+    # Outside its own dates a log repeats, but a stay must not be its own history.
+    is_within = fleet.span[0] <= first <= fleet.span[1]
+    since = (
+        max(fleet.span[0], first - MEMORY - RECENT)
+        if is_within
+        else first - min(MEMORY, (fleet.span[1] - fleet.span[0]))
+    )
+    by_day, calendar = pd.Series(days).groupby(days).indices, calendar_days(since, last)
+    own = [by_day.get(fleet.log_day(day), np.zeros(0, int)) for day in calendar]
+    clock = ZoneInfo(zone if is_uncertain else "America/New_York")
+    midnights_h = [datetime.combine(day, datetime.min.time(), clock).timestamp() / 3600 for day in calendar]
+    return cars[np.concatenate(own)].later_by(np.repeat(midnights_h, list(map(len, own))))
+
+
+def end_of_log(fleet: Fleet, settings: SiteSettings, zone: str) -> Cars:
+    """Return a log's last months, which a live site starts from."""
+    return logged_stays(fleet, settings.changed(driver_input="logged"), zone, fleet.span[1], fleet.span[1])
+
+
+def _whole_sessions(fleet: Fleet, settings: SiteSettings) -> tuple[Cars, np.ndarray]:
+    """Join the rows that midnight split. Nothing is known of a session's battery, as at a real charger."""
+    rows, parts = fleet.rows, fleet.steps
+    is_carried_on = (parts.arrival_h == 0) & (
+        rows.groupby("vehicle_id")["departure_hour"].shift() == DAY_HOURS
+    ).to_numpy()
+    session = (
+        pd.Series(np.where(is_carried_on, np.nan, np.arange(len(rows)))).groupby(parts.vehicle_id).ffill()
+    )
+    sums = (
+        pd.DataFrame({"hours": parts.left_h - parts.arrival_h, "kwh": parts.wanted_kwh - parts.arrival_kwh})
+        .groupby(session)
+        .sum()
+    )
+    cars, gain_kwh, nothing = parts[~is_carried_on], sums["kwh"].to_numpy().clip(0), np.zeros(len(sums))
+    if settings.driver_input == "none":
+        cars = replace(cars, declared_h=np.nan + nothing, declared_kwh=np.nan + nothing)
+    empty = dict.fromkeys(["arrival_kwh", "came_kwh", "floor_kwh", "discharge_kw"], nothing)
+    cars = replace(
+        cars,
+        **empty,
+        left_h=cars.arrival_h + sums["hours"].to_numpy(),
+        wanted_kwh=gain_kwh,
+        capacity_kwh=gain_kwh,
+    )
+    cars = replace(cars, has_soc=nothing > 0, basis=np.full(len(cars), "history", dtype=object))
+    return cars, rows["day"].to_numpy()[~is_carried_on]
+
+
+def _epoch_h(day: date) -> float:
+    return local_time(day).timestamp() / 3600
+
+
+def _day_of(epoch_h: float) -> date:
+    return local_day(datetime.fromtimestamp(epoch_h * 3600, ZoneInfo("UTC")))

@@ -1,0 +1,100 @@
+"""The peaks that a month will pay for in any case, found by replaying recent days under many budgets."""
+
+from itertools import product
+
+import numpy as np
+
+from evagg_core.clock import DAY_HOURS
+from evagg_core.control.base import Recent
+from evagg_core.control.simulate import SCENARIO_STEPS, Scenarios, simulate
+from evagg_core.settings import SiteSettings
+from evagg_core.tariff import Prices
+
+_HOURS = 40  # of a replay, so that most cars that stay the night are seen to leave
+_RATIO = 1.02  # between one level that is tried and the next
+_STRIDES = (16, 4, 1)  # in levels, from a coarse search to a fine one
+_MOST_PERIODS = 3
+_EXCESS_USD = 1e4  # for each short stay beyond those allowed
+
+
+def coming_peaks_kw(
+    recent: Recent,
+    prices: Prices,
+    paid_kw: np.ndarray,
+    building_kw: np.ndarray,
+    allowance_kw: np.ndarray,
+    settings: SiteSettings,
+) -> np.ndarray:
+    """Return a peak for each demand charge of `prices`, which are a working day's, by the hour.
+
+    Each period of the rate gets a level. The best levels have the least expected cost over the month's
+    remaining days, and leave no more stays short than are allowed. `building_kw` is each recent day's other
+    load, by the quarter hour, and `allowance_kw` what a budget would have left for it in each hour.
+    """
+    if not (recent.days and recent.days_left and prices.demand):
+        return paid_kw
+    covered, usd_kw = (
+        np.array([each.is_covered for each in prices.demand]),
+        np.array([each.usd_kw for each in prices.demand]),
+    )
+    period = np.unique(np.vstack([covered, prices.energy_usd_kwh]), axis=1, return_inverse=True)[1]
+    if period.max() >= _MOST_PERIODS:
+        period = np.unique(covered, axis=1, return_inverse=True)[1].clip(max=_MOST_PERIODS)
+    hours, count = np.arange(_HOURS * SCENARIO_STEPS) // SCENARIO_STEPS % DAY_HOURS, len(recent.days)
+    building_kw = np.tile(building_kw, 2)[:, : len(hours)]
+    # The highest of n more days is the k-th lowest of these with the chance (k/count)^n - ((k-1)/count)^n.
+    chances = np.diff((np.arange(count + 1) / count) ** recent.days_left)
+    allowed = recent.allowed_share(settings.service_level) * sum(
+        (~cars.is_sure).sum() for cars in recent.days.values()
+    )
+
+    def tried(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        caps_kw = _RATIO ** levels[:, period]
+        load_kw, shorts = _replay(recent, (caps_kw[:, None] - allowance_kw).clip(0), settings)
+        peaks_kw = np.array([((load_kw + building_kw) * each[hours]).max(axis=-1) for each in covered])
+        cost_usd = usd_kw @ (np.sort(np.maximum(peaks_kw, paid_kw[:, None, None])) @ chances)
+        cost_usd += recent.days_left * (load_kw @ prices.energy_usd_kwh[hours]).mean(axis=1) / SCENARIO_STEPS
+        return (
+            cost_usd,
+            shorts.sum(axis=1),
+            np.minimum(peaks_kw.max(axis=-1), (caps_kw * covered[:, None]).max(axis=-1)),
+        )
+
+    _, (unavoidable,), top_kw = tried(np.full((1, period.max() + 1), 1000))
+    best = np.full(
+        period.max() + 1, np.log(max(top_kw.max(), 2) / 2) / np.log(_RATIO) // _STRIDES[0] * _STRIDES[0]
+    )
+    reach = range(-2, 3) if len(best) <= 2 else range(-1, 2)
+    for stride in _STRIDES:
+        for _ in range(20):
+            levels = best + stride * np.array(
+                sorted(product(reach, repeat=len(best)), key=lambda move: np.abs(move).sum())
+            )
+            costs_usd, shorts, peaks_kw = tried(levels)
+            place = int(
+                np.argmin((costs_usd + _EXCESS_USD * (shorts - unavoidable - allowed).clip(0)).round(2))
+            )
+            moved, best = np.abs(levels[place] - best).max(), levels[place]
+            if moved < stride * max(reach):  # the best is inside what was tried
+                break
+    return np.maximum(paid_kw, peaks_kw[:, place])
+
+
+def _replay(recent: Recent, budgets_kw: np.ndarray, settings: SiteSettings) -> tuple[np.ndarray, np.ndarray]:
+    """Return the load and the short stays of each recent day under each schedule. Most are known."""
+    memo, days = recent.replays, list(recent.days)
+    keys = [
+        [(day, own.tobytes()) for day, own in zip(days, schedule, strict=True)] for schedule in budgets_kw
+    ]
+    is_new = np.array([[key not in memo for key in row] for row in keys])
+    edges_h = np.arange(_HOURS * SCENARIO_STEPS + 1) / SCENARIO_STEPS
+    for lacking in np.unique(is_new[is_new.any(axis=1)], axis=0):
+        rows, columns = np.flatnonzero((is_new == lacking).all(axis=1)), np.flatnonzero(lacking)
+        scenarios = Scenarios.of([recent.days[days[at]] for at in columns], settings)
+        own_kw = np.tile(budgets_kw[rows][:, columns], 2)
+        ran = simulate(scenarios, edges_h, own_kw, own_kw, settings)
+        shorts = scenarios.shorts(0, _HOURS, ran.taken_kwh)
+        for (i, row), (j, column) in product(enumerate(rows), enumerate(columns)):
+            memo[keys[row][column]] = np.append(ran.load_kw[i, j], shorts[i, j])
+    results = np.array([[memo[key] for key in row] for row in keys])
+    return results[..., :-1], results[..., -1]
