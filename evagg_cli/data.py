@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import typer
 
-from evagg_core import InputError
+from evagg_core import EvaggError, InputError
 
 if TYPE_CHECKING:
     from evagg_core.pjm.ingest import Fetched
@@ -20,12 +20,14 @@ _LIVE_DAYS = 7
 
 def import_(
     files: Annotated[
-        list[Path], typer.Argument(metavar="FILE...", help="CSV, JSON, Parquet or xlsx; plain, gz or zip.")
-    ],
+        list[Path] | None,
+        typer.Argument(metavar="FILE...", help="CSV, JSON, Parquet or xlsx; plain, gz or zip."),
+    ] = None,
     timezone: Annotated[
         str | None,
         typer.Option(metavar="ZONE", help="The zone of signal or gridstatus times that name none."),
     ] = None,
+    undo: Annotated[str | None, typer.Option(metavar="ID", help="Withdraw one import instead.")] = None,
 ) -> None:
     """Store downloaded price, mileage and signal files. If any is bad, nothing is stored."""
     from evagg_core.clock import local_day
@@ -34,6 +36,10 @@ def import_(
     from evagg_core.settings import load_settings
     from evagg_core.store import Store
 
+    if bool(files) == (undo is not None):
+        raise InputError("Give either files to import, or --undo with an id from the `imports` table.")
+    if not files:
+        return _undo(str(undo).strip())
     zone = _zone(timezone) if timezone else None
     imported = import_files(Store(load_settings().store), files, zone=zone, progress=_say)
     rows = [
@@ -48,6 +54,42 @@ def import_(
         for table in imported
     ]
     _print_columns(("file", "read as", "nodes", "from", "to", "hours", "incomplete"), rows)
+    made = {table.origin.import_id: table.origin for table in imported if table.origin.import_id}
+    for name, each in made.items():
+        print(
+            f"Import {name} of {each.source} added {each.rows_added} values and changed {each.rows_changed}."
+        )
+    if not made:
+        _say("No hourly value was added or changed.")
+    return None
+
+
+def _undo(import_id: str) -> None:
+    from evagg_core.clock import eastern_text
+    from evagg_core.live.planned_days import Failures, settle_ended_hours
+    from evagg_core.settings import Site, load_settings
+    from evagg_core.store import Store
+    from evagg_core.store.undo import reopen, withdraw
+
+    settings = load_settings()
+    values = withdraw(store := Store(settings.store), import_id, datetime.now(UTC))
+    print(f"Withdrew the {len(values)} values of import {import_id}.")
+    if len(gaps := values["hour_utc"][values["value_now"].isna()]):
+        span = f"from {eastern_text(gaps.min())} to {eastern_text(gaps.max())}"
+        print(
+            f"{len(gaps)} of them, {span}, have no other value. Import or `evagg ingest --force` those days."
+        )
+    settled_at, failures = reopen(store, values), Failures()
+    removed = settled_at.keys() - {site.name for site in settings.sites}
+    for sites in (*settings.pools.values(), *([Site.model_validate({"name": name})] for name in removed)):
+        # As of their last run, so that nothing else changes and a replayed store keeps its place in time.
+        if moments := [settled_at[site.name] for site in sites if site.name in settled_at]:
+            settle_ended_hours(store, sites, max(moments), failures, sites[0].name in removed)
+    if failures:
+        causes = " ".join(f"{site}: {error}" for site, error in failures.items())
+        raise EvaggError(f"Not every site was settled again. {causes} Then run this again.")
+    if settled_at:
+        print("Live settlements no longer rest on them.")
 
 
 def ingest(
@@ -96,7 +138,8 @@ def _print_coverage(store: "Store", fetched: "Fetched", days: tuple[date, date] 
     now = floor_hour(datetime.now(UTC))
     start, end = (local_time(days[0]), local_time(days[1] + DAY)) if days else (now - _LIVE_DAYS * DAY, now)
     period = f"{days[0]} to {days[1]}" if days else f"the last {_LIVE_DAYS} days"
-    print(f"Fetched {fetched.values} values in {fetched.requests} requests. Hours held for {period}:")
+    news = f"{fetched.added} were new and {fetched.changed} had changed"
+    print(f"Fetched {fetched.values} values in {fetched.requests} requests; {news}. Hours held for {period}:")
     rows = [
         (
             held.series,

@@ -93,6 +93,7 @@ def _hours_held(
         local_time(last + DAY),
         columns=["series", "node", "hour_utc"],
         with_superseded=True,
+        is_withdrawn=False,
         source=feed.name,
         node=list(nodes),
         is_complete=True,

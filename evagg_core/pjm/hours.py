@@ -8,6 +8,7 @@ import pandas as pd
 from evagg_core.clock import EASTERN, local_time
 from evagg_core.errors import InputError
 from evagg_core.pjm.feeds import COMPLETE_RANK, SIGNAL_SAMPLED, SPLIT_DAY, Feed
+from evagg_core.pjm.plausible import without_impossible
 from evagg_core.store.tables.market import SYSTEM_WIDE
 
 _SUBJECT = ["series", "pnode_id", "pnode_name"]
@@ -20,7 +21,7 @@ _log = logging.getLogger(__name__)
 
 def to_hours(intervals: pd.DataFrame, feed: Feed, name: str, *, is_editable: bool) -> pd.DataFrame:
     """Return the mean of each hour's intervals. An hourly feed keeps each version as a row of its own."""
-    rows = _without_repeats(intervals, name, is_editable)
+    rows = _without_repeats(without_impossible(intervals, name, is_editable), name, is_editable)
     rows = rows.assign(hour_utc=rows["start"].dt.floor("h"), step=feed.step_minutes or _steps(rows["start"]))
     if len(off := rows[rows["start"].dt.minute % rows["step"] != 0]):
         raise InputError(

@@ -1,7 +1,9 @@
 """Import downloaded files."""
 
+import hashlib
 import tempfile
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
@@ -11,7 +13,7 @@ import pandas as pd
 from evagg_core.errors import InputError, StoreError
 from evagg_core.pjm.downloads import read_download
 from evagg_core.pjm.feeds import SIGNAL_SAMPLED
-from evagg_core.pjm.record import record_hours, record_samples
+from evagg_core.pjm.record import Import, record_hours, record_samples
 from evagg_core.store import Store
 
 
@@ -21,6 +23,7 @@ class Imported:
 
     name: str
     source: str
+    origin: Import  # which the tables of one file share
     nodes: tuple[str, ...] = ()
     first_hour: datetime | None = None
     last_hour: datetime | None = None
@@ -41,27 +44,29 @@ def import_files(
     imported = []
     # Checked tables wait on disk, so that memory does not grow with the batch.
     with tempfile.TemporaryDirectory(prefix="evagg-import-") as folder:
-        for name, source, waiting in _check(paths, Path(folder), zone, progress):
+        for name, source, origin, waiting in _check(paths, Path(folder), zone, progress):
             rows, now = pd.read_feather(waiting), datetime.now(UTC)
             if source == SIGNAL_SAMPLED.name:
-                hours = record_samples(store, rows, now, known_at, is_synthetic)
+                hours = record_samples(store, rows, now, known_at, is_synthetic, origin)
             else:
-                hours = record_hours(store, rows.assign(known_at=known_at, is_synthetic=is_synthetic), now)
-            imported.append(_summary(name, source, hours))
+                rows = rows.assign(known_at=known_at, is_synthetic=is_synthetic)
+                hours = record_hours(store, rows, now, origin)
+            imported.append(_summary(name, source, origin, hours))
     return imported
 
 
 def _check(
     paths: Sequence[Path], folder: Path, zone: tzinfo | None, progress: Callable[[str], None]
-) -> list[tuple[str, str, Path]]:
-    checked: list[tuple[str, str, Path]] = []
+) -> list[tuple[str, str, Import, Path]]:
+    checked: list[tuple[str, str, Import, Path]] = []
     problems = []
     for path in paths:
         try:
+            origin = Import(str(path).encode(errors="replace").decode(), _sha256(path))
             for download in read_download(path, zone):
                 waiting = folder / str(len(checked))
                 download.rows.reset_index(drop=True).to_feather(waiting, compression="uncompressed")
-                checked.append((download.name, download.source, waiting))
+                checked.append((download.name, download.source, origin, waiting))
                 progress(f"Checked {download.name}")
         except InputError as error:
             problems.append(str(error))
@@ -72,10 +77,18 @@ def _check(
     return checked
 
 
-def _summary(name: str, source: str, hours: pd.DataFrame) -> Imported:
+def _sha256(path: Path) -> str | None:
+    with suppress(OSError):  # reading it will say what is wrong
+        if path.is_file():  # a pipe can be read only once
+            with path.open("rb") as file:
+                return hashlib.file_digest(file, "sha256").hexdigest()
+    return None
+
+
+def _summary(name: str, source: str, origin: Import, hours: pd.DataFrame) -> Imported:
     if hours.empty:
-        return Imported(name, source)
+        return Imported(name, source, origin)
     starts = hours["hour_utc"]
     nodes = tuple(sorted(filter(None, hours["node"].unique())))
     incomplete = starts[~hours["is_complete"]].nunique()
-    return Imported(name, source, nodes, starts.min(), starts.max(), starts.nunique(), incomplete)
+    return Imported(name, source, origin, nodes, starts.min(), starts.max(), starts.nunique(), incomplete)

@@ -1,5 +1,7 @@
 """Fetch from Data Miner into the store: a backfill of given days, or the live refresh."""
 
+import hashlib
+import json
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -27,7 +29,7 @@ from evagg_core.pjm.feeds import Feed
 from evagg_core.pjm.pace import Clock, DeadlineError, SystemClock
 from evagg_core.pjm.posting import INTRADAY_DELAY, last_posted_day, posting_window
 from evagg_core.pjm.queries import Node, Queries
-from evagg_core.pjm.record import record_hours
+from evagg_core.pjm.record import Import, record_hours
 from evagg_core.pjm.replies import read_reply
 from evagg_core.settings import Settings
 from evagg_core.store import Store
@@ -52,6 +54,8 @@ class Fetched:
     requests: int = 0
     values: int = 0
     failures: list[str] = field(default_factory=list)
+    added: int = 0
+    changed: int = 0
 
 
 class IngestError(EvaggError):
@@ -231,6 +235,7 @@ class _Run:
             hours = read_reply(records, feed)
             hours = hours[(hours["hour_utc"] >= start) & (hours["hour_utc"] < end)]
         days = calendar_days(local_day(start), local_day(end - HOUR))
+        origin = Import(feed.name, hashlib.sha256(json.dumps(records).encode()).hexdigest())
         with self._store.lock("market"):
             now = self._clock.now()
             earlier = self._store.read(FETCHES, days[0] - _MEMORY, days[-1] + DAY, feed=feed.name)
@@ -243,9 +248,15 @@ class _Run:
                     is_synthetic=any(node.name == SYNTHETIC_NODE for node in nodes),
                 )
             record_hours(
-                self._store, hours, now, {FETCHES: pd.DataFrame(fetches, columns=FETCHES.schema.names)}
+                self._store,
+                hours,
+                now,
+                origin,
+                {FETCHES: pd.DataFrame(fetches, columns=FETCHES.schema.names)},
             )
         self.fetched.values += len(hours)
+        self.fetched.added += origin.rows_added
+        self.fetched.changed += origin.rows_changed
 
     @contextmanager
     def _reporting(self, what: str, is_vital: bool = False) -> Iterator[None]:

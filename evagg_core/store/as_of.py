@@ -43,7 +43,9 @@ class Market:
         self._start = local_time(first) - (self._length - DAY_HOURS) * HOUR
         end = local_time(last) + DAY + HOUR
         nodes = [settings.node, SYSTEM_WIDE]
-        rows = store.read(OBSERVATIONS, self._start, end, with_superseded=True, node=nodes)
+        rows = store.read(
+            OBSERVATIONS, self._start, end, with_superseded=True, node=nodes, is_withdrawn=False
+        )
         hours = (end - self._start) // HOUR
         self._series = dict(self._layers(rows, hours))
         self._samples_of = lru_cache(maxsize=2)(self._read_samples)

@@ -26,11 +26,31 @@ def merge(table: Table, stored: pa.Table | None, new: pa.Table) -> pa.Table | No
     return _sorted(pa.concat_tables([stored, added]), table.key) if added else None
 
 
+def are_new(table: Table, stored: pa.Table, new: pa.Table) -> np.ndarray:
+    """Mark the rows that say something else than their key's latest, leaving withdrawn rows aside."""
+    stored = stored.take(_standing(stored))
+    return _differs(table, new, stored, positions(new, stored, table.key))
+
+
+def amend(table: Table, stored: pa.Table, rows: pa.Table) -> pa.Table:
+    """Return the file's next contents, with `rows` in the place of their stored selves."""
+    identity = [name for name in (*table.key, "revision") if name in table.schema.names]
+    rows = pa.concat_tables([stored.filter(~is_among(stored, rows, identity)), rows])
+    return _elect(table, rows) if table.rivals else _sorted(rows, identity)
+
+
+def _standing(rows: pa.Table) -> np.ndarray:
+    """Return the positions of the rows that have not been withdrawn."""
+    if "is_withdrawn" not in rows.column_names:
+        return np.arange(len(rows))
+    return np.flatnonzero(~rows["is_withdrawn"].to_numpy())
+
+
 def _revise(table: Table, stored: pa.Table | None, new: pa.Table) -> pa.Table | None:
     if not stored:
         return _elect(table, _numbered(table, new, np.ones(len(new), dtype=np.int64)))
     latest, is_current = positions(new, stored, table.key), stored["is_current"].to_numpy()
-    is_added = _differs(table, new, stored, latest)
+    is_added = are_new(table, stored, new) if table.rivals else _differs(table, new, stored, latest)
     is_retired = np.zeros(len(stored), dtype=bool)
     if table.scope:
         is_added |= ~is_current[latest]
@@ -59,7 +79,8 @@ def _elect(table: Table, rows: pa.Table) -> pa.Table:
         return rows
     ranks = [*table.precedence, *table.key]
     contest = rows.select([*{*ranks, *table.rivals}]).append_column("row", pa.array(np.arange(len(rows))))
-    ranked = _sorted(contest.take(lasts(rows, table.key)), ranks)
+    contest = contest.take(_standing(rows))
+    ranked = _sorted(contest.take(lasts(contest, table.key)), ranks)
     is_current = np.zeros(len(rows), dtype=bool)
     is_current[ranked["row"].to_numpy()[lasts(ranked, table.rivals)]] = True
     return _marked(rows, is_current)

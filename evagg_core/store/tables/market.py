@@ -1,6 +1,8 @@
 """Tables of what PJM published."""
 
-from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table
+from dataclasses import replace
+
+from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
 
 SYSTEM_WIDE = ""  # the `node` of series that are the same everywhere
 
@@ -36,11 +38,33 @@ OBSERVATIONS = Table(
         Column("is_floored", FLAG, "True for a mileage ratio whose RegA divisor was raised to 0.1."),
         Column("is_synthetic", FLAG, "True for the demo's made-up market."),
         _KNOWN_AT,
+        replace(
+            added("import_id", TEXT, "Its row of `imports`; empty if stored before format 3.", since=3),
+            is_stamp=True,
+        ),
+        added("is_withdrawn", FLAG, "True once its import is undone. It is then never used.", False, since=3),
     ),
     on_repeat=OnRepeat.REVISE,
     period=("month", "hour_utc"),
     rivals=("series", "node", "hour_utc"),
     precedence=("rank", "version"),
+)
+
+IMPORTS = Table(
+    "imports",
+    "Each file or fetch that added or changed a market value.",
+    key=("import_id",),
+    columns=(
+        Column("import_id", TEXT, "Its name, for `evagg import --undo`."),
+        Column("source", TEXT, "The file's path as it was given, the Data Miner feed, or `inbox`."),
+        Column("sha256", TEXT, "Of the file, or of a fetch's rows; empty for a pipe or the inbox.", True),
+        Column("loaded_at", TIME, "When it was stored."),
+        Column("rows_added", INT, "Values for hours that their feed had not given before."),
+        Column("rows_changed", INT, "New versions and revisions of values that it had."),
+        Column("withdrawn_at", TIME, "When it was undone.", is_optional=True),
+    ),
+    on_repeat=OnRepeat.REPLACE,
+    period=("month", "loaded_at"),
 )
 
 SIGNAL_SAMPLES = Table(
@@ -84,4 +108,4 @@ FETCHES = Table(
     period=("year", "day"),
 )
 
-TABLES = (OBSERVATIONS, SIGNAL_SAMPLES, NODES, FETCHES)
+TABLES = (OBSERVATIONS, IMPORTS, SIGNAL_SAMPLES, NODES, FETCHES)
