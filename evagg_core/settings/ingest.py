@@ -9,7 +9,7 @@ from evagg_core.settings.base import Section
 
 
 class IngestSettings(Section):
-    """How Data Miner is asked."""
+    """How Data Miner is asked, and where the store is exported after that."""
 
     pjm_base_url: str = "https://api.pjm.com/api/v1"
     """Where Data Miner 2 answers."""
@@ -36,6 +36,9 @@ class IngestSettings(Section):
         "reg_zone_prelim_bill"
     )
     """The feed for verified regulation prices. From 2025-10-01, ancillary_services is fetched as well."""
+
+    export_to: str | None = None
+    """A folder or `s3://` address that each run of the ingest flow [exports](sql.md#exporting) to."""
 
     @field_validator("pjm_base_url")
     @classmethod

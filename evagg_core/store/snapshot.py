@@ -7,7 +7,7 @@ import errno
 import os
 import shutil
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory, gettempdir
@@ -22,7 +22,7 @@ from evagg_core.store.schema import Table
 from evagg_core.store.store import Store
 
 Copies = dict[Table, dict[str, Path]]  # each copy, and the store's file that it stands for
-_Version = tuple[int, int, int]
+Version = tuple[int, int, int]
 
 _PREFIX = "evagg-query-"
 _HELD = "held"
@@ -33,21 +33,28 @@ _ABANDONED_S = 60  # a younger folder's reader may not have marked it as held ye
 
 
 @contextmanager
-def snapshot(store: Store, tables: Sequence[Table]) -> Iterator[tuple[Path, Copies]]:
-    """Yield a private folder, and the copies that it holds."""
+def snapshot(
+    store: Store, tables: Sequence[Table], skipped: Mapping[Path, Version] | None = None
+) -> Iterator[tuple[Path, Copies, dict[Path, Version]]]:
+    """Yield a private folder, its copies, and each file's version. Those in `skipped` are not copied."""
     with ExitStack() as stack:
         try:
             _sweep(Path(gettempdir()))
             folder = Path(stack.enter_context(TemporaryDirectory(prefix=_PREFIX)))
             with suppress(OSError):  # with no locks, no folder is swept either
                 stack.enter_context(FileLock(folder / _HELD, fallback_to_soft=False))
-            copies = _copy_one_moment(store, tables, folder) if store.root.exists() else {}
+            mirror = _Mirror(folder, skipped or {})
+            copies = _copy_one_moment(store, tables, mirror) if store.root.exists() else {}
         except OSError as error:
             raise EvaggError(
                 f"Cannot copy the tables of {store.root} to a temporary folder: {error}. "
                 "Free some space, mend the permissions, or point TMPDIR at another disk."
             ) from error
-        yield folder, copies
+        yield folder, copies, mirror.versions
+
+
+def versions_now(store: Store, tables: Sequence[Table]) -> dict[Path, Version]:
+    return {path: version for path in _list(store.root, tables) if (version := _version(path))}
 
 
 def unreadable(path: Path, cause: object) -> StoreError:
@@ -57,10 +64,10 @@ def unreadable(path: Path, cause: object) -> StoreError:
 class _Mirror:
     """Copies of files, each with the version that its original had just before it was copied."""
 
-    def __init__(self, folder: Path) -> None:
-        self._folder = folder
+    def __init__(self, folder: Path, skipped: Mapping[Path, Version]) -> None:
+        self._folder, self.skipped = folder, skipped
         self._numbers: dict[Path, int] = {}
-        self.versions: dict[Path, _Version] = {}
+        self.versions = dict(skipped)
 
     def copy_of(self, path: Path) -> str:
         return str(self._folder / f"{self._numbers.setdefault(path, len(self._numbers))}.parquet")
@@ -83,14 +90,14 @@ class _Mirror:
                     raise
 
 
-def _copy_one_moment(store: Store, tables: Sequence[Table], folder: Path) -> Copies:
+def _copy_one_moment(store: Store, tables: Sequence[Table], mirror: _Mirror) -> Copies:
     """Find a moment when no commit was half done, and each file was the same before it as after.
 
     A file that has been seen to change is checked right around that moment, and may change again while the
     rest are checked. So a writer need not pause for as long as it takes to list a large store.
     """
-    mirror, owners = _Mirror(folder), _list(store.root, tables)
-    mirror.update(owners)
+    owners = _list(store.root, tables)
+    mirror.update({*owners, *mirror.skipped})
     busy: set[Path] = set()
     stalled = 0
     for _ in range(_TRIES):
@@ -108,7 +115,7 @@ def _copy_one_moment(store: Store, tables: Sequence[Table], folder: Path) -> Cop
             owners |= _list(store.root, tables)
             if not (changed := mirror.stale(owners.keys() - busy)):
                 copies: Copies = {table: {} for table in tables}
-                for path in sorted(mirror.versions):
+                for path, _ in sorted(mirror.versions.items() - mirror.skipped.items()):
                     copies[owners[path]][copy := mirror.copy_of(path)] = path
                     if is_outdated(owners[path], copy):
                         pq.write_table(read_file(owners[path], Path(copy)), copy)
@@ -123,7 +130,7 @@ def _list(root: Path, tables: Sequence[Table]) -> dict[Path, Table]:
             return {path: table for table in tables for path in layout.files(root, table, {})}
 
 
-def _version(path: Path) -> _Version | None:
+def _version(path: Path) -> Version | None:
     """Return what tells a file from its successor, since a commit replaces files and never edits one."""
     try:
         stat = path.stat()

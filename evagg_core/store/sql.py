@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -16,7 +16,7 @@ from evagg_core.settings import load_settings
 from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Table
 from evagg_core.store.snapshot import Copies, snapshot, unreadable
 from evagg_core.store.store import Store
-from evagg_core.store.views import VIEWS
+from evagg_core.store.views import VIEWS, View
 
 SQL_TYPES = {
     TEXT: "VARCHAR",
@@ -45,26 +45,36 @@ def connect(
     names = list(names)
     views = [VIEWS[name] for name in dict.fromkeys([*names, *empty_names])]
     tables = list(dict.fromkeys(table for name in names for table in VIEWS[name].tables))
-    with snapshot(store, tables) as (folder, copies):
-        sources = {t.name: _source(t, copies.get(t, ())) for view in views for t in view.tables}
-        allowed = {name for files in copies.values() for copy in files for name in (copy, _unglobbed(copy))}
-        config: dict[str, str | bool | int | float | list[str]] = {
-            "autoinstall_known_extensions": False,
-            "autoload_known_extensions": False,
-            "python_enable_replacements": False,
-            "temp_directory": str(folder / "spill"),
-        }
-        try:
-            with duckdb.connect(config=config) as connection:
-                connection.execute(
-                    f"SET allowed_paths = {_list(allowed)}; SET enable_external_access = false; "
-                    "SET TimeZone = 'UTC'; SET enable_progress_bar = false; SET lock_configuration = true"
-                )
-                for view in views:
-                    connection.execute(f"CREATE VIEW {view.name} AS {view.sql.format_map(sources)}")
-                yield connection
-        except duckdb.Error as error:
-            raise _explained(error, copies) from error
+    with snapshot(store, tables) as (folder, copies, _), open_copies(folder, copies) as connection:
+        for view in views:
+            connection.execute(f"CREATE VIEW {view.name} AS {select(view, copies)}")
+        yield connection
+
+
+@contextmanager
+def open_copies(folder: Path, copies: Copies) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Yield a connection that can read a snapshot's copies, and nothing else."""
+    allowed = {name for files in copies.values() for copy in files for name in (copy, _unglobbed(copy))}
+    config: dict[str, str | bool | int | float | list[str]] = {
+        "autoinstall_known_extensions": False,
+        "autoload_known_extensions": False,
+        "python_enable_replacements": False,
+        "temp_directory": str(folder / "spill"),
+    }
+    try:
+        with duckdb.connect(config=config) as connection:
+            connection.execute(
+                f"SET allowed_paths = {_list(allowed)}; SET enable_external_access = false; "
+                "SET TimeZone = 'UTC'; SET enable_progress_bar = false; SET lock_configuration = true"
+            )
+            yield connection
+    except duckdb.Error as error:
+        raise _explained(error, copies) from error
+
+
+def select(view: View, files: Mapping[Table, Iterable[str]]) -> str:
+    """Return a view's query over these files of its tables."""
+    return view.sql.format_map({table.name: _source(table, files.get(table, ())) for table in view.tables})
 
 
 @contextmanager

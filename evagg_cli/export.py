@@ -1,0 +1,19 @@
+"""`evagg export`."""
+
+from typing import Annotated
+
+import typer
+
+
+def export(
+    destination: Annotated[str, typer.Argument(metavar="DEST", help="A folder, or s3://bucket/folder.")],
+) -> None:
+    """Write the current rows of every table and view as Parquet, copying only what changed."""
+    from evagg_core.settings import load_settings
+    from evagg_core.store import Store, warehouse
+
+    done = warehouse.export(Store(load_settings().store), destination)
+    print(
+        f"Copied {done.copied_files:,} of {done.files:,} files ({done.copied_bytes:,} of {done.size_bytes:,} "
+        f"bytes) to {destination}, and removed {done.removed_files:,}."
+    )
