@@ -15,6 +15,7 @@ from evagg_cli import (
     check,
     data,
     demo,
+    export,
     fleet,
     init,
     orders,
@@ -50,6 +51,7 @@ app.command()(status.status)
 app.command()(check.check)
 app.command()(backtest.backtest)
 app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
+app.command()(export.export)
 app.command()(report.report)
 app.command()(bill.bill)
 app.command()(orders.rank_orders)
