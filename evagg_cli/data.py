@@ -29,7 +29,7 @@ def import_(
     ] = None,
     undo: Annotated[str | None, typer.Option(metavar="ID", help="Withdraw one import instead.")] = None,
 ) -> None:
-    """Store downloaded price, mileage and signal files. If any is bad, nothing is stored."""
+    """Store downloaded price, mileage, load and signal files. If any is bad, nothing is stored."""
     from evagg_core.clock import local_day
     from evagg_core.files.grid import listed
     from evagg_core.pjm.importing import import_files

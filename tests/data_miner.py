@@ -15,6 +15,7 @@ from collections import deque
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from itertools import product
 from urllib.parse import parse_qsl, urlsplit
 
 import numpy as np
@@ -39,6 +40,15 @@ _FILTERS = {
     "reserve_market_results": set(),
     "reg_market_results": set(),
     "reg_prices": set(),
+    "hrl_load_metered": {"nerc_region", "mkt_region", "zone", "load_area", "is_verified"},
+    "load_frcstd_hist": set(),
+    "load_frcstd_7_day": {"forecast_area"},
+}
+_BY_SUBSTRING = {"type", "nerc_region", "mkt_region", "zone", "load_area", "forecast_area"}
+# What a forecast feed calls its hour and its time of issue, before `_utc` or `_ept`.
+_FORECAST_TIMES = {
+    "load_frcstd_hist": ("forecast_hour_beginning", "evaluated_at"),
+    "load_frcstd_7_day": ("forecast_datetime_beginning", "evaluated_at_datetime"),
 }
 _ARCHIVE_DAYS = {"rt_hrl_lmps": 731, "da_hrl_lmps": 731, "rt_fivemin_hrl_lmps": 186}
 _KEPT_DAYS = {"rt_unverified_hrl_lmps": 30, "rt_unverified_fivemin_lmps": 15, "reg_prices": 30}
@@ -83,6 +93,10 @@ def posting_times(feed, starts):
     days = starts.dt.tz_convert(EASTERN).dt.tz_localize(None).to_numpy().astype("datetime64[D]")
     if feed == "da_hrl_lmps":
         local = days - 1 + np.timedelta64(13 * 60, "m")
+    elif feed == "hrl_load_metered":
+        local = days + 3 + np.timedelta64(10, "h")
+    elif feed == "load_frcstd_hist":  # whose `starts` are times of issue
+        local = days + 1 + np.timedelta64(6, "h")
     elif feed == "reg_market_results":
         local = (days.astype("datetime64[M]") + 1) + np.timedelta64((4 * 24 + 10) * 60, "m")
     else:
@@ -177,6 +191,24 @@ class DataMinerStandIn:
             rows = table(value=value).assign(ancillary_service=label, unit=unit)
             self.load("ancillary_services", rows[hours >= REDESIGN])
 
+    def load_system(self, hours, mw):
+        """Add the whole system's metered load, and a zone's."""
+        for area, share in (("RTO", 1), ("PEPCO", 0.04)):
+            places = dict.fromkeys(["nerc_region", "mkt_region", "zone", "load_area"], area)
+            rows = {START: hours, **places, "mw": share * np.asarray(mw), "is_verified": area != "RTO"}
+            self.load("hrl_load_metered", pd.DataFrame(rows))
+
+    def issue_forecast(self, issued_at, hours, mw):
+        """Add one issue of the whole system's forecast, and a region's, to both feeds."""
+        kept_at = posting_times("load_frcstd_hist", pd.Series([issued_at]))[0]
+        for feed, whole, posted_at in (
+            ("load_frcstd_hist", "RTO", kept_at),
+            ("load_frcstd_7_day", "RTO_COMBINED", issued_at),
+        ):
+            for area, share in ((whole, 1), ("MIDATL", 0.4)):
+                rows = {START: hours, "forecast_area": area, "forecast_load_mw": share * np.asarray(mw)}
+                self.load(feed, pd.DataFrame(rows).assign(_issued=issued_at), posted_at)
+
     def correct(self, feed, hour, at, where=None, **values):
         """From `at`, give an hour's rows new values: as a new version, if the feed has versions."""
         rows = self._rows[feed]
@@ -229,6 +261,10 @@ class DataMinerStandIn:
             if refused := self.refused_filters & set(query):
                 raise _RefusalError("Filters", "The API request contains invalid attribute(s).", *refused)
             query = {name: value for name, value in query.items() if name not in self.ignored_filters}
+        hour, issue = _FORECAST_TIMES.get(feed, ("datetime_beginning", None))
+        if issue and (unknown := {START, "datetime_beginning_ept"} & set(query)):
+            raise _RefusalError("Filters", "The API request contains invalid attribute(s).", *unknown)
+        query = {name.replace(hour, "datetime_beginning"): value for name, value in query.items()}
         span = self._span(feed, query)
         fields, _, _ = (query.pop(name, None) for name in ("fields", "sort", "order"))
         if unknown := set(query) - _FILTERS[feed]:
@@ -236,7 +272,7 @@ class DataMinerStandIn:
         rows = self._visible(feed, span)
         for name, value in query.items() if len(rows) else ():
             texts = rows[name].astype(str).str.upper()
-            is_match = texts.str.contains(value.upper(), regex=False) if name == "type" else None
+            is_match = texts.str.contains(value.upper(), regex=False) if name in _BY_SUBSTRING else None
             rows = rows[texts.isin(value.upper().split(";")) if is_match is None else is_match]
         if fields and len(rows) and (unknown := set(fields.split(",")) - set(rows.columns)):
             raise _RefusalError("Fields", "The API request contains invalid field(s).", *sorted(unknown))
@@ -248,9 +284,11 @@ class DataMinerStandIn:
             "totalRows": len(rows),
         }
         if len(page):
-            for name, zone in (("datetime_beginning_ept", EASTERN), (START, UTC)):
-                walls = page[START].dt.tz_convert(zone).dt.tz_localize(None).to_numpy("datetime64[s]")
-                page = page.assign(**{name: walls.astype(str)})
+            times = {hour: page[START]} | ({issue: page["_issued"]} if issue else {})
+            page = page.drop(columns=[START, "_issued"] if issue else [])
+            for (name, moments), (end, zone) in product(times.items(), (("ept", EASTERN), ("utc", UTC))):
+                walls = moments.dt.tz_convert(zone).dt.tz_localize(None).to_numpy("datetime64[s]")
+                page = page.assign(**{f"{name}_{end}": walls.astype(str)})
             page = page[fields.split(",")] if fields else page
             body["items"] = json.loads(page.to_json(orient="records", double_precision=12))
             self.on_rows(feed, body["items"])
@@ -293,6 +331,8 @@ class DataMinerStandIn:
             return pd.DataFrame({START: []})
         rows, now = self._rows[feed], self.now()
         is_shown = rows["_posted"] <= now
+        if feed == "load_frcstd_7_day":  # each issue replaces the last
+            is_shown &= rows["_issued"] == rows["_issued"][is_shown].max()
         if span:
             is_shown &= rows[START].between(*span)
         if "_withdrawn" in rows:

@@ -2,18 +2,34 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from enum import IntFlag
+from functools import cache
 from typing import get_args
 
 import numpy as np
 
-from evagg_core.clock import DAY_HOURS, local_time
+from evagg_core.clock import DAY_HOURS, calendar_days, local_time
 from evagg_core.settings.site import Series
 
 SYNTHETIC_NODE = "SYNTHETIC"  # PJM has none of this name
 PRICES = ("rt_lmp", "rmccp", "rmpcp")
 SERIES: tuple[Series, ...] = get_args(Series)
+LOAD_DELAY = timedelta(days=3, hours=12)  # from a day's start until its metered load is normally posted
+
+
+@cache
+def summer_days(year: int) -> tuple[date, ...]:
+    """Return the days among which PJM finds its five peak hours."""
+    return tuple(calendar_days(date(year, 6, 1), date(year, 9, 30)))
+
+
+@dataclass(frozen=True)
+class SystemLoad:
+    """PJM's whole load by year, each shaped (day of the summer, Eastern hour). What is not known is NaN."""
+
+    metered_mw: Mapping[int, np.ndarray] = field(default_factory=dict)
+    forecast_mw: Mapping[int, np.ndarray] = field(default_factory=dict)  # from each hour's latest issue
 
 
 class Caveat(IntFlag):
@@ -36,6 +52,7 @@ class MarketHistory:
     values: Mapping[str, np.ndarray]
     caveats: Mapping[str, np.ndarray]
     samples: Callable[[int], np.ndarray | None]  # the two-second signal in an hour of the day, if known
+    system_load: Callable[[], SystemLoad] = SystemLoad  # of this year's summer and the last
 
     @property
     def length(self) -> int:

@@ -54,8 +54,8 @@ def _read_tabs(tabs: list[Grid], zone: tzinfo | None) -> Iterator[Download]:
         name, header = max(unknown.items(), key=lambda pair: len(pair[1]))
         raise InputError(
             f"{name} is not a feed that evagg uses: its columns are {listed(header)}. Import PJM's LMPs, "
-            "regulation prices or mileage as Data Miner or gridstatus names them, or the signal as timestamp "
-            "and value."
+            "regulation prices, mileage or load as Data Miner or gridstatus names them, or the signal as "
+            "timestamp and value."
         )
     if not has_rows:
         raise InputError(f"{name} has no rows of data. Download it again, and check its dates.")
@@ -85,6 +85,8 @@ def _is_feed_header(cells: list[str]) -> bool:
 
 def _read_feed(sheet: Sheet, family: feeds.Feed) -> Download:
     intervals = read_intervals(sheet, family)
+    if intervals.empty and (area := feeds.WHOLE_SYSTEM.get(family)):
+        raise InputError(f"{sheet.name} has no load for the whole system. Download it with the area {area}.")
     if intervals.empty and family is not feeds.MILEAGE:
         raise InputError(
             f"{sheet.name} is {family.name}, but has none of the prices or mileage that evagg uses. "

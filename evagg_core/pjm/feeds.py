@@ -1,7 +1,7 @@
 """The Data Miner feeds that evagg reads: their columns, how they rank, and how a file shows which it is."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 from evagg_core.clock import local_time
@@ -11,7 +11,13 @@ REDESIGN = local_time(REDESIGN_DAY)
 SPLIT_DAY = date(2026, 10, 1)  # when PJM meant to begin separate up and down products
 UTC_COLUMN = "datetime_beginning_utc"
 EPT_COLUMN = "datetime_beginning_ept"
-WORDS = ("label", "service")  # of a feed's quantities, those that are not numbers
+ISSUE_COLUMNS = (
+    "evaluated_at_utc",
+    "evaluated_at_datetime_utc",
+    "evaluated_at_ept",
+    "evaluated_at_datetime_ept",
+)
+WORDS = ("label", "service", "area")  # of a feed's quantities, those that are not numbers
 COMPLETE_RANK = 100  # added for a whole hour, which beats part of an hour from a better source
 
 
@@ -25,6 +31,12 @@ class Feed:
     series: tuple[str, ...]
     is_verified: bool = True
     step_minutes: int | None = None  # None where it has changed or is unconfirmed, so the rows must show it
+    time_prefix: str = "datetime_beginning"  # of its two time columns
+
+    @property
+    def renames(self) -> dict[str, str]:
+        """The usual name of each of its time columns."""
+        return {f"{self.time_prefix}_utc": UTC_COLUMN, f"{self.time_prefix}_ept": EPT_COLUMN}
 
     @property
     def has_nodes(self) -> bool:
@@ -74,6 +86,18 @@ SIGNAL_HOURLY = Feed(
     step_minutes=60,
 )
 SIGNAL_SAMPLED = Feed("signal_samples", 50, {}, ("signal_up", "signal_down", "signal_mileage"))
+_FORECAST = {"system_load_forecast": ("forecast_load_mw",), "area": ("forecast_area",)}
+METERED_LOAD = Feed(
+    "hrl_load_metered", 50, {"system_load": ("mw",), "area": ("load_area",)}, ("system_load",), True, 60
+)
+# The two rank alike, so that the latest issue wins.
+PAST_FORECASTS = Feed(
+    "load_frcstd_hist", 50, _FORECAST, ("system_load_forecast",), True, 60, "forecast_hour_beginning"
+)
+LIVE_FORECAST = replace(
+    PAST_FORECASTS, name="load_frcstd_7_day", is_verified=False, time_prefix="forecast_datetime_beginning"
+)
+WHOLE_SYSTEM = {METERED_LOAD: "RTO", PAST_FORECASTS: "RTO", LIVE_FORECAST: "RTO_COMBINED"}  # its area in each
 
 # Columns that give a feed away even when one that we need is missing, so that the error can name it.
 _TELLTALES = (
@@ -86,6 +110,9 @@ _TELLTALES = (
     (MILEAGE, {"rega_hourly", "regd_hourly", "rega_mileage", "rto_perfscore"}),
     (ANCILLARY, {"ancillary_service"}),
     (SIGNAL_HOURLY, {"signal_up", "signal_down"}),
+    (METERED_LOAD, {"load_area"}),
+    (PAST_FORECASTS, set(PAST_FORECASTS.renames)),
+    (LIVE_FORECAST, set(LIVE_FORECAST.renames)),
 )
 _ONLY_WHEN_VERIFIED = {
     "version_nbr",

@@ -21,7 +21,7 @@ from evagg_core.clock import (
     local_time,
 )
 from evagg_core.errors import EvaggError, InputError, StoreError
-from evagg_core.market.history import SYNTHETIC_NODE
+from evagg_core.market.history import SYNTHETIC_NODE, summer_days
 from evagg_core.pjm import feeds
 from evagg_core.pjm.client import DataMiner, KeyRefusedError, UnavailableError
 from evagg_core.pjm.due import due_days, lacking_hours
@@ -78,6 +78,7 @@ def backfill(
     clock: Clock | None = None,
     *,
     is_forced: bool = False,
+    with_load: bool = False,
     progress: Progress = _log.info,
 ) -> Fetched:
     """Fetch Eastern days `first` to `last` as history. A bad key or node raises; the rest is reported."""
@@ -87,6 +88,8 @@ def backfill(
         for feed in run.verified_feeds():
             run.fetch_verified(feed, calendar_days(first, last), is_forced)
         run.fetch_intraday(local_time(first), local_time(last + DAY))
+        if with_load:
+            run.fetch_load(first, last, is_forced)
     return run.fetched
 
 
@@ -98,6 +101,7 @@ def refresh(
     deadline: datetime | None = None,
     intraday_only: bool = False,
     *,
+    with_load: bool = False,
     progress: Progress = _log.info,
 ) -> Fetched:
     """Fetch what live bidding needs, freshest first, until `deadline`. It raises as `backfill` does."""
@@ -107,9 +111,13 @@ def refresh(
     with suppress(_StopError):
         run.find_nodes(nodes, local_day(run.began) - DAY, local_day(run.began))
         run.fetch_intraday(run.began - _INTRADAY_REACH, run.began + HOUR)
+        if with_load:
+            run.fetch_live_forecast()
         for feed in [] if intraday_only else run.verified_feeds():
             first = min(last_posted_day(feed, run.began), local_day(run.began)) - reach
             run.fetch_verified(feed, calendar_days(first, local_day(run.began) + DAY))
+        if with_load and not intraday_only:
+            run.fetch_load(date(local_day(run.began).year - 1, 1, 1), local_day(run.began))
     return run.fetched
 
 
@@ -139,6 +147,8 @@ class _Run:
         self._feeds_down = 0
 
     def verified_feeds(self) -> list[Feed]:
+        if not self._nodes:
+            return []
         prices = {feed.name: feed for feed in (feeds.BILL, feeds.RESERVES, feeds.ANCILLARY)}
         chosen = prices[self._settings.pjm_price_feed]
         return list(dict.fromkeys([feeds.DA_HOURLY, feeds.RT_HOURLY, chosen, feeds.MILEAGE, feeds.ANCILLARY]))
@@ -206,6 +216,19 @@ class _Run:
                 self._progress(f"Fetching {what}")
                 with self._reporting(what):
                     self._fetch(feed, nodes, hours[0], hours[-1] + HOUR)
+
+    def fetch_load(self, first: date, last: date, is_forced: bool = False) -> None:
+        days = [day for day in calendar_days(first, last) if day in summer_days(day.year)]
+        for feed in (feeds.METERED_LOAD, feeds.PAST_FORECASTS):
+            self.fetch_verified(feed, days, is_forced)
+
+    def fetch_live_forecast(self) -> None:
+        """Fetch the latest issue for today and tomorrow, in summer."""
+        today = local_day(self.began)
+        if {today, today + DAY} & set(summer_days(today.year)):
+            self._progress(f"Fetching {feeds.LIVE_FORECAST.name}")
+            with self._reporting(feeds.LIVE_FORECAST.name):
+                self._fetch(feeds.LIVE_FORECAST, [], local_time(today), local_time(today + 2 * DAY))
 
     def _chunks(self, feed: Feed, days: list[date]) -> Iterator[tuple[date, date]]:
         """Yield the first and last of as many consecutive days as one query should ask for."""

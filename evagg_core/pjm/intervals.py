@@ -19,6 +19,7 @@ from evagg_core.pjm.feeds import EPT_COLUMN, UTC_COLUMN, Feed
 MIN_REGA_MILEAGE = 0.1
 NO_ID = -1
 LATENESS = timedelta(minutes=1)  # some feeds stamp a row seconds late, and spreadsheets drift
+FORECAST_REACH = timedelta(days=8)
 _LABELS = {
     "rto_regulation_capability": "rmccp",
     "rto_regulation_performance": "rmpcp",
@@ -37,14 +38,21 @@ def read_intervals(sheet: Sheet, feed: Feed) -> pd.DataFrame:
         one_way = [name for name in sheet.columns if _ONE_WAY.search(name)]
         _refuse_unknown(sheet, "columns", [name for name in one_way if _is_filled(sheet, name).any()])
     columns = {quantity: _column(sheet, feed, names) for quantity, names in feed.columns.items()}
-    sheet = _wanted_rows(sheet, feed, [name for key, name in columns.items() if key not in feeds.WORDS])
+    sheet = _wanted_rows(
+        sheet.renamed(feed.renames), feed, [name for key, name in columns.items() if key not in feeds.WORDS]
+    )
     rows = pd.DataFrame({"row": sheet.row_numbers, "is_floored": False, **_nodes(sheet, feed)})
-    rows["version"] = _whole_numbers(sheet, "version_nbr", 1)
+    is_forecast = feed in (feeds.PAST_FORECASTS, feeds.LIVE_FORECAST)
+    rows["version"] = _issues_s(sheet, feed) if is_forecast else _whole_numbers(sheet, "version_nbr", 1)
     rows["is_current"] = _flags(sheet, "row_is_current")
     if "label" in columns:
         rows["series"] = [_LABELS[column_name(label)] for label in sheet.texts(columns["label"])]
     groups = rows.groupby(list(rows.columns.drop(["row", "is_current"]))).ngroup().to_numpy()
     rows["start"] = _starts(sheet, groups)
+    if is_forecast:
+        ahead = rows["start"] - pd.to_datetime(rows["version"], unit="s", utc=True)
+        problem = "it was issued over 8 days from its hour. Import the file as it was downloaded."
+        sheet.reject(ahead.abs() > FORECAST_REACH, problem)
 
     if "label" in columns:
         values = rows.assign(value=sheet.numbers(columns["value"], allow_blank=True))
@@ -89,6 +97,10 @@ def _wanted_rows(sheet: Sheet, feed: Feed, value_columns: list[str]) -> Sheet:
         return sheet.where(_flags(sheet, "is_approved"))
     if feed.has_nodes or feed is feeds.SIGNAL_HOURLY:
         return sheet
+    if area := feeds.WHOLE_SYSTEM.get(feed):
+        return sheet.where(
+            np.array([text.upper() == area for text in sheet.texts(*feed.columns["area"])], bool)
+        )
     is_priced = np.any([_is_filled(sheet, column) for column in value_columns], axis=0)
     if feed is feeds.REG_PRICES and "area" in sheet.columns:
         areas = [column_name(area) for area in sheet.texts("area")]
@@ -124,6 +136,14 @@ def _nodes(sheet: Sheet, feed: Feed) -> dict[str, object]:
     )
     types = pd.Series(sheet.texts("type"), dtype="str").str.upper() if "type" in sheet.columns else ""
     return {"pnode_id": ids, "pnode_name": names.str.upper(), "pnode_type": types}
+
+
+def _issues_s(sheet: Sheet, feed: Feed) -> np.ndarray:
+    """Return when each forecast was issued, in Unix seconds."""
+    column = _column(sheet, feed, feeds.ISSUE_COLUMNS)
+    return (
+        sheet.times(column, UTC if column.endswith("utc") else EASTERN).to_numpy("datetime64[s]").astype(int)
+    )
 
 
 def _whole_numbers(sheet: Sheet, column: str, default: int) -> np.ndarray:

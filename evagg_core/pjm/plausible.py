@@ -8,7 +8,7 @@ import pandas as pd
 from evagg_core.errors import InputError
 
 # For each series: the least and most that can be true, and the size of the largest ordinary spike.
-_LMP, _REGULATION = (-25_000, 25_000, 5_000), (0, 100_000, 10_000)
+_LMP, _REGULATION, _LOAD = (-25_000, 25_000, 5_000), (0, 100_000, 10_000), (1, 500_000, 250_000)
 _LIMITS = pd.DataFrame.from_dict(
     {
         "rt_lmp": _LMP,
@@ -16,6 +16,8 @@ _LIMITS = pd.DataFrame.from_dict(
         "rmccp": _REGULATION,
         "rmpcp": _REGULATION,
         "mileage_ratio": (0, 10_000, 1_000),
+        "system_load": _LOAD,
+        "system_load_forecast": _LOAD,
     },
     "index",
     columns=["least", "most", "spike"],

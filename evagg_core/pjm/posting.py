@@ -5,6 +5,7 @@ from datetime import date, datetime, timedelta
 from dateutil.easter import easter
 
 from evagg_core.clock import DAY, is_working_day, local_day, local_time
+from evagg_core.market.history import LOAD_DELAY
 from evagg_core.pjm import feeds
 from evagg_core.pjm.feeds import Feed
 
@@ -18,6 +19,10 @@ def posting_window(feed: Feed, day: date) -> tuple[datetime, datetime]:
     if feed is feeds.MILEAGE:
         next_month = (day.replace(day=28) + 4 * DAY).replace(day=1)
         return local_time(next_month.replace(day=4)), local_time(next_month.replace(day=7), 12)
+    if feed is feeds.METERED_LOAD:
+        return local_time(day + 2 * DAY), local_time(day) + LOAD_DELAY
+    if feed is feeds.PAST_FORECASTS:
+        return local_time(day + DAY), local_time(day + DAY, 12)
     day += DAY
     while not is_working_day(day):
         day += DAY

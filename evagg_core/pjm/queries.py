@@ -63,7 +63,7 @@ class Queries:
             if start >= self._standard_from and all(node.pnode_id for node in nodes):
                 return max(1, min(360, 2000 // len(nodes)))
             return 90 if all(node.is_aggregate for node in nodes) else 1
-        return {feeds.RESERVES: 20, feeds.ANCILLARY: 180}.get(feed, 360)
+        return {feeds.RESERVES: 20, feeds.ANCILLARY: 180, feeds.PAST_FORECASTS: 20}.get(feed, 360)
 
     def rows(self, feed: Feed, nodes: Sequence[Node], start: datetime, end: datetime) -> list[Row]:
         """Return the feed's rows for these nodes, from `start` up to but not including `end`."""
@@ -103,11 +103,12 @@ class Queries:
         self, feed: Feed, start: datetime, end: datetime, column: str, strays_allowed: float = inf
     ) -> list[Row]:
         """Keep the span's rows. Too many strays stop it at once, since a whole feed can be many pages."""
-        strays = count(1)
+        strays, renames, area = count(1), feed.renames, feeds.WHOLE_SYSTEM.get(feed)
 
         def is_within(row: Row) -> bool:
+            row.update({usual: row.pop(own) for own, usual in renames.items() if own in row})
             if (stamp := stamp_of(row)) is None or start - _MINUTE < stamp < end:
-                return True
+                return not area or str(row.get(feed.columns["area"][0], area)).strip().upper() == area
             if next(strays) > strays_allowed:
                 raise _IgnoredError
             return False
@@ -178,7 +179,10 @@ def _filters(feed: Feed, start: datetime, end: datetime, column: str = UTC_COLUM
     # Both ends are inclusive. One archived hour must be a single instant, or the cut-off could split it.
     last = end - (HOUR if feed in _ARCHIVED else _MINUTE)
     zone = UTC if column == UTC_COLUMN else EASTERN
+    column = column.replace("datetime_beginning", feed.time_prefix)
     filters = {column: f"{start.astimezone(zone):%Y-%m-%d %H:%M} to {last.astimezone(zone):%Y-%m-%d %H:%M}"}
+    if feed in (feeds.METERED_LOAD, feeds.LIVE_FORECAST):  # the past forecasts have no such filter
+        filters[feed.columns["area"][0]] = feeds.WHOLE_SYSTEM[feed]
     return filters | {"row_is_current": "TRUE"} if feed in _VERSIONED else filters
 
 

@@ -13,7 +13,7 @@ from evagg_core.pjm import feeds
 from evagg_core.pjm.client import Row
 from evagg_core.pjm.feeds import EPT_COLUMN, UTC_COLUMN, Feed
 from evagg_core.pjm.hours import to_hours
-from evagg_core.pjm.intervals import FLAGS, LATENESS, read_intervals
+from evagg_core.pjm.intervals import FLAGS, FORECAST_REACH, LATENESS, read_intervals
 
 _LARGEST_VALUE = 1e6  # far above any of PJM's price caps
 _FIVE_MINUTES = timedelta(minutes=5)
@@ -91,9 +91,11 @@ def _odd_column(row: Row, feed: Feed, start: datetime) -> str | None:
             is_usable = text.lower().removesuffix(".0") in FLAGS
         elif column == "pnode_name":
             is_usable = text.isascii() and text.isprintable()
-        elif column == EPT_COLUMN:
-            eastern = _moment(text, is_eastern=True)
-            is_usable = eastern is not None and abs(eastern - start) <= HOUR
+        elif column in (EPT_COLUMN, *feeds.ISSUE_COLUMNS):
+            moment = _moment(text, is_eastern=column.endswith("ept"))
+            is_usable = moment is not None and abs(moment - start) <= (
+                HOUR if column == EPT_COLUMN else FORECAST_REACH
+            )
         else:
             continue
         if not is_usable:

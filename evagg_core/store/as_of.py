@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from evagg_core.market.history import Caveat, MarketHistory
 from evagg_core.market.rules import rules_of
 from evagg_core.settings import SiteSettings
 from evagg_core.store.store import Store
+from evagg_core.store.system_load import LoadVersions
 from evagg_core.store.tables.market import OBSERVATIONS, SIGNAL_SAMPLES, SYSTEM_WIDE
 
 END_OF_TIME = datetime(2200, 1, 1, tzinfo=UTC)
@@ -44,11 +45,18 @@ class Market:
         end = local_time(last) + DAY + HOUR
         nodes = [settings.node, SYSTEM_WIDE]
         rows = store.read(
-            OBSERVATIONS, self._start, end, with_superseded=True, node=nodes, is_withdrawn=False
+            OBSERVATIONS,
+            self._start,
+            end,
+            with_superseded=True,
+            node=nodes,
+            series=list(SERIES),
+            is_withdrawn=False,
         )
         hours = (end - self._start) // HOUR
         self._series = dict(self._layers(rows, hours))
         self._samples_of = lru_cache(maxsize=2)(self._read_samples)
+        self._loads, self._years = LoadVersions(store), (first.year, last.year)
 
     def as_of(self, moment: datetime, day: date) -> MarketHistory:
         """Return the best values known at `moment`, up to the end of `day`."""
@@ -69,11 +77,16 @@ class Market:
             return self._hour_of_samples(day, hour, moment) if is_whole else None
 
         elapsed = (moment - self._start) // HOUR - window.start + self._rules.foresight_hours
-        return MarketHistory(day, moment, min(elapsed, self._length), values, caveats, samples)
+        system_load = partial(self._loads.as_of, moment, day.year)
+        return MarketHistory(day, moment, min(elapsed, self._length), values, caveats, samples, system_load)
 
     def contents(self) -> list[bytes]:
         """Return everything loaded, as bytes, to tell whether the data behind a run has changed."""
         return [array.tobytes() for versions in self._series.values() for array in vars(versions).values()]
+
+    def load_contents(self) -> list[bytes]:
+        """Return the same of PJM's load, which is read only for those who ask."""
+        return self._loads.contents(*self._years)
 
     def _layers(self, rows: pd.DataFrame, hours: int) -> Iterator[tuple[str, _Versions]]:
         rows = rows.sort_values(["rank", "version", "source", "revision"], kind="stable")

@@ -35,7 +35,7 @@ def _optional(name: str, meaning: str) -> Column:
 
 MARKET = View(
     "market",
-    "The best current value of each series, by hour and node.",
+    "The best current value of each series but the load, by hour and node.",
     (
         HOUR,
         Column("node", TEXT, "The pricing node; empty in an hour with no LMP at all.", is_optional=True),
@@ -64,7 +64,7 @@ MARKET = View(
             max(value) FILTER (series = 'signal_down') AS signal_down,
             bool_and(is_verified) AS is_verified, bool_and(is_complete) AS is_complete,
             bool_or(is_floored) AS is_floored, bool_or(is_synthetic) AS is_synthetic
-        FROM {observations} WHERE is_current GROUP BY hour_utc, node
+        FROM {observations} WHERE is_current AND series NOT LIKE 'system_load%' GROUP BY hour_utc, node
     )
     SELECT hour_utc, n.node, n.rt_lmp AS rt_lmp_usd_mwh, n.da_lmp AS da_lmp_usd_mwh,
         s.rmccp AS rmccp_usd_mw, s.rmpcp AS rmpcp_usd_mw, s.mileage_ratio, s.signal_up, s.signal_down,
