@@ -98,9 +98,9 @@ def _wanted_rows(sheet: Sheet, feed: Feed, value_columns: list[str]) -> Sheet:
     if feed.has_nodes or feed is feeds.SIGNAL_HOURLY:
         return sheet
     if area := feeds.WHOLE_SYSTEM.get(feed):
-        return sheet.where(
-            np.array([text.upper() == area for text in sheet.texts(*feed.columns["area"])], bool)
-        )
+        places = pd.Series(sheet.texts(*feed.columns["area"]))
+        spellings = [place for place in places.unique() if column_name(place) == area.lower()]
+        return sheet.where(places.isin(spellings).to_numpy())
     is_priced = np.any([_is_filled(sheet, column) for column in value_columns], axis=0)
     if feed is feeds.REG_PRICES and "area" in sheet.columns:
         areas = [column_name(area) for area in sheet.texts("area")]
