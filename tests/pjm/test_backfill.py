@@ -46,7 +46,9 @@ def test_2018_from_the_api_equals_2018_from_files(shared, run, store, pjm, tmp_p
     assert {request.status for request in pjm.requests} == {200}
     expected = imported.read(OBSERVATIONS, at("2018-01-01"), at("2019-01-01"))
     assert len(expected) == 8760 * 7 - 2
-    pd.testing.assert_frame_equal(store.read(OBSERVATIONS), expected)
+    pd.testing.assert_frame_equal(
+        *(rows.drop(columns="import_id") for rows in (store.read(OBSERVATIONS), expected))
+    )
 
 
 def test_the_archive_is_asked_by_type_and_filtered_here(run, store, pjm):
