@@ -38,5 +38,5 @@ def _places(settings: BaseModel) -> Iterator[tuple[str, object]]:
     for name, value in settings:
         if isinstance(value, Path):
             yield name, value.resolve()
-        elif isinstance(value, SecretStr) or (value and name.endswith(("_url", "_address"))):
+        elif isinstance(value, SecretStr) or (value and name.endswith(("_url", "_address", "export_to"))):
             yield name, value

@@ -1,6 +1,7 @@
 """The Python API, by way of the examples in docs/python.md."""
 
 import json
+import os
 import re
 import subprocess
 import sys
@@ -31,7 +32,7 @@ def installed(market_store, tmp_path, monkeypatch):
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: own-policy\nVersion: 1\n")
     (module := info.parent / "day_ahead_policy.py").write_text(POLICY)
     monkeypatch.syspath_prepend(info.parent)
-    monkeypatch.setenv("PYTHONPATH", str(info.parent))
+    monkeypatch.setenv("PYTHONPATH", str(info.parent), prepend=os.pathsep)
     yield module
     sys.modules.pop(module.stem, None)
     _installed.cache_clear()

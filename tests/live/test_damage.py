@@ -47,6 +47,7 @@ def test_with_any_table_damaged_the_next_hour_is_bid_or_explained_and_nothing_go
     if not layout.files(world.store.root, table, {}):  # the first release had no such table
         world.drop("meters.csv", "time_utc,vehicle_id,energy_kwh\n2024-10-29T12:00:00Z,seen-1,0\n")
         world.drop("awards.csv", "start_utc,end_utc,awarded_mw\n2024-10-29T13:00Z,2024-10-29T14:00Z,9\n")
+        world.drop("signal.csv", "time_utc,value\n2024-10-29T12:00:00Z,0.5\n")
         Inbox(world.store, world.settings, lambda: at("2024-10-29 10:16")).take()
         evagg("resume")
     name = truncate(world.store, table)

@@ -50,6 +50,7 @@ def test_only_places_are_guarded_and_only_in_a_deployment_run(unplanned):
             ["pjm_base_url", "webhook_url", "alert_webhook_url", "dask_address"], other.url
         )
     places |= dict.fromkeys(["store", "inbox", "outbox", "fleet"], "elsewhere") | {"webhook_secret": "a" * 32}
+    places["export_to"] = "elsewhere"
     cases = [(name, None, {name: value}) for name, value in places.items()]
     cases += [("outbox", "other.toml", None), ("webhook_url", None, {"webhook_url": ""})]
 
