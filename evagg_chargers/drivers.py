@@ -14,7 +14,7 @@ from evagg_chargers.journal import Journal
 from evagg_chargers.station import Stay
 from evagg_core.clock import DAY, EASTERN, local_day, local_time
 from evagg_core.settings import Site
-from evagg_core.stays.forecast import MEMORY_DAYS, SHORT_KWH, PastStays, StayForecast, forecast_stay
+from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, StayForecast, forecast_stay
 
 _COLUMNS = ("card", "departure", "wanted_kwh")
 _LONGEST_LISTED_STAY_S = 16 * 3600  # further off than this, the driver has come after their usual time to go
@@ -27,7 +27,7 @@ class _Ended(NamedTuple):
     arrival: float
     left: float
     needed_kwh: float
-    is_short: bool = False
+    short_chance: float = 0.0
     declared_h: float | None = None
 
 
@@ -120,14 +120,13 @@ class Drivers:
             stay.energy_kwh + lacking_kwh, is_owed * min(stay.wanted_kwh, stay.energy_kwh + stay.withheld_kwh)
         )
 
-    def remember(self, stay: Stay, left: float, needed_kwh: float) -> None:
-        self._forecasts.pop(stay.key, None)
-        needed_kwh = min(max(needed_kwh, stay.energy_kwh), stay.energy_kwh + stay.withheld_kwh)
+    def remember(self, stay: Stay, site: Site, left: float, needed_kwh: float) -> None:
+        lacking_kwh = min(max(0.0, needed_kwh - stay.energy_kwh), stay.withheld_kwh)
+        chance = self.forecast(stay, site).short_chance(stay.energy_kwh, lacking_kwh) if lacking_kwh else 0.0
         declared_h = stay.declared[0] if stay.basis == "declared" else None
-        ended = _Ended(
-            stay.card, stay.arrival, left, needed_kwh, needed_kwh - stay.energy_kwh > SHORT_KWH, declared_h
-        )
+        ended = _Ended(stay.card, stay.arrival, left, stay.energy_kwh + lacking_kwh, chance, declared_h)
         self._journal.put(f"ended/{stay.site}", f"{stay.key}/{stay.arrival:.0f}", ended, left)
+        self._forecasts.pop(stay.key, None)
 
     def _past(self, site: Site, arrival: float) -> PastStays:
         """Return the stays that ended before the day of this arrival began, after those of the site's log."""

@@ -216,7 +216,7 @@ class Ledger:
         if stay.left is not None:
             stay.count_withheld(stay.left)
             wanted_kwh = self._drivers.needed_kwh(stay, port.station.site)
-            self._drivers.remember(stay, stay.left, wanted_kwh)
+            self._drivers.remember(stay, port.station.site, stay.left, wanted_kwh)
         row = [round(stay.departure), round(wanted_kwh, 3), round(stay.power_kw, 3), stay.left]
         if stay.vehicle_id and row != stay.reported:
             stay.reported, self.has_news = row, True

@@ -70,8 +70,8 @@ class Drivers:
         )
         for history in filter(None, (self._reported_by(plan_time(day)), self._logged)):
             if days := history.like(day):
-                month = max(day.replace(day=1), self._began), day - 2 * DAY
-                return Recent(days, *history.record(*month), days_left, history.replays)
+                record = history.record(max(day.replace(day=1), self._began), day - 2 * DAY)
+                return Recent(days, *record, days_left, history.replays)
         cars = self._written(day).at(incentive_usd)
         return Recent({day: cars} if len(cars) else {}, days_left=days_left)
 

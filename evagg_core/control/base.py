@@ -30,8 +30,10 @@ _MISSED_WEIGHT = 2.0
 _LATER_SPREAD, _LATER_MISSED_WEIGHT = 2.0, 0.5
 # Later hours are bid again, on other prices and less room than the model sees, so pay now is worth more.
 _LATER_PAY_SHARE = 0.4
-_SPREADS = 1.0  # the count of short stays is kept this many standard deviations under what is allowed
-_LEAST_SHARE = 0.3  # after a bad day, no peak is bought to make the rest of the month perfect
+_AIM = 1.0  # of the short stays that are allowed, which leaves a margin for chance
+_FEEDBACK, _LEAST_ROOM = 0.7, 0.3
+_MONTH_DAYS = 21  # working days
+_LATE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,22 +94,28 @@ class Outcome:
 
 @dataclass(frozen=True, eq=False)
 class Recent:
-    """Recent days like the one being decided, and how well the month has served its drivers so far."""
+    """Recent days like the one being decided, and how well drivers have lately been served."""
 
     days: Mapping[date, Cars] = field(default_factory=dict)
-    stays: int = 0  # the month's uncertain ones
-    short_stays: int = 0
-    days_left: int = 1  # working days, from this one on
+    stays: int = 0  # the uncertain ones of the last weeks
+    short_stays: float = 0.0  # how many of them are likely to have been short
+    days_left: int = 1  # the month's working days, from this one on
     replays: dict[object, object] = field(default_factory=dict)  # a memo of those days under each budget
 
+    def room(self, service_level: float) -> float:
+        """Return 1, or less for each standard deviation by which more stays were short than was aimed at."""
+        share = _AIM * (1 - service_level)
+        month_stays = _MONTH_DAYS * np.mean([len(cars) for cars in self.days.values()] or [0])
+        deviations = (self.short_stays - share * self.stays) / np.sqrt(max(share * month_stays, 1))
+        return float(np.clip(np.exp(-_FEEDBACK * deviations), _LEAST_ROOM, 1))
+
     def allowed_share(self, service_level: float) -> float:
-        """Return the share of the month's remaining stays that may be short, with a margin for chance."""
-        share, to_come = (
-            1 - service_level,
-            self.days_left * np.mean([len(cars) for cars in self.days.values()] or [0]),
-        )
-        allowed = share * (self.stays + to_come) - self.short_stays - _SPREADS * np.sqrt(share * to_come)
-        return float(np.clip(allowed / max(to_come, 1), _LEAST_SHARE * share, share))
+        """Return the share of stays that may be short before a higher peak is bought.
+
+        It grows as the month goes on, since a peak costs as much for one day as for all of them.
+        """
+        lateness = max(1, _MONTH_DAYS / max(self.days_left, 1)) ** _LATE
+        return _AIM * (1 - service_level) * self.room(service_level) * lateness
 
 
 @dataclass(eq=False)

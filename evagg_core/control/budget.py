@@ -108,12 +108,18 @@ class BudgetControl(Control):
             self.settings_at(hour),
             not self.recent.days and self.settings.is_working_day(self.day),
         )
-        share, allowed = 1 - settings.service_level, self.recent.allowed_share(settings.service_level)
+        share = (1 - settings.service_level) * self.recent.room(settings.service_level) ** 2
         # With no history, nothing says how much of the month's allowance of short stays today may use.
-        short_usd = _SHORT_STAY_USD * share / allowed**2 if allowed and self.recent.days else 1e4
+        short_usd = _SHORT_STAY_USD / share if share and self.recent.days else 1e4
         if is_blind and settings.import_limit_kw:
             # Cars that have yet to come could need all of the limit later, so none of those here can wait.
             coefficients, most_mw, may_wait = replace(coefficients, peaks=()), 0.0, False
+        is_awaited = any(
+            ((cars.arrival_h > self.now_h) & (cars.arrival_h < hour + 1)).any()
+            for cars in self.recent.days.values()
+        )
+        if len(self.recent.days) > 1 and self.now_h and not (is_awaited or len(self.cars)):
+            return Choice.of(free_kw(coefficients, settings))
         bids = [self.earlier.get(each) for each in range(int(np.floor(self.now_h)), hour)]
         earlier_kw = np.array([np.nan if bid is None else _aim_kw(bid) for bid in bids])
         return choose_schedule(

@@ -117,10 +117,13 @@ def choose_schedule(
         if tried_mw.any() and (whole_mw := offer_mw(solved(tried_mw).x.regulation_mw, settings)).any():
             choices += [waiting(solution := solved(whole_mw), 1.0), waiting(solution, 0.0)]
     yielded = make_limits(battery, 0.0, 1.0).yielded
-    if not battery.charge_mw[0] and len(
-        earlier_kw
-    ):  # no car can come in this hour, so it will be chosen again
-        return replace(choices[0], yielded=yielded)
+    could_kw = 1000 * shares.capacity_mwh[..., 0].sum(axis=1)
+    most_kw = (days.told.most_kw * (shares.capacity_mwh[..., 0] > 0)).sum(axis=1).max()
+    if len(earlier_kw) and all(
+        each.budget_kw[0] >= most_kw and not each.regulation_kw[0] for each in choices
+    ):
+        # No schedule holds a car back in this hour, and later hours will be chosen again.
+        return replace(choices[0], load_kw=float(could_kw.mean()), yielded=yielded)
     trial = _Trial(days, hour, coefficients, settings, short_usd)
     best, trouble_usd = trial.best(choices)
     return replace(

@@ -7,6 +7,7 @@ try many budgets on many days at once. Energy is at the plug.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from evagg_core.stays.forecast import slack_h
 
@@ -54,12 +55,12 @@ class PluggedIn(NamedTuple):
 
 
 def promise_of(
-    declared_h: float, declared_kwh: float, most_kw: float, first_energy_kwh: float
-) -> tuple[float, float]:
-    """Return the energy that an uncertain stay is promised, and how long after plug-in it is due."""
-    if np.isnan(declared_h) or np.isnan(declared_kwh):
-        return first_energy_kwh, first_energy_kwh / most_kw
-    return declared_kwh, declared_h
+    declared_h: ArrayLike, declared_kwh: ArrayLike, most_kw: ArrayLike, first_energy_kwh: float
+) -> np.ndarray:
+    """Return the energy that uncertain stays are promised, and how long after plug-in it is due."""
+    is_declared = ~np.isnan(declared_h) & ~np.isnan(declared_kwh)
+    first = np.broadcast_arrays(first_energy_kwh, np.divide(first_energy_kwh, most_kw))
+    return np.where(is_declared, np.array([declared_kwh, declared_h]), first)
 
 
 def least_total_kw(
@@ -118,15 +119,13 @@ def fill_in_turn(total_kw: np.ndarray | float, asked_kw: np.ndarray, turn: np.nd
     total_kw = np.asarray(total_kw)[..., None]
     if (asked_kw.sum(axis=-1, keepdims=True) <= total_kw).all():
         return asked_kw
-    order, granted_kw = np.argsort(turn, kind="stable"), np.empty_like(asked_kw)
-    in_turn_kw = np.take_along_axis(asked_kw, order, -1)
-    np.put_along_axis(
-        granted_kw,
-        order,
-        np.minimum(np.maximum(total_kw - in_turn_kw.cumsum(axis=-1) + in_turn_kw, 0), in_turn_kw),
-        -1,
+    count = turn.shape[-1]  # flat places are much faster than `take_along_axis`
+    order = np.argsort(turn, kind="stable") + np.arange(0, turn.size, count).reshape(*turn.shape[:-1], 1)
+    in_turn_kw, granted_kw = asked_kw.ravel()[order], np.empty(turn.size)
+    granted_kw[order] = np.minimum(
+        np.maximum(total_kw - in_turn_kw.cumsum(axis=-1) + in_turn_kw, 0), in_turn_kw
     )
-    return granted_kw
+    return granted_kw.reshape(turn.shape)
 
 
 def follow_set_points_kw(

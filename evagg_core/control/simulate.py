@@ -9,7 +9,7 @@ import numpy as np
 from evagg_core.control.share import Told, least_total_kw, promise_of, share_power_kw
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
-from evagg_core.stays.forecast import CELLS, SHORT_KWH
+from evagg_core.stays.forecast import CELLS, SHORT_KWH, StayForecast
 
 STEPS = 12  # in an hour of the day as it happens
 SCENARIO_STEPS = 4  # and of a scenario
@@ -29,22 +29,17 @@ class Scenarios:
     @classmethod
     def of(cls, days: Sequence[Cars], settings: SiteSettings) -> "Scenarios":
         """A car's `arrival_kwh` is what it holds at the start, and its `wanted_kwh` what it will take."""
-        columns, tables = np.zeros((8, len(days), max(map(len, days), default=0))), dict[object, int]()
+        columns, tables = np.zeros((8, len(days), max(map(len, days), default=0))), dict[StayForecast, int]()
         columns[1], columns[4] = 1.0, -1  # a day with fewer cars is filled up with ones that need nothing
         for row, cars in enumerate(days):
             needed_kwh, taken_kwh = (
                 (kwh - cars.came_kwh) / settings.efficiency for kwh in (cars.wanted_kwh, cars.arrival_kwh)
             )
-            promised_kwh, due_h, table = needed_kwh.copy(), cars.departure_h.copy(), np.full(len(cars), -1)
-            for at in np.flatnonzero(cars.forecast):
-                declared = cars.declared_h[at] - cars.arrival_h[at], cars.declared_kwh[at]
-                promised_kwh[at], within_h = promise_of(
-                    *declared, cars.charge_kw[at], settings.first_energy_kwh
-                )
-                due_h[at], table[at] = (
-                    cars.arrival_h[at] + within_h,
-                    tables.setdefault(cars.forecast[at], len(tables)),
-                )
+            declared = cars.declared_h - cars.arrival_h, cars.declared_kwh
+            promised_kwh, within_h = promise_of(*declared, cars.charge_kw, settings.first_energy_kwh)
+            table = np.array([tables.setdefault(each, len(tables)) if each else -1 for each in cars.forecast])
+            promised_kwh = np.where(table < 0, needed_kwh, promised_kwh)
+            due_h = np.where(table < 0, cars.departure_h, cars.arrival_h + within_h)
             columns[:, row, : len(cars)] = (
                 cars.arrival_h,
                 cars.charge_kw,
@@ -55,7 +50,7 @@ class Scenarios:
                 needed_kwh,
                 taken_kwh,
             )
-        stack = np.reshape([each.latest_start_h for each in tables], (-1, CELLS, CELLS))  # type: ignore[attr-defined]
+        stack = np.reshape([each.latest_start_h for each in tables], (-1, CELLS, CELLS))
         return cls(Told(*columns[:4], columns[4].astype(int), stack), *columns[5:])  # type: ignore[call-arg]
 
     def plain_kwh(self, start_h: float, times_h: np.ndarray) -> np.ndarray:
@@ -76,7 +71,7 @@ class Scenarios:
         is_due = self.left_h >= self.told.due_h
         broken_kwh = np.minimum(lacking_kwh, self.told.promised_kwh - taken_kwh) * is_due
         return (
-            (lacking_kwh / SHORT_KWH - 0.5).clip(0, 1) + _BROKEN_PROMISE * (broken_kwh - 0.01).clip(0, 1)
+            (lacking_kwh / (2 * SHORT_KWH)).clip(0, 1) + _BROKEN_PROMISE * (broken_kwh - 0.01).clip(0, 1)
         ).sum(axis=-1)
 
 
@@ -115,35 +110,35 @@ def simulate(
         budgets_kw.clip(max=_ANY_KW),
         free_kw.clip(max=_ANY_KW),
     )
+    starts_h = edges_h[:-1, None, None]
+    here_h = np.minimum(days.left_h, starts_h + step_h) - np.maximum(told.arrival_h, starts_h)
+    reach_kw, has_promises = told.most_kw * here_h / step_h, told.promised_kwh.any()
     for step, now_h in enumerate(edges_h[:-1]):
-        here_h = np.minimum(days.left_h, now_h + step_h) - np.maximum(told.arrival_h, now_h)
-        takes_kw = np.maximum(np.minimum(told.most_kw * here_h, days.needed_kwh - taken_kwh), 0) / step_h
-        takes_kw *= takes_kw > 1e-8
-        if takes_kw.any() or follow:
-            hour, cars = int(now_h - first_hour + 1e-9), told.plugged_in(now_h, taken_kwh, takes_kw)
-            total_kw, least_kw = budgets_kw[..., hour], np.zeros(shape[:2])
-            if cars.promised_kwh.any():
+        power_kw = np.minimum(reach_kw[step], (days.needed_kwh - taken_kwh) / step_h)
+        power_kw *= power_kw > 1e-8
+        hour, wished_kw = int(now_h - first_hour + 1e-9), power_kw.sum(axis=-1)
+        total_kw, least_kw, most_kw = (
+            budgets_kw[..., hour],
+            np.zeros(shape[:2]),
+            np.minimum(wished_kw, limit_kw),
+        )
+        if follow or (wished_kw > np.minimum(total_kw, limit_kw)).any():
+            cars = told.plugged_in(now_h, taken_kwh, power_kw)
+            if has_promises:
                 ahead_kw = np.where(
                     np.arange(free_kw.shape[-1] - hour), free_kw[..., hour:], total_kw[..., None]
                 )
                 least_kw = least_total_kw(cars, now_h - first_hour - hour, ahead_kw, step_h, limit_kw)
-            most_kw = np.minimum(takes_kw.sum(axis=-1), limit_kw)
-            least_kw = np.minimum(least_kw, most_kw)
-            total_kw = (
-                np.array(follow(step, least_kw.item(), most_kw.item()))
-                if follow
-                else np.maximum(total_kw, least_kw)
-            )
+                least_kw = np.minimum(least_kw, most_kw)
+            if follow:
+                total_kw = np.array(follow(step, least_kw.item(), most_kw.item()))
+            total_kw = np.maximum(total_kw, least_kw)
             power_kw = share_power_kw(
-                total_kw + np.zeros(shape[:2]),
-                cars,
-                step_h=step_h,
-                least_kw=settings.least_power_kw,
-                limit_kw=limit_kw,
+                total_kw, cars, step_h=step_h, least_kw=settings.least_power_kw, limit_kw=limit_kw
             )
-            taken_kwh, powers_kw[..., step] = (
-                taken_kwh + power_kw * step_h,
-                (power_kw.sum(axis=-1), least_kw, most_kw),
-            )
+        taken_kwh, powers_kw[..., step] = (
+            taken_kwh + power_kw * step_h,
+            (power_kw.sum(axis=-1), least_kw, most_kw),
+        )
         path_kwh.append(taken_kwh)
     return Simulated(*powers_kw, taken_kwh, path_kwh)  # type: ignore[call-arg]

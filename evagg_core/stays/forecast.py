@@ -17,13 +17,12 @@ MEMORY_DAYS = 90  # how far back a stay counts
 SHORT_KWH = 1.0  # a stay that ends further under plain charging is short
 CELL_H, CELLS = 0.25, 56  # the grid of time since plug-in, and of energy as time at full power
 
-_OWN_STAYS, _OWN_HALF_LIFE = 60, 30
-_SITE_STAYS, _SITE_WEIGHT = 150, 1.0  # those that began nearest this hour, among the latest ten times as many
+_OWN_STAYS, _OWN_HALF_LIFE = 60, 60
+_SITE_STAYS, _SITE_WEIGHT = 300, 2.0  # those that began nearest this hour, of the latest five times as many
 _DEFAULT_WEIGHT = 0.1
 _DEFAULT_SPREAD = 2.0 ** np.linspace(-1.5, 1.5, 5)
 _NEAR_H = 1.0
-_CLOCK_SHARE = 0.75  # a driver who comes an hour late leaves this much of an hour later
-_RISK_H = 1.5
+_RISK_H = 0.6
 _RECENT_STAYS, _MAKE_UP_H = 10, 1.0
 
 
@@ -34,13 +33,13 @@ class PastStays(NamedTuple):
     clock_h: np.ndarray  # the time of arrival, on the site's clock
     stay_h: np.ndarray
     energy_kwh: np.ndarray  # at the plug. For a car that left before it was full, it is an estimate.
-    is_short: np.ndarray
+    short_chance: np.ndarray  # that it ended short, which a charger cannot know for sure
     declared_h: np.ndarray  # the length of stay that was declared, or NaN
 
     @classmethod
     def of(cls, rows: Sequence[Sequence[object]]) -> "PastStays":
         columns = zip(*rows, strict=True) if rows else [()] * len(cls._fields)
-        kinds = (object, float, float, float, bool, float)
+        kinds = (object, float, float, float, float, float)
         return cls(*(np.array(column, kind) for column, kind in zip(columns, kinds, strict=True)))
 
 
@@ -60,18 +59,26 @@ class StayForecast:
     def latest_start_h(self) -> np.ndarray:
         """By when it should begin to charge, for each cell of time and energy that it may reach.
 
-        Of the cases that last longer and take more, each has a latest start: its length, less its time at
-        full power. This is their soft minimum, -r log mean exp(-start / r), which leans to the early ones.
+        Each case that lasts longer and takes more has a latest start: its length, less its time at full
+        power. This is their soft minimum, -r log mean exp(-start / r), which leans to the early ones. A case
+        whose start has passed counts as due now, or a car that may be lost would outrank all that can be saved.
         """
         charge_h = self.energy_kwh / self.most_kw
-        cells = _cell(self.stay_h) * CELLS + _cell(charge_h)
-        risks = self.weights * np.exp(-(self.stay_h - charge_h).clip(-4, 48) / _RISK_H)
-        sums = np.array([np.bincount(cells, each, CELLS**2) for each in (risks, self.weights)])
-        risk, weight = sums.reshape(2, CELLS, CELLS)[:, ::-1, ::-1].cumsum(1).cumsum(2)[:, ::-1, ::-1]
+        start_h = (self.stay_h - charge_h).clip(0)
+
+        def beyond(hours: np.ndarray, values: np.ndarray) -> np.ndarray:
+            """Sum the cases in and after each cell of these hours, and of energy."""
+            sums = np.bincount(_cell(hours) * CELLS + _cell(charge_h), values, CELLS**2).reshape(CELLS, CELLS)
+            return sums[::-1, ::-1].cumsum(0).cumsum(1)[::-1, ::-1]
+
+        charged = np.arange(CELLS)
+        waited = (charged[:, None] - charged).clip(0)
+        weight, in_time = beyond(self.stay_h, self.weights), beyond(start_h, self.weights)[waited, charged]
+        risk = beyond(start_h, self.weights * np.exp(-start_h / _RISK_H))[waited, charged]
+        risk += (weight - in_time).clip(0) * np.exp(-CELL_H * waited / _RISK_H)
+        soft_h = -_RISK_H * np.log(risk.clip(1e-30) / weight.clip(1e-30))
         # A stay that has outlived every case may end at any time.
-        now_h = CELL_H * (np.arange(CELLS)[:, None] - np.arange(CELLS))
-        start_h = -_RISK_H * np.log(risk.clip(1e-30) / weight.clip(1e-30))
-        return (np.where(weight > 0, start_h, now_h) - self.make_up_h).astype(np.float32)
+        return (np.where(weight > 0, soft_h, CELL_H * waited) - self.make_up_h).astype(np.float32)
 
     def cases(self, shares: np.ndarray, elapsed_h: float, taken_kwh: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the length and energy of the cases that are still open, at these quantiles of slack."""
@@ -92,6 +99,11 @@ class StayForecast:
     def lacking_kwh(self, taken_kwh: float, withheld_kwh: float) -> float:
         """Estimate how far under plain charging a car was, if it left before it was full."""
         return max(0.0, min(self.needed_kwh(taken_kwh) - taken_kwh, withheld_kwh))
+
+    def short_chance(self, taken_kwh: float, lacking_kwh: float) -> float:
+        """Return the chance that a car with that estimate was in truth short."""
+        more, much_more = (self.weights[self.energy_kwh > taken_kwh + kwh].sum() for kwh in (0, SHORT_KWH))
+        return float(much_more / more if more else 1.0) * (lacking_kwh > SHORT_KWH)
 
     def wish(
         self, service_level: float, elapsed_h: float = 0.0, taken_kwh: float = 0.0
@@ -116,13 +128,13 @@ def forecast_stay(
     """`default` and `declared` are each a length of stay and an energy."""
     own = np.flatnonzero(past.driver_id == driver_id)[-_OWN_STAYS:] if driver_id else np.zeros(0, int)
     later_h = (clock_h - past.clock_h + 12) % 24 - 12
-    latest = np.arange(len(later_h))[-10 * _SITE_STAYS :][::-1]
+    latest = np.arange(len(later_h))[-5 * _SITE_STAYS :][::-1]
     site = latest[np.argsort(np.abs(later_h[latest]), kind="stable")[:_SITE_STAYS]]
     nearness = 1 / (1 + (later_h / _NEAR_H) ** 2)
     own_weights = nearness[own] * 0.5 ** (np.arange(len(own))[::-1] / _OWN_HALF_LIFE)
     site_weights = nearness[site] ** 2 * _SITE_WEIGHT / max(len(site), _SITE_WEIGHT)
     chosen = np.append(own, site)
-    stay_h = past.stay_h[chosen] - (1 - _CLOCK_SHARE) * later_h[chosen].clip(-2, 2)
+    stay_h = past.stay_h[chosen]
     energy_kwh, weights = past.energy_kwh[chosen], np.append(own_weights, site_weights)
 
     default_h, default_kwh = (each.ravel() for each in np.meshgrid(*np.outer(default, _DEFAULT_SPREAD)))
@@ -138,7 +150,7 @@ def forecast_stay(
         energy_kwh, weights = (np.append(each, each[has_error]) for each in (energy_kwh, weights))
     energy_kwh = np.minimum(energy_kwh, most_kw * stay_h)
     basis: Basis = "declared" if not np.isnan(declared).all() else "history" if len(chosen) else "default"
-    make_up_h = _MAKE_UP_H * past.is_short[own[-_RECENT_STAYS:]].sum()
+    make_up_h = _MAKE_UP_H * past.short_chance[own[-_RECENT_STAYS:]].sum()
     return StayForecast(stay_h, energy_kwh, weights, most_kw, basis, default, float(make_up_h))
 
 

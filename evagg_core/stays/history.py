@@ -12,7 +12,7 @@ from evagg_core.clock import DAY, DAY_HOURS, calendar_days, hours_behind, local_
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.fleet import Fleet
-from evagg_core.stays.forecast import MEMORY_DAYS, SHORT_KWH, PastStays, forecast_stay
+from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, forecast_stay
 
 MEMORY = MEMORY_DAYS * DAY
 RECENT = 28 * DAY  # how far back the days that stand for those to come
@@ -33,8 +33,8 @@ class History:
 
     def __post_init__(self) -> None:
         self.stays = stays = self.stays[np.argsort(self.stays.left_h, kind="stable")]
-        self._energy_kwh = (stays.wanted_kwh - stays.came_kwh).clip(0) / self.settings.efficiency
-        self._is_short = np.zeros(len(stays), dtype=bool)
+        self._needed_kwh = (stays.wanted_kwh - stays.came_kwh).clip(0) / self.settings.efficiency
+        self._energy_kwh, self._short_chance = self._needed_kwh.copy(), np.zeros(len(stays))
 
     def on(self, day: date) -> Cars:
         """Return the stays that touch `day`, timed from its midnight. Each uncertain one has its forecast."""
@@ -50,16 +50,13 @@ class History:
             for at in np.flatnonzero(
                 (np.abs(stays.left_h - end_h) < 1e-3) & (stays.vehicle_id == name) & ~stays.is_sure
             ):
+                reach_kwh = stays.charge_kw[at] * (stays.left_h[at] - stays.arrival_h[at])
+                taken_kwh = min(self._needed_kwh[at], reach_kwh) - kwh
+                forecast = self._with_forecasts(np.array([at])).forecast[0]
                 if not self.is_reported:  # the gateway has done this for the stays that it reports
-                    reach_kwh = stays.charge_kw[at] * (stays.left_h[at] - stays.arrival_h[at])
-                    taken_kwh = (
-                        min((stays.wanted_kwh - stays.came_kwh)[at] / self.settings.efficiency, reach_kwh)
-                        - kwh
-                    )
-                    forecast = self._with_forecasts(np.array([at])).forecast[0]
                     kwh = forecast.lacking_kwh(taken_kwh, reach_kwh - taken_kwh)
                     self._energy_kwh[at] = taken_kwh + kwh
-                self._is_short[at] = kwh > SHORT_KWH
+                self._short_chance[at] = forecast.short_chance(taken_kwh, kwh)
 
     def like(self, day: date, since: timedelta = RECENT) -> dict[date, Cars]:
         """Return recent days of the same kind, working or not; nothing, until a few have been reported.
@@ -104,10 +101,10 @@ class History:
         }
         return Fleet(pd.DataFrame(rows).assign(incentive_usd=0.0, departure_minute=0.0))
 
-    def record(self, first: date, last: date) -> tuple[int, int]:
-        """Return how many uncertain stays ended on these days, and how many of them were seen to be short."""
+    def record(self, first: date, last: date) -> tuple[int, float]:
+        """Return how many uncertain stays ended on these days, and how many are likely to have been short."""
         own = slice(*np.searchsorted(self.stays.left_h, [_epoch_h(first), _epoch_h(last + DAY)], "right"))
-        return int((~self.stays.is_sure[own]).sum()), int(self._is_short[own].sum())
+        return int((~self.stays.is_sure[own]).sum()), float(self._short_chance[own].sum())
 
     @cached_property
     def _first_day(self) -> date:
@@ -125,7 +122,7 @@ class History:
             slice(*np.searchsorted(self.stays.left_h, [_epoch_h(day - MEMORY), _epoch_h(day)], "right")),
         )
         stay_h, declared_h = stays.left_h - stays.arrival_h, stays.declared_h - stays.arrival_h
-        columns = stays.driver_id, self._clock_h, stay_h, self._energy_kwh, self._is_short, declared_h
+        columns = stays.driver_id, self._clock_h, stay_h, self._energy_kwh, self._short_chance, declared_h
         return PastStays(*(column[own] for column in columns))
 
     def _ended_on(self, day: date) -> Cars:

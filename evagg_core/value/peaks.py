@@ -11,7 +11,7 @@ from evagg_core.settings import SiteSettings
 from evagg_core.tariff import Prices
 
 _HOURS = 40  # of a replay, so that most cars that stay the night are seen to leave
-_RATIO = 1.02  # between one level that is tried and the next
+_LEVELS = 160  # or up to twice as many, from nothing to the peak of plain charging
 _STRIDES = (16, 4, 1)  # in levels, from a coarse search to a fine one
 _MOST_PERIODS = 3
 _EXCESS_USD = 1e4  # for each short stay beyond those allowed
@@ -48,8 +48,8 @@ def coming_peaks_kw(
         (~cars.is_sure).sum() for cars in recent.days.values()
     )
 
-    def tried(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        caps_kw = _RATIO ** levels[:, period]
+    def tried(levels_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        caps_kw = levels_kw[:, period]
         load_kw, shorts = _replay(recent, (caps_kw[:, None] - allowance_kw).clip(0), settings)
         peaks_kw = np.array([((load_kw + building_kw) * each[hours]).max(axis=-1) for each in covered])
         cost_usd = usd_kw @ (np.sort(np.maximum(peaks_kw, paid_kw[:, None, None])) @ chances)
@@ -60,22 +60,24 @@ def coming_peaks_kw(
             np.minimum(peaks_kw.max(axis=-1), (caps_kw * covered[:, None]).max(axis=-1)),
         )
 
-    _, (unavoidable,), top_kw = tried(np.full((1, period.max() + 1), 1000))
-    best = np.full(
-        period.max() + 1, np.log(max(top_kw.max(), 2) / 2) / np.log(_RATIO) // _STRIDES[0] * _STRIDES[0]
+    plain_kw, unavoidable = _replay(recent, np.full((1, count, DAY_HOURS), np.inf), settings)
+    # A power of two keeps the levels the same from one day to the next, so that replays are used again.
+    level_kw = 2.0 ** np.floor(np.log2(max(plain_kw.max(), 1) / _LEVELS))
+    free_kw = np.where(covered, paid_kw[:, None], (plain_kw + building_kw).max()).min(axis=0)
+    least_kw = np.array([free_kw[period == each].min() for each in range(period.max() + 1)])
+    best_kw = np.maximum(
+        least_kw, (np.max(building_kw) + plain_kw.max() / 3) * (least_kw.max() < plain_kw.max() / 3)
     )
-    reach = range(-2, 3) if len(best) <= 2 else range(-1, 2)
-    for stride in _STRIDES:
+    reach = range(-2, 3) if len(best_kw) <= 2 else range(-1, 2)
+    moves = np.array(list(product(reach, repeat=len(best_kw))))
+    for stride_kw in level_kw * np.array(_STRIDES):
         for _ in range(20):
-            levels = best + stride * np.array(
-                sorted(product(reach, repeat=len(best)), key=lambda move: np.abs(move).sum())
-            )
-            costs_usd, shorts, peaks_kw = tried(levels)
-            place = int(
-                np.argmin((costs_usd + _EXCESS_USD * (shorts - unavoidable - allowed).clip(0)).round(2))
-            )
-            moved, best = np.abs(levels[place] - best).max(), levels[place]
-            if moved < stride * max(reach):  # the best is inside what was tried
+            around_kw = np.maximum(least_kw, (np.round(best_kw / stride_kw) + moves) * stride_kw)
+            levels_kw = np.vstack([best_kw, np.unique(around_kw, axis=0)])
+            costs_usd, shorts, peaks_kw = tried(levels_kw)
+            excess = (shorts - unavoidable.sum() - allowed).clip(0)
+            best_kw = levels_kw[place := int(np.argmin((costs_usd + _EXCESS_USD * excess).round(2)))]
+            if not place:
                 break
     return np.maximum(paid_kw, peaks_kw[:, place])
 
