@@ -8,7 +8,6 @@ import threading
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from datetime import UTC, datetime
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -20,7 +19,6 @@ if TYPE_CHECKING:
     from evagg_core.settings import Settings
 
 _WATCH_S = 1
-_AWARDS_EVERY_S = 30
 _CHECK_EVERY_S = 900  # longer than a first run takes, so that starting raises no alert
 
 
@@ -89,10 +87,9 @@ def _checked_settings() -> "Settings":
 @contextmanager
 def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> Iterator[None]:
     """Alert on runs that never happen, pass awards on between runs, and stop if our Prefect server does."""
-    from evagg_core.live.alerts import raise_alerts
-    from evagg_core.live.run import LiveRun, explain
+    from evagg_core.live.run import AWARDS_EVERY_S, LiveRun, explain
     from evagg_core.pjm.pace import SystemClock
-    from evagg_core.store import Store
+    from tasks.live import emit_problem
 
     stopping = threading.Event()
 
@@ -111,8 +108,8 @@ def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> It
                     traceback.print_exc()
 
     for watch in (
-        (lambda: raise_alerts(Store(settings.store), settings, datetime.now(UTC)), _CHECK_EVERY_S),
-        (lambda: LiveRun(settings, SystemClock()).relay_awards(), _AWARDS_EVERY_S),
+        (lambda: LiveRun(settings, SystemClock()).look_for_problems(emit_problem), _CHECK_EVERY_S),
+        (lambda: LiveRun(settings, SystemClock()).relay_awards(), AWARDS_EVERY_S),
         (end_with_server, _WATCH_S),
     ):
         threading.Thread(target=repeat, args=watch, daemon=True).start()

@@ -1,24 +1,43 @@
 """`evagg status`."""
 
 import json
+import sys
 from datetime import UTC, datetime
-from typing import Any
+from enum import StrEnum
+from typing import Annotated, Any
 
 import typer
 
 from evagg_cli import options
+from evagg_core import InputError
 
 
-def status(as_json: options.AsJson = False) -> None:
+class Format(StrEnum):
+    """How the status is printed."""
+
+    TEXT = "text"
+    JSON = "json"
+    PROMETHEUS = "prometheus"
+
+
+def status(
+    output_format: Annotated[Format, typer.Option("--format", help="How to print it.")] = Format.TEXT,
+    as_json: options.AsJson = False,
+) -> None:
     """Show the data's age, the plan, the last bid and the books. Exits 1 when a person is needed."""
+    from evagg_core.live.metrics import metrics_text
     from evagg_core.live.status import read_status
     from evagg_core.settings import load_settings
     from evagg_core.store import Store
 
+    if as_json and output_format is Format.PROMETHEUS:
+        raise InputError("--json and --format prometheus ask for two formats. Give one of them.")
     settings = load_settings()
     state = read_status(Store(settings.store), settings, datetime.now(UTC))
-    if as_json:
+    if as_json or output_format is Format.JSON:
         print(json.dumps(state, indent=2))
+    elif output_format is Format.PROMETHEUS:
+        sys.stdout.buffer.write(metrics_text(state))
     else:
         _print(state)
     raise typer.Exit(int(state["needs_attention"]))
@@ -66,7 +85,9 @@ def _print(state: dict[str, Any]) -> None:
             print(f"  Chargers:  {_chargers_line(chargers)}")
     print("\nA person is needed:" if state["problems"] else "\nAll is well.")
     for each in state["problems"]:
-        print(f"  {each['problem']}{' at ' + each['site'] if each['site'] else ''}: {each['text']}")
+        since = f", since {eastern(each['started_at'])}" if each["started_at"] else ""
+        where = f" at {each['site']}" if each["site"] else ""
+        print(f"  {each['problem']}{where}: {each['text']} ({each['severity']}{since})")
 
 
 def _chargers_line(chargers: list[dict[str, Any]]) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 from prefect import flow
 
+from evagg_core.clock import HOUR
 from evagg_core.store.tables.operations import ALL_SITES
 from flows.day_ahead import plan_and_notify
 from tasks.live import alert, bid, fetch, send, settle, settle_removed, take_inbox
@@ -21,7 +22,7 @@ def hourly(
     Given `now`, it replays that moment, and fetches and sends nothing.
     """
     end_before_next_run()
-    run = begin(now, config, overrides)
+    run = begin(now, config, overrides, HOUR)
     prices = fetch.submit(run, intraday_only=True)
     inbox = take_inbox.submit(run)
     # From here each site, or pool of sites, has a chain of its own, so none waits for another.

@@ -6,9 +6,10 @@ from typing import Any
 import pandas as pd
 from prefect import task
 from prefect.cache_policies import NO_CACHE
+from prefect.events import emit_event
 from prefect.runtime import task_run
 
-from evagg_core.live.problems import Step
+from evagg_core.live.heartbeats import Step
 from evagg_core.live.run import LiveRun
 
 
@@ -62,4 +63,16 @@ def thin(run: LiveRun) -> None:
 
 @_step("alert", "alert")
 def alert(run: LiveRun, errors: Mapping[tuple[str, Step], str]) -> None:
-    run.alert(errors)
+    run.alert(errors, emit_problem)
+
+
+def emit_problem(fields: dict[str, Any]) -> None:
+    """Tell Prefect's automations that a problem has started or ended. They can match on its labels."""
+    labels = {f"evagg.{name}": fields[name] for name in ("problem", "severity", "site") if fields[name]}
+    named = {
+        "prefect.resource.id": f"evagg.problem.{fields['problem_id']}",
+        "prefect.resource.name": fields["problem"],
+    }
+    emit_event(
+        f"evagg.problem.{'ended' if fields['ended_at'] else 'started'}", named | labels, payload=fields
+    )

@@ -1,17 +1,17 @@
 """Begin a live flow's run, and read its outcome from the states of its tasks."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from datetime import UTC, datetime
-from typing import Any
+from datetime import UTC, datetime, timedelta
+from typing import Any, cast
 
 from prefect import allow_failure, get_run_logger
 from prefect.futures import PrefectFuture
 from prefect.runtime import flow_run
-from prefect.states import get_state_exception
+from prefect.states import Completed, get_state_exception
 
 from evagg_core.clock import eastern_text, parse_moment
 from evagg_core.errors import EvaggError, InputError
-from evagg_core.live.problems import Step
+from evagg_core.live.heartbeats import Step
 from evagg_core.live.run import LiveRun, ReplayClock, check_replay, explain
 from evagg_core.pjm.pace import SystemClock
 from evagg_core.store import Store
@@ -44,15 +44,17 @@ def run_name(flow: str) -> Callable[[], str]:
     return name
 
 
-def begin(now: datetime | None, config: str | None, overrides: dict[str, Any] | None) -> LiveRun:
+def begin(
+    now: datetime | None, config: str | None, overrides: dict[str, Any] | None, every: timedelta | None = None
+) -> LiveRun:
+    """A run that is later than the time between runs, `every`, stands in for the latest one that is due."""
     settings = run_settings(config, overrides)
     whole = run_settings(config, (overrides or {}) | {"site": None})
     if now is None:
         # A run that someone starts ahead of its schedule is due now.
-        due_at = min(
-            datetime.fromtimestamp(flow_run.scheduled_start_time.timestamp(), UTC), datetime.now(UTC)
-        )
-        return LiveRun(settings, SystemClock(), due_at, whole)
+        started_at = datetime.now(UTC)
+        late = timedelta(seconds=max(0, started_at.timestamp() - flow_run.scheduled_start_time.timestamp()))
+        return LiveRun(settings, SystemClock(), started_at - (late % every if every else late), whole)
     moment = parse_moment(now.isoformat(), "now")
     check_replay(Store(settings.store), moment)
     return LiveRun(settings, ReplayClock(moment), whole=whole)
@@ -79,13 +81,21 @@ def notes_of(run: LiveRun, steps: Steps) -> list[str]:
 
 
 def conclude(run: LiveRun, steps: Steps) -> Results:
-    """Publish the run's artifacts and return their rows. Raise if a step failed, but for a fetch."""
+    """Publish the run's artifacts and return their rows, in a state named for how it went.
+
+    Raise if a step failed, but for a fetch.
+    """
     results: Results = {"plans": [], "bids": [], "settlements": []}
     for step, futures in steps:
         for future in futures.values():
             if future.state.is_completed() and (rows := future.result()) is not None:
                 results[{"plan": "plans", "bid": "bids"}.get(step, "settlements")] += publish(step, rows)
-    results["notes"] = notes_of(run, steps)
+    told = errors_of(steps).values()
+    results["notes"] = notes_of(run, steps) + [
+        f"{row.problem}{f' at {row.site}' * bool(row.site)}: {row.text}"
+        for row in run.problems
+        if row.text not in told
+    ]
     for note in results["notes"]:
         get_run_logger().info("%s", note)
     if failures := [failure for failure in _failures(steps) if failure[1] != "fetch"]:
@@ -94,7 +104,10 @@ def conclude(run: LiveRun, steps: Steps) -> Results:
         ]
         is_bad_input = all(isinstance(error, InputError) for *_, error in failures)
         raise StepsFailedError("\n".join(dict.fromkeys(lines)), results, is_bad_input)
-    return results
+    if run.state == "Completed":
+        return results
+    # The run did all that it could, so it raises nothing, and Prefect hands its caller the results.
+    return cast(Results, Completed(name=run.state, message=" ".join(results["notes"]), data=results))
 
 
 def _failures(steps: Steps) -> Iterator[tuple[str, Step, BaseException]]:

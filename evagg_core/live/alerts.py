@@ -1,61 +1,45 @@
-"""Post problems to the alert webhook: each once a day, and also when the store has failed."""
+"""Post each problem to the alert webhook: when it starts, once a day while it lasts, and when it ends."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 
 import pandas as pd
 
-from evagg_core.clock import DAY, local_day
-from evagg_core.day.standing import CORRECTION_DAYS
+from evagg_core.clock import local_day
 from evagg_core.errors import EvaggError, StoreError
-from evagg_core.live import problems, webhook
+from evagg_core.live import webhook
 from evagg_core.live.messages import utc_text
-from evagg_core.live.problems import Problem
-from evagg_core.live.recent import RecentRows
+from evagg_core.live.tracking import Tracked
 from evagg_core.settings import Settings
-from evagg_core.store import Store, tables
-from evagg_core.store.layout import safe_name
-from evagg_core.store.tables.operations import ALERTS, ALL_SITES
-from evagg_core.text import digest
+from evagg_core.store import Store
+from evagg_core.store.tables.operations import ALERTS
 
 
-def raise_alerts(
-    store: Store,
-    settings: Settings,
-    now: datetime,
-    known: Sequence[Problem] = (),
-    removed: Sequence[str] = (),
-) -> None:
-    """Post the `known` problems and those that the store shows. Raise if the webhook does not take them."""
-    if settings.alert_webhook_url is None:
+def post_alerts(store: Store, settings: Settings, now: datetime, tracked: Sequence[Tracked]) -> None:
+    """Post what the webhook has not yet accepted of these problems. Raise if it does not take them."""
+    if settings.alert_webhook_url is None or not tracked:
         return
-    store, found, posted = store.skipping_damage(tables.ALL), list(known), set()
-    try:
-        oldest_used = local_day(now) - max(site.window_days for site in settings.sites) * DAY
-        found[:0] = problems.bad_files(store, oldest_used - CORRECTION_DAYS * DAY)
-        posted = set(store.read(ALERTS, now - CORRECTION_DAYS * DAY)["alert_id"])
-        recent = [RecentRows.read(store, site, now) for site in settings.sites]
-        found += problems.find(store, settings, recent, now, removed)
-    except StoreError as error:
-        found.append(problems.failure(ALL_SITES, "settle", str(error)))
-    for problem in found:
-        alert_id = (
-            f"{problem.day or local_day(now)}-{problem.name}-{safe_name(problem.site)}"
-            + f"-{digest(problem.key)[:6]}" * bool(problem.key)
-        )
-        if alert_id in posted:
+    store, posted_at = store.skipping_damage([ALERTS]), {}
+    with suppress(StoreError):
+        posted_at = dict(store.read(ALERTS, columns=["alert_id", "posted_at"]).to_numpy())
+    for alert_id, row in (alert for each in tracked for alert in _alerts(each, posted_at, now)):
+        if alert_id in posted_at:
             continue
-        text = f"evagg {problem.name}{f' at {problem.site}' if problem.site else ''}: {problem.text}"
-        said = {"problem": problem.name, "site": problem.site, "text": text}
+        body = {"id": alert_id, "kind": "resolved" if row.ended_at else "alert", "time": utc_text(now)}
         try:
-            webhook.post(
-                settings.alert_webhook_url,
-                settings.webhook_secret,
-                {"id": alert_id, "kind": "alert", "time": utc_text(now)} | said,
-            )
+            webhook.post(settings.alert_webhook_url, settings.webhook_secret, body := body | row.fields)
         except webhook.WebhookError as error:
             raise EvaggError(f"The alert webhook {error}. Check it, and alert_webhook_url.") from None
-        posted.add(alert_id)
+        said = {name: body[name] for name in ("kind", "problem", "site", "text")}
         with suppress(StoreError):  # on a full disk, the alert is then repeated by each run
             store.write({ALERTS: pd.DataFrame([{"alert_id": alert_id, "posted_at": now} | said])})
+
+
+def _alerts(row: Tracked, posted_at: Mapping[str, datetime], now: datetime) -> Iterator[tuple[str, Tracked]]:
+    yield row.problem_id, replace(row, ended_at=None)  # even if it ended while the webhook was down
+    if row.ended_at:
+        yield f"{row.problem_id}-ended", row
+    elif row.operating_day is None and local_day(posted_at.get(row.problem_id, now)) < local_day(now):
+        yield f"{local_day(now)}{row.problem_id.removeprefix(str(local_day(row.started_at)))}", row

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.books.configs import config_rows
-from evagg_core.books.site_days import OpenDay, SiteDays, StoredPlan
+from evagg_core.books.site_days import PLAN_COLUMNS, OpenDay, SiteDays, StoredPlan
 from evagg_core.clock import DAY, HOUR, hour_start, local_day, local_time, plan_time
 from evagg_core.control.base import Bid
 from evagg_core.day.bid import bid_hour
@@ -23,6 +23,7 @@ from evagg_core.live.edits import lowered_limits
 from evagg_core.live.outbox import Decision, Outbox
 from evagg_core.live.pauses import PAUSED, paused_since
 from evagg_core.live.planning import EXPENDABLE, plans_in_force, stored_fits
+from evagg_core.live.problems import NO_STAYS, NO_STAYS_YET
 from evagg_core.live.removed import bid_under_old_name
 from evagg_core.live.watch import LOSSES, changed_days, watched_plans
 from evagg_core.market.actuals import Actuals
@@ -30,12 +31,13 @@ from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.as_of import Market
 from evagg_core.store.rows import Rows
-from evagg_core.store.tables.decisions import BIDS, FITS
+from evagg_core.store.tables.decisions import BIDS, FITS, PLANS
 from evagg_core.store.tables.results import SETTLEMENTS
 from evagg_core.store.tables.retail import LOADS
 from evagg_core.store.tables.setup import LIVE
 
 Failures = dict[str, Exception]  # by site. One site's failure stops no other in its pool.
+_OVERDUE_SHARE = 0.25  # once this many of the expected cars are due, to have none is not chance
 
 
 def bid_open_hour(
@@ -66,6 +68,16 @@ def bid_open_hour(
     sound = [site.name for site in sites if site.name not in failures]
     bids = pd.concat([store.read(BIDS, today, run=LIVE, site=name) for name in sound or [""]])
     return bids[bids["hour_utc"].isin(due)]
+
+
+def record_missed_gates(store: Store, site: Site, now: datetime) -> None:
+    """Record them between runs, so that someone can be told before the hour begins."""
+    store = store.skipping_damage(EXPENDABLE)
+    plans = store.read(PLANS, local_day(now), columns=PLAN_COLUMNS, run=LIVE, site=site.name)
+    with store.lock(f"site {site.name}", wait_s=0):  # a run that holds it records them itself
+        for plan in plans.to_dict("records"):
+            days = SiteDays(store, LIVE, site.name, day := plan["operating_day"], day, site)
+            store.write(_caught_up(days, plan, now).rows.frames())
 
 
 def settle_ended_hours(
@@ -121,7 +133,7 @@ def _bid_hour(
     removed: Sequence[str],
 ) -> None:
     hour = (hour_utc - local_time(day := local_day(hour_utc))) // HOUR
-    begun, forecasts, owners = [], {}, {}
+    begun, forecasts, owners, reasons = [], {}, {}, {}
     for site, days, plan in members:
         with _noting(failures, site.name):
             begun.append(own := _caught_up(days, plan, now))
@@ -144,10 +156,12 @@ def _bid_hour(
                 own.record(bid_hour(site_day, forecast, hour, held=held), moment)
             else:
                 forecasts[site_day], owners[site_day] = forecast, own
+                reasons[site_day] = _lack_of_stays(days, own, hour, moment)
     sent = [own.bids[hour] for own in begun if hour in own.bids]
     bids, errors = bid_together(forecasts, hour, [bid for bid in sent if bid.pool_regulation_mw is not None])
     failures |= errors
     for site_day, bid in bids.items():
+        bid = replace(bid, reason=bid.reason or reasons[site_day])
         owners[site_day].record(bid, forecasts[site_day].made_at, forecasts[site_day])
     for own in (each for each in begun if hour in each.bids):
         with _noting(failures, (config := own.config).site):
@@ -156,6 +170,16 @@ def _bid_hour(
             outbox.commit(
                 store, Decision(config, day, hour_utc, hour_utc - config.rules.gate), setup | frames
             )
+
+
+def _lack_of_stays(days: SiteDays, own: OpenDay, hour: int, moment: datetime) -> str:
+    """Return why an operating hour has no car to offer, or "". A day in shadow mode has no `expected`."""
+    settings, expected = own.config.settings, own.expected
+    is_operating = own.is_active and hour in settings.hours
+    if not is_operating or expected is None or days.reports.cars(own.day, moment, settings.efficiency):
+        return ""
+    due = (expected.arrival_h <= (moment - local_time(own.day)) / HOUR).sum()
+    return NO_STAYS if due > _OVERDUE_SHARE * len(expected) else NO_STAYS_YET
 
 
 def _forecast(store: Store, own: OpenDay, moment: datetime, is_needed: bool) -> Forecast:

@@ -4,18 +4,20 @@ import shutil
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
-from typing import Literal
+from typing import Literal, get_args
 
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, eastern_text, local_day, local_time, plan_time
 from evagg_core.day.standing import has_closed
 from evagg_core.live.chargers import charger_problems
+from evagg_core.live.heartbeats import Step, live_since
 from evagg_core.live.messages import utc_text
 from evagg_core.live.pauses import PAUSED
 from evagg_core.live.recent import RecentRows
 from evagg_core.live.rejected import REJECTED, first_reason, rejected_files
-from evagg_core.live.removed import last_bid_day
+from evagg_core.live.removed import removed_sites
+from evagg_core.market.rules import rules_of
 from evagg_core.market.score import rolling_scores, score_warnings
 from evagg_core.pjm import feeds
 from evagg_core.pjm.coverage import coverage
@@ -26,24 +28,33 @@ from evagg_core.store.check import check, lately_replaced
 from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS, MESSAGES
 from evagg_core.store.tables.reports import METER_DELIVERIES
 from evagg_core.store.tables.retail import LOADS
-from evagg_core.store.tables.setup import LIVE
+from evagg_core.store.tables.setup import LIVE, OBSERVED_CARS
+from evagg_core.text import dollars
 
-Step = Literal["fetch", "inbox", "plan", "bid", "send", "settle", "thin"]
-Name = Literal[
+# Someone must act now, or an offer or a driver is at risk. The other problems are warnings.
+Critical = Literal[
     "no_run",
     "no_plan",
-    "fetch_failed",
-    "inbox_failed",
     "plan_failed",
     "bid_failed",
     "send_failed",
+    "missed_gate",
+    "not_sent",
+    "no_stays",
+    "no_gateway",
+    "gateway_fault",
+    "limits_ignored",
+]
+Name = Literal[
+    Critical,
+    "fetch_failed",
+    "inbox_failed",
     "settle_failed",
     "thin_failed",
+    "export_failed",
     "old_prices",
     "ingest_behind",
-    "missed_gate",
     "charge_only",
-    "not_sent",
     "rejected_files",
     "unsettled_hours",
     "shortfall",
@@ -55,14 +66,16 @@ Name = Literal[
     "low_disk",
     "damaged_files",
     "stray_files",
-    "no_gateway",
-    "gateway_fault",
     "chargers_offline",
-    "limits_ignored",
 ]
+MISSED_BIDS = ("missed_gate", "not_sent")
+PAST_EVENTS = (*MISSED_BIDS, "shortfall", "out_of_reach", "over_budget", "site_removed")
+# A bid's `reason` when the site has reported no car, before and after it is time to worry.
+NO_STAYS_YET, NO_STAYS = "no car has been reported yet", "cars are due, and none has been reported"
 
 _RUN_OVERDUE = timedelta(minutes=75)
 _PLAN_OVERDUE = timedelta(minutes=30)
+_LEAST_LISTED = timedelta(minutes=30)
 _OLD_PRICES = 3 * HOUR
 _LEAST_FREE_BYTES = 500 * 2**20
 _POSTED_BY = {"da_lmp": feeds.DA_HOURLY, "rt_lmp": feeds.RT_HOURLY, "rmccp": feeds.BILL}
@@ -80,7 +93,16 @@ class Problem:
     site: str
     text: str
     day: date | None = None  # the day that it is about, if it is an event and not a state
-    key: str = ""  # tells it from another of its kind on the same day
+    subject: str = ""  # tells it from another of its kind on the same day
+    is_over: bool = False  # it is no longer listed, but must be told of if it never was
+
+    @property
+    def severity(self) -> str:
+        return "critical" if self.name in get_args(Critical) else "warning"
+
+    @property
+    def identity(self) -> tuple[object, ...]:
+        return self.name, self.site, self.day, self.subject
 
 
 def failure(site: str, step: Step, error: str) -> Problem:
@@ -97,19 +119,21 @@ def bad_files(store: Store, since: date | None = None) -> Iterator[Problem]:
             yield Problem(name, ALL_SITES, f"{own[0].path} {own[0].reason}. {own[0].cure}{others}{repair}")
 
 
-def find(
-    store: Store, settings: Settings, recent: Sequence[RecentRows], now: datetime, removed: Sequence[str] = ()
-) -> list[Problem]:
+def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: datetime) -> list[Problem]:
+    """Return the problems of the sites in `recent`, and those that all of `settings`' sites share."""
     beats = store.read(HEARTBEATS, site=[ALL_SITES, *(each.site.name for each in recent)])
     messages = store.read(MESSAGES, local_day(now) - DAY)
     found = [failure(beat.site, beat.step, beat.error) for beat in beats.itertuples() if beat.error]
     for each in recent:
-        found += _runs_that_never_happened(each, beats[beats["site"] == each.site.name], now)
+        own_beats = beats[beats["site"] == each.site.name]
+        found += _runs_that_never_happened(each, own_beats, now)
+        found += _missed_gates(each, live_since(own_beats) or now, now)
+        found += _days_with_no_stay(store, each, now)
         found += _troubled_hours(each, messages[messages["site"] == each.site.name], now)
         found += _troubled_results(each, now)
         found += _troubled_bill(store, each.site.name, now)
-    for site in removed:
-        if (day := last_bid_day(store, site)) >= local_day(now) - DAY:
+    for site, day in removed_sites(store, [site.name for site in settings.sites], now).items():
+        if day >= local_day(now) - DAY:
             text = (
                 f"It has bid for {day}, and is no longer in the settings. Those bids stand, and are settled. "
                 "If it was renamed, its history and its month's peak stay under this name."
@@ -123,11 +147,10 @@ def find(
 def _runs_that_never_happened(recent: RecentRows, beats: pd.DataFrame, now: datetime) -> Iterator[Problem]:
     site, ran_at = recent.site.name, beats["last_at"][beats["step"] == "settle"].max()
     if pd.isna(ran_at):
-        yield Problem("no_run", site, "The hourly flow has never run. Start `evagg serve`.")
+        yield Problem("no_run", site, "The hourly flow has never run. Start `evagg serve`, or a worker.")
     elif now - ran_at > _RUN_OVERDUE:
-        yield Problem(
-            "no_run", site, f"The hourly flow last ran at {eastern_text(ran_at)}. Check `evagg serve`."
-        )
+        text = f"The hourly flow last ran at {eastern_text(ran_at)}. Check `evagg serve`, or the workers."
+        yield Problem("no_run", site, text)
     for day in (local_day(now), local_day(now) + DAY):
         was_due = (
             len(beats) and beats["first_at"].min() < local_time(day) and plan_time(day) + _PLAN_OVERDUE < now
@@ -137,21 +160,48 @@ def _runs_that_never_happened(recent: RecentRows, beats: pd.DataFrame, now: date
             yield Problem("no_plan", site, f"{day} has no plan, so it is not activated. {cure}", day)
 
 
+def _is_over(day: date, found_at: datetime, now: datetime) -> bool:
+    """Trouble with an hour is listed until its day ends, and for a while if it was only found later."""
+    return now >= max(local_time(day + DAY), found_at + _LEAST_LISTED)
+
+
+def _missed_gates(recent: RecentRows, first_run_at: datetime, now: datetime) -> Iterator[Problem]:
+    """The hours that were found together are one problem, so that an outage pages once."""
+    site, bids = recent.site, recent.bids[recent.bids["made_at"] > now - DAY]
+    missed = bids[(bids["status"] == "not_bid") & (bids["hour_utc"] - rules_of(site).gate > first_run_at)]
+    for (day, found_at), own in missed.groupby(["operating_day", "made_at"]):
+        hours = ", ".join(eastern_text(hour).removeprefix(f"{day} ") for hour in own["hour_utc"])
+        cure = "Zero the standing regulation offer for each." if site.regulation else "The log says why."
+        text = f"{len(own)} hour(s) had no bid by their gate: {day} {hours}. {cure}"
+        subject = utc_text(own["hour_utc"].min())
+        yield Problem("missed_gate", site.name, text, day, subject, _is_over(day, found_at, now))
+
+
+def _days_with_no_stay(store: Store, recent: RecentRows, now: datetime) -> Iterator[Problem]:
+    site, plans, bids, days = recent.site.name, recent.plans, recent.bids, recent.days
+    empty = {*bids["operating_day"][bids["reason"] == NO_STAYS], *days["operating_day"][days["cars"] == 0]}
+    plans = plans[plans["is_active"] & plans["operating_day"].isin(empty)]
+    for plan in plans[plans["operating_day"] >= local_day(now) - DAY].itertuples():
+        if store.read(OBSERVED_CARS, day := plan.operating_day, day + DAY, site=site).empty:
+            text = (
+                f"No stay has been reported for {day}, so nothing is offered. Its notice promised drivers "
+                f"{dollars(plan.expected_rewards_usd)}, and the books pay nobody until their stays come."
+            )
+            yield Problem("no_stays", site, text, day, is_over=day < local_day(now))
+
+
 def _troubled_hours(recent: RecentRows, messages: pd.DataFrame, now: datetime) -> Iterator[Problem]:
     site, bids = recent.site.name, recent.bids[recent.bids["made_at"] > now - DAY]
-    for day, hours in bids[bids["status"] == "not_bid"].groupby("operating_day"):
-        text = f"{len(hours)} hour(s) of {day} were not bid, as no run came before their gate."
-        yield Problem("missed_gate", site, text, day)
-    for day, hours in bids[(bids["status"] != "not_bid") & ~bids["reason"].isin(["", PAUSED])].groupby(
-        "operating_day"
-    ):
+    is_held = (bids["status"] != "not_bid") & ~bids["reason"].isin(["", PAUSED, NO_STAYS_YET, NO_STAYS])
+    for day, hours in bids[is_held].groupby("operating_day"):
         text = f"{len(hours)} hour(s) of {day} only charge the cars: {hours['reason'].iloc[-1].rstrip('.')}."
-        yield Problem("charge_only", site, text, day)
+        yield Problem("charge_only", site, text, day, is_over=day < local_day(now))
     is_sent = messages["posted_at"].notna() | (messages["written_at"].notna() & ~messages["has_webhook"])
-    lost = messages[~is_sent & messages["send_by"].between(now - DAY, now)]
-    for day, own in lost.groupby("operating_day"):
-        text = f"{len(own)} message(s) for {day} were not delivered in time. See `messages`."
-        yield Problem("not_sent", site, text, day)
+    for lost in messages[~is_sent & messages["send_by"].between(now - DAY, now)].itertuples():
+        day = lost.operating_day
+        when = day if lost.kind == "notice" else eastern_text(lost.hour_utc)
+        text = f"The {lost.kind} for {when} was not delivered in time. See `messages`."
+        yield Problem("not_sent", site, text, day, lost.message_id, _is_over(day, lost.send_by, now))
 
 
 def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
@@ -234,7 +284,7 @@ def _folders(store: Store, settings: Settings) -> Iterator[Problem]:
             f"{len(rejected)} bad file(s) are set aside in {settings.inbox / REJECTED}, with reasons. "
             f"Mend and resend them, then empty that folder. The latest: {first_reason(rejected[-1])}"
         )
-        yield Problem("rejected_files", ALL_SITES, text, key=rejected[-1].name)
+        yield Problem("rejected_files", ALL_SITES, text, subject=rejected[-1].name)
     if store.exists and (free_bytes := shutil.disk_usage(store.root).free) < _LEAST_FREE_BYTES:
         yield Problem(
             "low_disk", ALL_SITES, f"The store's disk has {free_bytes // 2**20} MiB free. Free some."

@@ -1,24 +1,26 @@
 """The steps of a live run or a replay. The flows put them in order; each can be repeated."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from datetime import datetime, timedelta
-from typing import Any
 
 import pandas as pd
 
 from evagg_core.clock import DAY, eastern_text, is_working_day, local_day, plan_time
 from evagg_core.errors import EvaggError, InputError, StoreError
-from evagg_core.live import problems
-from evagg_core.live.alerts import raise_alerts
+from evagg_core.live import problems, webhook
+from evagg_core.live.alerts import post_alerts
 from evagg_core.live.building import copy_building_file
 from evagg_core.live.edits import waiting_edits
 from evagg_core.live.fetch import refresh_each
+from evagg_core.live.heartbeats import Step, last_hourly_run, live_since, record_steps
 from evagg_core.live.inbox import Inbox
 from evagg_core.live.outbox import Outbox
-from evagg_core.live.planned_days import Failures, bid_open_hour, settle_ended_hours
+from evagg_core.live.planned_days import Failures, bid_open_hour, record_missed_gates, settle_ended_hours
 from evagg_core.live.planning import plan_tomorrow
-from evagg_core.live.problems import Step
+from evagg_core.live.problems import MISSED_BIDS, PAST_EVENTS
 from evagg_core.live.removed import removed_sites
+from evagg_core.live.tracking import Emit, Tracked, track
 from evagg_core.market.rules import rules_of
 from evagg_core.pjm.ingest import refresh
 from evagg_core.pjm.pace import Clock
@@ -30,6 +32,7 @@ from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS
 from evagg_core.store.tables.setup import LIVE
 from evagg_core.store.thin import thin
 
+AWARDS_EVERY_S = 30
 _LONGEST_FETCH = timedelta(minutes=5)
 
 
@@ -60,9 +63,9 @@ def check_site(site: Site, is_replay: bool) -> None:
 
 def check_replay(store: Store, moment: datetime) -> None:
     """A replay would book bids that were never sent, or mark hours that are still open as missed."""
-    if len(first_runs := store.read(HEARTBEATS)["first_at"]) and moment >= first_runs.min():
+    if (since := live_since(store.read(HEARTBEATS))) and moment >= since:
         raise InputError(
-            f"{store.root} has been in live use since {eastern_text(first_runs.min())}, and --now "
+            f"{store.root} has been in live use since {eastern_text(since)}, and --now "
             f"would change its books. Replay on a copy of the store without its {HEARTBEATS.name} folder."
         )
 
@@ -91,11 +94,14 @@ class LiveRun:
         self.pools = settings.pools
         self._site_failures: dict[tuple[str, Step], Failures] = {}
         self.notes: list[str] = []  # trouble that the run worked around
+        self.problems: list[Tracked] = []  # those that count against it, once it has alerted
+        self.state = "Completed"  # or, by then, "Degraded" or "MissedBid"
+        self._whole = whole or settings
         self._settings, self._clock, self._store = settings, clock, Store(settings.store)
         self._due_at, self._is_replay = due_at or clock.now(), isinstance(clock, ReplayClock)
         self._outbox = Outbox(self._store, settings, clock, is_sending=not self._is_replay)
-        self._inbox = Inbox(self._store, whole or settings, clock.now, self._is_replay)
-        listed = [site.name for site in (whole or settings).sites]
+        self._inbox = Inbox(self._store, self._whole, clock.now, self._is_replay)
+        listed = [site.name for site in self._whole.sites]
         self.removed = [] if self._is_replay else list(removed_sites(self._store, listed, clock.now()))
         # Half the time to the gate is for gathering data, and the rest for bidding and sending.
         spans = [(self._gate(site) - clock.now()) / 2 for site in settings.sites]
@@ -128,7 +134,7 @@ class LiveRun:
 
     def take_inbox(self) -> None:
         # A replay would date a live site's new files in the past.
-        if not self._is_replay or self._store.read(HEARTBEATS).empty:
+        if not self._is_replay or not live_since(self._store.read(HEARTBEATS)):
             self.notes += self._inbox.take(self._gathered_by)
 
     def plan(self, site: str) -> pd.DataFrame | None:
@@ -165,11 +171,19 @@ class LiveRun:
         self._outbox.send_pool(name, names, patience=timedelta(minutes=self._settings.lead_minutes))
 
     def relay_awards(self) -> None:
-        """Awards come after the gate, so `evagg serve` calls this between runs."""
+        """Awards come after the gate, so this is called between runs."""
         if self._inbox.has_awards():
             self.take_inbox()
             for pool, sites in self.pools.items():
                 self._outbox.send_pool(pool, [site.name for site in sites], patience=timedelta(0))
+
+    def look_for_problems(self, emit: Emit) -> None:
+        """This is called between runs too, since a run that never happens cannot tell of itself."""
+        for site in self.sites.values():
+            with suppress(EvaggError):  # the next hourly run meets the same error, and tells of it
+                record_missed_gates(self._store, site, self._clock.now())
+        now = self._clock.now()
+        post_alerts(self._store, self._settings, now, track(self._store, self._settings, now, emit))
 
     def settle(self, pool: str) -> pd.DataFrame | None:
         failures = self._failures(pool, "settle")
@@ -187,7 +201,7 @@ class LiveRun:
         if self._settings.thin_after_days and not self._is_replay:
             thin(self._store, self._clock.now() - self._settings.thin_after_days * DAY)
 
-    def alert(self, errors: Mapping[tuple[str, Step], str]) -> None:
+    def alert(self, errors: Mapping[tuple[str, Step], str], emit: Emit) -> None:
         """Record how each site's steps went, then alert. The alerts go even if the record cannot be made."""
         if self._is_replay:
             return
@@ -199,17 +213,37 @@ class LiveRun:
             for name in (site.name for site in self.pools[pool]):
                 errors[name, step] = (explain(own[name]) if name in own else "") if own else shared
         errors[ALL_SITES, "send"] = " ".join(sending)
-        now = self._clock.now()
+        now, ran_at = self._clock.now(), None
         try:
-            self._beat(errors, now)
+            ran_at = last_hourly_run(self._store, list(self.sites))
+            record_steps(self._store, errors, now)
         except StoreError as error:
             errors[ALL_SITES, "settle"] = str(error)
             self.notes.append(str(error))
         failed = [problems.failure(site, step, error) for (site, step), error in errors.items() if error]
+        skipped = [site.name for site in self._whole.sites if site.name not in self.sites]
+        tracked = track(self._store, self._whole, now, emit, failed, skipped)
         try:
-            raise_alerts(self._store, self._settings, now, failed, self.removed)
+            post_alerts(self._store, self._settings, now, tracked)
         except EvaggError as error:
             self.notes.append(str(error))
+            self.state = "Degraded"
+        # A state counts against every run while it lasts, and a past event only against the next.
+        self.problems = [
+            row
+            for row in tracked
+            if row.site not in skipped
+            and (not ran_at or row.started_at > ran_at if row.problem in PAST_EVENTS else not row.ended_at)
+        ]
+        is_hourly = any(step == "bid" for _, step in errors)
+        if self.problems:
+            has_missed = is_hourly and any(row.problem in MISSED_BIDS for row in self.problems)
+            self.state = "MissedBid" if has_missed else "Degraded"
+        if is_hourly and self.state == "Completed" and self._settings.heartbeat_url:
+            try:
+                webhook.request("GET", self._settings.heartbeat_url)
+            except webhook.WebhookError as error:
+                self.notes.append(f"The heartbeat's monitor {error}. Check it, and heartbeat_url.")
 
     def _failures(self, pool: str, step: Step) -> Failures:
         return self._site_failures.setdefault((pool, step), {})
@@ -228,11 +262,3 @@ class LiveRun:
     def _gate(self, site: Site) -> datetime:
         rules = rules_of(site)
         return rules.open_hours(self._due_at)[-1] - rules.gate
-
-    def _beat(self, errors: Mapping[tuple[str, Step], str], now: datetime) -> None:
-        store = self._store.skipping_damage([HEARTBEATS])
-        with store.lock("heartbeats"):
-            stored = store.read(HEARTBEATS)
-            first_at: dict[Any, datetime] = {(b.site, b.step): b.first_at for b in stored.itertuples()}
-            rows = [(*key, first_at.get(key, now), now, error) for key, error in errors.items()]
-            store.write({HEARTBEATS: pd.DataFrame(rows, columns=HEARTBEATS.schema.names)})

@@ -9,14 +9,14 @@ from evagg_core.clock import DAY, HOUR, floor_hour, local_day
 from evagg_core.live import problems
 from evagg_core.live.chargers import charger_rows
 from evagg_core.live.edits import waiting_edits
+from evagg_core.live.heartbeats import last_hourly_run
 from evagg_core.live.messages import is_shadow, plain_rows, utc_text
 from evagg_core.live.pauses import paused_since
 from evagg_core.live.recent import RecentRows
-from evagg_core.live.removed import removed_sites
+from evagg_core.live.tracking import tracked_problems
 from evagg_core.pjm.coverage import Coverage, coverage
 from evagg_core.settings import Settings
 from evagg_core.store import Store, tables
-from evagg_core.store.tables.operations import HEARTBEATS
 
 SERIES_DAYS = 45  # long enough to hold the last monthly posting of mileage
 
@@ -49,12 +49,18 @@ def read_status(store: Store, settings: Settings, now: datetime) -> dict[str, An
     store = store.skipping_damage(tables.ALL)  # which is one of the problems that it lists
     held = coverage(store, nodes, floor_hour(now) - SERIES_DAYS * DAY, now + 2 * DAY)
     recent = [RecentRows.read(store, site, now) for site in settings.sites]
-    removed = list(removed_sites(store, [site.name for site in settings.sites], now))
-    found = [*problems.bad_files(store), *problems.find(store, settings, recent, now, removed)]
+    found = [*problems.bad_files(store), *problems.find(store, settings, recent, now)]
+    started = {row.identity: utc_text(row.started_at) for row in tracked_problems(store) if not row.ended_at}
+    listed = [
+        {"problem": each.name, "site": each.site, "text": each.text}
+        | {"severity": each.severity, "started_at": started.get(each.identity)}
+        for each in found
+        if not each.is_over
+    ]
     return {
         "time": utc_text(now),
-        "needs_attention": bool(found),
-        "problems": [{"problem": each.name, "site": each.site, "text": each.text} for each in found],
+        "needs_attention": bool(listed),
+        "problems": listed,
         "series": [_series(each, now) for each in held],
         "sites": [
             _site(store, each, now) | {"chargers": charger_rows(settings, each.site.name, now)}
@@ -84,7 +90,7 @@ def _site(store: Store, recent: RecentRows, now: datetime) -> dict[str, Any]:
         return next(iter(plain_rows(rows.drop(columns="site").tail(1))), None)
 
     name = recent.site.name
-    ran_at = store.read(HEARTBEATS, site=name, step="settle")["last_at"]
+    ran_at = last_hourly_run(store, [name])
     return {
         "site": name,
         "node": recent.site.node,
@@ -92,7 +98,7 @@ def _site(store: Store, recent: RecentRows, now: datetime) -> dict[str, Any]:
         "is_paused": paused_since(store, name) is not None,
         "waiting_edits": waiting_edits(store, recent.site, now),
         "against_meter": recent.against_meter,
-        "last_run_at": utc_text(ran_at.item()) if len(ran_at) else None,
+        "last_run_at": utc_text(ran_at) if ran_at else None,
         "plan": last(recent.plans[PLAN_COLUMNS]),
         "last_bid": last(recent.bids[BID_COLUMNS]),
         "unsettled_hours": len(recent.unsettled),

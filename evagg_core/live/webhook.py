@@ -38,14 +38,19 @@ def post(
     """Return once the webhook has accepted `body`, whose `id` is its idempotency key."""
     content = to_json(body).encode()
     headers = {"Content-Type": "application/json", "Idempotency-Key": body["id"]}
+    headers |= _signature(secret, body["id"], content) if secret else {}
+    request("POST", url, wait_s, data=content, headers=headers)
+
+
+def request(method: str, url: SecretStr, wait_s: float = LONGEST_WAIT_S, **sent: Any) -> None:
+    """Return once `url` has answered with a 2xx."""
     try:
         status = exchange(
-            "POST",
+            method,
             url.get_secret_value(),
             min(wait_s, LONGEST_WAIT_S),
             lambda reply: reply.status_code,  # the body does not matter, so a slow one is no failure
-            data=content,
-            headers=headers | (_signature(secret, body["id"], content) if secret else {}),
+            **sent,
         )
     except (OSError, urllib3.exceptions.HTTPError, ValueError) as error:
         raise WebhookError(f"gave no answer ({type(error).__name__})", is_passing=True) from None

@@ -41,11 +41,14 @@ class OperationSettings(Section):
     alert_webhook_url: SecretStr | None = None
     """Where problems that need a person are posted. A secret too."""
 
+    heartbeat_url: SecretStr | None = None
+    """Requested after each hourly run that had no problem, for a monitor that alerts on silence. A secret."""
+
     webhook_secret: SecretStr | None = None
     """Signs each post to either webhook, as Standard Webhooks says: `whsec_`, then a random key in base64."""
 
     lead_minutes: int = Field(10, ge=2, le=30)
-    """How long before the gate `evagg serve` starts the hourly flow. It waits for PJM half of that time."""
+    """How long before the gate the hourly flow starts. It waits for PJM half of that time."""
 
     thin_after_days: int | None = Field(None, ge=100)
     """Thin older meters to five minutes, and the live signal to ten seconds, for good. Unset, all is kept."""
@@ -56,7 +59,7 @@ class OperationSettings(Section):
     dask_address: str | None = None
     """A running Dask scheduler for backtests, such as tcp://10.0.0.5:8786. Its workers must see the store."""
 
-    @field_validator("webhook_url", "alert_webhook_url")
+    @field_validator("webhook_url", "alert_webhook_url", "heartbeat_url")
     @classmethod
     def _is_a_web_address(cls, url: SecretStr | None) -> SecretStr | None:
         try:

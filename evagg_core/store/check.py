@@ -33,6 +33,7 @@ _CURES = {
     "awards": f"{_BACKUP} Or put its awards in the inbox again, and run `evagg hour`.",
     "pauses": "No site is paused without it. Run `evagg pause` again if one should be.",
     "heartbeats": "The next `evagg hour` writes it again.",
+    "problems": f"{_BACKUP} Or the next `evagg hour` records those that stand, as new ones.",
     "days": f"{_BACKUP} Or `evagg hour` settles those days again, with no earlier revisions.",
 }
 

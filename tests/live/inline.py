@@ -11,13 +11,15 @@ from unittest.mock import patch
 from prefect import Task
 
 from evagg_core.live.run import LiveRun
-from tasks import runs
+from tasks import live, runs
 
 
 @dataclass
 class Outcome:
     failures: list  # each site and error, but for a fetch's
     notes: list
+    state: str
+    events: list  # each one's name, resource and payload
 
 
 class _Done:
@@ -41,17 +43,20 @@ class _Done:
 
 
 def run_inline(flow, settings, clock, due=None):
-    module, outcomes = importlib.import_module(f"flows.{flow}"), []
+    module, outcomes, events = importlib.import_module(f"flows.{flow}"), [], []
 
     def conclude(run, steps):
         failures = [(site, error) for site, step, error in runs._failures(steps) if step != "fetch"]
-        outcomes.append(Outcome(failures, runs.notes_of(run, steps)))
+        outcomes.append(
+            Outcome(failures, runs.notes_of(run, steps), "Failed" if failures else run.state, events)
+        )
 
     with ExitStack() as stack:
         for owner, name, stand_in in (
             (Task, "submit", lambda *arguments, **options: _Done(*arguments, **options)),
             (Task, "__call__", lambda task, *arguments, wait_for: task.fn(*arguments)),
             (runs, "get_state_exception", lambda state: state.error),
+            (live, "emit_event", lambda name, resource, payload: events.append((name, resource, payload))),
             (module, "begin", lambda *_: LiveRun(settings, clock, due)),
             (module, "conclude", conclude),
         ):

@@ -12,7 +12,6 @@ import time_machine
 
 from evagg_core.errors import EvaggError
 from evagg_core.live import problems
-from evagg_core.live.alerts import raise_alerts
 from evagg_core.live.recent import RecentRows
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.operations import ALERTS
@@ -107,7 +106,7 @@ def test_hours_with_no_price_short_drivers_and_a_low_score_need_a_person(world):
         sound.bids,
         departures=sound.departures,
         settlements=pd.DataFrame({"score": [1.0] * 50 + [0.45] * 100}),
-        days=pd.DataFrame({"operating_day": [monday], "shortfall_kwh": [2.5]}),
+        days=pd.DataFrame({"operating_day": [monday], "shortfall_kwh": [2.5], "cars": [6]}),
         unsettled=pd.DataFrame({"operating_day": [monday], "hour_utc": [at("2024-10-28 07:00")]}),
     )
     assert not problems.find(world.store, world.settings, [sound], now)
@@ -119,9 +118,7 @@ def test_hours_with_no_price_short_drivers_and_a_low_score_need_a_person(world):
 
 
 def test_a_problem_is_alerted_once_a_day_and_again_if_the_alert_was_refused(world):
-    def check(moment):
-        raise_alerts(world.store, world.settings, at(moment))
-
+    check = world.look
     world.alarm.statuses.append(500)
     with pytest.raises(EvaggError, match="alert webhook answered 500") as refusal:
         check("2024-10-29 08:45")
@@ -129,19 +126,25 @@ def test_a_problem_is_alerted_once_a_day_and_again_if_the_alert_was_refused(worl
     assert world.read(ALERTS, alert_id=world.alarm.posts[0].key).empty
     check("2024-10-29 09:00")
     check("2024-10-29 09:15")
-    refused, accepted = world.alarm.posts
+    refused, accepted = (post for post in world.alarm.posts if post.body["problem"] == "no_run")
     assert refused.key == accepted.key
     assert accepted.body == {
         "id": accepted.key,
         "kind": "alert",
         "time": "2024-10-29T13:00:00Z",
+        "problem_id": accepted.key,
+        "severity": "critical",
+        "started_at": "2024-10-29T12:45:00Z",
+        "ended_at": None,
         "problem": "no_run",
         "site": "default",
         "text": "evagg no_run at default: The hourly flow last ran at 2024-10-29 07:15 EDT. "
-        "Check `evagg serve`.",
+        "Check `evagg serve`, or the workers.",
     }
     check("2024-10-30 00:15")
-    assert world.alerted().count("no_run") == 2
+    check("2024-10-30 00:30")
+    first, second = (body for body in world.alarm.accepted("alert") if body["problem"] == "no_run")
+    assert (second["id"][:10], second["problem_id"]) == ("2024-10-30", first["id"])
 
 
 def test_a_damaged_store_is_alerted(world):

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.clock import EASTERN
+from evagg_core.live.run import LiveRun
 from evagg_core.live.status import read_status
 from evagg_core.pjm.ingest import refresh
 from evagg_core.settings import load_settings
@@ -98,11 +99,17 @@ class Hook:
 
     def __init__(self, now):
         self.posts, self.statuses, self.status = [], deque(), 200
+        self.pings, self.now = [], now
         hook = self
 
         class Handler(BaseHTTPRequestHandler):
             def log_message(self, *_):
                 pass
+
+            def do_GET(self):
+                hook.pings.append(hook.now())
+                self.send_response(hook.status)
+                self.end_headers()
 
             def do_POST(self):
                 text = self.rfile.read(length := int(self.headers["Content-Length"]))
@@ -110,7 +117,7 @@ class Hook:
                     return  # the sender was killed
                 status = hook.statuses.popleft() if hook.statuses else hook.status
                 key = self.headers["Idempotency-Key"]
-                hook.posts.append(Post(now(), key, json.loads(text), status, dict(self.headers), text))
+                hook.posts.append(Post(hook.now(), key, json.loads(text), status, dict(self.headers), text))
                 self.send_response(status)
                 self.send_header("Location", self.path)
                 self.end_headers()
@@ -152,6 +159,12 @@ class World:
 
     def hour(self, moment, due=None):
         return self._run("hourly", moment, due)
+
+    def look(self, moment):
+        """Look for problems between runs, and return the events."""
+        self._set(moment)
+        LiveRun(self.settings, self.clock).look_for_problems((events := []).append)
+        return events
 
     def drop(self, name, content):
         """Put a file in the inbox, as if a minute ago."""

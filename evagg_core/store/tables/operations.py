@@ -1,6 +1,6 @@
 """Tables of live operation: what was sent, what ran, and who was told. A replay writes none of them."""
 
-from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
+from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
 from evagg_core.store.tables.setup import DAY, SITE
 
 ALL_SITES = ""  # the `site` of what concerns them all
@@ -33,14 +33,32 @@ MESSAGES = Table(
 
 HEARTBEATS = Table(
     "heartbeats",
-    "The latest outcome of each step of the live flows.",
+    "The latest outcome of each step of the flows.",
     key=("site", "step"),
     columns=(
         _SITE_OR_ALL,
-        Column("step", TEXT, "`fetch`, `inbox`, `plan`, `bid`, `send`, `settle` or `thin`."),
+        Column("step", TEXT, "`fetch`, `inbox`, `plan`, `bid`, `send`, `settle`, `thin` or `export`."),
         Column("first_at", TIME, "When it first ran."),
         Column("last_at", TIME, "When it last ended."),
         Column("error", TEXT, "Why it failed that time; an empty string if it did not."),
+    ),
+    on_repeat=OnRepeat.REPLACE,
+)
+
+PROBLEMS = Table(
+    "problems",
+    "Each problem that a run has found. One that ends and comes back has a new row.",
+    key=("problem_id",),
+    columns=(
+        Column("problem_id", TEXT, "The same in each of its alerts and events."),
+        Column("problem", TEXT, "Its name in the runbook."),
+        _SITE_OR_ALL,
+        Column("severity", TEXT, "`critical` or `warning`."),
+        Column("operating_day", DATE, "The day that it is about, if any.", is_optional=True),
+        Column("subject", TEXT, "What tells it from others of its name and day, such as an hour or a file."),
+        Column("text", TEXT, "What it last said."),
+        Column("started_at", TIME, "When it was first found."),
+        Column("ended_at", TIME, "When it was first found to be over.", is_optional=True),
     ),
     on_repeat=OnRepeat.REPLACE,
 )
@@ -50,11 +68,12 @@ ALERTS = Table(
     "Each alert that the alert webhook accepted.",
     key=("alert_id",),
     columns=(
-        Column("alert_id", TEXT, "Its idempotency key. A problem has one for each site and Eastern day."),
+        Column("alert_id", TEXT, "Its idempotency key. A problem that lasts has one for each Eastern day."),
         Column("problem", TEXT, "Its name in the runbook."),
         _SITE_OR_ALL,
         Column("text", TEXT, "What it said."),
         Column("posted_at", TIME, "When."),
+        added("kind", TEXT, "`alert`, or `resolved` for the end of a problem.", "alert", since=3),
     ),
     period=("year", "posted_at"),
 )
@@ -71,4 +90,4 @@ PAUSES = Table(
     ),
 )
 
-TABLES = (MESSAGES, HEARTBEATS, ALERTS, PAUSES)
+TABLES = (MESSAGES, HEARTBEATS, PROBLEMS, ALERTS, PAUSES)
