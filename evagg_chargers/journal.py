@@ -3,9 +3,11 @@
 import asyncio
 import json
 import sqlite3
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+JOURNAL_NAME = "journal.sqlite"
 KEEP_DAYS = 90
 _MOST_UNREAD = 10_000
 _SCHEMA = """
@@ -21,7 +23,10 @@ CREATE TABLE IF NOT EXISTS unread (id INTEGER PRIMARY KEY, time_utc TEXT, charge
 class Journal:
     """Changes gather in one transaction until `commit`. All the gateway's times are Unix seconds."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, is_read_only: bool = False) -> None:
+        if is_read_only:  # which is safe beside a running gateway
+            self._db = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+            return
         path.touch(mode=0o600)
         self._db = sqlite3.connect(path)
         self._db.executescript(_SCHEMA)
@@ -68,6 +73,15 @@ class Journal:
         """Commit after the other messages that have come, so that they share one wait for the disk."""
         await asyncio.sleep(0)
         self.commit()
+
+    def copy_to(self, path: Path) -> None:
+        """Copy one moment of it. A copy of its file would lack what is still in SQLite's write-ahead log."""
+        draft = path.with_name(f"{path.name}.tmp")
+        draft.unlink(missing_ok=True)
+        draft.touch(mode=0o600)
+        with closing(sqlite3.connect(draft)) as copy:
+            self._db.backup(copy)
+        draft.replace(path)
 
     def close(self) -> None:
         self._db.close()

@@ -43,6 +43,16 @@ def add(
 
 
 @app.command()
+def backup(file: Annotated[Path, typer.Argument(help="Where to put the copy.")]) -> None:
+    """Copy the gateway's journal, which holds the cards' key. The gateway may be running."""
+    from evagg_chargers.journal_tools import back_up
+    from evagg_core.settings import load_settings
+
+    back_up(load_settings().chargers, file)
+    print(f"Copied the gateway's journal to {file}.")
+
+
+@app.command()
 def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any that is free.")] = 9000,
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",

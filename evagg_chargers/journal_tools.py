@@ -1,0 +1,43 @@
+"""What an operator can do with the journal while the gateway has it open."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from evagg_chargers.drivers import Drivers
+from evagg_chargers.journal import JOURNAL_NAME, Journal
+from evagg_core.errors import EvaggError, InputError
+from evagg_core.files import read_table
+
+
+def back_up(folder: Path, copy: Path) -> None:
+    if copy.is_dir() or copy.resolve() == (folder / JOURNAL_NAME).resolve():
+        raise InputError(f"{copy} is a folder, or the journal itself. Name another file.")
+    with _opened(folder) as journal:
+        try:
+            journal.copy_to(copy)
+        except OSError as error:
+            raise InputError(f"Cannot write {copy}: {error.strerror}. Choose another place.") from None
+
+
+def cards_by_id(folder: Path, path: Path) -> dict[str, str]:
+    """Return each card in a table's `card` column, under the id that the gateway gives its driver."""
+    cards = read_table(path, ["card"]).texts("card")
+    with _opened(folder) as journal:
+        drivers = Drivers(journal)
+        return {drivers.hashed(card): card for card in cards if card}
+
+
+@contextmanager
+def _opened(folder: Path) -> Iterator[Journal]:
+    path = folder / JOURNAL_NAME
+    try:
+        if not path.exists():
+            raise InputError(f"There is no journal at {path}. Set chargers to the gateway's folder.")
+        with closing(Journal(path, is_read_only=True)) as journal:
+            yield journal
+    except (OSError, sqlite3.Error) as error:
+        raise EvaggError(
+            f"Cannot read or copy {path}: {error}. Run this as the gateway's user, with room on the disk."
+        ) from None
