@@ -13,10 +13,13 @@ import time_machine
 
 from evagg_core.errors import StoreError
 from evagg_core.live.inbox import Inbox
+from evagg_core.live.problems import Problem
+from evagg_core.live.tracking import track
 from evagg_core.store import layout, tables
-from evagg_core.store.tables import retail
+from evagg_core.store.tables import payouts, retail
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.market import OBSERVATIONS
+from evagg_core.store.tables.operations import PROBLEMS
 from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
 from tests.live.world import at, stored_bytes, write_config
 from tests.retail import lot, rate_file
@@ -38,7 +41,9 @@ def found(result):
 
 
 @pytest.mark.parametrize(
-    "table", [t for t in tables.ALL if t not in retail.TABLES], ids=lambda table: table.name
+    "table",
+    [t for t in tables.ALL if t not in (*retail.TABLES, *payouts.TABLES)],
+    ids=lambda table: table.name,
 )
 def test_with_any_table_damaged_the_next_hour_is_bid_or_explained_and_nothing_goes_twice(old, evagg, table):
     world = old
@@ -49,6 +54,8 @@ def test_with_any_table_damaged_the_next_hour_is_bid_or_explained_and_nothing_go
         world.drop("awards.csv", "start_utc,end_utc,awarded_mw\n2024-10-29T13:00Z,2024-10-29T14:00Z,9\n")
         Inbox(world.store, world.settings, lambda: at("2024-10-29 10:16")).take()
         evagg("resume")
+    if table is PROBLEMS:
+        track(world.store, world.settings, at("2024-10-29 10:16"), [].append, [Problem("low_disk", "", "")])
     name = truncate(world.store, table)
     checked = evagg("check", "--json")
     assert (checked.returncode, found(checked)) == (1, [(name, "damaged")])

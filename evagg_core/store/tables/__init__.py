@@ -1,7 +1,7 @@
 """Every table of the store, declared once."""
 
 from evagg_core.store.schema import Table
-from evagg_core.store.tables import decisions, market, operations, reports, results, retail, setup
+from evagg_core.store.tables import decisions, market, operations, payouts, reports, results, retail, setup
 
 ALL: tuple[Table, ...] = (
     *market.TABLES,
@@ -10,5 +10,6 @@ ALL: tuple[Table, ...] = (
     *decisions.TABLES,
     *results.TABLES,
     *retail.TABLES,
+    *payouts.TABLES,
     *operations.TABLES,
 )
