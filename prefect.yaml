@@ -1,4 +1,4 @@
-# Deployments for a work pool, in place of `evagg serve`. See docs/operations.md.
+# Deployments for a work pool, for those who would rather edit them than run `evagg deploy`. See docs/operations.md.
 # The worker needs evagg installed, EVAGG_CONFIG and PJM_API_KEY set, and the store on a disk with file locks.
 name: evagg
 # Stay in the empty folder that the worker makes for each run. With no step, Prefect would move to the folder
@@ -33,4 +33,14 @@ deployments:
     schedules:
       # Minute 60 - gate_minutes - lead_minutes. A local time zone would skip an hour when the clocks go back.
       - cron: "15 * * * *"
+        timezone: UTC
+
+  - name: evagg
+    entrypoint: flows.watch.watch
+    work_pool: *pool
+    # Without it, a backlog would all start at once. So that a restart of the server strands no slot, give that
+    # PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE=prefect.server.concurrency.lease_storage.filesystem.
+    concurrency_limit: {limit: 2, collision_strategy: CANCEL_NEW}
+    schedules:
+      - cron: "*/5 * * * *"
         timezone: UTC

@@ -15,8 +15,10 @@ from evagg_cli import (
     check,
     data,
     demo,
+    deploy,
     fleet,
     init,
+    month_end,
     orders,
     pause,
     query,
@@ -44,10 +46,13 @@ app.command()(fleet.fleet)
 app.command()(steps.plan)
 app.command()(steps.hour)
 app.command()(serve.serve)
+app.command()(deploy.deploy)
 app.command()(pause.pause)
 app.command()(pause.resume)
 app.command()(status.status)
 app.command()(check.check)
+app.command()(month_end.close)
+app.command()(month_end.reconcile)
 app.command()(backtest.backtest)
 app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
 app.command()(report.report)

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 from evagg_core import EvaggError, InputError
 
 
-def connect_prefect(keeps_tasks: bool = True) -> None:
+def connect_prefect(keeps_tasks: bool = True, needs_configured: bool = False) -> None:
     """Point this process at a Prefect server. Call it before importing a flow.
 
     Without `keeps_tasks`, a temporary server records flow runs alone, which halves its work.
@@ -24,6 +24,10 @@ def connect_prefect(keeps_tasks: bool = True) -> None:
     if PREFECT_API_URL.value():  # which a profile or prefect.toml may set too
         _check_configured_server()
         return
+    if needs_configured:
+        raise InputError(
+            "No Prefect server is set. Put its address in PREFECT_API_URL, or use `evagg serve`."
+        )
     variables = _own_server(keeps_tasks)
     os.environ.update(variables)
     refresh_global_settings_context()

@@ -1,29 +1,38 @@
-"""When the flows run, and the process that serves them."""
+"""When the flows run, and the two ways to run them: in one process, or on a work pool."""
 
 import asyncio
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 from uuid import UUID
 
 from prefect import Flow
 from prefect.client.orchestration import SyncPrefectClient, get_client
+from prefect.client.schemas.actions import GlobalConcurrencyLimitUpdate, WorkPoolCreate
 from prefect.client.schemas.filters import DeploymentFilter, FlowRunFilter
+from prefect.client.schemas.objects import ConcurrencyLimitConfig, ConcurrencyLimitStrategy
+from prefect.exceptions import ObjectAlreadyExists
 from prefect.runner import Runner
 from prefect.schedules import Cron, Schedule
 from prefect.states import Scheduled, State
 from prefect.types.entrypoint import EntrypointType
+from prefect.workers.process import ProcessWorker
 
 from evagg_core import __version__
 from evagg_core.clock import EASTERN, HOUR, PLAN_HOUR, floor_hour
 from evagg_core.live.timetable import hourly_starts
 from evagg_core.settings import Settings
+from evagg_core.store import Store
 from flows.day_ahead import day_ahead
 from flows.hourly import hourly
 from flows.ingest import ingest
+from flows.watch import WATCH_MINUTES, watch
+from tasks.settings import check_store, claim_store
 
 _AFTER_GATE_MINUTES = 5
 _MOST_RUNS = 20  # Prefect's default of 5 could all be taken by runs that wait on PJM
+_SLOT_LASTS_S = 300
 
 
 def schedules(settings: Settings) -> dict[Flow[..., Any], list[Schedule]]:
@@ -38,10 +47,48 @@ def schedules(settings: Settings) -> dict[Flow[..., Any], list[Schedule]]:
     }
 
 
+def pool_schedules(settings: Settings) -> dict[Flow[..., Any], list[Schedule]]:
+    return schedules(settings) | {watch: [Cron(f"*/{WATCH_MINUTES} * * * *", timezone="UTC")]}
+
+
+def concurrency_limit(flow: Flow[..., Any], own: list[Schedule]) -> ConcurrencyLimitConfig:
+    """Allow a run for each schedule, and one more, as a dead worker holds its slot for some minutes."""
+    # Any run of `watch` does the work of all that are waiting, so those need not wait.
+    strategy = ConcurrencyLimitStrategy.CANCEL_NEW if flow is watch else ConcurrencyLimitStrategy.ENQUEUE
+    return ConcurrencyLimitConfig(limit=len(own) + 1, collision_strategy=strategy)
+
+
+def deploy(settings: Settings, pool: str) -> list[str]:
+    """Put the flows on a work pool, which is made if need be. Return the deployments' names."""
+    check_store(store := Store(settings.store), pool)
+    template = ProcessWorker.get_default_base_job_template()
+    with get_client(sync_client=True) as client:
+        with suppress(ObjectAlreadyExists):
+            client.create_work_pool(WorkPoolCreate(name=pool, type="process", base_job_template=template))
+        claim_store(store, pool)
+        ids: dict[Flow[..., Any], Any] = {}
+        for flow, own in pool_schedules(settings).items():
+            deployment: Any = flow.to_deployment(
+                pool,
+                schedules=list(own),
+                concurrency_limit=concurrency_limit(flow, own),
+                version=__version__,
+                work_pool_name=pool,
+                entrypoint_type=EntrypointType.MODULE_PATH,
+            )
+            ids[flow] = deployment.apply()
+            # A server that restarts forgets its leases, so a run that died with it would keep its slot.
+            decay = GlobalConcurrencyLimitUpdate(slot_decay_per_second=1 / _SLOT_LASTS_S)
+            client.update_global_concurrency_limit(f"deployment:{ids[flow]}", decay)
+        _replace_backlog(client, ids, settings)
+    return [f"{flow.name}/{pool}" for flow in ids]
+
+
 def serve(settings: Settings, config: str | None, name: str, on_ready: Callable[[], None]) -> None:
     """Run the flows on their schedules until SIGTERM or Ctrl-C. `name` names their deployments."""
     # No deployment has a concurrency limit: a killed run can strand one, and the store has its own locks.
     runner = Runner(name="evagg", pause_on_shutdown=False, limit=_MOST_RUNS)
+    claim_store(Store(settings.store), name)
     ids: dict[Flow[..., Any], Any] = {}
     for flow, own in schedules(settings).items():
         # A run is then handed the flow itself. A deployment's entry point would be looked for in the working

@@ -5,11 +5,17 @@ from pathlib import Path
 from typing import Any
 
 from prefect.context import FlowRunContext
+from prefect.runtime import deployment
+from prefect.variables import Variable
 from pydantic import BaseModel, SecretStr
 
 from evagg_core.errors import InputError
+from evagg_core.live.heartbeats import live_since
 from evagg_core.settings import Settings, load_settings
 from evagg_core.settings.base import CONFIG_NAME, PREFIX
+from evagg_core.store import Store
+from evagg_core.store.layout import safe_name
+from evagg_core.store.tables.operations import HEARTBEATS
 
 
 def run_settings(config: str | None, overrides: Mapping[str, Any] | None) -> Settings:
@@ -30,7 +36,32 @@ def run_settings(config: str | None, overrides: Mapping[str, Any] | None) -> Set
                 f"A deployment run's parameters may not change {', '.join(names)}. Set that where the run "
                 f"starts: in {CONFIG_NAME}, the file that {PREFIX}CONFIG names, or an {PREFIX} variable."
             )
+        # Deployments made from prefect.yaml know no store, and take the first that is in live use.
+        store, name = Store(own.store).skipping_damage([HEARTBEATS]), str(deployment.name)
+        if not check_store(store, name) and live_since(store.read(HEARTBEATS)):
+            claim_store(store, name)
     return asked
+
+
+def claim_store(store: Store, deployments: str) -> None:
+    """Tell the Prefect server which store the deployments of this name run on."""
+    Variable.set(_store_variable(deployments), store.identify(), overwrite=True)
+
+
+def check_store(store: Store, deployments: str) -> bool:
+    """Raise if the deployments of this name run on another store. Return whether they have claimed one."""
+    claimed = Variable.get(variable := _store_variable(deployments))
+    if claimed not in (None, store.id):
+        raise InputError(
+            f"{store.root} is not the store that the deployments named {deployments} run on, so nothing was "
+            f"done. Check {PREFIX}CONFIG, and that the store's volume is mounted. To change stores on "
+            f"purpose, run `prefect variable unset {variable}`, then `evagg deploy`."
+        )
+    return claimed is not None
+
+
+def _store_variable(deployments: str) -> str:
+    return f"evagg-store-{safe_name(deployments)}"
 
 
 def _places(settings: BaseModel) -> Iterator[tuple[str, object]]:

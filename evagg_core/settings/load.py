@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -168,6 +169,13 @@ def _anchor(values: dict[str, Any], folder: Path) -> dict[str, Any]:
     paths = {
         name: value for name, value in values.items() if name in _PATHS and isinstance(value, str | Path)
     }
+    for name, value in paths.items():
+        if scheme := re.match(r"([a-zA-Z][\w+.-]+:)/", str(value)):  # the rest may hold a password
+            raise InputError(
+                f"{name} starts with {scheme[1]}//, but it must be a path on this machine. Use a local disk, "
+                f"or mount a shared volume that has file locks. If a folder named {scheme[1]} has been made, "
+                "move what it holds there."
+            )
     return values | {name: folder / Path(value).expanduser() for name, value in paths.items()}
 
 

@@ -7,6 +7,7 @@ import logging
 import shutil
 import threading
 import time
+import uuid
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import date
@@ -27,6 +28,7 @@ from evagg_core.store.schema import OnRepeat, Table
 
 FORMAT = 3
 _FORMAT_FILE = "format.json"
+_ID_FILE = "id.txt"
 _LOCK_WAIT_S = 600
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 # A file lock is polled. Fifty sites' threads doing that would starve the one that holds it.
@@ -48,6 +50,20 @@ class Store:
     @property
     def exists(self) -> bool:
         return (self.root / _FORMAT_FILE).exists()
+
+    @property
+    def id(self) -> str | None:
+        """What tells this store, and its backups, from any other. It has none until `identify`."""
+        with suppress(FileNotFoundError):
+            return (self.root / _ID_FILE).read_text(errors="replace").strip()
+        return None
+
+    def identify(self) -> str:
+        """Return its id, which is made if it has none."""
+        with self.changing([Path(_ID_FILE)]):
+            if not (found := self.id):
+                journal.write_atomically(self.root / _ID_FILE, (found := uuid.uuid4().hex) + "\n")
+            return found
 
     def skipping_damage(self, expendable: Iterable[Table]) -> Self:
         """Return this store, but reading on past these tables' damaged files, and writing them anew."""

@@ -26,9 +26,9 @@ def _outlive_the_run():
     faulthandler.cancel_dump_traceback_later()
 
 
-def run_deployed(deployed, **parameters):
+def run_deployed(deployed, name=None, **parameters):
     with get_client(sync_client=True) as client:
-        deployment = client.create_deployment(client.create_flow(deployed), name=str(uuid4()))
+        deployment = client.create_deployment(client.create_flow(deployed), name=name or str(uuid4()))
         run = client.create_flow_run_from_deployment(deployment, parameters=parameters)
     return run_flow(deployed, flow_run=run, parameters=parameters)
 
@@ -47,7 +47,7 @@ def test_only_places_are_guarded_and_only_in_a_deployment_run(unplanned):
     Path("other.toml").write_text('outbox = "elsewhere"\n')
     with Hook(unplanned.clock.now) as other:
         places = dict.fromkeys(
-            ["pjm_base_url", "webhook_url", "alert_webhook_url", "dask_address"], other.url
+            ["pjm_base_url", "webhook_url", "alert_webhook_url", "heartbeat_url", "dask_address"], other.url
         )
     places |= dict.fromkeys(["store", "inbox", "outbox", "fleet"], "elsewhere") | {"webhook_secret": "a" * 32}
     cases = [(name, None, {name: value}) for name, value in places.items()]

@@ -1,0 +1,34 @@
+"""`evagg deploy`."""
+
+import re
+import shlex
+from typing import Annotated
+
+import typer
+
+from evagg_cli.prefect_session import connect_prefect
+from evagg_core import EvaggError, InputError
+
+
+def deploy(
+    pool: Annotated[str, typer.Option(metavar="NAME", help="The work pool, made if need be.")] = "evagg",
+) -> None:
+    """Put the flows on a work pool of the server in PREFECT_API_URL. Run it where the store is."""
+    from evagg_core.settings.load import config_path, load_settings
+
+    if not re.fullmatch(r"(?!prefect)\w[\w .-]{0,99}", pool, re.IGNORECASE):
+        raise InputError(f"--pool {pool!r} must be letters, digits and dashes, and not start with prefect.")
+    settings, config = load_settings(), config_path()
+    connect_prefect(needs_configured=True)
+    from httpx import HTTPError
+    from prefect.deployments.runner import DeploymentApplyError
+
+    from flows import schedules
+
+    try:
+        names = schedules.deploy(settings, pool)
+    except (DeploymentApplyError, HTTPError) as error:
+        raise EvaggError(f"The Prefect server refused: {error}. Mend that, and run this again.") from None
+    where = f"EVAGG_CONFIG={shlex.quote(str(config))}" if config else "the same EVAGG_ variables"
+    print(f"Deployed {', '.join(names)}, for the store {settings.store}.")
+    print(f"Start each worker with PJM_API_KEY and {where}: prefect worker start --pool {shlex.quote(pool)}")

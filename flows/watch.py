@@ -1,0 +1,30 @@
+"""The watch flow: on a work pool, it does what `evagg serve` does between runs."""
+
+import time
+
+from prefect import flow, get_run_logger
+
+from evagg_core.errors import EvaggError
+from evagg_core.live.run import AWARDS_EVERY_S, LiveRun
+from evagg_core.pjm.pace import SystemClock
+from tasks.live import emit_problem
+from tasks.runs import run_name
+from tasks.settings import run_settings
+from tasks.time_limit import end_before_next_run
+
+WATCH_MINUTES = 5
+
+
+@flow(name="watch", flow_run_name=run_name("watch"), persist_result=False)
+def watch() -> None:
+    """Relay awards until the next run is due, then look for problems such as a run that never came."""
+    end_before_next_run()
+    settings, every_s = run_settings(None, None), 60 * WATCH_MINUTES
+    ends_at_s = (time.time() // every_s + 1) * every_s
+    while (left_s := ends_at_s - time.time()) > 0:
+        try:
+            LiveRun(settings, SystemClock()).relay_awards()
+        except EvaggError as error:  # it must not stop the look for problems
+            get_run_logger().error("%s", error)
+        time.sleep(min(left_s, AWARDS_EVERY_S))
+    LiveRun(settings, SystemClock()).look_for_problems(emit_problem)
