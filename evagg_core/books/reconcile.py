@@ -36,8 +36,10 @@ def reconcile(store: Store, run: str, chosen: Sequence[str], statement: Statemen
     theirs, sites = statement.rows, sites_of_run(store, run, chosen)
     first, last = theirs["operating_day"].min(), theirs["operating_day"].max()
     keys = ["hour_utc" if "hour_utc" in theirs else "operating_day", *["site"] * ("site" in theirs)]
-    if chosen and "site" in theirs:
-        theirs = theirs[theirs["site"].isin(chosen)]
+    if "site" in theirs:
+        spelt = {name.casefold(): name for name in sites} | {name: name for name in sites}
+        theirs = theirs.assign(site=[spelt.get(n) or spelt.get(n.casefold(), n) for n in theirs["site"]])
+        theirs = theirs[theirs["site"].isin(sites)] if chosen else theirs
     ours = store.read(SETTLEMENTS, first, last + DAY, run=run, site=sites, is_what_if=False)
     compared = []
     for amount in statement.amounts:

@@ -1,6 +1,8 @@
 """`evagg reconcile`, on settlements whose figures are written here."""
 
+import os
 import re
+import subprocess
 from datetime import date, datetime, time
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from evagg_core.files.statement import read_statement
 from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME
 from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.tables.results import SETTLEMENTS
+from tests.live.served import EVAGG
 from tests.live.world import at
 
 # The site, the hour, and its energy, capability and performance credits.
@@ -86,7 +89,7 @@ def test_a_workbook_with_real_dates_and_times_agrees(reconcile):
 def test_it_lists_what_differs_and_what_each_side_lacks(reconcile):
     result = reconcile(
         "site,hour,credit_usd,invoice\nnorth,2024-10-29 09:00,109.98,7\nnorth,2024-10-29 11:00,3,7\n"
-        "north,2024-10-30 09:00,55,7\nsouth,2024-10-29 09:00,7,7\n[b]west,2024-10-29 09:00,4,7\n"
+        "north,2024-10-30 09:00,55,7\nSouth,2024-10-29 09:00,7,7\n[b]west,2024-10-29 09:00,4,7\n"
     )
     assert result.lines == [
         "2024-10-29 09:00 EDT [b]west credit_usd not in the settlements 4.00 - 4.00",
@@ -98,6 +101,13 @@ def test_it_lists_what_differs_and_what_each_side_lacks(reconcile):
     ]
     assert (result.returncode, "not compared: invoice." in result.stderr) == (1, True)
     assert reconcile("", "statement.csv", "--site", "south").returncode == 0
+
+
+def test_a_terminal_that_lacks_a_letter_still_gets_the_list(reconcile):
+    reconcile("date,site,total\n2024-10-29,Café,5\n")
+    variables = os.environ | {"PYTHONIOENCODING": "ascii"}
+    done = subprocess.run([EVAGG, "reconcile", "statement.csv"], env=variables, capture_output=True)
+    assert (b"Caf\\xe9" in done.stdout, done.stderr) == (True, b"")
 
 
 def test_days_with_no_settlement_at_all_are_listed(reconcile):
