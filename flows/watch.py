@@ -4,7 +4,6 @@ import time
 
 from prefect import flow, get_run_logger
 
-from evagg_core.errors import EvaggError
 from evagg_core.live.run import AWARDS_EVERY_S, LiveRun
 from evagg_core.pjm.pace import SystemClock
 from tasks.live import emit_problem
@@ -24,7 +23,7 @@ def watch() -> None:
     while (left_s := ends_at_s - time.time()) > 0:
         try:
             LiveRun(settings, SystemClock()).relay_awards()
-        except EvaggError as error:  # it must not stop the look for problems
-            get_run_logger().error("%s", error)
+        except Exception:  # it must not stop the look for problems
+            get_run_logger().exception("The awards were not relayed.")
         time.sleep(min(left_s, AWARDS_EVERY_S))
     LiveRun(settings, SystemClock()).look_for_problems(emit_problem)

@@ -180,7 +180,7 @@ class LiveRun:
     def look_for_problems(self, emit: Emit) -> None:
         """This is called between runs too, since a run that never happens cannot tell of itself."""
         for site in self.sites.values():
-            with suppress(EvaggError):  # the next hourly run meets the same error, and tells of it
+            with suppress(Exception):  # the next hourly run meets the same error, and tells of it
                 record_missed_gates(self._store, site, self._clock.now())
         now = self._clock.now()
         post_alerts(self._store, self._settings, now, track(self._store, self._settings, now, emit))

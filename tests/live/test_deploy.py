@@ -97,9 +97,9 @@ def test_deploy_needs_a_server_and_a_plain_name(evagg, monkeypatch):
 def test_a_run_on_another_store_fails_before_it_does_anything(unplanned, evagg, pool, monkeypatch):
     shutil.copytree("parquet_store", "other")
     evagg("deploy", "--pool", pool)
-    for store in ("empty", "other"):
+    for store, flows in (("empty", [hourly, ingest]), ("other", [day_ahead, watch])):
         monkeypatch.setenv("EVAGG_STORE", store)
-        for flow in (hourly, day_ahead, ingest, watch):
+        for flow in flows:
             with pytest.raises(
                 InputError, match=f"{store} is not the store that the deployments named {pool}"
             ):

@@ -18,7 +18,7 @@ def test_notices_bids_and_alerts_are_signed(unplanned, monkeypatch, secret):
     unplanned.drop("bad.csv", "no table\n")
     unplanned.hour("2024-10-29 08:15")
     posts = unplanned.hook.posts + unplanned.alarm.posts
-    assert {post.body["kind"] for post in posts} == {"notice", "bid", "alert"}
+    assert {post.body["kind"] for post in posts} == {"notice", "bid", "alert", "resolved"}
     for post in posts:
         assert Webhook(secret).verify(post.content, post.headers) == post.body
         assert post.headers["webhook-id"] == post.key
