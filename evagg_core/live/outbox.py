@@ -95,6 +95,11 @@ class Outbox:
                 return json.loads(path.read_bytes())
         return None
 
+    def has_unsent_award(self) -> bool:
+        rows = self._store.read(MESSAGES, local_day(now := self._clock.now()), kind="award")
+        is_unsent = rows["written_at"].isna() | (rows["posted_at"].isna() & rows["has_webhook"])
+        return bool((is_unsent & (rows["send_by"] > now)).any())
+
     def send_pool(self, pool: str, sites: Sequence[str], patience: timedelta) -> None:
         """Send a pool's messages, or one site's. Every file is written before any waits on the webhook."""
         store, now, errors = self._store.skipping_damage([AWARDS]), self._clock.now(), []

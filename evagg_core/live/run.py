@@ -172,7 +172,7 @@ class LiveRun:
 
     def relay_awards(self) -> None:
         """Awards come after the gate, so this is called between runs."""
-        if self._inbox.has_awards():
+        if self._inbox.has_awards() or self._outbox.has_unsent_award():
             self.take_inbox()
             for pool, sites in self.pools.items():
                 self._outbox.send_pool(pool, [site.name for site in sites], patience=timedelta(0))

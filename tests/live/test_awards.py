@@ -2,6 +2,7 @@
 
 import pytest
 
+from evagg_core.errors import EvaggError
 from evagg_core.store.tables.reports import AWARDS
 from tests.live.reports import award, bid, drop, report, run_at, settle, six_cars, when
 from tests.live.world import signal_csv
@@ -36,6 +37,15 @@ def test_a_lower_award_sends_the_set_points_again_once_and_scaled(world, offer_m
 
     restored = relay(world, "09:10", award("09:30", "10:00", offer_mw))[2]
     assert (restored["starts_at"], restored["set_points"]) == ("2024-10-29T13:30:00Z", first["set_points"])
+
+
+def test_an_award_that_the_webhook_refused_goes_again_before_the_next_hourly_run(world, offer_mw):
+    world.hook.statuses.append(503)
+    with pytest.raises(EvaggError, match="answered 503"):
+        relay(world, "08:35", award("09:00", "10:00", offer_mw / 4))
+    for time in ("08:35:30", "08:36"):
+        run_at(world, time).relay_awards()
+    assert [body["revision"] for body in world.hook.accepted("bid")] == [1, 2]
 
 
 def test_an_hour_is_paid_on_its_offer_until_its_half_hours_awards_come(world, offer_mw):

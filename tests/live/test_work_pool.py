@@ -100,6 +100,10 @@ def test_two_workers_plan_bid_relay_an_award_and_page_for_a_missed_gate(unplanne
     def states(flow):
         return [each["state_name"] for each in server.read("flow_runs") if each["name"].startswith(flow)]
 
+    def bids():
+        """Delivery is at least once, and here two runs may post the same message."""
+        return list({body["id"]: body for body in world.hook.accepted("bid")}.values())
+
     with ExitStack() as stack:
         pages = stack.enter_context(Hook(clock.now))
         world.hook.now = clock.now
@@ -117,15 +121,15 @@ def test_two_workers_plan_bid_relay_an_award_and_page_for_a_missed_gate(unplanne
 
         # The night's runs are now a backlog, and one of them bids in place of the 08:15 run.
         clock.set(when("08:15"))
-        server.wait_until(lambda: world.hook.accepted("bid"))
+        server.wait_until(bids)
         server.wait_until(lambda: "Running" not in states("hourly"))
-        (offer,) = world.hook.accepted("bid")
+        (offer,) = bids()
         assert offer["regulation_mw"] > 0
 
-        end(workers[0])  # the other carries on alone
+        end(workers[0])  # the other takes every run from here
         clock.set(when("08:31"))
         drop(world, [award("09:00", "10:00", offer["regulation_mw"] / 2)])
-        server.wait_until(lambda: len(world.hook.accepted("bid")) == 2)
+        server.wait_until(lambda: len(bids()) == 2)
         relayed = world.hook.posts[-1]
         print(f"An award filed at 08:31 was relayed after {relayed.at - when('08:31')}.")
         assert (relayed.body["revision"], relayed.body["regulation_mw"]) == (2, offer["regulation_mw"] / 2)
