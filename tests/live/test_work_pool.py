@@ -1,13 +1,13 @@
 """An installed wheel, a real Prefect server, two workers and the docs' automations, with no terminal."""
 
 import os
-import signal
 import subprocess
 import sys
 import sysconfig
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 from evagg_core.store.tables.decisions import BIDS, PLANS
@@ -87,14 +87,16 @@ def test_two_workers_plan_bid_relay_an_award_and_page_for_a_missed_gate(unplanne
             stack.enter_context(log.open("a")),
         )
         process = subprocess.Popen(
-            command, env=variables, stdin=subprocess.DEVNULL, stdout=output, stderr=output, process_group=0
+            command, env=variables, stdin=subprocess.DEVNULL, stdout=output, stderr=output
         )
         stack.callback(end, process)
         return process
 
     def end(process):
-        with suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
+        """A worker's runs have process groups of their own, and go with it as if its machine had died."""
+        for each in [process, *psutil.Process(process.pid).children(True)] if process.poll() is None else ():
+            with suppress(psutil.NoSuchProcess):
+                each.kill()
         process.wait()
 
     def states(flow):
