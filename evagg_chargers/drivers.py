@@ -115,18 +115,21 @@ class Drivers:
         if stay.is_full:
             return stay.energy_kwh
         is_owed = stay.basis == "declared" and (stay.left or 0.0) >= stay.departure
-        lacking_kwh = self.forecast(stay, site).lacking_kwh(stay.energy_kwh, stay.withheld_kwh)
+        lacking_kwh = self._ended(stay, site).lacking_kwh(stay.energy_kwh, stay.withheld_kwh)
         return max(
             stay.energy_kwh + lacking_kwh, is_owed * min(stay.wanted_kwh, stay.energy_kwh + stay.withheld_kwh)
         )
 
     def remember(self, stay: Stay, site: Site, left: float, needed_kwh: float) -> None:
         lacking_kwh = min(max(0.0, needed_kwh - stay.energy_kwh), stay.withheld_kwh)
-        chance = self.forecast(stay, site).short_chance(stay.energy_kwh, lacking_kwh) if lacking_kwh else 0.0
+        chance = self._ended(stay, site).short_chance(stay.energy_kwh, lacking_kwh) if lacking_kwh else 0.0
         declared_h = stay.declared[0] if stay.basis == "declared" else None
         ended = _Ended(stay.card, stay.arrival, left, stay.energy_kwh + lacking_kwh, chance, declared_h)
         self._journal.put(f"ended/{stay.site}", f"{stay.key}/{stay.arrival:.0f}", ended, left)
         self._forecasts.pop(stay.key, None)
+
+    def _ended(self, stay: Stay, site: Site) -> StayForecast:
+        return self.forecast(stay, site).ended_after(((stay.left or stay.arrival) - stay.arrival) / 3600)
 
     def _past(self, site: Site, arrival: float) -> PastStays:
         """Return the stays that ended before the day of this arrival began, after those of the site's log."""

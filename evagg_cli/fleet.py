@@ -73,8 +73,10 @@ def fleet(
     ] = None,
 ) -> None:
     """Generate the paper's fleet, or build one from a charging log."""
+    from evagg_chargers.journal_tools import card_hasher
     from evagg_core.files.log_columns import LogLayout
     from evagg_core.settings import load_settings
+    from evagg_core.settings.chargers import ROSTER_NAME
     from evagg_core.stays.fleet_file import fleet_csv
     from evagg_core.stays.logs import Assumptions, fleet_from_log
 
@@ -92,7 +94,8 @@ def fleet(
     )
     if output is not None:
         _check_output(output, log)
-    settings = load_settings().sites[0]
+    loaded = load_settings()
+    settings = loaded.sites[0]
     if log is None:
         from evagg_core.stays.generate import generate_fleet
 
@@ -104,7 +107,9 @@ def fleet(
         _refuse(for_generator, "is for generated cars, and a log has its own. Leave the flag out.")
         is_day_first = None if date_order is None else date_order == "dmy"
         layout = LogLayout(columns, energy_unit, zone_flag(timezone), bool(is_utc), is_day_first)
-        made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), settings)
+        # Where there is a gateway, a card gets the name that it will have there, and so keeps its history.
+        hashed = card_hasher(loaded.chargers) if (loaded.chargers / ROSTER_NAME).exists() else None
+        made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), settings, hashed)
         print(account, file=sys.stderr)
     _write(fleet_csv(made), output)
 

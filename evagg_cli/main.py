@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import io
 import os
 import sys
 from typing import Annotated
@@ -15,9 +16,11 @@ from evagg_cli import (
     check,
     data,
     demo,
+    deploy,
     export,
     fleet,
     init,
+    month_end,
     orders,
     pause,
     query,
@@ -45,10 +48,13 @@ app.command()(fleet.fleet)
 app.command()(steps.plan)
 app.command()(steps.hour)
 app.command()(serve.serve)
+app.command()(deploy.deploy)
 app.command()(pause.pause)
 app.command()(pause.resume)
 app.command()(status.status)
 app.command()(check.check)
+app.command()(month_end.close)
+app.command()(month_end.reconcile)
 app.command()(backtest.backtest)
 app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
 app.command()(export.export)
@@ -81,6 +87,8 @@ def main() -> None:
     # The libraries' million objects are not garbage, and searching them costs a second at each end.
     gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     atexit.register(gc.freeze)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may have letters that the locale lacks
     try:
         app()
     except EvaggError as error:

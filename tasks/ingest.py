@@ -4,11 +4,11 @@ import sys
 from collections.abc import Sequence
 from datetime import UTC, date, datetime
 
-import pandas as pd
 from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from evagg_core.live.fetch import refresh_each
+from evagg_core.live.heartbeats import record_steps
 from evagg_core.live.run import explain
 from evagg_core.pjm import ingest
 from evagg_core.pjm.ingest import Fetched
@@ -55,10 +55,7 @@ def note_export(settings: Settings, error: str) -> None:
     store, now = Store(settings.store).skipping_damage([HEARTBEATS]), datetime.now(UTC)
     # With no `export_to`, there is only an old failure to clear.
     if settings.export_to or store.read(HEARTBEATS, step="export")["error"].any():
-        with store.lock("heartbeats"):
-            first_at = min(store.read(HEARTBEATS, step="export")["first_at"], default=now)
-            row = (ALL_SITES, "export", first_at, now, error)
-            store.write({HEARTBEATS: pd.DataFrame([row], columns=HEARTBEATS.schema.names)})
+        record_steps(store, {(ALL_SITES, "export"): error}, now)
 
 
 def _say(message: str) -> None:

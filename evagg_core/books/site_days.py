@@ -223,7 +223,7 @@ class SiteDays:
 
     def _actual(self, own: OpenDay, moment: datetime, is_latest: bool) -> tuple[SiteDay, Attendance]:
         config, day, readings = own.config, own.day, self.reports.readings(own.day, moment)
-        attendance, basis = self._attendance(own, moment)
+        attendance, basis = self.attendance(own, moment)
         cars, limits = attendance.actual, {hour: each.settings for hour, each in own.limited.items()}
         if (cars.arrival_h < 0).any():
             # Yesterday is worked out as it was known at `moment`. The day before that has been settled.
@@ -254,7 +254,7 @@ class SiteDays:
             config, own.actual[1], bids, seen_by, own.is_active, own.incentive_usd, basis, is_shadow
         ), attendance
 
-    def _attendance(self, own: OpenDay, moment: datetime) -> tuple[Attendance, str]:
+    def attendance(self, own: OpenDay, moment: datetime) -> tuple[Attendance, str]:
         """Return who is expected and who has come, and where that is known from."""
         config, day, settings, drivers = own.config, own.day, own.config.settings, self._drivers(own.config)
         cars = None if config.policy.knows_future else drivers.reported(day, moment)

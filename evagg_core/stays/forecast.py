@@ -5,7 +5,7 @@ length of stay and an energy. As the stay goes on, the cases that it has outlive
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -61,7 +61,7 @@ class StayForecast:
 
         Each case that lasts longer and takes more has a latest start: its length, less its time at full
         power. This is their soft minimum, -r log mean exp(-start / r), which leans to the early ones. A case
-        whose start has passed counts as due now, or a car that may be lost would outrank all that can be saved.
+        whose start has passed counts as due now, or it would outrank all those that can still be served.
         """
         charge_h = self.energy_kwh / self.most_kw
         start_h = (self.stay_h - charge_h).clip(0)
@@ -95,6 +95,10 @@ class StayForecast:
             return taken_kwh + self.most_kw / 2
         energy_kwh = self.energy_kwh[is_more]
         return float(energy_kwh[_at_shares(energy_kwh, self.weights[is_more], np.array([0.5]))[0]])
+
+    def ended_after(self, stay_h: float) -> "StayForecast":
+        """Return the forecast once the stay's length is known. Short stays tend to need less."""
+        return replace(self, weights=self.weights / (1 + ((self.stay_h - stay_h) / _NEAR_H) ** 2) ** 2)
 
     def lacking_kwh(self, taken_kwh: float, withheld_kwh: float) -> float:
         """Estimate how far under plain charging a car was, if it left before it was full."""

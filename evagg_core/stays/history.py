@@ -52,7 +52,9 @@ class History:
             ):
                 reach_kwh = stays.charge_kw[at] * (stays.left_h[at] - stays.arrival_h[at])
                 taken_kwh = min(self._needed_kwh[at], reach_kwh) - kwh
-                forecast = self._with_forecasts(np.array([at])).forecast[0]
+                forecast = (
+                    self._with_forecasts(np.array([at])).forecast[0].ended_after(end_h - stays.arrival_h[at])
+                )
                 if not self.is_reported:  # the gateway has done this for the stays that it reports
                     kwh = forecast.lacking_kwh(taken_kwh, reach_kwh - taken_kwh)
                     self._energy_kwh[at] = taken_kwh + kwh
