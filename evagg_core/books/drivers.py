@@ -8,7 +8,7 @@ import numpy as np
 
 from evagg_core.books.reports import Reports
 from evagg_core.clock import DAY, calendar_days, local_time, plan_time
-from evagg_core.control.base import Recent
+from evagg_core.control.service import Recent
 from evagg_core.day.departures import Departures
 from evagg_core.day.site import SiteConfig
 from evagg_core.stays.cars import Cars

@@ -14,6 +14,7 @@ from evagg_core.bidding.limits import Limits, make_limits
 from evagg_core.bidding.solve import solve
 from evagg_core.control.caution import Caution
 from evagg_core.control.dispatch import SetPoints
+from evagg_core.control.service import Recent
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.history import Signal
 from evagg_core.market.rules import rules_of
@@ -30,10 +31,6 @@ _MISSED_WEIGHT = 2.0
 _LATER_SPREAD, _LATER_MISSED_WEIGHT = 2.0, 0.5
 # Later hours are bid again, on other prices and less room than the model sees, so pay now is worth more.
 _LATER_PAY_SHARE = 0.4
-_AIM = 1.0  # of the short stays that are allowed, which leaves a margin for chance
-_FEEDBACK, _LEAST_ROOM = 0.7, 0.3
-_MONTH_DAYS = 21  # working days
-_LATE = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,32 +87,6 @@ class Outcome:
     path_kwh: np.ndarray | None = None  # what each battery held after each of those steps
     followed_kw: np.ndarray | None = None  # the regulation asked and given at each sample, for a pool's score
     gains_kwh: np.ndarray | None = None  # what meters show that each battery was given, and took
-
-
-@dataclass(frozen=True, eq=False)
-class Recent:
-    """Recent days like the one being decided, and how well drivers have lately been served."""
-
-    days: Mapping[date, Cars] = field(default_factory=dict)
-    stays: int = 0  # the uncertain ones of the last weeks
-    short_stays: float = 0.0  # how many of them are likely to have been short
-    days_left: int = 1  # the month's working days, from this one on
-    replays: dict[object, object] = field(default_factory=dict)  # a memo of those days under each budget
-
-    def room(self, service_level: float) -> float:
-        """Return 1, or less for each standard deviation by which more stays were short than was aimed at."""
-        share = _AIM * (1 - service_level)
-        month_stays = _MONTH_DAYS * np.mean([len(cars) for cars in self.days.values()] or [0])
-        deviations = (self.short_stays - share * self.stays) / np.sqrt(max(share * month_stays, 1))
-        return float(np.clip(np.exp(-_FEEDBACK * deviations), _LEAST_ROOM, 1))
-
-    def allowed_share(self, service_level: float) -> float:
-        """Return the share of stays that may be short before a higher peak is bought.
-
-        It grows as the month goes on, since a peak costs as much for one day as for all of them.
-        """
-        lateness = max(1, _MONTH_DAYS / max(self.days_left, 1)) ** _LATE
-        return _AIM * (1 - service_level) * self.room(service_level) * lateness
 
 
 @dataclass(eq=False)

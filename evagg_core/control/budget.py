@@ -30,7 +30,6 @@ _COARSEST_READING_H = 0.51
 # Of two hours that cost the same, take the earlier: cars may leave early, and more may come than expected.
 _URGENCY_USD_MWH_H = 1.0
 _LEAST_SCENARIOS = 16  # where cars are uncertain, so that their unlikely cases are among them
-_SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $15 at a service level of 0.99
 
 
 @dataclass(eq=False)
@@ -108,9 +107,7 @@ class BudgetControl(Control):
             self.settings_at(hour),
             not self.recent.days and self.settings.is_working_day(self.day),
         )
-        share = (1 - settings.service_level) * self.recent.room(settings.service_level) ** 2
-        # With no history, nothing says how much of the month's allowance of short stays today may use.
-        short_usd = _SHORT_STAY_USD / share if share and self.recent.days else 1e4
+        short_usd = self.recent.short_stay_usd(settings.service_level)
         if is_blind and settings.import_limit_kw:
             # Cars that have yet to come could need all of the limit later, so none of those here can wait.
             coefficients, most_mw, may_wait = replace(coefficients, peaks=()), 0.0, False

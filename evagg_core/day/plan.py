@@ -10,8 +10,9 @@ from evagg_core.bidding.coefficients import Coefficients, Terms
 from evagg_core.bidding.limits import Limits
 from evagg_core.bidding.search import search_levels
 from evagg_core.bidding.solve import Solution, solve
-from evagg_core.control.base import Control, Recent
+from evagg_core.control.base import Control
 from evagg_core.control.budget import BudgetControl
+from evagg_core.control.service import Recent
 from evagg_core.day.site import SiteConfig
 from evagg_core.errors import InputError
 from evagg_core.forecast.series import Forecast

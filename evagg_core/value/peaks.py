@@ -5,7 +5,7 @@ from itertools import product
 import numpy as np
 
 from evagg_core.clock import DAY_HOURS
-from evagg_core.control.base import Recent
+from evagg_core.control.service import Recent
 from evagg_core.control.simulate import SCENARIO_STEPS, Scenarios, simulate
 from evagg_core.settings import SiteSettings
 from evagg_core.tariff import Prices

@@ -8,7 +8,7 @@ import pandas as pd
 
 from evagg_core.bidding.coefficients import Peak, Terms
 from evagg_core.clock import DAY, DAY_HOURS, HOUR, calendar_days, is_working_day, local_time
-from evagg_core.control.base import Recent
+from evagg_core.control.service import Recent
 from evagg_core.control.simulate import STEPS
 from evagg_core.forecast.building import forecast_errors_kw
 from evagg_core.stays.history import RECENT

@@ -8,7 +8,8 @@ import numpy as np
 
 from evagg_core.bidding.coefficients import Terms
 from evagg_core.clock import DAY_HOURS
-from evagg_core.control.base import Bid, Control, Outcome, Recent
+from evagg_core.control.base import Bid, Control, Outcome
+from evagg_core.control.service import Recent
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
 from evagg_core.settings import SiteSettings
