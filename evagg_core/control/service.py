@@ -9,7 +9,7 @@ import numpy as np
 from evagg_core.stays.cars import Cars
 
 _MONTH_DAYS = 21  # working days
-_FEEDBACK, _LEAST_ROOM = 0.5, 0.3
+_FEEDBACK, _LEAST_ROOM = 0.7, 0.3
 _LATENESS = 0.75
 _SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $15 at a service level of 0.99
 _ANY_USD = 1e4

@@ -23,6 +23,7 @@ _DEFAULT_WEIGHT = 0.1
 _DEFAULT_SPREAD = 2.0 ** np.linspace(-1.5, 1.5, 5)
 _NEAR_H = 1.0
 _RISK_H = 0.6
+_LACKING_SHARE = 0.25  # the median proves twice too high, as most cars that leave early are nearly full
 _RECENT_STAYS, _MAKE_UP_H = 10, 1.0
 
 
@@ -89,12 +90,12 @@ class StayForecast:
         chosen = _at_shares(stay_h - energy_kwh / self.most_kw, self.weights[is_open], shares)
         return stay_h[chosen], energy_kwh[chosen]
 
-    def needed_kwh(self, taken_kwh: float) -> float:
-        """Return the median of what a car needs in all, if it has taken this much and is not yet full."""
+    def needed_kwh(self, taken_kwh: float, share: float = 0.5) -> float:
+        """Return a quantile of what a car needs in all, if it has taken this much and is not yet full."""
         if not (is_more := self.energy_kwh > taken_kwh).any():
             return taken_kwh + self.most_kw / 2
         energy_kwh = self.energy_kwh[is_more]
-        return float(energy_kwh[_at_shares(energy_kwh, self.weights[is_more], np.array([0.5]))[0]])
+        return float(energy_kwh[_at_shares(energy_kwh, self.weights[is_more], np.array([share]))[0]])
 
     def ended_after(self, stay_h: float) -> "StayForecast":
         """Return the forecast once the stay's length is known. Short stays tend to need less."""
@@ -102,7 +103,7 @@ class StayForecast:
 
     def lacking_kwh(self, taken_kwh: float, withheld_kwh: float) -> float:
         """Estimate how far under plain charging a car was, if it left before it was full."""
-        return max(0.0, min(self.needed_kwh(taken_kwh) - taken_kwh, withheld_kwh))
+        return max(0.0, min(self.needed_kwh(taken_kwh, _LACKING_SHARE) - taken_kwh, withheld_kwh))
 
     def short_chance(self, taken_kwh: float, lacking_kwh: float) -> float:
         """Return the chance that a car with that estimate was in truth short."""

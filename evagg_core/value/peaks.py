@@ -14,6 +14,7 @@ _HOURS = 40  # of a replay, so that most cars that stay the night are seen to le
 _LEVELS = 160  # or up to twice as many, from nothing to the peak of plain charging
 _STRIDES = (16, 4, 1)  # in levels, from a coarse search to a fine one
 _MOST_PERIODS = 3
+_FIT_MARGIN = 0.85  # each further level that is fitted to the same days flatters them by about this much
 _EXCESS_USD = 1e4  # for each short stay beyond those allowed
 
 
@@ -44,8 +45,10 @@ def coming_peaks_kw(
     building_kw = np.tile(building_kw, 2)[:, : len(hours)]
     # The highest of n more days is the k-th lowest of these with the chance (k/count)^n - ((k-1)/count)^n.
     chances = np.diff((np.arange(count + 1) / count) ** recent.days_left)
-    allowed = recent.allowed_share(settings.service_level) * sum(
-        (~cars.is_sure).sum() for cars in recent.days.values()
+    allowed = (
+        _FIT_MARGIN ** period.max()
+        * recent.allowed_share(settings.service_level)
+        * sum((~cars.is_sure).sum() for cars in recent.days.values())
     )
 
     def tried(levels_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
