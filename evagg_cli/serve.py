@@ -67,7 +67,7 @@ def _checked_settings() -> "Settings":
     from evagg_core.store.tables.setup import LIVE
 
     settings = load_settings()
-    if settings.nodes:
+    if settings.needs_pjm:
         read_key()
     faults = {}
     for site in settings.sites:

@@ -42,8 +42,8 @@ def ingest(
     settings = run_settings(config, overrides)
     fetched = Fetched()
     try:
-        if nodes or first_day or settings.nodes:  # or else no site offers anything, and no price is needed
-            nodes = nodes or settings.nodes or [site.node for site in settings.sites]
+        if nodes or first_day or settings.needs_pjm:
+            nodes = nodes or settings.nodes or [site.node for site in settings.sites if first_day]
             days = check_days(first_day, last_day, force)
             fetched = backfill(settings, nodes, *days, force) if days else refresh(settings, nodes)
     finally:  # the sites' own rows are worth exporting even if PJM refused the key

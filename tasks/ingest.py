@@ -18,26 +18,15 @@ from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS
 
 
 @task(task_run_name="fetch {first} to {last}", cache_policy=NO_CACHE)
-def backfill(
-    settings: Settings,
-    nodes: Sequence[str],
-    first: date,
-    last: date,
-    is_forced: bool,
-    with_load: bool = False,
-) -> Fetched:
+def backfill(settings: Settings, nodes: Sequence[str], first: date, last: date, is_forced: bool) -> Fetched:
     store = Store(settings.store)
-    return ingest.backfill(
-        store, settings, nodes, first, last, is_forced=is_forced, with_load=with_load, progress=_say
-    )
+    return ingest.backfill(store, settings, nodes, first, last, is_forced=is_forced, progress=_say)
 
 
 @task(task_run_name="fetch prices", cache_policy=NO_CACHE)
-def refresh(settings: Settings, nodes: Sequence[str], with_load: bool = False) -> Fetched:
+def refresh(settings: Settings, nodes: Sequence[str]) -> Fetched:
     store = Store(settings.store)
-    return refresh_each(
-        nodes, lambda some: ingest.refresh(store, settings, some, with_load=with_load, progress=_say)
-    )
+    return refresh_each(nodes, lambda some: ingest.refresh(store, settings, some, progress=_say))
 
 
 @task(task_run_name="export", cache_policy=NO_CACHE)

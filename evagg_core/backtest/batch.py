@@ -119,7 +119,8 @@ def _plan(
         forecast = market.forecast(
             plan_time(day), day, config.parts.needs_market and config.settings.is_working_day(day)
         )
-        records.planned(plan := days.plan(config, forecast), forecast, market.fitted_for[day])
+        plan, peak_hours = days.plan(config, forecast), days.peak_hours(config, day, forecast.made_at)
+        records.planned(plan, forecast, market.fitted_for[day], peak_hours)
     own = days.begin(config, day, plan.incentive_usd, plan.is_active)
     own.rows.extend(rows)
     return own, perfect

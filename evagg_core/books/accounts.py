@@ -1,12 +1,15 @@
 """Load a site's retail account from the store."""
 
-from datetime import date
+from datetime import date, datetime
 from functools import partial
 
 from evagg_core.clock import DAY, local_time
 from evagg_core.day.site import SiteConfig
+from evagg_core.market.history import MarketHistory
+from evagg_core.settings import SiteSettings
 from evagg_core.stays.history import RECENT
 from evagg_core.store import Store
+from evagg_core.store.as_of import Market
 from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.tables.results import DAYS
 from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS, LOADS
@@ -29,9 +32,18 @@ def load_account(store: Store, config: SiteConfig, first: date, last: date) -> A
     modelled = read(
         DAYS, since, columns=["operating_day"], cars_basis=["modelled", "logged"] * (config.run == LIVE)
     )
+    markets: dict[object, Market] = {}
+
+    def market(settings: SiteSettings, moment: datetime, day: date) -> MarketHistory:
+        """Most sites never ask, so nothing is read until one does."""
+        if (key := (settings.node, settings.gate_minutes)) not in markets:
+            markets[key] = Market(store, settings, first - DAY, last + DAY)
+        return markets[key].as_of(moment, day)
+
     return Account(
         config.tariff,
         read(BUILDING_LOADS, None, local_time(last + 3 * DAY)).set_index("time_utc"),
+        market,
         dict(iter(loads[[*CAR_LOADS, "building_kw"]].groupby(loads["operating_day"].to_numpy()))),
         {day: rates[name] for day, name in plans.itertuples(index=False) if name in rates},
         frozenset(modelled["operating_day"]) - set(loads["operating_day"][loads["energy_basis"] == "meter"]),

@@ -47,15 +47,15 @@ def check_node(store: Store, node: str, near: date) -> None:
 
 def check_period(market: Market, settings: SiteSettings, days: Sequence[date]) -> None:
     """Every working day needs some of each price, and the first needs history to forecast from."""
-    lacking: dict[str, list[date]] = {name: [] for name in PRICES}
+    lacking: dict[str, list[date]] = {name: [] for name in (*PRICES, settings.hourly_supply or "rt_lmp")}
     for day in days:
         values = market.as_of(END_OF_TIME, day).values
-        for name in PRICES:
+        for name in lacking:
             if np.isnan(values[name][-DAY_HOURS:][settings.hours]).all():
                 lacking[name].append(day)
     for name, missing in lacking.items():
         if missing:
-            where = f" at {settings.node}" if name == "rt_lmp" else ""
+            where = f" at {settings.node}" if name.endswith("lmp") else ""
             span = f"{len(missing)} working days from {missing[0]} to {missing[-1]}"
             raise InputError(
                 f"The store has no {name}{where} for {span if len(missing) > 1 else missing[0]}. "

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 from typing import Any
 
 import numpy as np
@@ -39,12 +39,14 @@ class DayRecords:
     day: date
     is_what_if: bool = False
 
-    def planned(self, plan: Plan, forecast: Forecast, fitted_for: date) -> None:
+    def planned(
+        self, plan: Plan, forecast: Forecast, fitted_for: date, peak_hours: Sequence[datetime]
+    ) -> None:
         shared = {"fitted_for": fitted_for, "forecast_id": forecast_id(self.config.policy)}
         for name, model in forecast.fits.items():
             self._add(FITS, series=name, model=json.dumps(asdict(model)), **shared)
         self.forecasts(forecast, "plan", self.config.settings.first_hour)
-        self.plan(plan, forecast.made_at, forecast.price_age_hours if forecast.methods else None)
+        self.plan(plan, forecast.made_at, forecast.price_age_hours if forecast.methods else None, peak_hours)
 
     def forecasts(self, forecast: Forecast, stage: str, first_hour: int) -> None:
         hours = np.arange(first_hour, self.config.settings.hours.stop)
@@ -53,7 +55,13 @@ class DayRecords:
             values, basis = getattr(forecast.prices, name)[hours], forecast.bases[name]
             self._add(FORECASTS, series=name, value=values, method=method, basis=basis, **shared)
 
-    def plan(self, plan: Plan, made_at: datetime, price_age_hours: float | None) -> None:
+    def plan(
+        self,
+        plan: Plan,
+        made_at: datetime,
+        price_age_hours: float | None,
+        peak_hours: Sequence[datetime] = (),
+    ) -> None:
         settings, (low_usd, high_usd) = self.config.settings, plan.profit_range_usd or (None, None)
         incentives_usd, profits_usd = np.array(list(plan.curve_usd.items())).T
         self._add(PLAN_CURVES, incentive_usd=incentives_usd, expected_profit_usd=profits_usd)
@@ -72,9 +80,12 @@ class DayRecords:
             node=settings.node,
             price_age_hours=price_age_hours,
             notes="; ".join(plan.notes),
+            peak_hours=_times_json(peak_hours),
         )
 
-    def bid(self, bid: Bid, made_at: datetime, price_age_hours: float | None) -> None:
+    def bid(
+        self, bid: Bid, made_at: datetime, price_age_hours: float | None, peak_hours: Sequence[datetime]
+    ) -> None:
         hour_utc = hour_start(self.day, bid.hour)
         if bid.set_points is not None:
             self._add(SET_POINTS, hour_utc=hour_utc, **vars(bid.set_points))
@@ -92,6 +103,7 @@ class DayRecords:
             pool_regulation_mw=bid.pool_regulation_mw,
             price_age_hours=price_age_hours,
             fallback_limits_kw=json.dumps(bid.fallback_limits_kw) if bid.fallback_limits_kw else None,
+            peak_hours=_times_json(peak_hours),
         )
 
     def settled(self, settled: Settled, now: datetime) -> None:
@@ -101,7 +113,10 @@ class DayRecords:
         if settled.account:
             self._loads(settled.account, settled)
         for month, bill in settled.bills.items():
-            self._add(BILLS, month=month, **bill)
+            items = {"supply_usd": 0.0, "unpriced_kwh": 0.0} | bill
+            self._add(
+                BILLS, month=month, **items | {k: round(v, 2) for k, v in items.items() if k.endswith("usd")}
+            )
 
     def _hours(self, settlements: Sequence[Settlement], cars: Cars, actuals: Actuals, now: datetime) -> None:
         for settled in settlements:
@@ -209,3 +224,7 @@ class DayRecords:
         }
         names = table.schema.names
         self.rows.add(table, **{k: v for k, v in (shared | stamp(config)).items() if k in names}, **columns)
+
+
+def _times_json(times: Sequence[datetime]) -> str | None:
+    return json.dumps([f"{each.astimezone(UTC):%Y-%m-%dT%H:%M:%S}Z" for each in times]) if times else None

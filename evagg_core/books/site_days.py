@@ -1,9 +1,10 @@
 """A site's days in one run: each as it was known at any moment, and what the day before handed on."""
 
 import json
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -49,6 +50,7 @@ class OpenDay:
     day: date
     incentive_usd: float
     is_active: bool
+    peak_hours: Callable[[datetime], list[datetime]]  # as they look at a moment
     is_planned: bool = True
     bids: dict[int, Bid] = field(default_factory=dict)
     limited: dict[int, SiteConfig] = field(default_factory=dict)  # as at each bid, if a limit was lowered
@@ -71,7 +73,7 @@ class OpenDay:
             age_hours = forecast.price_age_hours
         limits_kw = [kw for kw in (bid.site_limit_kw, config.settings.import_limit_kw) if kw is not None]
         self.bids[bid.hour] = bid = replace(bid, site_limit_kw=min(limits_kw, default=None))
-        replace(self.records, config=config).bid(bid, made_at, age_hours)
+        replace(self.records, config=config).bid(bid, made_at, age_hours, self.peak_hours(made_at))
 
 
 class SiteDays:
@@ -99,7 +101,9 @@ class SiteDays:
         """Return a day with no bids yet."""
         if config.parts.is_always_on and not is_active:
             incentive_usd = 0.0  # drivers answer only an incentive that is paid
-        self._days[day] = OpenDay(config, day, incentive_usd, is_active)
+        self._days[day] = OpenDay(
+            config, day, incentive_usd, is_active, partial(self.peak_hours, config, day)
+        )
         self._days.pop(day - 2 * DAY, None)
         return self._days[day]
 
@@ -183,7 +187,14 @@ class SiteDays:
         if not (account := self._account(config)):
             return own
         rows = account.building[local_time(day) : local_time(day + DAY) - account.step]
-        return digest(own, digest(rows["power_kw"][rows["known_at"] <= now].to_numpy().tobytes()))
+        building_id = digest(rows["power_kw"][rows["known_at"] <= now].to_numpy().tobytes())
+        return digest(own, building_id, *filter(None, (s.inputs(account, day, now) for s in config.streams)))
+
+    def peak_hours(self, config: SiteConfig, day: date, moment: datetime) -> list[datetime]:
+        """Return the day's hours that, at `moment`, may be among PJM's five peak hours."""
+        if not (config.parts.needs_system_load and (account := self._account(config))):
+            return []
+        return [hour for stream in config.streams for hour in stream.peak_hours(account, day, moment)]
 
     def fallback_kw(self, hour: datetime, now: datetime) -> float | None:
         """Return the budget of an hour with no bid: what the last bid to reach the chargers left for it."""

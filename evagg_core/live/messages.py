@@ -38,6 +38,7 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
     }
     if message["kind"] == "notice":
         return head | {
+            **_peak_hours(plan),
             "is_shadow": is_shadow(store, site, day, plan["made_at"]),
             "is_active": bool(plan["is_active"]),
             "incentive_usd": round(plan["incentive_usd"] * plan["is_active"], 2),
@@ -56,6 +57,7 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
         "status": bid["status"],
         **{name: round(bid[name], 6) + 0.0 for name in ("charge_mw", "discharge_mw", "regulation_mw")},
         "site_limit_kw": None if pd.isna(bid["site_limit_kw"]) else round(bid["site_limit_kw"], 3),
+        **_peak_hours(bid),
     }
     if fallback_kw := json.loads(bid["fallback_limits_kw"]) if pd.notna(bid["fallback_limits_kw"]) else None:
         body["fallback_limits_kw"] = [kw and round(kw, 3) for kw in fallback_kw]
@@ -104,6 +106,10 @@ def plain_rows(rows: pd.DataFrame) -> list[dict[str, Any]]:
         return value
 
     return [{str(name): plain(value) for name, value in row.items()} for row in rows.to_dict("records")]
+
+
+def _peak_hours(decision: pd.Series) -> dict[str, list[str]]:
+    return {} if pd.isna(hours := decision["peak_hours"]) else {"peak_hours_utc": json.loads(hours)}
 
 
 def _only(rows: pd.DataFrame, message: Mapping[Any, Any]) -> pd.Series:

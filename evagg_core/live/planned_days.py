@@ -92,7 +92,7 @@ def settle_ended_hours(
     with _locked(store, sites):
         for site in sites:
             with _noting(failures, site.name):
-                watched[site.name] = watched_plans(store, site.name, now, until_last_bid=is_removed)
+                watched[site.name] = watched_plans(store, site, now, until_last_bid=is_removed)
                 changed |= changed_days(store, site, watched[site.name], now)
         days = sorted({plan["operating_day"] for plans in watched.values() for plan in plans})
         for _, month in groupby(days, lambda day: day.replace(day=1)):

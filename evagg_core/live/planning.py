@@ -107,14 +107,15 @@ def _plan(store: Store, config: SiteConfig, day: date, now: datetime, notice: di
         if notice and notice["is_active"]
         else config
     )
-    plan, rows = SiteDays(store, LIVE, config.site, day, day).plan(told, forecast), Rows()
+    days = SiteDays(store, LIVE, config.site, day, day)
+    plan, rows = days.plan(told, forecast), Rows()
     if notice:
         plan = replace(
             plan, is_active=notice["is_active"], notes=("it keeps to the notice that was sent", *plan.notes)
         )
     elif paused_since(store, config.site):
         plan = replace(plan, is_active=False, notes=(PAUSED, *plan.notes))
-    DayRecords(rows, config, day).planned(plan, forecast, fitted_for)
+    DayRecords(rows, config, day).planned(plan, forecast, fitted_for, days.peak_hours(config, day, now))
     return rows
 
 

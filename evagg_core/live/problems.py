@@ -10,6 +10,7 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, eastern_text, local_day, local_time, plan_time
 from evagg_core.day.standing import has_closed
+from evagg_core.forecast.peak_hours import is_eligible, peak_chances
 from evagg_core.live.chargers import charger_problems
 from evagg_core.live.heartbeats import Step, live_since
 from evagg_core.live.messages import utc_text
@@ -25,6 +26,7 @@ from evagg_core.pjm.posting import last_overdue_day
 from evagg_core.settings import Settings
 from evagg_core.store import Store
 from evagg_core.store.check import check, lately_replaced
+from evagg_core.store.system_load import LoadVersions
 from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS, MESSAGES
 from evagg_core.store.tables.reports import METER_DELIVERIES
 from evagg_core.store.tables.retail import LOADS
@@ -54,6 +56,7 @@ Name = Literal[
     "export_failed",
     "old_prices",
     "ingest_behind",
+    "no_load_forecast",
     "charge_only",
     "rejected_files",
     "unsettled_hours",
@@ -140,6 +143,7 @@ def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: da
             )
             found.append(Problem("site_removed", site, text, day))
     found += _old_data(store, settings.nodes, now) if settings.nodes else ()
+    found += _no_load_forecast(store, now) if settings.needs_system_load else ()
     found += [Problem(*each) for each in charger_problems(settings, now)]
     return [*found, *_folders(store, settings)]
 
@@ -276,6 +280,13 @@ def _old_data(store: Store, nodes: Sequence[str], now: datetime) -> Iterator[Pro
     if behind:
         text = f"Verified prices are over a day behind PJM: {', '.join(behind)}. Run `evagg ingest`."
         yield Problem("ingest_behind", ALL_SITES, text)
+
+
+def _no_load_forecast(store: Store, now: datetime) -> Iterator[Problem]:
+    today = local_day(now)
+    if is_eligible(today) and peak_chances(LoadVersions(store).as_of(now, today.year), today) is None:
+        text = "There is no forecast of PJM's load today, so a peak hour would be missed. Run `evagg ingest`."
+        yield Problem("no_load_forecast", ALL_SITES, text)
 
 
 def _folders(store: Store, settings: Settings) -> Iterator[Problem]:

@@ -120,7 +120,7 @@ class LiveRun:
         ]
 
     def fetch(self, intraday_only: bool) -> None:
-        if self._is_replay or not self._settings.nodes:
+        if self._is_replay or not self._settings.needs_pjm:
             return
         if not (intraday_only or is_working_day(local_day(self._clock.now()) + DAY)):
             return

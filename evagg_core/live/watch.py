@@ -12,6 +12,7 @@ from evagg_core.day.standing import CORRECTION_DAYS, has_closed
 from evagg_core.errors import EvaggError
 from evagg_core.live.removed import last_bid_day
 from evagg_core.market.actuals import Actuals
+from evagg_core.market.history import summer_days
 from evagg_core.settings import Site
 from evagg_core.store import Store, tables
 from evagg_core.store.tables.decisions import PLANS
@@ -23,23 +24,26 @@ LOSSES = ["unsettled_hours", "is_signal_assumed", "is_mileage_assumed"]  # bette
 _DAY_COLUMNS = ["operating_day", "status", "inputs_id", "settled_at", "cars_basis", *LOSSES]
 
 
-def watched_plans(store: Store, site: str, now: datetime, until_last_bid: bool = False) -> list[StoredPlan]:
+def watched_plans(store: Store, site: Site, now: datetime, until_last_bid: bool = False) -> list[StoredPlan]:
     """Return the plans of the days that are open, or recent enough to be corrected, with their standing."""
     store, mine = (
         store.skipping_damage([PLANS, DAYS, SETTLEMENTS, LOADS]),
-        dict[str, Any](run=LIVE, site=site),
+        dict[str, Any](run=LIVE, site=site.name),
     )
     plans = store.read(PLANS, None, local_day(now) + 2 * DAY, columns=PLAN_COLUMNS, **mine)
     days = store.read(DAYS, columns=_DAY_COLUMNS, **mine)
     plans = plans.merge(days, on="operating_day", how="left")
-    is_recent = plans["operating_day"] >= local_day(now) - CORRECTION_DAYS * DAY
+    oldest = local_day(now) - CORRECTION_DAYS * DAY
+    if site.parts.needs_system_load and oldest in (summer := summer_days(oldest.year)):
+        oldest = summer[0]  # a hot day in September can displace a peak hour in June
+    is_recent = plans["operating_day"] >= oldest
     # The month of the oldest such day is billed from all its days' loads, which a repair may have set aside.
-    first = (local_day(now) - CORRECTION_DAYS * DAY).replace(day=1)
+    first = oldest.replace(day=1)
     loaded = store.read(LOADS, first, columns=["operating_day"], **mine)["operating_day"].unique()
     plans["has_loads"] = plans["operating_day"].isin(loaded) | (plans["operating_day"] < first)
     is_watched = is_recent | ~plans["status"].isin(["final", "estimated"]) | ~plans["has_loads"]
     if until_last_bid:
-        is_watched &= plans["operating_day"] <= last_bid_day(store, site)
+        is_watched &= plans["operating_day"] <= last_bid_day(store, site.name)
     watched = plans[is_watched].to_dict("records")
     since = watched[0]["operating_day"] if watched else local_day(now)
     hours = store.read(SETTLEMENTS, since, columns=["settled_at"], **mine)

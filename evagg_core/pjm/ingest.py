@@ -78,7 +78,6 @@ def backfill(
     clock: Clock | None = None,
     *,
     is_forced: bool = False,
-    with_load: bool = False,
     progress: Progress = _log.info,
 ) -> Fetched:
     """Fetch Eastern days `first` to `last` as history. A bad key or node raises; the rest is reported."""
@@ -88,7 +87,7 @@ def backfill(
         for feed in run.verified_feeds():
             run.fetch_verified(feed, calendar_days(first, last), is_forced)
         run.fetch_intraday(local_time(first), local_time(last + DAY))
-        if with_load:
+        if settings.needs_system_load:
             run.fetch_load(first, last, is_forced)
     return run.fetched
 
@@ -101,7 +100,6 @@ def refresh(
     deadline: datetime | None = None,
     intraday_only: bool = False,
     *,
-    with_load: bool = False,
     progress: Progress = _log.info,
 ) -> Fetched:
     """Fetch what live bidding needs, freshest first, until `deadline`. It raises as `backfill` does."""
@@ -111,12 +109,12 @@ def refresh(
     with suppress(_StopError):
         run.find_nodes(nodes, local_day(run.began) - DAY, local_day(run.began))
         run.fetch_intraday(run.began - _INTRADAY_REACH, run.began + HOUR)
-        if with_load:
+        if settings.needs_system_load:
             run.fetch_live_forecast()
         for feed in [] if intraday_only else run.verified_feeds():
             first = min(last_posted_day(feed, run.began), local_day(run.began)) - reach
             run.fetch_verified(feed, calendar_days(first, local_day(run.began) + DAY))
-        if with_load and not intraday_only:
+        if settings.needs_system_load and not intraday_only:
             run.fetch_load(date(local_day(run.began).year - 1, 1, 1), local_day(run.began))
     return run.fetched
 

@@ -51,9 +51,10 @@ class Site(SiteOptions):
         return parts_of(self, self.tariff)
 
     @model_validator(mode="after")
-    def _building_has_a_tariff(self) -> Self:
-        if self.building_load and not self.parts.is_billed:
-            raise ValueError("building_load needs a tariff, as only a retail bill counts it")
+    def _retail_settings_have_a_tariff(self) -> Self:
+        for name in ("building_load", "hourly_supply", "capacity_usd_kw_year"):
+            if getattr(self, name) and not self.parts.is_billed:
+                raise ValueError(f"{name} needs a tariff, as only a retail bill counts it")
         return self
 
 
@@ -73,6 +74,15 @@ class Settings(GatewaySettings, IngestSettings, OperationSettings):
     @property
     def nodes(self) -> list[str]:
         return list(dict.fromkeys(site.node for site in self.sites if site.parts.needs_market))
+
+    @property
+    def needs_system_load(self) -> bool:
+        return any(site.parts.needs_system_load for site in self.sites)
+
+    @property
+    def needs_pjm(self) -> bool:
+        """Whether any site needs PJM's data, and so a key."""
+        return bool(self.nodes) or self.needs_system_load
 
 
 _SITE_NAMES = tuple(SiteOptions.model_fields)

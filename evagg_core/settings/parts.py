@@ -27,11 +27,16 @@ class Parts:
 
     @property
     def buys_at_market(self) -> bool:
-        return "wholesale" in self.streams
+        """Whether it pays the real-time LMP, and so needs a forecast in every hour."""
+        return "wholesale" in self.streams or self.settings.hourly_supply == "rt_lmp"
 
     @property
     def needs_market(self) -> bool:
-        return self.settings.regulation or self.buys_at_market
+        return self.settings.regulation or self.buys_at_market or "supply" in self.streams
+
+    @property
+    def needs_system_load(self) -> bool:
+        return "capacity" in self.streams
 
     def is_planned(self, day: date) -> bool:
         return self.is_always_on or self.settings.is_working_day(day)
@@ -41,7 +46,8 @@ def parts_of(settings: SiteSettings, tariff: object) -> Parts:
     """Assemble a site. `tariff` is its rate, or that rate's file, or None."""
     common = ("regulation", "wear", "rewards")
     if tariff is not None:
-        return Parts(settings, "budget", ("retail", *common))
+        extras = {"supply": settings.hourly_supply, "capacity": settings.capacity_usd_kw_year}
+        return Parts(settings, "budget", ("retail", *filter(extras.get, extras), *common))
     return Parts(
         settings, "one_battery" if settings.rules == "paper" else "set_points", ("wholesale", *common)
     )

@@ -34,6 +34,8 @@ _NEWER = (
     "default_stay_hours",
     "default_energy_kwh",
     "first_energy_kwh",
+    "hourly_supply",
+    "capacity_usd_kw_year",
 )
 
 
@@ -54,6 +56,12 @@ class SiteSettings(Section):
 
     regulation: bool = True
     """False for a site that offers none. With a tariff, it then needs no PJM key or prices."""
+
+    hourly_supply: Literal["rt_lmp", "da_lmp"] | None = None
+    """With a tariff: the site also pays this price at its `node` for each kWh bought."""
+
+    capacity_usd_kw_year: float | None = Field(None, gt=0)
+    """With a tariff: the yearly cost of each kW of the site's mean load in PJM's five summer peak hours."""
 
     pool: Annotated[str, StringConstraints(strip_whitespace=True, min_length=1)] | None = None
     """Sites that give the same name here make one offer, and share one score."""

@@ -1,6 +1,6 @@
 """A site's retail account: its meter's load so far, and each month's bill for it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
 from functools import cached_property
@@ -13,6 +13,8 @@ import pandas as pd
 from evagg_core.clock import DAY, DAY_HOURS, HOUR, local_time
 from evagg_core.control.simulate import STEPS
 from evagg_core.forecast.building import forecast_building
+from evagg_core.market.history import MarketHistory
+from evagg_core.settings import SiteSettings
 from evagg_core.tariff import Load, Tariff, monthly_bills
 
 CAR_LOADS = ["cars_kw", "plain_kw", "latest_kw", "planned_kw"]
@@ -25,16 +27,23 @@ def step_of(tariff: Tariff) -> timedelta:
     return tariff.window if tariff.window_minutes in (10, 15, 20, 30, 60) else HOUR / STEPS
 
 
+def bought_kw(load: pd.DataFrame) -> np.ndarray:
+    """Return what the meter takes from the grid in each window, with evagg and without."""
+    return (load[["cars_kw", "plain_kw"]].to_numpy(float).T + load["building_kw"].to_numpy(float)).clip(0)
+
+
 @dataclass(frozen=True, eq=False)
 class Account:
     """The meter's recent days, each a table of `CAR_LOADS` and `building_kw` by the start of each window."""
 
     tariff: Tariff
     building: pd.DataFrame  # `power_kw` and `known_at`, by window
+    market: Callable[[SiteSettings, datetime, date], MarketHistory]  # as known at a moment, up to a day
     days: Mapping[date, pd.DataFrame] = field(default_factory=dict)
     rates: Mapping[date, Tariff] = field(default_factory=dict)  # of any day that had another
     shadow_days: frozenset[date] = frozenset()  # live days whose cars came from the fleet file alone
     bills: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)  # rows of `bills`, by month
+    settled_at: datetime | None = None  # when a day's load was last added
 
     @cached_property
     def step(self) -> timedelta:
@@ -61,7 +70,8 @@ class Account:
         columns["building_kw"] = self.building_kw(local_time(day), hours, now)
         days = {**self.days, day: pd.DataFrame(columns, self.starts(local_time(day), hours))}
         shadow_days = self.shadow_days | {day} if is_shadow else self.shadow_days - {day}
-        return replace(self, days=days, rates={**self.rates, day: self.tariff}, shadow_days=shadow_days)
+        rates = {**self.rates, day: self.tariff}
+        return replace(self, days=days, rates=rates, shadow_days=shadow_days, settled_at=now)
 
     def until(self, last: date) -> dict[date, pd.DataFrame]:
         """Return the days up to `last`. Once a site has reported real cars, modelled ones are left out."""

@@ -85,3 +85,11 @@ class ValueStream:
     def settle(self, delivery: Delivery) -> Booking:
         """Price what was delivered."""
         raise NotImplementedError
+
+    def inputs(self, account: Account, day: date, now: datetime) -> object:
+        """Return whatever else a day's settlement rests on. When this changes, the day is settled again."""
+        return None
+
+    def peak_hours(self, account: Account, day: date, moment: datetime) -> list[datetime]:
+        """Return the day's hours in which drivers should expect to be held back."""
+        return []

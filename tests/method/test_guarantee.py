@@ -181,7 +181,8 @@ def test_the_papers_pool_invents_no_energy(seed, signal, count):
 
     pooled = np.any([cars.is_usable(hour) for hour in settings.hours], axis=0)
     assert (left.final_kwh - cars.arrival_kwh)[pooled].sum() == pytest.approx(moved_mwh * 1000, abs=1e-3)
-    recorded_kwh = sum(vars(left.shortfalls).values())
+    lacking = left.shortfalls
+    recorded_kwh = lacking.out_of_reach_kwh + lacking.left_early_kwh + lacking.avoidable_kwh
     assert recorded_kwh == pytest.approx((cars.wanted_kwh - left.final_kwh).clip(0), abs=1e-5)
 
 

@@ -52,7 +52,7 @@ def test_an_account_bills_the_cars_and_the_building_with_evagg_and_without():
     managed, plain = np.zeros((2, 24 * 12))
     managed[:48], plain[:12] = 15 / 12, 60 / 12
     steps_kwh = dict.fromkeys(CAR_LOADS, managed) | {"plain_kw": plain}
-    account = Account(read_tariff(rate_file()), building).with_day(
+    account = Account(read_tariff(rate_file()), building, market=None).with_day(
         day, steps_kwh, local_time(day + DAY), False
     )
     bill = account.bill("2018-06", day)

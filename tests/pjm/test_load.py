@@ -28,6 +28,11 @@ def load_mw(hours):
     return (120_000.0 + 1000 * eastern.day - 100 * (eastern.hour - 16) ** 2).to_numpy()
 
 
+def with_tag(settings):
+    site = settings.sites[0].model_copy(update={"tariff": "rate.json", "capacity_usd_kw_year": 110})
+    return settings.model_copy(update={"sites": (site,)})
+
+
 def seen(store, moment, day=TODAY):
     moment = at(moment) if isinstance(moment, str) else moment
     return Market(store, SiteSettings(), day, day).as_of(moment, day).system_load()
@@ -66,7 +71,7 @@ def summer(pjm):
     return pjm
 
 
-def test_a_backfill_asks_for_summer_load_only_if_told_to(store, settings, summer):
+def test_a_backfill_asks_for_summer_load_only_if_a_site_has_a_tag(store, settings, summer):
     fill(summer, "2026-05-30", "2026-05-30")
     days = date(2026, 5, 30), date(2026, 7, 10)
     backfill(store, settings, ["PJM-RTO"], *days, summer.clock)
@@ -74,7 +79,7 @@ def test_a_backfill_asks_for_summer_load_only_if_told_to(store, settings, summer
     prices = query("FROM market")
     summer.requests.clear()
 
-    assert not backfill(store, settings, [], *days, summer.clock, with_load=True).failures
+    assert not backfill(store, with_tag(settings), [], *days, summer.clock).failures
 
     assert {(r.feed, r.status) for r in summer.requests} == {
         ("hrl_load_metered", 200),
@@ -95,7 +100,7 @@ def test_a_refresh_brings_both_summers_and_then_each_new_issue(store, settings, 
     def run(moment, **options):
         summer.clock.set(at(moment))
         summer.requests.clear()
-        assert not refresh(store, settings, [], summer.clock, with_load=True, **options).failures
+        assert not refresh(store, with_tag(settings), [], summer.clock, **options).failures
         return [request.feed for request in summer.requests]
 
     assert set(run("2026-07-14 16:00")) == LOAD_FEEDS
@@ -117,7 +122,7 @@ def test_a_revised_load_is_known_from_when_it_came(store, settings, summer):
     summer.correct("hrl_load_metered", hour, at("2026-07-14 09:00"), {"load_area": "RTO"}, mw=155_000.0)
     for moment in ("2026-07-13 13:00", "2026-07-14 13:00"):
         summer.clock.set(at(moment))
-        refresh(store, settings, [], summer.clock, with_load=True)
+        refresh(store, with_tag(settings), [], summer.clock)
     before, after = (five_peaks(seen(store, f"2026-07-14 {t}"), 2026) for t in ("12:59", "13:30"))
     assert (hour in before.hours_utc, after.hours_utc[0]) == (False, hour)
 
@@ -129,7 +134,7 @@ def test_an_odd_row_costs_only_itself_and_a_refused_filter_is_replaced(store, se
 
     summer.on_rows, summer.refused_filters = spoil, {"forecast_hour_beginning_utc"}
     day = date(2026, 7, 9)
-    assert not backfill(store, settings, [], day, day, summer.clock, with_load=True).failures
+    assert not backfill(store, with_tag(settings), [], day, day, summer.clock).failures
     assert len(held(store, "system_load_forecast", with_superseded=True)) == 2 * 24 - 1
     assert "evaluated_at_utc is 'soon'" in caplog.text
     assert "forecast_hour_beginning_ept" in summer.requests[-1].query

@@ -7,6 +7,9 @@ BY_SITE = ("run", "site")
 WHAT_IF = Column("is_what_if", FLAG, "True on a day that was turned down and settled only for comparison.")
 _MADE_AT = Column("made_at", TIME, "The moment whose knowledge it used.")
 _PRICE_AGE = Column("price_age_hours", REAL, "How old the newest prices were.", is_optional=True)
+_PEAK_HOURS = added(
+    "peak_hours", TEXT, "JSON: the day's hours that may set the capacity tag, if any; in UTC.", since=3
+)
 
 FITS = Table(
     "fits",
@@ -74,6 +77,7 @@ PLANS = Table(
         _PRICE_AGE,
         Column("notes", TEXT, "Stand-ins, old data, fallbacks and limits that bear on it, joined by `; `."),
         *STAMP,
+        _PEAK_HOURS,
     ),
     folders=BY_SITE,
     period=("year", "operating_day"),
@@ -129,6 +133,7 @@ BIDS = Table(
             "With a tariff, JSON: the budget for this hour and each of the next 23, should it have no bid.",
             since=3,
         ),
+        _PEAK_HOURS,
     ),
     folders=BY_SITE,
     period=("year", "operating_day"),

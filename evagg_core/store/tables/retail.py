@@ -64,10 +64,16 @@ BILLS = Table(
         Column("energy_usd", REAL, "Energy charges."),
         Column("demand_usd", REAL, "Demand charges."),
         Column("fixed_usd", REAL, "Fixed charges, and whatever a minimum charge adds."),
-        Column("bill_usd", REAL, "Their sum."),
+        Column("bill_usd", REAL, "Their sum, with `supply_usd`."),
         Column("plain_peak_kw", REAL, "The peak under plain charging of the same stays."),
         Column("plain_demand_usd", REAL, "Its demand charges."),
         Column("plain_bill_usd", REAL, "Its bill."),
+        added(
+            "supply_usd", REAL, "With `hourly_supply`, each kWh bought times its hour's LMP.", 0.0, since=3
+        ),
+        added(
+            "unpriced_kwh", REAL, "What `supply_usd` leaves out until its hours have a price.", 0.0, since=3
+        ),
     ),
     on_repeat=OnRepeat.REPLACE,
     folders=BY_SITE,
