@@ -189,7 +189,8 @@ def logged_stays(fleet: Fleet, settings: SiteSettings, zone: str, first: date, l
 
 def end_of_log(fleet: Fleet, settings: SiteSettings, zone: str) -> Cars:
     """Return a log's last months, which a live site starts from."""
-    return logged_stays(fleet, settings.changed(driver_input="logged"), zone, fleet.span[1], fleet.span[1])
+    as_logged = settings.model_copy(update={"driver_input": "logged"})
+    return logged_stays(fleet, as_logged, zone, fleet.span[1], fleet.span[1])
 
 
 def _whole_sessions(fleet: Fleet, settings: SiteSettings) -> tuple[Cars, np.ndarray]:
