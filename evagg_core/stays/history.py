@@ -174,12 +174,8 @@ def logged_stays(fleet: Fleet, settings: SiteSettings, zone: str, first: date, l
     if is_uncertain:
         cars, days = _whole_sessions(fleet, settings)
     # Outside its own dates a log repeats, but a stay must not be its own history.
-    is_within = fleet.span[0] <= first <= fleet.span[1]
-    since = (
-        max(fleet.span[0], first - MEMORY - RECENT)
-        if is_within
-        else first - min(MEMORY, (fleet.span[1] - fleet.span[0]))
-    )
+    start, end = fleet.span
+    since = max(first - MEMORY - RECENT, start if start <= first <= end else first - (end - start))
     by_day, calendar = pd.Series(days).groupby(days).indices, calendar_days(since, last)
     own = [by_day.get(fleet.log_day(day), np.zeros(0, int)) for day in calendar]
     clock = ZoneInfo(zone if is_uncertain else "America/New_York")
@@ -189,8 +185,9 @@ def logged_stays(fleet: Fleet, settings: SiteSettings, zone: str, first: date, l
 
 def end_of_log(fleet: Fleet, settings: SiteSettings, zone: str) -> Cars:
     """Return a log's last months, which a live site starts from."""
-    as_logged = settings.model_copy(update={"driver_input": "logged"})
-    return logged_stays(fleet, as_logged, zone, fleet.span[1], fleet.span[1])
+    if settings.driver_input == "exact":  # which no charger can know
+        settings = settings.model_copy(update={"driver_input": "logged"})
+    return logged_stays(fleet, settings, zone, fleet.span[1], fleet.span[1])
 
 
 def _whole_sessions(fleet: Fleet, settings: SiteSettings) -> tuple[Cars, np.ndarray]:
