@@ -2,17 +2,21 @@
 
 import json
 import logging
+import re
 import sqlite3
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from evagg_chargers.drivers import Drivers
 from evagg_chargers.inbox import utc_text
 from evagg_chargers.journal import Journal
-from evagg_chargers.ledger import Ledger, Transaction
-from evagg_chargers.readings import Reading, moment, number, part, read_meter_values, whole
+from evagg_chargers.ledger import Ledger
+from evagg_chargers.port import Port
+from evagg_chargers.readings import Reading, moment, number, part, parts, read_meter_values, whole
 from evagg_chargers.roster import MOST_PORTS
-from evagg_chargers.station import Port, Station
+from evagg_chargers.station import Station
+from evagg_chargers.transaction import Transaction
 
 HEARTBEAT_S = 60
 Payload = dict[str, Any]
@@ -50,6 +54,7 @@ class Answers:
         reply = self._usual_reply(is_v16, action, asked)
         if reply is not None and action in self._bookers:
             try:
+                self._note_clock(station, asked)
                 reply |= self._bookers[action](station, asked) or {}
             except sqlite3.Error:
                 self._journal.close()  # so that half of this message is never committed
@@ -80,18 +85,35 @@ class Answers:
                 return dict(_ACCEPTED)
         return {} if action == "MeterValues" or any(name in action for name in _NOTICES) else None
 
-    def _boot(self, station: Station, _: Payload) -> None:
-        # Profiles should outlive a reboot, but not every charger's do.
-        station.has_booted, station.is_set_up, station.booted_at = True, False, self._now()
-        station.retry_at = 0.0
-        for port in station.ports.values():
-            port.held_until, port.is_write_due = 0.0, True
+    def _note_clock(self, station: Station, asked: Payload) -> None:
+        stamps = (moment(each.get("timestamp")) for each in (asked, *parts(asked.get("meterValue"))))
+        stamp = max((each for each in stamps if each is not None), default=None)
+        if stamp is not None and asked.get("offline") is not True:
+            station.note_stamp(stamp, self._now())
+
+    def _boot(self, station: Station, asked: Payload) -> None:
+        if firmware := (part(asked.get("chargingStation")) or asked).get("firmwareVersion"):
+            station.identify(firmware=str(firmware)[:50])
+        # Profiles and the time should outlive a reboot, but not every charger's do.
+        station.start_over()
+        station.has_booted, station.booted_at, station.quirks.ahead_s = True, self._now(), None
+        station.tried.clear()
+        station.faults.clear()
         station.save()
 
     def _status(self, station: Station, asked: Payload) -> None:
-        if not (place := whole(asked.get("evseId", asked.get("connectorId")))):
+        place = whole(asked.get("evseId", asked.get("connectorId")))
+        status = asked.get("connectorStatus", asked.get("status"))
+        port = self._port(station, place) if place else None
+        if status == "Faulted":
+            station.faults[str(place or 0)] = (
+                re.sub(r"\W", "", str(asked.get("errorCode", "")))[:40] or status
+            )
+            station.save()
+        elif station.faults.pop(str(place or 0), None):
+            station.save()
+        if port is None:
             return
-        port, status = self._port(station, place), asked.get("connectorStatus", asked.get("status"))
         if status == "Available":
             # Where two plugs share an EVSE, the idle one may say this during the other's transaction.
             if not (port.is_charging and "evseId" in asked):
@@ -122,7 +144,7 @@ class Answers:
         last = Reading(moment(asked.get("timestamp")), number(asked.get("meterStop")))
         transaction = self._ledger.find(station, asked.get("transactionId")) or self._likeliest(station, last)
         self._journal.put("stop", key, True, self._now())
-        earlier = read_meter_values(asked.get("transactionData"), station.charger.volts)
+        earlier = _readings(station, asked.get("transactionData"))
         self._book(station, transaction, earlier, is_late=True)
         self._end(station, transaction, last, asked.get("reason") in _UNPLUGGED)
 
@@ -139,7 +161,7 @@ class Answers:
         if not (place := whole(asked.get("evseId", asked.get("connectorId")))):
             return  # the whole station's meter, which would count its ports twice
         port, named = self._port(station, place), whole(asked.get("transactionId"))
-        if not (readings := read_meter_values(asked.get("meterValue"), station.charger.volts)):
+        if not (readings := _readings(station, asked.get("meterValue"))):
             raise _UnreadError("it holds no energy, power or current")
         at = self._believed(station, readings[0].at)
         transaction = self._ledger.find(station, named)
@@ -159,11 +181,13 @@ class Answers:
         is_offline, sequence = asked.get("offline") is True, whole(asked.get("seqNo")) or 0
         stamp = moment(asked.get("timestamp"))
         at = self._believed(station, stamp, kind == "Started" and not is_offline)
-        readings = read_meter_values(asked.get("meterValue"), station.charger.volts)
-        readings = [Reading(**vars(each) | {"at": at}) if each.at == stamp else each for each in readings]
+        readings = _readings(station, asked.get("meterValue"))
+        own_at = at + (station.quirks.ahead_s or 0.0)
+        readings = [replace(each, at=own_at) if each.at == stamp else each for each in readings]
         card = self._drivers.hashed(part(asked.get("idToken")).get("idToken"))
         transaction = self._ledger.find(station, name)
-        if transaction and transaction.is_ended and kind == "Started" and (stamp or 0) > transaction.last_at:
+        started_at = (stamp or 0.0) - (station.quirks.ahead_s or 0.0)
+        if transaction and transaction.is_ended and kind == "Started" and started_at > transaction.last_at:
             transaction = None  # some count from 1 again after a reboot
         if not transaction:
             # A transaction may start at the card, before any port is chosen.
@@ -180,7 +204,7 @@ class Answers:
         self._book(station, transaction, readings, is_late or kind == "Ended")
         if kind == "Ended":
             reasons = (about.get("stoppedReason"), asked.get("triggerReason"))
-            self._end(station, transaction, Reading(at), any(each in _UNPLUGGED for each in reasons))
+            self._end(station, transaction, Reading(own_at), any(each in _UNPLUGGED for each in reasons))
         elif not is_late and "chargingState" in about:
             self._note_state(station.ports[transaction.port], about["chargingState"])
         return self._ledger.save(transaction)
@@ -210,8 +234,8 @@ class Answers:
             port.is_idle = False
 
     def _believed(self, station: Station, stamp: float | None, may_be_local: bool = False) -> float:
-        """Return a charger's time, or ours if its clock is unset, ahead, or booted into another zone."""
-        now = self._now()
+        """Return a charger's time on our clock, or now if it is unset, ahead, or in another zone."""
+        now, stamp = self._now(), None if stamp is None else stamp - (station.quirks.ahead_s or 0.0)
         if stamp is None or not now - _OLDEST_S < stamp < now:
             return now
         is_whole_hours_off = now - stamp > 1800 and abs((now - stamp + 1800) % 3600 - 1800) < 10
@@ -239,3 +263,7 @@ class Answers:
             else self._without_cards(each, depth + 1)
             for name, each in value.items()
         }
+
+
+def _readings(station: Station, meter_values: object) -> list[Reading]:
+    return read_meter_values(meter_values, station.charger.volts, station.charger.phases)

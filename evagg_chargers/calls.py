@@ -1,17 +1,13 @@
 """What the gateway asks of chargers, in the words of each version."""
 
-import math
 from typing import Any
 
 from evagg_chargers.answers import HEARTBEAT_S
-from evagg_chargers.inbox import utc_text
 from evagg_chargers.link import Link
-from evagg_chargers.readings import MEASURANDS, parts
-from evagg_chargers.station import Station
+from evagg_chargers.profiles import Profile
+from evagg_chargers.readings import MEASURANDS, parts, whole
 
 SAMPLE_S = 10
-_BACKDATE_S = 60  # a profile that starts in the charger's future leaves a gap
-_LONG_AGO = "2020-01-01T00:00:00Z"
 _SAMPLING = {
     "MeterValueSampleInterval": ("SampledDataCtrlr", "TxUpdatedInterval"),
     "MeterValuesSampledData": ("SampledDataCtrlr", "TxUpdatedMeasurands"),
@@ -19,15 +15,21 @@ _SAMPLING = {
 }
 
 
-async def trigger(link: Link, message: str) -> None:
-    await link.call("TriggerMessage", {"requestedMessage": message})
+async def trigger(link: Link, message: str, port: int = 0) -> bool:
+    where = {"connectorId": port} if link.is_v16 else {"evse": {"id": port, "connectorId": 1}}
+    reply = await link.call("TriggerMessage", {"requestedMessage": message} | (where if port else {}))
+    return (reply or {}).get("status") == "Accepted"
+
+
+async def read_slots(link: Link) -> int | None:
+    """Return how many profiles the charger says that it keeps. Only 1.6 has a plain way to ask."""
+    return next(map(whole, await _read(link, "MaxChargingProfilesInstalled")), None) if link.is_v16 else None
 
 
 async def read_unit(link: Link) -> str | None:
     """Return the unit that the charger takes limits in, if it will say. Amps need no guess at its voltage."""
     if link.is_v16:
-        reply = await link.call("GetConfiguration", {"key": ["ChargingScheduleAllowedChargingRateUnit"]})
-        values = [each.get("value") for each in parts((reply or {}).get("configurationKey"))]
+        values = await _read(link, "ChargingScheduleAllowedChargingRateUnit")
     else:
         reply = await link.call(
             "GetVariables", {"getVariableData": [_variable("SmartChargingCtrlr", "RateUnit")]}
@@ -37,13 +39,15 @@ async def read_unit(link: Link) -> str | None:
     return "A" if units & {"a", "current"} else "W" if units & {"w", "power"} else None
 
 
-async def ask_for_readings(link: Link) -> None:
+async def ask_for_readings(link: Link) -> bool:
+    """Say whether the charger will now send a reading every `SAMPLE_S`."""
     await _configure(link, "HeartbeatInterval", str(HEARTBEAT_S))
-    await _configure(link, "MeterValueSampleInterval", str(SAMPLE_S))
+    status = await _configure(link, "MeterValueSampleInterval", str(SAMPLE_S))
     # One measurand that it lacks makes a charger refuse the whole list.
     for count in (4, 2, 1):
-        if await _configure(link, "MeterValuesSampledData", ",".join(MEASURANDS[:count])):
+        if await _configure(link, "MeterValuesSampledData", ",".join(MEASURANDS[:count])) != "Rejected":
             break
+    return status == "Accepted"
 
 
 async def clear_leftovers(link: Link) -> None:
@@ -53,66 +57,32 @@ async def clear_leftovers(link: Link) -> None:
         await link.call("ClearChargingProfile", which if link.is_v16 else {"chargingProfileCriteria": which})
 
 
-async def set_profile(
-    link: Link,
-    station: Station,
-    limit_kw: float,
-    port: int = 0,
-    span: tuple[float, float] | None = None,
-    transaction: str | None = None,
-) -> bool | None:
-    """Say whether it was accepted; None if no answer came.
-
-    With no port it is the lasting default. With a port and a span it is a hold, or a transaction's limit.
-    """
-    schedule: dict[str, Any] = {
-        "startSchedule": _LONG_AGO,
-        "chargingRateUnit": station.unit,
-        "chargingSchedulePeriod": [
-            {"startPeriod": 0, "limit": _rate(station, limit_kw), "numberPhases": station.charger.phases}
-        ],
-    }
-    profile: dict[str, Any] = {
-        "stackLevel": int(bool(port) and not transaction),
-        "chargingProfilePurpose": "TxProfile" if transaction else "TxDefaultProfile",
-        "chargingProfileKind": "Absolute",
-    }
-    if span:
-        start, until = int(span[0]) - _BACKDATE_S, int(span[1])
-        schedule |= {"startSchedule": utc_text(start), "duration": until - start}
-        profile["validTo"] = utc_text(until)
-    if transaction:
-        profile["transactionId"] = (
-            int(transaction) if link.is_v16 and transaction.isdecimal() else transaction
-        )
-    profile_id = 1 + 2 * port + bool(transaction)  # the same id replaces, so profiles do not pile up
+async def set_profile(link: Link, profile: Profile) -> bool | None:
+    """Say whether it was accepted; None if no answer came."""
     if link.is_v16:
-        profile |= {"chargingProfileId": profile_id, "chargingSchedule": schedule}
-        payload = {"connectorId": port, "csChargingProfiles": profile}
+        body = profile.about | {"chargingProfileId": profile.id, "chargingSchedule": profile.schedule}
+        if body.get("transactionId", "").isdecimal():
+            body["transactionId"] = int(body["transactionId"])
+        payload = {"connectorId": profile.port, "csChargingProfiles": body}
     else:
-        profile |= {"id": profile_id, "chargingSchedule": [schedule | {"id": profile_id}]}
-        payload = {"evseId": port, "chargingProfile": profile}
+        body = profile.about | {"id": profile.id, "chargingSchedule": [profile.schedule | {"id": profile.id}]}
+        payload = {"evseId": profile.port, "chargingProfile": body}
     reply = await link.call("SetChargingProfile", payload)
     return None if reply is None else reply.get("status") == "Accepted"
 
 
-def _rate(station: Station, limit_kw: float) -> float:
-    """Round down, to 0.1 A or 1 W. Less than the charger can give is off."""
-    if limit_kw < station.least_kw - 1e-9:
-        return 0
-    if station.unit == "W":
-        return math.floor(limit_kw * 1000 + 1e-4)
-    return math.floor(limit_kw / station.charger.kw_per_amp * 10 + 1e-4) / 10
+async def _read(link: Link, key: str) -> list[Any]:
+    reply = await link.call("GetConfiguration", {"key": [key]})
+    return [each.get("value") for each in parts((reply or {}).get("configurationKey"))]
 
 
-async def _configure(link: Link, key: str, value: str) -> bool:
+async def _configure(link: Link, key: str, value: str) -> object:
+    """Return the charger's status."""
     if link.is_v16:
-        status = (await link.call("ChangeConfiguration", {"key": key, "value": value}) or {}).get("status")
-    else:
-        change = _variable(*_SAMPLING[key]) | {"attributeValue": value}
-        reply = await link.call("SetVariables", {"setVariableData": [change]}) or {}
-        status = next((each.get("attributeStatus") for each in parts(reply.get("setVariableResult"))), None)
-    return status != "Rejected"
+        return (await link.call("ChangeConfiguration", {"key": key, "value": value}) or {}).get("status")
+    change = _variable(*_SAMPLING[key]) | {"attributeValue": value}
+    reply = await link.call("SetVariables", {"setVariableData": [change]}) or {}
+    return next((each.get("attributeStatus") for each in parts(reply.get("setVariableResult"))), None)
 
 
 def _variable(component: str, name: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from evagg_chargers.journal import Journal
-from evagg_chargers.station import Stay
+from evagg_chargers.port import Stay
 from evagg_core.clock import DAY, EASTERN, local_day, local_time
 from evagg_core.settings import Site
 from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, StayForecast, forecast_stay

@@ -3,9 +3,10 @@
 import asyncio
 import json
 import logging
+import math
 import time
 from collections import defaultdict
-from collections.abc import Callable, Coroutine
+from collections.abc import Callable, Coroutine, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -14,12 +15,14 @@ from evagg_chargers.answers import HEARTBEAT_S, Answers
 from evagg_chargers.calls import SAMPLE_S
 from evagg_chargers.config import Config, stamps
 from evagg_chargers.drivers import Drivers
-from evagg_chargers.failsafe import set_safe_defaults
+from evagg_chargers.failsafe import excess_kw, set_safe_defaults
 from evagg_chargers.inbox import deliver, utc_text
 from evagg_chargers.journal import Journal
 from evagg_chargers.ledger import Ledger
 from evagg_chargers.link import Link
 from evagg_chargers.orders import STALE_SIGNAL_S, Order, Outbox, Signal
+from evagg_chargers.port import Port
+from evagg_chargers.state import charger_state
 from evagg_chargers.station import Station
 from evagg_chargers.steer import steer
 from evagg_core.errors import InputError
@@ -104,11 +107,17 @@ class Gateway:
             order = bid.order(signal, now) if bid else Order()
             for write in steer(stations, order, self._drivers, now):
                 if (link := write.port.station.link) and not write.port.is_writing:
-                    writer.note_sending(write, now)
-                    sends.append((write, link))
+                    sends.append((writer.note_sending(write, now), link))
         self.journal.commit()
         for write, link in sends:
             self._start(writer.send(write, link, self.now))
+        for port in self.ports():
+            if writer.needs_polling(port, now) and (link := port.station.link):
+                port.station.is_busy = True
+                self._start(writer.poll(port, link, now))
+
+    def ports(self) -> Iterator[Port]:
+        return (port for station in self.stations.values() for port in station.ports.values())
 
     def keep_house(self) -> None:
         """Do what can wait until the tick's limits have gone."""
@@ -126,8 +135,9 @@ class Gateway:
                 has_cars = any(port.is_charging for each in stations for port in each.ports.values())
                 if has_cars or ((bid := self._outbox.bid(site, now)) and bid.regulation_mw):
                     lot_meter.queue_power(self.journal, site, stations, now)
-        for port in (port for station in self.stations.values() for port in station.ports.values()):
+        for port in self.ports():
             self._ledger.note_offer(port)
+        self._check_limits()
         if self._is_due("forget", 86_400):
             self.journal.forget_old(now)
         if self._is_due("deliver", _DELIVER_S) or self._ledger.has_news:
@@ -166,6 +176,18 @@ class Gateway:
             lots[station.site.name].append(station)
         return lots
 
+    def _check_limits(self) -> None:
+        texts = [
+            f"import_limit_kw cannot be kept at {site}: chargers that obey no limit may pass it by "
+            f"{over_kw:.1f} kW. Mend them, or switch them off and remove them from the list."
+            for site, stations in self._lots().items()
+            if (over_kw := excess_kw(stations, stations[0].site.import_limit_kw or math.inf))
+        ]
+        if texts:
+            self._fault("limit", " ".join(texts))
+        else:
+            self._faults.pop("limit", None)
+
     def _deliver(self) -> None:
         self._ledger.has_news = False
         for site, stations in self._lots().items():
@@ -177,21 +199,7 @@ class Gateway:
             self._fault("inbox", f"Cannot write in {self._inbox}: {error.strerror}. Rows wait until it can.")
 
     def _write_state(self, is_running: bool) -> None:
-        chargers = [
-            {
-                "id": name,
-                "site": station.site.name,
-                "is_online": is_running and station.link is not None,
-                "offline_since_utc": utc_text(station.seen_at)
-                if station.seen_at and not station.link
-                else None,
-                "ignores_limits": station.refuses_default
-                or any(port.ignores_limits for port in station.ports.values()),
-                "ports": len(station.ports),
-                "port_kw": station.most_kw,
-            }
-            for name, station in self.stations.items()
-        ]
+        chargers = [charger_state(station, is_running) for station in self.stations.values()]
         state = {"is_running": is_running, "faults": list(self._faults.values()), "chargers": chargers}
         if self._is_due("state", _DELIVER_S) or state != self._state:
             self._state, draft = state, self._folder / f"{STATE_NAME}.tmp"

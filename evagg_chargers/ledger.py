@@ -1,37 +1,20 @@
 """Turn transactions, statuses and readings into stays and meter rows, however late or often they come."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import replace
 
 from evagg_chargers.drivers import Drivers
 from evagg_chargers.inbox import utc_text
 from evagg_chargers.journal import Journal
 from evagg_chargers.lot_meter import add_energy
+from evagg_chargers.port import Port, Stay
 from evagg_chargers.readings import Reading
-from evagg_chargers.station import Port, Station, Stay
+from evagg_chargers.station import Station
+from evagg_chargers.transaction import WILD_JUMP_KWH, Transaction
 
 _LIVE_S = 60  # an older reading says nothing of the power now
 _CARD_WAIT_S = 60  # in 2.0.1, a card may follow the start of its transaction
 _ORDER_SLACK_S = 5
-_WILD_JUMP_KWH = 200
-
-
-@dataclass
-class Transaction:
-    """One OCPP transaction, and how far its meter has counted."""
-
-    id: str
-    key: str
-    port: int
-    stay: str
-    first_wh: float | None = None
-    last_wh: float | None = None
-    last_at: float = 0.0
-    register_at: float = 0.0
-    power_kw: float | None = None
-    odd_wh: float | None = None  # a register that did not follow from the last
-    sequence: int = -1
-    is_ended: bool = False
 
 
 class Ledger:
@@ -57,7 +40,7 @@ class Ledger:
         if not (stay and is_current and stay.left is None):
             stay = Stay(key, station.site.name, card, at, station.most_kw)
             self._drivers.expect(stay, station.site, at)
-        stay.transaction, stay.stopped_at = transaction_id, None
+        stay.transaction, stay.started_at, stay.stopped_at = transaction_id, at, None
         if port.stay and not is_current:
             stay.left = port.stay.arrival
         else:
@@ -92,7 +75,7 @@ class Ledger:
             # The register has moved on, so it is the stamp that is wrong.
             at = transaction.last_at if is_late or transaction.is_ended else max(now, transaction.last_at)
         span_s, was_metered = at - transaction.last_at, transaction.last_wh is not None
-        added_kwh = _advance(transaction, reading.register_wh, station.most_kw * span_s / 3600)
+        added_kwh = transaction.advance(reading.register_wh, at, station.most_kw)
         if was_metered and not span_s and not added_kwh and reading.power_kw in (None, transaction.power_kw):
             self.save(transaction)
             return
@@ -101,16 +84,17 @@ class Ledger:
             add_energy(self._journal, stay.site, transaction.register_at, at, added_kwh)
         if added_kwh is not None:
             transaction.register_at = at
-        power_kw = transaction.power_kw = reading.power_kw
+        power_kw, since = transaction.measure(reading, added_kwh, at)
+        if transaction.is_counted and reading.power_kw is not None:
+            station.quirks.has_false_zeros |= not is_late and (power_kw or 0.0) > station.least_kw / 2
+            reading = replace(reading, power_kw=None)
         if added_kwh is not None or reading.register_wh is None:
             transaction.last_at = at
-        if power_kw is None and added_kwh is not None and was_metered and span_s >= _ORDER_SLACK_S:
-            power_kw = added_kwh * 3600 / span_s
         if stay is port.stay and stay.transaction == transaction.id and not is_late and now - at < _LIVE_S:
             if stay.left is not None and at > stay.left and added_kwh:
                 stay.left = port.vacant_at = None
             if power_kw is not None and stay.left is None:
-                port.measure(min(power_kw, 2 * station.most_kw), at)
+                port.measure(min(power_kw, 2 * station.most_kw), at, since)
                 self._revise(port, stay, now)
         self._report(port, stay)
         if stay.vehicle_id:
@@ -119,7 +103,7 @@ class Ledger:
 
     def backfill(self, station: Station, transaction: Transaction, start_wh: float) -> None:
         """The start has come after later messages, so the energy between is still to be booked."""
-        if transaction.first_wh is not None and 0 < transaction.first_wh - start_wh < _WILD_JUMP_KWH * 1000:
+        if transaction.first_wh is not None and 0 < transaction.first_wh - start_wh < WILD_JUMP_KWH * 1000:
             port, stay = self._place(station, transaction)
             stay.energy_kwh += (missed_kwh := (transaction.first_wh - start_wh) / 1000)
             add_energy(self._journal, stay.site, stay.arrival, stay.arrival, missed_kwh)
@@ -130,8 +114,10 @@ class Ledger:
 
     def end(self, station: Station, transaction: Transaction, is_unplugged: bool) -> None:
         """End a transaction at its last reading. A card or button does that too, with the car there."""
-        port, stay = self._place(station, transaction)
         transaction.is_ended = True
+        if (transaction.odd_wh or 0.0) > (transaction.last_wh or 0.0):
+            self.book(station, transaction, Reading(None, transaction.odd_wh), transaction.last_at, True)
+        port, stay = self._place(station, transaction)
         self.save(transaction)
         if stay.transaction == transaction.id:
             stay.transaction, stay.stopped_at = None, transaction.last_at
@@ -180,13 +166,12 @@ class Ledger:
     def _revise(self, port: Port, stay: Stay, now: float) -> None:
         """Put right what was assumed of a car, from what it does."""
         is_drawing = port.power_kw >= 0.2 * port.station.least_kw
-        is_full = (
-            stay.is_guess and stay.energy_kwh > 0 and (port.is_idle or (stay.is_full and not is_drawing))
-        )
+        has_stopped = (port.is_idle and not port.fault) or (stay.is_full and not is_drawing)
+        is_full = stay.is_guess and stay.energy_kwh > 0 and has_stopped
         if is_full != stay.is_full:
             stay.count_withheld(now)
             stay.is_full = is_full
-        most_kw = port.station.most_kw * min(1.0, port.full_gain)
+        most_kw = max(port.top_kw(now), port.station.least_kw) * min(1.0, port.full_gain)
         if abs(most_kw - stay.power_kw) > 0.1 * stay.power_kw:
             stay.power_kw = most_kw
         is_outrun = stay.energy_kwh >= stay.wanted_kwh or now > stay.departure
@@ -241,23 +226,3 @@ class Ledger:
         if stay.card and not is_taken:
             return stay.card
         return f"port-{port.station.charger.id}-{port.number}"
-
-
-def _advance(transaction: Transaction, register_wh: float | None, possible_kwh: float) -> float | None:
-    """Return the energy since the last reading, or None if the register cannot be believed."""
-    if register_wh is None:
-        return None
-    if transaction.last_wh is None:
-        transaction.first_wh = transaction.last_wh = register_wh
-    # A register may read 0 for a moment. It has truly been reset only if it then counts on from there.
-    for start_wh in (transaction.last_wh, transaction.odd_wh or None):
-        if (
-            start_wh is not None
-            and 0 <= (kwh := (register_wh - start_wh) / 1000) < possible_kwh + _WILD_JUMP_KWH
-        ):
-            if start_wh != transaction.last_wh and not kwh:
-                return None
-            transaction.last_wh, transaction.odd_wh = register_wh, None
-            return kwh
-    transaction.odd_wh = register_wh
-    return None

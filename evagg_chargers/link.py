@@ -3,7 +3,7 @@
 import asyncio
 import sqlite3
 import uuid
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -24,13 +24,26 @@ _QUIET_S = 1  # some reboot if they are called before they have finished booting
 Answer = Callable[[str, dict[str, Any]], Awaitable[dict[str, Any] | None]]
 
 
+class Socket(ServerConnection):
+    """A connection that tells of all that it hears, as OCPP lets pings stand in for heartbeats."""
+
+    on_data: Callable[[], None] | None = None
+
+    def data_received(self, data: bytes) -> None:
+        if self.on_data:
+            self.on_data()
+        super().data_received(data)
+
+
 class Link:
     """An open connection to one charger."""
 
-    def __init__(self, socket: ServerConnection, now: Callable[[], float]) -> None:
+    def __init__(self, socket: Socket, now: Callable[[], float], versions: Sequence[str]) -> None:
+        """`versions` are those that it could speak, with the one that it does first."""
         self._socket, self._now = socket, now
-        self.is_v16 = socket.subprotocol == "ocpp1.6"
-        self.heard_at = now()
+        self.is_v16, self.has_v16_to_try = versions[0] == "1.6", "1.6" in versions[1:]
+        self.heard_at = self._read_at = now()
+        socket.on_data = lambda: setattr(self, "heard_at", now())
         self.is_greeted = False
         self._ready_at = now() + _BOOT_WAIT_S
         self._allowance = float(BURST_MESSAGES)
@@ -76,8 +89,8 @@ class Link:
     async def _pace(self, size_bytes: int) -> None:
         """Read a flood slowly. Dropping it would lose the backlog of a charger that has been offline."""
         now, cost = self._now(), 1 + size_bytes // _BYTES_PER_MESSAGE
-        earned = max(0.0, now - self.heard_at) * MESSAGES_PER_S
-        self._allowance, self.heard_at = min(BURST_MESSAGES, self._allowance + earned) - cost, now
+        earned = max(0.0, now - self._read_at) * MESSAGES_PER_S
+        self._allowance, self._read_at = min(BURST_MESSAGES, self._allowance + earned) - cost, now
         if self._allowance < 0:
             await asyncio.sleep(min(cost, -self._allowance) / MESSAGES_PER_S)
 

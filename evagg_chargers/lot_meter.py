@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 from evagg_chargers.inbox import utc_text
 from evagg_chargers.journal import Journal
+from evagg_chargers.port import Port
 from evagg_chargers.station import Station
 
 _HOUR_S = 3600
 _OLD_READING_S = 90
+_FRESH_READING_S = 25
 _WAIT_HOURS = 6  # for a charger that is offline, before its lot's register goes without it
 
 
@@ -25,9 +27,20 @@ def add_energy(journal: Journal, site: str, start: float, end: float, kwh: float
 def queue_power(journal: Journal, site: str, stations: Sequence[Station], now: float) -> None:
     """The sum of the ports' last readings. With one of them unknown, nothing is sent."""
     ports = [port for station in stations for port in station.ports.values() if port.is_charging]
-    is_known = (now - p.power_at < _OLD_READING_S or (p.is_suspended and p.station.link) for p in ports)
-    if all(is_known):
+    if all(is_power_known(port, now) for port in ports):
         journal.queue("meters", site, "", utc_text(now), None, round(sum(p.power_kw for p in ports), 3), None)
+
+
+def is_power_known(port: Port, now: float) -> bool:
+    """A reading stands for a while, unless the car has come or been moved since."""
+    station, age_s = port.station, now - port.power_at
+    if port.is_suspended and station.link:
+        return True
+    if port.power_at >= port.changed_at + station.settle_s:
+        return age_s < _OLD_READING_S
+    if station.quirks.has_slow_meter:
+        return port.power_at > port.changed_at and age_s < _FRESH_READING_S and port.power_kw > 0
+    return age_s < _FRESH_READING_S
 
 
 def queue_registers(journal: Journal, site: str, stations: Sequence[Station], now: float) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from evagg_chargers.drivers import Drivers
 from evagg_chargers.orders import Order
-from evagg_chargers.station import Port, Stay
+from evagg_chargers.port import Port, Stay
 from evagg_core.control.share import (
     Told,
     fill_in_turn,
@@ -38,22 +38,24 @@ class Car:
     hours_left: float
     forecast: StayForecast | None  # None if the promise is all that it wants
     takes_more: bool
+    most_kw: float
     limit_kw: float
     wish_kw: float
     set_point_kw: tuple[float, float] | None = None  # its base and regulation
+    has_own_share: bool = False  # of the import limit, which the others' limit leaves out
     share_kw: float = 0.0
     is_pinned: bool = False  # its wish for this tick is settled
 
     @classmethod
     def at(cls, port: Port, stay: Stay, drivers: Drivers, now: float, may_top_up: bool) -> "Car":
         site, gain, forecast = port.station.site, min(1.0, port.full_gain), None
-        promised_kwh, due = stay.wanted_kwh, stay.departure
+        promised_kwh, due, most_kw = stay.wanted_kwh, stay.departure, port.top_kw(now)
         if stay.is_guess:
             promised_kwh, within_h = promise_of(*stay.declared, stay.power_kw, site.first_energy_kwh)
             due, forecast = stay.arrival + 3600 * within_h, drivers.forecast(stay, site)
         left_kwh = (promised_kwh - stay.energy_kwh) / gain
         # The last of a promise comes at full power too, as tapering it would take many writes.
-        left_kwh = max(left_kwh, port.station.most_kw * _STEP_H) * (left_kwh > 0)
+        left_kwh = max(left_kwh, most_kw * _STEP_H) * (left_kwh > 0)
         hours_left, takes_more = (due - now) / 3600 - _EARLY_H, stay.is_guess or left_kwh > 0 or may_top_up
         limit_kw = port.allowed_kw(now)
         return cls(
@@ -64,16 +66,14 @@ class Car:
             hours_left,
             forecast,
             takes_more,
+            most_kw,
             limit_kw,
-            limit_kw,
+            min(limit_kw, most_kw),
         )
 
     @property
     def is_urgent(self) -> bool:
-        return (
-            self.promised_kwh > 0
-            and self.hours_left - self.promised_kwh / self.port.station.most_kw < _STEP_H
-        )
+        return self.promised_kwh > 0 and self.hours_left - self.promised_kwh / self.most_kw < _STEP_H
 
 
 def may_move(port: Port, now: float, is_needed: bool = False) -> bool:
@@ -90,13 +90,26 @@ def shares_kw(
     cars: Sequence[Car], now: float, budget_kw: float, limit_kw: float, hourly_kw: np.ndarray | None = None
 ) -> np.ndarray:
     """Ask the controller. `hourly_kw` is this hour's budget with the signal at rest, then later hours'."""
+    own, pooled = [car for car in cars if car.has_own_share], [car for car in cars if not car.has_own_share]
+    shares = _ask(cars, now, budget_kw, limit_kw + sum(car.most_kw for car in own), hourly_kw)
+    if own and shares[~(is_own := np.array([car.has_own_share for car in cars]))].sum() > limit_kw:
+        # The others cannot have what these leave of their own shares, so these may as well use it.
+        total_kw = max(shares.sum(), budget_kw)
+        shares[~is_own] = _ask(pooled, now, total_kw, limit_kw)
+        shares[is_own] = _ask(own, now, total_kw - shares[~is_own].sum(), np.inf)
+    return shares
+
+
+def _ask(
+    cars: Sequence[Car], now: float, budget_kw: float, limit_kw: float, hourly_kw: np.ndarray | None = None
+) -> np.ndarray:
     if not cars:
         return np.zeros(0)
     arrival_h, most_kw, taken_kwh, left_kwh, hours_left, takes_more = np.transpose(
         [
             (
                 (car.arrival - now) / 3600,
-                car.port.station.most_kw,
+                car.most_kw,
                 car.taken_kwh,
                 car.promised_kwh,
                 car.hours_left,
@@ -125,7 +138,7 @@ def shares_kw(
     base_kw, regulation_kw = np.array([car.set_point_kw for car in cars]).T / gains
     # A car that is drawing keeps its turn for a while, as each change costs a write.
     behind_kwh = np.array(
-        [car.port.behind_kwh + _TURN_KWH * (car.limit_kw / car.port.station.most_kw - 0.5) for car in cars]
+        [car.port.behind_kwh + _TURN_KWH * (car.limit_kw / car.most_kw - 0.5) for car in cars]
     )
     followed_kw = follow_set_points_kw(budget_kw, base_kw, regulation_kw, behind_kwh, least_kw)
     owed_kw = share(0.0)
@@ -160,7 +173,7 @@ def choose(
             car.wish_kw, car.is_pinned = car.share_kw, True
 
     short_kw = gain * shares.sum() - sum(car.wish_kw * car.port.gain for car in cars)
-    over_kw = sum(car.wish_kw for car in cars) - limit_kw
+    over_kw = sum(car.wish_kw for car in cars if not car.has_own_share) - limit_kw
     tolerance_kw = max(SMALLEST_MOVE_KW, 0.02 * regulation_kw) if regulation_kw else 0.02 * shares.sum()
     is_raising = short_kw > 0 and over_kw <= 1e-6
     sign, is_needed = (1 if is_raising else -1), over_kw > 1e-6
@@ -174,17 +187,19 @@ def choose(
         station = car.port.station
         if not most_moves or (sign * short_kw <= tolerance_kw and over_kw <= 1e-6):
             break
+        room_kw = np.inf if car.has_own_share else -over_kw
         if is_towards_share(car):
             end_kw = car.share_kw
         elif regulation_kw and (car.takes_more if is_raising else not car.is_urgent):
-            end_kw = station.most_kw * is_raising  # the cars whose turn it is have no writes left
+            end_kw = car.most_kw * is_raising  # the cars whose turn it is have no writes left
         else:
             continue
-        step_kw = min(short_kw / car.port.gain, -over_kw)
+        step_kw = min(short_kw / car.port.gain, room_kw)
         wish_kw = min(car.wish_kw + step_kw, end_kw) if is_raising else max(car.wish_kw + step_kw, end_kw)
         if wish_kw < station.least_kw:
-            fits = station.least_kw - car.wish_kw <= -over_kw
+            fits = station.least_kw - car.wish_kw <= room_kw
             wish_kw = station.least_kw if regulation_kw and fits and wish_kw > station.least_kw / 2 else 0.0
         if sign * (moved_kw := wish_kw - car.wish_kw) >= (1e-6 if is_needed else SMALLEST_MOVE_KW):
             car.wish_kw, most_moves = wish_kw, most_moves - 1
-            short_kw, over_kw = short_kw - moved_kw * car.port.gain, over_kw + moved_kw
+            short_kw -= moved_kw * car.port.gain
+            over_kw += moved_kw * (not car.has_own_share)

@@ -10,6 +10,7 @@ _ENERGY = "Energy.Active.Import.Register"
 MEASURANDS = (_ENERGY, "Power.Active.Import", "Current.Import", "Voltage")
 _PHASES = {"L1": 1, "L2": 2, "L3": 3, "L1-N": 1, "L2-N": 2, "L3-N": 3}
 _MOST_W = 5e6
+_STANDBY_AMPS = 2
 
 
 @dataclass(frozen=True)
@@ -50,13 +51,13 @@ def parts(value: Any) -> list[dict[str, Any]]:
     return [each for each in (value if isinstance(value, list) else [value]) if isinstance(each, dict)]
 
 
-def read_meter_values(meter_values: Any, volts: float) -> list[Reading]:
-    readings = [_reading(each, volts) for each in parts(meter_values)]
+def read_meter_values(meter_values: Any, volts: float, phases: int = 1) -> list[Reading]:
+    readings = [_reading(each, volts, phases) for each in parts(meter_values)]
     useful = [each for each in readings if each != Reading(each.at)]
     return sorted(useful, key=lambda each: each.at or math.inf)
 
 
-def _reading(meter_value: dict[str, Any], volts: float) -> Reading:
+def _reading(meter_value: dict[str, Any], volts: float, phases: int) -> Reading:
     found: dict[str, dict[int, float]] = defaultdict(dict)  # by measurand and phase; 0 is the total
     for sample in parts(meter_value.get("sampledValue")):
         value = _in_base_units(sample)
@@ -71,8 +72,12 @@ def _reading(meter_value: dict[str, Any], volts: float) -> Reading:
         return by_phase.get(0, sum(by_phase.values())) if by_phase else None
 
     power_w = total("Power.Active.Import")
-    if power_w is None and (amps := total("Current.Import")) is not None:
-        power_w = amps * (max(found["Voltage"].values(), default=0.0) or volts)
+    # A North American port has one current, which may be reported on both legs, at the volts to neutral.
+    by_leg = found["Current.Import"]
+    amps = by_leg.get(0, sum(sorted(by_leg.values())[-phases:]))
+    if by_leg and (power_w is None or (not power_w and amps > _STANDBY_AMPS)):
+        told_volts = max(found["Voltage"].values(), default=0.0)
+        power_w = amps * (told_volts if 0.75 < told_volts / volts < 1.25 else volts)
     soc_pct = total("SoC")
     return Reading(
         moment(meter_value.get("timestamp")),

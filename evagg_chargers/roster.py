@@ -5,6 +5,7 @@ import hmac
 import re
 import secrets
 from pathlib import Path
+from typing import Literal
 
 from filelock import FileLock
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
@@ -30,6 +31,7 @@ class Charger(BaseModel):
     volts: float = Field(240, ge=100, le=1000)
     phases: int = Field(1, ge=1, le=3)
     ports: int = Field(1, ge=1, le=MOST_PORTS)
+    ocpp: Literal["1.6", "2.0.1"] | None = None  # the one version that it may speak
     key_sha256: str = Field(pattern="^[0-9a-f]{64}$")
 
     @property
@@ -61,7 +63,7 @@ def read_roster(folder: Path) -> dict[str, Charger]:
     return chargers
 
 
-def add_charger(folder: Path, charger_id: str, site: str, *, replace: bool = False, **rating: float) -> str:
+def add_charger(folder: Path, charger_id: str, site: str, *, replace: bool = False, **rating: object) -> str:
     """List a charger and return its key. The key is random, so a fast hash guards it well enough."""
     if not _ID.fullmatch(charger_id):
         raise InputError(
@@ -77,7 +79,7 @@ def add_charger(folder: Path, charger_id: str, site: str, *, replace: bool = Fal
             kept = chargers[charger_id].model_dump() if charger_id in chargers else {}
             given = {"id": charger_id, "site": site, "key_sha256": _hashed(key.encode())}
             chargers[charger_id] = Charger.model_validate(kept | rating | given)
-            lines = (charger.model_dump_json() + "\n" for charger in chargers.values())
+            lines = (charger.model_dump_json(exclude_none=True) + "\n" for charger in chargers.values())
             replace_durably(folder / ROSTER_NAME, "".join(lines))
     except ValidationError as error:
         raise InputError(f"--{_fault(error)}. Give the figure on the charger's nameplate.") from None

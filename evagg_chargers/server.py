@@ -8,11 +8,12 @@ import signal
 import sqlite3
 import ssl
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager, closing, suppress
 from http import HTTPStatus
 from pathlib import Path
 from urllib.parse import unquote
+from weakref import WeakKeyDictionary
 
 from filelock import FileLock, Timeout
 from websockets.asyncio.server import ServerConnection, serve
@@ -21,13 +22,28 @@ from websockets.typing import Subprotocol
 
 from evagg_chargers.config import Config
 from evagg_chargers.gateway import TICK_S, Gateway
-from evagg_chargers.link import MOST_MESSAGE_BYTES, Link
+from evagg_chargers.link import MOST_MESSAGE_BYTES, Link, Socket
+from evagg_chargers.station import Station
 from evagg_core.errors import EvaggError, InputError
 
-_VERSIONS = [Subprotocol("ocpp2.0.1"), Subprotocol("ocpp1.6")]
+# OCPP requires these of a server with an RSA certificate. They lack forward secrecy, so they come last.
+_RSA_SUITES = ("AES256-GCM-SHA384", "AES128-GCM-SHA256")
 _POLL_S = 0.02
 _LEAST_TICK_S = 0.2
 _log = logging.getLogger(__name__)
+
+
+class _Handshake(ssl.SSLObject):
+    """Logs why a handshake failed, which asyncio does not."""
+
+    def do_handshake(self) -> None:
+        try:
+            super().do_handshake()
+        except (ssl.SSLWantReadError, ssl.SSLWantWriteError):
+            raise
+        except ssl.SSLError as error:
+            _log.warning("A caller's TLS handshake failed: %s.", error.reason)
+            raise
 
 
 def tls_context(
@@ -43,6 +59,8 @@ def tls_context(
             )
         return None
     context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+    context.set_ciphers(":".join([*(each["name"] for each in context.get_ciphers()), *_RSA_SUITES]))
+    context.sslobject_class = _Handshake
     try:
         context.load_cert_chain(cert, key, password="")
     except OSError as error:
@@ -77,6 +95,8 @@ def run(host: str, port: int, tls: ssl.SSLContext | None, on_ready: Callable[[in
 async def listening(
     gateway: Gateway, host: str, port: int, tls: ssl.SSLContext | None = None
 ) -> AsyncIterator[int]:
+    spoken = WeakKeyDictionary[ServerConnection, list[str]]()
+
     def admit(socket: ServerConnection, request: Request) -> Response | None:
         name = _charger_id(request)
         if name not in gateway.stations:
@@ -88,12 +108,20 @@ async def listening(
             response = socket.respond(HTTPStatus.UNAUTHORIZED, "Give the charger's id and key.\n")
             response.headers["WWW-Authenticate"] = 'Basic realm="evagg"'
             return response
+        if not (versions := _versions(gateway.stations[name], request)):
+            _log.warning("Refused %s, which offers no version of OCPP that it may speak here.", name)
+            return socket.respond(HTTPStatus.BAD_REQUEST, "Offer ocpp1.6 or ocpp2.0.1.\n")
+        spoken[socket] = versions
         return None
 
+    def agree(socket: ServerConnection, offered: Sequence[Subprotocol]) -> Subprotocol | None:
+        return Subprotocol(f"ocpp{spoken[socket][0]}") if offered else None
+
     async def attend(socket: ServerConnection) -> None:
+        assert isinstance(socket, Socket)
         if socket.request and (station := gateway.stations.get(_charger_id(socket.request))):
             try:
-                await gateway.attend(station, Link(socket, gateway.now))
+                await gateway.attend(station, Link(socket, gateway.now, spoken[socket]))
             except sqlite3.Error as error:
                 gateway.failure = gateway.failure or error
 
@@ -103,7 +131,8 @@ async def listening(
             host,
             port,
             ssl=tls,
-            subprotocols=_VERSIONS,
+            create_connection=Socket,
+            select_subprotocol=agree,
             process_request=admit,
             max_size=MOST_MESSAGE_BYTES,
             max_queue=4,
@@ -145,6 +174,19 @@ async def _tick_until_stopped(
                 await asyncio.sleep(_POLL_S)
                 gateway.keep_house()
             await asyncio.sleep(_POLL_S)
+
+
+def _versions(station: Station, request: Request) -> list[str]:
+    """Return the versions that a charger could speak on this link, the best first."""
+    offered = ",".join(request.headers.get_all("Sec-WebSocket-Protocol")).replace(",", " ").split()
+    if not offered:
+        _log.warning("%s names no version of OCPP.", station.charger.id)
+        return [station.charger.ocpp or "1.6"]
+    allowed = [station.charger.ocpp] if station.charger.ocpp else ["2.0.1", "1.6"]
+    versions = [version for version in allowed if f"ocpp{version}" in offered]
+    if len(versions) > 1 and station.seen_at:  # and it has had its chance on 2.0.1
+        station.quirks.needs_v16 |= station.default_kw is None or station.quirks.refuses_default
+    return versions[-1:] if station.quirks.needs_v16 else versions
 
 
 def _charger_id(request: Request) -> str:

@@ -1,10 +1,10 @@
-"""What the gateway knows of each charger, and of each of its ports."""
+"""What the gateway knows of each charger."""
 
-import math
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from evagg_chargers.journal import Journal
+from evagg_chargers.port import Port, Stay
+from evagg_chargers.quirks import DIALECTS, Dialect, Failure, Quirks
 from evagg_chargers.roster import LEAST_AMPS, Charger
 from evagg_core.settings import Site
 
@@ -12,150 +12,13 @@ if TYPE_CHECKING:
     from evagg_chargers.link import Link
 
 SAVED_WRITES = 10.0
-HOLD_OVERLAP_S = 30  # a hold outlasts the limits that borrow from it, as clocks differ and cars are slow
 _SETTLE_S = 15  # for the pilot to change, and the car to follow
 _NOMINAL_VOLTS = 240  # at most, in a charger that turns watts into amps
-_IDLE_AFTER_S = 45
-_PROBE_AFTER_S = 1800
-_STRIKES = 3
-
-
-@dataclass
-class Stay:
-    """One car's time at a port. Times are Unix seconds."""
-
-    key: str
-    site: str
-    card: str
-    arrival: float
-    power_kw: float
-    departure: float = 0.0  # as it is planned on
-    wanted_kwh: float = 0.0
-    is_guess: bool = True  # the car may take more, or leave at another time
-    basis: str = ""  # of those; blank until the driver has been looked up
-    vehicle_id: str = ""  # blank until it is first reported
-    energy_kwh: float = 0.0
-    metered_at: float = 0.0
-    transaction: str | None = None  # the one that is running
-    stopped_at: float | None = None
-    left: float | None = None
-    is_full: bool = False
-    offered_kw: float | None = None  # as last reported
-    offered_at: float = 0.0
-    withheld_kwh: float = 0.0  # the most that it can be under plain charging
-    reported: list[Any] = field(default_factory=list)
-
-    @property
-    def declared(self) -> tuple[float, float]:
-        """The length of stay and the energy that its driver gave, or NaN."""
-        is_declared = self.basis == "declared"
-        return (
-            ((self.departure - self.arrival) / 3600, self.wanted_kwh) if is_declared else (math.nan, math.nan)
-        )
-
-    def count_withheld(self, now: float) -> None:
-        if self.offered_kw is not None and self.offered_at and not self.is_full:
-            self.withheld_kwh += (
-                max(0.0, self.power_kw - self.offered_kw) * max(0.0, now - self.offered_at) / 3600
-            )
-        self.offered_at = max(self.offered_at, now)
-
-
-@dataclass
-class Port:
-    """One plug of a charger: its car, its limits, and what it is measured to draw."""
-
-    station: "Station" = field(repr=False, compare=False)
-    number: int
-    stay: Stay | None = None
-    vacant_at: float | None = None  # when it last said that it is free, unless it has since been taken
-
-    limit_kw: float = 0.0  # the last that it accepted
-    limit_until: float = 0.0
-    grants: list[tuple[float, float]] = field(default_factory=list)  # each kW that may be in force, and until
-    held_until: float = 0.0
-    maybe_held_until: float = 0.0  # as above, if a hold that got no answer did arrive
-    changed_at: float = 0.0
-    is_write_due: bool = False
-    is_writing: bool = False
-    retry_at: float = 0.0
-    refusals: int = 0
-    hold_retry_at: float = 0.0
-
-    power_kw: float = 0.0
-    power_at: float = 0.0
-    is_suspended: bool = False
-    gain: float = 1.0  # the share of its limit that the car draws
-    full_gain: float = 1.0  # the same with no limit
-    is_idle: bool = False  # it is offered power and takes none
-    strikes: int = 0  # readings in a row above the limit
-    needs_repeats: bool = False
-    behind_kwh: float = 0.0  # how much less it has drawn than its set-points asked
-    followed_at: float = 0.0
-
-    @property
-    def is_charging(self) -> bool:
-        return self.stay is not None and self.stay.left is None and self.stay.transaction is not None
-
-    @property
-    def ignores_limits(self) -> bool:
-        return max(self.strikes, self.refusals) >= _STRIKES
-
-    def allowed_kw(self, now: float) -> float:
-        if now < self.limit_until:
-            return self.limit_kw
-        return 0.0 if now < self.held_until + HOLD_OVERLAP_S else self.station.fallback_kw
-
-    def expected_kw(self, now: float) -> float:
-        if self.strikes or not self.is_charging:
-            return self.power_kw
-        return 0.0 if self.is_idle else self.allowed_kw(now) * self.gain
-
-    def count_behind(self, asked_kw: float, now: float) -> None:
-        """Keep count for as long as the car has a set-point without a break."""
-        is_unbroken = now - self.followed_at < _IDLE_AFTER_S
-        gap_kwh = (asked_kw - self.expected_kw(now)) * (now - self.followed_at) / 3600
-        self.behind_kwh, self.followed_at = self.behind_kwh + gap_kwh if is_unbroken else 0.0, now
-
-    def start_afresh(self, now: float) -> None:
-        """A transaction has begun or ended, and a TxProfile does not outlive its own."""
-        self.grants, self.limit_until, self.retry_at, self.changed_at = [], 0.0, 0.0, now
-        self.power_kw, self.power_at, self.gain, self.full_gain = 0.0, now, 1.0, 1.0
-        self.is_idle, self.is_suspended, self.is_write_due, self.strikes = False, False, True, 0
-
-    def review_idleness(self, now: float) -> None:
-        """A car that took nothing, and was then paused, is tried again in time."""
-        still_s = now - self.changed_at
-        if not self.allowed_kw(now):
-            self.is_idle &= still_s < _PROBE_AFTER_S
-        elif self.is_suspended and now - self.power_at > _IDLE_AFTER_S and still_s > _IDLE_AFTER_S:
-            self.is_idle = True  # on the word of a charger that sends no readings while no power flows
-
-    def measure(self, power_kw: float, at: float) -> None:
-        """Learn how the car answers its limit, once it has had time to."""
-        self.power_kw, self.power_at = power_kw, at
-        self.is_suspended &= power_kw < 0.2 * self.station.least_kw
-        station, allowed_kw = self.station, self.allowed_kw(at)
-        lapses = (self.limit_until, self.held_until + HOLD_OVERLAP_S, station.default_at)
-        steady_s = at - max(self.changed_at, *(lapse for lapse in lapses if lapse <= at), 0.0)
-        if self.is_writing or steady_s < station.settle_s:
-            return
-        if power_kw > 1.1 * allowed_kw + 0.3 and allowed_kw < station.most_kw:
-            self.strikes += 1
-            self.needs_repeats = True
-            self.is_write_due |= self.strikes < _STRIKES
-            return
-        self.strikes = 0
-        if allowed_kw and power_kw < 0.2 * station.least_kw:
-            self.is_idle |= steady_s >= _IDLE_AFTER_S
-        elif allowed_kw:
-            self.is_idle, self.gain = False, power_kw / allowed_kw
-            is_telling = allowed_kw > 0.9 * station.most_kw or self.gain < self.full_gain
-            self.full_gain = self.gain if is_telling else max(self.full_gain, power_kw / station.most_kw)
-
-
-_PORT_KEPT = ("vacant_at", "grants", "held_until", "maybe_held_until", "gain", "full_gain", "needs_repeats")
-_STATION_KEPT = ("unit", "default_kw", "has_booted", "is_set_up", "seen_at")
+_PORT_KEPT = (
+    *("vacant_at", "grants", "held_until", "maybe_held_until", "has_own_default"),
+    *("gain", "full_gain", "needs_repeats"),
+)
+_STATION_KEPT = ("unit", "default_kw", "has_booted", "is_set_up", "must_clear", "seen_at", "faults")
 
 
 class Station:
@@ -168,7 +31,10 @@ class Station:
         self.default_kw: float | None = None  # the TxDefaultProfile that it holds
         self.safe_kw = 0.0  # the one that it should hold
         self.default_at = self.booted_at = self.retry_at = 0.0
-        self.has_booted = self.is_set_up = self.is_busy = self.refuses_default = False
+        self.has_booted = self.is_set_up = self.is_busy = self.must_clear = False
+        self.set_ups = 0  # how many have been called for
+        self.tried: set[str] = set()  # dialects, since it booted
+        self.faults: dict[str, str] = {}  # the error code of each faulted port; "0" is the whole charger
         self.seen_at: float | None = None
         self.writes_left, self._counted_at = SAVED_WRITES, now
         self.ports = {number: Port(self, number) for number in range(1, charger.ports + 1)}
@@ -178,6 +44,7 @@ class Station:
             # It may be under a limit that we have forgotten.
             port = Port(self, int(number), stay and Stay(**stay), is_write_due=True, **values)
             self.ports[port.number] = port
+        self.quirks = Quirks(**kept.pop("quirks", {}))
         vars(self).update(kept)
 
     def relist(self, charger: Charger, site: Site) -> None:
@@ -186,6 +53,44 @@ class Station:
         self.charger, self.site = charger, site
         for number in range(1, charger.ports + 1):
             self.ports.setdefault(number, Port(self, number))
+        self.identify(key=charger.key_sha256)
+
+    def identify(self, **facts: str) -> None:
+        """With new firmware or a new key, its quirks are learned afresh."""
+        known = self.quirks.learned_of
+        if any(known.get(name, value) != value for name, value in facts.items()):
+            self.start_over(must_clear=self.quirks.dialect != "standard")
+            self.quirks = Quirks()
+        self.quirks.learned_of = known | facts
+
+    def start_over(self, must_clear: bool = False) -> None:
+        """Count on none of its holds or limits, and set it up again."""
+        self.is_set_up, self.retry_at, self.set_ups = False, 0.0, self.set_ups + 1
+        self.must_clear |= must_clear
+        for port in self.ports.values():
+            port.held_until, port.is_write_due = 0.0, True
+
+    def fall_back(self, failure: Failure) -> bool:
+        """Move to the next dialect that may cure this, and say whether there was one."""
+        for name, dialect in DIALECTS.items():
+            fits = failure in dialect.cures and not (dialect.has_one_slot and len(self.ports) > 1)
+            if fits and name != self.quirks.dialect and name not in self.tried:
+                self.tried.add(name)
+                self.quirks.dialect = name
+                self.start_over(must_clear=True)
+                self.save()
+                return True
+        return False
+
+    def note_stamp(self, stamp: float, now: float) -> None:
+        before_s = self.quirks.ahead_s
+        self.quirks.note_stamp(stamp, now)
+        if moved_s := abs((self.quirks.ahead_s or 0.0) - (before_s or 0.0)):
+            for port in self.ports.values():  # what it was sent now ends at another time
+                port.held_until, port.is_write_due = 0.0, True
+                port.maybe_held_until += min(moved_s, 86_400) * (port.maybe_held_until > now)
+        if self.quirks.ahead_s != before_s:
+            self.save()
 
     def save(self) -> None:
         ports = {
@@ -193,7 +98,21 @@ class Station:
             for number, port in self.ports.items()
         }
         kept = {name: getattr(self, name) for name in _STATION_KEPT}
-        self._journal.put("station", self.charger.id, kept | {"ports": ports})
+        self._journal.put("station", self.charger.id, kept | {"ports": ports, "quirks": vars(self.quirks)})
+
+    @property
+    def dialect(self) -> Dialect:
+        return DIALECTS[self.quirks.dialect]
+
+    @property
+    def is_unsafe(self) -> bool:
+        """Whether it must be counted at its full rating."""
+        return self.quirks.refuses_default or bool(self.quirks.deaf_ports)
+
+    @property
+    def keeps_time(self) -> bool:
+        """Whether its holds and limits are sure to end when the others' do."""
+        return self.dialect.hold_level is not None and self.quirks.ahead_s == 0 and not self.is_unsafe
 
     @property
     def most_kw(self) -> float:

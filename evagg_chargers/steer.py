@@ -5,10 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from evagg_chargers.drivers import Drivers
-from evagg_chargers.failsafe import LEASE_S, Room, can_hold, lease_end
+from evagg_chargers.failsafe import LEASE_S, Room, can_hold, excess_kw, lease_end
 from evagg_chargers.moves import SMALLEST_MOVE_KW, Car, choose, may_move, shares_kw
 from evagg_chargers.orders import Order
-from evagg_chargers.station import HOLD_OVERLAP_S, Port, Station
+from evagg_chargers.port import HOLD_OVERLAP_S, Port
+from evagg_chargers.station import Station
 
 _LAST_CALL_S = 40
 
@@ -26,7 +27,12 @@ def steer(stations: Sequence[Station], order: Order, drivers: Drivers, now: floa
     limit_kw = stations[0].site.import_limit_kw
     ports = [port for station in stations for port in station.ports.values()]
     is_tight = limit_kw is not None and sum(port.station.most_kw for port in ports) > limit_kw
-    room = Room(ports, limit_kw, now) if limit_kw is not None and is_tight else None
+    room = None
+    if limit_kw is not None and is_tight:
+        # No car is denied its default for the sake of an unsafe port that is seen to be empty.
+        empty = (p for p in ports if p.station.is_unsafe and p.station.link and not p.is_charging)
+        limit_kw += min(excess_kw(stations, limit_kw), sum(port.station.most_kw for port in empty))
+        room = Room(ports, limit_kw, now)
     steered = [port for port in ports if port.is_charging and port.station.is_ready]
     most_moves, until = max(4, len(steered) // 10), lease_end(now)
     renewing = sorted(
@@ -84,35 +90,42 @@ def _wishes_kw(
             order.set_points is None or (stay is not None and stay.vehicle_id in order.set_points)
         )
         port.review_idleness(now)
+        can_borrow, top_kw = can_hold(port, now), port.top_kw(now)
         if (
-            not (stay and port.station.is_ready)
+            not (stay and top_kw and port.station.is_ready)
             or port.ignores_limits
             or (port.refusals and now < port.retry_at)
         ):
             # We cannot move it, so the others make do with what it leaves.
             budget_kw -= port.expected_kw(now) * is_bound
-            wishes_kw[id(port)] = port.allowed_kw(now) if stay else port.power_kw
-            left_kw -= (
-                room.claim_kw(port) if room and (stay or not can_hold(port, now)) else wishes_kw[id(port)]
-            )
-        elif port.is_idle:
-            idle.append(port)
-        else:
+            wishes_kw[id(port)] = min(port.allowed_kw(now), top_kw) if stay else port.power_kw
+            left_kw -= room.claim_kw(port) if room and (stay or not can_borrow) else wishes_kw[id(port)]
+            continue
+        if room and not can_borrow:
+            left_kw -= room.claim_kw(port)
+        if not port.is_idle:
             car = Car.at(port, stay, drivers, now, may_top_up=not is_bound or order.regulation_kw > 0)
+            car.has_own_share = room is not None and not can_borrow
             if is_bound and order.set_points:
                 car.set_point_kw = base_kw, regulation_kw = order.set_points[stay.vehicle_id]
                 port.count_behind(max(0.0, base_kw - order.signal * regulation_kw), now)
             (bound if is_bound else free).append(car)
-            if port.strikes:
+            if port.strikes and can_borrow:
                 left_kw -= max(0.0, port.power_kw - car.limit_kw)
+        elif can_borrow:
+            idle.append(port)
+        else:
+            wishes_kw[id(port)] = port.station.fallback_kw
 
     left_kw, budget_kw = max(0.0, left_kw), max(0.0, budget_kw)
-    peak_kw = min(sum(car.port.station.most_kw for car in bound), 1.1 * (order.peak_kw or 0.0))
-    owed_kw = shares_kw([*free, *bound], now, 0.0, left_kw) if room and (idle or (free and bound)) else ()
-    free_owed_kw, bound_owed_kw = sum(owed_kw[: len(free)]), sum(owed_kw[len(free) :])
+    free_pool, bound_pool = ([car for car in cars if not car.has_own_share] for cars in (free, bound))
+    peak_kw = min(sum(car.most_kw for car in bound_pool), 1.1 * (order.peak_kw or 0.0))
+    is_contested = room and (idle or (free and bound))
+    owed_kw = shares_kw([*free_pool, *bound_pool], now, 0.0, left_kw) if is_contested else ()
+    free_owed_kw, bound_owed_kw = sum(owed_kw[: len(free_pool)]), sum(owed_kw[len(free_pool) :])
     # Cars outside the bid keep clear of its whole range, or they would move against the signal.
     peak_kw = max(peak_kw, bound_owed_kw)
-    free_kw = min(sum(car.port.station.most_kw for car in free), max(free_owed_kw, left_kw - peak_kw))
+    free_kw = min(sum(car.most_kw for car in free_pool), max(free_owed_kw, left_kw - peak_kw))
     spare_kw = left_kw - peak_kw - free_kw
     for port in idle:  # it keeps an offer where there is room, so that it can start again
         offer_kw = max(port.station.fallback_kw, port.station.least_kw)

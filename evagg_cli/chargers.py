@@ -24,6 +24,7 @@ def add(
     volts: Annotated[float | None, typer.Option(help="Across each phase. [default: 240]")] = None,
     phases: Annotated[int | None, typer.Option(help="[default: 1]")] = None,
     ports: Annotated[int | None, typer.Option(help="How many cars it charges at once. [default: 1]")] = None,
+    ocpp: Annotated[str | None, typer.Option(help="Hold it to one version: 1.6 or 2.0.1.")] = None,
     replace: Annotated[bool, typer.Option("--replace", help="Give a listed charger a new key.")] = False,
 ) -> None:
     """List a charger, and print its key. The key is shown only this once."""
@@ -37,7 +38,7 @@ def add(
         names = ", ".join(each.name for each in settings.sites)
         raise InputError(f"There are several sites. Add --site, with one of: {names}.")
     refuse_two_way(sites[0])
-    rating = {"amps": amps, "volts": volts, "phases": phases, "ports": ports}
+    rating = {"amps": amps, "volts": volts, "phases": phases, "ports": ports, "ocpp": ocpp}
     given = {name: value for name, value in rating.items() if value is not None}
     print(add_charger(settings.chargers, charger_id, sites[0].name, replace=replace, **given))
 

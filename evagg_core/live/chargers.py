@@ -23,6 +23,8 @@ class _Charger(BaseModel):
     is_online: bool
     offline_since_utc: AwareDatetime | None
     ignores_limits: bool
+    faults: list[str] = []
+    quirks: list[str] = []  # which the gateway works around
     ports: int = 0
     port_kw: float = 0.0
 
@@ -59,14 +61,13 @@ def charger_problems(settings: Settings, now: datetime) -> Iterator[tuple[_Name,
         yield "gateway_fault", ALL_SITES, " ".join(state.faults)
     for site in settings.sites:
         own = [each for each in state.chargers if each.site == site.name]
-        if lost := [each.id for each in own if _is_lost(each, now)]:
-            yield (
-                "chargers_offline",
-                site.name,
-                f"Offline: {_some(lost)}. Check their power, network and keys.",
-            )
+        lost = [each.id for each in own if _is_lost(each, now)]
+        faults = [f"{each.id} {fault}" for each in own for fault in each.faults]
+        texts = [f"Offline: {some(lost)}. Check their power, network and keys."] * bool(lost)
+        if texts := texts + [f"{some(faults, '; ')}."] * bool(faults):
+            yield "chargers_offline", site.name, " ".join(texts)
         if deaf := [each.id for each in own if each.ignores_limits]:
-            text = f"Limits are refused or passed by {_some(deaf)}. Check smart charging, clocks and volts."
+            text = f"Limits are refused or passed by {some(deaf)}. Check smart charging, clocks and volts."
             yield "limits_ignored", site.name, text
 
 
@@ -93,7 +94,6 @@ def _is_lost(charger: _Charger, now: datetime) -> bool:
     return not charger.is_online and (since is None or now - since > _BRIEF_OUTAGE)
 
 
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:_MOST_NAMED]) + f" and {len(names) - _MOST_NAMED} more" * (
-        len(names) > _MOST_NAMED
-    )
+def some(names: list[str], between: str = ", ") -> str:
+    more = len(names) - _MOST_NAMED
+    return between.join(names[:_MOST_NAMED]) + f" and {more} more" * (more > 0)

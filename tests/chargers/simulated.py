@@ -43,6 +43,11 @@ class Profile:
     start: float
     end: float
     sent_at: float
+    port: int = 0
+    later: tuple = ()  # the start and amps of each period after the first
+
+    def amps_at(self, moment):
+        return [self.amps, *(amps for start, amps in self.later if start <= moment)][-1]
 
 
 @dataclass
@@ -58,17 +63,20 @@ class Charger:
     def __init__(self, name, key, now, version="1.6", *, lag_s=6, unit="A", is_strict=True):
         self.name, self.key, self.now, self.version = name, key, now, version
         self.lag_s, self.unit, self.is_strict, self.is_v16 = lag_s, unit, is_strict, version == "1.6"
-        self.socket, self.car, self.transaction = None, None, None
+        self.socket, self.car, self.transaction, self.started_at = None, None, None, 0.0
         self.profiles, self.written, self.asked, self.faults = [], [], [], []
         self.register_wh, self.power_kw, self.sample_s = 100_000.0, 0.0, 60
         self.queue, self._awaited, self._offers = deque(), {}, deque()
         self._ids, self._sequence = itertools.count(), itertools.count()
         self._stepped_at, self._sampled_at, self._sent_at = now(), now(), now()
 
+    def clock(self):
+        return self.now()
+
     async def connect(self, port, boot=True, **options):
+        options.setdefault("subprotocols", [f"ocpp{self.version}"])
         self.socket = await connect(
             f"{'wss' if 'ssl' in options else 'ws'}://127.0.0.1:{port}/{self.name}",
-            subprotocols=[f"ocpp{self.version}"],
             additional_headers=basic(self.name, self.key),
             ping_interval=None,
             proxy=None,
@@ -109,10 +117,11 @@ class Charger:
             state = {"status": "Charging" if self.car else "Available", "errorCode": "NoError"}
         else:
             state = {"connectorStatus": "Occupied" if self.car else "Available", "evseId": 1}
-        await self.call("StatusNotification", state | {"connectorId": 1, "timestamp": iso(self.now())})
+        await self.call("StatusNotification", state | {"connectorId": 1, "timestamp": iso(self.clock())})
 
     async def plug_in(self, car):
         self.car, self.transaction = car, {"id": None if self.is_v16 else f"{self.name}-{self.now():.0f}"}
+        self.started_at = self.clock()
         if self.is_v16:
             self._queue("StartTransaction", connectorId=1, idTag=car.card, meterStart=round(self.register_wh))
         else:
@@ -132,11 +141,15 @@ class Charger:
         await self.send_status()
 
     def offered_amps(self):
-        now = self.now()
         for purpose in ("TxProfile", "TxDefaultProfile"):
-            if valid := [p for p in self.profiles if p.purpose == purpose and p.start <= now < p.end]:
-                return min(AMPS, max(valid, key=lambda each: each.level).amps)
+            valid = [p for p in self.profiles if p.purpose == purpose and p.start <= self._time(p) < p.end]
+            if top := max(valid, key=lambda each: (each.level, each.port), default=None):
+                return min(AMPS, top.amps_at(self._time(top)))
         return AMPS
+
+    def _time(self, profile):
+        """A Relative profile, which starts at -1, counts from the start of the transaction."""
+        return self.clock() - (self.started_at if profile.start < 0 else 0)
 
     def step(self):
         """Bring the car up to now, and say whether there is something to send."""
@@ -173,7 +186,7 @@ class Charger:
         energy, power = round(self.register_wh), round(1000 * self.power_kw)
         kind = str if self.is_v16 else float
         samples = [{"value": kind(energy)}, {"value": kind(power), "measurand": "Power.Active.Import"}]
-        return [{"timestamp": iso(self.now()), "sampledValue": samples}]
+        return [{"timestamp": iso(self.clock()), "sampledValue": samples}]
 
     async def flush(self):
         while self.queue:
@@ -187,7 +200,7 @@ class Charger:
             self.queue.popleft()
 
     def _queue(self, action, **payload):
-        self.queue.append((action, payload | {"timestamp": iso(self.now())}, self.transaction))
+        self.queue.append((action, payload | {"timestamp": iso(self.clock())}, self.transaction))
 
     def _event(self, kind, reason, **more):
         about = {"transactionInfo": {"transactionId": self.transaction["id"]}, "evse": {"id": 1}}
@@ -220,9 +233,9 @@ class Charger:
     def answer(self, action, asked):
         match action:
             case "SetChargingProfile":
-                return {
-                    "status": self.take_profile(asked.get("csChargingProfiles") or asked["chargingProfile"])
-                }
+                sent = asked.get("csChargingProfiles") or asked["chargingProfile"]
+                port = asked.get("connectorId", asked.get("evseId"))
+                return {"status": self.take_profile(sent | {"port": port})}
             case "ClearChargingProfile":
                 purpose = asked.get("chargingProfileCriteria", asked)["chargingProfilePurpose"]
                 self.profiles = [each for each in self.profiles if each.purpose != purpose]
@@ -243,24 +256,29 @@ class Charger:
 
     def take_profile(self, sent):
         schedule = sent["chargingSchedule"] if self.is_v16 else sent["chargingSchedule"][0]
-        (period,), purpose = schedule["chargingSchedulePeriod"], sent["chargingProfilePurpose"]
+        periods, purpose = schedule["chargingSchedulePeriod"], sent["chargingProfilePurpose"]
         if purpose == "TxProfile" and sent["transactionId"] != (self.transaction or {}).get("id"):
             return "Rejected"
         assert schedule["chargingRateUnit"] == self.unit
-        assert sent["chargingProfileKind"] == "Absolute"
-        # Watts become amps at a nominal voltage, and phases default to three.
-        amps = period["limit"] / (1 if self.unit == "A" else 240 * period.get("numberPhases", 3))
-        assert amps == 0 or amps >= 6, f"{amps} A is under the pilot's floor"
-        start = unix(schedule["startSchedule"])
+        is_relative = sent["chargingProfileKind"] == "Relative"
+        assert is_relative != ("startSchedule" in schedule)
+        start = -1 if is_relative else unix(schedule["startSchedule"])
         end = start + schedule.get("duration", float("inf"))
-        assert start <= self.now()
-        assert end == (unix(sent["validTo"]) if "validTo" in sent else float("inf"))
-        profile_id = sent["chargingProfileId" if self.is_v16 else "id"]
-        new = Profile(profile_id, purpose, sent["stackLevel"], amps, start, end, self.now())
-        kept = (p for p in self.profiles if p.id != new.id and (p.purpose, p.level) != (purpose, new.level))
+        assert is_relative or end == (unix(sent["validTo"]) if "validTo" in sent else float("inf"))
+        (_, amps), *later = [(start + each["startPeriod"], self.amps_of(each)) for each in periods]
+        profile_id, place = sent["chargingProfileId" if self.is_v16 else "id"], sent["port"]
+        new = Profile(profile_id, purpose, sent["stackLevel"], amps, start, end, self.now(), place, later)
+        slot = purpose, new.level, place
+        kept = (p for p in self.profiles if p.id != new.id and (p.purpose, p.level, p.port) != slot)
         self.profiles = [*kept, new]
         self.written.append(new)
         return "Accepted"
+
+    def amps_of(self, period):
+        # Watts become amps at a nominal voltage, and phases default to three.
+        amps = period["limit"] / (1 if self.unit == "A" else 240 * period.get("numberPhases", 3))
+        assert amps == 0 or amps >= 6, f"{amps} A is under the pilot's floor"
+        return amps
 
 
 class Brisk(Charger):

@@ -1,0 +1,186 @@
+"""What the gateway knows of each port, and of the car at it."""
+
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from evagg_chargers.station import Station
+
+HOLD_OVERLAP_S = 30  # a hold outlasts the limits that borrow from it, as clocks differ and cars are slow
+_IDLE_AFTER_S = 45
+_PROBE_AFTER_S = 1800
+_STRIKES = 3
+_BRISK_S = 5, 25  # between two readings
+
+
+@dataclass
+class Stay:
+    """One car's time at a port. Times are Unix seconds."""
+
+    key: str
+    site: str
+    card: str
+    arrival: float
+    power_kw: float
+    departure: float = 0.0  # as it is planned on
+    wanted_kwh: float = 0.0
+    is_guess: bool = True  # the car may take more, or leave at another time
+    basis: str = ""  # of those; blank until the driver has been looked up
+    vehicle_id: str = ""  # blank until it is first reported
+    energy_kwh: float = 0.0
+    metered_at: float = 0.0
+    transaction: str | None = None  # the one that is running
+    started_at: float | None = None  # of that
+    stopped_at: float | None = None
+    left: float | None = None
+    is_full: bool = False
+    offered_kw: float | None = None  # as last reported
+    offered_at: float = 0.0
+    withheld_kwh: float = 0.0  # the most that it can be under plain charging
+    reported: list[Any] = field(default_factory=list)
+
+    @property
+    def declared(self) -> tuple[float, float]:
+        """The length of stay and the energy that its driver gave, or NaN."""
+        is_declared = self.basis == "declared"
+        return (
+            ((self.departure - self.arrival) / 3600, self.wanted_kwh) if is_declared else (math.nan, math.nan)
+        )
+
+    def count_withheld(self, now: float) -> None:
+        if self.offered_kw is not None and self.offered_at and not self.is_full:
+            self.withheld_kwh += (
+                max(0.0, self.power_kw - self.offered_kw) * max(0.0, now - self.offered_at) / 3600
+            )
+        self.offered_at = max(self.offered_at, now)
+
+
+@dataclass
+class Port:
+    """One plug of a charger: its car, its limits, and what it is measured to draw."""
+
+    station: "Station" = field(repr=False, compare=False)
+    number: int
+    stay: Stay | None = None
+    vacant_at: float | None = None  # when it last said that it is free, unless it has since been taken
+
+    limit_kw: float = 0.0  # the last that it accepted
+    limit_until: float = 0.0
+    grants: list[tuple[float, float]] = field(default_factory=list)  # each kW that may be in force, and until
+    held_until: float = 0.0
+    maybe_held_until: float = 0.0  # as above, if a hold that got no answer did arrive
+    changed_at: float = 0.0
+    is_write_due: bool = False
+    is_writing: bool = False
+    retry_at: float = 0.0
+    refusals: int = 0
+    hold_retry_at: float = 0.0
+    has_own_default: bool = False  # a hold leaves one behind
+
+    power_kw: float = 0.0
+    power_at: float = 0.0
+    polls: int = 0  # how often it has been asked for a reading since two came close together
+    polled_at: float = 0.0
+    is_suspended: bool = False
+    gain: float = 1.0  # the share of its limit that the car draws
+    full_gain: float = 1.0  # the same with no limit
+    is_idle: bool = False  # it is offered power and takes none
+    strikes: int = 0  # readings in a row above the limit
+    needs_repeats: bool = False
+    behind_kwh: float = 0.0  # how much less it has drawn than its set-points asked
+    followed_at: float = 0.0
+
+    @property
+    def is_charging(self) -> bool:
+        return self.stay is not None and self.stay.left is None and self.stay.transaction is not None
+
+    @property
+    def ignores_limits(self) -> bool:
+        return max(self.strikes, self.refusals) >= _STRIKES
+
+    @property
+    def fault(self) -> str | None:
+        return self.station.faults.get(str(self.number)) or self.station.faults.get("0")
+
+    def can_lend(self, now: float) -> bool:
+        """Only a port that is sure to keep time may lend its default to others, or borrow theirs."""
+        return self.station.keeps_time and self.refusals < 2 and now >= self.hold_retry_at
+
+    def top_kw(self, now: float) -> float:
+        """Return the most that it may be offered."""
+        return self.station.most_kw if self.can_lend(now) else self.station.fallback_kw
+
+    def allowed_kw(self, now: float) -> float:
+        if now < self.limit_until:
+            return self.limit_kw
+        return 0.0 if now < self.held_until + HOLD_OVERLAP_S else self.station.fallback_kw
+
+    def expected_kw(self, now: float) -> float:
+        if self.strikes or not self.is_charging:
+            return self.power_kw
+        return 0.0 if self.is_idle else self.allowed_kw(now) * self.gain
+
+    def count_behind(self, asked_kw: float, now: float) -> None:
+        """Keep count for as long as the car has a set-point without a break."""
+        is_unbroken = now - self.followed_at < _IDLE_AFTER_S
+        gap_kwh = (asked_kw - self.expected_kw(now)) * (now - self.followed_at) / 3600
+        self.behind_kwh, self.followed_at = self.behind_kwh + gap_kwh if is_unbroken else 0.0, now
+
+    def start_afresh(self, now: float) -> None:
+        """A transaction has begun or ended, and a TxProfile does not outlive its own."""
+        if not self.station.dialect.has_one_slot:
+            self.grants, self.limit_until = [], 0.0
+        if self.station.safe_kw >= self.station.most_kw:
+            self._note_deafness(False)  # it may never have a limit to show that it keeps
+        self.retry_at, self.changed_at = 0.0, now
+        self.power_kw, self.power_at, self.gain, self.full_gain = 0.0, now, 1.0, 1.0
+        self.is_idle, self.is_suspended, self.is_write_due, self.strikes = False, False, True, 0
+
+    def review_idleness(self, now: float) -> None:
+        """A car that took nothing, and was then paused, is tried again in time."""
+        still_s = now - self.changed_at
+        if not self.allowed_kw(now):
+            self.is_idle &= still_s < _PROBE_AFTER_S
+        elif self.is_suspended and now - self.power_at > _IDLE_AFTER_S and still_s > _IDLE_AFTER_S:
+            self.is_idle = True  # on the word of a charger that sends no readings while no power flows
+
+    def measure(self, power_kw: float, at: float, since: float) -> None:
+        """Learn how the car answers its limit, once it has had time to. The power is a mean `since` then."""
+        if _BRISK_S[0] <= at - self.power_at < _BRISK_S[1]:
+            self.polls = 0
+        self.power_kw, self.power_at = power_kw, at
+        self.is_suspended &= power_kw < 0.2 * self.station.least_kw
+        station, allowed_kw = self.station, self.allowed_kw(at)
+        lapses = (self.limit_until, self.held_until + HOLD_OVERLAP_S, station.default_at)
+        steady_s = since - max(self.changed_at, *(lapse for lapse in lapses if lapse <= at), 0.0)
+        if self.is_writing or steady_s < station.settle_s:
+            return
+        if power_kw > 1.1 * allowed_kw + 0.3 and allowed_kw < station.most_kw:
+            self._strike(at)
+            return
+        self.strikes = 0
+        if allowed_kw and power_kw < 0.2 * station.least_kw:
+            self.is_idle |= steady_s >= _IDLE_AFTER_S
+        elif allowed_kw:
+            self.is_idle, self.gain = False, power_kw / allowed_kw
+            is_telling = allowed_kw > 0.9 * station.most_kw or self.gain < self.full_gain
+            self.full_gain = self.gain if is_telling else max(self.full_gain, power_kw / station.most_kw)
+            if self.gain > 0.8 and allowed_kw < 0.9 * station.most_kw:
+                self._note_deafness(False)
+
+    def _strike(self, at: float) -> None:
+        self.strikes += 1
+        self.needs_repeats = True
+        self.is_write_due |= self.strikes < _STRIKES
+        if self.strikes % _STRIKES == 0:
+            self._note_deafness(True)
+            self.station.fall_back("limit")
+        elif self.strikes == 1 and all(until < at for _, until in self.grants):
+            self.station.fall_back("lapse")
+
+    def _note_deafness(self, is_deaf: bool) -> None:
+        quirks = self.station.quirks
+        if is_deaf != (self.number in quirks.deaf_ports):
+            quirks.deaf_ports = sorted({*quirks.deaf_ports} ^ {self.number})
+            self.station.save()

@@ -1,0 +1,71 @@
+"""One OCPP transaction, and what its meter can be believed to say."""
+
+from dataclasses import dataclass
+
+from evagg_chargers.readings import Reading
+
+WILD_JUMP_KWH = 200
+_SLACK_KWH = 1.0  # some registers count in whole kWh
+_NO_POWER_KW = 0.05
+_LEAST_SPAN_S = 5
+_COARSE_WH, _COARSE_S = 100, 300  # at 6 A, a register that counts in such steps stands still for this long
+
+
+@dataclass
+class Transaction:
+    """One OCPP transaction, and how far its meter has counted."""
+
+    id: str
+    key: str
+    port: int
+    stay: str
+    first_wh: float | None = None
+    last_wh: float | None = None
+    last_at: float = 0.0
+    register_at: float = 0.0
+    moved_at: float = 0.0  # when the register last rose
+    power_kw: float | None = None  # as last reported
+    is_counted: bool = False  # the power was last worked out from the register, and was above 0
+    odd_wh: float | None = None  # a register that did not follow from the last
+    sequence: int = -1
+    is_ended: bool = False
+
+    def advance(self, register_wh: float | None, at: float, most_kw: float) -> float | None:
+        """Return the energy since the last reading, or None if the register cannot yet be believed.
+
+        A register may read far too high or too low for a moment. It has truly jumped, or been reset, only
+        if it then counts on from there. A jump in a transaction's last reading has to be taken on trust.
+        """
+        if register_wh is None:
+            return None
+        if self.last_wh is None:
+            self.first_wh = self.last_wh = register_wh
+        kwh, odd_wh = (register_wh - self.last_wh) / 1000, self.odd_wh
+        if -_SLACK_KWH < kwh < 0:
+            return None
+        counts_on = bool(odd_wh and 0 < register_wh - odd_wh < 1000 * WILD_JUMP_KWH)
+        possible_kwh = most_kw * max(0.0, at - self.register_at) / 3600
+        is_borne_out = self.is_ended or (counts_on and (odd_wh or 0.0) > self.last_wh)
+        if not 0 <= kwh <= 1.5 * possible_kwh + (WILD_JUMP_KWH if is_borne_out else _SLACK_KWH):
+            if not (odd_wh and counts_on) or (kwh > 0 and odd_wh < self.last_wh):
+                self.odd_wh = register_wh
+                return None
+            kwh = (register_wh - odd_wh) / 1000
+        self.last_wh, self.odd_wh = register_wh, None
+        return kwh
+
+    def measure(self, reading: Reading, added_kwh: float | None, at: float) -> tuple[float | None, float]:
+        """Return the power, and since when it is the mean. The register outranks a power that stays at 0."""
+        before_kw, self.power_kw, since = self.power_kw, reading.power_kw, self.moved_at or at
+        is_told = reading.power_kw is not None and max(reading.power_kw, before_kw or 0.0) > _NO_POWER_KW
+        if added_kwh == 0 and self.is_counted and not is_told:
+            is_coarse = (self.last_wh or 0.0) % _COARSE_WH == 0
+            if at - since < (_COARSE_S if is_coarse else _LEAST_SPAN_S):
+                return None, at
+        if added_kwh is not None:
+            self.moved_at = at
+        if is_told or added_kwh is None or at - since < _LEAST_SPAN_S:
+            self.is_counted &= not is_told
+            return (None if self.is_counted else reading.power_kw), at
+        self.is_counted = added_kwh > 0
+        return added_kwh * 3600 / (at - since), since
