@@ -71,10 +71,10 @@ class Room:
         return max(self._claims_kw[id(port)])
 
     def most_kw(self, port: Port) -> float:
-        """Return the highest limit that the port could be given."""
-        return min(
-            kw + max(0.0, free) for kw, free in zip(self._claims_kw[id(port)], self._free_kw, strict=True)
-        )
+        """Return the highest limit that the port could be given. With no room, it keeps what it has."""
+        has_kw = max(port.allowed_kw(self._now), _default_kw(port))
+        spans = zip(self._claims_kw[id(port)], self._free_kw, strict=True)
+        return min(max(claim_kw + free_kw, min(claim_kw, has_kw)) for claim_kw, free_kw in spans)
 
     def take(self, port: Port, limit_kw: float) -> None:
         claims_kw = self._claims_kw[id(port)]

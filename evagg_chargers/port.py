@@ -157,7 +157,7 @@ class Port:
         if self.is_writing or steady_s < station.settle_s:
             return
         if power_kw > 1.1 * allowed_kw + 0.3 and allowed_kw < station.most_kw:
-            self._strike(at)
+            self._strike()
             return
         self.strikes = 0
         if allowed_kw and power_kw < 0.2 * station.least_kw:
@@ -169,15 +169,13 @@ class Port:
             if self.gain > 0.8 and allowed_kw < 0.9 * station.most_kw:
                 self._note_deafness(False)
 
-    def _strike(self, at: float) -> None:
+    def _strike(self) -> None:
         self.strikes += 1
         self.needs_repeats = True
         self.is_write_due |= self.strikes < _STRIKES
         if self.strikes % _STRIKES == 0:
             self._note_deafness(True)
             self.station.fall_back("limit")
-        elif self.strikes == 1 and all(until < at for _, until in self.grants):
-            self.station.fall_back("lapse")
 
     def _note_deafness(self, is_deaf: bool) -> None:
         quirks = self.station.quirks

@@ -4,8 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-# It refused a hold; it refused or passed a limit; it passed its default when nothing else was in force.
-Failure = Literal["hold", "limit", "lapse"]
+Failure = Literal["hold", "limit"]  # it refused a hold; it refused or passed a limit
 
 _CLOCK_SLACK_S = 10
 _STEADY_S, _JITTER_S = 4, 2
@@ -25,7 +24,7 @@ class Dialect:
 # In the order in which a charger falls back. It starts with the last.
 DIALECTS = {
     "level 0": Dialect("takes only stack level 0", ("hold",), hold_level=0),
-    "one slot": Dialect("keeps only one profile", ("hold", "limit", "lapse"), 0, has_one_slot=True),
+    "one slot": Dialect("keeps only one profile", ("hold", "limit"), 0, has_one_slot=True),
     "no holds": Dialect("refuses holds, so it keeps to its own share", ("hold",)),
     "relative": Dialect(
         "takes only Relative profiles, so it keeps to its own share", ("limit",), is_relative=True

@@ -34,7 +34,7 @@ async def set_up(station: Station, link: Link, now: Callable[[], float]) -> None
         if is_new:
             station.unit = await calls.read_unit(link) or station.unit
             if station.quirks.dialect == "standard" and await calls.read_slots(link) == 1:
-                set_ups += station.fall_back("lapse")
+                set_ups += station.fall_back("limit")
             if station.must_clear or station.default_kw is None:
                 await _clear(station, link)
         if is_new or _lacks_default(station):

@@ -3,14 +3,21 @@
 import asyncio
 import json
 from contextlib import AsyncExitStack
+from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 from pathlib import Path
 
 import pandas as pd
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from evagg_chargers.config import Config
 from evagg_chargers.gateway import Gateway
 from evagg_chargers.roster import add_charger
 from evagg_chargers.server import listening
+from evagg_core.live.chargers import charger_problems
+from evagg_core.settings import load_settings
 from tests.chargers.simulated import VOLTS, Charger, iso, unix
 
 NINE = unix("2024-10-29T13:00:00Z")  # Eastern
@@ -34,6 +41,24 @@ def post_bid(hour=NINE, revision=1, **fields):
     times = {"hour_utc": iso(hour), "starts_at": iso(hour), "expires_at": iso(hour + 3600)}
     bid = {"kind": "bid", "site": "default", "revision": revision, "charge_mw": 0, "regulation_mw": 0}
     Path(f"outbox/{hour:.0f}-bid-default-{revision}.json").write_text(json.dumps(bid | times | fields))
+
+
+def certify(key=None):
+    """Write cert.pem and key.pem, for loopback."""
+    key, now = key or ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
+    name = x509.Name.from_rfc4514_string("CN=gateway")
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
+    builder = builder.add_extension(
+        x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), False
+    )
+    pem, pkcs8 = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+    Path("cert.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(pem))
+    Path("key.pem").write_bytes(key.private_bytes(pem, pkcs8, serialization.NoEncryption()))
+
+
+def problems(rig):
+    found = charger_problems(load_settings(), datetime.fromtimestamp(rig.time, UTC))
+    return {name: text for name, _, text in found}
 
 
 def inbox_rows(kind):

@@ -6,32 +6,20 @@ import signal
 import ssl
 import sys
 import time
-from datetime import UTC, datetime, timedelta
-from ipaddress import ip_address
 from pathlib import Path
 
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
 from websockets.asyncio.client import connect
 from websockets.exceptions import InvalidStatus
 
 from evagg_chargers import link
 from evagg_chargers.roster import add_charger, read_roster
 from evagg_chargers.server import tls_context
-from evagg_core.live.chargers import charger_problems
-from evagg_core.settings import load_settings
-from tests.chargers.rig import configure, inbox_rows, list_drivers, post_bid
+from tests.chargers.rig import certify, configure, inbox_rows, list_drivers, post_bid, problems
 from tests.chargers.simulated import Car, Charger, basic
 from tests.support import fleet_file
 
 pytestmark = pytest.mark.anyio
-
-
-def problems(rig):
-    found = charger_problems(load_settings(), datetime.fromtimestamp(rig.time, UTC))
-    return {name: text for name, _, text in found}
 
 
 async def test_only_a_listed_charger_with_its_own_key_gets_in(rig):
@@ -67,15 +55,7 @@ async def test_a_new_charger_and_a_new_key_take_effect_without_a_restart(rig):
 
 
 async def test_tls(rig):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    name = x509.Name.from_rfc4514_string("CN=gateway")
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
-    builder = builder.add_extension(
-        x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), False
-    )
-    pem, pkcs8 = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
-    Path("cert.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(pem))
-    Path("key.pem").write_bytes(key.private_bytes(pem, pkcs8, serialization.NoEncryption()))
+    certify()
     charger = rig.add()
     await rig.start(tls_context("127.0.0.1", Path("cert.pem"), Path("key.pem"), False))
     await charger.connect(rig.port, ssl=ssl.create_default_context(cafile="cert.pem"))
