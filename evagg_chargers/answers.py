@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from evagg_chargers.drivers import Drivers
+from evagg_chargers.drivers import MOST_KWH, Drivers
 from evagg_chargers.inbox import utc_text
 from evagg_chargers.journal import Journal
 from evagg_chargers.ledger import Ledger
@@ -24,6 +24,7 @@ Payload = dict[str, Any]
 _ACCEPTED = {"status": "Accepted"}
 _OLDEST_S = 30 * 86_400
 _JUST_BOOTED_S = 300
+_FURTHEST_DEPARTURE_S = 14 * 86_400
 _FIRST_ID_AT = 1_600_000_000  # ids follow the clock, so that they stay unique even if the journal is lost
 _UNREAD_CHARACTERS = 16_384
 _UNPLUGGED = ("EVDisconnected", "EVDeparted", "EVCommunicationLost")
@@ -47,6 +48,7 @@ class Answers:
             "StopTransaction": self._stop,
             "MeterValues": self._meter_values,
             "TransactionEvent": self._event,
+            "NotifyEVChargingNeeds": self._needs,
         }
 
     def answer(self, station: Station, is_v16: bool, action: str, asked: Payload) -> Payload | None:
@@ -208,6 +210,20 @@ class Answers:
         elif not is_late and "chargingState" in about:
             self._note_state(station.ports[transaction.port], about["chargingState"])
         return self._ledger.save(transaction)
+
+    def _needs(self, station: Station, asked: Payload) -> None:
+        """A car's own word is a declaration if it has both a departure and the energy still needed."""
+        port, needs = self._port(station, whole(asked.get("evseId"))), part(asked.get("chargingNeeds"))
+        about = part(needs.get("acChargingParameters") or needs.get("dcChargingParameters"))
+        departure = (moment(needs.get("departureTime")) or 0.0) - (station.quirks.ahead_s or 0.0)
+        more_kwh = (number(about.get("energyAmount")) or 0.0) / 1000
+        if not (0 < departure - self._now() < _FURTHEST_DEPARTURE_S and 0 < more_kwh <= MOST_KWH):
+            return
+        if port.stay and port.stay.left is None:
+            port.stay.car_needs = [departure, port.stay.energy_kwh + more_kwh]
+            self._ledger.reconsider(port, port.stay)
+        else:
+            port.car_needs = [departure, more_kwh]
 
     def _book(
         self, station: Station, to: Transaction, readings: list[Reading], is_late: bool = False

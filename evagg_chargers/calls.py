@@ -60,7 +60,10 @@ async def clear_leftovers(link: Link) -> None:
 async def set_profile(link: Link, profile: Profile) -> bool | None:
     """Say whether it was accepted; None if no answer came."""
     if link.is_v16:
-        body = profile.about | {"chargingProfileId": profile.id, "chargingSchedule": profile.schedule}
+        body: dict[str, Any] = profile.about | {
+            "chargingProfileId": profile.id,
+            "chargingSchedule": profile.schedule,
+        }
         if body.get("transactionId", "").isdecimal():
             body["transactionId"] = int(body["transactionId"])
         payload = {"connectorId": profile.port, "csChargingProfiles": body}

@@ -1,8 +1,9 @@
 """When a driver will leave, and how much energy they want: as they say, or as their past stays suggest."""
 
 import hmac
+import math
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -16,8 +17,9 @@ from evagg_core.clock import DAY, EASTERN, local_day, local_time
 from evagg_core.settings import Site
 from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, StayForecast, forecast_stay
 
+LONGEST_WAIT_S = 16 * 3600  # a time of day that is further off than this has just been missed
+MOST_KWH = 1000
 _COLUMNS = ("card", "departure", "wanted_kwh")
-_LONGEST_LISTED_STAY_S = 16 * 3600  # further off than this, the driver has come after their usual time to go
 
 
 class _Ended(NamedTuple):
@@ -47,7 +49,9 @@ def read_drivers(path: Path | None) -> dict[str, tuple[float, float]]:
     is_repeat = np.array([first_rows[card] != row for row, card in enumerate(cards)])
     sheet.reject(is_repeat, "this card is listed above. Keep one of the two rows.")
     sheet.reject(np.isnan(leaves_s), "departure is blank. Write it like 17:30.")
-    sheet.reject((wanted_kwh <= 0) | (wanted_kwh > 1000), "wanted_kwh must be above 0, and at most 1000.")
+    sheet.reject(
+        (wanted_kwh <= 0) | (wanted_kwh > MOST_KWH), f"wanted_kwh must be above 0, and at most {MOST_KWH}."
+    )
     if "discharge_kw" in sheet.columns:
         is_two_way = sheet.numbers("discharge_kw", allow_blank=True) > 0
         sheet.reject(is_two_way, "OCPP 1.6 and 2.0.1 cannot discharge a car. Remove discharge_kw.")
@@ -55,7 +59,7 @@ def read_drivers(path: Path | None) -> dict[str, tuple[float, float]]:
 
 
 class Drivers:
-    """The listed drivers, and each site's past stays."""
+    """What drivers have declared, those who are listed, and each site's past stays."""
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
@@ -76,22 +80,42 @@ class Drivers:
         text = "" if card is None else str(card).strip().upper()
         return text and "card-" + hmac.digest(self._key, text.encode(errors="replace"), "sha256").hex()[:16]
 
+    def declare(self, card: str, departure: float, wanted_kwh: float) -> None:
+        """Keep a driver's word, for any stay that begins before that departure."""
+        self._journal.put("declared", card, [departure, wanted_kwh], departure)
+
+    def declared(self, card: str, arrival: float) -> list[float] | None:
+        word = self._journal.get("declared", card)
+        return word if word and word[0] > arrival else None
+
+    def declare_usual(self, card: str, usual: tuple[float, float] | None) -> None:
+        """`usual` is a departure, in seconds after midnight, and an energy. It replaces today's word."""
+        self._journal.put("usual", card, usual)
+        if usual:
+            self.declare(card, 0.0, 0.0)
+
+    def usual(self, card: str) -> list[float] | None:
+        return self._journal.get("usual", card)
+
+    def last_site(self, card: str) -> str | None:
+        return self._journal.get("last_site", card)
+
+    def is_listed(self, card: str) -> bool:
+        return card in self._listed
+
     def expect(self, stay: Stay, site: Site, now: float) -> None:
-        """Set the departure and energy that a stay is planned on. What its driver declared stands."""
-        if stay.basis == "declared":
+        """Set the departure and energy that a stay is planned on, from the best source that there is."""
+
+        def on_its_day(habit: Sequence[float] | None) -> tuple[float, float] | None:
+            departure = next_time(habit[0], stay.arrival, site) if habit else math.inf
+            return (departure, habit[1]) if habit and departure - stay.arrival <= LONGEST_WAIT_S else None
+
+        said = self.declared(stay.card, stay.arrival) or stay.car_needs or on_its_day(self.usual(stay.card))
+        if word := said or on_its_day(self._listed.get(stay.card)):
+            stay.departure, stay.wanted_kwh = word
+            stay.is_guess, stay.basis = bool(said), "declared" if said else "listed"
             return
-        if stay.card in self._listed:
-            leaves_s, wanted_kwh = self._listed[stay.card]
-            if (
-                departure := _next(leaves_s, stay.arrival, _zone(site))
-            ) - stay.arrival <= _LONGEST_LISTED_STAY_S:
-                stay.departure, stay.wanted_kwh, stay.is_guess, stay.basis = (
-                    departure,
-                    wanted_kwh,
-                    False,
-                    "listed",
-                )
-                return
+        stay.basis = ""
         forecast = self.forecast(stay, site)
         stay_h, stay.wanted_kwh = forecast.wish(
             site.service_level, max(0.0, now - stay.arrival) / 3600, stay.energy_kwh
@@ -126,6 +150,7 @@ class Drivers:
         declared_h = stay.declared[0] if stay.basis == "declared" else None
         ended = _Ended(stay.card, stay.arrival, left, stay.energy_kwh + lacking_kwh, chance, declared_h)
         self._journal.put(f"ended/{stay.site}", f"{stay.key}/{stay.arrival:.0f}", ended, left)
+        self._journal.put("last_site", stay.card, stay.site, left)
         self._forecasts.pop(stay.key, None)
 
     def _ended(self, stay: Stay, site: Site) -> StayForecast:
@@ -152,16 +177,17 @@ class Drivers:
         return self._pasts[site.name][1]
 
 
-def _zone(site: Site) -> ZoneInfo:
+def zone_of(site: Site) -> ZoneInfo:
     return ZoneInfo(site.timezone) if site.timezone else EASTERN
 
 
 def _clock_h(moment: float, site: Site) -> float:
-    wall = datetime.fromtimestamp(moment, _zone(site))
+    wall = datetime.fromtimestamp(moment, zone_of(site))
     return wall.hour + wall.minute / 60
 
 
-def _next(seconds_of_day: float, after: float, zone: ZoneInfo) -> float:
+def next_time(seconds_of_day: float, after: float, site: Site) -> float:
+    zone = zone_of(site)
     midnight = datetime.combine(datetime.fromtimestamp(after, zone), time(), zone)
     today, tomorrow = ((midnight + timedelta(days, seconds_of_day)).timestamp() for days in (0, 1))
     return today if today > after else tomorrow

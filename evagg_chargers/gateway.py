@@ -14,19 +14,22 @@ from evagg_chargers import lot_meter, writer
 from evagg_chargers.answers import HEARTBEAT_S, Answers
 from evagg_chargers.calls import SAMPLE_S
 from evagg_chargers.config import Config, stamps
+from evagg_chargers.disk import stamp
 from evagg_chargers.drivers import Drivers
 from evagg_chargers.failsafe import excess_kw, set_safe_defaults
 from evagg_chargers.inbox import deliver, utc_text
 from evagg_chargers.journal import Journal
 from evagg_chargers.ledger import Ledger
 from evagg_chargers.link import Link
+from evagg_chargers.links import LINKS_NAME, read_links
 from evagg_chargers.orders import STALE_SIGNAL_S, Order, Outbox, Signal
-from evagg_chargers.port import Port
-from evagg_chargers.state import charger_state
+from evagg_chargers.outlook import parked
+from evagg_chargers.port import Port, Stay
+from evagg_chargers.state import charger_state, lot_state
 from evagg_chargers.station import Station
 from evagg_chargers.steer import steer
 from evagg_core.errors import InputError
-from evagg_core.settings.chargers import STATE_NAME
+from evagg_core.settings.chargers import STATE_NAME, read_pauses
 
 TICK_S = 2
 _SILENCE_S = 5 * HEARTBEAT_S
@@ -44,11 +47,15 @@ class Gateway:
         self.stations: dict[str, Station] = {}
         self.tasks: set[asyncio.Task[None]] = set()
         self.failure: BaseException | None = None
-        self._drivers = Drivers(self.journal)
-        self._ledger = Ledger(self.journal, self._drivers, self.stations, now)
-        self._answers = Answers(self.journal, self._ledger, self._drivers, now)
-        self._outbox = Outbox(self.settings.outbox)
+        self.drivers = Drivers(self.journal)
+        self.ledger = Ledger(self.journal, self.drivers, self.stations, now)
+        self._answers = Answers(self.journal, self.ledger, self.drivers, now)
+        self.outbox = Outbox(self.settings.outbox)
         self._signal = Signal(self.settings.signal_file, self.journal.get("gateway", "signal_at") or 0.0)
+        self.orders: dict[str, Order] = {}  # each site's, at the last tick
+        self.page_url: str | None = None
+        self._links: tuple[object, dict[str, str]] = None, {}
+        self._paused: set[str] = set()
         self._faults: dict[str, str] = {}
         self._slots: dict[str, float] = {}
         self._state: object = None
@@ -86,9 +93,10 @@ class Gateway:
 
     def steer(self) -> None:
         now, sends = self.now(), []
-        self._outbox.refresh(now)
+        self.outbox.refresh(now)
         self._faults.pop("signal", None)
-        for stations in self._lots().values():
+        was_paused, self._paused = self._paused, set(read_pauses(self._folder, now))
+        for stations in self.lots().values():
             site, signal = stations[0].site, self._signal.value(now)
             set_safe_defaults(stations, site.import_limit_kw)
             for station in stations:
@@ -98,14 +106,19 @@ class Gateway:
                 elif link and writer.needs_setting_up(station, link, now):
                     station.is_busy = True
                     self._start(writer.set_up(station, link, self.now))
-            bid = self._outbox.bid(site.name, now)
+            bid = self.outbox.bid(site.name, now)
+            if bid and site.name in self._paused:
+                bid = bid.fallback(now)
+            if site.name in self._paused - was_paused:
+                for port, _ in parked(stations):
+                    port.is_write_due = True
             if bid and bid.regulation_mw and signal is None:
                 self._faults["signal"] = (
                     f"Regulation is offered, but signal_file has no sample from the last {STALE_SIGNAL_S} s, "
                     "so the cars only charge. Check that setting, and what writes the file."
                 )
-            order = bid.order(signal, now) if bid else Order()
-            for write in steer(stations, order, self._drivers, now):
+            order = self.orders[site.name] = bid.order(signal, now) if bid else Order()
+            for write in steer(stations, order, self.drivers, now):
                 if (link := write.port.station.link) and not write.port.is_writing:
                     sends.append((writer.note_sending(write, now), link))
         self.journal.commit()
@@ -119,6 +132,20 @@ class Gateway:
     def ports(self) -> Iterator[Port]:
         return (port for station in self.stations.values() for port in station.ports.values())
 
+    def cars_of(self, card: str) -> list[tuple[Port, Stay]]:
+        return [(port, stay) for port, stay in parked(self.stations.values()) if stay.card == card]
+
+    def linked_card(self, token_hash: str) -> str | None:
+        """Return the card that a link is for. A link that is replaced ends at once."""
+        if (changed := stamp(self._folder / LINKS_NAME)) != self._links[0]:
+            self._links = changed, {}
+            self._faults.pop("links", None)
+            try:
+                self._links[1].update((hashed, card) for card, hashed in read_links(self._folder).items())
+            except InputError as error:
+                self._fault("links", str(error))
+        return self._links[1].get(token_hash)
+
     def keep_house(self) -> None:
         """Do what can wait until the tick's limits have gone."""
         now = self.now()
@@ -130,17 +157,17 @@ class Gateway:
             except InputError as error:
                 self._fault("config", f"{error} Until then the gateway keeps what it had.")
         if self._is_due("meter", SAMPLE_S):
-            for site, stations in self._lots().items():
+            for site, stations in self.lots().items():
                 # An empty lot is worth a row only if it is being scored.
                 has_cars = any(port.is_charging for each in stations for port in each.ports.values())
-                if has_cars or ((bid := self._outbox.bid(site, now)) and bid.regulation_mw):
+                if has_cars or ((bid := self.outbox.bid(site, now)) and bid.regulation_mw):
                     lot_meter.queue_power(self.journal, site, stations, now)
         for port in self.ports():
-            self._ledger.note_offer(port)
+            self.ledger.note_offer(port)
         self._check_limits()
         if self._is_due("forget", 86_400):
             self.journal.forget_old(now)
-        if self._is_due("deliver", _DELIVER_S) or self._ledger.has_news:
+        if self._is_due("deliver", _DELIVER_S) or self.ledger.has_news:
             self._deliver()
         self.journal.commit()
         self._write_state(is_running=True)
@@ -156,7 +183,7 @@ class Gateway:
 
     def _adopt(self, config: Config) -> None:
         self.settings, sites = config.settings, {site.name: site for site in config.settings.sites}
-        self._drivers.relist(config.drivers, config.logs)
+        self.drivers.relist(config.drivers, config.logs)
         for name, station in list(self.stations.items()):
             listed = config.chargers.get(name)
             if station.link and (listed is None or listed.key_sha256 != station.charger.key_sha256):
@@ -167,10 +194,13 @@ class Gateway:
             if name not in self.stations:
                 self.stations[name] = Station(charger, sites[charger.site], self.journal, self.now())
             self.stations[name].relist(charger, sites[charger.site])
+        for port, stay in parked(self.stations.values()):
+            if not stay.is_guess or self.drivers.is_listed(stay.card):
+                self.ledger.reconsider(port, stay)
         for warning in config.warnings():
             _log.warning("%s", warning)
 
-    def _lots(self) -> dict[str, list[Station]]:
+    def lots(self) -> dict[str, list[Station]]:
         lots = defaultdict(list)
         for station in self.stations.values():
             lots[station.site.name].append(station)
@@ -180,7 +210,7 @@ class Gateway:
         texts = [
             f"import_limit_kw cannot be kept at {site}: chargers that obey no limit may pass it by "
             f"{over_kw:.1f} kW. Mend them, or switch them off and remove them from the list."
-            for site, stations in self._lots().items()
+            for site, stations in self.lots().items()
             if (over_kw := excess_kw(stations, stations[0].site.import_limit_kw or math.inf))
         ]
         if texts:
@@ -189,8 +219,8 @@ class Gateway:
             self._faults.pop("limit", None)
 
     def _deliver(self) -> None:
-        self._ledger.has_news = False
-        for site, stations in self._lots().items():
+        self.ledger.has_news = False
+        for site, stations in self.lots().items():
             lot_meter.queue_registers(self.journal, site, stations, self.now())
         try:
             deliver(self.journal, self._inbox)
@@ -201,10 +231,12 @@ class Gateway:
     def _write_state(self, is_running: bool) -> None:
         chargers = [charger_state(station, is_running) for station in self.stations.values()]
         state = {"is_running": is_running, "faults": list(self._faults.values()), "chargers": chargers}
-        if self._is_due("state", _DELIVER_S) or state != self._state:
-            self._state, draft = state, self._folder / f"{STATE_NAME}.tmp"
+        if self._is_due("state", SAMPLE_S) or state != self._state:
+            self._state, draft, now = state, self._folder / f"{STATE_NAME}.tmp", self.now()
+            lots = {site: lot_state(own, self.orders.get(site), now) for site, own in self.lots().items()}
+            more = {"time_utc": utc_text(now), "page_url": self.page_url, "lots": lots}
             with suppress(OSError):  # an old file is itself reported
-                draft.write_text(json.dumps({"time_utc": utc_text(self.now())} | state))
+                draft.write_text(json.dumps(more | state))
                 draft.replace(self._folder / STATE_NAME)
 
     def _fault(self, name: str, text: str) -> None:

@@ -39,6 +39,8 @@ class Ledger:
             self._report(port, stay)
         if not (stay and is_current and stay.left is None):
             stay = Stay(key, station.site.name, card, at, station.most_kw)
+            if is_current:
+                stay.car_needs, port.car_needs = port.car_needs, None
             self._drivers.expect(stay, station.site, at)
         stay.transaction, stay.started_at, stay.stopped_at = transaction_id, at, None
         if port.stay and not is_current:
@@ -63,6 +65,14 @@ class Ledger:
             stay.card = card
             self._drivers.expect(stay, station.site, stay.arrival)
             self._report(port, stay)
+
+    def reconsider(self, port: Port, stay: Stay) -> None:
+        """Take in what has been said of a stay. If that is new, the next tick decides its limit afresh."""
+        before = stay.departure, stay.wanted_kwh
+        self._drivers.expect(stay, port.station.site, self._now())
+        if before != (stay.departure, stay.wanted_kwh):
+            port.is_write_due, stay.promised_kwh = True, None
+        self._report(port, stay)
 
     def book(
         self, station: Station, transaction: Transaction, reading: Reading, at: float, is_late: bool
@@ -129,7 +139,7 @@ class Ledger:
             self._report(port, stay)
 
     def vacate(self, port: Port, at: float) -> None:
-        port.vacant_at, port.power_kw, port.strikes = at, 0.0, 0
+        port.vacant_at, port.power_kw, port.strikes, port.car_needs = at, 0.0, 0, None
         if (stay := port.stay) and stay.left is None:
             stay.left = max(at, stay.metered_at, stay.arrival)
             self._report(port, stay)
@@ -165,8 +175,7 @@ class Ledger:
 
     def _revise(self, port: Port, stay: Stay, now: float) -> None:
         """Put right what was assumed of a car, from what it does."""
-        is_drawing = port.power_kw >= 0.2 * port.station.least_kw
-        has_stopped = (port.is_idle and not port.fault) or (stay.is_full and not is_drawing)
+        has_stopped = (port.is_idle and not port.fault) or (stay.is_full and not port.is_drawing)
         is_full = stay.is_guess and stay.energy_kwh > 0 and has_stopped
         if is_full != stay.is_full:
             stay.count_withheld(now)
@@ -203,13 +212,13 @@ class Ledger:
             wanted_kwh = self._drivers.needed_kwh(stay, port.station.site)
             self._drivers.remember(stay, port.station.site, stay.left, wanted_kwh)
         row = [round(stay.departure), round(wanted_kwh, 3), round(stay.power_kw, 3), stay.left]
-        if stay.vehicle_id and row != stay.reported:
-            stay.reported, self.has_news = row, True
+        basis = stay.basis or ("default" if stay.is_guess else "listed")
+        if stay.vehicle_id and [*row, basis] != stay.reported:
+            stay.reported, self.has_news = [*row, basis], True
             # Each report is later than the last, as that is what orders them.
             reported_at = max(now, (self._journal.get("gateway", "reported_at") or 0.0) + 0.002)
             self._journal.put("gateway", "reported_at", reported_at)
             times = utc_text(stay.arrival), utc_text(stay.departure)
-            basis = stay.basis or ("default" if stay.is_guess else "listed")
             ends = stay.left and utc_text(stay.left), utc_text(reported_at, "milliseconds")
             self._journal.queue(
                 "stays", stay.site, stay.vehicle_id, *times, *row[1:3], 0, *ends, stay.card, basis

@@ -22,6 +22,7 @@ from evagg_core.stays.forecast import CELLS, StayForecast
 SMALLEST_MOVE_KW = 0.1
 _EARLY_H = 1 / 30  # for a limit to be sent, and for the car to follow it
 _STEP_H = 1 / 30
+_TRIAL_H = 1 / 100  # how late a declared car can start depends on what it draws, so that is seen first
 _TURN_KWH = 0.3
 _DWELL_S = 10  # a pilot may change every five seconds, and a car needs as long again
 _OVERDRAWN_DWELL_S = 300
@@ -53,10 +54,18 @@ class Car:
         if stay.is_guess:
             promised_kwh, within_h = promise_of(*stay.declared, stay.power_kw, site.first_energy_kwh)
             due, forecast = stay.arrival + 3600 * within_h, drivers.forecast(stay, site)
+        if stay.promised_kwh is not None:
+            promised_kwh = stay.promised_kwh
         left_kwh = (promised_kwh - stay.energy_kwh) / gain
         # The last of a promise comes at full power too, as tapering it would take many writes.
         left_kwh = max(left_kwh, most_kw * _STEP_H) * (left_kwh > 0)
         hours_left, takes_more = (due - now) / 3600 - _EARLY_H, stay.is_guess or left_kwh > 0 or may_top_up
+        port.promise = left_kwh, hours_left, most_kw
+        if stay.is_promised and left_kwh and hours_left - left_kwh / most_kw < 0:
+            forecast = None  # with no slack left, its promise alone ranks it
+        elif stay.is_charge_now or (stay.basis == "declared" and stay.energy_kwh < most_kw * _TRIAL_H):
+            # It is owed this step in full, which ranks it next.
+            left_kwh, hours_left, forecast, takes_more = most_kw * _STEP_H, _STEP_H, None, True
         limit_kw = port.allowed_kw(now)
         return cls(
             port,

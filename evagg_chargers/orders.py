@@ -6,6 +6,7 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from typing import Self
 
@@ -42,6 +43,19 @@ class _SetPoint(BaseModel):
     regulation_kw: float
 
 
+class Notice(BaseModel):
+    """What the gateway reads of a notice's message."""
+
+    model_config = ConfigDict(allow_inf_nan=False)
+
+    site: str
+    operating_day: date
+    is_active: bool
+    incentive_usd: float = 0.0
+    rewards_usd: float = 0.0
+    peak_hours_utc: list[AwareDatetime] | None = None
+
+
 class Bid(BaseModel):
     """What the gateway reads of a bid's message."""
 
@@ -57,6 +71,7 @@ class Bid(BaseModel):
     site_limit_kw: float | None = None
     fallback_limits_kw: list[float | None] = []
     set_points: list[_SetPoint] = []
+    peak_hours_utc: list[AwareDatetime] | None = None
 
     @model_validator(mode="after")
     def _offers_no_less_than_nothing(self) -> Self:
@@ -98,12 +113,13 @@ class Bid(BaseModel):
 
 
 class Outbox:
-    """The bids in evagg's outbox folder."""
+    """The bids and notices in evagg's outbox folder."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._seen: dict[str, object] = {}
         self._bids: dict[str, Bid] = {}
+        self._notices: dict[str, Notice] = {}
         self._folder_stamp: object = None
         self._read_at = 0.0
 
@@ -112,15 +128,19 @@ class Outbox:
         if (changed := stamp(self._folder)) == self._folder_stamp and 0 <= now - self._read_at < 30:
             return
         self._folder_stamp, self._read_at = changed, now
-        found = {path.name: stamp(path) for path in self._folder.glob("[!.]*-bid-*.json")}
+        paths = (path for kind in ("bid", "notice") for path in self._folder.glob(f"[!.]*-{kind}-*.json"))
+        found = {path.name: stamp(path) for path in paths}
         for name in [name for name in found if found[name] != self._seen.get(name)]:
             try:
                 body = json.loads((self._folder / name).read_bytes())
-                if body.get("kind") != "notice":  # a site's name may hold "-bid-"
+                if body.get("kind") == "notice":  # a site's name may hold "-bid-"
+                    self._notices[name] = Notice.model_validate(body)
+                else:
                     self._bids[name] = Bid.model_validate(body)
             except (OSError, ValueError, AttributeError):
-                _log.warning("Passed over %s, which is not a readable bid.", self._folder / name)
+                _log.warning("Passed over %s, which is not a readable bid or notice.", self._folder / name)
         self._seen = dict(found)
+        self._notices = {name: notice for name, notice in self._notices.items() if name in found}
         bids = sorted(
             ((bid, name) for name, bid in self._bids.items() if name in found),
             key=lambda each: each[0].hour_utc,
@@ -138,6 +158,19 @@ class Outbox:
         if covering := [bid for bid in begun if bid.covers(now)]:
             return max(covering, key=lambda bid: bid.revision)
         return begun[-1].fallback(now) if begun and begun[-1].fallback_limits_kw else None
+
+    def notice(self, site: str, day: date) -> Notice | None:
+        own = (each for each in self._notices.values() if (each.site, each.operating_day) == (site, day))
+        return next(own, None)
+
+    def peak_hours(self, site: str, now: float) -> list[tuple[float, float]]:
+        """Return the start and end of each run of hours, not yet over, that may hold one of PJM's peaks."""
+        messages: list[Bid | Notice] = [*self._bids.values(), *self._notices.values()]
+        starts = {
+            at.timestamp() for each in messages if each.site == site for at in each.peak_hours_utc or ()
+        }
+        ends = {start + 3600 for start in starts}
+        return [run for run in zip(sorted(starts - ends), sorted(ends - starts), strict=True) if run[1] > now]
 
 
 class Signal:

@@ -27,6 +27,9 @@ class Stay:
     wanted_kwh: float = 0.0
     is_guess: bool = True  # the car may take more, or leave at another time
     basis: str = ""  # of those; blank until the driver has been looked up
+    car_needs: list[float] | None = None  # the departure and energy that the car itself gave
+    promised_kwh: float | None = None  # as much of what was declared as the import limit left room for
+    is_charge_now: bool = False
     vehicle_id: str = ""  # blank until it is first reported
     energy_kwh: float = 0.0
     metered_at: float = 0.0
@@ -48,6 +51,10 @@ class Stay:
             ((self.departure - self.arrival) / 3600, self.wanted_kwh) if is_declared else (math.nan, math.nan)
         )
 
+    @property
+    def is_promised(self) -> bool:
+        return self.basis == "declared" or not self.is_guess
+
     def count_withheld(self, now: float) -> None:
         if self.offered_kw is not None and self.offered_at and not self.is_full:
             self.withheld_kwh += (
@@ -64,6 +71,8 @@ class Port:
     number: int
     stay: Stay | None = None
     vacant_at: float | None = None  # when it last said that it is free, unless it has since been taken
+    car_needs: list[float] | None = None  # from a car whose transaction has yet to start
+    promise: tuple[float, float, float] = (0.0, 0.0, 0.0)  # at the last tick: the kWh and hours left, and kW
 
     limit_kw: float = 0.0  # the last that it accepted
     limit_until: float = 0.0
@@ -94,6 +103,10 @@ class Port:
     @property
     def is_charging(self) -> bool:
         return self.stay is not None and self.stay.left is None and self.stay.transaction is not None
+
+    @property
+    def is_drawing(self) -> bool:
+        return self.power_kw >= 0.2 * self.station.least_kw
 
     @property
     def ignores_limits(self) -> bool:
@@ -150,7 +163,7 @@ class Port:
         if _BRISK_S[0] <= at - self.power_at < _BRISK_S[1]:
             self.polls = 0
         self.power_kw, self.power_at = power_kw, at
-        self.is_suspended &= power_kw < 0.2 * self.station.least_kw
+        self.is_suspended &= not self.is_drawing
         station, allowed_kw = self.station, self.allowed_kw(at)
         lapses = (self.limit_until, self.held_until + HOLD_OVERLAP_S, station.default_at)
         steady_s = since - max(self.changed_at, *(lapse for lapse in lapses if lapse <= at), 0.0)
@@ -160,7 +173,7 @@ class Port:
             self._strike()
             return
         self.strikes = 0
-        if allowed_kw and power_kw < 0.2 * station.least_kw:
+        if allowed_kw and not self.is_drawing:
             self.is_idle |= steady_s >= _IDLE_AFTER_S
         elif allowed_kw:
             self.is_idle, self.gain = False, power_kw / allowed_kw

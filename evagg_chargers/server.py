@@ -9,9 +9,10 @@ import sqlite3
 import ssl
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager, closing, suppress
+from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from http import HTTPStatus
 from pathlib import Path
+from socket import gethostname
 from urllib.parse import unquote
 from weakref import WeakKeyDictionary
 
@@ -31,6 +32,8 @@ _RSA_SUITES = ("AES256-GCM-SHA384", "AES128-GCM-SHA256")
 _POLL_S = 0.02
 _LEAST_TICK_S = 0.2
 _log = logging.getLogger(__name__)
+
+OnReady = Callable[[int, str, str | None], None]  # given how many chargers, their address, and the pages'
 
 
 class _Handshake(ssl.SSLObject):
@@ -71,8 +74,8 @@ def tls_context(
     return context
 
 
-def run(host: str, port: int, tls: ssl.SSLContext | None, on_ready: Callable[[int, int], None]) -> None:
-    """Serve until SIGTERM or SIGINT. `on_ready` gets the port and the number of chargers."""
+def run(host: str, port: int, page_port: int | None, tls: ssl.SSLContext | None, on_ready: OnReady) -> None:
+    """Serve until SIGTERM or SIGINT."""
     config = Config.read()
     folder = config.settings.chargers
     _allow_many_sockets()
@@ -81,7 +84,7 @@ def run(host: str, port: int, tls: ssl.SSLContext | None, on_ready: Callable[[in
         with FileLock(folder / "serve.lock", timeout=0):
             gateway = Gateway(config)
             with closing(gateway.journal):
-                asyncio.run(_tick_until_stopped(gateway, host, port, tls, on_ready))
+                asyncio.run(_tick_until_stopped(gateway, host, port, page_port, tls, on_ready))
     except Timeout:
         raise InputError(f"Another `evagg chargers serve` is running on {folder}. Stop it first.") from None
     except (sqlite3.Error, OSError) as error:
@@ -155,13 +158,26 @@ async def listening(
 
 
 async def _tick_until_stopped(
-    gateway: Gateway, host: str, port: int, tls: ssl.SSLContext | None, on_ready: Callable[[int, int], None]
+    gateway: Gateway,
+    host: str,
+    port: int,
+    page_port: int | None,
+    tls: ssl.SSLContext | None,
+    on_ready: OnReady,
 ) -> None:
     stopping = asyncio.Event()
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
-    async with listening(gateway, host, port, tls) as bound_port:
-        on_ready(bound_port, len(gateway.stations))
+    async with listening(gateway, host, port, tls) as port, AsyncExitStack() as pages:
+        secure, name = "s" * bool(tls), f"[{host}]" if ":" in host else host
+        if page_port is not None:
+            from evagg_chargers.page import serving_pages
+
+            page_port = await pages.enter_async_context(serving_pages(gateway, host, page_port, tls))
+            page_host = gethostname() if host in ("", "0.0.0.0", "::") else name
+            gateway.page_url = f"http{secure}://{page_host}:{page_port}"
+        gateway.keep_house()
+        on_ready(len(gateway.stations), f"ws{secure}://{name}:{port}/ID", gateway.page_url)
         ticked_at, has_sample = 0.0, False
         while not stopping.is_set():
             if gateway.failure:

@@ -1,11 +1,27 @@
-"""What the gateway tells `evagg status` of each charger."""
+"""What the gateway tells `evagg status` of each lot and each charger."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from evagg_chargers.inbox import utc_text
+from evagg_chargers.lot_meter import is_power_known
+from evagg_chargers.orders import Order
+from evagg_chargers.outlook import parked, state_of
 from evagg_chargers.station import Station
 from evagg_chargers.writer import MOST_POLLS
+
+
+def lot_state(stations: Sequence[Station], order: Order | None, now: float) -> dict[str, Any]:
+    cars = parked(stations)
+    states, ports = [state_of(*car, now) for car in cars], [port for port, _ in cars if port.is_charging]
+    is_known = all(is_power_known(port, now) for port in ports)
+    return {
+        "cars": len(cars),
+        "cars_charging": states.count("charging") + states.count("starting"),
+        "cars_waiting": states.count("waiting"),
+        "power_kw": round(sum(port.power_kw for port in ports), 3) if is_known else None,
+        "budget_kw": order.budget_kw if order else None,
+    }
 
 
 def charger_state(station: Station, is_running: bool) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from evagg_chargers.drivers import Drivers
 from evagg_chargers.failsafe import LEASE_S, Room, can_hold, excess_kw, lease_end
 from evagg_chargers.moves import SMALLEST_MOVE_KW, Car, choose, may_move, shares_kw
 from evagg_chargers.orders import Order
+from evagg_chargers.outlook import reachable_kwh
 from evagg_chargers.port import HOLD_OVERLAP_S, Port
 from evagg_chargers.station import Station
 
@@ -90,6 +91,7 @@ def _wishes_kw(
             order.set_points is None or (stay is not None and stay.vehicle_id in order.set_points)
         )
         port.review_idleness(now)
+        port.promise = 0.0, 0.0, 0.0
         can_borrow, top_kw = can_hold(port, now), port.top_kw(now)
         if (
             not (stay and top_kw and port.station.is_ready)
@@ -103,6 +105,8 @@ def _wishes_kw(
             continue
         if room and not can_borrow:
             left_kw -= room.claim_kw(port)
+        if room and can_borrow and stay.basis == "declared" and stay.promised_kwh is None:
+            stay.promised_kwh = min(stay.wanted_kwh, reachable_kwh(port, stay, ports, now))
         if not port.is_idle:
             car = Car.at(port, stay, drivers, now, may_top_up=not is_bound or order.regulation_kw > 0)
             car.has_own_share = room is not None and not can_borrow

@@ -1,6 +1,7 @@
 """`evagg chargers`."""
 
 import logging
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
@@ -44,6 +45,22 @@ def add(
 
 
 @app.command()
+def link(
+    card: Annotated[str, typer.Argument(help="The card's id, as the charger sends it.")],
+    replace: Annotated[bool, typer.Option("--replace", help="End its link, and make a new one.")] = False,
+) -> None:
+    """Print the private address of a driver's page. It is shown only this once."""
+    from evagg_chargers.links import add_link, page_url
+    from evagg_core.settings import load_settings
+
+    settings = load_settings()
+    token, address = add_link(settings.chargers, card, replace), page_url(settings)
+    if address is None:
+        print("evagg: page_url is unset, so this link assumes `--page-port 9001`.", file=sys.stderr)
+    print(f"{address or 'http://127.0.0.1:9001'}/{token}")
+
+
+@app.command()
 def backup(file: Annotated[Path, typer.Argument(help="Where to put the copy.")]) -> None:
     """Copy the gateway's journal, which holds the cards' key. The gateway may be running."""
     from evagg_chargers.journal_tools import back_up
@@ -56,6 +73,9 @@ def backup(file: Annotated[Path, typer.Argument(help="Where to put the copy.")])
 @app.command()
 def serve(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any that is free.")] = 9000,
+    page_port: Annotated[
+        int | None, typer.Option(min=0, max=65535, help="Also serve the drivers' pages, on this port.")
+    ] = None,
     host: Annotated[str, typer.Option(help="The address to listen on.")] = "127.0.0.1",
     tls_cert: Annotated[Path | None, typer.Option(help="A certificate chain, as PEM.")] = None,
     tls_key: Annotated[Path | None, typer.Option(help="Its private key, if in another file.")] = None,
@@ -70,12 +90,12 @@ def serve(
         )
     from evagg_chargers import server
 
-    def announce(bound_port: int, chargers: int) -> None:
-        address = f"{'wss' if tls else 'ws'}://{f'[{host}]' if ':' in host else host}:{bound_port}/ID"
-        print(f"The gateway is serving {chargers} charger(s) at {address}", flush=True)
+    def announce(chargers: int, address: str, page_url: str | None) -> None:
+        pages = f"\nThe drivers' pages are at {page_url}" if page_url else ""
+        print(f"The gateway is serving {chargers} charger(s) at {address}{pages}", flush=True)
 
     tls = server.tls_context(host, tls_cert, tls_key, allow_plain_text)
     logging.basicConfig(format="evagg: %(message)s")
     logging.getLogger("evagg_chargers").setLevel(logging.INFO)
     logging.getLogger("websockets").setLevel(logging.CRITICAL)  # a traceback for each caller that hangs up
-    server.run(host, port, tls, announce)
+    server.run(host, port, page_port, tls, announce)

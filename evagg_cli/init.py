@@ -19,4 +19,6 @@ def init() -> None:
         raise InputError(f"{path} exists, and was left as it is. Edit it, or move it away first.") from None
     except OSError as error:
         raise InputError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from None
-    print(f"Wrote {path}. Set the node and fleet there, set PJM_API_KEY, then run `evagg serve`.")
+    print(f"Wrote {path}. Describe your site there, then run `evagg serve`.")
+    print("To cut a retail bill, set tariff and `regulation = false`. That needs no account with PJM.")
+    print("To bid into PJM's markets, set node and fleet, and put your Data Miner key in PJM_API_KEY.")

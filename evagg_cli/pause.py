@@ -10,7 +10,7 @@ def pause(site: options.Sites = None) -> None:
     from evagg_core.clock import eastern_text
     from evagg_core.live.amendments import withdraw
     from evagg_core.live.outbox import Outbox
-    from evagg_core.live.pauses import set_paused
+    from evagg_core.live.pauses import set_paused, tell_gateway
     from evagg_core.pjm.pace import SystemClock
     from evagg_core.settings import load_settings
     from evagg_core.store import Store
@@ -20,6 +20,8 @@ def pause(site: options.Sites = None) -> None:
     store, names = Store(settings.store), site or [each.name for each in settings.sites]
     pools = {name: [each.name for each in own] for name, own in settings.pools.items()}
     set_paused(store, names if site else [ALL_SITES], True, now)
+    has_gateway = tell_gateway(store, settings.chargers, names, True, now)
+    stands = "stands, but the chargers no longer follow it" if has_gateway else "and set-points stand"
     for each in (each for each in settings.sites if each.name in names):
         withdrawn, locked = withdraw(
             store, each, pools[each.pool or each.name], now, settings.webhook_url is not None
@@ -29,7 +31,7 @@ def pause(site: options.Sites = None) -> None:
         for hour in withdrawn:
             print(f"  Withdrawn: {eastern_text(hour)}.")
         for hour in locked:
-            print(f"  Locked: {eastern_text(hour)} is past its gate, so its offer and set-points stand.")
+            print(f"  Locked: {eastern_text(hour)} is past its gate, so its offer {stands}.")
     outbox = Outbox(store, settings, SystemClock())
     for name in names:
         outbox.write(name)
@@ -39,13 +41,15 @@ def pause(site: options.Sites = None) -> None:
 
 def resume(site: options.Sites = None) -> None:
     """Offer again from the next bid. A day that was planned during the pause does not run."""
-    from evagg_core.live.pauses import set_paused
+    from evagg_core.live.pauses import set_paused, tell_gateway
     from evagg_core.settings import load_settings
     from evagg_core.store import Store
     from evagg_core.store.tables.operations import ALL_SITES
 
     settings = load_settings(overrides={"site": site})
     names = site or [each.name for each in settings.sites]
-    set_paused(Store(settings.store), names if site else [ALL_SITES], False, datetime.now(UTC))
+    store, now = Store(settings.store), datetime.now(UTC)
+    set_paused(store, names if site else [ALL_SITES], False, now)
+    tell_gateway(store, settings.chargers, names, False, now)
     for name in names:
         print(f"{name} offers again from its next bid.")

@@ -28,7 +28,11 @@ def serve(
         typer.Option(min=1, max=65535, help="For the Prefect server started when PREFECT_API_URL is unset."),
     ] = 4200,
 ) -> None:
-    """Run the flows on their schedules, until stopped. Needs PJM_API_KEY."""
+    """Run the flows on their schedules, until stopped.
+
+    A site on a retail rate, with no regulation and nothing priced by PJM, needs no key. Others need
+    PJM_API_KEY.
+    """
     from evagg_cli.store_server import store_server
     from evagg_core.errors import StoreError
     from evagg_core.settings.load import config_path

@@ -29,11 +29,26 @@ class _Charger(BaseModel):
     port_kw: float = 0.0
 
 
+class _Lot(BaseModel):
+    cars: int
+    cars_charging: int
+    cars_waiting: int
+    power_kw: float | None
+    budget_kw: float | None
+
+
 class _State(BaseModel):
     time_utc: AwareDatetime
     is_running: bool
     faults: list[str]
     chargers: list[_Charger]
+    lots: dict[str, _Lot] = {}
+
+
+def lot_now(settings: Settings, site: str, now: datetime) -> dict[str, Any] | None:
+    """Return a site's cars and power, if the gateway is running."""
+    state = _read(settings, now)
+    return state.lots[site].model_dump() if state and state.is_running and site in state.lots else None
 
 
 def charger_rows(settings: Settings, site: str, now: datetime) -> list[dict[str, Any]]:

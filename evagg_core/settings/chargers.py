@@ -2,12 +2,23 @@
 
 from pathlib import Path
 
-from pydantic import Field
+from pydantic import Field, TypeAdapter
 
 from evagg_core.settings.base import Section
 
 ROSTER_NAME = "list.jsonl"
 STATE_NAME = "state.json"
+PAUSES_NAME = "pauses.json"
+_PAUSES = TypeAdapter(dict[str, float])
+
+
+def read_pauses(folder: Path, now: float) -> dict[str, float]:
+    """Return the sites whose bids the gateway is to set aside, and until when, in Unix seconds."""
+    try:
+        pauses = _PAUSES.validate_json((folder / PAUSES_NAME).read_bytes())
+    except (OSError, ValueError):
+        return {}
+    return {site: until for site, until in pauses.items() if now < until}
 
 
 class GatewaySettings(Section):
@@ -21,6 +32,9 @@ class GatewaySettings(Section):
 
     signal_file: Path | None = None
     """A file whose last line is the regulation signal now, as `time_utc,value`. Unset, cars only charge."""
+
+    page_url: str | None = Field(None, pattern=r"^https?://[^\s?#]+$")
+    """How each driver's link begins, such as `https://lot.example.com:9001`. Unset, as last served."""
 
     charger_writes_per_hour: float = Field(60, ge=15, le=720)
     """How many profiles a charger may be sent. More follow the signal better, and wear its memory sooner."""

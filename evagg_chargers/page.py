@@ -1,0 +1,237 @@
+"""The driver's page: one address for each card, with plain forms and no script."""
+
+import asyncio
+import logging
+import math
+import socket
+import sqlite3
+import ssl
+from collections.abc import AsyncIterator, Iterator, Mapping
+from contextlib import asynccontextmanager, contextmanager, suppress
+from dataclasses import dataclass
+from datetime import date, datetime, time, timedelta
+from http import HTTPStatus
+from typing import Any
+from urllib.parse import parse_qsl
+
+import uvicorn
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from starlette.requests import ClientDisconnect, Request
+from starlette.responses import HTMLResponse, PlainTextResponse, RedirectResponse, Response
+from starlette.types import Receive, Scope, Send
+from uvicorn.protocols.http.h11_impl import H11Protocol
+
+from evagg_chargers.drivers import LONGEST_WAIT_S, MOST_KWH, next_time, zone_of
+from evagg_chargers.gateway import Gateway
+from evagg_chargers.links import token_hash
+from evagg_chargers.outlook import Outlook
+from evagg_chargers.readings import number
+from evagg_core.errors import InputError
+from evagg_core.settings import Site
+
+MOST_BODY_BYTES, MOST_HEAD_BYTES = 1024, 16_384
+MOST_CONNECTIONS, CONNECTION_S = 100, 10
+LINK_RATE, ALL_RATE = (30, 0.5), (40, 20.0)  # a burst of requests, and how many more each second
+CHANGE_COST = 3  # in requests, since a change may cost its charger a write
+_HEADERS = [
+    (
+        "content-security-policy",
+        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; "
+        "frame-ancestors 'none'",
+    ),
+    ("referrer-policy", "no-referrer"),
+    ("cache-control", "no-store"),
+    ("x-content-type-options", "nosniff"),
+    ("x-robots-tag", "noindex"),
+    ("connection", "close"),
+]
+
+
+@dataclass
+class _Allowance:
+    """A token bucket."""
+
+    burst: float
+    per_s: float
+    left: float = 0.0
+    counted_at: float = -math.inf
+
+    def spend(self, cost: float, now: float) -> bool:
+        self.left = min(self.burst, self.left + max(0.0, now - self.counted_at) * self.per_s)
+        self.counted_at, is_allowed = now, self.left >= cost
+        self.left -= cost * is_allowed
+        return is_allowed
+
+
+class Pages:
+    """The web application. It runs between the gateway's ticks, so its work is rationed."""
+
+    def __init__(self, gateway: Gateway) -> None:
+        self._gateway, self._all, self._own = gateway, _Allowance(*ALL_RATE), dict[str, _Allowance]()
+        templates = Environment(
+            loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined
+        )
+        self._template = templates.get_template("page.html")
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        try:
+            with suppress(ClientDisconnect):
+                response = await self._respond(Request(scope, receive))
+                await response(scope, receive, send)
+        except sqlite3.Error as error:
+            self._gateway.failure = self._gateway.failure or error
+            await PlainTextResponse("Nothing was saved. Try again later.", 503)(scope, receive, send)
+
+    async def _respond(self, request: Request) -> Response:
+        token, now = request.scope["path"].rpartition("/")[2], self._gateway.now()
+        if (card := self._gateway.linked_card(token_hash(token))) is None:
+            return PlainTextResponse("There is no such page.", HTTPStatus.NOT_FOUND)
+        is_change, own = request.method == "POST", self._own.setdefault(card, _Allowance(*LINK_RATE))
+        if not (own.spend(CHANGE_COST if is_change else 1, now) and self._all.spend(1, now)):
+            text = "That was too many requests, so nothing was changed. Try again in ten seconds."
+            return PlainTextResponse(text, HTTPStatus.TOO_MANY_REQUESTS, {"retry-after": "10"})
+        if not is_change:
+            return HTMLResponse(self._render(card, is_saved="saved" in request.query_params))
+        body = b""
+        async for chunk in request.stream():
+            if len(body := body + chunk) > MOST_BODY_BYTES:
+                return PlainTextResponse("That form is too long.", HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
+        form = dict(parse_qsl(body.decode(errors="replace")))
+        try:
+            self._change(card, form)
+        except InputError as error:
+            return HTMLResponse(self._render(card, error=str(error), typed=form), HTTPStatus.BAD_REQUEST)
+        await self._gateway.journal.committed()
+        return RedirectResponse(f"{token}?saved", HTTPStatus.SEE_OTHER)
+
+    def _change(self, card: str, form: Mapping[str, str]) -> None:
+        gateway, drivers, now = self._gateway, self._gateway.drivers, self._gateway.now()
+        cars, action = gateway.cars_of(card), form.get("action")
+        if action in ("charge_now", "charge_later"):
+            if not cars:
+                raise InputError("No car is plugged in with your card.")
+            for port, stay in cars:
+                stay.is_charge_now, port.is_idle, port.is_write_due = action == "charge_now", False, True
+        elif action in ("today", "usual"):
+            leaves_s, wanted_kwh = _read_need(form)
+            departure = next_time(leaves_s, now, self._site_of(card))
+            if action == "usual":
+                drivers.declare_usual(card, (leaves_s, wanted_kwh))
+            elif departure - now <= LONGEST_WAIT_S:
+                drivers.declare(card, departure, wanted_kwh)
+            else:
+                raise InputError(f"That time has passed, or is over {LONGEST_WAIT_S // 3600} hours away.")
+        elif action == "forget":
+            drivers.declare_usual(card, None)
+        else:
+            raise InputError("Press one of the page's buttons.")
+        for port, stay in cars:
+            stay.promised_kwh = None  # there may be more room by now
+            gateway.ledger.reconsider(port, stay)
+
+    def _site_of(self, card: str) -> Site:
+        gateway = self._gateway
+        name = next((stay.site for _, stay in gateway.cars_of(card)), None) or gateway.drivers.last_site(card)
+        sites = [station.site for station in gateway.stations.values()] or gateway.settings.sites
+        return next((site for site in sites if site.name == name), sites[0])
+
+    def _render(self, card: str, **more: Any) -> str:
+        gateway, now, site = self._gateway, self._gateway.now(), self._site_of(card)
+        zone, lots = zone_of(site), gateway.lots()
+        today = datetime.fromtimestamp(now, zone).date()
+
+        def clock(moment: float) -> str:
+            wall = datetime.fromtimestamp(moment, zone)
+            return _clock(wall.time()) + ("" if wall.date() == today else f" {day_name(wall.date())}")
+
+        def day_name(day: date) -> str:
+            return {0: "today", 1: "tomorrow"}.get((day - today).days, f"on {day:%A}")
+
+        usual, declared = gateway.drivers.usual(card), gateway.drivers.declared(card, now)
+        usual_at = usual and (datetime.combine(today, time()) + timedelta(seconds=usual[0])).time()
+        cars = [Outlook.of(p, stay, lots[p.station.site.name], now) for p, stay in gateway.cars_of(card)]
+        told = ((car.stay.departure, car.stay.wanted_kwh) for car in cars if car.stay.is_promised)
+        typed = {}
+        if need := next(told, declared or (usual and (next_time(usual[0], now, site), usual[1]))):
+            typed = {"departure": f"{datetime.fromtimestamp(need[0], zone):%H:%M}", "kwh": f"{need[1]:.4g}"}
+        facts = {
+            "cars": cars,
+            "declared": declared,
+            "usual": usual and usual_at and (_clock(usual_at), usual[1]),
+            "notices": {day_name(day): gateway.outbox.notice(site.name, day) for day in _two_days(today)},
+            "peak_hours": gateway.outbox.peak_hours(site.name, now),
+            "is_regulating": gateway.orders.get(site.name) and gateway.orders[site.name].regulation_kw > 0,
+        }
+        blank = {"error": "", "is_saved": False, "typed": typed, "most_kwh": MOST_KWH}
+        return self._template.render(blank | facts | more, clock=clock, now=now)
+
+
+def _two_days(today: date) -> tuple[date, date]:
+    return today, today + timedelta(1)
+
+
+def _clock(wall: time) -> str:
+    return f"{wall.hour % 12 or 12}:{wall.minute:02}\N{NO-BREAK SPACE}{'pm' if wall.hour >= 12 else 'am'}"
+
+
+def _read_need(form: Mapping[str, str]) -> tuple[float, float]:
+    """Return the departure, in seconds after midnight, and the energy."""
+    hour, _, minute = form.get("departure", "").partition(":")
+    try:
+        leaves = time(int(hour), int(minute))
+    except (ValueError, OverflowError):
+        raise InputError("Give the time that you leave, such as 17:30.") from None
+    if not 0 < (wanted_kwh := number(form.get("kwh")) or 0.0) <= MOST_KWH:
+        raise InputError(f"Give the energy that you need, above 0 and at most {MOST_KWH} kWh.")
+    return 3600 * leaves.hour + 60 * leaves.minute, wanted_kwh
+
+
+class _Brief(H11Protocol):
+    """A connection that is cut after `CONNECTION_S`, so that slow callers cannot use up the others' room."""
+
+    def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
+        super().connection_made(transport)
+        asyncio.get_running_loop().call_later(CONNECTION_S, transport.abort)
+
+
+class _Server(uvicorn.Server):
+    """A server that leaves signals to the gateway."""
+
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield
+
+
+@asynccontextmanager
+async def serving_pages(
+    gateway: Gateway, host: str, port: int, tls: ssl.SSLContext | None = None
+) -> AsyncIterator[int]:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        listener = socket.create_server((host, port), family=family)
+    except (OSError, TypeError) as error:
+        raise InputError(f"Cannot listen on {host}:{port}: {error}. Choose another --page-port.") from None
+    config = uvicorn.Config(
+        Pages(gateway),
+        http=_Brief,
+        ws="none",
+        lifespan="off",
+        log_config=None,
+        log_level=logging.ERROR,
+        access_log=False,  # an address is a secret
+        server_header=False,
+        headers=_HEADERS,
+        backlog=MOST_CONNECTIONS,
+        limit_concurrency=MOST_CONNECTIONS,
+        h11_max_incomplete_event_size=MOST_HEAD_BYTES,
+        timeout_graceful_shutdown=1,
+        ssl_context_factory=(lambda *_: tls) if tls else None,
+    )
+    server = _Server(config)
+    task = asyncio.create_task(server.serve([listener]))
+    try:
+        yield listener.getsockname()[1]
+    finally:
+        server.should_exit = True
+        await task
+        listener.close()
