@@ -112,10 +112,11 @@ class Drivers:
 
         said = self.declared(stay.card, stay.arrival) or stay.car_needs or on_its_day(self.usual(stay.card))
         if word := said or on_its_day(self._listed.get(stay.card)):
-            stay.departure, stay.wanted_kwh = word
+            if tuple(word) != (stay.departure, stay.wanted_kwh):
+                (stay.departure, stay.wanted_kwh), stay.promised_kwh = word, None
             stay.is_guess, stay.basis = bool(said), "declared" if said else "listed"
             return
-        stay.basis = ""
+        stay.basis, stay.promised_kwh = "", None
         forecast = self.forecast(stay, site)
         stay_h, stay.wanted_kwh = forecast.wish(
             site.service_level, max(0.0, now - stay.arrival) / 3600, stay.energy_kwh

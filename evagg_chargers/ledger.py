@@ -70,8 +70,7 @@ class Ledger:
         """Take in what has been said of a stay. If that is new, the next tick decides its limit afresh."""
         before = stay.departure, stay.wanted_kwh
         self._drivers.expect(stay, port.station.site, self._now())
-        if before != (stay.departure, stay.wanted_kwh):
-            port.is_write_due, stay.promised_kwh = True, None
+        port.is_write_due |= before != (stay.departure, stay.wanted_kwh)
         self._report(port, stay)
 
     def book(

@@ -20,6 +20,7 @@ from evagg_core.control.share import (
 from evagg_core.stays.forecast import CELLS, StayForecast
 
 SMALLEST_MOVE_KW = 0.1
+USABLE_SHARE = 0.85  # of the import limit: the rest is lost to the 6 A floor, and as cars take turns
 _EARLY_H = 1 / 30  # for a limit to be sent, and for the car to follow it
 _STEP_H = 1 / 30
 _TRIAL_H = 1 / 100  # how late a declared car can start depends on what it draws, so that is seen first
@@ -139,9 +140,10 @@ def _ask(
     share = partial(share_power_kw, cars=plugged_in, step_h=_STEP_H, least_kw=least_kw, limit_kw=limit_kw)
     if not all(car.set_point_kw for car in cars):
         if hourly_kw is not None:
-            budget_kw = max(
-                budget_kw, float(least_total_kw(plugged_in, now / 3600 % 1, hourly_kw, _STEP_H, limit_kw))
+            needed_kw = least_total_kw(
+                plugged_in, now / 3600 % 1, hourly_kw, _STEP_H, USABLE_SHARE * limit_kw
             )
+            budget_kw = max(budget_kw, float(needed_kw))
         return share(budget_kw)
     gains = np.array([car.port.gain for car in cars])
     base_kw, regulation_kw = np.array([car.set_point_kw for car in cars]).T / gains

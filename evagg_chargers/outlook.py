@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from evagg_chargers.moves import USABLE_SHARE
 from evagg_chargers.port import Port, Stay
 from evagg_chargers.station import Station
 
@@ -64,10 +65,6 @@ class Outlook:
         )
 
     @property
-    def is_about_to_start(self) -> bool:
-        return self.state == "starting" or (self.state == "waiting" and self.stay.is_charge_now)
-
-    @property
     def falls_short(self) -> bool:
         return not self.stay.is_full and self.most_kwh < self.stay.wanted_kwh - _SLACK_KWH
 
@@ -89,6 +86,7 @@ def reachable_kwh(port: Port, stay: Stay, ports: Sequence[Port], now: float) -> 
     if (limit_kw := port.station.site.import_limit_kw) is not None and port.can_lend(now):
         owed = [each.promise for each in ports if each is not port and each.is_charging]
         owed_kwh, owed_h, owed_kw = np.reshape(owed, (-1, 3)).T
+        limit_kw *= USABLE_SHARE if owed_kwh.any() else 1.0
         t_h = np.append(np.linspace(0, hours, 25), np.unique(owed_h.round(1)).clip(0))[:, None]
         due_kwh = (owed_kwh - owed_kw * (owed_h - t_h).clip(0)).clip(0, owed_kw * t_h).sum(1, keepdims=True)
         more_kwh = float(((limit_kw * t_h - due_kwh).clip(0) + most_kw * (hours - t_h).clip(0)).min())

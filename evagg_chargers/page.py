@@ -91,7 +91,7 @@ class Pages:
             text = "That was too many requests, so nothing was changed. Try again in ten seconds."
             return PlainTextResponse(text, HTTPStatus.TOO_MANY_REQUESTS, {"retry-after": "10"})
         if not is_change:
-            return HTMLResponse(self._render(card, is_saved="saved" in request.query_params))
+            return HTMLResponse(self._render(card, saved=request.query_params.get("saved")))
         body = b""
         async for chunk in request.stream():
             if len(body := body + chunk) > MOST_BODY_BYTES:
@@ -102,7 +102,7 @@ class Pages:
         except InputError as error:
             return HTMLResponse(self._render(card, error=str(error), typed=form), HTTPStatus.BAD_REQUEST)
         await self._gateway.journal.committed()
-        return RedirectResponse(f"{token}?saved", HTTPStatus.SEE_OTHER)
+        return RedirectResponse(f"{token}?saved={form['action']}", HTTPStatus.SEE_OTHER)
 
     def _change(self, card: str, form: Mapping[str, str]) -> None:
         gateway, drivers, now = self._gateway, self._gateway.drivers, self._gateway.now()
@@ -140,12 +140,12 @@ class Pages:
         zone, lots = zone_of(site), gateway.lots()
         today = datetime.fromtimestamp(now, zone).date()
 
-        def clock(moment: float) -> str:
+        def clock(moment: float, has_day: bool = True) -> str:
             wall = datetime.fromtimestamp(moment, zone)
-            return _clock(wall.time()) + ("" if wall.date() == today else f" {day_name(wall.date())}")
+            return _clock(wall.time()) + f" {day_name(wall.date())}" * (has_day and wall.date() != today)
 
         def day_name(day: date) -> str:
-            return {0: "today", 1: "tomorrow"}.get((day - today).days, f"on {day:%A}")
+            return {-1: "yesterday", 0: "today", 1: "tomorrow"}.get((day - today).days, f"on {day:%A}")
 
         usual, declared = gateway.drivers.usual(card), gateway.drivers.declared(card, now)
         usual_at = usual and (datetime.combine(today, time()) + timedelta(seconds=usual[0])).time()
@@ -162,7 +162,7 @@ class Pages:
             "peak_hours": gateway.outbox.peak_hours(site.name, now),
             "is_regulating": gateway.orders.get(site.name) and gateway.orders[site.name].regulation_kw > 0,
         }
-        blank = {"error": "", "is_saved": False, "typed": typed, "most_kwh": MOST_KWH}
+        blank = {"error": "", "saved": None, "typed": typed, "most_kwh": MOST_KWH}
         return self._template.render(blank | facts | more, clock=clock, now=now)
 
 

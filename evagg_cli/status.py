@@ -2,6 +2,7 @@
 
 import json
 import sys
+from collections.abc import Iterator
 from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Annotated, Any
@@ -24,7 +25,7 @@ def status(
     output_format: Annotated[Format, typer.Option("--format", help="How to print it.")] = Format.TEXT,
     as_json: options.AsJson = False,
 ) -> None:
-    """Show the data's age, the plan, the last bid and the books. Exits 1 when a person is needed."""
+    """Show the cars, the bill, the data's age, the plan and the last bid. Exits 1 when a person is needed."""
     from evagg_core.live.metrics import metrics_text
     from evagg_core.live.status import read_status
     from evagg_core.settings import load_settings
@@ -39,58 +40,82 @@ def status(
     elif output_format is Format.PROMETHEUS:
         sys.stdout.buffer.write(metrics_text(state))
     else:
-        _print(state)
+        _print(state, needs_prices=bool(settings.nodes))
     raise typer.Exit(int(state["needs_attention"]))
 
 
-def _print(state: dict[str, Any]) -> None:
-    from evagg_cli.lines import bid_line, eastern, plan_line
+def _print(state: dict[str, Any], needs_prices: bool) -> None:
+    from evagg_cli.lines import eastern
     from evagg_cli.tables import print_table
 
-    rows = [
-        (
-            f"{held['series']} {held['node']}".strip(),
-            eastern(held["latest_hour_utc"]),
-            eastern(held["latest_verified_hour_utc"]),
-            eastern(held["gaps"][-1]["from_utc"] if held["gaps"] else None),
-            str(held["missing_hours"]),
-            "-" if held["age_hours"] is None else f"{held['age_hours']:.1f}",
-        )
-        for held in state["series"]
-    ]
-    print_table(["Series", "Newest", "Verified", "Last gap", "Gaps (h)", "Age (h)"], rows, text_columns=4)
-    for site in state["sites"]:
-        score = site["rolling_score"]
-        print(
-            f"\n{site['site']} at {site['node']}"
-            + ", in shadow mode on the modelled fleet" * site["is_shadow"]
-        )
-        if site["is_paused"]:
-            print("  Paused:    it offers nothing until `evagg resume`")
-        if site["waiting_edits"]:
-            print(f"  Edited:    {', '.join(site['waiting_edits'])}, from the next plan")
-        if kwh := site["against_meter"]:
-            print(
-                f"  Meter:     {kwh['meter_kwh']:,.1f} kWh against the model's {kwh['model_kwh']:,.1f}, "
-                f"over {kwh['hours']} hour(s)"
+    if needs_prices:
+        rows = [
+            (
+                f"{held['series']} {held['node']}".strip(),
+                eastern(held["latest_hour_utc"]),
+                eastern(held["latest_verified_hour_utc"]),
+                eastern(held["gaps"][-1]["from_utc"] if held["gaps"] else None),
+                str(held["missing_hours"]),
+                "-" if held["age_hours"] is None else f"{held['age_hours']:.1f}",
             )
-        print(f"  Last run:  {eastern(site['last_run_at'])}")
-        print(f"  Plan:      {plan_line(site['plan']) if site['plan'] else '-'}")
-        print(f"  Last bid:  {bid_line(site['last_bid']) if site['last_bid'] else '-'}")
-        print(f"  Hours:     {site['unsettled_hours']} unsettled, {site['provisional_hours']} provisional")
-        print(
-            "  Score:     " + ("-" if score is None else f"{score:.1%} over {site['scored_hours']} hour(s)")
-        )
-        if chargers := site["chargers"]:
-            print(f"  Chargers:  {_chargers_line(chargers)}")
-    print("\nA person is needed:" if state["problems"] else "\nAll is well.")
+            for held in state["series"]
+        ]
+        print_table(["Series", "Newest", "Verified", "Last gap", "Gaps (h)", "Age (h)"], rows, text_columns=4)
+        print()
+    for site in state["sites"]:
+        shadow = ", in shadow mode on the modelled fleet" * site["is_shadow"]
+        print(site["site"] + f" at {site['node']}" * needs_prices + shadow)
+        for label, text in (*_lot_lines(site), *_run_lines(site)):
+            print(f"  {label + ':':<11}{text}")
+        print()
+    print("A person is needed:" if state["problems"] else "All is well.")
     for each in state["problems"]:
         since = f", since {eastern(each['started_at'])}" if each["started_at"] else ""
         where = f" at {each['site']}" if each["site"] else ""
         print(f"  {each['problem']}{where}: {each['text']} ({each['severity']}{since})")
 
 
-def _chargers_line(chargers: list[dict[str, Any]]) -> str:
-    offline = [each["id"] for each in chargers if not each["is_online"]]
-    line = f"{len(chargers) - len(offline)} of {len(chargers)} online"
-    return line + f"; offline: {', '.join(offline[:10])}{', ...' * (len(offline) > 10)}" * bool(offline)
+def _lot_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    from evagg_core.live.chargers import some
+    from evagg_core.text import dollars
+
+    if lot := site["lot"]:
+        counts = f"{lot['cars_charging']} charging, {lot['cars_waiting']} waiting"
+        yield "Cars", f"{lot['cars']} plugged in: {counts}"
+        power = "not known" if lot["power_kw"] is None else f"{lot['power_kw']:,.1f} kW"
+        budget = "no budget" if lot["budget_kw"] is None else f"a budget of {lot['budget_kw']:,.1f} kW"
+        yield "Power", f"{power} now, with {budget}"
+    if bill := site["bill"]:
+        peaks = f"{bill['peak_kw']:,.1f} kW, against {bill['plain_peak_kw']:,.1f} kW with plain charging"
+        yield "Peak", f"{peaks}, so far in {bill['month']}"
+        saving = dollars(bill["plain_bill_usd"] - bill["bill_usd"])
+        yield "Saving", f"{saving}, which leaves a bill of {dollars(bill['bill_usd'])} so far"
+    if chargers := site["chargers"]:
+        offline = [each["id"] for each in chargers if not each["is_online"]]
+        online = f"{len(chargers) - len(offline)} of {len(chargers)} online"
+        yield "Chargers", online + f"; offline: {some(offline)}" * bool(offline)
+        if troubled := [each["id"] for each in chargers if each["faults"] or each["ignores_limits"]]:
+            yield "Trouble", some(troubled)
+        for quirk in dict.fromkeys(quirk for each in chargers for quirk in each["quirks"]):
+            yield "Quirk", f"{quirk}: {some([each['id'] for each in chargers if quirk in each['quirks']])}"
+
+
+def _run_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    from evagg_cli.lines import bid_line, eastern, plan_line
+
+    if site["is_paused"]:
+        yield "Paused", "it offers nothing until `evagg resume`"
+    if site["waiting_edits"]:
+        yield "Edited", f"{', '.join(site['waiting_edits'])}, from the next plan"
+    if kwh := site["against_meter"]:
+        against = f"{kwh['meter_kwh']:,.1f} kWh against the model's {kwh['model_kwh']:,.1f}"
+        yield "Meter", f"{against}, over {kwh['hours']} hour(s)"
+    yield "Last run", eastern(site["last_run_at"])
+    if site["offers_regulation"]:
+        score = site["rolling_score"]
+        yield "Plan", plan_line(site["plan"]) if site["plan"] else "-"
+        yield "Last bid", bid_line(site["last_bid"]) if site["last_bid"] else "-"
+        yield "Score", "-" if score is None else f"{score:.1%} over {site['scored_hours']} hour(s)"
+    elif (bid := site["last_bid"]) and bid["site_limit_kw"] is not None:
+        yield "Budget", f"{bid['site_limit_kw']:,.1f} kW for {eastern(bid['hour_utc'])}"
+    yield "Hours", f"{site['unsettled_hours']} unsettled, {site['provisional_hours']} provisional"

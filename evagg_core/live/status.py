@@ -7,7 +7,7 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, floor_hour, local_day
 from evagg_core.live import problems
-from evagg_core.live.chargers import charger_rows
+from evagg_core.live.chargers import charger_rows, lot_now
 from evagg_core.live.edits import waiting_edits
 from evagg_core.live.heartbeats import last_hourly_run
 from evagg_core.live.messages import is_shadow, plain_rows, utc_text
@@ -17,6 +17,8 @@ from evagg_core.live.tracking import tracked_problems
 from evagg_core.pjm.coverage import Coverage, coverage
 from evagg_core.settings import Settings
 from evagg_core.store import Store, tables
+from evagg_core.store.tables.retail import BILLS
+from evagg_core.store.tables.setup import LIVE
 
 SERIES_DAYS = 45  # long enough to hold the last monthly posting of mileage
 
@@ -42,6 +44,7 @@ BID_COLUMNS = [
     "price_age_hours",
     "reason",
 ]
+BILL_COLUMNS = ["site", "month", "peak_kw", "plain_peak_kw", "bill_usd", "plain_bill_usd"]
 
 
 def read_status(store: Store, settings: Settings, now: datetime) -> dict[str, Any]:
@@ -62,10 +65,7 @@ def read_status(store: Store, settings: Settings, now: datetime) -> dict[str, An
         "needs_attention": bool(listed),
         "problems": listed,
         "series": [_series(each, now) for each in held],
-        "sites": [
-            _site(store, each, now) | {"chargers": charger_rows(settings, each.site.name, now)}
-            for each in recent
-        ],
+        "sites": [_site(store, settings, each, now) for each in recent],
     }
 
 
@@ -85,7 +85,7 @@ def _series(held: Coverage, now: datetime) -> dict[str, Any]:
     }
 
 
-def _site(store: Store, recent: RecentRows, now: datetime) -> dict[str, Any]:
+def _site(store: Store, settings: Settings, recent: RecentRows, now: datetime) -> dict[str, Any]:
     def last(rows: pd.DataFrame) -> dict[str, Any] | None:
         return next(iter(plain_rows(rows.drop(columns="site").tail(1))), None)
 
@@ -105,4 +105,8 @@ def _site(store: Store, recent: RecentRows, now: datetime) -> dict[str, Any]:
         "provisional_hours": int((recent.settlements["status"] == "provisional").sum()),
         "rolling_score": recent.rolling_score,
         "scored_hours": len(recent.recent_scores),
+        "chargers": charger_rows(settings, name, now),
+        "offers_regulation": recent.site.regulation,
+        "lot": lot_now(settings, name, now),
+        "bill": last(store.read(BILLS, run=LIVE, site=name)[BILL_COLUMNS].sort_values("month")),
     }

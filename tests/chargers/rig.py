@@ -14,6 +14,8 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from evagg_chargers.config import Config
 from evagg_chargers.gateway import Gateway
+from evagg_chargers.links import add_link
+from evagg_chargers.page import serving_pages
 from evagg_chargers.roster import add_charger
 from evagg_chargers.server import listening
 from evagg_core.live.chargers import charger_problems
@@ -61,6 +63,12 @@ def problems(rig):
     return {name: text for name, _, text in found}
 
 
+def post_notice(day, **fields):
+    Path("outbox").mkdir(exist_ok=True)
+    notice = {"kind": "notice", "site": "default", "operating_day": day, "is_active": False}
+    Path(f"outbox/{day}-notice-default.json").write_text(json.dumps(notice | fields))
+
+
 def inbox_rows(kind):
     files = sorted(Path("inbox").glob(f"*-{kind}-*.csv"))
     rows = pd.concat([pd.read_csv(path) for path in files], ignore_index=True) if files else pd.DataFrame()
@@ -97,6 +105,13 @@ class Rig:
     async def start(self, tls=None):
         self.gateway = Gateway(Config.read(), self.now)
         self.port = await self._stack.enter_async_context(listening(self.gateway, "127.0.0.1", 0, tls))
+
+    async def serve_pages(self, tls=None):
+        port = await self._stack.enter_async_context(serving_pages(self.gateway, "127.0.0.1", 0, tls))
+        self.gateway.page_url = f"{'https' if tls else 'http'}://127.0.0.1:{port}"
+
+    def link(self, card, replace=False):
+        return f"{self.gateway.page_url}/{add_link(Path('chargers'), card, replace)}"
 
     async def open(self, *versions, **options):
         """Start with these chargers, and any already added, booted and set up."""
