@@ -191,7 +191,11 @@ class _Brief(H11Protocol):
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
         super().connection_made(transport)
-        asyncio.get_running_loop().call_later(CONNECTION_S, transport.abort)
+        self._cut = asyncio.get_running_loop().call_later(CONNECTION_S, transport.abort)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._cut.cancel()
+        super().connection_lost(exc)
 
 
 class _Server(uvicorn.Server):

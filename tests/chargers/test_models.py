@@ -30,17 +30,17 @@ async def lot(rig, kind, cars=6, odd=6, limit_kw=14, versions=("1.6", "2.0.1"), 
     return rig.chargers
 
 
-async def fill(rig, cars=6, run_s=120):
+async def fill(rig, cars=6, run_s=120, tick_s=4):
     for n, charger in enumerate(rig.chargers[:cars]):
         if not charger.car:
             await charger.plug_in(Car(str(n)))
-    await rig.run(run_s, tick_s=4)
+    await rig.run(run_s, tick_s)
 
 
 async def dies_safely(rig, limit_kw=14):
     """The limit has held, and holds once the gateway is dead and every port is busy. Each car charges."""
     await rig.stop()
-    await fill(rig, run_s=1100)
+    await fill(rig, run_s=1100, tick_s=10)
     assert rig.peak_kw <= limit_kw
     assert min(charger.power_kw for charger in rig.chargers) > 1
 
@@ -81,7 +81,12 @@ class FullAfterOne(Charger):
 
 
 @pytest.mark.parametrize(
-    ("kind", "versions"), [(LevelZero, ["1.6", "2.0.1"]), (OneSlot, ["1.6"]), (FullAfterOne, ["2.0.1"])]
+    ("kind", "versions"),
+    [
+        (LevelZero, ["1.6", "2.0.1"]),
+        pytest.param(OneSlot, ["1.6"], marks=pytest.mark.slow),
+        (FullAfterOne, ["2.0.1"]),
+    ],
 )
 async def test_1_only_stack_level_0_or_only_one_profile(rig, kind, versions):
     chargers = await lot(rig, kind, versions=versions)

@@ -1,4 +1,4 @@
-"""The driver's page in Chromium, at a phone's width. With EVAGG_SHOTS set to a folder, each state is saved."""
+"""The driver's page in Chromium, at a phone's width. Set SCREENSHOTS to a folder to save each state."""
 
 import os
 import shutil
@@ -10,7 +10,7 @@ from tests.chargers.rig import NINE, list_drivers, post_bid, post_notice
 from tests.chargers.simulated import FULL_KW, Brisk, Car, iso
 
 pytestmark = pytest.mark.anyio
-SHOTS = os.environ.get("EVAGG_SHOTS")
+SHOTS = os.environ.get("SCREENSHOTS")
 
 
 class Phone:

@@ -8,7 +8,9 @@ import sys
 import time
 from pathlib import Path
 
+import httpx
 import pytest
+import time_machine
 from websockets.asyncio.client import connect
 from websockets.exceptions import InvalidStatus
 
@@ -121,7 +123,7 @@ async def test_the_commands_from_an_empty_folder_to_a_first_stay(evagg):
     added = evagg("chargers", "add", "CP1")
     evagg("chargers", "add", "CP2")
     assert (added.returncode, len(added.stdout), added.stderr) == (0, 41, "")
-    command = [sys.executable, "-m", "evagg_cli", "chargers", "serve", "--port", "0"]
+    command = [sys.executable, "-m", "evagg_cli", "chargers", "serve", "--port", "0", "--page-port", "0"]
     served = await asyncio.create_subprocess_exec(*command, stdout=-1, stderr=-1)
     try:
         line = (await asyncio.wait_for(served.stdout.readline(), 60)).decode()
@@ -132,6 +134,9 @@ async def test_the_commands_from_an_empty_folder_to_a_first_stay(evagg):
         async with asyncio.timeout(60):
             while not charger.profiles:
                 await asyncio.sleep(0.05)
+        assert b"pages are at http://127.0.0.1:" in await served.stdout.readline()
+        link = evagg("chargers", "link", "A1").stdout.strip()
+        assert "Charger CP1" in httpx.get(link, trust_env=False).text
         assert "is running on" in evagg("chargers", "serve", "--port", "0").stderr
         assert "Chargers:  1 of 2 online; offline: CP2" in evagg("status").stdout
         (site,) = json.loads(evagg("status", "--json").stdout)["sites"]
@@ -142,9 +147,38 @@ async def test_the_commands_from_an_empty_folder_to_a_first_stay(evagg):
     assert served.returncode == 0
     assert b"Traceback" not in log
     assert b"no fleet file" in log
+    assert link[-32:].encode() not in log
     assert len(inbox_rows("stays")) == 1
     assert not Path("parquet_store").exists()
     await charger.reader
+
+
+async def test_status_shows_the_cars_the_power_and_chargers_in_trouble(rig, evagg):
+    class Slow(Charger):
+        def clock(self):
+            return self.now() - 300
+
+    list_drivers([("soon", "13:00", 10), ("late", "18:00", 10)])
+    post_bid(site_limit_kw=4)
+    rig.add(kind=Slow)
+    slow, soon, late = await rig.open("1.6", "2.0.1", lag_s=0)
+    await soon.plug_in(Car("soon", share=1))
+    await late.plug_in(Car("late"))
+    await rig.run(60, tick_s=10)
+    await slow.call(
+        "StatusNotification", {"connectorId": 0, "status": "Faulted", "errorCode": "HighTemperature"}
+    )
+    await rig.tick()
+    with time_machine.travel(rig.time):
+        printed = evagg("status").stdout
+    for line in (
+        "Cars:      2 plugged in: 1 charging, 1 waiting",
+        "Power:     4.0 kW now, with a budget of 4.0 kW",
+        "Trouble:   CP1\n",
+        "CP1 reports a fault (HighTemperature)",
+        "so it keeps to its own share: CP1\n",
+    ):
+        assert line in printed
 
 
 def test_a_charger_is_listed_at_its_own_site_of_a_pool(evagg):
@@ -167,6 +201,8 @@ def test_a_charger_is_listed_at_its_own_site_of_a_pool(evagg):
         ("fleet = 'fleet.csv'", "serve --port 0", "discharge_kw of 0"),
         ("drivers = 'none.csv'", "serve --port 0", "none.csv"),
         ("", "serve --host 0.0.0.0", "--allow-plain-text"),
+        ("", "serve --host 0.0.0.0 --page-port 0", "--allow-plain-text"),
+        ("page_url = 'lot.example'", "link A1", "page_url"),
         ("", "serve --tls-cert none.pem", "PEM"),
     ],
 )

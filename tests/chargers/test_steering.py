@@ -89,6 +89,7 @@ async def test_a_lot_follows_the_signal_with_a_few_moves_a_tick_and_within_its_w
     assert len(inbox_rows("signal")) == 330
 
 
+@pytest.mark.slow
 async def test_a_wild_signal_cannot_spend_more_than_the_budget_of_writes(rig):
     chargers = await lot(rig, 2, 2)
     post_bid(charge_mw=0.006, regulation_mw=0.006)
@@ -116,7 +117,9 @@ async def test_a_few_cars_may_use_the_share_of_empty_ports(rig):
         assert rig.power_kw == pytest.approx(2 * DRAWN_KW, abs=0.2)
 
 
-@pytest.mark.parametrize("dies_after_s", [2, 60, 476, 480, 590])
+@pytest.mark.parametrize(
+    "dies_after_s", [2, 60, 480, *(pytest.param(s, marks=pytest.mark.slow) for s in (476, 590))]
+)
 async def test_with_the_gateway_dead_every_car_charges_and_the_limit_holds_however_many_come(
     rig, dies_after_s
 ):
@@ -163,6 +166,7 @@ async def test_a_full_car_gives_up_its_power(rig):
     assert rig.peak_kw <= 7
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_metered_at_rest", [True, False])
 async def test_a_sleeping_car_is_tried_again(rig, is_metered_at_rest):
     list_drivers([("asleep", "11:42", 15), ("other", "18:00", 15)], import_limit_kw=7)

@@ -15,6 +15,8 @@ from evagg_core.live import problems
 from evagg_core.live.recent import RecentRows
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.operations import ALERTS
+from tests.live import billed
+from tests.live.reports import drop, report
 from tests.live.world import SECRET, at, stored_bytes
 
 
@@ -29,6 +31,19 @@ def status_at(evagg):
 
 def names(result):
     return {problem["problem"] for problem in json.loads(result.stdout)["problems"]}
+
+
+def test_a_lot_with_no_regulation_shows_its_peak_and_saving_and_nothing_of_pjm(unplanned, status_at):
+    billed.configure()
+    unplanned.plan("2024-10-28 16:00")
+    report(unplanned, "08:00", billed.ten_stays())
+    drop(unplanned, billed.lot_readings())
+    billed.run(unplanned, "17:15")
+    printed = status_at("2024-10-29 17:20").stdout
+    # Ten cars of 7 kW would have peaked 50 kW higher, at $10 a kW.
+    assert "Peak:      20.0 kW, against 70.0 kW with plain charging, so far in 2024-10" in printed
+    assert "Saving:    $500, which leaves a bill of $216 so far" in printed
+    assert not [word for word in ("Series", "PJM", "profit", "Score") if word in printed]
 
 
 def test_a_sound_site_exits_0_and_shows_its_data_plan_bid_and_score(world, status_at):
