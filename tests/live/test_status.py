@@ -42,7 +42,7 @@ def test_a_lot_with_no_regulation_shows_its_peak_and_saving_and_nothing_of_pjm(u
     printed = status_at("2024-10-29 17:20").stdout
     # Ten cars of 7 kW would have peaked 50 kW higher, at $10 a kW.
     assert "Peak:      20.0 kW, against 70.0 kW with plain charging, so far in 2024-10" in printed
-    assert "Saving:    $500, which leaves a bill of $216 so far" in printed
+    assert "Saving:    $500.00, which leaves a bill of $216.00 so far" in printed
     assert not [word for word in ("Series", "PJM", "profit", "Score") if word in printed]
 
 
