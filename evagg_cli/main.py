@@ -17,6 +17,7 @@ from evagg_cli import (
     data,
     demo,
     deploy,
+    explain,
     export,
     fleet,
     init,
@@ -52,6 +53,7 @@ app.command()(deploy.deploy)
 app.command()(pause.pause)
 app.command()(pause.resume)
 app.command()(status.status)
+app.command()(explain.explain)
 app.command()(check.check)
 app.command()(month_end.close)
 app.command()(month_end.reconcile)

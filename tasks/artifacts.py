@@ -36,16 +36,23 @@ def publish(step: str, rows: pd.DataFrame) -> list[dict[str, Any]]:
     kind, columns = _SHOWN[step]
     for site, own in rows.groupby("site"):
         shown = plain_rows(own[columns].round(dict.fromkeys(own.select_dtypes("float").columns, 3)))
-        create_markdown_artifact(_markdown_table(shown), key=f"{kind}-{safe_name(site)}")
+        reasons = ["\n".join(f"- {_as_text(line)}" for line in lines) for lines in own.get("lines", ())]
+        create_markdown_artifact(
+            "\n\n".join([_markdown_table(shown), *reasons]), key=f"{kind}-{safe_name(site)}"
+        )
     return plain_rows(rows[columns])
+
+
+def _as_text(text: str) -> str:
+    return _PUNCTUATION.sub(r"\\\g<0>", " ".join(text.split()))
 
 
 def _markdown_table(rows: list[dict[str, Any]]) -> str:
     """Return the rows as Markdown. In a table artifact, no escaping would suit both of Prefect's UIs."""
 
     def cell(name: str, value: object) -> str:
-        text = "" if value is None else " ".join(str(value).split())
-        return _PUNCTUATION.sub(r"\\\g<0>", text) if name in _FREE_TEXT else text
+        text = "" if value is None else str(value)
+        return _as_text(text) if name in _FREE_TEXT else text
 
     lines = [list(rows[0]), ["---"] * len(rows[0]), *([cell(*each) for each in row.items()] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

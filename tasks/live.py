@@ -4,11 +4,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
-from prefect import task
+from prefect import get_run_logger, task
 from prefect.cache_policies import NO_CACHE
+from prefect.context import TaskRunContext
 from prefect.events import emit_event
 from prefect.runtime import task_run
 
+from evagg_core.books.explain import explain
+from evagg_core.errors import StoreError
 from evagg_core.live.heartbeats import Step
 from evagg_core.live.run import LiveRun
 
@@ -19,6 +22,21 @@ def _step(name: str, title: str = "") -> Callable[..., Any]:
         return title or f"{name} {task_run.parameters['site']}"
 
     return task(name=name, task_run_name=run_name, cache_policy=NO_CACHE)
+
+
+def _explained(run: LiveRun, rows: pd.DataFrame | None, when: str) -> pd.DataFrame | None:
+    """Log why each decision was made, and add those `lines` to its row, for the artifact."""
+    if rows is None or not TaskRunContext.get():
+        return rows
+    told = []
+    for row in rows.to_dict("records"):
+        try:
+            lines = (explain(run._store, row["run"], row["site"], row[when]) or {}).get("lines", [])
+        except StoreError as error:  # the decision stands, so its task must not fail
+            lines = [f"Its reasons cannot be read. {error}"]
+        get_run_logger().info("%s: %s", row["site"], "\n".join(lines))
+        told.append(lines)
+    return rows.assign(lines=told)
 
 
 @_step("fetch", "fetch prices")
@@ -33,12 +51,12 @@ def take_inbox(run: LiveRun) -> None:
 
 @_step("plan")
 def plan(run: LiveRun, site: str) -> pd.DataFrame | None:
-    return run.plan(site)
+    return _explained(run, run.plan(site), "operating_day")
 
 
 @_step("bid")
 def bid(run: LiveRun, site: str) -> pd.DataFrame | None:
-    return run.bid(site)
+    return _explained(run, run.bid(site), "hour_utc")
 
 
 @_step("send")

@@ -46,25 +46,25 @@ class Constraint:
 CONSTRAINTS = (
     Constraint(
         "charging_power",
-        "charging and regulation together fit the chargers",
+        "charging and regulation together fit the power that is available",
         lambda x: x.charge_mw + x.regulation_mw,
         lambda limits: limits.charge_mw,
     ),
     Constraint(
         "discharging_power",
-        "regulation feeds back no more than it can, so a one-way charger needs a charging base point",
+        "regulation feeds back no more than it can, and a one-way charger regulates only as it charges",
         lambda x: x.discharge_mw + x.regulation_mw - x.charge_mw,
         lambda limits: limits.discharge_mw,
     ),
     Constraint(
         "either_or",
-        'what is left of "never charge and discharge at once" without its binary',
+        "charging, discharging and regulation share the same power",  # the either-or without its binary
         lambda x: x.charge_mw + x.discharge_mw + x.regulation_mw,
         lambda limits: np.maximum(limits.charge_mw, limits.discharge_mw),
     ),
     Constraint(
         "offer",
-        "the cars can carry the offer",
+        "the whole offer can be carried",
         lambda x: x.regulation_mw,
         lambda limits: limits.regulation_mw,
     ),

@@ -1,7 +1,7 @@
 """Write one site-day's decisions and results as table rows."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass
 from datetime import UTC, date, datetime
 from typing import Any
@@ -80,6 +80,7 @@ class DayRecords:
             node=settings.node,
             price_age_hours=price_age_hours,
             notes="; ".join(plan.notes),
+            explanation=_rounded_json(plan.explanation),
             peak_hours=_times_json(peak_hours),
         )
 
@@ -87,6 +88,7 @@ class DayRecords:
         self, bid: Bid, made_at: datetime, price_age_hours: float | None, peak_hours: Sequence[datetime]
     ) -> None:
         hour_utc = hour_start(self.day, bid.hour)
+        bounds = [each._asdict() for each in bid.bounds]
         if bid.set_points is not None:
             self._add(SET_POINTS, hour_utc=hour_utc, **vars(bid.set_points))
         self._add(
@@ -103,6 +105,7 @@ class DayRecords:
             pool_regulation_mw=bid.pool_regulation_mw,
             price_age_hours=price_age_hours,
             fallback_limits_kw=json.dumps(bid.fallback_limits_kw) if bid.fallback_limits_kw else None,
+            explanation=_rounded_json(bid.explanation and {**bid.explanation, "bounds": bounds}),
             peak_hours=_times_json(peak_hours),
         )
 
@@ -224,6 +227,12 @@ class DayRecords:
         }
         names = table.schema.names
         self.rows.add(table, **{k: v for k, v in (shared | stamp(config)).items() if k in names}, **columns)
+
+
+def _rounded_json(fields: Mapping[str, Any] | None) -> str | None:
+    if not fields:
+        return None
+    return json.dumps(json.loads(json.dumps(fields), parse_float=lambda text: round(float(text), 4) + 0.0))
 
 
 def _times_json(times: Sequence[datetime]) -> str | None:

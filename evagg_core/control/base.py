@@ -4,11 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from evagg_core.bidding.battery import VirtualBattery
+from evagg_core.bidding.bounds import Bound, bounds_of
 from evagg_core.bidding.coefficients import Coefficients, Terms
 from evagg_core.bidding.limits import Limits, make_limits
 from evagg_core.bidding.solve import solve
@@ -50,6 +51,8 @@ class Bid:
         float | None, ...
     ] = ()  # for this hour and the next 23, should they have no bid
     awards_mw: tuple[float, float] = (np.nan, np.nan)  # in each half of the hour; NaN with none on file
+    bounds: tuple[Bound, ...] = ()
+    explanation: Mapping[str, Any] | None = None
 
     @property
     def cleared(self) -> np.ndarray:
@@ -193,6 +196,10 @@ class Control(ABC):
             outcomes.append(self._done[step][1])
         return outcomes
 
+    def cars_counted(self, hour: int) -> float:
+        """Return how many cars a decision counts on in an hour."""
+        return int((self.cars.is_usable(hour) & self.cars.is_seen).sum())
+
     def settings_at(self, hour: int) -> SiteSettings:
         return self.limits.get(
             max((since for since in self.limits if since <= hour), default=-1), self.settings
@@ -251,16 +258,31 @@ class Control(ABC):
         return replace(self, cars=cars, meters=None).run({}, [Signal(0, 0)], self.hours.stop)
 
     def _first_step(
-        self, battery: VirtualBattery, hour: int, coefficients: Coefficients, margin: float, most_mw: float
+        self,
+        battery_of: Callable[[Self], VirtualBattery],
+        hour: int,
+        coefficients: Coefficients,
+        margin: float,
+        most_mw: float,
     ) -> Bid:
         """Solve the rest of the operating hours, and keep the coming one."""
         at = hour - self.settings.first_hour
-        limits = make_limits(battery, margin, self.settings.efficiency, at)
+
+        def limits_of(lot: Self) -> Limits:
+            return make_limits(battery_of(lot), margin, self.settings.efficiency, at)
+
+        def limits_under(settings: SiteSettings) -> Limits:
+            return limits_of(replace(self, settings=settings, limits={}))
+
+        limits = limits_of(self)
         limits.regulation_mw[at] = min(limits.regulation_mw[at], most_mw)
-        x = solve(limits, coefficients, self.settings.solver_limit_s).x
-        return Bid(
-            hour, "bid", x.charge_mw[at] - x.discharge_mw[at], x.regulation_mw[at], yielded=limits.yielded
+        solution = solve(limits, coefficients, self.settings.solver_limit_s)
+        x, bounds = (
+            solution.x,
+            bounds_of(solution, limits, coefficients, self.settings_at(hour), limits_under),
         )
+        energy_mw = x.charge_mw[at] - x.discharge_mw[at]
+        return Bid(hour, "bid", energy_mw, x.regulation_mw[at], yielded=limits.yielded, bounds=bounds(at))
 
     @abstractmethod
     def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome: ...

@@ -126,7 +126,11 @@ class BudgetControl(Control):
     def bid(
         self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients, margin: float, most_mw: float
     ) -> Bid:
-        return self.choose(hour, coefficients, most_mw).bid(hour)
+        choice, settings = self.choose(hour, coefficients, most_mw), self.settings_at(hour)
+        bounds = [choice.budget_bound(coefficients, settings)]
+        if settings.regulation and most_mw and coefficients.regulation_usd_mw[0] > 0:
+            bounds.append(choice.offer_bound(settings))
+        return replace(choice.bid(hour), bounds=tuple(bounds))
 
     def charge_only(self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients) -> Bid:
         """The budget stays, at the peak that will be paid for in any case."""
@@ -134,7 +138,16 @@ class BudgetControl(Control):
             choice = self.choose(hour, coefficients, 0.0, may_wait=False)
         except SolverError:
             choice = Choice.of(free_kw(coefficients, self.settings_at(hour)))
-        return replace(choice.bid(hour), status="charge_only")
+        bound = choice.budget_bound(coefficients, self.settings_at(hour))
+        return replace(choice.bid(hour), status="charge_only", bounds=(bound,))
+
+    def cars_counted(self, hour: int) -> float:
+        """Those that are here and want energy, and the mean of recent days' later arrivals."""
+        later = [
+            np.count_nonzero(cars.presence_in(hour)[cars.arrival_h > self.now_h])
+            for cars in self.recent.days.values()
+        ]
+        return float(np.count_nonzero(self.cars.presence_in(hour)) + sum(later) / max(len(later), 1))
 
     def due_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         due_kwh, end_h = self._plainly(self.cars)[-1].energy_kwh, self.hours.stop

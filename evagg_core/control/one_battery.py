@@ -48,7 +48,9 @@ class OneBattery(Control):
     def bid(
         self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients, margin: float, most_mw: float
     ) -> Bid:
-        return self._first_step(self.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw)
+        return self._first_step(
+            lambda lot: lot.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw
+        )
 
     def charge_only(self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients | None = None) -> Bid:
         at = hour - self.hours.start

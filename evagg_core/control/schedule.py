@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evagg_core.bidding.battery import VirtualBattery, within_site
+from evagg_core.bidding.bounds import Bound
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import make_limits
 from evagg_core.bidding.solve import Solution, solve
@@ -36,6 +37,7 @@ class Choice:
     cost_usd: float = 0.0
     short_stays: float = 0.0
     yielded: str = "nothing"
+    carried_kw: float = 0.0  # the largest offer that the cars could make in the first hour, with no limit
 
     @classmethod
     def of(cls, free_kw: np.ndarray) -> "Choice":
@@ -61,6 +63,27 @@ class Choice:
             fallback_limits_kw=fallback_kw,
         )
 
+    def budget_bound(self, coefficients: Coefficients, settings: SiteSettings) -> Bound:
+        """Return what sets the first hour's budget."""
+        free, paid_kw = self.free_kw[0], free_kw(coefficients, settings)[0]
+        if self.budget_kw[0] + self.regulation_kw[0] < free - _NOTICEABLE_KW:
+            later = "later_offers" if self.regulation_kw[1:].any() else "cheaper_later"
+            return Bound("base_point" if self.regulation_kw[0] else later, "prices")
+        if free == np.inf:
+            return Bound("no_budget", "prices")
+        if free == settings.import_limit_kw:
+            return Bound("charging_power", "import_limit", free)
+        return Bound("new_peak" if free > paid_kw + _NOTICEABLE_KW else "peak", "demand_charge", paid_kw)
+
+    def offer_bound(self, settings: SiteSettings) -> Bound:
+        """Return what sets the first hour's offer, given that regulation pays."""
+        allowed_kw = 1000 * offer_mw((settings.import_limit_kw or np.inf) / 2000, settings)
+        if self.regulation_kw[0] < min(self.carried_kw, allowed_kw) - _NOTICEABLE_KW:
+            return Bound("unpaid", "prices")
+        if allowed_kw < self.carried_kw:
+            return Bound("offer", "import_limit", settings.import_limit_kw)
+        return Bound("offer", "cars", self.carried_kw)
+
 
 def choose_schedule(
     days: Scenarios,
@@ -84,7 +107,9 @@ def choose_schedule(
     if not shares.capacity_mwh.any():
         return Choice.of(free)
     shares.regulation_mw[..., 0] *= is_seen
-    battery = offerable(shares.map(lambda each: each.sum(axis=1).mean(axis=0)), settings)
+    unlimited = shares.map(lambda each: each.sum(axis=1).mean(axis=0))
+    battery = offerable(unlimited, settings)
+    carried_kw = 1000 * float(offer_mw(unlimited.regulation_mw[0], settings))
     # A pool that takes only part of this offer will do the same with later ones.
     offers_mw = (
         np.minimum(battery.regulation_mw, most_mw or np.inf) * (coefficients.regulation_usd_mw > 0) * may_wait
@@ -123,12 +148,13 @@ def choose_schedule(
         each.budget_kw[0] >= most_kw and not each.regulation_kw[0] for each in choices
     ):
         # No schedule holds a car back in this hour, and later hours will be chosen again.
-        return replace(choices[0], load_kw=float(could_kw.mean()), yielded=yielded)
+        return replace(choices[0], load_kw=float(could_kw.mean()), yielded=yielded, carried_kw=carried_kw)
     trial = _Trial(days, hour, coefficients, settings, short_usd)
     best, trouble_usd = trial.best(choices)
     return replace(
         trial.best([best, *_raised(best, days, hour, coefficients, trouble_usd, settings)])[0],
         yielded=yielded,
+        carried_kw=carried_kw,
     )
 
 

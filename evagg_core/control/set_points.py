@@ -7,6 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from evagg_core.bidding.battery import VirtualBattery, battery_shares, within_site
+from evagg_core.bidding.bounds import Bound
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits, make_limits
 from evagg_core.control.base import Bid, Control, Outcome, Total
@@ -90,12 +91,18 @@ class SetPointControl(Control):
     def bid(
         self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients, margin: float, most_mw: float
     ) -> Bid:
-        bid = self._first_step(self.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw)
-        points = dispatch(
-            self._flexibility(hour, energy_kwh), bid.energy_mw, bid.regulation_mw, self.settings
+        bid = self._first_step(
+            lambda lot: lot.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw
         )
+        flexibility, bounds = self._flexibility(hour, energy_kwh), bid.bounds
+        points = dispatch(flexibility, bid.energy_mw, bid.regulation_mw, self.settings)
         offered_mw = float(offer_mw(points.regulation_kw.sum() / 1000, self.settings))
-        return Bid(hour, "bid", float(points.base_kw.sum()) / 1000, offered_mw, points, bid.yielded)
+        is_all = any(each.rule == "offer" for each in bounds)
+        unrounded_kw = flexibility.most_regulation_kw().sum() if is_all else 1000 * bid.regulation_mw
+        if unrounded_kw >= 1000 * offered_mw + 1:
+            bounds += (Bound("offer_step", "market", unrounded_kw),)
+        energy_mw = float(points.base_kw.sum()) / 1000
+        return Bid(hour, "bid", energy_mw, offered_mw, points, bid.yielded, bounds=bounds)
 
     def charge_only(self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients) -> Bid:
         cars, nobody = self.cars, np.zeros(len(self.cars), dtype=bool)

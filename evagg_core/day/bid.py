@@ -4,7 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from evagg_core.bidding.coefficients import Terms
 from evagg_core.control.base import Bid
+from evagg_core.day.explanation import explain_bid
 from evagg_core.day.site import SiteDay
 from evagg_core.errors import SolverError
 from evagg_core.forecast.series import Forecast
@@ -21,14 +23,16 @@ def bid_hour(day: SiteDay, forecast: Forecast, hour: int, most_mw: float = np.in
     outlook = Outlook(
         forecast, lot.horizon(config.settings, hour)[0], day.account, day.seen_by, day.drawn_kwh, lot.recent
     )
-    coefficients = config.coefficients(config.terms(outlook), forecast, hour)
+    terms = config.terms_by_stream(outlook)
+    coefficients = config.coefficients(sum(terms.values(), Terms()), forecast, hour)
     lacking = "" if forecast.methods else "; ".join(forecast.notes)
     if forecast.price_age_hours > config.settings.stale_after_hours:
         lacking = f"prices are {forecast.price_age_hours:.0f} hours old"
     if not (held := held or ("" if config.parts.is_always_on else lacking)):
         try:
             bid = lot.bid(hour, energy_kwh, coefficients, config.policy.margin, 0.0 if lacking else most_mw)
-            return replace(bid, reason=lacking)
+            return explain_bid(replace(bid, reason=lacking), config, lot, forecast, terms)
         except SolverError as error:
             held = str(error)
-    return replace(lot.charge_only(hour, energy_kwh, coefficients), reason=held)
+    bid = replace(lot.charge_only(hour, energy_kwh, coefficients), reason=held)
+    return explain_bid(bid, config, lot, forecast, terms)

@@ -1,8 +1,10 @@
 """Plan a day: whether to run it, and at what incentive."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache, lru_cache, partial
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from evagg_core.bidding.solve import Solution, solve
 from evagg_core.control.base import Control
 from evagg_core.control.budget import BudgetControl
 from evagg_core.control.service import Recent
+from evagg_core.day.explanation import explain_plan
 from evagg_core.day.site import SiteConfig
 from evagg_core.errors import InputError
 from evagg_core.forecast.series import Forecast
@@ -41,6 +44,7 @@ class Plan:
     notes: tuple[str, ...] = ()
     profit_range_usd: tuple[float, float] | None = None
     loss_probability: float | None = None
+    explanation: Mapping[str, Any] | None = None
 
 
 @dataclass(frozen=True)
@@ -52,26 +56,25 @@ class Options:
     outside_mwh: np.ndarray  # (level, hour of the day): drawn by cars outside the battery
     cars: int
 
-    def priced(
-        self,
-        config: SiteConfig,
-        forecast: Forecast,
-        account: Account | None = None,
-        recent: Recent | None = None,
-    ) -> tuple[Terms, np.ndarray, np.ndarray]:
-        """Return the streams' terms, and at each level the rewards and all costs outside the model."""
-        terms = config.terms(
-            Outlook(
-                forecast,
-                0,
-                account,
-                recent=recent or Recent(),
-                incentives_usd=self.incentives_usd,
-                cars=self.cars,
-            )
+    def outlook(self, forecast: Forecast, account: Account | None, recent: Recent | None) -> Outlook:
+        return Outlook(
+            forecast,
+            0,
+            account,
+            recent=recent or Recent(),
+            incentives_usd=self.incentives_usd,
+            cars=self.cars,
         )
+
+    def costs_usd(self, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
+        """Return, at each level, the rewards and all costs outside the model."""
         rewards_usd = np.zeros(len(self.incentives_usd)) + terms.rewards_usd
-        return terms, rewards_usd, rewards_usd + self.outside_mwh @ terms.energy_usd_mwh
+        return rewards_usd, rewards_usd + self.outside_mwh @ terms.energy_usd_mwh
+
+    def priced(self, config: SiteConfig, forecast: Forecast) -> tuple[Terms, np.ndarray, np.ndarray]:
+        """Return the terms of a site with no retail account, and their `costs_usd`."""
+        terms = config.terms(self.outlook(forecast, None, None))
+        return terms, *self.costs_usd(terms)
 
 
 def make_options(config: SiteConfig, fleet: Fleet, incentive_usd: float | None = None) -> Options:
@@ -109,7 +112,8 @@ def plan_day(
     if not config.parts.is_always_on:
         check_fresh(forecast, settings)
     options = make_options(config, fleet)
-    terms, rewards_usd, costs_usd = options.priced(config, forecast, account, recent)
+    by_stream = config.terms_by_stream(options.outlook(forecast, account, recent))
+    rewards_usd, costs_usd = options.costs_usd(terms := sum(by_stream.values(), Terms()))
     day_pay, caution = terms.regulation_usd_mw, _caution(forecast.scenarios, settings.risk_aversion)
     if forecast.drift_errors is not None:
         # The model prices each hour's misses, but not the regulation later given up to undo the drift.
@@ -154,14 +158,34 @@ def plan_day(
 
     regulation_usd, other_usd = split_usd(search.best)
     is_forced, is_working = config.forced_incentive_usd is not None, settings.is_working_day(forecast.day)
+    is_gain, best = bool(caution * regulation_usd.sum() + other_usd > _TIE_USD), search.best
+    explanation = explain_plan(
+        config,
+        config.lot(fleet.at(options.incentives_usd[best]), forecast.day),
+        forecast,
+        {
+            name: replace(own, rewards_usd=np.take(own.rewards_usd, best, mode="clip"))
+            for name, own in by_stream.items()
+        },
+        (search.solved[best], options.limits[best], coefficients),
+        options.outside_mwh[best],
+    )
+    verdicts = {
+        "day_off": not is_working,
+        "forced": is_forced,
+        "gain": is_gain,
+        "risk": expected_usd(best) > _TIE_USD,
+        "loss": True,
+    }
     plan = Plan(
         forecast.day,
-        is_active=is_working and (is_forced or bool(caution * regulation_usd.sum() + other_usd > _TIE_USD)),
+        is_active=is_working and (is_forced or is_gain),
         incentive_usd=float(options.incentives_usd[search.best]),
         expected_profit_usd=expected_usd(search.best),
         rewards_usd=float(rewards_usd[search.best]),
         curve_usd={float(options.incentives_usd[at]): expected_usd(at) for at in {*grid, search.best}},
         notes=forecast.notes + _notes(options.limits[search.best], settings) * is_working,
+        explanation={"verdict": next(filter(verdicts.get, verdicts)), **explanation},
     )
     if forecast.scenarios is None:
         return plan

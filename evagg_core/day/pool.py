@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from evagg_core.bidding.bounds import Bound
 from evagg_core.control.base import Bid
 from evagg_core.day.bid import bid_hour
 from evagg_core.day.settle import Settled
@@ -35,6 +36,7 @@ def bid_together(
 
     for site_day in forecasts:
         propose(site_day)
+    alone = dict(bids)
     sent_mw = sum(bid.regulation_mw for bid in sent)
     most_mw = max((bid.pool_regulation_mw or 0.0 for bid in sent), default=np.inf)
     # A second solve may fail, or give less than its share, so go round until the sum is a whole offer.
@@ -51,6 +53,10 @@ def bid_together(
         for site_day, share_mw in over:
             propose(site_day, share_mw)
     total_mw = float(whole_steps_mw(sent_mw + sum(bids[day].regulation_mw for day in pooled if day in bids)))
+    for day in (each for each in bids if bids[each].regulation_mw < alone[each].regulation_mw):
+        # A second solve is held only by its share, so the first has the site's own bounds.
+        share = Bound("pool_share", "pool", 1000 * alone[day].regulation_mw)
+        bids[day] = replace(bids[day], bounds=(*alone[day].bounds, share))
     return {
         day: replace(bid, pool_regulation_mw=total_mw) if day in pooled else bid for day, bid in bids.items()
     }, errors

@@ -101,7 +101,12 @@ class SiteConfig:
         return self.control(cars.drained_at_most(self.settings.max_drain_pct), self.settings, day, **known)
 
     def terms(self, outlook: Outlook) -> Terms:
-        return sum((stream.terms(outlook) for stream in self.streams), Terms())
+        return sum(self.terms_by_stream(outlook).values(), Terms())
+
+    def terms_by_stream(self, outlook: Outlook) -> dict[str, Terms]:
+        return {
+            name: each.terms(outlook) for name, each in zip(self.parts.streams, self.streams, strict=True)
+        }
 
     def coefficients(self, terms: Terms, forecast: Forecast, hour: int | None = None) -> Coefficients:
         score = self.policy.expected_score

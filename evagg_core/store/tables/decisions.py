@@ -10,6 +10,12 @@ _PRICE_AGE = Column("price_age_hours", REAL, "How old the newest prices were.", 
 _PEAK_HOURS = added(
     "peak_hours", TEXT, "JSON: the day's hours that may set the capacity tag, if any; in UTC.", since=3
 )
+_EXPLANATION = added(
+    "explanation",
+    TEXT,
+    "JSON: the cars, prices, values and bounds that `evagg explain` puts in words.",
+    since=3,
+)
 
 FITS = Table(
     "fits",
@@ -78,6 +84,7 @@ PLANS = Table(
         Column("notes", TEXT, "Stand-ins, old data, fallbacks and limits that bear on it, joined by `; `."),
         *STAMP,
         _PEAK_HOURS,
+        _EXPLANATION,
     ),
     folders=BY_SITE,
     period=("year", "operating_day"),
@@ -112,7 +119,7 @@ BIDS = Table(
         Column("discharge_mw", REAL, "Energy to sell; never in the same hour."),
         Column("regulation_mw", REAL, "Regulation offered, each way."),
         Column("status", TEXT, "`bid`; `charge_only` in a pause or trouble; `not_bid` after a missed gate."),
-        Column("reason", TEXT, "Why, where the status is not `bid`."),
+        Column("reason", TEXT, "Why the status is not `bid`, or what trouble left a `bid` with no offer."),
         Column(
             "yielded",
             TEXT,
@@ -134,6 +141,7 @@ BIDS = Table(
             since=3,
         ),
         _PEAK_HOURS,
+        _EXPLANATION,
     ),
     folders=BY_SITE,
     period=("year", "operating_day"),

@@ -1,0 +1,157 @@
+"""A plan's or a bid's reasons, in plain lines. A row lacks the columns in which it has no value."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+
+from evagg_core.bidding.model import CONSTRAINTS
+from evagg_core.clock import DAY_HOURS, EASTERN, HOUR, eastern_text, local_time
+from evagg_core.text import dollars
+
+Row = dict[str, Any]
+
+_MEANINGS = {each.name: each.meaning for each in CONSTRAINTS}
+_CAUSES = {
+    "cars": "the cars",
+    "import_limit": "the import limit",
+    "export_limit": "the export limit",
+    "demand_charge": "the demand charge",
+}
+_RULES = {
+    "peak": "Held by the demand charge: above {kw}, the cars would raise the peak that the month is expected "
+    "to pay for.",
+    "new_peak": "Held by the demand charge, at a new peak: {kw} would add nothing to the month's, but the "
+    "cars need more, or more pays for itself.",
+    "cheaper_later": "Held by prices: charging waits for an hour in which energy costs less.",
+    "later_offers": "Held by prices: charging waits for later hours, in which it can carry an offer.",
+    "base_point": "The budget is the offer's base point, with room for the offer above it.",
+    "no_budget": "No demand charge or limit applies, so the cars charge freely.",
+    "unpaid": "More regulation would not pay for what it costs in energy, peaks, score or later offers.",
+    "offer_step": "The offer is rounded down from {kw} to PJM's step.",
+    "pool_share": "The site could offer {kw}, and gave up some when the pool's sum was rounded or fixed.",
+}
+_VERDICTS = {
+    "day_off": "It is not a working day.",
+    "forced": "Its incentive was fixed by incentive_usd, the policy or a notice, so no loss would stop it.",
+    "risk": "That is a gain on average, but not once risk_aversion has weighed the worst prices.",
+}
+_YIELDED = {
+    "margin": "The margins could not be kept for the rest of the day.",
+    "departure_energy": "Not every car can get all that its driver wants in time.",
+}
+_UNITS = {
+    "energy_usd_mwh": "/MWh",
+    "regulation_usd_mw": "/MW",
+    "throughput_usd_mwh": "/MWh fed back",
+    "demand_usd_kw": "/kW of new peak",
+}
+_NO_REASONS = "No further reasons were stored with it."
+
+
+def plan_lines(plan: Row, totals: Row) -> Iterator[str]:
+    why, profit_usd = plan.get("explanation", {}), plan["expected_profit_usd"]
+    rewards_usd, verdict = plan["expected_rewards_usd"], why.get("verdict", "")
+    yield f"{plan['operating_day']} {'runs' if plan['is_active'] else 'does not run'}."
+    if why.get("is_always_managed"):
+        yield "Charging is managed either way. Running a day adds only offers, rewards and the incentive."
+    if verdict != "day_off":
+        yield (
+            f"Running it at an incentive of {dollars(plan['incentive_usd'])} was expected to bring "
+            f"{dollars(profit_usd + rewards_usd)}, {'short of' if profit_usd < 0 else 'against'} "
+            f"{dollars(rewards_usd)} in rewards: a profit of {dollars(profit_usd)}."
+        )
+    yield _VERDICTS.get(verdict, "")
+    yield from _expectations(why, "Mean prices expected", "the day, if run") if why else [_NO_REASONS]
+    held: dict[str, set[int]] = {}
+    for each in why.get("bounds", ()):
+        held.setdefault(_CAUSES[each["cause"]], set()).update(each["hours"])
+    if causes := [f"by {cause} in {len(hours)} hour(s)" for cause, hours in held.items()]:
+        yield f"Its schedule is held {', and '.join(causes)}."
+    yield _peak_hours(plan)
+    yield f"Notes: {plan['notes']}." * bool(plan["notes"])
+    if totals:
+        amounts = {
+            "a profit of {}": totals["profit_usd"] if plan["is_active"] else None,
+            "a gain over plain charging of {}": totals.get("value_usd") or None,
+            "running it would have made {}": totals.get("what_if_profit_usd"),
+            "perfect foresight would have made {}": totals.get("hindsight_profit_usd"),
+        }
+        said = [text.format(dollars(usd)) for text, usd in amounts.items() if usd is not None]
+        yield f"Outcome ({totals['status']}): {'; '.join(said) or 'nothing gained or lost'}."
+
+
+def bid_lines(hour_utc: datetime, bid: Row, plan: Row, settled: Row) -> Iterator[str]:
+    when, why = eastern_text(hour_utc), bid.get("explanation", {})
+    if not bid and not plan["is_active"]:
+        yield f"{when} has no bid."
+        yield from plan_lines(plan, {})
+    elif not bid:
+        yield f"{when} has no bid: it is outside the operating hours, or no run has reached it yet."
+    elif bid["status"] == "not_bid":
+        yield f"{when} was not bid: {bid['reason']}."
+    else:
+        most = f" The cars may draw {bid['site_limit_kw']:,.1f} kW." if "site_limit_kw" in bid else ""
+        yield f"{when}: {_amounts(bid['charge_mw'] - bid['discharge_mw'], bid['regulation_mw'])}.{most}"
+        yield "The day does not run, so this bid is only for comparison." * bid["is_what_if"]
+        yield f"It offers nothing: {bid['reason'].rstrip('.')}." * bool(bid["reason"])
+        yield from _bounds(why.get("bounds", []))
+        yield _YIELDED.get(bid["yielded"], "")
+        yield _peak_hours(bid)
+        yield from _expectations(why, "Prices expected", "the hour") if why else [_NO_REASONS]
+    if bid and (hourly := plan.get("explanation", {}).get("hourly")):
+        at = min((hour_utc - local_time(plan["operating_day"])) // HOUR, DAY_HOURS - 1)
+        cars, energy_mw, offer_mw, pay_usd_mw = (
+            hourly[name][at] for name in ("cars", "energy_mw", "regulation_mw", "regulation_usd_mw")
+        )
+        yield (
+            f"{'Had the day run, the' if offer_mw and not plan['is_active'] else 'The'} plan expected "
+            f"{cars:.0f} car(s), and to {_amounts(energy_mw, offer_mw)}"
+            f"{f' at {dollars(pay_usd_mw)}/MW' * bool(offer_mw)}."
+        )
+    if settled:
+        yield _outcome(settled)
+
+
+def _amounts(energy_mw: float, regulation_mw: float) -> str:
+    offer = f"{regulation_mw:.3f} MW of" if regulation_mw else "no"
+    return f"{'sell' if energy_mw < 0 else 'buy'} {abs(energy_mw):.3f} MW and offer {offer} regulation"
+
+
+def _bounds(bounds: list[Row]) -> Iterator[str]:
+    for each in bounds:
+        kw = "" if each["limit_kw"] is None else f"{each['limit_kw']:,.1f} kW"
+        if rule := _RULES.get(each["rule"]):
+            yield rule.format(kw=kw)
+        else:
+            cause = _CAUSES[each["cause"]] + f" ({kw})" * bool(kw)
+            yield f"Held by {cause}, so that {_MEANINGS[each['rule']]}."
+
+
+def _expectations(why: Row, heading: str, what: str) -> Iterator[str]:
+    prices = ", ".join(
+        f"{name} {' and '.join(dollars(usd) + _UNITS[unit] for unit, usd in own.items())}"
+        for name, own in why["prices"].items()
+    )
+    values = ", ".join(f"{name} {dollars(usd)}" for name, usd in why["values_usd"].items() if round(usd, 2))
+    yield f"It counted on {why['cars']:.0f} car(s)." + f" {heading}: {prices}." * bool(prices)
+    yield f"Expected value of {what}: {values}." * bool(values)
+
+
+def _peak_hours(row: Row) -> str:
+    hours = [f"{datetime.fromisoformat(at).astimezone(EASTERN):%H:%M}" for at in row.get("peak_hours", ())]
+    return (
+        f"Energy is priced higher in the hour(s) from {', '.join(hours)} Eastern, which may be among PJM's "
+        "five summer peak hours."
+    ) * bool(hours)
+
+
+def _outcome(hour: Row) -> str:
+    said = [f"{'fed back' if hour['metered_mwh'] < 0 else 'drew'} {abs(hour['metered_mwh']):.3f} MWh"]
+    if hour["energy_credit_usd"]:
+        said[0] += f" at {dollars(hour['rt_lmp_usd_mwh'])}/MWh, for {dollars(hour['energy_credit_usd'])}"
+    if "score" in hour:
+        credit_usd = hour["capability_credit_usd"] + hour["performance_credit_usd"]
+        said.append(f"{hour['awarded_mw']:.3f} MW scored {hour['score']:.0%}, for {dollars(credit_usd)}")
+    elif hour["regulation_mw"]:
+        said.append("none of the offer was awarded")
+    return f"Outcome ({hour['status']}): the cars {'; '.join(said)}."
