@@ -108,6 +108,7 @@ class Control(ABC):
     caution: Caution | None = None
     recent: Recent = field(default_factory=Recent)  # for a decision: the days that stand for this one
     _done: list[tuple[tuple[object, ...], Outcome]] = field(default_factory=list, init=False)
+    _eased: dict[object, Self] = field(default_factory=dict, init=False)  # this lot, under other limits
 
     has_set_points: ClassVar = False
 
@@ -259,22 +260,26 @@ class Control(ABC):
 
     def _first_step(
         self,
-        battery_of: Callable[[Self], VirtualBattery],
+        battery: VirtualBattery,
         hour: int,
         coefficients: Coefficients,
         margin: float,
         most_mw: float,
+        power_mw: Callable[[Self], Sequence[float]],
     ) -> Bid:
-        """Solve the rest of the operating hours, and keep the coming one."""
-        at = hour - self.settings.first_hour
+        """Solve the rest of the operating hours, and keep the coming one.
 
-        def limits_of(lot: Self) -> Limits:
-            return make_limits(battery_of(lot), margin, self.settings.efficiency, at)
+        `power_mw` gives the most that a lot can charge, discharge and regulate in that hour.
+        """
 
         def limits_under(settings: SiteSettings) -> Limits:
-            return limits_of(replace(self, settings=settings, limits={}))
+            if (key := (settings.import_limit_kw, settings.export_limit_kw)) not in self._eased:
+                self._eased[key] = replace(self, settings=settings, limits={})
+            charge, discharge, regulation = np.outer(power_mw(self._eased[key]), np.ones_like(limits.top_mwh))
+            return replace(limits, charge_mw=charge, discharge_mw=discharge, regulation_mw=regulation)
 
-        limits = limits_of(self)
+        at = hour - self.settings.first_hour
+        limits = make_limits(battery, margin, self.settings.efficiency, at)
         limits.regulation_mw[at] = min(limits.regulation_mw[at], most_mw)
         solution = solve(limits, coefficients, self.settings.solver_limit_s)
         x, bounds = (

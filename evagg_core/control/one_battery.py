@@ -48,8 +48,12 @@ class OneBattery(Control):
     def bid(
         self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients, margin: float, most_mw: float
     ) -> Bid:
+        def power_mw(lot: OneBattery) -> list[float]:
+            own, at = lot._battery, hour - self.hours.start
+            return [own.charge_mw[at], own.discharge_mw[at], own.regulation_mw[at]]
+
         return self._first_step(
-            lambda lot: lot.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw
+            self.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw, power_mw
         )
 
     def charge_only(self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients | None = None) -> Bid:

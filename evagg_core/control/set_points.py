@@ -91,8 +91,13 @@ class SetPointControl(Control):
     def bid(
         self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients, margin: float, most_mw: float
     ) -> Bid:
+        def power_mw(lot: SetPointControl) -> list[float]:
+            own = lot._flexibility(hour, energy_kwh)
+            most_offer_mw = float(offer_mw(own.most_regulation_kw().sum() / 1000, self.settings))
+            return [own.charge_kw.sum() / 1000, own.discharge_kw.sum() / 1000, most_offer_mw]
+
         bid = self._first_step(
-            lambda lot: lot.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw
+            self.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw, power_mw
         )
         flexibility, bounds = self._flexibility(hour, energy_kwh), bid.bounds
         points = dispatch(flexibility, bid.energy_mw, bid.regulation_mw, self.settings)
