@@ -64,7 +64,7 @@ CONSTRAINTS = (
     ),
     Constraint(
         "offer",
-        "the whole offer can be carried",
+        "the cars can carry the offer",
         lambda x: x.regulation_mw,
         lambda limits: limits.regulation_mw,
     ),
