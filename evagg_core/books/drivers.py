@@ -11,6 +11,7 @@ from evagg_core.clock import DAY, calendar_days, local_time, plan_time
 from evagg_core.control.service import Recent
 from evagg_core.day.departures import Departures
 from evagg_core.day.site import SiteConfig
+from evagg_core.market.history import summer_days
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.fleet import Fleet
 from evagg_core.stays.history import MEMORY, RECENT, History, end_of_log, logged_stays
@@ -71,7 +72,9 @@ class Drivers:
         for history in filter(None, (self._reported_by(plan_time(day)), self._logged)):
             if days := history.like(day):
                 record = history.record(max(day.replace(day=1), self._began), day - 2 * DAY)
-                return Recent(days, *record, days_left, history.replays)
+                working_days = history.like(day, as_working=True)
+                has_peak_hours = self._config.parts.needs_system_load and day in summer_days(day.year)
+                return Recent(days, *record, days_left, history.replays, working_days, has_peak_hours)
         cars = self._written(day).at(incentive_usd)
         return Recent({day: cars} if len(cars) else {}, days_left=days_left)
 

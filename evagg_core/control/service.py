@@ -10,8 +10,10 @@ from evagg_core.stays.cars import Cars
 
 _MONTH_DAYS = 21  # working days
 _FEEDBACK, _LEAST_ROOM = 0.7, 0.3
+_AIM = 0.75  # of the share that may be short, since a month aimed at the limit passes it half the time
+_FOR_PEAK_HOURS = 0.5  # of that is kept for PJM's peak hours, which no replay of recent days foresees
 _LATENESS = 0.75
-_SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $15 at a service level of 0.99
+_SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $20 at a service level of 0.99
 _ANY_USD = 1e4
 
 
@@ -24,6 +26,8 @@ class Recent:
     short_stays: float = 0.0  # how many of them are likely to have been short
     days_left: int = 1  # the month's working days, from this one on
     replays: dict[object, object] = field(default_factory=dict)  # a memo of those days under each budget
+    working_days: Mapping[date, Cars] = field(default_factory=dict)  # the recent ones, which set the peaks
+    has_peak_hours: bool = False  # it is summer, and the site has a capacity tag
 
     def allowed_share(self, service_level: float) -> float:
         """Return the share of stays that may be short before a higher peak is bought.
@@ -31,16 +35,19 @@ class Recent:
         It grows as the month goes on, since a peak costs as much for one day as for all of them.
         """
         lateness = max(1, _MONTH_DAYS / max(self.days_left, 1)) ** _LATENESS
-        return (1 - service_level) * self._room(service_level) * lateness
+        return self._usual_share(service_level) * self._room(service_level) * lateness
 
     def short_stay_usd(self, service_level: float) -> float:
         """Return what an hour's schedule must gain to risk a short stay. With no history, it risks none."""
-        share = (1 - service_level) * self._room(service_level) ** 2
+        share = self._usual_share(service_level) * self._room(service_level) ** 2
         return _SHORT_STAY_USD / share if share and self.days else _ANY_USD
+
+    def _usual_share(self, service_level: float) -> float:
+        return _AIM * (1 - service_level) * (1 - _FOR_PEAK_HOURS * self.has_peak_hours)
 
     def _room(self, service_level: float) -> float:
         """Return 1, or less for each standard deviation by which too many stays have been short."""
-        share = 1 - service_level
-        month_stays = _MONTH_DAYS * np.mean([len(cars) for cars in self.days.values()] or [0])
+        share = _AIM * (1 - service_level)
+        month_stays = _MONTH_DAYS * np.mean([len(cars) for cars in self.working_days.values()] or [0])
         deviations = (self.short_stays - share * self.stays) / np.sqrt(max(share * month_stays, 1))
         return float(np.clip(np.exp(-_FEEDBACK * deviations), _LEAST_ROOM, 1))

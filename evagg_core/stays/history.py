@@ -60,13 +60,14 @@ class History:
                     self._energy_kwh[at] = taken_kwh + kwh
                 self._short_chance[at] = forecast.short_chance(taken_kwh, kwh)
 
-    def like(self, day: date, since: timedelta = RECENT) -> dict[date, Cars]:
+    def like(self, day: date, since: timedelta = RECENT, as_working: bool = False) -> dict[date, Cars]:
         """Return recent days of the same kind, working or not; nothing, until a few have been reported.
 
         The day before is not over when a plan is made. Each day has the stays that ended on it, as they were
         seen, and one that had begun earlier is moved to begin on that day.
         """
         is_working, first = self.settings.is_working_day, max(day - since, self._first_day)
+        kind = as_working or is_working(day)
         days = {past: self._ended_on(past) for past in calendar_days(first, day - 2 * DAY)}
         if (
             sum(is_working(past) and len(cars) > 0 for past, cars in days.items())
@@ -75,9 +76,7 @@ class History:
             return {}
         # A working day with no stay says more about the reporting than about the cars.
         return {
-            past: cars
-            for past, cars in days.items()
-            if is_working(past) == is_working(day) and (len(cars) or not is_working(day))
+            past: cars for past, cars in days.items() if is_working(past) == kind and (len(cars) or not kind)
         }
 
     def expected(self, day: date, is_planned_on: bool) -> Fleet | None:

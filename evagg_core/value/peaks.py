@@ -32,7 +32,7 @@ def coming_peaks_kw(
     remaining days, and leave no more stays short than are allowed. `building_kw` is each recent day's other
     load, by the quarter hour, and `allowance_kw` what a budget would have left for it in each hour.
     """
-    if not (recent.days and recent.days_left and prices.demand):
+    if not (recent.days_left and prices.demand):
         return paid_kw
     covered, usd_kw = (
         np.array([each.is_covered for each in prices.demand]),
@@ -41,14 +41,14 @@ def coming_peaks_kw(
     period = np.unique(np.vstack([covered, prices.energy_usd_kwh]), axis=1, return_inverse=True)[1]
     if period.max() >= _MOST_PERIODS:
         period = np.unique(covered, axis=1, return_inverse=True)[1].clip(max=_MOST_PERIODS)
-    hours, count = np.arange(_HOURS * SCENARIO_STEPS) // SCENARIO_STEPS % DAY_HOURS, len(recent.days)
+    hours, count = np.arange(_HOURS * SCENARIO_STEPS) // SCENARIO_STEPS % DAY_HOURS, len(recent.working_days)
     building_kw = np.tile(building_kw, 2)[:, : len(hours)]
     # The highest of n more days is the k-th lowest of these with the chance (k/count)^n - ((k-1)/count)^n.
     chances = np.diff((np.arange(count + 1) / count) ** recent.days_left)
     allowed = (
         _FIT_MARGIN ** period.max()
         * recent.allowed_share(settings.service_level)
-        * sum((~cars.is_sure).sum() for cars in recent.days.values())
+        * sum((~cars.is_sure).sum() for cars in recent.working_days.values())
     )
 
     def tried(levels_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,7 +87,7 @@ def coming_peaks_kw(
 
 def _replay(recent: Recent, budgets_kw: np.ndarray, settings: SiteSettings) -> tuple[np.ndarray, np.ndarray]:
     """Return the load and the short stays of each recent day under each schedule. Most are known."""
-    memo, days = recent.replays, list(recent.days)
+    memo, days = recent.replays, list(recent.working_days)
     keys = [
         [(day, own.tobytes()) for day, own in zip(days, schedule, strict=True)] for schedule in budgets_kw
     ]
@@ -95,7 +95,7 @@ def _replay(recent: Recent, budgets_kw: np.ndarray, settings: SiteSettings) -> t
     edges_h = np.arange(_HOURS * SCENARIO_STEPS + 1) / SCENARIO_STEPS
     for lacking in np.unique(is_new[is_new.any(axis=1)], axis=0):
         rows, columns = np.flatnonzero((is_new == lacking).all(axis=1)), np.flatnonzero(lacking)
-        scenarios = Scenarios.of([recent.days[days[at]] for at in columns], settings)
+        scenarios = Scenarios.of([recent.working_days[days[at]] for at in columns], settings)
         own_kw = np.tile(budgets_kw[rows][:, columns], 2)
         ran = simulate(scenarios, edges_h, own_kw, own_kw, settings)
         shorts = scenarios.shorts(0, _HOURS, ran.taken_kwh)

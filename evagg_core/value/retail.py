@@ -95,11 +95,11 @@ def _month_so_far(
     for charge in tariff.prices(so_far.index).demand if len(so_far) and last.month == day.month else ():
         if charge.name in paid_kw:
             paid_kw[charge.name] = max(paid_kw[charge.name], _believed_kw(so_far)[charge.is_covered].max())
-    if settings.is_working_day(day) and len(recent.days) > 1:
-        working, building_kw = (
-            tariff.prices(starts[_HOURS_BEFORE:][:DAY_HOURS], **usual),
-            account.building_days_kw(list(recent.days)),
-        )
+    # A day off needs these too: what the month's working days will pay for is free on it as well.
+    if len(recent.working_days) > 1:
+        next_day = next(filter(settings.is_working_day, calendar_days(day, day + RECENT)), day)
+        working = tariff.prices(pd.date_range(local_time(next_day), periods=DAY_HOURS, freq="h"), **usual)
+        building_kw = account.building_days_kw(list(recent.working_days))
         # A budget rests on the building's load as it was known an hour before its own hour began.
         errors_kw = np.hstack(
             [

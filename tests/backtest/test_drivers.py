@@ -61,3 +61,13 @@ def test_what_was_declared_is_a_promise_if_the_backtest_may_know_it(store, drive
     # The first driver comes at 08:00, and today needs the 19 kWh that they ask for by 11:00.
     early = hours[(hours["vehicle_id"] == names[0]) & (hours["hour_utc"] < local_time(LAST, 11))]
     assert (early["metered_kwh"].sum() > 19 - 1e-3) == (driver_input == "logged")
+
+
+def test_a_crowd_on_a_months_first_day_off_may_use_the_peak_that_its_working_days_will_pay_for(store):
+    rows, saturday = stays(), date(2019, 6, 1)
+    rows["day"] += saturday - 2 * DAY - (LAST + DAY)
+    crowd = rows[rows["day"] == rows["day"].max()]
+    rows = pd.concat([rows, crowd.assign(day=saturday, vehicle_id=crowd["vehicle_id"] + " again")])
+    fleet = fleet_file(fleet_of(*rows.to_dict("records")))
+    totals = backtest(store, saturday, saturday, site(fleet=fleet, tariff=rate_file(), regulation=False))
+    assert (totals["stays"], totals["short_stays"]) == (12, 0)
