@@ -1,118 +1,186 @@
-"""What JPL's lot gains in June and July 2018, run from 2 May. Name `rates` or `cases` to run one table."""
+"""What JPL's lot gains. Name any of the tables at the end of this file to run only those."""
 
 import sys
-from collections.abc import Sequence
-from datetime import timedelta
+from datetime import date
+from functools import cache
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from benchmarks._jpl import FIRST_DAY, LAST_DAY, MONTHS, POWER_KW, rate_file, write_fleet
+from benchmarks._jpl import POWER_KW, rate_file, write_fleet
 from benchmarks._years import Y2018
 from benchmarks.harness import shared_data
 from evagg_core.backtest.api import run_here
 from evagg_core.backtest.runs import Request
-from evagg_core.clock import EASTERN
+from evagg_core.clock import EASTERN, HOUR
+from evagg_core.pjm.importing import import_files
 from evagg_core.settings import Site
 from evagg_core.store import Store
-from evagg_core.store.tables.results import DAYS, DEPARTURES
-from evagg_core.store.tables.retail import BILLS
-from evagg_core.store.tables.setup import OBSERVED_CARS
+from evagg_core.store.tables.market import OBSERVATIONS
+from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES
+from evagg_core.store.tables.retail import BILLS, LOADS
+from evagg_core.text import digest
 
-_RATE = "dominion-gs2t"
+_RATES = ("dominion-gs2t", "comed-bes-medium")
 _SIX_AMPS_KW = 1.25  # at 208 V
-_SHORT_KWH = 0.5
+_TAG_USD_KW = 110
+
+
+class Lot:
+    """One backtest, from the first of May to the end of July unless told otherwise."""
+
+    def __init__(self, store: Store, year: int, months: range, rate: str, **settings: Any) -> None:
+        self.store, self.run = store, digest(year, months, rate, settings)
+        self.fleet = write_fleet(store.root.parent, "drivers" if year == 2019 else "2018")
+        site = Site(fleet=self.fleet, tariff=rate_file(rate), regulation=False, **settings)
+        last = date(year, months.stop, 1) - 24 * HOUR
+        run_here(store, Request(date(year, months.start, 1), last, [site], self.run))
+        self.all_bills = store.read(BILLS, run=self.run).eval("saved_usd = plain_bill_usd - bill_usd")
+        # May is the history that the later months are planned from.
+        self.bills = self.all_bills[self.all_bills["month"] >= f"{year}-06"]
+        self.days = store.read(DAYS, date(year, 6, 1), run=self.run)
+
+    def usd(self, column: str) -> str:
+        return f"{self.bills[column].sum():,.0f}"
+
+    @property
+    def shorts(self) -> str:
+        short, stays, kwh = self.days[["short_stays", "stays", "short_kwh"]].sum()
+        worst = (
+            f", by {kwh / short:.1f} kWh on average and {self.days['worst_short_kwh'].max():.1f} at most"
+            if short
+            else ""
+        )
+        return f"{short:.0f} of {stays:,.0f} ({short / stays:.2%}){worst}"
+
+    def hourly_kwh(self, column: str = "cars_kw") -> pd.Series:
+        return self.store.read(LOADS, run=self.run).set_index("time_utc")[column].resample("h").mean()
+
+    def broken_promises(self) -> int:
+        """Count the cars that stayed to their declared time, and lacked its energy when that hour ended."""
+        said = pd.read_csv(self.fleet).dropna(subset=["declared_stay_hours", "declared_kwh"])
+        stays = self.store.read(DEPARTURES, run=self.run).drop_duplicates("vehicle_id", keep="last")
+        stays = stays.merge(said, on="vehicle_id").set_index("vehicle_id")
+        due = stays["arrival_utc"] + stays["declared_stay_hours"] * HOUR
+        hours = self.store.read(CAR_HOURS, run=self.run)
+        taken_kwh = (
+            hours[hours["hour_utc"] < hours["vehicle_id"].map(due)].groupby("vehicle_id")["metered_kwh"].sum()
+        )
+        reach_kwh = np.minimum(
+            stays["wanted_kwh"] / Site().efficiency, POWER_KW * stays["declared_stay_hours"]
+        )
+        is_due = (stays["left_utc"] >= due) & due.between(
+            hours["hour_utc"].min() + 24 * HOUR, hours["hour_utc"].max()
+        )
+        lacking_kwh = np.minimum(stays["declared_kwh"], reach_kwh) - taken_kwh.reindex(stays.index).fillna(0)
+        return int((lacking_kwh[is_due] > 0.05).sum())
+
+
+@cache
+def _lot(
+    store: Store, rate: str = _RATES[0], year: int = 2019, months: range = range(5, 8), **settings: Any
+) -> Lot:
+    return Lot(store, year, months, rate, **settings)
+
+
+def _row(*cells: object) -> None:
+    print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def drivers(store: Store) -> None:
+    _row(
+        "Rate", "`driver_input`", "`service_level`", "Saved", "Of the best", "Short stays", "Broken promises"
+    )
+    best = pd.read_csv(shared_data().parent / "reference" / "unknown-drivers.csv").groupby("tariff").sum()
+    ways = [("none", 0.99), ("logged", 0.99), ("exact", 0.99), ("none", 0.95), ("none", 0.999)]
+    for known, level in ways:
+        for rate in _RATES:
+            lot = _lot(store, rate, driver_input=known, service_level=level)
+            share = lot.bills["saved_usd"].sum() / (best["plain_bill_usd"] - best["best_bill_usd"])[rate]
+            broken = lot.broken_promises() if known == "logged" else ""
+            _row(rate, known, level, lot.usd("saved_usd"), f"{share:.1%}", lot.shorts, broken)
 
 
 def rates(store: Store) -> None:
-    print("| Rate | Plain bill | With evagg | Saved | Peak, kW |\n" + "|---" * 5 + "|")
-    fleet = write_fleet(store.root.parent)
+    _row("Rate", "Plain bill", "With evagg", "Saved", "Peak, kW", "Short stays")
     for rate in sorted((shared_data() / "tariffs").glob("*.json")):
-        (total,) = _run(store, rate.stem, [Site(fleet=fleet, tariff=rate, regulation=False)])
-        money = (f"{total[name]:,.0f}" for name in ("plain_bill_usd", "bill_usd", "value_usd"))
-        peaks = f"{total['plain_peak_kw']:.0f} to {total['peak_kw']:.0f}"
-        print(f"| `{rate.stem}` | {' | '.join(money)} | {peaks} |", flush=True)
+        lot = _lot(store, rate.stem, driver_input="none", service_level=0.99)
+        peaks = "{:.0f} to {:.0f}".format(*lot.bills[["plain_peak_kw", "peak_kw"]].max())
+        _row(rate.stem, *map(lot.usd, ("plain_bill_usd", "bill_usd", "saved_usd")), peaks, lot.shorts)
 
 
 def cases(store: Store) -> None:
-    print("| Case | Bill saved | Regulation | Value | Hours offered | Stays short |\n" + "|---" * 6 + "|")
-    fleets = [write_fleet(store.root.parent, weeks) for weeks in range(4)]
+    _row("Case", "Saved in May, June and July", "Short stays")
+    solar = shared_data() / "buildings" / "office-solar-2018.csv"
+    for case, settings in {
+        "2018, behind the solar office": {"year": 2018, "building_load": solar},
+        "2018, with `exact`": {"year": 2018, "driver_input": "exact"},
+        "2019, with the 6 A floor": {"driver_input": "none", "least_power_kw": _SIX_AMPS_KW},
+    }.items():
+        lot = _lot(store, **settings)
+        _row(case, "; ".join(f"{usd:,.0f}" for usd in lot.all_bills["saved_usd"]), lot.shorts)
 
-    def show(case: str, count: int = 1, name: str = "lot", **settings: Any) -> None:
-        settings = {"tariff": rate_file(_RATE), "fixed_reward_usd": 0} | settings
-        sites = [Site(name=f"{name} {at}", fleet=fleets[at], **settings) for at in range(count)]
-        totals = _run(store, case, sites)
-        cells = [
-            ", ".join(f"{total[column]:,.0f}" for total in totals)
-            for column in ("saved_usd", "regulation_credit_usd", "value_usd", "offered_hours")
-        ]
-        short = ", ".join(f"{total['short']} of {total['stays']:,}" for total in totals if total["short"])
-        print(f"| {case} | {' | '.join(cells)} | {short or 0} |", flush=True)
 
-    _report_declared_stays(store, "declared 0")
-    show("Declared departures", name="declared", regulation=False)
-    office = shared_data() / "buildings" / "office-2018.csv"
-    show("Behind the office's meter", regulation=False, building_load=office)
-    show("The 6 A floor", regulation=False, least_power_kw=_SIX_AMPS_KW)
-    show("Four lots, each regulating alone", 4)
-    show("The four in a pool", 4, pool="pool")
-    show(
-        "The pool, with 10 s of lag and the floor",
-        4,
-        pool="pool",
-        response_lag_s=10,
-        least_power_kw=_SIX_AMPS_KW,
+def supply(store: Store) -> None:
+    """The supply of a site that is only billed for it is worked out here, as is the check on `supply_usd`."""
+    _row(
+        "Price",
+        "Only billed",
+        "Knowing it",
+        "`supply_usd`",
+        "Load x LMP",
+        "Short stays: only billed",
+        "Knowing it",
     )
-
-
-def _run(store: Store, run: str, sites: Sequence[Site]) -> list[dict[str, Any]]:
-    run_here(store, Request(FIRST_DAY, LAST_DAY, sites, run))
-    totals = []
-    for site in sites:
-        bills = store.read(BILLS, run=run, site=site.name, month=MONTHS)
-        days, left = (
-            store.read(table, pd.Timestamp(MONTHS[0]).date(), run=run, site=site.name)
-            for table in (DAYS, DEPARTURES)
+    blind = _lot(store, _RATES[1], 2018)
+    for series in ("rt_lmp", "da_lmp"):
+        knows = _lot(store, _RATES[1], 2018, hourly_supply=series)
+        prices = store.read(OBSERVATIONS, series=series, node=Y2018.node).set_index("hour_utc")["value"]
+        usd = [(lot.hourly_kwh() * prices / 1000).dropna() for lot in (blind, knows)]
+        blind_usd, own_usd = (each[pd.Timestamp("2018-06-01", tz=EASTERN) :].sum() for each in usd)
+        totals = (
+            blind.bills["bill_usd"].sum() + blind_usd,
+            *knows.bills[["bill_usd", "supply_usd"]].sum(),
+            own_usd,
         )
-        if days["shortfall_kwh"].any():
-            raise AssertionError(f"{run} left drivers short of what they were promised")
-        total = bills[["bill_usd", "plain_bill_usd"]].sum().to_dict()
-        total |= bills[["peak_kw", "plain_peak_kw"]].max().to_dict()
-        total |= days[["regulation_credit_usd", "value_usd", "offered_hours"]].sum().to_dict()
-        total["saved_usd"] = total["plain_bill_usd"] - total["bill_usd"]
-        stays = left.groupby(["vehicle_id", "arrival_utc"])["left_early_kwh"].sum()
-        totals.append(total | {"stays": len(stays), "short": int((stays > _SHORT_KWH).sum())})
-    return totals
+        _row(series, *(f"{each:,.2f}" for each in totals), blind.shorts, knows.shorts)
 
 
-def _report_declared_stays(store: Store, site: str) -> None:
-    """Each driver declares a departure on arrival, and the real one is known only when it happens."""
-    log = pd.read_csv(shared_data() / "fleet" / "sessions-jpl-2019.csv.gz")
-    arrival, left, declared = (
-        (pd.to_datetime(log[name].str[:16]) - timedelta(weeks=52))
-        .dt.tz_localize(EASTERN)
-        .dt.tz_convert("UTC")
-        for name in ("arrival", "departure", "estimated_departure")
+def tag(store: Store) -> None:
+    _row("Case", "Tag, kW", "Bills", "Bills and tag", "Short stays")
+    folder = shared_data() / "load"
+    import_files(store, [folder / "hrl_load_metered.csv", folder / "load_frcstd_hist.csv"])
+    published = (
+        pd.read_csv(folder / "five-peaks.csv")
+        .set_axis(["year", "rank", "day", "ending"], axis=1)
+        .query("year == 2019")
     )
-    stays = pd.DataFrame(
-        {
-            "site": site,
-            "operating_day": arrival.dt.tz_convert(EASTERN).dt.date,
-            "vehicle_id": log.index.astype(str),
-            "arrival_utc": arrival,
-            "departure_utc": declared.where(declared > arrival, left),
-            "wanted_kwh": log["delivered_energy (kWh)"],
-            "power_kw": POWER_KW,
-        }
-    ).reindex(columns=OBSERVED_CARS.schema.names)
-    stays = stays.drop(columns=["revision", "is_current"], errors="ignore")
-    stays = stays.assign(reported_utc=arrival, left_utc=left.mask(left.notna()))
-    store.write({OBSERVED_CARS: stays.assign(known_at=arrival)})
-    store.write({OBSERVED_CARS: stays.assign(left_utc=left, reported_utc=left, known_at=left)})
+    hours = (pd.to_datetime(published["day"]) + (published["ending"] - 1) * HOUR).dt.tz_localize(EASTERN)
+    for price in (_TAG_USD_KW, None):
+        lot = _lot(store, months=range(6, 9), driver_input="none", capacity_usd_kw_year=price)
+        for case, load, bill in (
+            (f"capacity_usd_kw_year = {price}", "cars_kw", "bill_usd"),
+            ("plain", "plain_kw", "plain_bill_usd"),
+        ):
+            tag_kw = lot.hourly_kwh(load)[hours.dt.tz_convert("UTC")].mean()
+            total_usd = lot.bills[bill].sum() + _TAG_USD_KW * tag_kw
+            _row(case, f"{tag_kw:.1f}", lot.usd(bill), f"{total_usd:,.0f}", lot.shorts * (case != "plain"))
+
+
+def pool(store: Store) -> None:
+    """Four copies of the 2018 log, shifted by whole weeks, offer regulation together in June."""
+    _row("Site", "Value", "Of which regulation", "Hours offered", "Short stays")
+    own: dict[str, Any] = {"tariff": rate_file(_RATES[0]), "fixed_reward_usd": 0, "pool": "pool"}
+    sites = [Site(name=f"lot {n}", fleet=write_fleet(store.root.parent, "2018", n), **own) for n in range(4)]
+    run_here(store, Request(date(2018, 6, 1), date(2018, 6, 30), sites, "pool"))
+    columns = ["value_usd", "regulation_credit_usd", "offered_hours", "short_stays"]
+    for site, total in store.read(DAYS, run="pool").groupby("site")[columns].sum().iterrows():
+        _row(site, *(f"{each:,.0f}" for each in total))
 
 
 if __name__ == "__main__":
     with Y2018.imported() as imported:
-        for table in (rates, cases):
+        for table in (drivers, rates, cases, supply, tag, pool):
             if table.__name__ in (sys.argv[1:] or [table.__name__]):
                 table(imported)
