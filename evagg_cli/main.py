@@ -25,6 +25,7 @@ from evagg_cli import (
     pause,
     query,
     report,
+    runs,
     serve,
     status,
     steps,
@@ -56,6 +57,7 @@ app.command()(check.check)
 app.command()(month_end.close)
 app.command()(month_end.reconcile)
 app.command()(backtest.backtest)
+app.command()(runs.runs)
 app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
 app.command()(export.export)
 app.command()(report.report)

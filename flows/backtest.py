@@ -1,4 +1,4 @@
-"""Backtest sites, nodes and policies on local cores or a Dask cluster."""
+"""Backtest sites, nodes, policies and sweeps on local cores or a Dask cluster."""
 
 import multiprocessing
 import os
@@ -6,6 +6,7 @@ import signal
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import date
+from functools import partial
 from typing import Any
 
 from prefect import flow, get_client
@@ -16,7 +17,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemaining
 
 from evagg_core.backtest.batch import Batch
 from evagg_core.backtest.runs import Request, check_request, start
-from evagg_core.backtest.summary import summarise
+from evagg_core.backtest.summary import summarise_runs
+from evagg_core.backtest.sweep import load_sweep
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.settings import Settings
 from evagg_core.store import Store
@@ -37,11 +39,17 @@ def backtest(
     replace: bool = False,
     config: str | None = None,
     overrides: dict[str, Any] | None = None,
+    sweep: dict[str, list[Any]] | None = None,
 ) -> list[dict[str, Any]]:
-    """Return the totals of each run. Days that an earlier attempt stored are not run again."""
-    settings = run_settings(config, overrides)
+    """Return the totals of each run. Days that an earlier attempt stored are not run again.
+
+    `sweep` gives values for some of the sites' settings, and each combination of them is a run.
+    """
+    settings, variants = load_sweep(partial(run_settings, config), overrides or {}, sweep or {})
     store = Store(settings.store)
-    request = Request(first_day, last_day, settings.sites, run, policies or (), nodes or (), what_if, replace)
+    request = Request(
+        first_day, last_day, settings.sites, run, policies or (), nodes or (), what_if, replace, variants
+    )
     runs = check_request(store, request)
     batches = start(store, request, runs, settings.workers or _cores())
 
@@ -54,7 +62,7 @@ def backtest(
             progress.update(bar, completed=done)
             if not console.is_terminal:
                 console.print(f"Backtest: {done} of {total} site-days")
-    return [summarise(store, each.name) for each in runs]
+    return summarise_runs(store, runs)
 
 
 def _run(store: Store, batches: Sequence[Batch], settings: Settings) -> Iterator[int]:

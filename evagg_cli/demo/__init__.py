@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from evagg_cli.backtest import print_summaries
 from evagg_core import InputError
 
 if TYPE_CHECKING:
@@ -46,6 +45,7 @@ def demo(
     context.set_forkserver_preload(["evagg_core.backtest.batch"])
     with ProcessPoolExecutor(mp_context=context, initializer=partial(os.nice, 5)) as workers:
         store, summaries = _run(config, workers)
+    from evagg_cli.summary import print_summaries
     from evagg_core.report import write_report
 
     print(f"\n2. A backtest of that lot, {_FIRST_DAY} to {_LAST_DAY}")
@@ -61,7 +61,7 @@ def _run(config: Path, workers: Executor) -> tuple["Store", list[dict[str, Any]]
     from evagg_cli.demo.service import run_day
     from evagg_core.backtest.batch import Batch, run_batch
     from evagg_core.backtest.runs import Request, check_request, start
-    from evagg_core.backtest.summary import summarise
+    from evagg_core.backtest.summary import summarise_runs
     from evagg_core.clock import DAY, local_time
     from evagg_core.market.synthetic import as_feeds, synthetic_market, write_downloads
     from evagg_core.pjm.importing import import_files
@@ -94,12 +94,14 @@ def _run(config: Path, workers: Executor) -> tuple["Store", list[dict[str, Any]]
     run_day(config, as_feeds(market), _SERVICE_DAY, since=_LAST_DAY + DAY)
     for job in jobs:
         job.result()
-    return store, [summarise(store, run.name) for run in runs]
+    return store, summarise_runs(store, runs)
 
 
 def _print_bill(store: "Store") -> None:
     from evagg_cli.demo.one_way_lot import CHARGERS
     from evagg_cli.tables import print_table
+    from evagg_core.backtest.short_stays import driver_input_texts, short_text
+    from evagg_core.backtest.summary import summarise
     from evagg_core.store.tables.retail import BILLS
     from evagg_core.text import dollars
 
@@ -114,6 +116,8 @@ def _print_bill(store: "Store") -> None:
         for name, kind in (("Plain charging", "plain_"), ("With evagg", ""))
     ]
     print_table(["", "Peak", "Demand charge", "Bill"], rows)
+    totals = summarise(store, _LOT_RUN)
+    print(short_text(totals), *driver_input_texts(totals), sep="\n")
 
 
 def _claim(folder: Path) -> Path:

@@ -5,7 +5,7 @@ from typing import Any
 
 from evagg_core.backtest.batch import run_batch
 from evagg_core.backtest.runs import Request, check_request, start
-from evagg_core.backtest.summary import summarise
+from evagg_core.backtest.summary import summarise_runs
 from evagg_core.clock import parse_day
 from evagg_core.settings import load_settings
 from evagg_core.store import Store
@@ -32,7 +32,7 @@ def run_here(store: Store, request: Request) -> list[dict[str, Any]]:
     runs = check_request(store, request)
     for batch in start(store, request, runs, workers=1):
         run_batch(store, batch)
-    return [summarise(store, each.name) for each in runs]
+    return summarise_runs(store, runs)
 
 
 def _day(day: date | str, name: str) -> date:

@@ -3,16 +3,18 @@
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
-from itertools import groupby
+from itertools import groupby, product
 from pathlib import Path
 
 import pandas as pd
 
 from evagg_core import __version__
 from evagg_core.backtest.batch import Batch
+from evagg_core.backtest.stale import Prices
+from evagg_core.backtest.sweep import Variant
 from evagg_core.books.building import building_rows
 from evagg_core.books.checks import check_days, check_node, check_period
 from evagg_core.books.configs import config_rows, stamp
@@ -45,6 +47,7 @@ class Request:
     nodes: Sequence[str] = ()
     with_what_if: bool = False
     is_replacing: bool = False
+    variants: Sequence[Variant] = ()  # of a sweep; each takes the place of `sites`, in runs of its own
 
     @property
     def days(self) -> list[date]:
@@ -59,23 +62,26 @@ class Run:
     configs: Sequence[SiteConfig]
     rows: pd.DataFrame  # of `runs`
     buildings: Sequence[pd.DataFrame]
+    varied: Mapping[str, str]  # its values of the settings that a sweep varies
 
 
 def check_request(store: Store, request: Request) -> list[Run]:
     """Return the runs asked for, or say why they cannot be made. Nothing is written."""
-    check_days(
-        request.first_day, request.last_day, not all(site.parts.is_always_on for site in request.sites)
-    )
+    variants = request.variants or [Variant(request.sites, {})]
+    sites = [site for variant in variants for site in variant.sites]
+    check_days(request.first_day, request.last_day, not all(site.parts.is_always_on for site in sites))
     if request.name is not None and request.name.strip() in ("", LIVE):
         raise InputError(f"A backtest cannot be named {request.name!r}. Choose another --run.")
-    configs = [SiteConfig.of("", site) for site in request.sites]
+    policies = dict.fromkeys(request.policies or [""])
+    nodes = dict.fromkeys([node.strip().upper() for node in request.nodes] or [""])
     market_ids: dict[str, str] = {}
-    runs = []
-    for policy in dict.fromkeys(request.policies or [""]):
-        for node in dict.fromkeys([node.strip().upper() for node in request.nodes] or [""]):
+    runs, prices = [], Prices(store)
+    for variant in variants:
+        configs = [SiteConfig.of("", site) for site in variant.sites]
+        for policy, node in product(policies, nodes):
             changes = {name: value for name, value in (("policy", policy), ("node", node)) if value}
-            varied = [replace(config, settings=config.settings.changed(**changes)) for config in configs]
-            runs.append(_describe(store, request, varied, market_ids))
+            changed = [replace(config, settings=config.settings.changed(**changes)) for config in configs]
+            runs.append(_describe(store, request, variant, changed, market_ids, prices))
     for run in runs:
         stored = store.read(RUNS, run=run.name)
         asked = ["site", "first_day", "last_day", "with_what_if", "config_id"]
@@ -92,7 +98,7 @@ def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> 
     waiting: dict[tuple[str, tuple[date, ...]], list[list[SiteConfig]]] = defaultdict(list)
     for run in runs:
         stored, names = store.read(RUNS, run=run.name), list(run.rows.columns)
-        if len(stored) and (request.is_replacing or _rows(stored, names) != _rows(run.rows, names)):
+        if request.is_replacing or _rows(stored, names) != _rows(run.rows, names):
             store.drop(tables.ALL, "run", run.name)
         setups = [config_rows(config) for config in {each.config_id: each for each in run.configs}.values()]
         setup = {table: pd.concat([each[table] for each in setups], ignore_index=True) for table in setups[0]}
@@ -136,11 +142,16 @@ def _parts_of_a_month(months: int, workers: int) -> int:
 
 
 def _describe(
-    store: Store, request: Request, configs: Sequence[SiteConfig], market_ids: dict[str, str]
+    store: Store,
+    request: Request,
+    variant: Variant,
+    configs: Sequence[SiteConfig],
+    market_ids: dict[str, str],
+    prices: Prices,
 ) -> Run:
-    name, days, rows = _name(request, configs), request.days, []
-    buildings = []
-    for config, site in zip(configs, request.sites, strict=True):
+    name = "-".join([_name(request, configs), *map("=".join, variant.varied.items())])
+    days, rows, buildings = request.days, [], []
+    for config, site in zip(configs, variant.sites, strict=True):
         settings, own_inputs = config.settings, _own_code(config)
         if config.policy.knows_future and (config.parts.is_billed or settings.pool):
             raise InputError(
@@ -169,10 +180,11 @@ def _describe(
             with_superseded=True,
             columns=["site"],
         )
+        inputs_id = digest(market_ids.get(key), len(reports), *own_inputs)
         rows.append(
             {
                 "site": config.site,
-                "inputs_id": digest(market_ids.get(key), len(reports), *own_inputs),
+                "inputs_id": prices.mark(inputs_id, config, request.first_day, request.last_day),
                 **stamp(config),
             }
         )
@@ -183,7 +195,7 @@ def _describe(
         working_days=[sum(map(config.settings.is_working_day, days)) for config in configs],
         with_what_if=request.with_what_if,
     )
-    return Run(name, [replace(config, run=name) for config in configs], table, buildings)
+    return Run(name, [replace(config, run=name) for config in configs], table, buildings, variant.varied)
 
 
 def _own_code(config: SiteConfig) -> list[bytes]:

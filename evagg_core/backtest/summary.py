@@ -1,11 +1,16 @@
 """A run's totals, and what a reader must know before trusting them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 
+from evagg_core.backtest.runs import Run
+from evagg_core.backtest.short_stays import driver_input, short_totals, short_warnings
+from evagg_core.backtest.stale import STALE, Prices
+from evagg_core.backtest.stored import configs_of
 from evagg_core.clock import is_working_day
+from evagg_core.day.site import SiteConfig
 from evagg_core.market.rules import OFFER_STEP_MW
 from evagg_core.market.score import rolling_scores, score_warnings
 from evagg_core.store import Store
@@ -13,10 +18,13 @@ from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.retail import BILLS, LOADS
-from evagg_core.store.tables.setup import CONFIGS
-from evagg_core.tariff import Tariff
-from evagg_core.tariff.cautions import rate_cautions
+from evagg_core.tariff.cautions import eligibility_cautions, rate_cautions
 from evagg_core.text import dollars
+
+RATES_AS_SITES = (
+    "Some sites are the same cars on different rates, and the run's totals add them up. "
+    "To compare rates, give one site a --tariff for each."
+)
 
 _SUMS = (
     "energy_credit_usd",
@@ -29,9 +37,8 @@ _SUMS = (
     "shortfall_kwh",
     "out_of_reach_kwh",
     "left_early_kwh",
-    "short_kwh",
 )
-_COUNTS = ("offered_hours", "replayed_hours", "forfeited_hours", "unsettled_hours", "stays", "short_stays")
+_COUNTS = ("offered_hours", "replayed_hours", "forfeited_hours", "unsettled_hours")
 _ONLY_COLUMNS = {
     SETTLEMENTS: ["site", "score"],
     BIDS: ["site", "status", "regulation_mw"],
@@ -39,7 +46,17 @@ _ONLY_COLUMNS = {
 }
 
 
-def summarise(store: Store, run: str) -> dict[str, Any]:
+def summarise_runs(store: Store, runs: Sequence[Run]) -> list[dict[str, Any]]:
+    """Return the totals of a request's runs. If they are on different rates, the lowest bill comes first."""
+    summaries = [summarise(store, run.name, run.configs) for run in runs]
+    for summary, run in zip(summaries, runs, strict=True):
+        summary["varied"] = dict(run.varied)
+    if "tariff" in runs[0].varied:
+        summaries.sort(key=lambda summary: summary.get("bill_usd", float("inf")))
+    return summaries
+
+
+def summarise(store: Store, run: str, known: Sequence[SiteConfig] = ()) -> dict[str, Any]:
     """Return the run's totals over active days, with each site's under `sites`."""
 
     def read(table: Table) -> pd.DataFrame:
@@ -47,30 +64,40 @@ def summarise(store: Store, run: str) -> dict[str, Any]:
         counted |= {"run": run} if "run" in table.key else {}
         return store.read(table, columns=_ONLY_COLUMNS.get(table), **counted)
 
-    return summarise_rows(run, read)
+    return summarise_rows(store, run, read, known)
 
 
-def summarise_rows(run: str, read: Callable[[Table], pd.DataFrame]) -> dict[str, Any]:
-    """`read` gives the run's rows of a table, less superseded and what-if ones."""
-    days, plans, scores, bids, bills = map(read, (DAYS, PLANS, SETTLEMENTS, BIDS, BILLS))
-    sites, configs, loads = [], read(CONFIGS), read(LOADS)
+def summarise_rows(
+    store: Store, run: str, read: Callable[[Table], pd.DataFrame], known: Sequence[SiteConfig] = ()
+) -> dict[str, Any]:
+    """`read` gives the run's rows of a table, less superseded and what-if ones.
+
+    `known` configs stand in for the stored ones, whose rates lack the sizes of load that they are for.
+    """
+    days, plans, scores, bids, bills, loads = map(read, (DAYS, PLANS, SETTLEMENTS, BIDS, BILLS, LOADS))
+    sites, configs = [], {each.config_id: each for each in known} or configs_of(store, run, plans, days)
     for site, own_days in days.groupby("site"):
-        own_plans = plans[plans["site"] == site]
+        own_plans, own_bills = plans[plans["site"] == site], bills[bills["site"] == site]
+        own_configs = [configs[config_id] for config_id in own_days["config_id"].unique()]
         totals = {
             "site": site,
             **_describe(own_plans),
+            "driver_input": driver_input(own_days, configs),
             **_totals(own_days),
-            **_billed(bills[bills["site"] == site]),
+            **_billed(own_bills),
         }
         warnings = _warnings(totals, own_plans, bids[bids["site"] == site])
-        for rate in configs["tariff"][configs["config_id"].isin(own_plans["config_id"])].dropna().unique():
-            warnings += rate_cautions(Tariff.from_json(rate), own_days["operating_day"].max())
+        warnings += short_warnings(own_days, own_configs[-1].settings.service_level)
+        warnings += _lost_months(totals)
+        for rate in filter(None, (config.tariff for config in own_configs)):
+            warnings += rate_cautions(rate, own_days["operating_day"].max())
+            warnings += eligibility_cautions(rate, own_bills["peak_kw"].max())
         if (assumed := loads.loc[loads["site"] == site, "is_building_assumed"].mean()) > 0:
             warnings.append(
                 f"The building's load is a forecast for {assumed:.1%} of the time, for want of readings."
             )
         warnings += score_warnings(rolling_scores(scores.loc[scores["site"] == site, "score"]).min())
-        sites.append(totals | {"warnings": warnings})
+        sites.append(totals | {"warnings": list(dict.fromkeys(warnings))})
     warnings = [
         text
         if len(sites) == 1 or all(text in other["warnings"] for other in sites)
@@ -78,9 +105,13 @@ def summarise_rows(run: str, read: Callable[[Table], pd.DataFrame]) -> dict[str,
         for site in sites
         for text in site["warnings"]
     ]
+    is_stale = Prices(store).is_stale(run)
+    warnings = [STALE] * is_stale + [RATES_AS_SITES] * _has_rates_as_sites(plans, configs) + warnings
     return {
         "run": run,
+        "is_stale": is_stale,
         **_describe(plans),
+        "driver_input": driver_input(days, configs),
         **_totals(days),
         **_billed(bills),
         "warnings": list(dict.fromkeys(warnings)),
@@ -92,8 +123,27 @@ def _describe(plans: pd.DataFrame) -> dict[str, str]:
     return {name: ", ".join(plans[name].unique()) for name in ("policy", "rules", "node")}
 
 
-def _billed(bills: pd.DataFrame) -> dict[str, float]:
-    return {name: round(float(bills[name].sum()), 2) for name in ("bill_usd", "plain_bill_usd") if len(bills)}
+def _billed(bills: pd.DataFrame) -> dict[str, Any]:
+    def sums(rows: pd.DataFrame) -> dict[str, Any]:
+        usd = {name: round(float(rows[name].sum()), 2) for name in ("bill_usd", "plain_bill_usd")}
+        return usd | {"saving_usd": round(usd["plain_bill_usd"] - usd["bill_usd"], 2)}
+
+    months = [{"month": month, **sums(rows)} for month, rows in bills.groupby("month")]
+    months = [month | {"has_lost_money": month["saving_usd"] < 0} for month in months]
+    return sums(bills) | {"months": months} if months else {}
+
+
+def _lost_months(totals: dict[str, Any]) -> Iterator[str]:
+    for month in totals.get("months", ()):
+        if month["has_lost_money"]:
+            extra = dollars(-month["saving_usd"])
+            yield f"{month['month']} lost money: its bill was {extra} more than with plain charging."
+
+
+def _has_rates_as_sites(plans: pd.DataFrame, configs: Mapping[str, SiteConfig]) -> bool:
+    latest = [configs[config_id] for config_id in plans.groupby("site")["config_id"].last()]
+    lots = {(config.fleet.fleet_id, config.tariff.to_json()) for config in latest if config.tariff}
+    return len({fleet_id for fleet_id, _ in lots}) < len(lots)
 
 
 def _totals(days: pd.DataFrame) -> dict[str, Any]:
@@ -112,7 +162,7 @@ def _totals(days: pd.DataFrame) -> dict[str, Any]:
         "value_usd": round(float(days["value_usd"].sum()), 2) if days["value_usd"].notna().all() else None,
         "hindsight_profit_usd": round(hindsight_usd, 2) if hindsight_usd >= 0 else None,
         "share_of_hindsight": totals["profit_usd"] / hindsight_usd if hindsight_usd > 0 else None,
-        "worst_short_kwh": round(float(days["worst_short_kwh"].fillna(0).max()), 6) if len(days) else 0.0,
+        **short_totals(days),
         "what_if_days": len(what_if),
         "what_if_credit_usd": round(float(what_if["what_if_credit_usd"].sum()), 2),
         "what_if_profit_usd": round(float(what_if["what_if_profit_usd"].sum()), 2),

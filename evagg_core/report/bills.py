@@ -1,6 +1,10 @@
 """The owner's answer: what evagg took off a retail bill, and from which charges."""
 
+from collections.abc import Sequence
+
+from evagg_core.backtest.stored import rate_name
 from evagg_core.report.source import Row, Source
+from evagg_core.tariff import Tariff
 
 # A pool's or a portfolio's sites each have a meter, and so a bill, of their own.
 _SITES = """
@@ -13,6 +17,9 @@ _SITES = """
             sum(regulation_credit_usd) AS regulation_usd, sum(rewards_usd + wear_usd) AS costs_usd,
             sum(shortfall_kwh) AS shortfall_kwh, sum(out_of_reach_kwh) AS out_of_reach_kwh
         FROM days WHERE run = $run GROUP BY site
+    ), latest AS (
+        SELECT site, arg_max(fleet_id, operating_day) AS fleet_id, arg_max(tariff, operating_day) AS tariff
+        FROM plans JOIN configs USING (config_id) WHERE run = $run GROUP BY site
     ), peaks AS (
         SELECT site, first(operating_day ORDER BY plain_kw + building_kw DESC, time_utc) AS operating_day
         FROM loads WHERE run = $run GROUP BY site
@@ -29,22 +36,31 @@ _SITES = """
     SELECT $run AS run, site, months, bill_usd, plain_bill_usd, demand_usd, first_day, last_day, peak_day,
         plain_bill_usd - bill_usd - demand_usd AS energy_usd, coalesce(regulation_usd, 0) AS regulation_usd,
         coalesce(costs_usd, 0) AS costs_usd, coalesce(shortfall_kwh, 0) AS shortfall_kwh,
-        coalesce(out_of_reach_kwh, 0) AS out_of_reach_kwh
-    FROM months JOIN peak_days USING (site) LEFT JOIN earned USING (site) ORDER BY site
+        coalesce(out_of_reach_kwh, 0) AS out_of_reach_kwh, fleet_id, tariff
+    FROM months JOIN peak_days USING (site) LEFT JOIN earned USING (site) JOIN latest USING (site)
+    ORDER BY site
 """
 
 
-def billed_sites(source: Source) -> list[Row]:
-    return [
-        site
-        | {
-            "value_usd": site["plain_bill_usd"]
-            - site["bill_usd"]
-            + site["regulation_usd"]
-            - site["costs_usd"]
-        }
-        for site in source.rows(_SITES)
-    ]
+def billed_sites(source: Source, summary: Row) -> list[Row]:
+    """Return each site that has a bill. Its `totals` are the summary's, or empty until a day has ended."""
+    sites, totals = source.rows(_SITES), {site["site"]: site for site in summary["sites"]}
+    for site in sites:
+        saving_usd = site["plain_bill_usd"] - site["bill_usd"]
+        site["value_usd"] = saving_usd + site["regulation_usd"] - site["costs_usd"]
+        site["rate"] = site["tariff"] and rate_name(Tariff.from_json(site["tariff"]))
+        site["totals"] = own = totals.get(site["site"], {})
+        site["lost_months"] = [month["month"] for month in own.get("months", ()) if month["has_lost_money"]]
+        site["is_stale"] = summary["is_stale"]
+    return sites
+
+
+def rankings(billed: Sequence[Row]) -> list[list[Row]]:
+    """Group the bills of the same cars and days on different rates, with the lowest first."""
+    groups: dict[tuple[object, ...], list[Row]] = {}
+    for site in sorted(billed, key=lambda site: site["bill_usd"]):
+        groups.setdefault((site["fleet_id"], site["first_day"], site["last_day"]), []).append(site)
+    return [group for group in groups.values() if len({site["rate"] for site in group}) > 1]
 
 
 def is_in_market(source: Source) -> bool:

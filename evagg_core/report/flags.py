@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 
+from evagg_core.backtest.short_stays import driver_input_texts
+from evagg_core.backtest.stale import STALE
+from evagg_core.report.selection import WHOLE
 from evagg_core.report.source import Row, Source
 from evagg_core.store.tables.setup import LIVE
 
 _COUNTED = {
-    "Unfinished: repeat the backtest to resume it. Working days still missing": """
-        SELECT coalesce(sum(working_days), 0)
-            - (SELECT count(*) FROM days WHERE run = $run AND isodow(operating_day) <= 5)
+    "Unfinished: repeat the backtest to resume it. Working days still missing": f"""
+        SELECT coalesce(sum(working_days), 0) - (
+            SELECT count(*) FROM {WHOLE}.days SEMI JOIN runs USING (run, site)
+            WHERE run = $run AND isodow(operating_day) <= 5)
         FROM runs WHERE run = $run""",
     "Shadow mode: days on which no car was reported, so the cars are the fleet file's": f"""
         SELECT count(*) FROM days
@@ -41,6 +45,10 @@ _STATED = {
     "Profit depends heavily on that.": f"""
         SELECT count(*) FROM days
         WHERE run = $run AND run <> '{LIVE}' AND cars_basis IN ('modelled', 'drawn')""",
+    "Bills, and the savings on them, are for whole months, so they include days outside these dates.": f"""
+        SELECT count(*) FROM {WHOLE}.days ANTI JOIN days USING (run, site, operating_day)
+        WHERE run = $run AND (site, strftime(operating_day, '%Y-%m')) IN (
+            SELECT (site, month) FROM bills WHERE run = $run)""",
     "The paper's rules see prices before PJM posts them, and treat the cars as one battery.": """
         SELECT count(*) FROM plans WHERE run = $run AND rules = 'paper'""",
     "Hindsight knows each day in advance. It is a bound that no real policy can reach.": """
@@ -54,7 +62,7 @@ def run_flags(source: Source, summary: Row) -> list[str]:
 
     stated = [text for text, sql in _STATED.items() if count(sql)]
     counted = [f"{text}: {found:,}." for text, sql in _COUNTED.items() if (found := count(sql)) > 0]
-    return list(dict.fromkeys([*stated, *summary["warnings"], *counted]))
+    return list(dict.fromkeys([*stated, *driver_input_texts(summary), *summary["warnings"], *counted]))
 
 
 def gather(runs: Sequence[Row]) -> list[Row]:
@@ -71,4 +79,4 @@ def gather(runs: Sequence[Row]) -> list[Row]:
         flags.append(
             {"text": "These runs cover different days or sites, so their totals differ.", "runs": []}
         )
-    return sorted(flags, key=lambda flag: bool(flag["runs"]))
+    return sorted(flags, key=lambda flag: (flag["text"] != STALE, bool(flag["runs"])))

@@ -8,14 +8,16 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
 from evagg_core import __version__
+from evagg_core.backtest.stored import differences, run_settings, settings_texts
 from evagg_core.backtest.summary import summarise_rows
 from evagg_core.errors import InputError
 from evagg_core.report import bills, flags, foresight, habits, money, one_day
+from evagg_core.report.selection import Selection
 from evagg_core.report.source import Row, Source
 from evagg_core.store import Store
 from evagg_core.store.sql import connect
 from evagg_core.store.tables.decisions import PLANS
-from evagg_core.store.tables.setup import LIVE
+from evagg_core.store.tables.results import DAYS
 from evagg_core.text import dollars, percent
 
 _VIEWS = (
@@ -26,14 +28,19 @@ _CHARTED = ("name", "cumulative", "by_hour", "forecast_quality", "outcomes")
 _BLANK = "\N{EN DASH}"
 
 
-def write_report(store: Store, runs: Sequence[str], output: Path) -> None:
+def write_report(store: Store, runs: Sequence[str], output: Path, selection: Selection | None = None) -> None:
     """Report on the named runs, in that order, or on every run if none is named."""
-    names = _choose(store, runs)
+    selection = selection or Selection()
+    names = selection.runs(store, runs)
     with connect(store, _VIEWS) as connection:
+        selection.narrow(connection, _VIEWS)
         sources = [Source(connection, name) for name in names]
         # The totals come from the same moment as the rest, so a write in between cannot set them apart.
-        totals = [summarise_rows(source.run, source.table) for source in sources]
+        totals = [summarise_rows(store, source.run, source.table) for source in sources]
         described = list(map(_describe, sources, totals))
+        settings = [run_settings(store, s.run, s.table(PLANS), s.table(DAYS)) for s in sources]
+        for run, own in zip(described, differences(settings), strict=True):
+            run["differs_in"] = settings_texts(own)
         fleets = habits.fleets(
             store, [s for s, run in zip(sources, described, strict=True) if run["is_in_market"]]
         )
@@ -45,18 +52,6 @@ def write_report(store: Store, runs: Sequence[str], output: Path) -> None:
         raise InputError(f"Cannot write {output}: {error.strerror}. Choose another --output.") from None
 
 
-def _choose(store: Store, asked: Sequence[str]) -> list[str]:
-    stored = sorted(store.read(PLANS, columns=["run"])["run"].unique(), key=lambda name: (name != LIVE, name))
-    if not stored:
-        raise InputError(
-            f"The store {store.root} has no run to report. Run `evagg backtest` or `evagg plan` first, "
-            "or point EVAGG_STORE at another store."
-        )
-    if missing := [name for name in asked if name not in stored]:
-        raise InputError(f"There is no run {missing[0]!r}. Choose --run from: {', '.join(stored)}.")
-    return list(dict.fromkeys(asked)) or stored
-
-
 def _describe(source: Source, totals: Row) -> Row:
     quality = foresight.forecast_quality(source)
     return {
@@ -65,7 +60,7 @@ def _describe(source: Source, totals: Row) -> Row:
         "flags": flags.run_flags(source, totals),
         "period": money.period(source),
         "is_in_market": bills.is_in_market(source),
-        "billed": bills.billed_sites(source),
+        "billed": bills.billed_sites(source, totals),
         "cumulative": money.cumulative(source),
         "cases": money.cases(source),
         "against_meter": money.against_meter(source),
@@ -108,6 +103,7 @@ def _render(all_runs: list[Row], fleets: list[Row]) -> str:
         all_runs=all_runs,
         runs=runs,
         billed=billed,
+        rankings=bills.rankings(billed),
         flags=flags.gather(all_runs),
         calendar=money.calendar([run["calendar_days"] for run in runs]),
         series=foresight.SERIES,

@@ -125,15 +125,19 @@ class Store:
             with self.changing(path for _, path, _ in parts) as owner:
                 journal.commit(self.root, owner, self._next_contents(parts))
 
-    def drop(self, among: Iterable[Table], column: str, value: str) -> None:
-        """Remove, as one change, every row with this value from tables whose first folder is `column`."""
-        paths = [
+    def files_of(self, among: Iterable[Table], column: str, value: str) -> list[Path]:
+        """List the files that `drop` would remove, relative to the store. None is opened."""
+        self.recover()
+        return [
             path.relative_to(self.root)
             for table in among
             if table.folders[:1] == (column,)
             for path in layout.files(self.root, table, {column: value})
         ]
-        if paths:
+
+    def drop(self, among: Iterable[Table], column: str, value: str) -> None:
+        """Remove, as one change, every row with this value from tables whose first folder is `column`."""
+        if paths := self.files_of(among, column, value):
             with self.changing(paths) as owner:
                 journal.commit(self.root, owner, [], {Path(*path.parts[:2]) for path in paths})
 

@@ -1,0 +1,46 @@
+"""`evagg runs`."""
+
+import json
+import sys
+from typing import Annotated
+
+import typer
+
+from evagg_cli import options
+
+
+def runs(
+    delete: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Delete this backtest first. Repeatable.")
+    ] = None,
+    as_json: options.AsJson = False,
+) -> None:
+    """List the stored runs: which are stale or unfinished, and the settings in which they differ."""
+    from evagg_cli.tables import print_table
+    from evagg_core.backtest.stale import STALE
+    from evagg_core.backtest.stored import delete_runs, list_runs, settings_texts
+    from evagg_core.files.grid import listed
+    from evagg_core.settings import load_settings
+    from evagg_core.store import Store
+    from evagg_core.store.tables.setup import LIVE
+
+    store = Store(load_settings().store)
+    if delete:
+        delete_runs(store, delete)
+        print(f"Deleted {', '.join(delete)}.", file=sys.stderr)
+    stored = list_runs(store)
+    if as_json:
+        print(json.dumps({"runs": stored}, indent=2))
+        return
+    if not stored:
+        print(f"The store {store.root} has no run. `evagg backtest` makes one.")
+        return
+    rows = []
+    for run in stored:
+        state = "live" if run["run"] == LIVE else "finished" if run["is_finished"] else "unfinished"
+        about = [listed(run["sites"], 3), run["first_day"], run["last_day"]]
+        differs = "; ".join(settings_texts(run["differs_in"]))
+        rows.append([run["run"], *about, state + ", stale" * run["is_stale"], differs])
+    print_table(["Run", "Sites", "From", "To", "State", "Settings that differ"], rows, text_columns=6)
+    if any(run["is_stale"] for run in stored):
+        print(STALE)
