@@ -1,0 +1,99 @@
+"""The saving beside its cost to drivers, month by month."""
+
+import pandas as pd
+import pytest
+
+from evagg_cli.summary import print_summaries
+from evagg_core.backtest.short_stays import short_totals, short_warnings
+from evagg_core.backtest.summary import RATES_AS_SITES, summarise
+from evagg_core.store.tables.results import DAYS
+from tests.backtest.lots import rate, restate, swept, troubled_run
+from tests.retail import lot, saving
+from tests.support import TUESDAY, backtest, site
+
+COUNTS = ["stays", "short_stays", "short_kwh", "worst_short_kwh"]
+
+
+def printed(capsys, *summaries):
+    print_summaries([{"varied": {}} | summary for summary in summaries])
+    return [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
+
+
+def test_short_stays_and_a_losing_month_are_shown_and_warned_of(store, capsys):
+    troubled_run(store)
+    totals = summarise(store, "troubled")
+    for own in (totals, *totals["sites"]):
+        assert [own[name] for name in COUNTS] == [20, 3, 8.5, 4]
+        assert [list(month.values()) for month in own["months"]] == [
+            ["2018-04", 216, 716, 500, False],
+            ["2018-05", 800, 716, -84, True],
+        ]
+        assert own["warnings"] == [
+            "15.0% of stays ended short, and service_level = 0.99 allows 1%.",
+            "2018-05 lost money: its bill was $84.00 more than with plain charging.",
+        ]
+    lines = printed(capsys, totals)
+    assert "Short stays: 3 of 20, by 8.5 kWh in all and 4.0 at worst." in lines
+    assert "default 2018-04 $216.00 $716.00 $500.00" in lines
+    assert "default 2018-05 $800.00 $716.00 -$84.00 lost money" in lines
+    assert lines[-1].endswith("3/20 8.5 4.0")
+    assert totals["driver_input"] is None
+    assert not any("driver_input" in line for line in lines)
+
+
+@pytest.mark.parametrize(
+    ("level", "short", "is_warned"), [(0.9, 10, False), (0.9, 11, True), (1, 0, False), (1, 1, True)]
+)
+def test_the_service_level_allows_its_own_share(level, short, is_warned):
+    days = pd.DataFrame({"stays": [100], "short_stays": [short]})
+    assert bool(list(short_warnings(days, level))) == is_warned
+
+
+def test_days_that_were_not_counted_are_left_out_and_said_to_be():
+    days = pd.DataFrame([[None] * 4, [10, 2, 5.0, 3.0]], columns=COUNTS, dtype=float)
+    assert list(short_totals(days).values()) == [10, 2, 5, 3]
+    assert list(short_totals(days[:1]).values()) == [None] * 4
+    assert "did not count short stays: 1." in next(short_warnings(days, 0.5))
+
+
+def test_a_log_says_what_was_known_and_an_older_releases_run_knew_the_truth(store, capsys):
+    log = lot(day=TUESDAY, driver_id="d")
+    own = {"fleet": log, "tariff": rate("flat", 10), "regulation": False}
+    logged, nothing = swept(store, {"driver_input": ["", "none"]}, **own)
+    assert (logged["driver_input"], nothing["sites"][0]["driver_input"]) == ("logged", "none")
+    assert any(line.startswith('Rests on driver_input = "none"') for line in printed(capsys, nothing))
+
+    restate(store, DAYS, logged["run"], **dict.fromkeys(COUNTS))
+    older = summarise(store, logged["run"])
+    assert (older["driver_input"], older["short_stays"]) == ("exact", None)
+    assert "Short stays: not counted." in (lines := printed(capsys, older))
+    assert lines[-1].endswith("- - -")
+
+
+@pytest.mark.parametrize(
+    ("limits", "said"),
+    [
+        ({"peakkwcapacitymin": 50}, ["The rate is for loads of at least 50 kW, and this one peaks at 20.0"]),
+        ({"peakkwcapacitymax": 10}, ["The rate is for loads up to 10 kW, and this one peaks at 20.0"]),
+        ({"peakkwcapacitymin": 10, "peakkwcapacitymax": 50}, []),
+    ],
+)
+def test_a_rate_for_another_size_of_load_is_warned_of(limits, said):
+    warnings = saving(tariff=rate("sized", 10, **limits))["warnings"]
+    assert [text.split(" kW. ")[0] for text in warnings] == said
+
+
+def test_rates_given_as_sites_are_ranked_and_their_sum_is_not_printed(store, capsys):
+    dear, cheap = (
+        site(name=name, fleet=lot(), tariff=rate(name, usd_kw), regulation=False)
+        for name, usd_kw in (("a", 20), ("b", 5))
+    )
+    lines = printed(capsys, backtest(store, TUESDAY, TUESDAY, dear, cheap))
+    assert [line.split()[2:4] for line in lines[-2:]] == [["b", "$116"], ["a", "$416"]]
+    assert RATES_AS_SITES in lines
+    assert not any("Retail bills" in line for line in lines)
+
+    other_lot = cheap.model_copy(update={"fleet": lot(5, name="five.csv")})
+    lines = printed(capsys, backtest(store, TUESDAY, TUESDAY, dear, other_lot, run="two lots"))
+    assert RATES_AS_SITES not in lines
+    assert any(line.endswith("against $1,599.00 with plain charging.") for line in lines)  # 1,416 and 183
