@@ -10,6 +10,7 @@ from evagg_core.text import dollars, percent
 
 Totals = dict[str, Any]
 _Cell = Callable[[Totals], str]
+_Columns = dict[str, _Cell]
 
 
 def _cell(name: str, text: Callable[[Any], str]) -> _Cell:
@@ -24,23 +25,39 @@ def _daily_usd(name: str) -> _Cell:
     return lambda site: dollars(site[name] / site["active_days"]) if site["active_days"] else "-"
 
 
-_MARKET_COLUMNS: dict[str, _Cell] = {
-    "Days": lambda site: f"{site['active_days']}/{site['working_days']}",
+def _active_days(site: Totals) -> str:
+    return f"{site['active_days']}/{site['working_days']}"
+
+
+_MARKET_COLUMNS: _Columns = {
+    "Days": _active_days,
     "Credit": _daily_usd("credit_usd"),
     "Drivers": _daily_usd("rewards_usd"),
     "Aggregator": _daily_usd("profit_usd"),
     "Score": _cell("mean_score", percent),
     "Profit": _usd("profit_usd"),
     "Of hindsight": _cell("share_of_hindsight", percent),
-}
-_BILL_COLUMNS: dict[str, _Cell] = {"Bill": _usd("bill_usd"), "Plain bill": _usd("plain_bill_usd")}
-_VALUE_COLUMNS: dict[str, _Cell] = {
     "Value": _usd("value_usd"),
+}
+_BILL_COLUMNS: _Columns = {
+    "Bill": _usd("bill_usd"),
+    "Plain bill": _usd("plain_bill_usd"),
+    "Saving": _usd("saving_usd"),
+}
+_BEYOND_THE_BILL_COLUMNS: _Columns = {
+    "Days": _active_days,
+    "Regulation": _usd("regulation_credit_usd"),
+    "Rewards and wear": lambda site: dollars(site["rewards_usd"] + site["wear_usd"], 0),
+    "Value": _usd("value_usd"),
+}
+_SHORT_COLUMNS: _Columns = {
     "Short stays": lambda site: "-" if site["stays"] is None else f"{site['short_stays']}/{site['stays']}",
     "Short kWh": _cell("short_kwh", "{:,.1f}".format),
     "Worst": _cell("worst_short_kwh", "{:,.1f}".format),
 }
-_MONTH_COLUMNS: dict[str, _Cell] = {
+_MONTH_COLUMNS: _Columns = {
+    "Peak": _cell("peak_kw", "{:,.0f} kW".format),
+    "Plain peak": _cell("plain_peak_kw", "{:,.0f} kW".format),
     "Bill": _cell("bill_usd", dollars),
     "Plain bill": _cell("plain_bill_usd", dollars),
     "Saving": _cell("saving_usd", dollars),
@@ -48,49 +65,63 @@ _MONTH_COLUMNS: dict[str, _Cell] = {
 }
 
 
-def print_summaries(summaries: list[Totals], with_notes: bool = True) -> None:
-    """Print each run's months and notes, and then one table of them all."""
-    for summary in summaries if with_notes else ():
-        print(f"Run {summary['run']}, under {summary['rules']} rules")
+def print_summaries(summaries: list[Totals]) -> None:
+    """Print each run's notes and months, and then the totals of them all."""
+    for summary in summaries:
+        print(f"Run {summary['run']}" + f", under {summary['rules']} rules" * _is_in_market(summary))
         print(*(f"  {note}" for note in _notes(summary)), sep="\n", end="\n\n")
-        _print_months(summary["sites"])
-    _print_totals(summaries)
+        if "months" in summary:
+            print_months(summary)
+            print()
+    print_totals(summaries)
 
 
-def _print_months(sites: list[Totals]) -> None:
+def print_months(summary: Totals) -> None:
     rows = [
         [site["site"], month["month"], *(cell(month) for cell in _MONTH_COLUMNS.values())]
-        for site in sites
+        for site in summary["sites"]
         for month in site.get("months", ())
     ]
-    if rows:
-        print_table(["Site", "Month", *_MONTH_COLUMNS], rows, text_columns=2)
-        print()
+    print_table(["Site", "Month", *_MONTH_COLUMNS], rows, text_columns=2)
 
 
-def _print_totals(summaries: list[Totals]) -> None:
+def print_totals(summaries: list[Totals]) -> None:
+    """Print one table of the sites that buy at the market's price, and one of those with a retail bill."""
     cases = [(summary, site) for summary in summaries for site in _ranked(summary)]
-    is_in_market = any("bill_usd" not in site or site["active_days"] for _, site in cases)
-    is_billed = any("bill_usd" in site for _, site in cases)
-    columns = (
-        (_MARKET_COLUMNS if is_in_market else {}) | (_BILL_COLUMNS if is_billed else {}) | _VALUE_COLUMNS
-    )
-    rows = []
-    for summary, site in cases:
-        case = [site["policy"], site["node"]] + [site["site"]] * (len(summary["sites"]) > 1)
-        rows.append([" ".join(case), *summary["varied"].values(), *(cell(site) for cell in columns.values())])
-    if is_in_market:
+    wholesale = [(summary, site) for summary, site in cases if "bill_usd" not in site]
+    billed = [(summary, site) for summary, site in cases if "bill_usd" in site]
+    has_more = any(site["active_days"] or site["rewards_usd"] or site["wear_usd"] for _, site in billed)
+    if wholesale:
         print("Credit, what drivers get and what the aggregator keeps are means per active day.")
-    print("Value is the gain over plain charging of the same stays, after rewards and wear.")
+    if wholesale or has_more:
+        print("Value is the gain over plain charging of the same stays, after rewards and wear.")
     print("A short stay ended over 1 kWh under plain charging.")
-    names = ["Case", *summaries[0]["varied"]]
-    print_table([*names, *columns], rows, text_columns=len(names))
+    if wholesale:
+        _print_cases(wholesale, _MARKET_COLUMNS, ["policy", "node"])
+    if billed:
+        print(end="\n" * bool(wholesale))
+        varied = [name for name in ("policy", "node") if len({site[name] for _, site in billed}) > 1]
+        _print_cases(billed, _BILL_COLUMNS | (_BEYOND_THE_BILL_COLUMNS if has_more else {}), varied)
+
+
+def _print_cases(cases: list[tuple[Totals, Totals]], columns: _Columns, names: list[str]) -> None:
+    """`names` are the fields that tell one case from another."""
+    columns, rows = columns | _SHORT_COLUMNS, []
+    for summary, site in cases:
+        case = [site[name] for name in names] + [site["site"]] * (len(summary["sites"]) > 1 or not names)
+        varied = summary.get("varied", {})
+        rows.append([" ".join(case), *varied.values(), *(cell(site) for cell in columns.values())])
+    print_table(["Case" if names else "Site", *varied, *columns], rows, text_columns=1 + len(varied))
 
 
 def _ranked(summary: Totals) -> list[Totals]:
     if RATES_AS_SITES in summary["warnings"]:
-        return sorted(summary["sites"], key=lambda site: site.get("bill_usd", float("inf")))
+        return sorted(summary["sites"], key=lambda site: site.get("bill_usd", 0))
     return list(summary["sites"])
+
+
+def _is_in_market(summary: Totals) -> bool:
+    return any("bill_usd" not in site or site["active_days"] for site in summary["sites"])
 
 
 def _notes(summary: Totals) -> list[str]:
@@ -103,8 +134,9 @@ def _notes(summary: Totals) -> list[str]:
         *driver_input_texts(summary),
         f"Shortfall: {summary['shortfall_kwh']:,.1f} kWh avoidable, "
         f"{summary['out_of_reach_kwh']:,.1f} out of reach, {summary['left_early_kwh']:,.1f} left early.",
-        f"Battery throughput: {summary['throughput_mwh']:,.1f} MWh.",
     ]
+    if _is_in_market(summary):
+        notes.append(f"Battery throughput: {summary['throughput_mwh']:,.1f} MWh.")
     if offered := summary["offered_hours"]:
         replayed = summary["replayed_hours"]
         notes.append(

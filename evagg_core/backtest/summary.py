@@ -86,6 +86,10 @@ def summarise_rows(
             **_totals(own_days),
             **_billed(own_bills),
         }
+        for month, bill in zip(
+            totals.get("months", ()), own_bills.sort_values("month").itertuples(), strict=True
+        ):
+            month |= {"peak_kw": round(bill.peak_kw, 3), "plain_peak_kw": round(bill.plain_peak_kw, 3)}
         warnings = _warnings(totals, own_plans, bids[bids["site"] == site])
         warnings += short_warnings(own_days, own_configs[-1].settings.service_level)
         warnings += _lost_months(totals)
@@ -201,7 +205,9 @@ def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -
     if "bill_usd" not in totals or totals["active_days"]:  # a tariff site gains with no day run
         warnings += _reward_warnings(totals, plans)
     if totals["shortfall_kwh"]:
-        warnings.append(f"Drivers left {totals['shortfall_kwh']:,.1f} kWh short, which was avoidable.")
+        warnings.append(
+            f"Over all stays, drivers left {totals['shortfall_kwh']:,.1f} kWh short, which was avoidable."
+        )
     for name, cause in (
         ("out_of_reach_kwh", "was more than their stays, their cars or the site's limit allowed"),
         ("left_early_kwh", "was lost by leaving before the time that they had declared"),

@@ -33,7 +33,7 @@ def test_a_run_is_stale_just_while_a_price_that_it_used_differs(evagg, market_st
     def undo(import_id):
         withdraw(market_store, import_id, datetime.now(UTC))
 
-    chosen = site(fleet=fleet_file(), policy="base", rules="paper")
+    chosen = site(fleet=fleet_file(name="two-way.csv"), policy="base", rules="paper")
     assert not backtest(market_store, TUESDAY, TUESDAY, chosen, run="market")["is_stale"]
     saving(run="retail")
     lmp = market_store.read(OBSERVATIONS, series="rt_lmp", columns=[c.name for c in OBSERVATIONS.columns])

@@ -8,14 +8,14 @@ from evagg_core.backtest.short_stays import short_totals, short_warnings
 from evagg_core.backtest.summary import RATES_AS_SITES, summarise
 from evagg_core.store.tables.results import DAYS
 from tests.backtest.lots import rate, restate, swept, troubled_run
-from tests.retail import lot, saving
-from tests.support import TUESDAY, backtest, site
+from tests.retail import lot, regulating, saving
+from tests.support import TUESDAY, backtest, fleet_file, site
 
 COUNTS = ["stays", "short_stays", "short_kwh", "worst_short_kwh"]
 
 
 def printed(capsys, *summaries):
-    print_summaries([{"varied": {}} | summary for summary in summaries])
+    print_summaries(list(summaries))
     return [" ".join(line.split()) for line in capsys.readouterr().out.splitlines()]
 
 
@@ -24,7 +24,7 @@ def test_short_stays_and_a_losing_month_are_shown_and_warned_of(store, capsys):
     totals = summarise(store, "troubled")
     for own in (totals, *totals["sites"]):
         assert [own[name] for name in COUNTS] == [20, 3, 8.5, 4]
-        assert [list(month.values()) for month in own["months"]] == [
+        assert [list(month.values())[:5] for month in own["months"]] == [
             ["2018-04", 216, 716, 500, False],
             ["2018-05", 800, 716, -84, True],
         ]
@@ -34,8 +34,8 @@ def test_short_stays_and_a_losing_month_are_shown_and_warned_of(store, capsys):
         ]
     lines = printed(capsys, totals)
     assert "Short stays: 3 of 20, by 8.5 kWh in all and 4.0 at worst." in lines
-    assert "default 2018-04 $216.00 $716.00 $500.00" in lines
-    assert "default 2018-05 $800.00 $716.00 -$84.00 lost money" in lines
+    assert "default 2018-04 20 kW 70 kW $216.00 $716.00 $500.00" in lines
+    assert "default 2018-05 20 kW 70 kW $800.00 $716.00 -$84.00 lost money" in lines
     assert lines[-1].endswith("3/20 8.5 4.0")
     assert totals["driver_input"] is None
     assert not any("driver_input" in line for line in lines)
@@ -89,7 +89,7 @@ def test_rates_given_as_sites_are_ranked_and_their_sum_is_not_printed(store, cap
         for name, usd_kw in (("a", 20), ("b", 5))
     )
     lines = printed(capsys, backtest(store, TUESDAY, TUESDAY, dear, cheap))
-    assert [line.split()[2:4] for line in lines[-2:]] == [["b", "$116"], ["a", "$416"]]
+    assert [line.split()[:2] for line in lines[-2:]] == [["b", "$116"], ["a", "$416"]]
     assert RATES_AS_SITES in lines
     assert not any("Retail bills" in line for line in lines)
 
@@ -97,3 +97,21 @@ def test_rates_given_as_sites_are_ranked_and_their_sum_is_not_printed(store, cap
     lines = printed(capsys, backtest(store, TUESDAY, TUESDAY, dear, other_lot, run="two lots"))
     assert RATES_AS_SITES not in lines
     assert any(line.endswith("against $1,599.00 with plain charging.") for line in lines)  # 1,416 and 183
+
+
+def test_each_kind_of_site_has_a_table_in_its_own_terms(market_store, capsys):
+    def tables(*sites):
+        lines = printed(capsys, backtest(market_store, TUESDAY, TUESDAY, *sites, run=sites[-1].name))
+        return [lines[n - 1 : n + 2 : 2] for n, line in enumerate(lines) if line.startswith("─")][1:]
+
+    short = "Short stays Short kWh Worst"
+    market = site(name="market", fleet=fleet_file(name="two-way.csv"), policy="base", rules="paper")
+    office = site(name="office", fleet=lot(), tariff=rate("flat", 10), regulation=False)
+    wholesale, retail = tables(market, office)
+    assert wholesale[0] == f"Case Days Credit Drivers Aggregator Score Profit Of hindsight Value {short}"
+    assert wholesale[1].split()[2:4] == ["market", "1/1"]
+    assert retail == [f"Site Bill Plain bill Saving {short}", "office $216 $716 $500 0/10 0.0 0.0"]
+
+    ((headings, row),) = tables(regulating(policy="base", fixed_reward_usd=7))
+    assert headings == f"Site Bill Plain bill Saving Days Regulation Rewards and wear Value {short}"
+    assert (row.split()[4], row.split()[6]) == ("1/1", "$7")

@@ -71,7 +71,7 @@ def test_rates_end_in_one_table_ranked_by_their_bill(evagg, prefect_server):
     for name, usd_kw in (("dear", 20), ("cheap", 5), ("middling", 10)):
         flags += ["--tariff", rate(name, usd_kw)]
     headings, _, *rows = (re.split(r"\s\s+", line.strip()) for line in evagg(*flags).stdout.splitlines()[-5:])
-    assert headings[1:6] == ["tariff", "Bill", "Plain bill", "Value", "Short stays"]
+    assert headings[1:6] == ["tariff", "Bill", "Plain bill", "Saving", "Short stays"]
     assert [row[1:6] for row in rows] == [
         ["cheap", "$116", "$366", "$250", "0/10"],
         ["middling", "$216", "$716", "$500", "0/10"],
