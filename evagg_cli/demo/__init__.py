@@ -8,7 +8,7 @@ from datetime import date
 from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,15 +17,15 @@ from evagg_core import InputError
 if TYPE_CHECKING:
     from evagg_core.store import Store
 
-_HISTORY_FROM, _FIRST_DAY, _LAST_DAY = date(2018, 1, 1), date(2018, 3, 1), date(2018, 4, 30)
-_LOT_FROM, _SERVICE_DAY = date(2018, 4, 1), date(2018, 5, 2)
+_HISTORY_FROM, _FIRST_DAY, _LAST_DAY = date(2018, 1, 1), date(2018, 3, 1), date(2018, 3, 31)
+_SERVICE_DAY = date(2018, 4, 3)
 _POLICIES = ["paper", "adaptive"]
 _LOT_RUN = "demo-office"
 _MARK = "# Written by `evagg demo`. The market in this folder is synthetic.\n"
 _NEXT = """
 Next, on your own charging log and rate, or with your key in PJM_API_KEY:
   evagg fleet LOG.csv --output lot.csv
-  EVAGG_TARIFF=RATE.json EVAGG_REGULATION=false evagg backtest --fleet lot.csv --from DAY --to DAY
+  evagg backtest --fleet lot.csv --tariff RATE.json --set regulation=false --from DAY --to DAY
   evagg ingest --from 2018-01-01 --to 2018-12-31
 """
 
@@ -44,24 +44,29 @@ def demo(
     context = get_context("forkserver")
     context.set_forkserver_preload(["evagg_core.backtest.batch"])
     with ProcessPoolExecutor(mp_context=context, initializer=partial(os.nice, 5)) as workers:
-        store, summaries = _run(config, workers)
-    from evagg_cli.summary import print_summaries
+        store = _run(config, workers)
+    from evagg_cli.demo.one_way_lot import CHARGERS
+    from evagg_cli.summary import print_months, print_totals
+    from evagg_core.backtest.short_stays import driver_input_texts, short_text
+    from evagg_core.backtest.summary import summarise
     from evagg_core.report import write_report
 
+    rivals = [f"demo-{policy}" for policy in _POLICIES]
     print(f"\n2. A backtest of that lot, {_FIRST_DAY} to {_LAST_DAY}")
-    print_summaries(summaries, with_notes=False)
-    _print_bill(store)
-    write_report(store, [_LOT_RUN, *(summary["run"] for summary in summaries)], folder / "report.html")
+    print_totals([summarise(store, run) for run in rivals])
+    print(f"\n3. An office lot of {CHARGERS} one-way 7 kW chargers, on a retail tariff")
+    print_months(lot := summarise(store, _LOT_RUN))
+    print(short_text(lot), *driver_input_texts(lot), *lot["warnings"], sep="\n")
+    write_report(store, [_LOT_RUN, *rivals], folder / "report.html")
     print(f"\nTables: EVAGG_STORE={shlex.quote(str(store.root))} evagg query")
     print(f"Report: {folder.absolute() / 'report.html'}\n{_NEXT}", end="")
 
 
-def _run(config: Path, workers: Executor) -> tuple["Store", list[dict[str, Any]]]:
+def _run(config: Path, workers: Executor) -> "Store":
     from evagg_cli.demo.one_way_lot import write_lot
     from evagg_cli.demo.service import run_day
-    from evagg_core.backtest.batch import Batch, run_batch
+    from evagg_core.backtest.batch import run_batch
     from evagg_core.backtest.runs import Request, check_request, start
-    from evagg_core.backtest.summary import summarise_runs
     from evagg_core.clock import DAY, local_time
     from evagg_core.market.synthetic import as_feeds, synthetic_market, write_downloads
     from evagg_core.pjm.importing import import_files
@@ -78,46 +83,21 @@ def _run(config: Path, workers: Executor) -> tuple["Store", list[dict[str, Any]]
     known = market.assign(**{name: market[name].where(is_history) for name in market if "signal" not in name})
     import_files(store, write_downloads(known, folder / "downloads"), is_synthetic=True)
     lot = Request(
-        _LOT_FROM, _LAST_DAY, [write_lot(folder, _HISTORY_FROM, _LAST_DAY)], _LOT_RUN, is_replacing=True
+        _FIRST_DAY, _LAST_DAY, [write_lot(folder, _HISTORY_FROM, _LAST_DAY)], _LOT_RUN, is_replacing=True
     )
     sites = load_settings(config).sites
     rivals = Request(_FIRST_DAY, _LAST_DAY, sites, "demo", _POLICIES, is_replacing=True)
     batches = start(store, lot, check_request(store, lot), workers=1)
-    # Each month's policies go to one worker, which then fits its models once.
-    months: dict[date, Batch] = {}
-    for batch in start(store, rivals, runs := check_request(store, rivals), workers=1):
-        other = months.get(first := min(batch.fitted_for))
-        months[first] = replace(batch, pools=batch.pools + (other.pools if other else ()))
-    jobs = [workers.submit(run_batch, store, batch) for batch in (*batches, *months.values())]
+    # The policies go to one worker, which then fits its models once.
+    first, second = start(store, rivals, check_request(store, rivals), workers=1)
+    batches.append(replace(first, pools=first.pools + second.pools))
+    jobs = [workers.submit(run_batch, store, batch) for batch in batches]
 
     print("\n1. A day in service, for 200 cars on fast two-way chargers", flush=True)
     run_day(config, as_feeds(market), _SERVICE_DAY, since=_LAST_DAY + DAY)
     for job in jobs:
         job.result()
-    return store, summarise_runs(store, runs)
-
-
-def _print_bill(store: "Store") -> None:
-    from evagg_cli.demo.one_way_lot import CHARGERS
-    from evagg_cli.tables import print_table
-    from evagg_core.backtest.short_stays import driver_input_texts, short_text
-    from evagg_core.backtest.summary import summarise
-    from evagg_core.store.tables.retail import BILLS
-    from evagg_core.text import dollars
-
-    (bill,) = store.read(BILLS, run=_LOT_RUN).to_dict("records")
-    print(f"\n3. An office lot of {CHARGERS} one-way 7 kW chargers on a retail tariff, in {bill['month']}")
-    rows = [
-        [
-            name,
-            f"{bill[f'{kind}peak_kw']:,.0f} kW",
-            *(dollars(bill[f"{kind}{part}_usd"], 0) for part in ("demand", "bill")),
-        ]
-        for name, kind in (("Plain charging", "plain_"), ("With evagg", ""))
-    ]
-    print_table(["", "Peak", "Demand charge", "Bill"], rows)
-    totals = summarise(store, _LOT_RUN)
-    print(short_text(totals), *driver_input_texts(totals), sep="\n")
+    return store
 
 
 def _claim(folder: Path) -> Path:

@@ -1,4 +1,4 @@
-"""A made-up office lot of 7 kW one-way chargers, and its made-up tariff."""
+"""A made-up log of an office lot's 7 kW one-way chargers, and its made-up tariff."""
 
 import json
 from datetime import date
@@ -22,19 +22,32 @@ _RATE = {
 
 
 def write_lot(folder: Path, first: date, last: date) -> Site:
-    """Other cars come each day, so that evagg has to expect them as it would a real lot's."""
-    rng = np.random.default_rng(0)
-    days = [day for day in working_days(first, last) for _ in range(rng.binomial(CHARGERS, 0.85))]
+    """Each driver has habits, and strays from them every day. evagg is told only the card."""
+    rng, days = np.random.default_rng(0), working_days(first, last)
+    day, driver = np.nonzero(rng.random((len(days), CHARGERS)) < 0.85)
+
+    def habit(mean: float, between_drivers: float, between_days: float) -> np.ndarray:
+        return rng.normal(rng.normal(mean, between_drivers, CHARGERS)[driver], between_days)
+
     stays = pd.DataFrame(
-        {"day": days, "incentive_usd": 0, "capacity_kwh": 60, "power_kw": 7, "discharge_kw": 0}
-    )
-    stays["vehicle_id"] = "car-" + stays.groupby("day").cumcount().astype(str)
+        {
+            "day": np.array(days)[day],
+            "vehicle_id": [f"car-{number}" for number in driver],
+            "driver_id": [f"driver-{number}" for number in driver],
+            "arrival_soc_pct": habit(62, 8, 4).clip(30, 80).round(),
+        }
+    ).assign(departure_soc_pct=85, incentive_usd=0, capacity_kwh=60, power_kw=7, discharge_kw=0)
     for name, usual_hour in (("arrival", 8.3), ("departure", 16.8)):
-        minutes = (60 * rng.normal(usual_hour, 1, len(stays))).astype(int)
+        minutes = (60 * habit(usual_hour, 0.8, 0.6)).astype(int)
         stays[f"{name}_hour"], stays[f"{name}_minute"] = divmod(minutes, 60)
-    stays["arrival_soc_pct"], stays["departure_soc_pct"] = rng.integers(45, 78, len(stays)), 85
     stays.to_csv(fleet := folder / "office-lot.csv", index=False)
     (rate := folder / "office-rate.json").write_text(json.dumps(_RATE))
     return Site.model_validate(
-        {"name": "synthetic office", "fleet": fleet, "tariff": rate, "regulation": False}
+        {
+            "name": "synthetic office",
+            "fleet": fleet,
+            "tariff": rate,
+            "regulation": False,
+            "driver_input": "none",
+        }
     )

@@ -1,4 +1,4 @@
-"""One day of the three flows, a line for each step."""
+"""One day of the three flows, in a few lines."""
 
 import os
 from collections.abc import Mapping
@@ -9,12 +9,19 @@ from unittest.mock import patch
 import pandas as pd
 
 from evagg_cli.demo.data_miner import serving
-from evagg_cli.lines import bid_line, plan_line, settlement_lines
+from evagg_cli.lines import bid_line, plan_line
 from evagg_cli.prefect_session import connect_prefect
+from evagg_core.backtest.short_stays import short_text
+from evagg_core.backtest.summary import summarise
 from evagg_core.clock import DAY, EASTERN, local_time, plan_time
 from evagg_core.live.timetable import runs_between
 from evagg_core.pjm.client import KEY_VARIABLE
 from evagg_core.settings import load_settings
+from evagg_core.store import Store
+from evagg_core.store.tables.setup import LIVE
+from evagg_core.text import dollars
+
+_SHOWN_EVERY = 5  # bids
 
 
 def run_day(config: Path, feeds: Mapping[str, pd.DataFrame], day: date, since: date) -> None:
@@ -35,15 +42,15 @@ def run_day(config: Path, feeds: Mapping[str, pd.DataFrame], day: date, since: d
     for plan in day_ahead(plan_time(day), str(config))["plans"]:
         print(f"{day - DAY:%a} 16:00  day-ahead  {plan_line(plan)}", flush=True)
     settings = load_settings(config)
-    hours = settings.sites[0].hours
+    hours, bids = settings.sites[0].hours, []
     for due, flow, _ in runs_between(
         settings, local_time(day, hours.start - 1), local_time(day, hours.stop + 0.5)
     ):
-        if flow == "hourly":
-            results = hourly(due, str(config))
-            said = [
-                *map(bid_line, results["bids"]),
-                *settlement_lines(results["settlements"], is_named=False),
-            ]
-            for line in said:
-                print(f"{due.astimezone(EASTERN):%a %H:%M}  hourly     {line}", flush=True)
+        for bid in hourly(due, str(config))["bids"] if flow == "hourly" else ():
+            if len(bids) % _SHOWN_EVERY == 0:
+                print(f"{due.astimezone(EASTERN):%a %H:%M}  hourly     {bid_line(bid)}", flush=True)
+            bids.append(bid)
+    totals = summarise(Store(settings.store), LIVE)
+    credit, rewards, profit = (dollars(totals[f"{name}_usd"]) for name in ("credit", "rewards", "profit"))
+    print(f"In all, {len(bids)} hours were bid: credit {credit}, rewards {rewards}, profit {profit}.")
+    print(short_text(totals))

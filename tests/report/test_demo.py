@@ -7,7 +7,7 @@ import pytest
 from evagg_cli import demo
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS
-from evagg_core.store.tables.results import DAYS
+from evagg_core.store.tables.results import DAYS, DEPARTURES
 from evagg_core.store.tables.retail import BILLS
 from tests.sql.examples import QUESTIONS
 
@@ -15,10 +15,7 @@ from tests.sql.examples import QUESTIONS
 @pytest.fixture
 def short(monkeypatch):
     monkeypatch.setattr(demo, "_HISTORY_FROM", date(2018, 3, 1))
-    monkeypatch.setattr(demo, "_FIRST_DAY", date(2018, 3, 27))
-    monkeypatch.setattr(demo, "_LOT_FROM", date(2018, 3, 29))
-    monkeypatch.setattr(demo, "_LAST_DAY", date(2018, 3, 30))
-    monkeypatch.setattr(demo, "_SERVICE_DAY", date(2018, 4, 3))
+    monkeypatch.setattr(demo, "_FIRST_DAY", date(2018, 3, 30))
 
 
 def run_demo(evagg, monkeypatch, working_days):
@@ -29,7 +26,8 @@ def run_demo(evagg, monkeypatch, working_days):
     assert done.returncode == 0, done.stderr
     assert sorted(path.name for path in Path().iterdir()) == ["evagg.toml", "my demo"]
     report = Path("my demo", "report.html").absolute()
-    assert f"Report: {report}" in (lines := done.stdout.splitlines())
+    lines = done.stdout.splitlines()
+    assert f"Report: {report}" in lines
     assert [" evagg " in line for line in lines[-4:]] == [False, True, True, True]
     assert "The market is synthetic" in report.read_text("utf-8")
 
@@ -37,24 +35,32 @@ def run_demo(evagg, monkeypatch, working_days):
     days = store.read(DAYS).groupby("run")
     assert days.size()[["demo-paper", "demo-adaptive", "live"]].tolist() == [working_days, working_days, 1]
     assert days["is_synthetic"].all().drop("demo-office").all()
-    assert not days["shortfall_kwh"].any().any()
-    assert sum("MW of regulation" in line for line in lines) == len(store.read(BIDS, run="live")) == 13
-    (bill,) = store.read(BILLS).itertuples()
-    assert f"${bill.plain_bill_usd:,.0f}" in next(line for line in lines if line.startswith("Plain charging"))
+    assert not days["shortfall_kwh"].any().drop("demo-office").any()
+    assert sum(" hourly " in line for line in lines) == 3
+    assert len(store.read(BIDS, run="live")) == 13
+    (in_all,) = (line for line in lines if line.startswith("In all, 13 hours"))
+    assert f"credit ${days['credit_usd'].sum()['live']:,.2f}" in in_all
+
+    (bill,), lot = store.read(BILLS).itertuples(), days.get_group("demo-office")
+    month, short, known = lines[next(n for n, line in enumerate(lines) if "synthetic office" in line) :][:3]
+    assert month.split()[-3:-1] == [f"${bill.bill_usd:,.2f}", f"${bill.plain_bill_usd:,.2f}"]
     assert bill.bill_usd < bill.plain_bill_usd
+    assert short.startswith(f"Short stays: {lot['short_stays'].sum():.0f} of {lot['stays'].sum():.0f}")
+    assert known.startswith('Rests on driver_input = "none"')
+    assert set(store.read(DEPARTURES, run="demo-office")["basis"]) <= {"history", "default"}
     return done.stdout, store
 
 
 @pytest.mark.usefixtures("prefect_server", "short")
 def test_the_demo_shows_a_day_a_backtest_and_a_bill(evagg, monkeypatch):
-    run_demo(evagg, monkeypatch, 4)
+    run_demo(evagg, monkeypatch, 1)
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("prefect_server")
 def test_the_whole_demo_is_the_same_twice_and_answers_the_docs_questions(evagg, monkeypatch):
-    first, store = run_demo(evagg, monkeypatch, 43)
-    assert run_demo(evagg, monkeypatch, 43)[0] == first
+    first, store = run_demo(evagg, monkeypatch, 22)
+    assert run_demo(evagg, monkeypatch, 22)[0] == first
     Path("evagg.toml").unlink()
     monkeypatch.setenv("EVAGG_STORE", str(store.root))
     for title, sql in QUESTIONS.items():
