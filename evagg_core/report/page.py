@@ -77,12 +77,12 @@ def _describe(source: Source, totals: Row) -> Row:
 
 def _render(all_runs: list[Row], fleets: list[Row]) -> str:
     runs = [run for run in all_runs if run["is_in_market"]]
-    is_named = len(all_runs) > 1
-    billed = [
-        site | {"name": site["site"] + f" in {site['run']}" * is_named}
-        for run in all_runs
-        for site in run["billed"]
-    ]
+    billed = [site for run in all_runs for site in run["billed"]]
+    is_one_site = len(billed) > 1 and len({site["site"] for site in billed}) == 1
+    for site in billed:
+        site["name"] = (
+            site["run"] if is_one_site else site["site"] + f" in {site['run']}" * (len(all_runs) > 1)
+        )
     scripts = ["charts", *["bills"] * bool(billed), *["overview", "one_day"] * bool(runs)]
     environment = Environment(
         loader=PackageLoader("evagg_core.report", "assets"),
@@ -103,6 +103,7 @@ def _render(all_runs: list[Row], fleets: list[Row]) -> str:
         all_runs=all_runs,
         runs=runs,
         billed=billed,
+        billed_by="Run" if is_one_site else "Site",
         rankings=bills.rankings(billed),
         flags=flags.gather(all_runs),
         calendar=money.calendar([run["calendar_days"] for run in runs]),

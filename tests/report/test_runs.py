@@ -39,6 +39,7 @@ def test_rates_are_named_and_ranked_by_their_bill(show, store):
     report = show("--run", "sweep-tariff=a-dear", "--run", "sweep-tariff=<b>cheap")
     differs = [row["Settings that differ"].split(" #")[0] for row in report.table("runs")]
     assert differs == ["tariff = a-dear", "tariff = <b>cheap"]
+    assert [row["Run"] for row in report.table("gains")] == ["sweep-tariff=a-dear", "sweep-tariff=<b>cheap"]
     assert [[row[0].split(" #")[0], *row[2:]] for row in report.rows(".rates tbody tr")] == [
         ["<b>cheap", "$116", "$366", "$250", "0 of 10"],
         ["a-dear", "$416", "$1,416", "$1,000", "0 of 10"],
