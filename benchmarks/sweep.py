@@ -3,6 +3,7 @@
 Prefect is left out, as its fixed cost would flatter the ratio. Each has a new process, and no warm cache.
 """
 
+import time
 from concurrent.futures import ProcessPoolExecutor
 from datetime import date
 from multiprocessing import get_context
@@ -24,13 +25,22 @@ def run() -> list[Result]:
         Y2018.imported() as store,
         ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as apart,
     ):
-        one_s, five_s = (
+        one, five = (
             apart.submit(_sweep_s, store, values).result() for values in (_WEAR_USD_MWH[2:3], _WEAR_USD_MWH)
         )
-    return [Result("a month's sweep of five values / one run", five_s, one_s, "s", at_most=3.5)]
+    return [
+        Result(
+            f"a month's {clock} time: a sweep of five values / one run",
+            five[clock],
+            one[clock],
+            "s",
+            at_most=3.5,
+        )
+        for clock in one
+    ]
 
 
-def _sweep_s(store: Store, values: list[int]) -> float:
+def _sweep_s(store: Store, values: list[int]) -> dict[str, float]:
     def load(overrides: dict[str, Any]) -> Settings:
         return Settings(sites=(Site(**overrides),))
 
@@ -38,4 +48,6 @@ def _sweep_s(store: Store, values: list[int]) -> float:
     request = Request(
         date(2018, 6, 1), date(2018, 6, 30), settings.sites, f"of {len(values)}", variants=variants
     )
-    return seconds(lambda: run_here(store, request))
+    before_s = time.process_time()
+    wall_s = seconds(lambda: run_here(store, request))
+    return {"wall": wall_s, "CPU": time.process_time() - before_s}
