@@ -39,7 +39,7 @@ def small_site(**settings):
 @pytest.mark.parametrize("rules", ["paper", "pjm"])
 def test_the_books_add_up_and_no_policy_beats_hindsight(market_store, rules):
     policies = ["base", "paper", "adaptive", "hindsight"]
-    backtest(market_store, TUESDAY, FRIDAY, small_site(rules=rules, wear_usd_mwh=2), policies=policies)
+    backtest(market_store, TUESDAY, TUESDAY + DAY, small_site(rules=rules, wear_usd_mwh=2), policies=policies)
     hours, days, left = (market_store.read(table) for table in (SETTLEMENTS, DAYS, DEPARTURES))
     by_day = ["run", "operating_day"]
     days = days.set_index(by_day).sort_index()

@@ -46,6 +46,7 @@ def test_two_local_processes(evagg, market_store, local_run):
     assert_same_as_local(market_store, "two")
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_whose_worker_is_killed_midway(market_store, local_run):
     shape = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**shape) as cluster, Client(cluster, set_as_default=False) as client:

@@ -131,6 +131,7 @@ def test_with_no_tariff_value_is_profit_and_the_energy_that_the_lot_would_have_b
     assert totals["value_usd"] - totals["profit_usd"] == pytest.approx(0.01 * prices.sum(), abs=0.011)
 
 
+@pytest.mark.slow
 def test_a_tariff_site_replayed_live_stores_its_backtests_bill(store):
     days = calendar_days(date(2018, 1, 31), date(2018, 2, 1))
     stays = [

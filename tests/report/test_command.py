@@ -1,26 +1,18 @@
-import shutil
 from pathlib import Path
 
-import pytest
-
+from evagg_core.clock import DAY
 from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.tables.results import DAYS
-from tests.sql.stocked import stocked_store
+from tests.retail import saving
+from tests.support import TUESDAY
 
 
-@pytest.fixture
-def stocked(tmp_path_factory, store):
-    shutil.copytree(stocked_store(tmp_path_factory.getbasetemp()).root, store.root)
-    return store
-
-
-@pytest.mark.usefixtures("stocked")
 def test_it_names_its_file_and_keeps_the_order_of_runs(evagg):
-    done = evagg(
-        "report", "--run", "demo-paper", "--run", "demo-base", "--run", "demo-paper", "--output", "a/é.html"
-    )
+    saving(run="a")
+    saving(run="b")
+    done = evagg("report", "--run", "b", "--run", "a", "--run", "b", "--output", "a/é.html")
     assert (done.returncode, done.stdout) == (0, f"{Path('a/é.html').absolute()}\n")
-    assert "<title>evagg report: demo-paper, demo-base</title>" in Path("a/é.html").read_text("utf-8")
+    assert "<title>evagg report: b, a</title>" in Path("a/é.html").read_text("utf-8")
 
 
 def test_an_empty_store_is_refused(evagg, tmp_path):
@@ -30,29 +22,24 @@ def test_an_empty_store_is_refused(evagg, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.usefixtures("stocked")
-def test_an_unknown_run_is_refused_with_the_choices(evagg):
+def test_an_unknown_run_or_an_output_that_cannot_be_written_is_refused(evagg):
+    saving(run="mine")
     Path("report.html").write_text("the last one")
-    done = evagg("report", "--run", "live", "--run", "demo")
-    assert done.returncode == 2
-    assert "no run 'demo'" in done.stderr
-    assert "demo-adaptive, demo-base" in done.stderr
+    for flags, said in (
+        (("--run", "mine", "--run", "min"), "no run 'min'. Choose --run from: mine."),
+        (("--output", "parquet_store"), "Cannot write parquet_store: Is a directory"),
+    ):
+        done = evagg("report", *flags)
+        assert (done.returncode, said in done.stderr) == (2, True)
     assert Path("report.html").read_text() == "the last one"
 
 
-@pytest.mark.usefixtures("stocked")
-def test_an_output_that_cannot_be_written(evagg):
-    done = evagg("report", "--run", "live", "--output", "parquet_store")
-    assert done.returncode == 2
-    assert "Cannot write parquet_store: Is a directory" in done.stderr
-
-
-def test_an_unfinished_backtest_is_flagged(evagg, stocked):
+def test_an_unfinished_backtest_is_flagged(evagg, store):
+    saving(TUESDAY, TUESDAY + 2 * DAY, run="cut")
     kept = {
-        table: stocked.read(table, run="demo-base")[[c.name for c in table.columns]][:2]
-        for table in (PLANS, DAYS)
+        table: store.read(table, run="cut")[[c.name for c in table.columns]][:1] for table in (PLANS, DAYS)
     }
-    stocked.drop(kept, "run", "demo-base")
-    stocked.write(kept)
-    evagg("report", "--run", "demo-base")
-    assert "Working days still missing: 3." in Path("report.html").read_text("utf-8")
+    store.drop(kept, "run", "cut")
+    store.write(kept)
+    evagg("report")
+    assert "Working days still missing: 2." in Path("report.html").read_text("utf-8")

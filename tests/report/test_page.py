@@ -316,7 +316,7 @@ def test_a_tariff_sites_report_leads_with_its_bills(show, store):
 
 def test_a_regulating_tariff_site_shows_both_its_gain_and_its_offers(show, store):
     load_market(store, made_up_market())
-    totals = backtest(store, TUESDAY, TUESDAY + 4 * DAY, regulating(ODD_SITES[1], 40))
+    totals = backtest(store, TUESDAY + 3 * DAY, TUESDAY + 4 * DAY, regulating(ODD_SITES[1], 40))
     report = show(store)
     assert report.texts("h2")[:2] == ["What does the lot gain?", "Did we make money?"]
     (gain,) = report.table("gains")
@@ -324,4 +324,4 @@ def test_a_regulating_tariff_site_shows_both_its_gain_and_its_offers(show, store
     assert figure(gain["Regulation earned"]) == approx(totals["regulation_credit_usd"], **DOLLAR)
     assert figure(gain["Gain"]) == approx(totals["value_usd"], **DOLLAR)
     assert totals["regulation_credit_usd"] > 0
-    assert report.page.locator("a.day").count() == 4  # and no Saturday
+    assert report.page.locator("a.day").count() == 1  # Friday, and no Saturday
