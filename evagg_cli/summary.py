@@ -90,7 +90,7 @@ def print_totals(summaries: list[Totals]) -> None:
     cases = [(summary, site) for summary in summaries for site in _ranked(summary)]
     wholesale = [(summary, site) for summary, site in cases if "bill_usd" not in site]
     billed = [(summary, site) for summary, site in cases if "bill_usd" in site]
-    has_more = any(site["active_days"] or site["rewards_usd"] or site["wear_usd"] for _, site in billed)
+    has_more = any(_has_more_than_a_bill(site) for _, site in billed)
     if wholesale:
         print("Credit, what drivers get and what the aggregator keeps are means per active day.")
     if wholesale or has_more:
@@ -118,6 +118,11 @@ def _ranked(summary: Totals) -> list[Totals]:
     if RATES_AS_SITES in summary["warnings"]:
         return sorted(summary["sites"], key=lambda site: site.get("bill_usd", 0))
     return list(summary["sites"])
+
+
+def _has_more_than_a_bill(site: Totals) -> bool:
+    is_value_apart = site["value_usd"] is not None and abs(site["value_usd"] - site["saving_usd"]) >= 1
+    return bool(site["active_days"] or is_value_apart)
 
 
 def _is_in_market(summary: Totals) -> bool:

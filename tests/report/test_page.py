@@ -94,6 +94,7 @@ def test_the_questions_come_in_order_and_every_chart_has_labelled_axes(report):
         assert report.chart(name), name
         assert all(report.texts(f"#{name} .{axis}title")[0] for axis in "xy"), name
     assert report.page.evaluate("document.documentElement.scrollWidth") == 1280
+    assert max(table.bounding_box()["width"] for table in report.page.locator("table").all()) <= 1000
 
 
 def test_totals_equal_the_tables(report, stocked):
