@@ -42,15 +42,15 @@ def run_day(config: Path, feeds: Mapping[str, pd.DataFrame], day: date, since: d
     for plan in day_ahead(plan_time(day), str(config))["plans"]:
         print(f"{day - DAY:%a} 16:00  day-ahead  {plan_line(plan)}", flush=True)
     settings = load_settings(config)
-    hours, bids = settings.sites[0].hours, []
+    hours, bids = settings.sites[0].hours, 0
     for due, flow, _ in runs_between(
         settings, local_time(day, hours.start - 1), local_time(day, hours.stop + 0.5)
     ):
         for bid in hourly(due, str(config))["bids"] if flow == "hourly" else ():
-            if len(bids) % _SHOWN_EVERY == 0:
+            if bids % _SHOWN_EVERY == 0:
                 print(f"{due.astimezone(EASTERN):%a %H:%M}  hourly     {bid_line(bid)}", flush=True)
-            bids.append(bid)
+            bids += 1
     totals = summarise(Store(settings.store), LIVE)
     credit, rewards, profit = (dollars(totals[f"{name}_usd"]) for name in ("credit", "rewards", "profit"))
-    print(f"In all, {len(bids)} hours were bid: credit {credit}, rewards {rewards}, profit {profit}.")
+    print(f"In all, {bids} hours were bid: credit {credit}, rewards {rewards}, profit {profit}.")
     print(short_text(totals))
