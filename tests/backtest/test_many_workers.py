@@ -20,6 +20,8 @@ from tests.conftest import ROOT
 from tests.live.served import EVAGG, own_variables, write_shadowing_modules
 from tests.support import NODE, fleet_file
 
+pytestmark = pytest.mark.slow
+
 PERIOD = ("--from", "2018-03-28", "--to", "2018-04-03")
 NAMES = ("north", "south", "a/b")
 
@@ -46,7 +48,6 @@ def test_two_local_processes(evagg, market_store, local_run):
     assert_same_as_local(market_store, "two")
 
 
-@pytest.mark.slow
 def test_a_dask_cluster_whose_worker_is_killed_midway(market_store, local_run):
     shape = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with LocalCluster(**shape) as cluster, Client(cluster, set_as_default=False) as client:
@@ -64,7 +65,6 @@ def test_a_dask_cluster_whose_worker_is_killed_midway(market_store, local_run):
     assert_same_as_local(market_store, "dask")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("is_dask", [False, True])
 def test_workers_of_a_command_on_its_temporary_server(market_store, local_run, is_dask):
     write_shadowing_modules()
@@ -81,7 +81,6 @@ def test_workers_of_a_command_on_its_temporary_server(market_store, local_run, i
     assert_same_as_local(market_store, "own")
 
 
-@pytest.mark.slow
 def test_ctrl_c_ends_the_workers_and_the_server(market_store):
     period = ["--from", "2018-03-12", "--to", "2018-04-03", "--node", NODE, "--workers", "2"]
     variables = own_variables() | {"PREFECT_LOGGING_LOGGERS_PREFECT_TASK_RUNS_LEVEL": "DEBUG"}

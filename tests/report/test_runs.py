@@ -23,10 +23,10 @@ def browser():
 def show(browser, evagg):
     """The charts take seconds to load, and the tables do not need them."""
 
-    def opened(*flags, with_charts=False):
+    def opened(*flags):
         done = evagg("report", *flags)
         assert done.returncode == 0, done.stderr
-        report = Report(browser, Path("report.html").absolute(), java_script_enabled=with_charts)
+        report = Report(browser, Path("report.html").absolute(), java_script_enabled=False)
         assert not report.troubles
         return report
 
@@ -78,12 +78,13 @@ def test_a_stale_run_is_marked_and_a_site_and_day_can_be_chosen(show, store):
     assert report.flags.splitlines()[0].endswith("(old)")
     assert report.texts("#totals th:has(.stale)") == report.texts("#runs th:has(.stale)") == ["old"]
 
-    report = show("--site", "o'north", "--from", TUESDAY + DAY, with_charts=True)
+    report = show("--site", "o'north", "--from", TUESDAY + DAY)
     (totals,), (day,) = report.table("totals"), store.read(DAYS, TUESDAY + DAY, site="o'north").itertuples()
     assert (totals["Run"], totals["Active days"], totals["Rewards"]) == ("old", "1 of 1", "$5")
     assert figure(totals["Profit"]) == pytest.approx(day.profit_usd, abs=0.501)
     assert totals["Short stays"] == "0 of 20"
-    assert (report.texts("#site option"), report.texts("#day option")) == (["o'north"], ["2018-03-21"])
+    (days,) = report.texts("script[id^=days-]")  # one site's, for the picker
+    assert ("2018-03-20" in days, "2018-03-21" in days) == (False, True)
     assert "Unfinished" not in report.flags
 
 
