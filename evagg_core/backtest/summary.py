@@ -72,7 +72,7 @@ def summarise_rows(
 ) -> dict[str, Any]:
     """`read` gives the run's rows of a table, less superseded and what-if ones.
 
-    `known` configs stand in for the stored ones, whose rates lack the sizes of load that they are for.
+    `known` configs stand in for the stored ones, whose rates may lack the sizes of load that they are for.
     """
     days, plans, scores, bids, bills, loads = map(read, (DAYS, PLANS, SETTLEMENTS, BIDS, BILLS, LOADS))
     sites, configs = [], {each.config_id: each for each in known} or configs_of(store, run, plans, days)

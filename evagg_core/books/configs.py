@@ -27,7 +27,7 @@ def stored_config(store: Store, run: str, site: str, config_id: str) -> SiteConf
 
 
 def config_rows(config: SiteConfig) -> dict[Table, pd.DataFrame]:
-    fleet, rate = config.fleet, config.tariff and config.tariff.to_json()
+    fleet, rate = config.fleet, config.tariff and config.tariff.stored_json()
     row = {"config_id": config.config_id, "settings": config.settings.stored_json(), "tariff": rate}
     return {
         FLEETS: fleet.rows.assign(fleet_id=fleet.fleet_id, row=fleet.rows.index),

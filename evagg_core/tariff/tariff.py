@@ -1,5 +1,6 @@
 """A retail rate as a value, and what one more kWh or kW costs on it."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date, timedelta
@@ -126,11 +127,17 @@ class Tariff(_Value):
     export_rules: str = ""
     first_day: date | None = None
     last_day: date | None = None
-    eligibility: Eligibility = Field(Eligibility(), exclude=True)  # not stored, as it would change every id
+    eligibility: Eligibility = Field(Eligibility(), exclude=True)  # it would change every id
     notes: tuple[str, ...] = ()  # what the rate's file holds that is not priced, or had to be assumed
 
     def to_json(self) -> str:
         return self.model_dump_json()
+
+    def stored_json(self) -> str:
+        """Return `to_json`, with the sizes of load that the rate is for, if it names any."""
+        if not any((limits := vars(self.eligibility)).values()):
+            return self.to_json()
+        return json.dumps(json.loads(self.to_json()) | {"eligibility": limits})
 
     @classmethod
     def from_json(cls, text: str) -> "Tariff":

@@ -78,8 +78,9 @@ def test_a_log_says_what_was_known_and_an_older_releases_run_knew_the_truth(stor
         ({"peakkwcapacitymin": 10, "peakkwcapacitymax": 50}, []),
     ],
 )
-def test_a_rate_for_another_size_of_load_is_warned_of(limits, said):
-    warnings = saving(tariff=rate("sized", 10, **limits))["warnings"]
+def test_a_rate_for_another_size_of_load_is_warned_of(store, limits, said):
+    warnings = saving(tariff=rate("sized", 10, **limits), run="sized")["warnings"]
+    assert summarise(store, "sized")["warnings"] == warnings  # as the report reads them
     assert [text.split(" kW. ")[0] for text in warnings] == said
 
 
