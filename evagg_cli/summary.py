@@ -6,6 +6,7 @@ from typing import Any
 from evagg_cli.tables import print_table
 from evagg_core.backtest.short_stays import driver_input_texts, short_text
 from evagg_core.backtest.summary import RATES_AS_SITES
+from evagg_core.backtest.tags import tag_text
 from evagg_core.text import dollars, percent
 
 Totals = dict[str, Any]
@@ -135,6 +136,7 @@ def _notes(summary: Totals) -> list[str]:
         ours, plain = dollars(summary["bill_usd"]), dollars(summary["plain_bill_usd"])
         notes.append(f"Retail bills: {ours}, against {plain} with plain charging.")
     notes += [
+        *filter(None, [tag_text(summary)]),
         short_text(summary),
         *driver_input_texts(summary),
         f"Shortfall: {summary['shortfall_kwh']:,.1f} kWh avoidable, "

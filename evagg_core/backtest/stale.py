@@ -10,6 +10,7 @@ from evagg_core.clock import HOUR
 from evagg_core.day.site import SiteConfig
 from evagg_core.store import Store
 from evagg_core.store.as_of import END_OF_TIME, Market
+from evagg_core.store.system_load import LoadVersions
 from evagg_core.store.tables.market import OBSERVATIONS, SYSTEM_WIDE
 from evagg_core.store.tables.results import SETTLEMENTS
 from evagg_core.store.tables.setup import RUNS
@@ -47,13 +48,18 @@ class Prices:
     def _id(self, config: SiteConfig, first: date, last: date) -> str:
         """Digest the best values of each planned day, and of the history that it is forecast from."""
         settings, days = config.settings, config.planned_days(first, last)
+        load_id = (
+            digest(*LoadVersions(self._store).contents(first.year, last.year))
+            if config.parts.needs_system_load
+            else ""
+        )
         if not config.parts.needs_market:
-            return ""
+            return load_id
         if (key := (settings.node, settings.window_days, *days)) not in self._ids:
             market = Market(self._store, settings, first, last)
             seen = (market.as_of(END_OF_TIME, day).values.values() for day in days)
             self._ids[key] = digest(*(digest(*(series.tobytes() for series in own)) for own in seen))
-        return self._ids[key]
+        return self._ids[key] + load_id
 
     def _was_paid_otherwise(self, config: SiteConfig) -> bool:
         """An older release's run has no such digest, but its settlements hold the prices that it was paid."""

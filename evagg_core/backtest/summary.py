@@ -9,6 +9,7 @@ from evagg_core.backtest.runs import Run
 from evagg_core.backtest.short_stays import driver_input, short_totals, short_warnings
 from evagg_core.backtest.stale import STALE, Prices
 from evagg_core.backtest.stored import configs_of
+from evagg_core.backtest.tags import tag_totals, tags_together
 from evagg_core.clock import is_working_day
 from evagg_core.day.site import SiteConfig
 from evagg_core.market.rules import OFFER_STEP_MW
@@ -42,7 +43,6 @@ _COUNTS = ("offered_hours", "replayed_hours", "forfeited_hours", "unsettled_hour
 _ONLY_COLUMNS = {
     SETTLEMENTS: ["site", "score"],
     BIDS: ["site", "status", "regulation_mw"],
-    LOADS: ["site", "is_building_assumed"],
 }
 
 
@@ -85,6 +85,7 @@ def summarise_rows(
             "driver_input": driver_input(own_days, configs),
             **_totals(own_days),
             **_billed(own_bills),
+            **tag_totals(store, own_configs[-1], loads[loads["site"] == site]),
         }
         for month, bill in zip(
             totals.get("months", ()), own_bills.sort_values("month").itertuples(), strict=True
@@ -93,6 +94,10 @@ def summarise_rows(
         warnings = _warnings(totals, own_plans, bids[bids["site"] == site])
         warnings += short_warnings(own_days, own_configs[-1].settings.service_level)
         warnings += _lost_months(totals)
+        if unpriced_kwh := own_bills["unpriced_kwh"].sum():
+            warnings.append(
+                f"The bills leave out the supply of {unpriced_kwh:,.0f} kWh, which has no price yet."
+            )
         for rate in filter(None, (config.tariff for config in own_configs)):
             warnings += rate_cautions(rate, own_days["operating_day"].max())
             warnings += eligibility_cautions(rate, own_bills["peak_kw"].max())
@@ -118,6 +123,7 @@ def summarise_rows(
         "driver_input": driver_input(days, configs),
         **_totals(days),
         **_billed(bills),
+        **tags_together(sites),
         "warnings": list(dict.fromkeys(warnings)),
         "sites": sites,
     }

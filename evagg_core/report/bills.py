@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from evagg_core.backtest.stored import rate_name
+from evagg_core.backtest.tags import tag_text
 from evagg_core.report.source import Row, Source
 from evagg_core.tariff import Tariff
 
@@ -47,9 +48,12 @@ def billed_sites(source: Source, summary: Row) -> list[Row]:
     sites, totals = source.rows(_SITES), {site["site"]: site for site in summary["sites"]}
     for site in sites:
         saving_usd = site["plain_bill_usd"] - site["bill_usd"]
-        site["value_usd"] = saving_usd + site["regulation_usd"] - site["costs_usd"]
         site["rate"] = site["tariff"] and rate_name(Tariff.from_json(site["tariff"]))
         site["totals"] = own = totals.get(site["site"], {})
+        site["tag"] = tag_text(own)
+        site["value_usd"] = (
+            own["value_usd"] if site["tag"] else saving_usd + site["regulation_usd"] - site["costs_usd"]
+        )
         site["lost_months"] = [month["month"] for month in own.get("months", ()) if month["has_lost_money"]]
         site["is_stale"] = summary["is_stale"]
     return sites

@@ -56,7 +56,7 @@ class Market:
         hours = (end - self._start) // HOUR
         self._series = dict(self._layers(rows, hours))
         self._samples_of = lru_cache(maxsize=2)(self._read_samples)
-        self._loads, self._years = LoadVersions(store), (first.year, last.year)
+        self._loads = LoadVersions(store)
 
     def as_of(self, moment: datetime, day: date) -> MarketHistory:
         """Return the best values known at `moment`, up to the end of `day`."""
@@ -83,10 +83,6 @@ class Market:
     def contents(self) -> list[bytes]:
         """Return everything loaded, as bytes, to tell whether the data behind a run has changed."""
         return [array.tobytes() for versions in self._series.values() for array in vars(versions).values()]
-
-    def load_contents(self) -> list[bytes]:
-        """Return the same of PJM's load, which is read only for those who ask."""
-        return self._loads.contents(*self._years)
 
     def _layers(self, rows: pd.DataFrame, hours: int) -> Iterator[tuple[str, _Versions]]:
         rows = rows.sort_values(["rank", "version", "source", "revision"], kind="stable")

@@ -7,11 +7,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from evagg_core.backtest.summary import summarise
 from evagg_core.clock import DAY, HOUR, local_time
 from evagg_core.errors import InputError
 from evagg_core.live.messages import compose
 from evagg_core.live.status import read_status
 from evagg_core.pjm.importing import import_files
+from evagg_core.report import write_report
 from evagg_core.settings import Settings, Site
 from evagg_core.settings.base import build
 from evagg_core.store import Store
@@ -116,9 +118,16 @@ def test_cars_keep_out_of_a_likely_peak_hour_and_its_cost_is_in_no_bill(store):
         bill["plain_bill_usd"] - bill["bill_usd"] + spared_kw * 100 / 5
     )
     assert without["value_usd"] == pytest.approx(70 - 32, abs=1)
-    assert totals["shortfall_kwh"] == 0
+    assert (totals["tag_kw"], totals["plain_tag_kw"], totals["tag_hours"]) == pytest.approx(
+        (0, 70, 1), abs=1e-3
+    )
+    assert (totals["shortfall_kwh"], totals["is_tag_provisional"], "tag_kw" in without) == (0, False, False)
+    write_report(store, ["with"], page := store.root.parent / "report.html")
+    assert "Capacity tag: 0.0 kW, against 70.0 kW" in page.read_text()
     assert json.loads(store.read(PLANS, run="with")["peak_hours"].item()) == ["2019-09-26T20:00:00Z"]
     assert store.read(PLANS, run="without")["peak_hours"].isna().all()
+    import_files(store, [metered_file(store.root.parent / "new.csv", pd.DatetimeIndex([four]), 161e3)])
+    assert [summarise(store, run)["is_stale"] for run in ("with", "without")] == [True, False]
 
 
 def test_later_loads_and_forecasts_change_no_earlier_decision(tmp_path):

@@ -15,6 +15,7 @@ from evagg_core.pjm.ingest import backfill, refresh
 from evagg_core.settings import SiteSettings
 from evagg_core.store import Store
 from evagg_core.store.as_of import END_OF_TIME, Market
+from evagg_core.store.system_load import LoadVersions
 from evagg_core.store.tables.market import OBSERVATIONS
 from tests.pjm.made_up import at, export, fill, held, hours_of
 
@@ -150,13 +151,16 @@ def test_files_of_both_forecast_feeds_give_the_latest_issue_until_it_is_undone(s
     assert {each.source for each in imported} == LOAD_FEEDS
     assert [on(seen(store, f"2026-07-15 {t}").forecast_mw)[16] for t in ("09:30", "10:00")] == [120e3, 130e3]
     before = Market(store, SiteSettings(), TODAY, TODAY)
-    contents = before.contents(), before.load_contents()
+    contents = before.contents(), LoadVersions(store).contents(2026, 2026)
 
     evagg("import", "--undo", imported[0].origin.import_id)
 
     assert on(seen(store, END_OF_TIME).forecast_mw)[16] == 120_000
     after = Market(store, SiteSettings(), TODAY, TODAY)
-    assert (after.contents() == contents[0], after.load_contents() == contents[1]) == (True, False)
+    assert (after.contents() == contents[0], LoadVersions(store).contents(2026, 2026) == contents[1]) == (
+        True,
+        False,
+    )
 
 
 def test_a_bad_file_is_explained(store, tmp_path):
