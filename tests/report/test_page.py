@@ -94,6 +94,7 @@ def test_the_questions_come_in_order_and_every_chart_has_labelled_axes(report):
         assert report.chart(name), name
         assert all(report.texts(f"#{name} .{axis}title")[0] for axis in "xy"), name
     assert report.page.evaluate("document.documentElement.scrollWidth") == 1280
+    assert max(table.bounding_box()["width"] for table in report.page.locator("table").all()) <= 1000
 
 
 def test_totals_equal_the_tables(report, stocked):
@@ -316,7 +317,7 @@ def test_a_tariff_sites_report_leads_with_its_bills(show, store):
 
 def test_a_regulating_tariff_site_shows_both_its_gain_and_its_offers(show, store):
     load_market(store, made_up_market())
-    totals = backtest(store, TUESDAY, TUESDAY + 4 * DAY, regulating(ODD_SITES[1], 40))
+    totals = backtest(store, TUESDAY + 3 * DAY, TUESDAY + 4 * DAY, regulating(ODD_SITES[1], 40))
     report = show(store)
     assert report.texts("h2")[:2] == ["What does the lot gain?", "Did we make money?"]
     (gain,) = report.table("gains")
@@ -324,4 +325,4 @@ def test_a_regulating_tariff_site_shows_both_its_gain_and_its_offers(show, store
     assert figure(gain["Regulation earned"]) == approx(totals["regulation_credit_usd"], **DOLLAR)
     assert figure(gain["Gain"]) == approx(totals["value_usd"], **DOLLAR)
     assert totals["regulation_credit_usd"] > 0
-    assert report.page.locator("a.day").count() == 4  # and no Saturday
+    assert report.page.locator("a.day").count() == 1  # Friday, and no Saturday
