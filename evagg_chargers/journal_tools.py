@@ -8,7 +8,6 @@ from pathlib import Path
 from evagg_chargers.drivers import Drivers
 from evagg_chargers.journal import JOURNAL_NAME, Journal
 from evagg_core.errors import EvaggError, InputError
-from evagg_core.files import read_table
 
 
 def back_up(folder: Path, copy: Path) -> None:
@@ -23,6 +22,8 @@ def back_up(folder: Path, copy: Path) -> None:
 
 def cards_by_id(folder: Path, path: Path) -> dict[str, str]:
     """Return each card in a table's `card` column, under the id that the gateway gives its driver."""
+    from evagg_core.files import read_table  # loads pandas, which the gateway can do without
+
     cards = read_table(path, ["card"]).texts("card")
     with _opened(folder) as journal:
         drivers = Drivers(journal)
