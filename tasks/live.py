@@ -31,7 +31,7 @@ def _explained(run: LiveRun, rows: pd.DataFrame | None, when: str) -> pd.DataFra
     told = []
     for row in rows.to_dict("records"):
         try:
-            lines = (explain(run._store, row["run"], row["site"], row[when]) or {}).get("lines", [])
+            lines = (explain(run.store, row["run"], row["site"], row[when]) or {}).get("lines", [])
         except StoreError as error:  # the decision stands, so its task must not fail
             lines = [f"Its reasons cannot be read. {error}"]
         get_run_logger().info("%s: %s", row["site"], "\n".join(lines))

@@ -24,6 +24,10 @@ def bid_hour(day: SiteDay, forecast: Forecast, hour: int, most_mw: float = np.in
         forecast, lot.horizon(config.settings, hour)[0], day.account, day.seen_by, day.drawn_kwh, lot.recent
     )
     terms = config.terms_by_stream(outlook)
+    if config.parts.is_always_on and not day.is_active:  # its charging is managed, but it offers nothing
+        terms = {
+            name: replace(own, regulation_usd_mw=Terms().regulation_usd_mw) for name, own in terms.items()
+        }
     coefficients = config.coefficients(sum(terms.values(), Terms()), forecast, hour)
     lacking = "" if forecast.methods else "; ".join(forecast.notes)
     if forecast.price_age_hours > config.settings.stale_after_hours:

@@ -97,12 +97,12 @@ class LiveRun:
         self.problems: list[Tracked] = []  # those that count against it, once it has alerted
         self.state = "Completed"  # or, by then, "Degraded" or "MissedBid"
         self._whole = whole or settings
-        self._settings, self._clock, self._store = settings, clock, Store(settings.store)
+        self._settings, self._clock, self.store = settings, clock, Store(settings.store)
         self._due_at, self._is_replay = due_at or clock.now(), isinstance(clock, ReplayClock)
-        self._outbox = Outbox(self._store, settings, clock, is_sending=not self._is_replay)
-        self._inbox = Inbox(self._store, self._whole, clock.now, self._is_replay)
+        self._outbox = Outbox(self.store, settings, clock, is_sending=not self._is_replay)
+        self._inbox = Inbox(self.store, self._whole, clock.now, self._is_replay)
         listed = [site.name for site in self._whole.sites]
-        self.removed = [] if self._is_replay else list(removed_sites(self._store, listed, clock.now()))
+        self.removed = [] if self._is_replay else list(removed_sites(self.store, listed, clock.now()))
         # Half the time to the gate is for gathering data, and the rest for bidding and sending.
         spans = [(self._gate(site) - clock.now()) / 2 for site in settings.sites]
         self._gathered_by = clock.now() + min([_LONGEST_FETCH, *(s for s in spans if s > timedelta(0))])
@@ -112,7 +112,7 @@ class LiveRun:
         day = local_day(self._clock.now()) + DAY
         if self._is_replay or self._clock.now() < plan_time(day):
             return []
-        plans = self._store.skipping_damage([PLANS]).read(PLANS, day, day + DAY, columns=["site"], run=LIVE)
+        plans = self.store.skipping_damage([PLANS]).read(PLANS, day, day + DAY, columns=["site"], run=LIVE)
         return [
             name
             for name, site in self.sites.items()
@@ -127,14 +127,14 @@ class LiveRun:
         deadline = self._gathered_by if intraday_only else self._clock.now() + _LONGEST_FETCH
         fetched = refresh_each(
             self._settings.nodes,
-            lambda nodes: refresh(self._store, self._settings, nodes, self._clock, deadline, intraday_only),
+            lambda nodes: refresh(self.store, self._settings, nodes, self._clock, deadline, intraday_only),
         )
         if fetched.failures:
             raise EvaggError(" ".join(fetched.failures))
 
     def take_inbox(self) -> None:
         # A replay would date a live site's new files in the past.
-        if not self._is_replay or not live_since(self._store.read(HEARTBEATS)):
+        if not self._is_replay or not live_since(self.store.read(HEARTBEATS)):
             self.notes += self._inbox.take(self._gathered_by)
 
     def plan(self, site: str) -> pd.DataFrame | None:
@@ -144,7 +144,7 @@ class LiveRun:
             self.notes.append("This run is late: the day that it was to plan has begun.")
             return None
         self._copy_building_load(self.sites[site], now)
-        return plan_tomorrow(self._store, self.sites[site], now, self._outbox)
+        return plan_tomorrow(self.store, self.sites[site], now, self._outbox)
 
     def bid(self, pool: str) -> pd.DataFrame | None:
         failures, now = self._failures(pool, "bid"), self._clock.now()
@@ -161,7 +161,7 @@ class LiveRun:
         sites = [site for site in self.pools[pool] if site.name not in failures and not is_late]
         return _unless(
             failures,
-            bid_open_hour(self._store, sites, now, self._outbox, failures, self.removed) if sites else None,
+            bid_open_hour(self.store, sites, now, self._outbox, failures, self.removed) if sites else None,
         )
 
     def send(self, name: str) -> None:
@@ -181,25 +181,25 @@ class LiveRun:
         """This is called between runs too, since a run that never happens cannot tell of itself."""
         for site in self.sites.values():
             with suppress(Exception):  # the next hourly run meets the same error, and tells of it
-                record_missed_gates(self._store, site, self._clock.now())
+                record_missed_gates(self.store, site, self._clock.now())
         now = self._clock.now()
-        post_alerts(self._store, self._settings, now, track(self._store, self._settings, now, emit))
+        post_alerts(self.store, self._settings, now, track(self.store, self._settings, now, emit))
 
     def settle(self, pool: str) -> pd.DataFrame | None:
         failures = self._failures(pool, "settle")
         return _unless(
-            failures, settle_ended_hours(self._store, self.pools[pool], self._clock.now(), failures)
+            failures, settle_ended_hours(self.store, self.pools[pool], self._clock.now(), failures)
         )
 
     def settle_removed(self) -> pd.DataFrame | None:
         """Settle the bids of sites that are no longer in the settings, each on the settings of its plan."""
         failures: Failures = {}
         sites = [Site.model_validate({"name": name}) for name in self.removed]
-        return _unless(failures, settle_ended_hours(self._store, sites, self._clock.now(), failures, True))
+        return _unless(failures, settle_ended_hours(self.store, sites, self._clock.now(), failures, True))
 
     def thin(self) -> None:
         if self._settings.thin_after_days and not self._is_replay:
-            thin(self._store, self._clock.now() - self._settings.thin_after_days * DAY)
+            thin(self.store, self._clock.now() - self._settings.thin_after_days * DAY)
 
     def alert(self, errors: Mapping[tuple[str, Step], str], emit: Emit) -> None:
         """Record how each site's steps went, then alert. The alerts go even if the record cannot be made."""
@@ -215,16 +215,16 @@ class LiveRun:
         errors[ALL_SITES, "send"] = " ".join(sending)
         now, ran_at = self._clock.now(), None
         try:
-            ran_at = last_hourly_run(self._store, list(self.sites))
-            record_steps(self._store, errors, now)
+            ran_at = last_hourly_run(self.store, list(self.sites))
+            record_steps(self.store, errors, now)
         except StoreError as error:
             errors[ALL_SITES, "settle"] = str(error)
             self.notes.append(str(error))
         failed = [problems.failure(site, step, error) for (site, step), error in errors.items() if error]
         skipped = [site.name for site in self._whole.sites if site.name not in self.sites]
-        tracked = track(self._store, self._whole, now, emit, failed, skipped)
+        tracked = track(self.store, self._whole, now, emit, failed, skipped)
         try:
-            post_alerts(self._store, self._settings, now, tracked)
+            post_alerts(self.store, self._settings, now, tracked)
         except EvaggError as error:
             self.notes.append(str(error))
             self.state = "Degraded"
@@ -250,12 +250,12 @@ class LiveRun:
 
     def _look_over(self, site: Site, now: datetime) -> None:
         self._copy_building_load(site, now)
-        if edits := waiting_edits(self._store, site, now):
+        if edits := waiting_edits(self.store, site, now):
             self.notes.append(f"{site.name}: the change to {', '.join(edits)} waits for the next plan.")
 
     def _copy_building_load(self, site: Site, now: datetime) -> None:
         try:
-            copy_building_file(self._store, site, now)
+            copy_building_file(self.store, site, now)
         except InputError as error:
             self.notes.append(f"{site.name}: {error} This run uses the building's stored load.")
 

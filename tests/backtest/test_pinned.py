@@ -18,7 +18,7 @@ from tests.retail import DEAR_AFTERNOON, rate_file, regulating
 from tests.support import FIXTURES, TUESDAY, backtest, car, fleet_file, fleet_of, site
 
 PINNED = FIXTURES / "pinned.json"
-STAMPS = {"config_id", "inputs_id", "forecast_id", "evagg_version"}
+STAMPS = {"config_id", "inputs_id", "forecast_id", "evagg_version", "explanation"}
 
 
 def logged_lot(name, seed, count=24):

@@ -22,7 +22,7 @@ from evagg_core.store.tables.results import DAYS
 from evagg_core.store.tables.retail import BILLS, LOADS
 from tests.pjm.made_up import export, hours_of
 from tests.pjm.test_load import forecast_file, metered_file
-from tests.retail import lot, rate_file
+from tests.retail import lot, rate_file, regulating
 from tests.support import NODE, TUESDAY, backtest, load_market, made_up_market, run_hour, site
 
 HOT = date(2019, 9, 26)  # a Thursday, near the summer's end
@@ -60,6 +60,12 @@ def test_supply_is_the_load_times_the_price_and_knowing_it_pays(market_store, se
     assert totals["value_usd"] == pytest.approx(knows["plain_bill_usd"] - knows["bill_usd"])
     assert (blind["supply_usd"], knows["unpriced_kwh"]) == (0, 0)
     assert knows["bill_usd"] < blind["bill_usd"] + supply_usd("blind")
+
+
+def test_a_day_that_was_turned_down_offers_nothing_though_it_has_forecasts(market_store):
+    own = regulating(count=80, hourly_supply="rt_lmp", fixed_reward_usd=1000)
+    totals = backtest(market_store, TUESDAY, TUESDAY, own)
+    assert (totals["active_days"], market_store.read(BIDS)["regulation_mw"].sum()) == (0, 0)
 
 
 def test_a_late_or_corrected_price_revises_the_live_bill(store, tmp_path):
