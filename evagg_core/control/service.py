@@ -9,7 +9,7 @@ import numpy as np
 from evagg_core.stays.cars import Cars
 
 _MONTH_DAYS = 21  # working days
-_FEEDBACK, _LEAST_ROOM = 0.7, 0.3
+_FEEDBACK, _LEAST_ROOM = 0.35, 0.3
 _AIM = 0.75  # of the share that may be short, since a month aimed at the limit passes it half the time
 _FOR_PEAK_HOURS = 0.5  # of that is kept for PJM's peak hours, which no replay of recent days foresees
 _LATENESS = 0.75

@@ -38,6 +38,7 @@ def run_demo(evagg, monkeypatch, working_days):
     assert not days["shortfall_kwh"].any().drop("demo-office").any()
     assert sum(" hourly " in line for line in lines) == 3
     assert len(store.read(BIDS, run="live")) == 13
+    assert lines[lines.index("$ evagg explain 2018-04-03T12:00") + 1].startswith("  2018-04-03 12:00 EDT: ")
     (in_all,) = (line for line in lines if line.startswith("In all, 13 hours"))
     assert f"credit ${days['credit_usd'].sum()['live']:,.2f}" in in_all
 
