@@ -64,5 +64,6 @@ def test_the_settings_page_is_current():
 
 
 def test_the_runbook_has_a_row_for_each_problem():
-    rows = re.findall(r"^\| (`.*?`) \|", (ROOT / "docs" / "runbook.md").read_text(), re.MULTILINE)
+    alerts = (ROOT / "docs" / "runbook.md").read_text().partition("\n## Alerts")[2].partition("\n## ")[0]
+    rows = re.findall(r"^\| (`.*?`) \|", alerts, re.MULTILINE)
     assert sorted(re.findall(r"`(\w+)`", " ".join(rows))) == sorted(get_args(Name))
