@@ -133,10 +133,8 @@ def _ask(
     told = Told(
         arrival_h, most_kw, taken_kwh + left_kwh, hours_left, has_table.cumsum() * has_table - 1, tables
     )
-    plugged_in, least_kw = (
-        told.plugged_in(0.0, taken_kwh, most_kw * takes_more),
-        min(car.port.station.least_kw for car in cars),
-    )
+    plugged_in = told.plugged_in(0.0, taken_kwh, most_kw * takes_more)
+    least_kw = min(car.port.station.least_kw for car in cars)
     share = partial(share_power_kw, cars=plugged_in, step_h=_STEP_H, least_kw=least_kw, limit_kw=limit_kw)
     if not all(car.set_point_kw for car in cars):
         if hourly_kw is not None:

@@ -21,10 +21,8 @@ from evagg_core.value.account import CAR_LOADS, Account
 def load_account(store: Store, config: SiteConfig, first: date, last: date) -> Account:
     """Return what decisions and bills from `first` to `last` need of it."""
     assert config.tariff
-    read, since = (
-        partial(store.read, run=config.run, site=config.site),
-        min(first.replace(day=1), first - RECENT) - 2 * DAY,
-    )
+    read = partial(store.read, run=config.run, site=config.site)
+    since = min(first.replace(day=1), first - RECENT) - 2 * DAY
     loads = read(LOADS, since, last + DAY).set_index("time_utc")
     plans = read(PLANS, since, columns=["operating_day", "config_id"])
     configs = store.read(CONFIGS, config_id=list(plans["config_id"].unique())).dropna(subset="tariff")

@@ -26,13 +26,11 @@ class Drivers:
     """One site's stays on one config, for the days from `first` to `last`."""
 
     def __init__(self, store: Store, config: SiteConfig, reports: Reports, first: date, last: date) -> None:
-        self._store, self._config, self._reports, self._first, self._last = (
-            store,
-            config,
-            reports,
-            first,
-            last,
-        )
+        self._store = store
+        self._config = config
+        self._reports = reports
+        self._first = first
+        self._last = last
         self._reported: dict[int, History | None] = {}
         self.recent, self.expected = cache(self._recent), cache(self._expected)
 

@@ -117,10 +117,8 @@ class SiteDays:
             for hour, rows in self.store.read(SET_POINTS, day, day + DAY, **self._mine).groupby("hour_utc")
         }
         for row in self.store.read(BIDS, day, day + DAY, is_what_if=False, **self._mine).to_dict("records"):
-            hour, energy_mw = (
-                (row["hour_utc"] - local_time(day)) // HOUR,
-                row["charge_mw"] - row["discharge_mw"],
-            )
+            hour = (row["hour_utc"] - local_time(day)) // HOUR
+            energy_mw = row["charge_mw"] - row["discharge_mw"]
             more = {
                 name: row[name] for name in ("site_limit_kw", "pool_regulation_mw") if pd.notna(row[name])
             }
@@ -150,10 +148,8 @@ class SiteDays:
                 if attendance.is_certain
                 else replace(day, lot=day.lot.seen_at(attendance, now_h, day.bids, forecast.signals))
             )
-        lot, (before, signals) = (
-            day.lot.seen_at(attendance, now_h, day.bids, forecast.signals),
-            self._before(config, previous, moment),
-        )
+        lot = day.lot.seen_at(attendance, now_h, day.bids, forecast.signals)
+        (before, signals) = self._before(config, previous, moment)
         before_h = now_h + hours_in(previous)
         drawn_kwh = (
             before.lot.drawn_kwh(before.bids, signals, min(before_h, hours_in(previous)))
@@ -270,10 +266,8 @@ class SiteDays:
         config, day, settings, drivers = own.config, own.day, own.config.settings, self._drivers(own.config)
         cars = None if config.policy.knows_future else drivers.reported(day, moment)
         if own.modelled is None:
-            actual, basis = (
-                drivers.modelled(day, own.incentive_usd),
-                "logged" if config.fleet.is_log else "modelled",
-            )
+            actual = drivers.modelled(day, own.incentive_usd)
+            basis = "logged" if config.fleet.is_log else "modelled"
             expected = drivers.expected(day).at(own.incentive_usd) if config.fleet.is_log else actual
             if settings.has_surprises and self.run != LIVE and not config.policy.knows_future:
                 actual, basis = with_surprises(actual, settings, self.site, day), "drawn"

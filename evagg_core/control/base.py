@@ -158,10 +158,8 @@ class Control(ABC):
         )
         energy, wear = terms.energy_usd_mwh[hours], terms.throughput_usd_mwh
         drift = rules.drift_mwh_mw(up, down, settings.efficiency, two_way_share)
-        weight, spread = (
-            np.where(is_later, _LATER_MISSED_WEIGHT, _MISSED_WEIGHT),
-            np.where(is_later, _LATER_SPREAD, 1.0),
-        )
+        weight = np.where(is_later, _LATER_MISSED_WEIGHT, _MISSED_WEIGHT)
+        spread = np.where(is_later, _LATER_SPREAD, 1.0)
         return Coefficients(
             purchase_usd_mwh=energy,
             sale_usd_mwh=energy - wear,
@@ -282,10 +280,8 @@ class Control(ABC):
         limits = make_limits(battery, margin, self.settings.efficiency, at)
         limits.regulation_mw[at] = min(limits.regulation_mw[at], most_mw)
         solution = solve(limits, coefficients, self.settings.solver_limit_s)
-        x, bounds = (
-            solution.x,
-            bounds_of(solution, limits, coefficients, self.settings_at(hour), limits_under),
-        )
+        x = solution.x
+        bounds = bounds_of(solution, limits, coefficients, self.settings_at(hour), limits_under)
         energy_mw = x.charge_mw[at] - x.discharge_mw[at]
         return Bid(hour, "bid", energy_mw, x.regulation_mw[at], yielded=limits.yielded, bounds=bounds(at))
 

@@ -103,10 +103,8 @@ class BudgetControl(Control):
 
     def choose(self, hour: int, coefficients: Coefficients, most_mw: float, may_wait: bool = True) -> Choice:
         """Return the best budgets and offers from `hour` on."""
-        settings, is_blind = (
-            self.settings_at(hour),
-            not self.recent.days and self.settings.is_working_day(self.day),
-        )
+        settings = self.settings_at(hour)
+        is_blind = not self.recent.days and self.settings.is_working_day(self.day)
         short_usd = self.recent.short_stay_usd(settings.service_level)
         if is_blind and settings.import_limit_kw:
             # Cars that have yet to come could need all of the limit later, so none of those here can wait.
@@ -223,15 +221,11 @@ class BudgetControl(Control):
             self.settings_at(hour),
             follow,
         )
-        path_kwh, load_kwh, nothing = (
-            cars.came_kwh + eta * np.array(ran.path_kwh)[:, 0, 0],
-            ran.load_kw[0, 0] / STEPS,
-            np.zeros(len(cars)),
-        )
-        drawn_kwh, is_controlled = (
-            ran.taken_kwh[0, 0] - day.taken_kwh[0],
-            np.full(len(cars), bid.site_limit_kw is not None),
-        )
+        path_kwh = cars.came_kwh + eta * np.array(ran.path_kwh)[:, 0, 0]
+        load_kwh = ran.load_kw[0, 0] / STEPS
+        nothing = np.zeros(len(cars))
+        drawn_kwh = ran.taken_kwh[0, 0] - day.taken_kwh[0]
+        is_controlled = np.full(len(cars), bid.site_limit_kw is not None)
         most_kw = cars.charge_kw * (cars.presence_in(hour) > 0)
         done = CarHour(
             energy_kwh + eta * drawn_kwh,

@@ -48,10 +48,8 @@ class Choice:
             return round(float(kw), 6) if kw < np.inf else None
 
         offer_kw = self.regulation_kw[0]
-        energy_mw, limit_kw = (
-            (self.budget_kw[0] if offer_kw else self.load_kw) / 1000,
-            limit(self.budget_kw[0] + offer_kw),
-        )
+        energy_mw = (self.budget_kw[0] if offer_kw else self.load_kw) / 1000
+        limit_kw = limit(self.budget_kw[0] + offer_kw)
         fallback_kw = tuple(map(limit, self.free_kw))
         return Bid(
             hour,
@@ -176,10 +174,8 @@ def battery_of(days: Scenarios, hour: int) -> VirtualBattery:
     hours_in = (
         np.minimum(days.left_h[..., None], ends_h) - np.maximum(days.told.arrival_h[..., None], ends_h - 1)
     ).clip(0)
-    hourly_mwh, nothing = (
-        np.minimum(days.told.most_kw[..., None] * hours_in / 1000, most_mwh[..., -1:]),
-        np.zeros_like(most_mwh),
-    )
+    hourly_mwh = np.minimum(days.told.most_kw[..., None] * hours_in / 1000, most_mwh[..., -1:])
+    nothing = np.zeros_like(most_mwh)
     swing_mw = hourly_mwh * (hours_in > 1 - 1e-9) / 2
     return VirtualBattery(
         hourly_mwh, nothing, swing_mw, most_mwh, nothing, nothing, nothing, np.minimum(least_mwh, most_mwh)
@@ -220,10 +216,8 @@ class _Trial:
         at = np.arange(ran.load_kw.shape[-1]) // SCENARIO_STEPS
         offer_kw, base_kw = offer_kw[..., at], np.where(offer_kw > 0, budget_kw, 0)[..., at]
         # The signal may stay at its end for a whole demand window.
-        highest_kw, peak_usd = (
-            np.minimum(np.maximum(ran.load_kw, base_kw + offer_kw), ran.most_kw),
-            np.zeros(len(choices)),
-        )
+        highest_kw = np.minimum(np.maximum(ran.load_kw, base_kw + offer_kw), ran.most_kw)
+        peak_usd = np.zeros(len(choices))
         for peak in coefficients.peaks:
             room_mw = (
                 peak.headroom_mw[at]

@@ -152,8 +152,6 @@ def _due(cars: PluggedIn, promised_kwh: np.ndarray) -> tuple[np.ndarray, np.ndar
         [most_kw := np.broadcast_to(cars.most_kw, promised_kwh.shape), -most_kw], axis=-1
     )
     order = np.argsort(hours, kind="stable")
-    hours, power_kw = (
-        np.take_along_axis(hours, order, -1),
-        np.take_along_axis(changes_kw, order, -1).cumsum(axis=-1),
-    )
+    hours = np.take_along_axis(hours, order, -1)
+    power_kw = np.take_along_axis(changes_kw, order, -1).cumsum(axis=-1)
     return hours[..., 1:], (power_kw[..., :-1] * np.diff(hours)).cumsum(axis=-1)

@@ -100,16 +100,12 @@ def simulate(
     """
     told, limit_kw, step_h = days.told, settings.import_limit_kw or np.inf, edges_h[1] - edges_h[0]
     shape = (len(budgets_kw), *days.left_h.shape)
-    taken_kwh, powers_kw, path_kwh = (
-        np.broadcast_to(days.taken_kwh, shape),
-        np.zeros((3, *shape[:2], len(edges_h) - 1)),
-        [],
-    )
-    first_hour, budgets_kw, free_kw = (
-        np.floor(edges_h[0] + 1e-9),
-        budgets_kw.clip(max=_ANY_KW),
-        free_kw.clip(max=_ANY_KW),
-    )
+    taken_kwh = np.broadcast_to(days.taken_kwh, shape)
+    powers_kw = np.zeros((3, *shape[:2], len(edges_h) - 1))
+    path_kwh = []
+    first_hour = np.floor(edges_h[0] + 1e-9)
+    budgets_kw = budgets_kw.clip(max=_ANY_KW)
+    free_kw = free_kw.clip(max=_ANY_KW)
     starts_h = edges_h[:-1, None, None]
     here_h = np.minimum(days.left_h, starts_h + step_h) - np.maximum(told.arrival_h, starts_h)
     reach_kw, has_promises = told.most_kw * here_h / step_h, told.promised_kwh.any()
@@ -117,11 +113,9 @@ def simulate(
         power_kw = np.minimum(reach_kw[step], (days.needed_kwh - taken_kwh) / step_h)
         power_kw *= power_kw > 1e-8
         hour, wished_kw = int(now_h - first_hour + 1e-9), power_kw.sum(axis=-1)
-        total_kw, least_kw, most_kw = (
-            budgets_kw[..., hour],
-            np.zeros(shape[:2]),
-            np.minimum(wished_kw, limit_kw),
-        )
+        total_kw = budgets_kw[..., hour]
+        least_kw = np.zeros(shape[:2])
+        most_kw = np.minimum(wished_kw, limit_kw)
         if follow or (wished_kw > np.minimum(total_kw, limit_kw)).any():
             cars = told.plugged_in(now_h, taken_kwh, power_kw)
             if has_promises:
@@ -136,9 +130,7 @@ def simulate(
             power_kw = share_power_kw(
                 total_kw, cars, step_h=step_h, least_kw=settings.least_power_kw, limit_kw=limit_kw
             )
-        taken_kwh, powers_kw[..., step] = (
-            taken_kwh + power_kw * step_h,
-            (power_kw.sum(axis=-1), least_kw, most_kw),
-        )
+        taken_kwh = taken_kwh + power_kw * step_h
+        powers_kw[..., step] = (power_kw.sum(axis=-1), least_kw, most_kw)
         path_kwh.append(taken_kwh)
     return Simulated(*powers_kw, taken_kwh, path_kwh)  # type: ignore[call-arg]

@@ -93,10 +93,8 @@ def _options(
     incentives_usd = (
         fleet.levels_usd(settings.max_incentive_usd) if only_usd is None else np.array([only_usd])
     )
-    cars, total = (
-        fleet.steps.drained_at_most(settings.max_drain_pct),
-        partial(fleet.total_by_level, incentives_usd),
-    )
+    cars = fleet.steps.drained_at_most(settings.max_drain_pct)
+    total = partial(fleet.total_by_level, incentives_usd)
     return Options(incentives_usd, *control.by_level(cars, settings, margin, total), len(fleet.at(0)))
 
 
@@ -208,10 +206,8 @@ def _offers_usd(
     """Return what each hour's offer adds under a budget, chosen and valued just as a bid would."""
     terms = replace(config.terms(Outlook(forecast, 0, account, recent=recent)), regulation_usd_mw=pay_usd_mw)
     recent = recent if len(recent.days) > 1 else replace(recent, days={forecast.day: cars})
-    lot, coefficients = (
-        BudgetControl(cars[:0], config.settings, forecast.day, recent=recent),
-        config.coefficients(terms, forecast),
-    )
+    lot = BudgetControl(cars[:0], config.settings, forecast.day, recent=recent)
+    coefficients = config.coefficients(terms, forecast)
     unpaid = replace(coefficients, regulation_usd_mw=-np.ones_like(pay_usd_mw))
     offering, plain = (lot.choose(0, each, np.inf) for each in (coefficients, unpaid))
     return (

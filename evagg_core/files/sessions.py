@@ -33,10 +33,8 @@ def read_sessions(path: Path, layout: LogLayout) -> Log:
     sheet.is_private = "driver" in details or bool(LogLayout().role("driver").candidates(sheet.columns))
     arrivals, arrival_day = wall_times(sheet, columns["arrival"], layout)
     if "duration" in columns:
-        departures, ending = (
-            arrivals + durations(sheet, columns["duration"]),
-            f"that plus {columns['duration']}",
-        )
+        departures = arrivals + durations(sheet, columns["duration"])
+        ending = f"that plus {columns['duration']}"
     else:
         departures, departure_day = wall_times(sheet, ending := columns["departure"], layout)
         if arrival_day and arrival_day == departure_day:

@@ -225,10 +225,8 @@ class Inbox:
         if not reports:
             return pd.DataFrame()
         rows, table = pd.concat([each.rows for each in reports], keys=range(len(reports))), reports[0].table
-        store, faults = (
-            self.store.skipping_damage([METERS, OBSERVED_CARS, BUILDING_LOADS]),
-            pd.Series("", rows.index),
-        )
+        store = self.store.skipping_damage([METERS, OBSERVED_CARS, BUILDING_LOADS])
+        faults = pd.Series("", rows.index)
         for site in self.settings.sites if table is not AWARDS else ():
             if len(own := rows[rows["site"] == site.name]):
                 ports_kw = port_ratings_kw(self.settings, site.name)

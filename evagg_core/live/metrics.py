@@ -26,11 +26,9 @@ def metrics_text(status: dict[str, Any]) -> bytes:
         add("series_age_seconds", "Since the newest hour of a series ended.", held["age_hours"], 3600, **own)
         add("series_missing_seconds", "The length of its gaps.", held["missing_hours"], 3600, **own)
     for site in status["sites"]:
-        own, bid, online = (
-            {"site": site["site"]},
-            site["last_bid"],
-            [c["is_online"] for c in site["chargers"]],
-        )
+        own = {"site": site["site"]}
+        bid = site["last_bid"]
+        online = [c["is_online"] for c in site["chargers"]]
         add("last_run_timestamp_seconds", "The last hourly run's end.", _seconds(site["last_run_at"]), **own)
         add("paused", "1 during a pause.", site["is_paused"], **own)
         add("shadow", "1 in shadow mode.", site["is_shadow"], **own)

@@ -221,10 +221,8 @@ def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
             )
             yield Problem("shortfall", site, text, day.operating_day)
     for day, left in recent.departures.groupby("operating_day"):
-        lacking_kwh, asked_kwh = (
-            left["out_of_reach_kwh"].sum(),
-            (left["wanted_kwh"] - left["arrival_kwh"]).sum(),
-        )
+        lacking_kwh = left["out_of_reach_kwh"].sum()
+        asked_kwh = (left["wanted_kwh"] - left["arrival_kwh"]).sum()
         if lacking_kwh > _OUT_OF_REACH_SHARE * asked_kwh > 0:
             text = (
                 f"On {day}, {lacking_kwh:,.1f} kWh that drivers wanted was more than their stays, their "

@@ -26,10 +26,8 @@ _DAY_COLUMNS = ["operating_day", "status", "inputs_id", "settled_at", "cars_basi
 
 def watched_plans(store: Store, site: Site, now: datetime, until_last_bid: bool = False) -> list[StoredPlan]:
     """Return the plans of the days that are open, or recent enough to be corrected, with their standing."""
-    store, mine = (
-        store.skipping_damage([PLANS, DAYS, SETTLEMENTS, LOADS]),
-        dict[str, Any](run=LIVE, site=site.name),
-    )
+    store = store.skipping_damage([PLANS, DAYS, SETTLEMENTS, LOADS])
+    mine = dict[str, Any](run=LIVE, site=site.name)
     plans = store.read(PLANS, None, local_day(now) + 2 * DAY, columns=PLAN_COLUMNS, **mine)
     days = store.read(DAYS, columns=_DAY_COLUMNS, **mine)
     plans = plans.merge(days, on="operating_day", how="left")

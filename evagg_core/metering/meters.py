@@ -135,10 +135,8 @@ class Meters:
         if self._lot is None:
             return cars_kwh, are_cars_exact
         ends_h = np.array([hour, hour + 1.0])
-        covered, is_exact = (
-            self._lot.covers(ends_h[:1], ends_h[1:])[0],
-            bool(self._lot.measures(ends_h).all()),
-        )
+        covered = self._lot.covers(ends_h[:1], ends_h[1:])[0]
+        is_exact = bool(self._lot.measures(ends_h).all())
         if covered < 1 and are_cars_exact:
             return cars_kwh, True
         return float(np.diff(self._lot.at(ends_h))[0] + (1 - covered) * cars_kwh), is_exact

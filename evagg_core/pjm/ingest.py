@@ -196,10 +196,8 @@ class _Run:
 
     def fetch_intraday(self, start: datetime, end: datetime) -> None:
         start = floor_hour(max(start, self.began - _INTRADAY_REACH))
-        begun, ended = (
-            floor_hour(self.began - _FIRST_INTERVAL) + HOUR,
-            floor_hour(self.began - INTRADAY_DELAY),
-        )
+        begun = floor_hour(self.began - _FIRST_INTERVAL) + HOUR
+        ended = floor_hour(self.began - INTRADAY_DELAY)
         # The hourly feed, which has no buses, only fills what the five-minute one left.
         for feed, nodes, posted_to in (
             (feeds.UNVERIFIED_FIVE, [node for node in self._nodes if node.pnode_id], begun),

@@ -118,10 +118,8 @@ class History:
 
     def past(self, day: date) -> PastStays:
         """Return the stays that ended before `day` began."""
-        stays, own = (
-            self.stays,
-            slice(*np.searchsorted(self.stays.left_h, [_epoch_h(day - MEMORY), _epoch_h(day)], "right")),
-        )
+        stays = self.stays
+        own = slice(*np.searchsorted(self.stays.left_h, [_epoch_h(day - MEMORY), _epoch_h(day)], "right"))
         stay_h, declared_h = stays.left_h - stays.arrival_h, stays.declared_h - stays.arrival_h
         columns = stays.driver_id, self._clock_h, stay_h, self._energy_kwh, self._short_chance, declared_h
         return PastStays(*(column[own] for column in columns))

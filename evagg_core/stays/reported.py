@@ -64,10 +64,8 @@ def reported_cars(stays: list[Stay], efficiency: float) -> Cars:
     }
     rows = rows.assign(**{name: rows[name].where(is_known, value) for name, value in blind.items()})
     times = {"arrival_hour": hours("arrival_utc"), "departure_hour": hours("departure_utc")}
-    cars, basis = (
-        to_cars(rows.assign(**times, arrival_minute=0, departure_minute=0)),
-        rows["basis"].to_numpy(object, na_value=""),
-    )
+    cars = to_cars(rows.assign(**times, arrival_minute=0, departure_minute=0))
+    basis = rows["basis"].to_numpy(object, na_value="")
     declared_h, declared_kwh = np.where(basis == "declared", [cars.departure_h, asked_kwh], np.nan)
     return replace(
         cars,

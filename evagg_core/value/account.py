@@ -94,10 +94,8 @@ class Account:
 
         If the rate was changed, each run of days adds to the bill what its own rate makes of them.
         """
-        days, bill = (
-            [day for day in sorted(self.days) if day <= last and f"{day:%Y-%m}" >= month],
-            np.zeros(9),
-        )
+        days = [day for day in sorted(self.days) if day <= last and f"{day:%Y-%m}" >= month]
+        bill = np.zeros(9)
         for rate, run in groupby(days, lambda day: self.rates.get(day, self.tariff)):
             own = list(run)
             bill += self._priced(rate, month, own[-1]) - (

@@ -34,10 +34,8 @@ def coming_peaks_kw(
     """
     if not (recent.days_left and prices.demand):
         return paid_kw
-    covered, usd_kw = (
-        np.array([each.is_covered for each in prices.demand]),
-        np.array([each.usd_kw for each in prices.demand]),
-    )
+    covered = np.array([each.is_covered for each in prices.demand])
+    usd_kw = np.array([each.usd_kw for each in prices.demand])
     period = np.unique(np.vstack([covered, prices.energy_usd_kwh]), axis=1, return_inverse=True)[1]
     if period.max() >= _MOST_PERIODS:
         period = np.unique(covered, axis=1, return_inverse=True)[1].clip(max=_MOST_PERIODS)
