@@ -17,6 +17,7 @@ from evagg_cli import (
     data,
     demo,
     deploy,
+    explain,
     export,
     fleet,
     init,
@@ -25,6 +26,7 @@ from evagg_cli import (
     pause,
     query,
     report,
+    runs,
     serve,
     status,
     steps,
@@ -52,10 +54,12 @@ app.command()(deploy.deploy)
 app.command()(pause.pause)
 app.command()(pause.resume)
 app.command()(status.status)
+app.command()(explain.explain)
 app.command()(check.check)
 app.command()(month_end.close)
 app.command()(month_end.reconcile)
 app.command()(backtest.backtest)
+app.command()(runs.runs)
 app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
 app.command()(export.export)
 app.command()(report.report)

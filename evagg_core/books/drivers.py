@@ -11,6 +11,7 @@ from evagg_core.clock import DAY, calendar_days, local_time, plan_time
 from evagg_core.control.service import Recent
 from evagg_core.day.departures import Departures
 from evagg_core.day.site import SiteConfig
+from evagg_core.market.history import summer_days
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.fleet import Fleet
 from evagg_core.stays.history import MEMORY, RECENT, History, end_of_log, logged_stays
@@ -25,13 +26,11 @@ class Drivers:
     """One site's stays on one config, for the days from `first` to `last`."""
 
     def __init__(self, store: Store, config: SiteConfig, reports: Reports, first: date, last: date) -> None:
-        self._store, self._config, self._reports, self._first, self._last = (
-            store,
-            config,
-            reports,
-            first,
-            last,
-        )
+        self._store = store
+        self._config = config
+        self._reports = reports
+        self._first = first
+        self._last = last
         self._reported: dict[int, History | None] = {}
         self.recent, self.expected = cache(self._recent), cache(self._expected)
 
@@ -71,7 +70,9 @@ class Drivers:
         for history in filter(None, (self._reported_by(plan_time(day)), self._logged)):
             if days := history.like(day):
                 record = history.record(max(day.replace(day=1), self._began), day - 2 * DAY)
-                return Recent(days, *record, days_left, history.replays)
+                working_days = history.like(day, as_working=True)
+                has_peak_hours = self._config.parts.needs_system_load and day in summer_days(day.year)
+                return Recent(days, *record, days_left, history.replays, working_days, has_peak_hours)
         cars = self._written(day).at(incentive_usd)
         return Recent({day: cars} if len(cars) else {}, days_left=days_left)
 

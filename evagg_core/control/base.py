@@ -4,11 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 
 from evagg_core.bidding.battery import VirtualBattery
+from evagg_core.bidding.bounds import Bound, bounds_of
 from evagg_core.bidding.coefficients import Coefficients, Terms
 from evagg_core.bidding.limits import Limits, make_limits
 from evagg_core.bidding.solve import solve
@@ -50,6 +51,8 @@ class Bid:
         float | None, ...
     ] = ()  # for this hour and the next 23, should they have no bid
     awards_mw: tuple[float, float] = (np.nan, np.nan)  # in each half of the hour; NaN with none on file
+    bounds: tuple[Bound, ...] = ()
+    explanation: Mapping[str, Any] | None = None
 
     @property
     def cleared(self) -> np.ndarray:
@@ -105,6 +108,7 @@ class Control(ABC):
     caution: Caution | None = None
     recent: Recent = field(default_factory=Recent)  # for a decision: the days that stand for this one
     _done: list[tuple[tuple[object, ...], Outcome]] = field(default_factory=list, init=False)
+    _eased: dict[object, Self] = field(default_factory=dict, init=False)  # this lot, under other limits
 
     has_set_points: ClassVar = False
 
@@ -154,10 +158,8 @@ class Control(ABC):
         )
         energy, wear = terms.energy_usd_mwh[hours], terms.throughput_usd_mwh
         drift = rules.drift_mwh_mw(up, down, settings.efficiency, two_way_share)
-        weight, spread = (
-            np.where(is_later, _LATER_MISSED_WEIGHT, _MISSED_WEIGHT),
-            np.where(is_later, _LATER_SPREAD, 1.0),
-        )
+        weight = np.where(is_later, _LATER_MISSED_WEIGHT, _MISSED_WEIGHT)
+        spread = np.where(is_later, _LATER_SPREAD, 1.0)
         return Coefficients(
             purchase_usd_mwh=energy,
             sale_usd_mwh=energy - wear,
@@ -192,6 +194,10 @@ class Control(ABC):
                 self._done[step:] = [(inputs, self._advance(energy_kwh, bid or Bid(hour, "not_bid"), signal))]
             outcomes.append(self._done[step][1])
         return outcomes
+
+    def cars_counted(self, hour: int) -> float:
+        """Return how many cars a decision counts on in an hour."""
+        return int((self.cars.is_usable(hour) & self.cars.is_seen).sum())
 
     def settings_at(self, hour: int) -> SiteSettings:
         return self.limits.get(
@@ -251,16 +257,33 @@ class Control(ABC):
         return replace(self, cars=cars, meters=None).run({}, [Signal(0, 0)], self.hours.stop)
 
     def _first_step(
-        self, battery: VirtualBattery, hour: int, coefficients: Coefficients, margin: float, most_mw: float
+        self,
+        battery: VirtualBattery,
+        hour: int,
+        coefficients: Coefficients,
+        margin: float,
+        most_mw: float,
+        power_mw: Callable[[Self], Sequence[float]],
     ) -> Bid:
-        """Solve the rest of the operating hours, and keep the coming one."""
+        """Solve the rest of the operating hours, and keep the coming one.
+
+        `power_mw` gives the most that a lot can charge, discharge and regulate in that hour.
+        """
+
+        def limits_under(settings: SiteSettings) -> Limits:
+            if (key := (settings.import_limit_kw, settings.export_limit_kw)) not in self._eased:
+                self._eased[key] = replace(self, settings=settings, limits={})
+            charge, discharge, regulation = np.outer(power_mw(self._eased[key]), np.ones_like(limits.top_mwh))
+            return replace(limits, charge_mw=charge, discharge_mw=discharge, regulation_mw=regulation)
+
         at = hour - self.settings.first_hour
         limits = make_limits(battery, margin, self.settings.efficiency, at)
         limits.regulation_mw[at] = min(limits.regulation_mw[at], most_mw)
-        x = solve(limits, coefficients, self.settings.solver_limit_s).x
-        return Bid(
-            hour, "bid", x.charge_mw[at] - x.discharge_mw[at], x.regulation_mw[at], yielded=limits.yielded
-        )
+        solution = solve(limits, coefficients, self.settings.solver_limit_s)
+        x = solution.x
+        bounds = bounds_of(solution, limits, coefficients, self.settings_at(hour), limits_under)
+        energy_mw = x.charge_mw[at] - x.discharge_mw[at]
+        return Bid(hour, "bid", energy_mw, x.regulation_mw[at], yielded=limits.yielded, bounds=bounds(at))
 
     @abstractmethod
     def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome: ...

@@ -103,10 +103,8 @@ class BudgetControl(Control):
 
     def choose(self, hour: int, coefficients: Coefficients, most_mw: float, may_wait: bool = True) -> Choice:
         """Return the best budgets and offers from `hour` on."""
-        settings, is_blind = (
-            self.settings_at(hour),
-            not self.recent.days and self.settings.is_working_day(self.day),
-        )
+        settings = self.settings_at(hour)
+        is_blind = not self.recent.days and self.settings.is_working_day(self.day)
         short_usd = self.recent.short_stay_usd(settings.service_level)
         if is_blind and settings.import_limit_kw:
             # Cars that have yet to come could need all of the limit later, so none of those here can wait.
@@ -126,7 +124,11 @@ class BudgetControl(Control):
     def bid(
         self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients, margin: float, most_mw: float
     ) -> Bid:
-        return self.choose(hour, coefficients, most_mw).bid(hour)
+        choice, settings = self.choose(hour, coefficients, most_mw), self.settings_at(hour)
+        bounds = [choice.budget_bound(coefficients, settings)]
+        if settings.regulation and most_mw and coefficients.regulation_usd_mw[0] > 0:
+            bounds.append(choice.offer_bound(settings))
+        return replace(choice.bid(hour), bounds=tuple(bounds))
 
     def charge_only(self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients) -> Bid:
         """The budget stays, at the peak that will be paid for in any case."""
@@ -134,7 +136,16 @@ class BudgetControl(Control):
             choice = self.choose(hour, coefficients, 0.0, may_wait=False)
         except SolverError:
             choice = Choice.of(free_kw(coefficients, self.settings_at(hour)))
-        return replace(choice.bid(hour), status="charge_only")
+        bound = choice.budget_bound(coefficients, self.settings_at(hour))
+        return replace(choice.bid(hour), status="charge_only", bounds=(bound,))
+
+    def cars_counted(self, hour: int) -> float:
+        """Those that are here and want energy, and the mean of recent days' later arrivals."""
+        later = [
+            np.count_nonzero(cars.presence_in(hour)[cars.arrival_h > self.now_h])
+            for cars in self.recent.days.values()
+        ]
+        return float(np.count_nonzero(self.cars.presence_in(hour)) + sum(later) / max(len(later), 1))
 
     def due_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         due_kwh, end_h = self._plainly(self.cars)[-1].energy_kwh, self.hours.stop
@@ -210,15 +221,11 @@ class BudgetControl(Control):
             self.settings_at(hour),
             follow,
         )
-        path_kwh, load_kwh, nothing = (
-            cars.came_kwh + eta * np.array(ran.path_kwh)[:, 0, 0],
-            ran.load_kw[0, 0] / STEPS,
-            np.zeros(len(cars)),
-        )
-        drawn_kwh, is_controlled = (
-            ran.taken_kwh[0, 0] - day.taken_kwh[0],
-            np.full(len(cars), bid.site_limit_kw is not None),
-        )
+        path_kwh = cars.came_kwh + eta * np.array(ran.path_kwh)[:, 0, 0]
+        load_kwh = ran.load_kw[0, 0] / STEPS
+        nothing = np.zeros(len(cars))
+        drawn_kwh = ran.taken_kwh[0, 0] - day.taken_kwh[0]
+        is_controlled = np.full(len(cars), bid.site_limit_kw is not None)
         most_kw = cars.charge_kw * (cars.presence_in(hour) > 0)
         done = CarHour(
             energy_kwh + eta * drawn_kwh,

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evagg_core.bidding.battery import VirtualBattery, within_site
+from evagg_core.bidding.bounds import Bound
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import make_limits
 from evagg_core.bidding.solve import Solution, solve
@@ -36,6 +37,7 @@ class Choice:
     cost_usd: float = 0.0
     short_stays: float = 0.0
     yielded: str = "nothing"
+    carried_kw: float = 0.0  # the largest offer that the cars could make in the first hour, with no limit
 
     @classmethod
     def of(cls, free_kw: np.ndarray) -> "Choice":
@@ -46,10 +48,8 @@ class Choice:
             return round(float(kw), 6) if kw < np.inf else None
 
         offer_kw = self.regulation_kw[0]
-        energy_mw, limit_kw = (
-            (self.budget_kw[0] if offer_kw else self.load_kw) / 1000,
-            limit(self.budget_kw[0] + offer_kw),
-        )
+        energy_mw = (self.budget_kw[0] if offer_kw else self.load_kw) / 1000
+        limit_kw = limit(self.budget_kw[0] + offer_kw)
         fallback_kw = tuple(map(limit, self.free_kw))
         return Bid(
             hour,
@@ -60,6 +60,27 @@ class Choice:
             site_limit_kw=limit_kw,
             fallback_limits_kw=fallback_kw,
         )
+
+    def budget_bound(self, coefficients: Coefficients, settings: SiteSettings) -> Bound:
+        """Return what sets the first hour's budget."""
+        free, paid_kw = self.free_kw[0], free_kw(coefficients, settings)[0]
+        if self.budget_kw[0] + self.regulation_kw[0] < free - _NOTICEABLE_KW:
+            later = "later_offers" if self.regulation_kw[1:].any() else "cheaper_later"
+            return Bound("base_point" if self.regulation_kw[0] else later, "prices")
+        if free == np.inf:
+            return Bound("no_budget", "prices")
+        if free == settings.import_limit_kw:
+            return Bound("charging_power", "import_limit", free)
+        return Bound("new_peak" if free > paid_kw + _NOTICEABLE_KW else "peak", "demand_charge", paid_kw)
+
+    def offer_bound(self, settings: SiteSettings) -> Bound:
+        """Return what sets the first hour's offer, given that regulation pays."""
+        allowed_kw = 1000 * offer_mw((settings.import_limit_kw or np.inf) / 2000, settings)
+        if self.regulation_kw[0] < min(self.carried_kw, allowed_kw) - _NOTICEABLE_KW:
+            return Bound("unpaid", "prices")
+        if allowed_kw < self.carried_kw:
+            return Bound("offer", "import_limit", settings.import_limit_kw)
+        return Bound("offer", "cars", self.carried_kw)
 
 
 def choose_schedule(
@@ -84,7 +105,9 @@ def choose_schedule(
     if not shares.capacity_mwh.any():
         return Choice.of(free)
     shares.regulation_mw[..., 0] *= is_seen
-    battery = offerable(shares.map(lambda each: each.sum(axis=1).mean(axis=0)), settings)
+    unlimited = shares.map(lambda each: each.sum(axis=1).mean(axis=0))
+    battery = offerable(unlimited, settings)
+    carried_kw = 1000 * float(offer_mw(unlimited.regulation_mw[0], settings))
     # A pool that takes only part of this offer will do the same with later ones.
     offers_mw = (
         np.minimum(battery.regulation_mw, most_mw or np.inf) * (coefficients.regulation_usd_mw > 0) * may_wait
@@ -123,12 +146,13 @@ def choose_schedule(
         each.budget_kw[0] >= most_kw and not each.regulation_kw[0] for each in choices
     ):
         # No schedule holds a car back in this hour, and later hours will be chosen again.
-        return replace(choices[0], load_kw=float(could_kw.mean()), yielded=yielded)
+        return replace(choices[0], load_kw=float(could_kw.mean()), yielded=yielded, carried_kw=carried_kw)
     trial = _Trial(days, hour, coefficients, settings, short_usd)
     best, trouble_usd = trial.best(choices)
     return replace(
         trial.best([best, *_raised(best, days, hour, coefficients, trouble_usd, settings)])[0],
         yielded=yielded,
+        carried_kw=carried_kw,
     )
 
 
@@ -150,10 +174,8 @@ def battery_of(days: Scenarios, hour: int) -> VirtualBattery:
     hours_in = (
         np.minimum(days.left_h[..., None], ends_h) - np.maximum(days.told.arrival_h[..., None], ends_h - 1)
     ).clip(0)
-    hourly_mwh, nothing = (
-        np.minimum(days.told.most_kw[..., None] * hours_in / 1000, most_mwh[..., -1:]),
-        np.zeros_like(most_mwh),
-    )
+    hourly_mwh = np.minimum(days.told.most_kw[..., None] * hours_in / 1000, most_mwh[..., -1:])
+    nothing = np.zeros_like(most_mwh)
     swing_mw = hourly_mwh * (hours_in > 1 - 1e-9) / 2
     return VirtualBattery(
         hourly_mwh, nothing, swing_mw, most_mwh, nothing, nothing, nothing, np.minimum(least_mwh, most_mwh)
@@ -194,10 +216,8 @@ class _Trial:
         at = np.arange(ran.load_kw.shape[-1]) // SCENARIO_STEPS
         offer_kw, base_kw = offer_kw[..., at], np.where(offer_kw > 0, budget_kw, 0)[..., at]
         # The signal may stay at its end for a whole demand window.
-        highest_kw, peak_usd = (
-            np.minimum(np.maximum(ran.load_kw, base_kw + offer_kw), ran.most_kw),
-            np.zeros(len(choices)),
-        )
+        highest_kw = np.minimum(np.maximum(ran.load_kw, base_kw + offer_kw), ran.most_kw)
+        peak_usd = np.zeros(len(choices))
         for peak in coefficients.peaks:
             room_mw = (
                 peak.headroom_mw[at]

@@ -3,14 +3,23 @@
 import asyncio
 import json
 from contextlib import AsyncExitStack
+from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 from pathlib import Path
 
 import pandas as pd
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from evagg_chargers.config import Config
 from evagg_chargers.gateway import Gateway
+from evagg_chargers.links import add_link
+from evagg_chargers.page import serving_pages
 from evagg_chargers.roster import add_charger
 from evagg_chargers.server import listening
+from evagg_core.live.chargers import charger_problems
+from evagg_core.settings import load_settings
 from tests.chargers.simulated import VOLTS, Charger, iso, unix
 
 NINE = unix("2024-10-29T13:00:00Z")  # Eastern
@@ -34,6 +43,30 @@ def post_bid(hour=NINE, revision=1, **fields):
     times = {"hour_utc": iso(hour), "starts_at": iso(hour), "expires_at": iso(hour + 3600)}
     bid = {"kind": "bid", "site": "default", "revision": revision, "charge_mw": 0, "regulation_mw": 0}
     Path(f"outbox/{hour:.0f}-bid-default-{revision}.json").write_text(json.dumps(bid | times | fields))
+
+
+def certify(key=None):
+    """Write cert.pem and key.pem, for loopback."""
+    key, now = key or ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
+    name = x509.Name.from_rfc4514_string("CN=gateway")
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
+    builder = builder.add_extension(
+        x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), False
+    )
+    pem, pkcs8 = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
+    Path("cert.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(pem))
+    Path("key.pem").write_bytes(key.private_bytes(pem, pkcs8, serialization.NoEncryption()))
+
+
+def problems(rig):
+    found = charger_problems(load_settings(), datetime.fromtimestamp(rig.time, UTC))
+    return {name: text for name, _, text in found}
+
+
+def post_notice(day, **fields):
+    Path("outbox").mkdir(exist_ok=True)
+    notice = {"kind": "notice", "site": "default", "operating_day": day, "is_active": False}
+    Path(f"outbox/{day}-notice-default.json").write_text(json.dumps(notice | fields))
 
 
 def inbox_rows(kind):
@@ -72,6 +105,13 @@ class Rig:
     async def start(self, tls=None):
         self.gateway = Gateway(Config.read(), self.now)
         self.port = await self._stack.enter_async_context(listening(self.gateway, "127.0.0.1", 0, tls))
+
+    async def serve_pages(self, tls=None):
+        port = await self._stack.enter_async_context(serving_pages(self.gateway, "127.0.0.1", 0, tls))
+        self.gateway.page_url = f"{'https' if tls else 'http'}://127.0.0.1:{port}"
+
+    def link(self, card, replace=False):
+        return f"{self.gateway.page_url}/{add_link(Path('chargers'), card, replace)}"
 
     async def open(self, *versions, **options):
         """Start with these chargers, and any already added, booted and set up."""

@@ -6,32 +6,22 @@ import signal
 import ssl
 import sys
 import time
-from datetime import UTC, datetime, timedelta
-from ipaddress import ip_address
 from pathlib import Path
 
+import httpx
 import pytest
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
+import time_machine
 from websockets.asyncio.client import connect
 from websockets.exceptions import InvalidStatus
 
 from evagg_chargers import link
 from evagg_chargers.roster import add_charger, read_roster
 from evagg_chargers.server import tls_context
-from evagg_core.live.chargers import charger_problems
-from evagg_core.settings import load_settings
-from tests.chargers.rig import configure, inbox_rows, list_drivers, post_bid
+from tests.chargers.rig import certify, configure, inbox_rows, list_drivers, post_bid, problems
 from tests.chargers.simulated import Car, Charger, basic
 from tests.support import fleet_file
 
 pytestmark = pytest.mark.anyio
-
-
-def problems(rig):
-    found = charger_problems(load_settings(), datetime.fromtimestamp(rig.time, UTC))
-    return {name: text for name, _, text in found}
 
 
 async def test_only_a_listed_charger_with_its_own_key_gets_in(rig):
@@ -67,15 +57,7 @@ async def test_a_new_charger_and_a_new_key_take_effect_without_a_restart(rig):
 
 
 async def test_tls(rig):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
-    name = x509.Name.from_rfc4514_string("CN=gateway")
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - timedelta(1), now + timedelta(1))
-    builder = builder.add_extension(
-        x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))]), False
-    )
-    pem, pkcs8 = serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8
-    Path("cert.pem").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(pem))
-    Path("key.pem").write_bytes(key.private_bytes(pem, pkcs8, serialization.NoEncryption()))
+    certify()
     charger = rig.add()
     await rig.start(tls_context("127.0.0.1", Path("cert.pem"), Path("key.pem"), False))
     await charger.connect(rig.port, ssl=ssl.create_default_context(cafile="cert.pem"))
@@ -141,7 +123,7 @@ async def test_the_commands_from_an_empty_folder_to_a_first_stay(evagg):
     added = evagg("chargers", "add", "CP1")
     evagg("chargers", "add", "CP2")
     assert (added.returncode, len(added.stdout), added.stderr) == (0, 41, "")
-    command = [sys.executable, "-m", "evagg_cli", "chargers", "serve", "--port", "0"]
+    command = [sys.executable, "-m", "evagg_cli", "chargers", "serve", "--port", "0", "--page-port", "0"]
     served = await asyncio.create_subprocess_exec(*command, stdout=-1, stderr=-1)
     try:
         line = (await asyncio.wait_for(served.stdout.readline(), 60)).decode()
@@ -152,6 +134,9 @@ async def test_the_commands_from_an_empty_folder_to_a_first_stay(evagg):
         async with asyncio.timeout(60):
             while not charger.profiles:
                 await asyncio.sleep(0.05)
+        assert b"pages are at http://127.0.0.1:" in await served.stdout.readline()
+        link = evagg("chargers", "link", "A1").stdout.strip()
+        assert "Charger CP1" in httpx.get(link, trust_env=False).text
         assert "is running on" in evagg("chargers", "serve", "--port", "0").stderr
         assert "Chargers:  1 of 2 online; offline: CP2" in evagg("status").stdout
         (site,) = json.loads(evagg("status", "--json").stdout)["sites"]
@@ -162,9 +147,38 @@ async def test_the_commands_from_an_empty_folder_to_a_first_stay(evagg):
     assert served.returncode == 0
     assert b"Traceback" not in log
     assert b"no fleet file" in log
+    assert link[-32:].encode() not in log
     assert len(inbox_rows("stays")) == 1
     assert not Path("parquet_store").exists()
     await charger.reader
+
+
+async def test_status_shows_the_cars_the_power_and_chargers_in_trouble(rig, evagg):
+    class Slow(Charger):
+        def clock(self):
+            return self.now() - 300
+
+    list_drivers([("soon", "13:00", 10), ("late", "18:00", 10)])
+    post_bid(site_limit_kw=4)
+    rig.add(kind=Slow)
+    slow, soon, late = await rig.open("1.6", "2.0.1", lag_s=0)
+    await soon.plug_in(Car("soon", share=1))
+    await late.plug_in(Car("late"))
+    await rig.run(60, tick_s=10)
+    await slow.call(
+        "StatusNotification", {"connectorId": 0, "status": "Faulted", "errorCode": "HighTemperature"}
+    )
+    await rig.tick()
+    with time_machine.travel(rig.time):
+        printed = evagg("status").stdout
+    for line in (
+        "Cars:      2 plugged in: 1 charging, 1 waiting",
+        "Power:     4.0 kW now, with a budget of 4.0 kW",
+        "Trouble:   CP1\n",
+        "CP1 reports a fault (HighTemperature)",
+        "so it keeps to its own share: CP1\n",
+    ):
+        assert line in printed
 
 
 def test_a_charger_is_listed_at_its_own_site_of_a_pool(evagg):
@@ -187,6 +201,8 @@ def test_a_charger_is_listed_at_its_own_site_of_a_pool(evagg):
         ("fleet = 'fleet.csv'", "serve --port 0", "discharge_kw of 0"),
         ("drivers = 'none.csv'", "serve --port 0", "none.csv"),
         ("", "serve --host 0.0.0.0", "--allow-plain-text"),
+        ("", "serve --host 0.0.0.0 --page-port 0", "--allow-plain-text"),
+        ("page_url = 'lot.example'", "link A1", "page_url"),
         ("", "serve --tls-cert none.pem", "PEM"),
     ],
 )

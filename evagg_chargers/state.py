@@ -1,0 +1,47 @@
+"""What the gateway tells `evagg status` of each lot and each charger."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from evagg_chargers.inbox import utc_text
+from evagg_chargers.lot_meter import is_power_known
+from evagg_chargers.orders import Order
+from evagg_chargers.outlook import parked, state_of
+from evagg_chargers.station import Station
+from evagg_chargers.writer import MOST_POLLS
+
+
+def lot_state(stations: Sequence[Station], order: Order | None, now: float) -> dict[str, Any]:
+    cars = parked(stations)
+    states, ports = [state_of(*car, now) for car in cars], [port for port, _ in cars if port.is_charging]
+    is_known = all(is_power_known(port, now) for port in ports)
+    return {
+        "cars": len(cars),
+        "cars_charging": states.count("charging") + states.count("starting"),
+        "cars_waiting": states.count("waiting"),
+        "power_kw": round(sum(port.power_kw for port in ports), 3) if is_known else None,
+        "budget_kw": order.budget_kw if order else None,
+    }
+
+
+def charger_state(station: Station, is_running: bool) -> dict[str, Any]:
+    return {
+        "id": station.charger.id,
+        "site": station.site.name,
+        "is_online": is_running and station.link is not None,
+        "offline_since_utc": utc_text(station.seen_at) if station.seen_at and not station.link else None,
+        "ignores_limits": station.is_unsafe or any(port.ignores_limits for port in station.ports.values()),
+        "faults": list(_faults(station)),
+        "quirks": station.quirks.notes if station.is_set_up else [],
+        "ports": len(station.ports),
+        "port_kw": station.most_kw,
+    }
+
+
+def _faults(station: Station) -> Iterator[str]:
+    for place, code in station.faults.items():
+        yield f"reports a fault{f' on port {place}' * (place != '0')} ({code})"
+    if station.link and any(port.polls >= MOST_POLLS for port in station.ports.values()):
+        yield "sends too few readings (set its sample interval to 10 s, and restart it)"
+    if station.default_kw == 0 and not station.keeps_time:
+        yield "cannot charge, as it can borrow no power and import_limit_kw leaves it none"
