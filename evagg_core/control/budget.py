@@ -245,7 +245,8 @@ class BudgetControl(Control):
         total_kwh = outcome.metered_mwh * 1000
         read_kwh, step_h = self.meters.between_kwh(edges_h) or (load_kwh, np.inf)
         if step_h > _COARSEST_READING_H:  # such a meter gives the hour's total, and says nothing of its peak
-            read_kwh = load_kwh * np.clip(total_kwh / max(load_kwh.sum(), 1e-9), 0, 1)
+            read_kwh = load_kwh
+        read_kwh = read_kwh * np.clip(total_kwh / max(read_kwh.sum(), 1e-9), 0, 1)
         return replace(
             outcome, steps_kwh=read_kwh + (total_kwh - read_kwh.sum()) / STEPS, read_every_h=step_h
         )

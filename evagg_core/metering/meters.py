@@ -156,9 +156,11 @@ class Meters:
         if not choices:
             return None
         steps_h = [max(curve.step_h(*ends_h) for curve in curves) for curves in choices]
-        return np.sum([np.diff(curve.at(edges_h)) for curve in choices[np.argmin(steps_h)]], axis=0), min(
-            steps_h
+        # Samples of power miss what happens between them, so they must be much finer than a register to win.
+        best = np.argmin(
+            [h * (1 + 2 * (own[0] is self._lot_by_power)) for h, own in zip(steps_h, choices, strict=True)]
         )
+        return np.sum([np.diff(curve.at(edges_h)) for curve in choices[best]], axis=0), steps_h[best]
 
     def power_kw(
         self, model: CarHour, hour: int, offering: np.ndarray | None, signal: np.ndarray

@@ -58,6 +58,7 @@ async def test_a_week_behind_the_gateway_has_the_backtests_peak_and_short_stays(
     assert peak_kw == pytest.approx(bill(tested)["peak_kw"], rel=0.05)
     assert abs(short_stays - tested.read(DAYS)["short_stays"].sum()) <= 2
     assert peak_kw < 0.75 * bill(tested)["plain_peak_kw"]
+    assert bill(live)["peak_kw"] == pytest.approx(peak_kw, rel=0.01)
     assert bill(live)["energy_kwh"] == pytest.approx(sum(v.car.taken_kwh for v in visits), rel=0.001)
     assert live.read(DAYS)["stays"].sum() == tested.read(DAYS)["stays"].sum() == len(visits)
     assert not rejected_files(live.root.with_name("inbox"))

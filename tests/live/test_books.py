@@ -38,7 +38,8 @@ from tests.support import car, fleet_file, fleet_of
 approx = pytest.approx
 
 
-def test_the_peak_comes_from_the_cars_readings_and_not_from_the_lots_hourly_register(empty):
+@pytest.mark.parametrize("lot_kwh", [6, 5])
+def test_the_peak_comes_from_the_cars_registers_and_the_energy_from_the_lots(empty, lot_kwh):
     configure()
     report(empty, "08:05", ten_stays(count=4, power_kw=6, wanted_kwh=1.5))
     minutes = range(0, 61)
@@ -48,9 +49,19 @@ def test_the_peak_comes_from_the_cars_readings_and_not_from_the_lots_hourly_regi
         for n in range(4)
         for minute in minutes
     ]
-    drop(empty, [*cars, reading("08:00", energy_kwh=100), reading("09:00", energy_kwh=106)])
+    # The lot's samples of power come as often, and are a few minutes late.
+    samples = [
+        reading("08:00", power_kw=24.0 * (3 <= minute < 18))
+        | {"time_utc": when("08:00") + pd.Timedelta(minutes=minute)}
+        for minute in minutes[1:-1]
+    ]
+    ends = [
+        reading(time, energy_kwh=kwh, power_kw=0) for time, kwh in (("08:00", 100), ("09:00", 100 + lot_kwh))
+    ]
+    drop(empty, [*cars, *samples, *ends])
     run(empty, "09:15")
-    assert (bill(empty)["peak_kw"], bill(empty)["energy_kwh"]) == approx((24, 6))
+    assert (bill(empty)["peak_kw"], bill(empty)["energy_kwh"]) == approx((4 * lot_kwh, lot_kwh))
+    assert empty.read(LOADS)["cars_kw"].min() >= 0
     assert empty.read(LOADS).query("cars_kw > 1")["energy_basis"].item() == "meter"
 
 
