@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pandas as pd
+import pytest
 
 from evagg_core.backtest.api import run_here
 from evagg_core.backtest.runs import Request
@@ -76,3 +77,12 @@ def run_hour(store, chosen, now, flow="hourly"):
     """Replay one run of a live flow for one site."""
     settings = Settings(sites=[chosen], store=store.root)
     assert not run_inline(flow, settings, ReplayClock(now)).failures
+
+
+def a_few(cases, quick, name=str):
+    """Return test cases of which only those named in `quick` are in `make test`. The rest are slow."""
+    assert set(quick) <= set(map(name, cases))
+    return [
+        pytest.param(case, id=name(case), marks=[] if name(case) in quick else pytest.mark.slow)
+        for case in cases
+    ]

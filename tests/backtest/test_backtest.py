@@ -175,6 +175,7 @@ def test_a_site_below_the_least_offer_is_told_so(market_store):
     assert "does not earn its rewards" in "".join(totals["warnings"])
 
 
+@pytest.mark.slow
 def test_risk_aversion_turns_down_marginal_days_and_never_adds_one(market_store):
     for run, aversion in (("bold", 0), ("wary", 1)):
         chosen = small_site(rules="paper", policy="adaptive", fixed_reward_usd=250, risk_aversion=aversion)

@@ -8,7 +8,7 @@ from evagg_core.clock import DAY, local_time
 from evagg_core.stays.generate import generate_fleet
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS, FORECASTS, PLAN_CURVES, PLANS, SET_POINTS
-from tests.support import TUESDAY, backtest, fleet_file, load_market, made_up_market, site
+from tests.support import TUESDAY, a_few, backtest, fleet_file, load_market, made_up_market, site
 
 EVE = TUESDAY - DAY
 MARCH = local_time(TUESDAY.replace(day=1))
@@ -41,7 +41,7 @@ def decided(store, **settings):
     return {table.name: store.read(table) for table in (PLANS, PLAN_CURVES, FORECASTS, BIDS, SET_POINTS)}
 
 
-@pytest.mark.parametrize("policy", ["base", "paper", "adaptive"])
+@pytest.mark.parametrize("policy", a_few(["base", "paper", "adaptive"], ["adaptive"]))
 @pytest.mark.parametrize("rules", AT_THE_PLAN)
 def test_the_plan(market_store, tmp_path, rules, policy):
     other = load_market(Store(tmp_path / "other"), changed_from(*AT_THE_PLAN[rules]))
@@ -54,7 +54,7 @@ def test_the_plan(market_store, tmp_path, rules, policy):
     assert not is_same[~is_plan].all()
 
 
-@pytest.mark.parametrize("policy", ["paper", "adaptive"])
+@pytest.mark.parametrize("policy", a_few(["paper", "adaptive"], ["adaptive"]))
 @pytest.mark.parametrize(("rules", "gate_minutes"), AT_THE_NOON_BID)
 def test_the_bids(market_store, tmp_path, rules, gate_minutes, policy):
     other = load_market(Store(tmp_path / "other"), changed_from(*AT_THE_NOON_BID[rules, gate_minutes]))

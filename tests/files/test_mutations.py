@@ -162,7 +162,7 @@ def typed(cell):
         return cell
 
 
-@pytest.mark.parametrize("seeds", [range(40), pytest.param(range(40, 500), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(15), pytest.param(range(15, 500), marks=pytest.mark.slow)])
 @pytest.mark.parametrize("sample", SAMPLES)
 def test_no_file_gives_a_traceback(sample, seeds):
     reader, header, row = SAMPLES[sample]

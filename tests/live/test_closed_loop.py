@@ -70,6 +70,7 @@ def check_metered(figures):
     assert figures["worst_score_error"] < 0.01
 
 
+@pytest.mark.slow
 def test_with_meters_a_day_leaves_no_driver_short_and_the_books_match_the_lot(unplanned):
     figures = figures_of(unplanned, *operate(unplanned, 1, has_meters=True, seed=0))
     assert figures["offers"] >= 2

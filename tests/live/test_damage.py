@@ -23,7 +23,7 @@ from evagg_core.store.tables.operations import PROBLEMS
 from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
 from tests.live.world import at, stored_bytes, write_config
 from tests.retail import lot, rate_file
-from tests.support import backtest, load_market, made_up_market
+from tests.support import a_few, backtest, load_market, made_up_market
 
 REVISION = ["revision", "is_current"]
 # The next bid cannot be made without these, or could contradict one that was sent.
@@ -42,8 +42,11 @@ def found(result):
 
 @pytest.mark.parametrize(
     "table",
-    [t for t in tables.ALL if t not in (*retail.TABLES, *payouts.TABLES)],
-    ids=lambda table: table.name,
+    a_few(
+        [t for t in tables.ALL if t not in (*retail.TABLES, *payouts.TABLES)],
+        ["bids", "observations", "settlements", "configs"],
+        lambda table: table.name,
+    ),
 )
 def test_with_any_table_damaged_the_next_hour_is_bid_or_explained_and_nothing_goes_twice(old, evagg, table):
     world = old
@@ -108,7 +111,9 @@ def test_a_bid_is_not_sent_again_after_its_record_is_moved_aside(world, evagg, t
     assert [body["hour_utc"][11:13] for body in world.hook.accepted("bid")] == ["13", "14"]
 
 
-@pytest.mark.parametrize("table", ["observations", "bids", "set_points", "observed_cars"])
+@pytest.mark.parametrize(
+    "table", a_few(["observations", "bids", "set_points", "observed_cars"], ["observations"])
+)
 def test_a_settled_day_is_not_restated_from_less_than_it_had(old, evagg, table):
     old.hour("2024-10-29 11:15")
     old.hour("2024-10-29 13:15")

@@ -68,7 +68,7 @@ FORTNIGHT = Period(
     kill_share=0.4,
     least_kills=50,
 )
-PERIODS = [pytest.param(SHORT, id="short"), pytest.param(FORTNIGHT, id="whole", marks=pytest.mark.slow)]
+PERIODS = [pytest.param(SHORT, id="short"), pytest.param(FORTNIGHT, id="whole")]
 
 
 def prepare(world, period):
@@ -135,6 +135,7 @@ def test_punctual_days_end_final_and_equal_to_a_backtest(unplanned, period):
     assert [int(body["operating_day"][-2:]) for body in world.hook.accepted("notice")] == list(period.days)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("period", PERIODS)
 def test_kills_duplicates_late_runs_and_outages_lose_and_double_nothing(unplanned, period):
     world = unplanned

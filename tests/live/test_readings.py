@@ -16,6 +16,7 @@ from evagg_core.store.tables.retail import LOADS
 from evagg_core.store.tables.setup import OBSERVED_CARS
 from tests.live.billed import TUESDAY, WEDNESDAY, alerts, bill, budget_kw, lot_readings, run, ten_stays
 from tests.live.reports import drop, reading, report, stay, when
+from tests.support import a_few
 
 approx = pytest.approx
 NOON = 20  # the place of 12:00 among `lot_readings`
@@ -75,7 +76,7 @@ def test_what_real_meters_do_is_let_in(columns):
     assert not faults(**columns)
 
 
-@pytest.mark.parametrize("wrong_kw", [65_535, 300, 20_000])
+@pytest.mark.parametrize("wrong_kw", a_few([65_535, 300, 20_000], ["300"]))
 def test_a_wild_reading_sets_no_bill_and_no_budget_and_its_correction_gets_in(retail, wrong_kw):
     rows = lot_readings().drop(columns="energy_kwh")
     rows.loc[NOON, "power_kw"] = wrong_kw
@@ -200,9 +201,7 @@ def corrupt(rows, rng, kind):
 KINDS = ["unit", "sign", "size", "stamp", "repeat"]
 
 
-@pytest.mark.parametrize(
-    "seed", [*range(15), *(pytest.param(n, marks=pytest.mark.slow) for n in range(15, 150))]
-)
+@pytest.mark.parametrize("seed", a_few(range(150), "0123"))
 def test_one_corrupt_reading_moves_no_bill_or_budget_unless_an_alert_names_it(retail, seed):
     rng = np.random.default_rng(seed)
     rows = lot_readings().drop(columns=[["energy_kwh"], ["power_kw"], []][seed // 5 % 3])

@@ -40,6 +40,7 @@ def check_a_replayed_day(store, evagg, day, bid_lead, closed_at):
     assert store.read(DAYS, run="live")["regulation_credit_usd"].item() > 0
 
 
+@pytest.mark.slow
 def test_a_day_of_one_process_a_step_equals_its_backtest_and_touches_nothing_outside(
     unplanned, evagg, prefect_server
 ):

@@ -68,6 +68,7 @@ def check_a_command_joins_in(served, clock):
     assert own["state_type"] == "COMPLETED"
 
 
+@pytest.mark.slow
 def test_scheduled_runs_store_a_plan_and_a_bid(unplanned, evagg):
     world = unplanned
     clock = plan_an_afternoon(world)

@@ -11,7 +11,7 @@ from evagg_core.pjm.importing import import_files
 from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
 from tests.live.world import CARS, SETTINGS, write_config
 from tests.pjm.made_up import export, hours_of
-from tests.support import TUESDAY, fleet_file, fleet_of, load_market, made_up_market, run_hour, site
+from tests.support import TUESDAY, a_few, fleet_file, fleet_of, load_market, made_up_market, run_hour, site
 
 HOURS = hours_of("2024-10-29", "2024-10-29")
 WRONG = {
@@ -48,7 +48,7 @@ def settled(world):
     return world
 
 
-@pytest.mark.parametrize("kind", WRONG)
+@pytest.mark.parametrize("kind", a_few(WRONG, ["a price"]))
 def test_live_books_go_back(settled, evagg, kind):
     before = books(settled.store)
     import_id = import_wrong(settled.store, HOURS, WRONG[kind])

@@ -8,6 +8,7 @@ from pathlib import Path
 import duckdb
 import pandas as pd
 import pyarrow.parquet as pq
+import pytest
 
 from evagg_core.live.pauses import set_paused
 from evagg_core.store import Store, journal, layout, tables
@@ -35,6 +36,7 @@ def files_of(root):
     }
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_rename_loses_nothing_and_the_next_write_finishes(old, monkeypatch):
     original, rename = old.store.root, Path.replace
     expected = files_of(original)

@@ -59,7 +59,8 @@ def assert_same(store, expected):
         )
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 13))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(13))
 def test_killed_at_random_and_rerun_it_ends_the_same(pjm, store, expected, seed):
     chance = random.Random(seed)
     for _ in range(3):
