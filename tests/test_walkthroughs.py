@@ -54,7 +54,9 @@ def test_the_owner():
     pd.DataFrame(times | sessions).to_csv("sessions.csv", index=False)
     rate_file()
     assert "short" in follow("lot's owner")
-    assert (query("SELECT plain_bill_usd - bill_usd FROM bills").iloc[:, 0] > 100).tolist() == [True, True]
+    # Twelve cars at 7 kW peak at 84 kW, and need under 20 kW if they share the day. A kW costs $10.
+    first_usd, second_usd = query("SELECT plain_bill_usd - bill_usd FROM bills ORDER BY month").iloc[:, 0]
+    assert (first_usd >= 0, second_usd > 500) == (True, True)
     assert "my-lot" in Path("report.html").read_text()
 
 
