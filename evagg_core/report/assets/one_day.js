@@ -132,7 +132,7 @@ function step(days) {
 }
 
 fill(runPicker, data.runs.map((run) => run.name));
-// The yardsticks have less to show: no choice of incentive, or no forecast.
+// `base` and `hindsight` have less to show: no choice of incentive, or no forecast.
 runPicker.selectedIndex = Math.max(0, data.runs.findIndex((run) => !["base", "hindsight"].includes(run.policy)));
 runPicker.onchange = () => showRun();
 sitePicker.onchange = () => showSite();
