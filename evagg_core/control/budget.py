@@ -16,7 +16,7 @@ from evagg_core.clock import DAY_HOURS, hours_in
 from evagg_core.control.base import Bid, Control, Outcome, Total
 from evagg_core.control.outcome import as_measured, cleared_signal, hour_outcome
 from evagg_core.control.schedule import Choice, battery_of, choose_schedule, free_kw, offerable
-from evagg_core.control.simulate import STEPS, Scenarios, simulate
+from evagg_core.control.simulate import STEPS, Scenarios, simulate_hour
 from evagg_core.errors import SolverError
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.history import Signal
@@ -55,7 +55,7 @@ class BudgetControl(Control):
         cls, cars: Cars, settings: SiteSettings, margin: float, total: Total
     ) -> tuple[Limits, np.ndarray]:
         battery = offerable(
-            battery_of(Scenarios.of([cars], settings), 0).map(lambda each: total(each[0])), settings
+            battery_of(Scenarios.of(cars, settings), 0).map(lambda each: total(each[0])), settings
         )
         return make_limits(battery, 0.0, 1.0), np.zeros((len(battery.charge_mw), DAY_HOURS))
 
@@ -109,10 +109,8 @@ class BudgetControl(Control):
         if is_blind and settings.import_limit_kw:
             # Cars that have yet to come could need all of the limit later, so none of those here can wait.
             coefficients, most_mw, may_wait = replace(coefficients, peaks=()), 0.0, False
-        is_awaited = any(
-            ((cars.arrival_h > self.now_h) & (cars.arrival_h < hour + 1)).any()
-            for cars in self.recent.days.values()
-        )
+        arrival_h = self._recent_cars.arrival_h
+        is_awaited = ((arrival_h > self.now_h) & (arrival_h < hour + 1)).any()
         if len(self.recent.days) > 1 and self.now_h and not (is_awaited or len(self.cars)):
             return Choice.of(free_kw(coefficients, settings))
         bids = [self.earlier.get(each) for each in range(int(np.floor(self.now_h)), hour)]
@@ -141,11 +139,9 @@ class BudgetControl(Control):
 
     def cars_counted(self, hour: int) -> float:
         """Those that are here and want energy, and the mean of recent days' later arrivals."""
-        later = [
-            np.count_nonzero(cars.presence_in(hour)[cars.arrival_h > self.now_h])
-            for cars in self.recent.days.values()
-        ]
-        return float(np.count_nonzero(self.cars.presence_in(hour)) + sum(later) / max(len(later), 1))
+        recent = self._recent_cars
+        later = np.count_nonzero(recent.presence_in(hour)[recent.arrival_h > self.now_h])
+        return float(np.count_nonzero(self.cars.presence_in(hour)) + later / max(len(self.recent.days), 1))
 
     def due_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
         due_kwh, end_h = self._plainly(self.cars)[-1].energy_kwh, self.hours.stop
@@ -168,7 +164,7 @@ class BudgetControl(Control):
                 cars, wanted_kwh=np.where(cars.left_h > self.hours.stop, cars.wanted_kwh, taken_kwh)
             )
         plain, edges_h = self._plainly(cars), np.arange(len(outcomes) * STEPS + 1) / STEPS
-        latest_kwh = Scenarios.of([replace(cars, wanted_kwh=plain[-1].energy_kwh)], self.settings).latest_kwh(
+        latest_kwh = Scenarios.of(replace(cars, wanted_kwh=plain[-1].energy_kwh), self.settings).latest_kwh(
             0, edges_h
         )
         return {
@@ -182,25 +178,35 @@ class BudgetControl(Control):
     def _scenarios(self) -> Scenarios:
         """Each has the cars that are here, each in one of its cases, and one recent day's later arrivals."""
         here, now_h, eta = self.cars, self.now_h, self.settings.efficiency
-        later = [cars[cars.arrival_h > now_h] for cars in self.recent.days.values()] or [here[:0]]
-        later *= -(-_LEAST_SCENARIOS // len(later)) if here.forecast.any() else 1
-        left_h, wanted_kwh = np.tile(here.left_h, (len(later), 1)), np.tile(here.wanted_kwh, (len(later), 1))
+        sizes, recent = [len(cars) for cars in self.recent.days.values()] or [0], self._recent_cars
+        repeats = -(-_LEAST_SCENARIOS // len(sizes)) if here.forecast.any() else 1
+        is_on, count = (
+            np.tile(np.eye(len(sizes), dtype=bool).repeat(sizes, 1), (repeats, 1)),
+            repeats * len(sizes),
+        )
+        left_h, wanted_kwh = np.tile(here.left_h, (count, 1)), np.tile(here.wanted_kwh, (count, 1))
         for at in np.flatnonzero(here.forecast):
             # Each car meets all its quantiles once, in an order of its own.
             rng = np.random.default_rng(round(abs(here.arrival_h[at]) * 3600))
-            shares = (rng.permutation(len(later)) + rng.random()) / len(later)
+            shares = (rng.permutation(count) + rng.random()) / count
             stay_h, energy_kwh = here.forecast[at].cases(
                 shares, now_h - here.arrival_h[at], here.arrival_kwh[at] / eta
             )
             left_h[:, at], wanted_kwh[:, at] = here.arrival_h[at] + stay_h, eta * energy_kwh
-        cases = zip(left_h, wanted_kwh, later, strict=True)
-        return Scenarios.of(
-            [replace(here, left_h=h, wanted_kwh=kwh) + cars for h, kwh, cars in cases], self.settings
+        cases = replace(
+            here[np.tile(np.arange(len(here)), count)], left_h=left_h.ravel(), wanted_kwh=wanted_kwh.ravel()
         )
+        is_later = recent.arrival_h > now_h
+        is_on = np.hstack([np.eye(count, dtype=bool).repeat(len(here), 1), is_on[:, is_later]])
+        return Scenarios.of(cases + recent[is_later], self.settings, is_on)
+
+    @property
+    def _recent_cars(self) -> Cars:
+        return self.recent.cars if self.recent.days else self.cars[:0]
 
     @cached_property
     def _truth(self) -> Scenarios:
-        return Scenarios.of([self.cars], self.settings)
+        return Scenarios.of(self.cars, self.settings)
 
     def _floors_kwh(self, end_h: float) -> np.ndarray:
         cars, told, eta = self.cars, self._truth.told, self.settings.efficiency
@@ -209,14 +215,14 @@ class BudgetControl(Control):
 
     def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome:
         cars, eta, hour, signal = self.cars, self.settings.efficiency, bid.hour, cleared_signal(signal, bid)
-        day = replace(self._truth, taken_kwh=((energy_kwh - cars.came_kwh) / eta)[None])
+        day = replace(self._truth, taken_kwh=((energy_kwh - cars.came_kwh) / eta)[None, None])
         edges_h, regulation = hour + np.arange(STEPS + 1) / STEPS, _Regulation(bid, signal)
         later_kw = np.array([np.inf if kw is None else kw for kw in bid.fallback_limits_kw or (None, None)])
         follow = regulation.follow if bid.regulation_mw else None
-        ran = simulate(
+        ran = simulate_hour(
             day,
             edges_h,
-            np.full((1, 1, 1), _aim_kw(bid)),
+            np.full((1, 1), _aim_kw(bid)),
             later_kw[None, None],
             self.settings_at(hour),
             follow,
@@ -224,7 +230,7 @@ class BudgetControl(Control):
         path_kwh = cars.came_kwh + eta * np.array(ran.path_kwh)[:, 0, 0]
         load_kwh = ran.load_kw[0, 0] / STEPS
         nothing = np.zeros(len(cars))
-        drawn_kwh = ran.taken_kwh[0, 0] - day.taken_kwh[0]
+        drawn_kwh = ran.taken_kwh[0, 0] - day.taken_kwh[0, 0]
         is_controlled = np.full(len(cars), bid.site_limit_kw is not None)
         most_kw = cars.charge_kw * (cars.presence_in(hour) > 0)
         done = CarHour(

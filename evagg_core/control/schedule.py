@@ -121,7 +121,7 @@ def choose_schedule(
             settings.solver_limit_s,
         )
 
-    def waiting(solution: Solution, share: float) -> Choice:
+    def waiting(solution: Solution, share: np.ndarray | float) -> Choice:
         """Take on the model's peaks and offers, and this share of its waiting for cheaper hours."""
         x, free = solution.x, free_kw(coefficients, settings, solution.peak_rises_mw)
         charge_kw, offer_kw = 1000 * x.charge_mw, 1000 * offer_mw(x.regulation_mw, settings)
@@ -134,7 +134,9 @@ def choose_schedule(
         return Choice(free, np.where(offer_kw > 0, charge_kw, budget_kw), offer_kw)
 
     plain = solved(0 * offers_mw)
-    choices = [waiting(plain, share) for share in (0.0, *_WAITS * may_wait)]
+    # A later hour that has less to gain will be bid again, and its risk must not count against this one.
+    is_as_dear = coefficients.purchase_usd_mwh >= coefficients.purchase_usd_mwh[0]
+    choices = [waiting(plain, share * is_as_dear) for share in (0.0, *_WAITS * may_wait)]
     # An offer is tried with those that would follow it, and alone, since later hours are bid again.
     for tried_mw in (offers_mw, offers_mw * (np.arange(DAY_HOURS) == 0)):
         if tried_mw.any() and (whole_mw := offer_mw(solved(tried_mw).x.regulation_mw, settings)).any():

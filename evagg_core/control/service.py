@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import date
+from functools import cached_property
 
 import numpy as np
 
@@ -10,8 +11,8 @@ from evagg_core.stays.cars import Cars
 
 _MONTH_DAYS = 21  # working days
 _FEEDBACK, _LEAST_ROOM = 0.35, 0.3
-_AIM = 0.75  # of the share that may be short, since a month aimed at the limit passes it half the time
-_FOR_PEAK_HOURS = 0.5  # of that is kept for PJM's peak hours, which no replay of recent days foresees
+_AIM = 0.9  # of the share that may be short, since a month aimed at the limit passes it half the time
+_FOR_PEAK_HOURS = 0.3  # of that is kept for PJM's peak hours, which no replay of recent days foresees
 _LATENESS = 0.75
 _SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $20 at a service level of 0.99
 _ANY_USD = 1e4
@@ -28,6 +29,11 @@ class Recent:
     replays: dict[object, object] = field(default_factory=dict)  # a memo of those days under each budget
     working_days: Mapping[date, Cars] = field(default_factory=dict)  # the recent ones, which set the peaks
     has_peak_hours: bool = False  # it is summer, and the site has a capacity tag
+
+    @cached_property
+    def cars(self) -> Cars:
+        """The stays of all of `days`, one day after another."""
+        return Cars.joined(self.days.values())
 
     def allowed_share(self, service_level: float) -> float:
         """Return the share of stays that may be short before a higher peak is bought.

@@ -1,7 +1,8 @@
 """The simulator of a lot under a budget. It alone knows when each car leaves, and how much it takes."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,7 @@ from evagg_core.stays.forecast import CELLS, SHORT_KWH, StayForecast
 STEPS = 12  # in an hour of the day as it happens
 SCENARIO_STEPS = 4  # and of a scenario
 _BROKEN_PROMISE = 100  # counts as this many short stays
-_ANY_KW = 1e6
+_ANY_KW, _NOTHING_KWH = 1e6, 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,31 +28,42 @@ class Scenarios:
     taken_kwh: np.ndarray  # at the start
 
     @classmethod
-    def of(cls, days: Sequence[Cars], settings: SiteSettings) -> "Scenarios":
-        """A car's `arrival_kwh` is what it holds at the start, and its `wanted_kwh` what it will take."""
-        columns, tables = np.zeros((8, len(days), max(map(len, days), default=0))), dict[StayForecast, int]()
-        columns[1], columns[4] = 1.0, -1  # a day with fewer cars is filled up with ones that need nothing
-        for row, cars in enumerate(days):
-            needed_kwh, taken_kwh = (
-                (kwh - cars.came_kwh) / settings.efficiency for kwh in (cars.wanted_kwh, cars.arrival_kwh)
-            )
-            declared = cars.declared_h - cars.arrival_h, cars.declared_kwh
-            promised_kwh, within_h = promise_of(*declared, cars.charge_kw, settings.first_energy_kwh)
-            table = np.array([tables.setdefault(each, len(tables)) if each else -1 for each in cars.forecast])
-            promised_kwh = np.where(table < 0, needed_kwh, promised_kwh)
-            due_h = np.where(table < 0, cars.departure_h, cars.arrival_h + within_h)
-            columns[:, row, : len(cars)] = (
-                cars.arrival_h,
-                cars.charge_kw,
-                promised_kwh,
-                due_h,
-                table,
-                cars.left_h,
-                needed_kwh,
-                taken_kwh,
-            )
-        stack = np.reshape([each.latest_start_h for each in tables], (-1, CELLS, CELLS))
-        return cls(Told(*columns[:4], columns[4].astype(int), stack), *columns[5:])  # type: ignore[call-arg]
+    def of(cls, cars: Cars, settings: SiteSettings, is_on: np.ndarray | None = None) -> "Scenarios":
+        """Return one day of `cars`, or a day for each row of `is_on`, which says which cars it has.
+
+        A car's `arrival_kwh` is what it holds at the start, and its `wanted_kwh` what it will take.
+        """
+        needed_kwh, taken_kwh = (
+            (kwh - cars.came_kwh) / settings.efficiency for kwh in (cars.wanted_kwh, cars.arrival_kwh)
+        )
+        declared = cars.declared_h - cars.arrival_h, cars.declared_kwh
+        promised_kwh, within_h = promise_of(*declared, cars.charge_kw, settings.first_energy_kwh)
+        places = dict[StayForecast, int]()
+        table = np.array(
+            [places.setdefault(each, len(places)) if each else -1 for each in cars.forecast], int
+        )
+        promised_kwh = np.where(table < 0, needed_kwh, promised_kwh)
+        due_h = np.where(table < 0, cars.departure_h, cars.arrival_h + within_h)
+        tables = np.reshape([each.latest_start_h for each in places], (-1, CELLS, CELLS))
+        told = Told(
+            *(each[None] for each in (cars.arrival_h, cars.charge_kw, promised_kwh, due_h, table)), tables
+        )  # type: ignore[call-arg]
+        day = cls(told, cars.left_h[None], needed_kwh[None], taken_kwh[None])
+        return day if is_on is None else day.only(is_on)[0]
+
+    def only(self, is_kept: np.ndarray) -> tuple["Scenarios", np.ndarray]:
+        """Return the days with just these cars, and each one's place in the flattened arrays.
+
+        A day with fewer is filled up with other cars, which are made to need nothing.
+        """
+        places = np.argsort(~is_kept, kind="stable")[:, : (counts := is_kept.sum(axis=1)).max(initial=0)]
+        is_real = np.arange(places.shape[1]) < counts[:, None]
+        places += np.arange(len(self.left_h))[:, None] * is_kept.shape[1]
+        arrival_h, most_kw, promised_kwh, due_h, table, left_h, needed_kwh, taken_kwh = (
+            each.take(places) for each in (*self.told[:-1], self.left_h, self.needed_kwh, self.taken_kwh)
+        )
+        told = Told(arrival_h, most_kw, promised_kwh * is_real, due_h, table, self.told.tables)
+        return Scenarios(told, left_h * is_real, needed_kwh * is_real, taken_kwh * is_real), places
 
     def plain_kwh(self, start_h: float, times_h: np.ndarray) -> np.ndarray:
         """Return what cars hold by these times, at full power from `start_h`; shaped (time, day, car)."""
@@ -82,55 +94,71 @@ class Simulated(NamedTuple):
     least_kw: np.ndarray  # what the lot could not have gone under
     most_kw: np.ndarray  # or over
     taken_kwh: np.ndarray
-    path_kwh: list[np.ndarray]  # `taken_kwh` after each step
+    path_kwh: Sequence[np.ndarray] = ()  # within one hour, `taken_kwh` after each step
 
 
 def simulate(
-    days: Scenarios,
-    edges_h: np.ndarray,
-    budgets_kw: np.ndarray,
-    free_kw: np.ndarray,
-    settings: SiteSettings,
-    follow: Callable[[int, float, float], float] | None = None,
+    days: Scenarios, edges_h: np.ndarray, budgets_kw: np.ndarray, free_kw: np.ndarray, settings: SiteSettings
 ) -> Simulated:
     """Run the controller from edge to edge, under several schedules of budgets.
 
     `budgets_kw` and `free_kw` are by schedule, day and hour, from the hour of the first edge. `free_kw` is
-    what each could have at no cost. Given `follow`, a step's total is its answer to the least and the most.
+    what each could have at no cost.
     """
+    taken_kwh = np.tile(days.taken_kwh.ravel(), (len(budgets_kw), 1))
+    powers_kw = np.zeros((3, len(budgets_kw), len(days.left_h), len(edges_h) - 1))
+    hours = np.floor(edges_h[:-1] + 1e-9)
+    for at, (first, end) in enumerate(pairwise([*np.unique(hours, return_index=True)[1], len(hours)])):
+        # Most of a day's cars have yet to come, or are done, and leaving them out saves most of the time.
+        is_there = (days.told.arrival_h < edges_h[end]) & (days.left_h > edges_h[first])
+        is_there &= days.needed_kwh - taken_kwh.min(axis=0).reshape(is_there.shape) > _NOTHING_KWH
+        if is_there.any():
+            there, places = days.only(is_there)
+            there = replace(there, taken_kwh=taken_kwh[:, places])
+            ran = simulate_hour(
+                there, edges_h[first : end + 1], budgets_kw[..., at], free_kw[..., at:], settings
+            )
+            powers_kw[..., first:end], taken_kwh[:, places] = ran[:3], ran.taken_kwh
+    return Simulated(*powers_kw, taken_kwh.reshape(len(budgets_kw), *days.left_h.shape))  # type: ignore[call-arg]
+
+
+def simulate_hour(
+    days: Scenarios,
+    edges_h: np.ndarray,
+    budget_kw: np.ndarray,
+    free_kw: np.ndarray,
+    settings: SiteSettings,
+    follow: Callable[[int, float, float], float] | None = None,
+) -> Simulated:
+    """Likewise within one hour. Given `follow`, a step's total is its answer to the least and the most."""
     told, limit_kw, step_h = days.told, settings.import_limit_kw or np.inf, edges_h[1] - edges_h[0]
-    shape = (len(budgets_kw), *days.left_h.shape)
-    taken_kwh = np.broadcast_to(days.taken_kwh, shape)
-    powers_kw = np.zeros((3, *shape[:2], len(edges_h) - 1))
-    path_kwh = []
-    first_hour = np.floor(edges_h[0] + 1e-9)
-    budgets_kw = budgets_kw.clip(max=_ANY_KW)
-    free_kw = free_kw.clip(max=_ANY_KW)
-    starts_h = edges_h[:-1, None, None]
+    taken_kwh, path_kwh = days.taken_kwh, []
+    powers_kw = np.zeros((3, *taken_kwh.shape[:2], len(edges_h) - 1))
+    budget_kw, starts_h = np.minimum(budget_kw, _ANY_KW), edges_h[:-1, None, None]
     here_h = np.minimum(days.left_h, starts_h + step_h) - np.maximum(told.arrival_h, starts_h)
-    reach_kw, has_promises = told.most_kw * here_h / step_h, told.promised_kwh.any()
+    reach_kw, cap_kw = told.most_kw * np.maximum(here_h, 0) / step_h, np.minimum(budget_kw, limit_kw)
+    if has_promises := told.promised_kwh.any():
+        ahead_kw = np.minimum(np.where(np.arange(free_kw.shape[-1]), free_kw, budget_kw[..., None]), _ANY_KW)
     for step, now_h in enumerate(edges_h[:-1]):
-        power_kw = np.minimum(reach_kw[step], (days.needed_kwh - taken_kwh) / step_h)
-        power_kw *= power_kw > 1e-8
-        hour, wished_kw = int(now_h - first_hour + 1e-9), power_kw.sum(axis=-1)
-        total_kw = budgets_kw[..., hour]
-        least_kw = np.zeros(shape[:2])
-        most_kw = np.minimum(wished_kw, limit_kw)
-        if follow or (wished_kw > np.minimum(total_kw, limit_kw)).any():
+        left_kwh = days.needed_kwh - taken_kwh
+        power_kw = np.minimum(reach_kw[step], left_kwh * (left_kwh > _NOTHING_KWH) / step_h)
+        load_kw, least_kw, most_kw = powers_kw[..., step]
+        load_kw[:] = power_kw.sum(axis=-1)
+        most_kw[:], total_kw = np.minimum(load_kw, limit_kw), budget_kw
+        if follow or (load_kw > cap_kw).any():
             cars = told.plugged_in(now_h, taken_kwh, power_kw)
             if has_promises:
-                ahead_kw = np.where(
-                    np.arange(free_kw.shape[-1] - hour), free_kw[..., hour:], total_kw[..., None]
-                )
-                least_kw = least_total_kw(cars, now_h - first_hour - hour, ahead_kw, step_h, limit_kw)
-                least_kw = np.minimum(least_kw, most_kw)
+                into_h = now_h - np.floor(now_h + 1e-9)
+                least_kw[:] = np.minimum(least_total_kw(cars, into_h, ahead_kw, step_h, limit_kw), most_kw)
             if follow:
                 total_kw = np.array(follow(step, least_kw.item(), most_kw.item()))
-            total_kw = np.maximum(total_kw, least_kw)
             power_kw = share_power_kw(
-                total_kw, cars, step_h=step_h, least_kw=settings.least_power_kw, limit_kw=limit_kw
+                np.maximum(total_kw, least_kw),
+                cars,
+                step_h=step_h,
+                least_kw=settings.least_power_kw,
+                limit_kw=limit_kw,
             )
-        taken_kwh = taken_kwh + power_kw * step_h
-        powers_kw[..., step] = (power_kw.sum(axis=-1), least_kw, most_kw)
-        path_kwh.append(taken_kwh)
+            load_kw[:] = power_kw.sum(axis=-1)
+        path_kwh.append(taken_kwh := taken_kwh + power_kw * step_h)
     return Simulated(*powers_kw, taken_kwh, path_kwh)  # type: ignore[call-arg]

@@ -1,5 +1,6 @@
 """The cars of one day, as parallel arrays. Each is one stay, timed in hours from the day's midnight."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
@@ -35,15 +36,18 @@ class Cars:
     declared_kwh: np.ndarray  # and the energy at the plug
     forecast: np.ndarray  # a StayForecast, or None where the wish is known
 
+    @classmethod
+    def joined(cls, parts: Collection[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(each, name) for each in parts]) for name in _FIELDS))
+
     def __len__(self) -> int:
         return len(self.vehicle_id)
 
     def __getitem__(self, which: np.ndarray | slice) -> Self:
-        return type(self)(*(getattr(self, field.name)[which] for field in fields(self)))
+        return type(self)(*(getattr(self, name)[which] for name in _FIELDS))
 
     def __add__(self, other: Self) -> Self:
-        names = [field.name for field in fields(self)]
-        return type(self)(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+        return self.joined((self, other))
 
     def later_by(self, hours: np.ndarray | float) -> Self:
         times = ("arrival_h", "departure_h", "left_h", "declared_h")
@@ -97,6 +101,9 @@ class Cars:
 
     def is_usable(self, hour: int) -> np.ndarray:
         return (self.first_hour <= hour) & (hour <= self.last_hour)
+
+
+_FIELDS = [field.name for field in fields(Cars)]
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,22 @@ SHORT_KWH = 1.0  # a stay that ends further under plain charging is short
 CELL_H, CELLS = 0.25, 56  # the grid of time since plug-in, and of energy as time at full power
 
 _OWN_STAYS, _OWN_HALF_LIFE = 60, 60
-_SITE_STAYS, _SITE_WEIGHT = 300, 2.0  # those that began nearest this hour, of the latest five times as many
+_SITE_STAYS, _SITE_WEIGHT = 300, 4.0  # those that began nearest this hour, of the latest five times as many
 _DEFAULT_WEIGHT = 0.1
-_DEFAULT_SPREAD = 2.0 ** np.linspace(-1.5, 1.5, 5)
+_DEFAULT_SPREAD = 2.0 ** (0.75 * np.indices((5, 5)).reshape(2, -1)[::-1] - 1.5)  # of its length and energy
 _NEAR_H = 1.0
-_RISK_H = 0.6
+_CLOCK_SHARE = 0.7  # of a driver's lateness that shortens the stay, as most leave at their usual time
+_AS_SEEN = 0.3  # the weight of cases as they were, against all pairs of a length and an energy
+_RISK_H, _SIZE_WEIGHT = 0.9, 0.75
 _LACKING_SHARE = 0.25  # the median proves twice too high, as most cars that leave early are nearly full
 _RECENT_STAYS, _MAKE_UP_H = 10, 1.0
+
+# The grid's rows are time since plug-in, and its columns time at full power.
+_ELAPSED, _CHARGED = np.indices((CELLS, CELLS))
+_WAITED, _TAKEN = (_ELAPSED - _CHARGED).clip(0), np.minimum(_ELAPSED, _CHARGED)
+_PLACES = _WAITED * CELLS + _TAKEN, _ELAPSED * CELLS + _TAKEN  # no case takes longer than it stays
+_ONWARD = np.triu(np.ones((CELLS, CELLS)))  # as a matrix, it sums each cell with those after it
+_DISCOUNTED = _ONWARD * np.exp(-CELL_H * _WAITED.T / _RISK_H)
 
 
 class PastStays(NamedTuple):
@@ -63,23 +72,22 @@ class StayForecast:
         Each case that lasts longer and takes more has a latest start: its length, less its time at full
         power. This is their soft minimum, -r log mean exp(-start / r), which leans to the early ones. A case
         whose start has passed counts as due now, or it would outrank all those that can still be served.
+        A car that has much left to take starts later, since its risk costs more power to remove.
         """
-        charge_h = self.energy_kwh / self.most_kw
-        start_h = (self.stay_h - charge_h).clip(0)
-
-        def beyond(hours: np.ndarray, values: np.ndarray) -> np.ndarray:
-            """Sum the cases in and after each cell of these hours, and of energy."""
-            sums = np.bincount(_cell(hours) * CELLS + _cell(charge_h), values, CELLS**2).reshape(CELLS, CELLS)
-            return sums[::-1, ::-1].cumsum(0).cumsum(1)[::-1, ::-1]
-
-        charged = np.arange(CELLS)
-        waited = (charged[:, None] - charged).clip(0)
-        weight, in_time = beyond(self.stay_h, self.weights), beyond(start_h, self.weights)[waited, charged]
-        risk = beyond(start_h, self.weights * np.exp(-start_h / _RISK_H))[waited, charged]
-        risk += (weight - in_time).clip(0) * np.exp(-CELL_H * waited / _RISK_H)
-        soft_h = -_RISK_H * np.log(risk.clip(1e-30) / weight.clip(1e-30))
+        cells = _cell(self.stay_h) * CELLS + _cell(self.energy_kwh / self.most_kw)
+        seen = np.bincount(cells, self.weights / self.weights.sum(), CELLS**2).reshape(CELLS, CELLS)
+        # One card has too few stays to show its early departures together with its large needs.
+        weights = _AS_SEEN * seen + (1 - _AS_SEEN) * np.outer(seen.sum(axis=1), seen.sum(axis=0))
+        by_start, by_stay = (
+            np.bincount(each.ravel(), weights.ravel(), CELLS**2).reshape(CELLS, CELLS) for each in _PLACES
+        )
+        is_open, later = (_ONWARD @ by_stay @ _ONWARD.T).clip(1e-30), by_start @ _ONWARD.T
+        in_time, risk = ((each @ later)[_WAITED, _CHARGED] for each in (_ONWARD, _DISCOUNTED))
+        risk = (risk + (is_open - in_time).clip(0)) / is_open
+        left_h = CELL_H * ((_ONWARD @ (by_stay * _CHARGED) @ _ONWARD.T) / is_open - _CHARGED + 0.5)
+        soft_h = _RISK_H * (_SIZE_WEIGHT * np.log(left_h.clip(CELL_H / 2)) - np.log(risk.clip(1e-30)))
         # A stay that has outlived every case may end at any time.
-        return (np.where(weight > 0, soft_h, CELL_H * waited) - self.make_up_h).astype(np.float32)
+        return (CELL_H * _WAITED + soft_h * (is_open > 1e-30) - self.make_up_h).astype(np.float32)
 
     def cases(self, shares: np.ndarray, elapsed_h: float, taken_kwh: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the length and energy of the cases that are still open, at these quantiles of slack."""
@@ -132,17 +140,18 @@ def forecast_stay(
 ) -> StayForecast:
     """`default` and `declared` are each a length of stay and an energy."""
     own = np.flatnonzero(past.driver_id == driver_id)[-_OWN_STAYS:] if driver_id else np.zeros(0, int)
-    later_h = (clock_h - past.clock_h + 12) % 24 - 12
+    later_h = clock_h - past.clock_h
+    later_h -= 24 * np.round(later_h / 24)
     latest = np.arange(len(later_h))[-5 * _SITE_STAYS :][::-1]
     site = latest[np.argsort(np.abs(later_h[latest]), kind="stable")[:_SITE_STAYS]]
     nearness = 1 / (1 + (later_h / _NEAR_H) ** 2)
     own_weights = nearness[own] * 0.5 ** (np.arange(len(own))[::-1] / _OWN_HALF_LIFE)
     site_weights = nearness[site] ** 2 * _SITE_WEIGHT / max(len(site), _SITE_WEIGHT)
     chosen = np.append(own, site)
-    stay_h = past.stay_h[chosen]
+    stay_h = np.append(past.stay_h[own] - _CLOCK_SHARE * later_h[own], past.stay_h[site])
     energy_kwh, weights = past.energy_kwh[chosen], np.append(own_weights, site_weights)
 
-    default_h, default_kwh = (each.ravel() for each in np.meshgrid(*np.outer(default, _DEFAULT_SPREAD)))
+    default_h, default_kwh = np.array(default)[:, None] * _DEFAULT_SPREAD
     stay_h, energy_kwh = np.append(stay_h, default_h).clip(CELL_H), np.append(energy_kwh, default_kwh)
     weights = np.append(weights, np.full(len(default_h), _DEFAULT_WEIGHT / len(default_h)))
     if not np.isnan(declared_h := declared[0]):
@@ -168,7 +177,8 @@ def slack_h(
 
 
 def _cell(hours: np.ndarray) -> np.ndarray:
-    return np.minimum((np.maximum(hours, 0) / CELL_H).astype(np.intp), CELLS - 1)
+    # Steps at full power end on a cell's edge, where rounding must not choose the side.
+    return np.minimum((np.maximum(hours, 0) / CELL_H + 1e-6).astype(np.intp), CELLS - 1)
 
 
 def _at_shares(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:

@@ -3,18 +3,21 @@
 from itertools import product
 
 import numpy as np
+from scipy.special import softmax
 
 from evagg_core.clock import DAY_HOURS
 from evagg_core.control.service import Recent
 from evagg_core.control.simulate import SCENARIO_STEPS, Scenarios, simulate
 from evagg_core.settings import SiteSettings
+from evagg_core.stays.cars import Cars
 from evagg_core.tariff import Prices
 
 _HOURS = 40  # of a replay, so that most cars that stay the night are seen to leave
 _LEVELS = 160  # or up to twice as many, from nothing to the peak of plain charging
 _STRIDES = (16, 4, 1)  # in levels, from a coarse search to a fine one
 _MOST_PERIODS = 3
-_FIT_MARGIN = 0.85  # each further level that is fitted to the same days flatters them by about this much
+_SPREAD = 0.05  # of the peak of plain charging
+_FIT_MARGIN = 0.9  # each further level that is fitted to the same days flatters them by about this much
 _EXCESS_USD = 1e4  # for each short stay beyond those allowed
 
 
@@ -49,15 +52,17 @@ def coming_peaks_kw(
         * sum((~cars.is_sure).sum() for cars in recent.working_days.values())
     )
 
+    def replayed(levels_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return _replay(recent, (levels_kw[:, None, period] - allowance_kw).clip(0), settings)
+
     def tried(levels_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        caps_kw = levels_kw[:, period]
-        load_kw, shorts = _replay(recent, (caps_kw[:, None] - allowance_kw).clip(0), settings)
+        caps_kw, (load_kw, shorts) = levels_kw[:, period], replayed(levels_kw)
         peaks_kw = np.array([((load_kw + building_kw) * each[hours]).max(axis=-1) for each in covered])
         cost_usd = usd_kw @ (np.sort(np.maximum(peaks_kw, paid_kw[:, None, None])) @ chances)
         cost_usd += recent.days_left * (load_kw @ prices.energy_usd_kwh[hours]).mean(axis=1) / SCENARIO_STEPS
         return (
             cost_usd,
-            shorts.sum(axis=1),
+            shorts.sum(axis=1) - unavoidable.sum(),
             np.minimum(peaks_kw.max(axis=-1), (caps_kw * covered[:, None]).max(axis=-1)),
         )
 
@@ -71,12 +76,22 @@ def coming_peaks_kw(
     )
     reach = range(-2, 3) if len(best_kw) <= 2 else range(-1, 2)
     moves = np.array(list(product(reach, repeat=len(best_kw))))
+    coarse_kw, spread_kw = level_kw * _STRIDES[0], _SPREAD * max(plain_kw.max(), 1)
+
+    def steadied(levels_kw: np.ndarray) -> np.ndarray:
+        """A few weeks have few short stays, so take the mean log of their count at the levels around."""
+        near_kw = ((np.round(best_kw / coarse_kw) + moves) * coarse_kw).clip(0)
+        weights = softmax(-0.5 * (((levels_kw[:, None] - near_kw) / spread_kw) ** 2).sum(axis=-1), axis=1)
+        return np.expm1(weights @ np.log1p((replayed(near_kw)[1].sum(axis=1) - unavoidable.sum()).clip(0)))
+
     for stride_kw in level_kw * np.array(_STRIDES):
         for _ in range(20):
             around_kw = np.maximum(least_kw, (np.round(best_kw / stride_kw) + moves) * stride_kw)
             levels_kw = np.vstack([best_kw, np.unique(around_kw, axis=0)])
             costs_usd, shorts, peaks_kw = tried(levels_kw)
-            excess = (shorts - unavoidable.sum() - allowed).clip(0)
+            excess = ((steadied(levels_kw) if allowed and stride_kw < coarse_kw else shorts) - allowed).clip(
+                0
+            )
             best_kw = levels_kw[place := int(np.argmin((costs_usd + _EXCESS_USD * excess).round(2)))]
             if not place:
                 break
@@ -93,7 +108,10 @@ def _replay(recent: Recent, budgets_kw: np.ndarray, settings: SiteSettings) -> t
     edges_h = np.arange(_HOURS * SCENARIO_STEPS + 1) / SCENARIO_STEPS
     for lacking in np.unique(is_new[is_new.any(axis=1)], axis=0):
         rows, columns = np.flatnonzero((is_new == lacking).all(axis=1)), np.flatnonzero(lacking)
-        scenarios = Scenarios.of([recent.working_days[days[at]] for at in columns], settings)
+        own = [recent.working_days[days[at]] for at in columns]
+        scenarios = Scenarios.of(
+            Cars.joined(own), settings, np.eye(len(own), dtype=bool).repeat(list(map(len, own)), 1)
+        )
         own_kw = np.tile(budgets_kw[rows][:, columns], 2)
         ran = simulate(scenarios, edges_h, own_kw, own_kw, settings)
         shorts = scenarios.shorts(0, _HOURS, ran.taken_kwh)
