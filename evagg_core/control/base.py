@@ -63,7 +63,7 @@ class Bid:
 
     @property
     def awarded_mw(self) -> float:
-        return self.regulation_mw * float(self.cleared.mean())
+        return self.regulation_mw and self.regulation_mw * float(self.cleared.mean())
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ from evagg_core.market.history import Signal
 from evagg_core.market.score import lag_score
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.attendance import Attendance, as_seen
-from evagg_core.stays.cars import CarHour, Cars
+from evagg_core.stays.cars import CarHour, Cars, rows_of
 from evagg_core.stays.reported import carry_in
 
 _COARSEST_READING_H = 0.51
@@ -109,10 +109,12 @@ class BudgetControl(Control):
         if is_blind and settings.import_limit_kw:
             # Cars that have yet to come could need all of the limit later, so none of those here can wait.
             coefficients, most_mw, may_wait = replace(coefficients, peaks=()), 0.0, False
-        arrival_h = self._recent_cars.arrival_h
-        is_awaited = ((arrival_h > self.now_h) & (arrival_h < hour + 1)).any()
-        if len(self.recent.days) > 1 and self.now_h and not (is_awaited or len(self.cars)):
-            return Choice.of(free_kw(coefficients, settings))
+        if (
+            len(self.recent.days) > 1
+            and self.now_h
+            and (easy := self._unhindered(hour, coefficients, most_mw))
+        ):
+            return easy
         bids = [self.earlier.get(each) for each in range(int(np.floor(self.now_h)), hour)]
         earlier_kw = np.array([np.nan if bid is None else _aim_kw(bid) for bid in bids])
         return choose_schedule(
@@ -174,16 +176,31 @@ class BudgetControl(Control):
             "planned_kw": np.ravel([each.planned_kwh for each in outcomes]),
         }
 
+    def _unhindered(self, hour: int, coefficients: Coefficients, most_mw: float) -> Choice | None:
+        """Return the free budgets, if there can be no reason to hold a car back in this hour, as at night."""
+        choice, recent = Choice.of(free_kw(coefficients, self.settings_at(hour))), self._recent_cars
+        is_awaited = (recent.arrival_h > self.now_h) & (recent.arrival_h < hour + 1)
+        if not (len(self.cars) or is_awaited.any()):
+            return choice
+        most_kw = self.cars.charge_kw.sum() + (self.recent.is_on @ (recent.charge_kw * is_awaited)).max()
+        may_gain = coefficients.purchase_usd_mwh.argmin() or (
+            most_mw and coefficients.regulation_usd_mw.max() > 0
+        )
+        if may_gain or most_kw > choice.free_kw[0]:
+            return None
+        here, later = (
+            Scenarios.of(cars, self.settings).plain_kwh(self.now_h, hour + np.arange(2.0)).sum(axis=(1, 2))
+            for cars in (self.cars, recent[is_awaited])
+        )
+        return replace(choice, load_kw=np.diff(here + later / len(self.recent.days)).item())
+
     @cached_property
     def _scenarios(self) -> Scenarios:
         """Each has the cars that are here, each in one of its cases, and one recent day's later arrivals."""
         here, now_h, eta = self.cars, self.now_h, self.settings.efficiency
-        sizes, recent = [len(cars) for cars in self.recent.days.values()] or [0], self._recent_cars
-        repeats = -(-_LEAST_SCENARIOS // len(sizes)) if here.forecast.any() else 1
-        is_on, count = (
-            np.tile(np.eye(len(sizes), dtype=bool).repeat(sizes, 1), (repeats, 1)),
-            repeats * len(sizes),
-        )
+        recent, is_on = self._recent_cars, self.recent.is_on
+        is_on = np.tile(is_on, (-(-_LEAST_SCENARIOS // len(is_on)) if here.forecast.any() else 1, 1))
+        count = len(is_on)
         left_h, wanted_kwh = np.tile(here.left_h, (count, 1)), np.tile(here.wanted_kwh, (count, 1))
         for at in np.flatnonzero(here.forecast):
             # Each car meets all its quantiles once, in an order of its own.
@@ -197,7 +214,7 @@ class BudgetControl(Control):
             here[np.tile(np.arange(len(here)), count)], left_h=left_h.ravel(), wanted_kwh=wanted_kwh.ravel()
         )
         is_later = recent.arrival_h > now_h
-        is_on = np.hstack([np.eye(count, dtype=bool).repeat(len(here), 1), is_on[:, is_later]])
+        is_on = np.hstack([rows_of([len(here)] * count), is_on[:, is_later]])
         return Scenarios.of(cases + recent[is_later], self.settings, is_on)
 
     @property

@@ -7,14 +7,14 @@ from functools import cached_property
 
 import numpy as np
 
-from evagg_core.stays.cars import Cars
+from evagg_core.stays.cars import Cars, rows_of
 
 _MONTH_DAYS = 21  # working days
 _FEEDBACK, _LEAST_ROOM = 0.35, 0.3
 _AIM = 0.9  # of the share that may be short, since a month aimed at the limit passes it half the time
 _FOR_PEAK_HOURS = 0.3  # of that is kept for PJM's peak hours, which no replay of recent days foresees
 _LATENESS = 0.75
-_SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $20 at a service level of 0.99
+_SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $17 at a service level of 0.99
 _ANY_USD = 1e4
 
 
@@ -34,6 +34,11 @@ class Recent:
     def cars(self) -> Cars:
         """The stays of all of `days`, one day after another."""
         return Cars.joined(self.days.values())
+
+    @cached_property
+    def is_on(self) -> np.ndarray:
+        """Which of `cars` each day has. With no days, there is one that has none."""
+        return rows_of([len(cars) for cars in self.days.values()] or [0])
 
     def allowed_share(self, service_level: float) -> float:
         """Return the share of stays that may be short before a higher peak is bought.

@@ -9,7 +9,7 @@ from evagg_core.clock import DAY_HOURS
 from evagg_core.control.service import Recent
 from evagg_core.control.simulate import SCENARIO_STEPS, Scenarios, simulate
 from evagg_core.settings import SiteSettings
-from evagg_core.stays.cars import Cars
+from evagg_core.stays.cars import Cars, rows_of
 from evagg_core.tariff import Prices
 
 _HOURS = 40  # of a replay, so that most cars that stay the night are seen to leave
@@ -109,9 +109,7 @@ def _replay(recent: Recent, budgets_kw: np.ndarray, settings: SiteSettings) -> t
     for lacking in np.unique(is_new[is_new.any(axis=1)], axis=0):
         rows, columns = np.flatnonzero((is_new == lacking).all(axis=1)), np.flatnonzero(lacking)
         own = [recent.working_days[days[at]] for at in columns]
-        scenarios = Scenarios.of(
-            Cars.joined(own), settings, np.eye(len(own), dtype=bool).repeat(list(map(len, own)), 1)
-        )
+        scenarios = Scenarios.of(Cars.joined(own), settings, rows_of(list(map(len, own))))
         own_kw = np.tile(budgets_kw[rows][:, columns], 2)
         ran = simulate(scenarios, edges_h, own_kw, own_kw, settings)
         shorts = scenarios.shorts(0, _HOURS, ran.taken_kwh)

@@ -82,3 +82,20 @@ def test_a_driver_who_was_lately_left_short_goes_first():
     usual = [(9, 14, False)] * 10
     assert first_served(usual, [*usual[1:], (9, 14, True)]) == 1
     assert first_served([*usual[1:], (9, 14, True)], usual) == 0
+
+
+def test_of_two_cars_that_can_wait_as_long_the_one_that_is_sooner_done_goes_first():
+    # Each has four hours to spare: one needs an hour of five, and the other five of nine.
+    small, large = [(5, 7, False)] * 30, [(9, 35, False)] * 30
+    assert first_served(small, large) == 0
+    assert first_served(large, small) == 1
+
+
+def test_a_driver_who_comes_late_is_expected_to_stay_less_long():
+    past = PastStays.of([("card", 8, 9, 14, 0, np.nan)] * 60)
+
+    def median_stay_h(clock_h):
+        return forecast_stay(past, "card", clock_h, 7, (4, 15)).cases(np.array([0.5]), 0, 0)[0].item()
+
+    assert median_stay_h(8) == 9
+    assert 7 <= median_stay_h(10) < 9  # at 7, they would leave at their usual 17:00
