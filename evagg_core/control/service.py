@@ -11,10 +11,9 @@ from evagg_core.stays.cars import Cars, rows_of
 
 _MONTH_DAYS = 21  # working days
 _FEEDBACK, _LEAST_ROOM = 0.35, 0.3
-_AIM = 0.9  # of the share that may be short, since a month aimed at the limit passes it half the time
-_FOR_PEAK_HOURS = 0.3  # of that is kept for PJM's peak hours, which no replay of recent days foresees
+_FOR_PEAK_HOURS = 0.3  # of the short stays are kept for PJM's peak hours, which no replay foresees
 _LATENESS = 0.75
-_SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $17 at a service level of 0.99
+_SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $15 at a service level of 0.99
 _ANY_USD = 1e4
 
 
@@ -54,11 +53,11 @@ class Recent:
         return _SHORT_STAY_USD / share if share and self.days else _ANY_USD
 
     def _usual_share(self, service_level: float) -> float:
-        return _AIM * (1 - service_level) * (1 - _FOR_PEAK_HOURS * self.has_peak_hours)
+        return (1 - service_level) * (1 - _FOR_PEAK_HOURS * self.has_peak_hours)
 
     def _room(self, service_level: float) -> float:
         """Return 1, or less for each standard deviation by which too many stays have been short."""
-        share = _AIM * (1 - service_level)
+        share = 1 - service_level
         month_stays = _MONTH_DAYS * np.mean([len(cars) for cars in self.working_days.values()] or [0])
         deviations = (self.short_stays - share * self.stays) / np.sqrt(max(share * month_stays, 1))
         return float(np.clip(np.exp(-_FEEDBACK * deviations), _LEAST_ROOM, 1))

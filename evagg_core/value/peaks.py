@@ -17,7 +17,7 @@ _LEVELS = 160  # or up to twice as many, from nothing to the peak of plain charg
 _STRIDES = (16, 4, 1)  # in levels, from a coarse search to a fine one
 _MOST_PERIODS = 3
 _SPREAD = 0.05  # of the peak of plain charging
-_FIT_MARGIN = 0.9  # each further level that is fitted to the same days flatters them by about this much
+_FLATTERED_STAYS = 1.5  # each level that is fitted to some days spares them about this many short stays
 _EXCESS_USD = 1e4  # for each short stay beyond those allowed
 
 
@@ -46,11 +46,9 @@ def coming_peaks_kw(
     building_kw = np.tile(building_kw, 2)[:, : len(hours)]
     # The highest of n more days is the k-th lowest of these with the chance (k/count)^n - ((k-1)/count)^n.
     chances = np.diff((np.arange(count + 1) / count) ** recent.days_left)
-    allowed = (
-        _FIT_MARGIN ** period.max()
-        * recent.allowed_share(settings.service_level)
-        * sum((~cars.is_sure).sum() for cars in recent.working_days.values())
-    )
+    stays = sum((~cars.is_sure).sum() for cars in recent.working_days.values())
+    allowed = recent.allowed_share(settings.service_level) * stays
+    allowed *= allowed / (allowed + _FLATTERED_STAYS * (period.max() + 1))
 
     def replayed(levels_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return _replay(recent, (levels_kw[:, None, period] - allowance_kw).clip(0), settings)
