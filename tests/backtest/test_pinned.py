@@ -88,6 +88,6 @@ def test_every_table_is_as_it_was_pinned(market_store, kind):
     pinned = json.loads(PINNED.read_text())[kind]
     assert {"plans", "bids", "departures", "days"} <= pinned.keys()
     for name, columns in pinned.items():
-        assert {column: found[name][column] for column in columns} == pytest.approx(columns, **TOLERANCE), (
-            name
-        )
+        for column, value in columns.items():
+            expected = value if isinstance(value, str) else pytest.approx(value, **TOLERANCE)
+            assert found[name][column] == expected, f"{name}.{column}"
