@@ -26,7 +26,6 @@ from evagg_core.stays.attendance import Attendance, as_seen
 from evagg_core.stays.cars import CarHour, Cars, rows_of
 from evagg_core.stays.reported import carry_in
 
-_COARSEST_READING_H = 0.51
 # Of two hours that cost the same, take the earlier: cars may leave early, and more may come than expected.
 _URGENCY_USD_MWH_H = 1.0
 _LEAST_SCENARIOS = 16  # where cars are uncertain, so that their unlikely cases are among them
@@ -265,14 +264,8 @@ class BudgetControl(Control):
         outcome = replace(outcome, steps_kwh=load_kwh, planned_kwh=planned_kwh, path_kwh=path_kwh)
         if not self.meters:
             return outcome
-        total_kwh = outcome.metered_mwh * 1000
-        read_kwh, step_h = self.meters.between_kwh(edges_h) or (load_kwh, np.inf)
-        if step_h > _COARSEST_READING_H:  # such a meter gives the hour's total, and says nothing of its peak
-            read_kwh = load_kwh
-        read_kwh = read_kwh * np.clip(total_kwh / max(read_kwh.sum(), 1e-9), 0, 1)
-        return replace(
-            outcome, steps_kwh=read_kwh + (total_kwh - read_kwh.sum()) / STEPS, read_every_h=step_h
-        )
+        steps_kwh, step_h = self.meters.steps_kwh(hour, load_kwh, outcome.metered_mwh * 1000)
+        return replace(outcome, steps_kwh=steps_kwh, read_every_h=step_h)
 
 
 class _Regulation:

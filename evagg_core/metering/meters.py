@@ -13,6 +13,7 @@ from evagg_core.stays.cars import CarHour, Cars
 _EARLY_H = 1 / 60  # a charger may stamp its first reading just before its report's arrival
 _REFUSED_H = 40 / 3600  # a car that takes nothing for this long, when it is offered power, has stopped
 _SOC_ROUNDING_KWH = 1.0
+_COARSEST_READING_H = 0.51  # a coarser meter gives the hour's total, and says nothing of its peak
 _TIMES = ["time_h", "energy_kwh", "power_kw"]
 
 
@@ -141,7 +142,21 @@ class Meters:
             return cars_kwh, True
         return float(np.diff(self._lot.at(ends_h))[0] + (1 - covered) * cars_kwh), is_exact
 
-    def between_kwh(self, edges_h: np.ndarray) -> tuple[np.ndarray, float] | None:
+    def steps_kwh(self, hour: int, model_kwh: np.ndarray, total_kwh: float) -> tuple[np.ndarray, float]:
+        """Share an hour's energy among the model's steps, and give the longest time between its readings."""
+        count = len(model_kwh)
+        read_kwh, step_h = self._between_kwh(hour + np.arange(count + 1) / count) or (model_kwh, np.inf)
+        is_fine = step_h <= _COARSEST_READING_H
+        read_kwh = read_kwh if is_fine else model_kwh
+        read_kwh = read_kwh * np.clip(total_kwh / max(read_kwh.sum(), 1e-9), 0, 1)
+        rest_kwh = total_kwh - read_kwh.sum()
+        if rest_kwh <= 0 or (is_fine and self._is_exact[self._cars.presence_in(hour) > 0, hour].all()):
+            return read_kwh + rest_kwh / count, step_h
+        # A gap's energy goes to the lowest steps. On top of those that were read, it would be a peak.
+        level_kwh = ((np.sort(read_kwh).cumsum() + rest_kwh) / np.arange(1, count + 1)).min()
+        return np.maximum(read_kwh, level_kwh), step_h
+
+    def _between_kwh(self, edges_h: np.ndarray) -> tuple[np.ndarray, float] | None:
         """Return the lot's energy between these moments of an hour, from whatever was read most often.
 
         With it comes the longest time between those readings.

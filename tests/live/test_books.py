@@ -65,6 +65,18 @@ def test_the_peak_comes_from_the_cars_registers_and_the_energy_from_the_lots(emp
     assert empty.read(LOADS).query("cars_kw > 1")["energy_basis"].item() == "meter"
 
 
+def test_a_gap_in_the_cars_readings_invents_no_peak(empty):
+    """The lot's register shows that four cars drew 24 kW all hour. Their own readings stop at half past."""
+    configure()
+    report(empty, "08:05", ten_stays(count=4, power_kw=6, wanted_kwh=6))
+    cars = [
+        reading(f"08:{minute:02}", str(n), energy_kwh=minute / 10) for n in range(4) for minute in range(31)
+    ]
+    drop(empty, [*cars, reading("08:00", energy_kwh=100), reading("09:00", energy_kwh=124)])
+    run(empty, "09:15")
+    assert (bill(empty)["peak_kw"], bill(empty)["energy_kwh"]) == approx((24, 24))
+
+
 def test_an_hourly_register_alone_gives_the_energy_and_no_metered_peak(retail):
     drop(retail, lot_readings(every="h").drop(columns="power_kw"))
     run(retail, "18:15")
