@@ -212,7 +212,7 @@ def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -
         warnings += _reward_warnings(totals, plans)
     if totals["shortfall_kwh"]:
         warnings.append(
-            f"Over all stays, drivers left {totals['shortfall_kwh']:,.1f} kWh short, which was avoidable."
+            f"Over all stays, batteries ended {totals['shortfall_kwh']:,.1f} kWh short, which was avoidable."
         )
     for name, cause in (
         ("out_of_reach_kwh", "was more than their stays, their cars or the site's limit allowed"),
