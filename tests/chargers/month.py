@@ -1,4 +1,4 @@
-"""A month's end for a tariff site behind the gateway and the paper's lot: who comes, and what goes wrong."""
+"""A month for a tariff site behind the gateway and the paper's lot: who comes, and what goes wrong."""
 
 import random
 import shutil
@@ -17,7 +17,7 @@ from tests.live.world import SETTINGS, at, cars_csv, market_for, signal_csv, wri
 from tests.retail import rate_file
 from tests.support import BENCHMARK_FLEET, car, fleet_file, fleet_of
 
-FIRST, LAST = date(2025, 2, 25), date(2025, 2, 28)
+FIRST, LAST = date(2025, 2, 1), date(2025, 2, 28)
 DEMAND_USD_KW, ENERGY_USD_KWH = 10.0, 0.1
 OPERATING_HOURS = range(7, 20)
 CARDS, LISTED_KWH = ("A1", "B2", "C3", "D4"), 14.0  # the first is in the drivers file
@@ -48,7 +48,7 @@ def visits():
     ]
 
 
-class MonthEnd:
+class Month:
     def __init__(self, rig, world):
         self.world, self.lot = world, LiveLot(rig, world, visits(), local_time(FIRST - DAY, 16), tick_s=60)
         self.market = market_for(world.pjm, FIRST - 70 * DAY, LAST + 30 * DAY)

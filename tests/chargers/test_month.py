@@ -1,4 +1,4 @@
-"""Every scheduled run up to a month's close, through bad readings, renamed sites and a restore."""
+"""Every scheduled run of a month, and its close, through bad readings, renamed sites and a restore."""
 
 import io
 from collections import Counter
@@ -12,7 +12,7 @@ from evagg_core.store.check import check
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
 from evagg_core.store.tables.retail import BILLS
-from tests.chargers import month_end as m
+from tests.chargers import month as m
 from tests.live.conftest import _world
 from tests.live.world import at
 
@@ -23,7 +23,7 @@ DAILY_REWARDS_USD = 1000 + 750
 CENT = {"abs": 0.0051, "rel": 0}
 
 
-async def test_the_end_of_a_month_with_every_scheduled_run(rig, evagg, monkeypatch):
+async def test_a_month_with_every_scheduled_run(rig, evagg, monkeypatch):
     def close(month, moment):
         with time_machine.travel(at(moment)):
             result = evagg("close", month)
@@ -31,7 +31,7 @@ async def test_the_end_of_a_month_with_every_scheduled_run(rig, evagg, monkeypat
         return result
 
     with _world(monkeypatch, rows={}) as world:
-        month = m.MonthEnd(rig, world)
+        month = m.Month(rig, world)
         await month.live()
         closes = [close("2025-02", "2025-03-01 09:00")]
         month.correct_and_settle()
