@@ -3,6 +3,7 @@
 import sys
 from datetime import date
 from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -124,18 +125,11 @@ def cases(store: Store) -> None:
 
 def supply(store: Store) -> None:
     """The supply of a site that is only billed for it is worked out here, as is the check on `supply_usd`."""
-    _row(
-        "Price",
-        "Only billed",
-        "Knowing it",
-        "`supply_usd`",
-        "Load x LMP",
-        "Short stays: only billed",
-        "Knowing it",
-    )
-    blind = _lot(store, _RATES[1], 2018)
-    for series in ("rt_lmp", "da_lmp"):
-        knows = _lot(store, _RATES[1], 2018, hourly_supply=series)
+    shorts = "Short stays: only billed", "Knowing it"
+    _row("`driver_input`", "Price", "Only billed", "Knowing it", "`supply_usd`", "Load x LMP", *shorts)
+    for known, series in product(("none", "exact"), ("rt_lmp", "da_lmp")):
+        blind = _lot(store, _RATES[1], 2018, driver_input=known)
+        knows = _lot(store, _RATES[1], 2018, driver_input=known, hourly_supply=series)
         prices = store.read(OBSERVATIONS, series=series, node=Y2018.node).set_index("hour_utc")["value"]
         usd = [(lot.hourly_kwh() * prices / 1000).dropna() for lot in (blind, knows)]
         blind_usd, own_usd = (each[pd.Timestamp("2018-06-01", tz=EASTERN) :].sum() for each in usd)
@@ -144,7 +138,7 @@ def supply(store: Store) -> None:
             *knows.bills[["bill_usd", "supply_usd"]].sum(),
             own_usd,
         )
-        _row(series, *(f"{each:,.2f}" for each in totals), blind.shorts, knows.shorts)
+        _row(known, series, *(f"{each:,.2f}" for each in totals), blind.shorts, knows.shorts)
 
 
 def tag(store: Store) -> None:

@@ -22,6 +22,7 @@ from evagg_core.settings import SiteSettings
 
 _WAITS = (1.0, 0.75, 0.5, 0.25)  # shares of the model's waiting that are tried
 _RAISES = 0.01 * 2.0 ** np.arange(8)  # and shares of the way from the budget to all that the cars could draw
+_UNSEEN_STAYS = 0.5  # Jeffreys' prior for what has not been seen
 _NOTICEABLE_KW = 1e-3
 _TIE_USD = 1e-4
 
@@ -42,6 +43,11 @@ class Choice:
     @classmethod
     def of(cls, free_kw: np.ndarray) -> "Choice":
         return cls(free_kw, free_kw, np.zeros(DAY_HOURS))
+
+    @property
+    def only_waits(self) -> bool:
+        """Whether it holds cars back in the first hour for cheaper energy, and not for an offer."""
+        return bool(self.budget_kw[0] < self.free_kw[0] and not self.regulation_kw.any())
 
     def bid(self, hour: int) -> Bid:
         def limit(kw: float) -> float | None:
@@ -241,7 +247,10 @@ class _Trial:
         )
         shorts = days.shorts(self.hour, end_h, ran.taken_kwh).mean(axis=1)
         costs_usd = energy_usd + peak_usd + self.short_usd * shorts
-        place = int(np.argmax(costs_usd <= costs_usd.min() + _TIE_USD))
+        # The scenarios show no risk that is rarer than one in their number, so a wait must pay for that too.
+        unseen_usd = _UNSEEN_STAYS * self.short_usd / len(days.left_h) * (days.told.table >= 0).any()
+        ranked_usd = costs_usd + unseen_usd * np.array([each.only_waits for each in choices])
+        place = int(np.argmax(ranked_usd <= ranked_usd.min() + _TIE_USD))
         load_kw = float(ran.load_kw[place, :, :SCENARIO_STEPS].mean())
         best = replace(
             choices[place],

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from evagg_core.backtest.summary import summarise
-from evagg_core.clock import DAY, HOUR, local_time
+from evagg_core.clock import DAY, HOUR, calendar_days, local_time
 from evagg_core.errors import InputError
 from evagg_core.live.messages import compose
 from evagg_core.live.status import read_status
@@ -23,7 +23,18 @@ from evagg_core.store.tables.retail import BILLS, LOADS
 from tests.pjm.made_up import export, hours_of
 from tests.pjm.test_load import forecast_file, metered_file
 from tests.retail import lot, rate_file, regulating
-from tests.support import NODE, TUESDAY, backtest, load_market, made_up_market, run_hour, site
+from tests.support import (
+    NODE,
+    TUESDAY,
+    backtest,
+    car,
+    fleet_file,
+    fleet_of,
+    load_market,
+    made_up_market,
+    run_hour,
+    site,
+)
 
 HOT = date(2019, 9, 26)  # a Thursday, near the summer's end
 
@@ -60,6 +71,20 @@ def test_supply_is_the_load_times_the_price_and_knowing_it_pays(market_store, se
     assert totals["value_usd"] == pytest.approx(knows["plain_bill_usd"] - knows["bill_usd"])
     assert (blind["supply_usd"], knows["unpriced_kwh"]) == (0, 0)
     assert knows["bill_usd"] < blind["bill_usd"] + supply_usd("blind")
+
+
+@pytest.mark.parametrize(
+    ("driver_input", "extra_usd_kwh", "waits"),
+    [("none", 0.005, False), ("none", 0.2, True), ("exact", 0.005, True)],
+)
+def test_an_unknown_driver_does_not_wait_for_a_few_cents(store, driver_input, extra_usd_kwh, waits):
+    """Three cars have always stayed until 20:00, and energy is dearer until 10:00."""
+    days = calendar_days(TUESDAY - 14 * DAY, TUESDAY)
+    log = [car(f"{day} {n}", 8, 20, 50, 75, 60, 7, day=day, driver_id=str(n)) for day in days for n in range(3)]
+    rate = rate_file(0, (0.1, 0.1 + extra_usd_kwh), [1] * 10 + [0] * 14)
+    own = site(tariff=rate, fleet=fleet_file(fleet_of(*log)), regulation=False, driver_input=driver_input)
+    backtest(store, TUESDAY, TUESDAY, own, run="lot")
+    assert (hourly_kwh(store, "lot")[local_time(TUESDAY, 9)] < 20) == waits  # three cars could take 21
 
 
 def test_a_day_that_was_turned_down_offers_nothing_though_it_has_forecasts(market_store):
