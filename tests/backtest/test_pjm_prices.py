@@ -80,7 +80,9 @@ def test_supply_is_the_load_times_the_price_and_knowing_it_pays(market_store, se
 def test_an_unknown_driver_does_not_wait_for_a_few_cents(store, driver_input, extra_usd_kwh, waits):
     """Three cars have always stayed until 20:00, and energy is dearer until 10:00."""
     days = calendar_days(TUESDAY - 14 * DAY, TUESDAY)
-    log = [car(f"{day} {n}", 8, 20, 50, 75, 60, 7, day=day, driver_id=str(n)) for day in days for n in range(3)]
+    log = [
+        car(f"{day} {n}", 8, 20, 50, 75, 60, 7, day=day, driver_id=str(n)) for day in days for n in range(3)
+    ]
     rate = rate_file(0, (0.1, 0.1 + extra_usd_kwh), [1] * 10 + [0] * 14)
     own = site(tariff=rate, fleet=fleet_file(fleet_of(*log)), regulation=False, driver_input=driver_input)
     backtest(store, TUESDAY, TUESDAY, own, run="lot")

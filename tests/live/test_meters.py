@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import time_machine
 
-from evagg_core.metering.counters import energy_curve
+from evagg_core.metering.counters import Curve, energy_curve
 from evagg_core.metering.power import bridged_kw, less_counters_kw
 from evagg_core.store.tables.decisions import SET_POINTS
 from evagg_core.store.tables.reports import METERS
@@ -65,6 +65,17 @@ def test_a_gap_in_the_power_is_no_better_and_no_worse_than_the_rest(gain_kw):
     assert bridged_kw(np.where(np.arange(1800) // 60 == 9, np.nan, response_kw), signal) == approx(
         response_kw
     )
+
+
+def test_cars_that_begin_to_follow_late_get_no_response_from_a_gap_or_from_a_car_that_tapers():
+    points = np.arange(360)
+    signal, other_kw = np.sin(points / 8.5), 40 - points / 12
+    response_kw = 90 * signal * (points >= 66)
+    tapering = Curve(np.arange(13) / 12, np.append(0, other_kw.cumsum())[::30] / 360)
+    lot_kw = np.where((points >= 36) & (points < 48), np.nan, response_kw + other_kw)
+    found_kw = less_counters_kw(lot_kw, points / 360, signal, [(tapering, 50)])
+    assert np.ptp(found_kw[:64]) == 0
+    assert found_kw[68:] == approx(response_kw[68:], abs=3)
 
 
 def test_an_hour_is_settled_on_the_meter_and_a_late_reading_adds_a_revision(world):
