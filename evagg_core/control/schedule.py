@@ -22,7 +22,7 @@ from evagg_core.settings import SiteSettings
 
 _WAITS = (1.0, 0.75, 0.5, 0.25)  # shares of the model's waiting that are tried
 _RAISES = 0.01 * 2.0 ** np.arange(8)  # and shares of the way from the budget to all that the cars could draw
-_UNSEEN_STAYS = 0.5  # Jeffreys' prior for what has not been seen
+_UNSEEN_STAYS = 0.5  # short stays that a wait is taken to risk, beyond those that the scenarios show
 _NOTICEABLE_KW = 1e-3
 _TIE_USD = 1e-4
 

@@ -96,9 +96,9 @@ def _gain_kw(power_kw: np.ndarray, signal: np.ndarray, is_local: bool = False) -
 
 
 def _without_traces_kw(power_kw: np.ndarray, signal: np.ndarray, unsure_kw: np.ndarray) -> np.ndarray:
-    """Level each spell in which the cars did not follow, and the power moved no more than other cars' did.
+    """Return the power, held flat wherever the offering cars were not following the signal.
 
-    To a correlation, the least trace of those other cars would look like a response.
+    Only moves under `unsure_kw` are flattened. Those may be other cars' load, and would score as a response.
     """
     from scipy.ndimage import find_objects, label
 
@@ -109,10 +109,10 @@ def _without_traces_kw(power_kw: np.ndarray, signal: np.ndarray, unsure_kw: np.n
     return power_kw
 
 
-def _rise_or_fall(values: np.ndarray, most: float) -> np.ndarray:
-    """Return the closest curve that goes only one way, about its mean, shrunk to span at most `most`."""
+def _rise_or_fall(values: np.ndarray, most_kw: float) -> np.ndarray:
+    """Return the closest curve that only rises or only falls, less its mean, with a range up to `most_kw`."""
     from scipy.optimize import isotonic_regression  # slow to import, and few runs need it
 
     fits = (isotonic_regression(values, increasing=is_rising).x for is_rising in (True, False))
     swing = max(fits, key=np.var) - values.mean()
-    return swing * most / max(np.ptp(swing), most)
+    return swing * most_kw / max(np.ptp(swing), most_kw)

@@ -17,7 +17,7 @@ _LEVELS = 160  # or up to twice as many, from nothing to the peak of plain charg
 _STRIDES = (16, 4, 1)  # in levels, from a coarse search to a fine one
 _MOST_PERIODS = 3
 _SPREAD = 0.05  # of the peak of plain charging
-_FLATTERED_STAYS = 1.5  # each level that is fitted to some days spares them about this many short stays
+_FLATTERED_STAYS = 1.5  # how many short stays a replay undercounts, for each level that is chosen on it
 _EXCESS_USD = 1e4  # for each short stay beyond those allowed
 
 
