@@ -294,10 +294,6 @@ class _Regulation:
 
 def _aim_kw(bid: Bid) -> float:
     """Return what the lot is to draw with the signal at rest."""
-    return (
-        1000 * bid.energy_mw
-        if bid.regulation_mw
-        else np.inf
-        if bid.site_limit_kw is None
-        else bid.site_limit_kw
-    )
+    if bid.regulation_mw:
+        return 1000 * bid.energy_mw
+    return np.inf if bid.site_limit_kw is None else bid.site_limit_kw

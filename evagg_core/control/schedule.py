@@ -112,7 +112,7 @@ def choose_schedule(
         return Choice.of(free)
     shares.regulation_mw[..., 0] *= is_seen
     unlimited = shares.map(lambda each: each.sum(axis=1).mean(axis=0))
-    battery = offerable(unlimited, settings)
+    limits = make_limits(battery := offerable(unlimited, settings), 0.0, 1.0)
     carried_kw = 1000 * float(offer_mw(unlimited.regulation_mw[0], settings))
     # A pool that takes only part of this offer will do the same with later ones.
     offers_mw = (
@@ -121,11 +121,7 @@ def choose_schedule(
     offers_mw[0] = min(offers_mw[0], most_mw)
 
     def solved(offers_mw: np.ndarray) -> Solution:
-        return solve(
-            make_limits(replace(battery, regulation_mw=offers_mw), 0.0, 1.0),
-            coefficients,
-            settings.solver_limit_s,
-        )
+        return solve(replace(limits, regulation_mw=offers_mw), coefficients, settings.solver_limit_s)
 
     def waiting(solution: Solution, share: np.ndarray | float) -> Choice:
         """Take on the model's peaks and offers, and this share of its waiting for cheaper hours."""
@@ -147,21 +143,18 @@ def choose_schedule(
     for tried_mw in (offers_mw, offers_mw * (np.arange(DAY_HOURS) == 0)):
         if tried_mw.any() and (whole_mw := offer_mw(solved(tried_mw).x.regulation_mw, settings)).any():
             choices += [waiting(solution := solved(whole_mw), 1.0), waiting(solution, 0.0)]
-    yielded = make_limits(battery, 0.0, 1.0).yielded
     could_kw = 1000 * shares.capacity_mwh[..., 0].sum(axis=1)
     most_kw = (days.told.most_kw * (shares.capacity_mwh[..., 0] > 0)).sum(axis=1).max()
     if len(earlier_kw) and all(
         each.budget_kw[0] >= most_kw and not each.regulation_kw[0] for each in choices
     ):
         # No schedule holds a car back in this hour, and later hours will be chosen again.
-        return replace(choices[0], load_kw=float(could_kw.mean()), yielded=yielded, carried_kw=carried_kw)
-    trial = _Trial(days, hour, coefficients, settings, short_usd)
-    best, trouble_usd = trial.best(choices)
-    return replace(
-        trial.best([best, *_raised(best, days, hour, coefficients, trouble_usd, settings)])[0],
-        yielded=yielded,
-        carried_kw=carried_kw,
-    )
+        best = replace(choices[0], load_kw=float(could_kw.mean()))
+    else:
+        trial = _Trial(days, hour, coefficients, settings, short_usd)
+        best, trouble_usd = trial.best(choices)
+        best, _ = trial.best([best, *_raised(best, days, hour, coefficients, trouble_usd, settings)])
+    return replace(best, yielded=limits.yielded, carried_kw=carried_kw)
 
 
 def free_kw(

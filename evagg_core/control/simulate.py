@@ -114,7 +114,7 @@ def simulate(
         is_there &= days.needed_kwh - taken_kwh.min(axis=0).reshape(is_there.shape) > _NOTHING_KWH
         if is_there.any():
             there, places = days.only(is_there)
-            there = replace(there, taken_kwh=taken_kwh[:, places])
+            there = replace(there, taken_kwh=taken_kwh.take(places, axis=1))  # indexing would transpose it
             ran = simulate_hour(
                 there, edges_h[first : end + 1], budgets_kw[..., at], free_kw[..., at:], settings
             )
@@ -139,7 +139,7 @@ def simulate_hour(
     reach_kw, cap_kw = told.most_kw * np.maximum(here_h, 0) / step_h, np.minimum(budget_kw, limit_kw)
     if has_promises := told.promised_kwh.any():
         ahead_kw = np.minimum(np.where(np.arange(free_kw.shape[-1]), free_kw, budget_kw[..., None]), _ANY_KW)
-    for step, now_h in enumerate(edges_h[:-1]):
+    for step, now_h in enumerate(edges_h[:-1].tolist()):
         left_kwh = days.needed_kwh - taken_kwh
         power_kw = np.minimum(reach_kw[step], left_kwh * (left_kwh > _NOTHING_KWH) / step_h)
         load_kw, least_kw, most_kw = powers_kw[..., step]

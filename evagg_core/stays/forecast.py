@@ -32,6 +32,7 @@ _RECENT_STAYS, _MAKE_UP_H = 10, 1.0
 _ELAPSED, _CHARGED = np.indices((CELLS, CELLS))
 _WAITED, _TAKEN = (_ELAPSED - _CHARGED).clip(0), np.minimum(_ELAPSED, _CHARGED)
 _PLACES = _WAITED * CELLS + _TAKEN, _ELAPSED * CELLS + _TAKEN  # no case takes longer than it stays
+_BY_START = _WAITED * CELLS + _CHARGED
 _ONWARD = np.triu(np.ones((CELLS, CELLS)))  # as a matrix, it sums each cell with those after it
 _DISCOUNTED = _ONWARD * np.exp(-CELL_H * _WAITED.T / _RISK_H)
 
@@ -82,7 +83,7 @@ class StayForecast:
             np.bincount(each.ravel(), weights.ravel(), CELLS**2).reshape(CELLS, CELLS) for each in _PLACES
         )
         is_open, later = (_ONWARD @ by_stay @ _ONWARD.T).clip(1e-30), by_start @ _ONWARD.T
-        in_time, risk = ((each @ later)[_WAITED, _CHARGED] for each in (_ONWARD, _DISCOUNTED))
+        in_time, risk = ((each @ later).take(_BY_START) for each in (_ONWARD, _DISCOUNTED))
         risk = (risk + (is_open - in_time).clip(0)) / is_open
         left_h = CELL_H * ((_ONWARD @ (by_stay * _CHARGED) @ _ONWARD.T) / is_open - _CHARGED + 0.5)
         soft_h = _RISK_H * (_SIZE_WEIGHT * np.log(left_h.clip(CELL_H / 2)) - np.log(risk.clip(1e-30)))
@@ -92,18 +93,16 @@ class StayForecast:
     def cases(self, shares: np.ndarray, elapsed_h: float, taken_kwh: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the length and energy of the cases that are still open, at these quantiles of slack."""
         is_open = (self.stay_h > elapsed_h) & (self.energy_kwh > taken_kwh)
-        if not is_open.any():
+        if not len(places := self._by_slack[is_open[self._by_slack]]):
             return np.full(len(shares), elapsed_h + 1), np.full(len(shares), taken_kwh + self.most_kw / 2)
-        stay_h, energy_kwh = self.stay_h[is_open], self.energy_kwh[is_open]
-        chosen = _at_shares(stay_h - energy_kwh / self.most_kw, self.weights[is_open], shares)
-        return stay_h[chosen], energy_kwh[chosen]
+        chosen = self._at_shares(places, shares)
+        return self.stay_h[chosen], self.energy_kwh[chosen]
 
     def needed_kwh(self, taken_kwh: float, share: float = 0.5) -> float:
         """Return a quantile of what a car needs in all, if it has taken this much and is not yet full."""
-        if not (is_more := self.energy_kwh > taken_kwh).any():
+        if not len(places := self._by_energy[self.energy_kwh[self._by_energy] > taken_kwh]):
             return taken_kwh + self.most_kw / 2
-        energy_kwh = self.energy_kwh[is_more]
-        return float(energy_kwh[_at_shares(energy_kwh, self.weights[is_more], np.array([share]))[0]])
+        return float(self.energy_kwh[self._at_shares(places, share)])
 
     def ended_after(self, stay_h: float) -> "StayForecast":
         """Return the forecast once the stay's length is known. Short stays tend to need less."""
@@ -129,6 +128,19 @@ class StayForecast:
         least_h = elapsed_h + (needed_kwh - taken_kwh) / self.most_kw
         return max(least_h, stay_h + (needed_kwh - energy_kwh) / self.most_kw), needed_kwh
 
+    @cached_property
+    def _by_slack(self) -> np.ndarray:
+        return np.argsort(self.stay_h - self.energy_kwh / self.most_kw, kind="stable")
+
+    @cached_property
+    def _by_energy(self) -> np.ndarray:
+        return np.argsort(self.energy_kwh)
+
+    def _at_shares(self, places: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
+        """Return those of some sorted cases that stand at these weighted quantiles."""
+        running = self.weights[places].cumsum()
+        return places.take(running.searchsorted(shares * running[-1]), mode="clip")
+
 
 def forecast_stay(
     past: PastStays,
@@ -142,11 +154,10 @@ def forecast_stay(
     own = np.flatnonzero(past.driver_id == driver_id)[-_OWN_STAYS:] if driver_id else np.zeros(0, int)
     later_h = clock_h - past.clock_h
     later_h -= 24 * np.round(later_h / 24)
-    latest = np.arange(len(later_h))[-5 * _SITE_STAYS :][::-1]
-    site = latest[np.argsort(np.abs(later_h[latest]), kind="stable")[:_SITE_STAYS]]
-    nearness = 1 / (1 + (later_h / _NEAR_H) ** 2)
-    own_weights = nearness[own] * 0.5 ** (np.arange(len(own))[::-1] / _OWN_HALF_LIFE)
-    site_weights = nearness[site] ** 2 * _SITE_WEIGHT / max(len(site), _SITE_WEIGHT)
+    site = len(later_h) - 1 - _least(np.abs(later_h[::-1][: 5 * _SITE_STAYS]), _SITE_STAYS)
+    own_nearness, site_nearness = (1 / (1 + (later_h[each] / _NEAR_H) ** 2) for each in (own, site))
+    own_weights = own_nearness * 0.5 ** (np.arange(len(own))[::-1] / _OWN_HALF_LIFE)
+    site_weights = site_nearness**2 * _SITE_WEIGHT / max(len(site), _SITE_WEIGHT)
     chosen = np.append(own, site)
     stay_h = np.append(past.stay_h[own] - _CLOCK_SHARE * later_h[own], past.stay_h[site])
     energy_kwh, weights = past.energy_kwh[chosen], np.append(own_weights, site_weights)
@@ -181,8 +192,7 @@ def _cell(hours: np.ndarray) -> np.ndarray:
     return np.minimum((np.maximum(hours, 0) / CELL_H + 1e-6).astype(np.intp), CELLS - 1)
 
 
-def _at_shares(values: np.ndarray, weights: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """Return the places of the values at these weighted quantiles."""
-    order = np.argsort(values, kind="stable")
-    running = weights[order].cumsum()
-    return order[np.searchsorted(running, shares * running[-1]).clip(max=len(order) - 1)]
+def _least(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the places of the `count` least values, in order, and the earliest first on a tie."""
+    places = np.flatnonzero(values <= np.sort(values)[:count].max(initial=0))
+    return places[np.argsort(values[places], kind="stable")[:count]]

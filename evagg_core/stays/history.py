@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime, timedelta
-from functools import cached_property
+from functools import cache, cached_property
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -142,13 +142,13 @@ class History:
 
     def _with_forecasts(self, own: np.ndarray) -> Cars:
         """Return these stays, each uncertain one with the forecast that was made on the day that it began."""
-        cars, settings = self.stays[own], self.settings
+        cars, settings, past_of = self.stays[own], self.settings, cache(self.past)
         for place, at in zip(np.flatnonzero(~cars.is_sure), own[~cars.is_sure], strict=True):
             arrival_h, most_kw = cars.arrival_h[place], cars.charge_kw[place]
             declared = cars.declared_h[place] - arrival_h, cars.declared_kwh[place]
             if self.stays.forecast[at] is None:
                 default = settings.default_stay_hours, settings.default_energy_kwh
-                past = self.past(_day_of(arrival_h))
+                past = past_of(_day_of(arrival_h))
                 self.stays.forecast[at] = forecast_stay(
                     past, cars.driver_id[place], self._clock_h[at], most_kw, default, declared
                 )
