@@ -17,7 +17,7 @@ from urllib.parse import parse_qsl
 import uvicorn
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from starlette.requests import ClientDisconnect, Request
-from starlette.responses import HTMLResponse, PlainTextResponse, RedirectResponse, Response
+from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
@@ -80,22 +80,25 @@ class Pages:
                 await response(scope, receive, send)
         except sqlite3.Error as error:
             self._gateway.failure = self._gateway.failure or error
-            await PlainTextResponse("Nothing was saved. Try again later.", 503)(scope, receive, send)
+            await _refusal("Nothing was saved. Try again later.", 503)(scope, receive, send)
 
     async def _respond(self, request: Request) -> Response:
         token, now = request.scope["path"].rpartition("/")[2], self._gateway.now()
         if (card := self._gateway.linked_card(token_hash(token))) is None:
-            return PlainTextResponse("There is no such page.", HTTPStatus.NOT_FOUND)
+            return _refusal(
+                "There is no such page. Check that you have the whole link, or ask for a new one.",
+                HTTPStatus.NOT_FOUND,
+            )
         is_change, own = request.method == "POST", self._own.setdefault(card, _Allowance(*LINK_RATE))
         if not (own.spend(CHANGE_COST if is_change else 1, now) and self._all.spend(1, now)):
             text = "That was too many requests, so nothing was changed. Try again in ten seconds."
-            return PlainTextResponse(text, HTTPStatus.TOO_MANY_REQUESTS, {"retry-after": "10"})
+            return _refusal(text, HTTPStatus.TOO_MANY_REQUESTS, {"retry-after": "10"})
         if not is_change:
             return HTMLResponse(self._render(card, saved=request.query_params.get("saved")))
         body = b""
         async for chunk in request.stream():
             if len(body := body + chunk) > MOST_BODY_BYTES:
-                return PlainTextResponse("That form is too long.", HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
+                return _refusal("That form is too long.", HTTPStatus.REQUEST_ENTITY_TOO_LARGE)
         form = dict(parse_qsl(body.decode(errors="replace")))
         try:
             self._change(card, form)
@@ -164,6 +167,15 @@ class Pages:
         }
         blank = {"error": "", "saved": None, "typed": typed, "most_kwh": MOST_KWH}
         return self._template.render(blank | facts | more, clock=clock, now=now)
+
+
+def _refusal(text: str, status: int, headers: Mapping[str, str] | None = None) -> Response:
+    """Return evagg's own words as a page, since a phone shows plain text too small to read."""
+    page = (
+        '<!doctype html><html lang="en"><meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<link rel="icon" href="data:,"><title>Your charging</title><p>{text}</p>'
+    )
+    return HTMLResponse(page, status, headers)
 
 
 def _two_days(today: date) -> tuple[date, date]:

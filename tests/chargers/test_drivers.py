@@ -172,9 +172,10 @@ async def test_a_link_reaches_one_card_is_kept_hashed_and_can_be_replaced(rig, w
     again = evagg("chargers", "link", "A")
     assert (again.returncode, again.stdout, "--replace" in again.stderr) == (2, "", True)
     new = evagg("chargers", "link", "A", "--replace").stdout.strip()
+    assert "There is no such page." in (unknown := await web.get(f"{rig.gateway.page_url}/never-made")).text
     for wrong in (old, new[:-1], rig.gateway.page_url, f"{new}/x"):
         response = await web.post(wrong, data={"action": "charge_now"})
-        assert (response.status_code, response.text) == (404, "There is no such page.")
+        assert (response.status_code, response.text) == (404, unknown.text)
     await rig.run(2)
     assert amps(rig) == [0, 0]
     assert (await web.get(new)).status_code == 200

@@ -79,7 +79,8 @@ async def test_one_held_driver_charges_now_and_another_leaves_with_what_they_ask
     await patient.unplug()
     assert 1 <= car.taken_kwh < 1.15
 
-    assert await phone.see("wrong-link", link[:-1]) == "There is no such page."
+    assert (await phone.see("wrong-link", link[:-1])).startswith("There is no such page.")
+    assert await phone.page.evaluate("innerWidth") == 360  # and not a desktop's page, shrunk
     assert all(request.url.startswith(rig.gateway.page_url) for request in phone.requests)
     assert not any(request.headers.get("referer") for request in phone.requests)
     stay = (await rig.stays())[1]
