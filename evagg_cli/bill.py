@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 
 import typer
 
-from evagg_cli.fleet import zone_flag
+from evagg_cli.options import zone_flag
 from evagg_cli.query import Format
 
 

@@ -2,13 +2,13 @@
 
 import sys
 from collections.abc import Sequence
-from datetime import UTC, date, datetime, tzinfo
+from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import typer
 
+from evagg_cli.options import zone_flag
 from evagg_core import EvaggError, InputError
 
 if TYPE_CHECKING:
@@ -40,7 +40,7 @@ def import_(
         raise InputError("Give either files to import, or --undo with an id from the `imports` table.")
     if not files:
         return _undo(str(undo).strip())
-    zone = _zone(timezone) if timezone else None
+    zone = zone_flag(timezone or None)
     imported = import_files(Store(load_settings().store), files, zone=zone, progress=_say)
     rows = [
         (
@@ -155,15 +155,6 @@ def _print_coverage(store: "Store", fetched: "Fetched", days: tuple[date, date] 
     _print_columns(("series", "node", "hours", "unverified", "incomplete", "missing", "first gap"), rows)
     if any(row[0] == "signal_up" and not row[2] for row in rows):
         print("The signal is not in Data Miner. `evagg import` reads PJM's signal files.")
-
-
-def _zone(name: str) -> tzinfo:
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise InputError(
-            f"--timezone {name!r} is not a zone. Write it like UTC or America/Chicago."
-        ) from None
 
 
 def _say(message: str) -> None:

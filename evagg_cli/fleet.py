@@ -3,10 +3,10 @@
 import sys
 from pathlib import Path
 from typing import Annotated, Any, Literal
-from zoneinfo import ZoneInfo
 
 import typer
 
+from evagg_cli.options import zone_flag
 from evagg_core import InputError
 
 _LOG = "With a log"
@@ -112,15 +112,6 @@ def fleet(
         made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), settings, hashed)
         print(account, file=sys.stderr)
     _write(fleet_csv(made), output)
-
-
-def zone_flag(name: str | None) -> ZoneInfo | None:
-    """Return the zone that `--timezone` names, if it was given."""
-    from evagg_core.files.moments import zone_named
-
-    if (zone := zone_named(name or "")) is None and name is not None:
-        raise InputError(f"--timezone {name!r} is not a zone. Write it like America/New_York.")
-    return zone
 
 
 def _given(**flags: Any) -> dict[str, Any]:
