@@ -17,8 +17,8 @@ def forecast_building(past_kw: pd.Series, starts: pd.DatetimeIndex) -> np.ndarra
         return np.nan_to_num(known_kw)
     recent_kw = past_kw[past_kw.index[-1] - _LOOK_BACK :]
     slots = _slots(recent_kw.index)
-    alike = recent_kw.groupby(slots).tail(_DAYS_ALIKE).groupby(slots[~_is_older(slots)])
-    means_kw = alike.mean()
+    is_latest = recent_kw.groupby(slots).cumcount(ascending=False).to_numpy() < _DAYS_ALIKE
+    means_kw = recent_kw[is_latest].groupby(slots[is_latest]).mean()
     wanted = _slots(starts)
     # With no day of this kind yet, the other kind stands in.
     usual_kw = means_kw.reindex(wanted).to_numpy()
@@ -44,7 +44,3 @@ def _slots(starts: pd.DatetimeIndex) -> np.ndarray:
     days, day_of = np.unique(walls.astype("datetime64[D]"), return_inverse=True)
     is_working = np.array([is_working_day(day) for day in days.tolist()])[day_of]
     return 2 * (walls - days[day_of]).astype("timedelta64[m]").astype(int) + is_working
-
-
-def _is_older(slots: np.ndarray) -> np.ndarray:
-    return pd.Series(slots).groupby(slots).cumcount(ascending=False).to_numpy() >= _DAYS_ALIKE

@@ -119,8 +119,9 @@ class Account:
         if self.building.empty or not days:
             return np.zeros(starts_s.shape)
         windows = pd.to_datetime(starts_s.ravel(), unit="s", utc=True).floor(self.step)
-        power_kw = pd.DataFrame(self.building["power_kw"].reindex(windows).to_numpy().reshape(starts_s.shape))
-        return power_kw.fillna(power_kw.mean()).fillna(self.building["power_kw"].mean()).to_numpy()
+        read_kw = self.building["power_kw"]
+        power_kw = np.ma.masked_invalid(read_kw.reindex(windows).to_numpy().reshape(starts_s.shape))
+        return power_kw.filled(power_kw.mean(axis=0).filled(read_kw.mean()))
 
     def starts(self, start: datetime, hours: int) -> pd.DatetimeIndex:
         return pd.date_range(start, periods=hours * self.per_hour, freq=self.step)
