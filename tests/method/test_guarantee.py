@@ -12,6 +12,8 @@ from tests.support import TUESDAY, car, fleet_of
 
 ETA, SLACK = 0.95, 1e-6
 SIGNALS = ("hourly", "pinned up", "pinned down", "samples", "samples up", "samples down")
+# The quick three meet each import limit below.
+SEEDS = [0, 3, 4, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 5))]
 
 
 def random_cars(rng, count):
@@ -130,7 +132,7 @@ def check_each_car(settings, bids, outcomes, left):
 
 
 @pytest.mark.parametrize("signal", SIGNALS)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_each_car_gets_its_charge_under_any_signal(seed, signal):
     settings, _, bids, outcomes, left = random_day(seed, signal)
     check_each_car(settings, bids, outcomes, left)
@@ -138,7 +140,7 @@ def test_each_car_gets_its_charge_under_any_signal(seed, signal):
 
 
 @pytest.mark.parametrize("signal", SIGNALS)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_site_limits_hold_and_leave_nobody_worse_off_than_plain_charging(seed, signal):
     limits = {"import_limit_kw": (40, 150, 400)[seed // 2], "export_limit_kw": 120}
     settings, _, *day = random_day(seed, signal, **limits)
@@ -146,7 +148,7 @@ def test_site_limits_hold_and_leave_nobody_worse_off_than_plain_charging(seed, s
 
 
 @pytest.mark.parametrize("signal", SIGNALS)
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", SEEDS)
 def test_the_guarantee_survives_surprises(seed, signal):
     surprises = {
         "no_show_rate": 0.2,
