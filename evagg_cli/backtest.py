@@ -1,6 +1,8 @@
 """`evagg backtest`."""
 
 import json
+import os
+import threading
 from functools import partial
 from typing import Annotated
 
@@ -9,6 +11,8 @@ import typer
 from evagg_cli import options
 from evagg_cli.prefect_session import connect_prefect
 from evagg_core import InputError
+
+_EXIT_S = 10  # after Ctrl-C
 
 
 def backtest(
@@ -64,7 +68,16 @@ def backtest(
     connect_prefect()
     from flows.backtest import backtest as backtest_flow
 
-    summaries = backtest_flow(*days, run, policy, node, what_if, replace, overrides=overrides, sweep=sweep)
+    try:
+        summaries = backtest_flow(
+            *days, run, policy, node, what_if, replace, overrides=overrides, sweep=sweep
+        )
+    except KeyboardInterrupt:
+        # A worker may be killed while it holds Prefect's queue of logs. Python would wait for it forever.
+        deadline = threading.Timer(_EXIT_S, os._exit, [130])
+        deadline.daemon = True
+        deadline.start()
+        raise
     if as_json:
         print(json.dumps(summaries[0] if len(summaries) == 1 else {"runs": summaries}, indent=2))
     else:

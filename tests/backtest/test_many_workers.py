@@ -81,12 +81,30 @@ def test_workers_of_a_command_on_its_temporary_server(market_store, local_run, i
     assert_same_as_local(market_store, "own")
 
 
-def test_ctrl_c_ends_the_workers_and_the_server(market_store):
+STUCK_IN_A_MESSAGE = """
+import multiprocessing, sys, threading, time
+from multiprocessing.connection import Connection
+
+def send_bytes(*arguments, send=Connection.send_bytes):
+    if multiprocessing.parent_process() and threading.current_thread().name == "QueueFeederThread":
+        print("Holding the queue's lock", file=sys.stderr, flush=True)
+        time.sleep(600)
+    send(*arguments)
+
+Connection.send_bytes = send_bytes
+"""
+
+
+@pytest.mark.parametrize("moment", ["Executing task", "Holding the queue's lock"])
+def test_ctrl_c_ends_the_workers_and_the_server(market_store, tmp_path, moment):
     period = ["--from", "2018-03-12", "--to", "2018-04-03", "--node", NODE, "--workers", "2"]
     variables = own_variables() | {"PREFECT_LOGGING_LOGGERS_PREFECT_TASK_RUNS_LEVEL": "DEBUG"}
+    if moment in STUCK_IN_A_MESSAGE:
+        (tmp_path / "sitecustomize.py").write_text(STUCK_IN_A_MESSAGE)
+        variables["PYTHONPATH"] += os.pathsep + str(tmp_path)
     options = {"env": variables, "stderr": subprocess.PIPE, "text": True, "process_group": 0}
     with psutil.Popen([EVAGG, "backtest", *period], **options) as run:
-        assert any("Executing task" in line for line in run.stderr)
+        assert any(moment in line for line in run.stderr)
         family = run.children(recursive=True)
         os.killpg(run.pid, signal.SIGINT)
         try:
