@@ -58,6 +58,7 @@ def _measure(count: int, ticks: int) -> tuple[list[float], float]:
         ) as served:
             try:
                 os.sched_setaffinity(served.pid, {min(os.sched_getaffinity(0))})
+                assert served.stdout
                 port, page_port = (
                     int(served.stdout.readline().rpartition(":")[2].partition("/")[0]) for _ in range(2)
                 )
@@ -78,7 +79,7 @@ async def _browse(port: int, tokens: list[str]) -> None:
         answer = await reader.read()
         writer.close()
         if answer[9:12] not in (b"200", b"303"):
-            raise AssertionError(f"a page was refused: {answer[:40]}")
+            raise AssertionError(f"a page was refused: {answer[:40]!r}")
 
     async with asyncio.TaskGroup() as requests:
         for number, token in enumerate(itertools.cycle(tokens)):

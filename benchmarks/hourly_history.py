@@ -18,6 +18,7 @@ import pandas as pd
 from benchmarks._years import FLEET
 from benchmarks.harness import Result, seconds
 from evagg_core.backtest.batch import Batch, run_batch
+from evagg_core.books.configs import config_rows
 from evagg_core.clock import DAY, HOUR, local_time, plan_time, working_days
 from evagg_core.day.site import SiteConfig
 from evagg_core.market.synthetic import synthetic_market, write_downloads
@@ -107,7 +108,7 @@ def _fill(settings: Settings, market: pd.DataFrame, quarters: int) -> None:
 
 def keep_books(settings: Settings, days: Sequence[date]) -> None:
     store, config = Store(settings.store), SiteConfig.of(LIVE, settings.sites[0])
-    store.write(config.setup_rows())
+    store.write(config_rows(config))
     run_batch(store, Batch((((LIVE, config.site, config.config_id),),), {day: day for day in days}, False))
 
 

@@ -125,8 +125,8 @@ def _least_laxity(sessions: pd.DataFrame, cap_kw: float) -> tuple[pd.Series, int
         free_from[station : station + 1] = [row["departure"]]
         cars.append(DeclaredCar(row, str(station), str(name)))
     network, stations = acnsim.ChargingNetwork(), [str(at) for at in range(len(free_from))]
-    for station in stations:
-        network.register_evse(acnsim.EVSE(station, max_rate=1000 * POWER_KW / _VOLTS), _VOLTS, 0)
+    for name in stations:
+        network.register_evse(acnsim.EVSE(name, max_rate=1000 * POWER_KW / _VOLTS), _VOLTS, 0)
     network.add_constraint(acnsim.Current(stations), 1000 * cap_kw / _VOLTS, "cap")
     first = sessions["first"].iloc[0].tz_localize(EASTERN)
     scheduler = algorithms.SortedSchedulingAlgo(algorithms.least_laxity_first)

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 from datetime import date, time, timedelta
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -37,7 +38,7 @@ def run() -> list[Result]:
             reads_s.append(
                 seconds(lambda: CalamineWorkbook.from_path(path).get_sheet_by_name("Dynamic").to_python())
             )
-            imports_s.append(seconds(lambda store=store: import_files(store, [path])))
+            imports_s.append(seconds(partial(import_files, store, [path])))
         if len(store.read(SIGNAL_SAMPLES, columns=["value"])) != _DAYS * _ROWS:
             raise AssertionError("the import lost samples")
         what = "import a month's signal workbook / python-calamine reading its RegD sheet"

@@ -108,7 +108,7 @@ def _print_constants(loads: LoadVersions) -> None:
         shares += list(metered_mw.max(axis=1) / metered_mw.max(axis=1).mean())
         errors += list((metered_mw / forecast_mw - 1)[is_hot, 14:19])
     curve = np.polynomial.Polynomial.fit(days, shares, 2)
-    (hottest,), (start, end) = curve.deriv().roots(), curve.roots()
+    (hottest,), (start, end) = curve.deriv().roots(), map(float, curve.roots())
     weather = pd.Series((shares - curve(np.array(days))) / curve(hottest))
     print(
         f"\nForecast error {np.std(errors):.3f}, and {np.diff(errors).std():.4f} from hour to hour. "
