@@ -55,7 +55,7 @@ def run() -> list[Result]:
     return [
         Result(f"JPL's June bill: evagg / {rival}", our_usd, their_usd, "$", at_most=1),
         Result("its short stays: evagg / ACN-Sim", our_shorts, their_shorts, "stays", at_most=1.02),
-        Result("its CPU time: ACN-Sim / evagg", their_s, our_s, "s", at_least=1),
+        Result("its CPU time: ACN-Sim / evagg", their_s, our_s, "s", at_least=3),
     ]
 
 
