@@ -170,7 +170,7 @@ class Pages:
 
 
 def _refusal(text: str, status: int, headers: Mapping[str, str] | None = None) -> Response:
-    """Return evagg's own words as a page, since a phone shows plain text too small to read."""
+    """Return an error as HTML, since phones show plain text too small. `text` is not escaped."""
     page = (
         '<!doctype html><html lang="en"><meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<link rel="icon" href="data:,"><title>Your charging</title><p>{text}</p>'

@@ -12,7 +12,7 @@ from evagg_cli import options
 from evagg_cli.prefect_session import connect_prefect
 from evagg_core import InputError
 
-_EXIT_S = 10  # after Ctrl-C
+_EXIT_S = 10  # how long the command may take to end after Ctrl-C
 
 
 def backtest(
@@ -73,7 +73,7 @@ def backtest(
             *days, run, policy, node, what_if, replace, overrides=overrides, sweep=sweep
         )
     except KeyboardInterrupt:
-        # A worker may be killed while it holds Prefect's queue of logs. Python would wait for it forever.
+        # A killed worker may leave Prefect's log queue locked, and Python would then never exit.
         deadline = threading.Timer(_EXIT_S, os._exit, [130])
         deadline.daemon = True
         deadline.start()

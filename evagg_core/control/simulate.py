@@ -114,7 +114,9 @@ def simulate(
         is_there &= days.needed_kwh - taken_kwh.min(axis=0).reshape(is_there.shape) > _NOTHING_KWH
         if is_there.any():
             there, places = days.only(is_there)
-            there = replace(there, taken_kwh=taken_kwh.take(places, axis=1))  # indexing would transpose it
+            there = replace(
+                there, taken_kwh=taken_kwh.take(places, axis=1)
+            )  # `take` keeps cars contiguous, for speed
             ran = simulate_hour(
                 there, edges_h[first : end + 1], budgets_kw[..., at], free_kw[..., at:], settings
             )

@@ -32,7 +32,7 @@ _RECENT_STAYS, _MAKE_UP_H = 10, 1.0
 _ELAPSED, _CHARGED = np.indices((CELLS, CELLS))
 _WAITED, _TAKEN = (_ELAPSED - _CHARGED).clip(0), np.minimum(_ELAPSED, _CHARGED)
 _PLACES = _WAITED * CELLS + _TAKEN, _ELAPSED * CELLS + _TAKEN  # no case takes longer than it stays
-_BY_START = _WAITED * CELLS + _CHARGED
+_BY_START = _WAITED * CELLS + _CHARGED  # where each cell is in a grid whose rows are time spent waiting
 _ONWARD = np.triu(np.ones((CELLS, CELLS)))  # as a matrix, it sums each cell with those after it
 _DISCOUNTED = _ONWARD * np.exp(-CELL_H * _WAITED.T / _RISK_H)
 
@@ -137,7 +137,7 @@ class StayForecast:
         return np.argsort(self.energy_kwh)
 
     def _at_shares(self, places: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
-        """Return those of some sorted cases that stand at these weighted quantiles."""
+        """Return the index of the case at each weighted quantile. `places` lists cases in sorted order."""
         running = self.weights[places].cumsum()
         return places.take(running.searchsorted(shares * running[-1]), mode="clip")
 
@@ -154,6 +154,7 @@ def forecast_stay(
     own = np.flatnonzero(past.driver_id == driver_id)[-_OWN_STAYS:] if driver_id else np.zeros(0, int)
     later_h = clock_h - past.clock_h
     later_h -= 24 * np.round(later_h / 24)
+    # Of the site's latest stays, take those that began nearest this time of day; on a tie, the newer.
     site = len(later_h) - 1 - _least(np.abs(later_h[::-1][: 5 * _SITE_STAYS]), _SITE_STAYS)
     own_nearness, site_nearness = (1 / (1 + (later_h[each] / _NEAR_H) ** 2) for each in (own, site))
     own_weights = own_nearness * 0.5 ** (np.arange(len(own))[::-1] / _OWN_HALF_LIFE)

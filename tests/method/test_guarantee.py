@@ -12,7 +12,7 @@ from tests.support import TUESDAY, car, fleet_of
 
 ETA, SLACK = 0.95, 1e-6
 SIGNALS = ("hourly", "pinned up", "pinned down", "samples", "samples up", "samples down")
-# The quick three meet each import limit below.
+# The tests below choose an import limit by seed, and the three quick seeds cover every limit.
 SEEDS = [0, 3, 4, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (1, 2, 5))]
 
 
