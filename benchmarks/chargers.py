@@ -22,7 +22,7 @@ import numpy as np
 from benchmarks.harness import Result, SkippedError
 from evagg_chargers.gateway import TICK_S
 from evagg_chargers.links import add_link
-from evagg_chargers.page import ALL_RATE
+from evagg_chargers.page.app import ALL_RATE
 from evagg_chargers.roster import add_charger
 from evagg_core.clock import EASTERN
 from tests.chargers.rig import configure, post_bid

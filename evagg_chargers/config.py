@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from evagg_chargers.disk import stamp
-from evagg_chargers.drivers import read_drivers
+from evagg_chargers.lot.drivers import read_drivers
 from evagg_chargers.roster import LEAST_AMPS, Charger, read_roster
 from evagg_core.clock import DAY, EASTERN
 from evagg_core.errors import InputError

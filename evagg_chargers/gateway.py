@@ -10,24 +10,25 @@ from collections.abc import Callable, Coroutine, Iterator
 from contextlib import suppress
 from typing import Any
 
-from evagg_chargers import lot_meter, writer
-from evagg_chargers.answers import HEARTBEAT_S, Answers
-from evagg_chargers.calls import SAMPLE_S
 from evagg_chargers.config import Config, stamps
 from evagg_chargers.disk import stamp
-from evagg_chargers.drivers import Drivers
-from evagg_chargers.failsafe import excess_kw, set_safe_defaults
 from evagg_chargers.inbox import deliver, utc_text
 from evagg_chargers.journal import Journal
-from evagg_chargers.ledger import Ledger
-from evagg_chargers.link import Link
 from evagg_chargers.links import LINKS_NAME, read_links
-from evagg_chargers.orders import STALE_SIGNAL_S, Order, Outbox, Signal
-from evagg_chargers.outlook import parked
-from evagg_chargers.port import Port, Stay
+from evagg_chargers.lot import lot_meter
+from evagg_chargers.lot.answers import HEARTBEAT_S, Answers
+from evagg_chargers.lot.drivers import DriverRecords
+from evagg_chargers.lot.ledger import Ledger
+from evagg_chargers.lot.port import Port, Stay
+from evagg_chargers.lot.station import Station
+from evagg_chargers.ocpp.calls import SAMPLE_S
+from evagg_chargers.ocpp.link import Link
 from evagg_chargers.state import charger_state, lot_state
-from evagg_chargers.station import Station
-from evagg_chargers.steer import steer
+from evagg_chargers.steering import writer
+from evagg_chargers.steering.failsafe import excess_kw, set_safe_defaults
+from evagg_chargers.steering.orders import STALE_SIGNAL_S, Order, OutboxReader, SignalFile
+from evagg_chargers.steering.outlook import parked
+from evagg_chargers.steering.steer import steer
 from evagg_core.errors import InputError
 from evagg_core.settings.chargers import STATE_NAME, read_pauses
 
@@ -47,11 +48,11 @@ class Gateway:
         self.stations: dict[str, Station] = {}
         self.tasks: set[asyncio.Task[None]] = set()
         self.failure: BaseException | None = None
-        self.drivers = Drivers(self.journal)
+        self.drivers = DriverRecords(self.journal)
         self.ledger = Ledger(self.journal, self.drivers, self.stations, now)
         self._answers = Answers(self.journal, self.ledger, self.drivers, now)
-        self.outbox = Outbox(self.settings.outbox)
-        self._signal = Signal(self.settings.signal_file, self.journal.get("gateway", "signal_at") or 0.0)
+        self.outbox = OutboxReader(self.settings.outbox)
+        self._signal = SignalFile(self.settings.signal_file, self.journal.get("gateway", "signal_at") or 0.0)
         self.orders: dict[str, Order] = {}  # each site's, at the last tick
         self.page_url: str | None = None
         self._links: tuple[object, dict[str, str]] = None, {}

@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
-from evagg_chargers.drivers import Drivers
 from evagg_chargers.journal import JOURNAL_NAME, Journal
+from evagg_chargers.lot.drivers import DriverRecords
 from evagg_core.errors import EvaggError, InputError
 
 
@@ -26,7 +26,7 @@ def cards_by_id(folder: Path, path: Path) -> dict[str, str]:
 
     cards = read_table(path, ["card"]).texts("card")
     with _opened(folder) as journal:
-        drivers = Drivers(journal)
+        drivers = DriverRecords(journal)
         return {drivers.hashed(card): card for card in cards if card}
 
 
@@ -34,10 +34,10 @@ def card_hasher(folder: Path) -> Callable[[str], str]:
     """Return what gives a card the gateway's id for it. A gateway that has never run gets its key now."""
     if not (folder / JOURNAL_NAME).exists():
         with suppress(OSError), closing(Journal(folder / JOURNAL_NAME)) as journal:
-            Drivers(journal)
+            DriverRecords(journal)
             journal.commit()
     with _opened(folder) as journal:
-        return Drivers(journal).hashed
+        return DriverRecords(journal).hashed
 
 
 @contextmanager

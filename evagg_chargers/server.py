@@ -23,8 +23,8 @@ from websockets.typing import Subprotocol
 
 from evagg_chargers.config import Config
 from evagg_chargers.gateway import TICK_S, Gateway
-from evagg_chargers.link import MOST_MESSAGE_BYTES, Link, Socket
-from evagg_chargers.station import Station
+from evagg_chargers.lot.station import Station
+from evagg_chargers.ocpp.link import MOST_MESSAGE_BYTES, Link, Socket
 from evagg_core.errors import EvaggError, InputError
 
 # OCPP requires these of a server with an RSA certificate. They lack forward secrecy, so they come last.
@@ -171,7 +171,7 @@ async def _tick_until_stopped(
     async with listening(gateway, host, port, tls) as port, AsyncExitStack() as pages:
         secure, name = "s" * bool(tls), f"[{host}]" if ":" in host else host
         if page_port is not None:
-            from evagg_chargers.page import serving_pages
+            from evagg_chargers.page.app import serving_pages
 
             page_port = await pages.enter_async_context(serving_pages(gateway, host, page_port, tls))
             page_host = gethostname() if host in ("", "0.0.0.0", "::") else name

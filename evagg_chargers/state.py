@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from evagg_chargers.inbox import utc_text
-from evagg_chargers.lot_meter import is_power_known
-from evagg_chargers.orders import Order
-from evagg_chargers.outlook import parked, state_of
-from evagg_chargers.station import Station
-from evagg_chargers.writer import MOST_POLLS
+from evagg_chargers.lot.lot_meter import is_power_known
+from evagg_chargers.lot.station import Station
+from evagg_chargers.steering.orders import Order
+from evagg_chargers.steering.outlook import parked, state_of
+from evagg_chargers.steering.writer import MOST_POLLS
 
 
 def lot_state(stations: Sequence[Station], order: Order | None, now: float) -> dict[str, Any]:

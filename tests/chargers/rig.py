@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from evagg_chargers.config import Config
 from evagg_chargers.gateway import Gateway
 from evagg_chargers.links import add_link
-from evagg_chargers.page import serving_pages
+from evagg_chargers.page.app import serving_pages
 from evagg_chargers.roster import add_charger
 from evagg_chargers.server import listening
 from evagg_core.live.chargers import charger_problems

@@ -10,7 +10,7 @@ import httpx
 import pytest
 import time_machine
 
-from evagg_chargers import page
+from evagg_chargers.page import app
 from evagg_chargers.server import tls_context
 from tests.chargers.rig import NINE, certify, inbox_rows, list_drivers, post_bid, post_notice, problems
 from tests.chargers.simulated import Brisk, Car, iso
@@ -220,7 +220,7 @@ async def test_one_busy_link_is_rationed_and_others_are_not(rig, web):
 
 
 async def test_a_caller_that_never_finishes_is_cut_off(rig, monkeypatch):
-    monkeypatch.setattr(page, "CONNECTION_S", 0.05)
+    monkeypatch.setattr(app, "CONNECTION_S", 0.05)
     await held(rig, cars=0)
     reader, writer = await asyncio.open_connection("127.0.0.1", httpx.URL(rig.gateway.page_url).port)
     writer.write(b"GET /")

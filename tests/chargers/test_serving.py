@@ -14,7 +14,7 @@ import time_machine
 from websockets.asyncio.client import connect
 from websockets.exceptions import InvalidStatus
 
-from evagg_chargers import link
+from evagg_chargers.ocpp import link
 from evagg_chargers.roster import add_charger, read_roster
 from evagg_chargers.server import tls_context
 from tests.chargers.rig import certify, configure, inbox_rows, list_drivers, post_bid, problems

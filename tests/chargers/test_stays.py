@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from evagg_chargers import inbox
-from evagg_chargers.drivers import read_drivers
 from evagg_chargers.journal import Journal
-from evagg_chargers.readings import read_meter_values
+from evagg_chargers.lot.drivers import read_drivers
+from evagg_chargers.ocpp.readings import read_meter_values
 from evagg_core import InputError
 from tests.chargers.rig import NINE, configure, inbox_rows, list_drivers, post_bid
 from tests.chargers.simulated import FULL_KW, Car, iso, unix

@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from evagg_chargers.drivers import Drivers
-from evagg_chargers.failsafe import LEASE_S, Room, can_hold, excess_kw, lease_end
-from evagg_chargers.moves import SMALLEST_MOVE_KW, Car, choose, may_move, shares_kw
-from evagg_chargers.orders import Order
-from evagg_chargers.outlook import reachable_kwh
-from evagg_chargers.port import HOLD_OVERLAP_S, Port
-from evagg_chargers.station import Station
+from evagg_chargers.lot.drivers import DriverRecords
+from evagg_chargers.lot.port import HOLD_OVERLAP_S, Port
+from evagg_chargers.lot.station import Station
+from evagg_chargers.steering.failsafe import LEASE_S, Room, can_hold, excess_kw, lease_end
+from evagg_chargers.steering.moves import SMALLEST_MOVE_KW, Car, choose, may_move, shares_kw
+from evagg_chargers.steering.orders import Order
+from evagg_chargers.steering.outlook import reachable_kwh
 
 _LAST_CALL_S = 40
 
@@ -24,7 +24,7 @@ class Write:
     limit_kw: float | None = None  # None is a hold
 
 
-def steer(stations: Sequence[Station], order: Order, drivers: Drivers, now: float) -> list[Write]:
+def steer(stations: Sequence[Station], order: Order, drivers: DriverRecords, now: float) -> list[Write]:
     limit_kw = stations[0].site.import_limit_kw
     ports = [port for station in stations for port in station.ports.values()]
     is_tight = limit_kw is not None and sum(port.station.most_kw for port in ports) > limit_kw
@@ -71,7 +71,7 @@ def steer(stations: Sequence[Station], order: Order, drivers: Drivers, now: floa
 def _wishes_kw(
     ports: Sequence[Port],
     order: Order,
-    drivers: Drivers,
+    drivers: DriverRecords,
     limit_kw: float | None,
     room: Room | None,
     now: float,

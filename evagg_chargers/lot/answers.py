@@ -8,15 +8,15 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from evagg_chargers.drivers import MOST_KWH, Drivers
 from evagg_chargers.inbox import utc_text
 from evagg_chargers.journal import Journal
-from evagg_chargers.ledger import Ledger
-from evagg_chargers.port import Port
-from evagg_chargers.readings import Reading, moment, number, part, parts, read_meter_values, whole
+from evagg_chargers.lot.drivers import MOST_KWH, DriverRecords
+from evagg_chargers.lot.ledger import Ledger
+from evagg_chargers.lot.port import Port
+from evagg_chargers.lot.station import Station
+from evagg_chargers.lot.transaction import Transaction
+from evagg_chargers.ocpp.readings import Reading, moment, number, part, parts, read_meter_values, whole
 from evagg_chargers.roster import MOST_PORTS
-from evagg_chargers.station import Station
-from evagg_chargers.transaction import Transaction
 
 HEARTBEAT_S = 60
 Payload = dict[str, Any]
@@ -39,7 +39,9 @@ class _UnreadError(Exception):
 class Answers:
     """Books each message that a charger sends, and gives its reply."""
 
-    def __init__(self, journal: Journal, ledger: Ledger, drivers: Drivers, now: Callable[[], float]) -> None:
+    def __init__(
+        self, journal: Journal, ledger: Ledger, drivers: DriverRecords, now: Callable[[], float]
+    ) -> None:
         self._journal, self._ledger, self._drivers, self._now = journal, ledger, drivers, now
         self._bookers = {
             "BootNotification": self._boot,

@@ -3,13 +3,13 @@
 from typing import TYPE_CHECKING
 
 from evagg_chargers.journal import Journal
-from evagg_chargers.port import Port, Stay
-from evagg_chargers.quirks import DIALECTS, Dialect, Failure, Quirks
+from evagg_chargers.lot.port import Port, Stay
+from evagg_chargers.ocpp.quirks import DIALECTS, Dialect, Failure, Quirks
 from evagg_chargers.roster import LEAST_AMPS, Charger
 from evagg_core.settings import Site
 
 if TYPE_CHECKING:
-    from evagg_chargers.link import Link
+    from evagg_chargers.ocpp.link import Link
 
 SAVED_WRITES = 10.0
 _SETTLE_S = 15  # for the pilot to change, and the car to follow

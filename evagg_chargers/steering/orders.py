@@ -13,7 +13,7 @@ from typing import Self
 from pydantic import AwareDatetime, BaseModel, ConfigDict, model_validator
 
 from evagg_chargers.disk import stamp
-from evagg_chargers.readings import moment, number
+from evagg_chargers.ocpp.readings import moment, number
 
 STALE_SIGNAL_S = 10
 _TAIL_BYTES = 4096
@@ -43,7 +43,7 @@ class _SetPoint(BaseModel):
     regulation_kw: float
 
 
-class Notice(BaseModel):
+class NoticeMessage(BaseModel):
     """What the gateway reads of a notice's message."""
 
     model_config = ConfigDict(allow_inf_nan=False)
@@ -56,7 +56,7 @@ class Notice(BaseModel):
     peak_hours_utc: list[AwareDatetime] | None = None
 
 
-class Bid(BaseModel):
+class BidMessage(BaseModel):
     """What the gateway reads of a bid's message."""
 
     model_config = ConfigDict(allow_inf_nan=False)
@@ -82,10 +82,10 @@ class Bid(BaseModel):
     def covers(self, now: float) -> bool:
         return (self.starts_at or self.hour_utc).timestamp() <= now < self.expires_at.timestamp()
 
-    def fallback(self, now: float) -> "Bid":
+    def fallback(self, now: float) -> "BidMessage":
         """Return what this bid leaves for a later hour that has none of its own."""
         kept = {"site", "hour_utc", "expires_at", "fallback_limits_kw"}
-        return Bid(**self.model_dump(include=kept), site_limit_kw=self._limits_kw(now)[0])
+        return BidMessage(**self.model_dump(include=kept), site_limit_kw=self._limits_kw(now)[0])
 
     def _limits_kw(self, now: float) -> list[float | None]:
         """Return the fallback limits from this hour on. They repeat, day after day."""
@@ -112,14 +112,14 @@ class Bid(BaseModel):
         )
 
 
-class Outbox:
+class OutboxReader:
     """The bids and notices in evagg's outbox folder."""
 
     def __init__(self, folder: Path) -> None:
         self._folder = folder
         self._seen: dict[str, object] = {}
-        self._bids: dict[str, Bid] = {}
-        self._notices: dict[str, Notice] = {}
+        self._bids: dict[str, BidMessage] = {}
+        self._notices: dict[str, NoticeMessage] = {}
         self._folder_stamp: object = None
         self._read_at = 0.0
 
@@ -134,9 +134,9 @@ class Outbox:
             try:
                 body = json.loads((self._folder / name).read_bytes())
                 if body.get("kind") == "notice":  # a site's name may hold "-bid-"
-                    self._notices[name] = Notice.model_validate(body)
+                    self._notices[name] = NoticeMessage.model_validate(body)
                 else:
-                    self._bids[name] = Bid.model_validate(body)
+                    self._bids[name] = BidMessage.model_validate(body)
             except (OSError, ValueError, AttributeError):
                 _log.warning("Passed over %s, which is not a readable bid or notice.", self._folder / name)
         self._seen = dict(found)
@@ -152,20 +152,20 @@ class Outbox:
             if now < bid.expires_at.timestamp() or name == last_ended[bid.site]
         }
 
-    def bid(self, site: str, now: float) -> Bid | None:
+    def bid(self, site: str, now: float) -> BidMessage | None:
         """Return the bid in force: the highest revision that covers now, or else the last one's fallback."""
         begun = [bid for bid in self._bids.values() if bid.site == site and bid.hour_utc.timestamp() <= now]
         if covering := [bid for bid in begun if bid.covers(now)]:
             return max(covering, key=lambda bid: bid.revision)
         return begun[-1].fallback(now) if begun and begun[-1].fallback_limits_kw else None
 
-    def notice(self, site: str, day: date) -> Notice | None:
+    def notice(self, site: str, day: date) -> NoticeMessage | None:
         own = (each for each in self._notices.values() if (each.site, each.operating_day) == (site, day))
         return next(own, None)
 
     def peak_hours(self, site: str, now: float) -> list[tuple[float, float]]:
         """Return the start and end of each run of hours, not yet over, that may hold one of PJM's peaks."""
-        messages: list[Bid | Notice] = [*self._bids.values(), *self._notices.values()]
+        messages: list[BidMessage | NoticeMessage] = [*self._bids.values(), *self._notices.values()]
         starts = {
             at.timestamp() for each in messages if each.site == site for at in each.peak_hours_utc or ()
         }
@@ -173,7 +173,7 @@ class Outbox:
         return [run for run in zip(sorted(starts - ends), sorted(ends - starts), strict=True) if run[1] > now]
 
 
-class Signal:
+class SignalFile:
     """The last lines of a file of `time_utc,value`, which its writer may append to or replace."""
 
     def __init__(self, path: Path | None, last_at: float) -> None:

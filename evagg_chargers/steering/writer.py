@@ -4,12 +4,12 @@ import logging
 from collections.abc import Callable
 from dataclasses import replace
 
-from evagg_chargers import calls, profiles
-from evagg_chargers.link import Link
-from evagg_chargers.port import Port
-from evagg_chargers.quirks import DEFAULT_WORDINGS
-from evagg_chargers.station import Station
-from evagg_chargers.steer import Write
+from evagg_chargers.lot.port import Port
+from evagg_chargers.lot.station import Station
+from evagg_chargers.ocpp import calls, profiles
+from evagg_chargers.ocpp.link import Link
+from evagg_chargers.ocpp.quirks import DEFAULT_WORDINGS
+from evagg_chargers.steering.steer import Write
 
 MOST_POLLS = 5  # that bring nothing, before they are made seldom
 _FIRST_RETRY_S, _RETRY_S, _SLOW_RETRY_S = 4, 30, 600

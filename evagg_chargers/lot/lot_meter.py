@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 from evagg_chargers.inbox import utc_text
 from evagg_chargers.journal import Journal
-from evagg_chargers.port import Port
-from evagg_chargers.station import Station
+from evagg_chargers.lot.port import Port
+from evagg_chargers.lot.station import Station
 
 _HOUR_S = 3600
 _OLD_READING_S = 90

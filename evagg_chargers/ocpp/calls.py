@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from evagg_chargers.answers import HEARTBEAT_S
-from evagg_chargers.link import Link
-from evagg_chargers.profiles import Profile
-from evagg_chargers.readings import MEASURANDS, parts, whole
+from evagg_chargers.lot.answers import HEARTBEAT_S
+from evagg_chargers.ocpp.link import Link
+from evagg_chargers.ocpp.profiles import Profile
+from evagg_chargers.ocpp.readings import MEASURANDS, parts, whole
 
 SAMPLE_S = 10
 _SAMPLING = {

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from evagg_chargers.station import Station
+    from evagg_chargers.lot.station import Station
 
 HOLD_OVERLAP_S = 30  # a hold outlasts the limits that borrow from it, as clocks differ and cars are slow
 _IDLE_AFTER_S = 45

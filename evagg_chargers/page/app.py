@@ -21,11 +21,11 @@ from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.types import Receive, Scope, Send
 from uvicorn.protocols.http.h11_impl import H11Protocol
 
-from evagg_chargers.drivers import LONGEST_WAIT_S, MOST_KWH, next_time, zone_of
 from evagg_chargers.gateway import Gateway
 from evagg_chargers.links import token_hash
-from evagg_chargers.outlook import Outlook
-from evagg_chargers.readings import number
+from evagg_chargers.lot.drivers import LONGEST_WAIT_S, MOST_KWH, next_time, zone_of
+from evagg_chargers.ocpp.readings import number
+from evagg_chargers.steering.outlook import CarView
 from evagg_core.errors import InputError
 from evagg_core.settings import Site
 
@@ -152,7 +152,7 @@ class Pages:
 
         usual, declared = gateway.drivers.usual(card), gateway.drivers.declared(card, now)
         usual_at = usual and (datetime.combine(today, time()) + timedelta(seconds=usual[0])).time()
-        cars = [Outlook.of(p, stay, lots[p.station.site.name], now) for p, stay in gateway.cars_of(card)]
+        cars = [CarView.of(p, stay, lots[p.station.site.name], now) for p, stay in gateway.cars_of(card)]
         told = ((car.stay.departure, car.stay.wanted_kwh) for car in cars if car.stay.is_promised)
         typed = {}
         if need := next(told, declared or (usual and (next_time(usual[0], now, site), usual[1]))):

@@ -9,8 +9,8 @@ its default, and one that keeps to nothing counts at its full rating.
 import math
 from collections.abc import Mapping, Sequence
 
-from evagg_chargers.port import Port
-from evagg_chargers.station import Station
+from evagg_chargers.lot.port import Port
+from evagg_chargers.lot.station import Station
 
 LEASE_S = 600
 RENEW_S = 120  # before leases end

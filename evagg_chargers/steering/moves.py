@@ -6,9 +6,9 @@ from functools import partial
 
 import numpy as np
 
-from evagg_chargers.drivers import Drivers
-from evagg_chargers.orders import Order
-from evagg_chargers.port import Port, Stay
+from evagg_chargers.lot.drivers import DriverRecords
+from evagg_chargers.lot.port import Port, Stay
+from evagg_chargers.steering.orders import Order
 from evagg_core.control.share import (
     Told,
     fill_in_turn,
@@ -49,7 +49,7 @@ class Car:
     is_pinned: bool = False  # its wish for this tick is settled
 
     @classmethod
-    def at(cls, port: Port, stay: Stay, drivers: Drivers, now: float, may_top_up: bool) -> "Car":
+    def at(cls, port: Port, stay: Stay, drivers: DriverRecords, now: float, may_top_up: bool) -> "Car":
         site, gain, forecast = port.station.site, min(1.0, port.full_gain), None
         promised_kwh, due, most_kw = stay.wanted_kwh, stay.departure, port.top_kw(now)
         if stay.is_guess:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from evagg_chargers.readings import Reading
+from evagg_chargers.ocpp.readings import Reading
 
 WILD_JUMP_KWH = 200
 _SLACK_KWH = 1.0  # some registers count in whole kWh

@@ -4,9 +4,9 @@ import math
 from typing import Any, NamedTuple
 
 from evagg_chargers.inbox import utc_text
-from evagg_chargers.port import HOLD_OVERLAP_S, Port
-from evagg_chargers.quirks import DIALECTS, Quirks
-from evagg_chargers.station import Station
+from evagg_chargers.lot.port import HOLD_OVERLAP_S, Port
+from evagg_chargers.lot.station import Station
+from evagg_chargers.ocpp.quirks import DIALECTS, Quirks
 
 _BACKDATE_S = 3600  # a profile that starts in the charger's future leaves a gap
 

@@ -12,7 +12,7 @@ from ocpp.messages import Call, CallError, CallResult, unpack
 from websockets.asyncio.server import ServerConnection
 from websockets.exceptions import ConnectionClosed
 
-from evagg_chargers.readings import part
+from evagg_chargers.ocpp.readings import part
 
 MOST_MESSAGE_BYTES = 256 * 1024
 MESSAGES_PER_S, BURST_MESSAGES = 20, 200

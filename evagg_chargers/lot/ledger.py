@@ -3,14 +3,14 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 
-from evagg_chargers.drivers import Drivers
 from evagg_chargers.inbox import utc_text
 from evagg_chargers.journal import Journal
-from evagg_chargers.lot_meter import add_energy
-from evagg_chargers.port import Port, Stay
-from evagg_chargers.readings import Reading
-from evagg_chargers.station import Station
-from evagg_chargers.transaction import WILD_JUMP_KWH, Transaction
+from evagg_chargers.lot.drivers import DriverRecords
+from evagg_chargers.lot.lot_meter import add_energy
+from evagg_chargers.lot.port import Port, Stay
+from evagg_chargers.lot.station import Station
+from evagg_chargers.lot.transaction import WILD_JUMP_KWH, Transaction
+from evagg_chargers.ocpp.readings import Reading
 
 _LIVE_S = 60  # an older reading says nothing of the power now
 _CARD_WAIT_S = 60  # in 2.0.1, a card may follow the start of its transaction
@@ -21,7 +21,11 @@ class Ledger:
     """Keeps each port's stay, and queues its rows for the inbox."""
 
     def __init__(
-        self, journal: Journal, drivers: Drivers, stations: Mapping[str, Station], now: Callable[[], float]
+        self,
+        journal: Journal,
+        drivers: DriverRecords,
+        stations: Mapping[str, Station],
+        now: Callable[[], float],
     ) -> None:
         self._journal, self._drivers, self._stations, self._now = journal, drivers, stations, now
         self.has_news = False  # of a stay

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from evagg_chargers.journal import Journal
-from evagg_chargers.port import Stay
+from evagg_chargers.lot.port import Stay
 from evagg_core.clock import DAY, EASTERN, local_day, local_time
 from evagg_core.settings import Site
 from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, StayForecast, forecast_stay
@@ -58,7 +58,7 @@ def read_drivers(path: Path | None) -> dict[str, tuple[float, float]]:
     return dict(zip(cards, zip(leaves_s.tolist(), wanted_kwh.tolist(), strict=True), strict=True))
 
 
-class Drivers:
+class DriverRecords:
     """What drivers have declared, those who are listed, and each site's past stays."""
 
     def __init__(self, journal: Journal) -> None:

@@ -7,9 +7,9 @@ from typing import Literal
 
 import numpy as np
 
-from evagg_chargers.moves import USABLE_SHARE
-from evagg_chargers.port import Port, Stay
-from evagg_chargers.station import Station
+from evagg_chargers.lot.port import Port, Stay
+from evagg_chargers.lot.station import Station
+from evagg_chargers.steering.moves import USABLE_SHARE
 
 State = Literal["fault", "offline", "stopped", "full", "charging", "starting", "done", "waiting"]
 _SLACK_KWH = 0.05
@@ -35,7 +35,7 @@ def parked(stations: Iterable[Station]) -> list[tuple[Port, Stay]]:
 
 
 @dataclass(frozen=True)
-class Outlook:
+class CarView:
     """One car, as its driver's page shows it."""
 
     charger: str
@@ -47,7 +47,7 @@ class Outlook:
     ready_at: float | None  # at the power that it draws now
 
     @classmethod
-    def of(cls, port: Port, stay: Stay, lot: Sequence[Station], now: float) -> "Outlook":
+    def of(cls, port: Port, stay: Stay, lot: Sequence[Station], now: float) -> "CarView":
         state, left_kwh = state_of(port, stay, now), stay.wanted_kwh - stay.energy_kwh
         is_on_its_way = state == "charging" and left_kwh > 0
         ports = [each for each, _ in parked(lot)]

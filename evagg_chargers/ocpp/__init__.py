@@ -1,0 +1,1 @@
+"""OCPP itself: the link, its messages, charging profiles, and how models differ."""
