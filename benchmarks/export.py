@@ -15,8 +15,8 @@ from evagg_core.clock import DAY, local_time, plan_time
 from evagg_core.live.run import ReplayClock
 from evagg_core.settings import Settings
 from evagg_core.store import Store, tables
+from evagg_core.store.export import MANIFEST, export
 from evagg_core.store.tables.setup import LIVE, RUNS
-from evagg_core.store.warehouse import MANIFEST, export
 from tests.live.inline import run_inline
 from tests.support import backtest, load_market, made_up_market, run_hour, site
 

@@ -12,7 +12,7 @@ import pandas as pd
 from benchmarks.harness import Result, seconds
 from evagg_core.clock import local_time, working_days
 from evagg_core.store import Store
-from evagg_core.store.export import as_csv
+from evagg_core.store.printing import as_csv
 from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, Table
 from evagg_core.store.sql import run_query
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS

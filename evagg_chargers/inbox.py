@@ -7,8 +7,8 @@ import secrets
 from datetime import UTC, datetime
 from pathlib import Path
 
-from evagg_chargers.disk import write_durably
 from evagg_chargers.journal import Journal
+from evagg_core.disk import sync_folder, write_durably
 
 _HEADERS = {
     "stays": "site,vehicle_id,arrival_utc,departure_utc,wanted_kwh,power_kw,discharge_kw,"
@@ -42,6 +42,7 @@ def deliver(journal: Journal, inbox: Path) -> None:
             )
             draft = inbox / f"ocpp-{rows[0][0]:012d}-{kind}-{secrets.token_hex(4)}.csv.tmp"
             write_durably(draft, f"{header}\n{text.getvalue()}")
+            sync_folder(inbox)
             journal.release(kind, rows[-1][0])
             journal.commit()
             draft.rename(draft.with_suffix(""))

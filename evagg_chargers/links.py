@@ -9,8 +9,8 @@ from pathlib import Path
 from filelock import FileLock
 from pydantic import TypeAdapter
 
-from evagg_chargers.disk import replace_durably
 from evagg_chargers.journal_tools import card_hasher
+from evagg_core.disk import write_atomically
 from evagg_core.errors import InputError
 from evagg_core.settings import Settings
 from evagg_core.settings.chargers import STATE_NAME
@@ -45,7 +45,7 @@ def add_link(folder: Path, card: str, replace: bool = False) -> str:
             links, card_id = read_links(folder), card_hasher(folder)(card)
             if card_id in links and not replace:
                 raise InputError("That card has a link. Add --replace to end it, and print a new one.")
-            replace_durably(folder / LINKS_NAME, json.dumps(links | {card_id: token_hash(token)}, indent=0))
+            write_atomically(folder / LINKS_NAME, json.dumps(links | {card_id: token_hash(token)}, indent=0))
     except OSError as error:
         raise InputError(
             f"Cannot write in {folder}: {error.strerror}. Check the setting `chargers`."

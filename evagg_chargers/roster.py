@@ -10,7 +10,7 @@ from typing import Literal
 from filelock import FileLock
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from evagg_chargers.disk import replace_durably
+from evagg_core.disk import write_atomically
 from evagg_core.errors import InputError
 from evagg_core.settings.chargers import ROSTER_NAME
 
@@ -80,7 +80,7 @@ def add_charger(folder: Path, charger_id: str, site: str, *, replace: bool = Fal
             given = {"id": charger_id, "site": site, "key_sha256": _hashed(key.encode())}
             chargers[charger_id] = Charger.model_validate(kept | rating | given)
             lines = (charger.model_dump_json(exclude_none=True) + "\n" for charger in chargers.values())
-            replace_durably(folder / ROSTER_NAME, "".join(lines))
+            write_atomically(folder / ROSTER_NAME, "".join(lines))
     except ValidationError as error:
         raise InputError(f"--{_fault(error)}. Give the figure on the charger's nameplate.") from None
     except OSError as error:

@@ -10,9 +10,10 @@ def export(
 ) -> None:
     """Write the current rows of every table and view as Parquet, copying only what changed."""
     from evagg_core.settings import load_settings
-    from evagg_core.store import Store, warehouse
+    from evagg_core.store import Store
+    from evagg_core.store.export import export as export_store
 
-    done = warehouse.export(Store(load_settings().store), destination)
+    done = export_store(Store(load_settings().store), destination)
     print(
         f"Copied {done.copied_files:,} of {done.files:,} files ({done.copied_bytes:,} of {done.size_bytes:,} "
         f"bytes) to {destination}, and removed {done.removed_files:,}."

@@ -30,7 +30,7 @@ def close(
     from evagg_chargers.journal_tools import cards_by_id
     from evagg_core.books.payouts import close_month
     from evagg_core.settings import load_settings
-    from evagg_core.store import Store, export
+    from evagg_core.store import Store, printing
 
     settings = load_settings()
     card_of = cards_by_id(settings.chargers, cards) if cards else {}
@@ -41,7 +41,7 @@ def close(
     with duckdb.connect() as connection:
         connection.execute("SET TimeZone = 'UTC'")
         payroll = connection.from_df(rows).project(_PAYROLL.format(card="card," * bool(cards)))
-        sys.stdout.buffer.writelines(block.encode() for block in export.as_csv(payroll))
+        sys.stdout.buffer.writelines(block.encode() for block in printing.as_csv(payroll))
     sys.stdout.flush()
     for note in notes:
         print(f"evagg: {note}", file=sys.stderr)

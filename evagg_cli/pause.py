@@ -7,11 +7,10 @@ from evagg_cli import options
 
 def pause(site: options.Sites = None) -> None:
     """Stop offering, and let the cars charge. Bids whose gate is still open are withdrawn."""
-    from evagg_core.clock import eastern_text
+    from evagg_core.clock import Clock, eastern_text
     from evagg_core.live.amendments import withdraw
     from evagg_core.live.outbox import Outbox
     from evagg_core.live.pauses import set_paused, tell_gateway
-    from evagg_core.pjm.pace import SystemClock
     from evagg_core.settings import load_settings
     from evagg_core.store import Store
     from evagg_core.store.tables.operations import ALL_SITES
@@ -32,7 +31,7 @@ def pause(site: options.Sites = None) -> None:
             print(f"  Withdrawn: {eastern_text(hour)}.")
         for hour in locked:
             print(f"  Locked: {eastern_text(hour)} is past its gate, so its offer {stands}.")
-    outbox = Outbox(store, settings, SystemClock())
+    outbox = Outbox(store, settings, Clock())
     for name in names:
         outbox.write(name)
     for pool, own in pools.items():

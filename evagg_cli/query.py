@@ -28,14 +28,14 @@ def query(
 ) -> None:
     """Ask the store a question in SQL. With no SQL, list the tables."""
     from evagg_core.settings import load_settings
-    from evagg_core.store import Store, export
+    from evagg_core.store import Store, printing
     from evagg_core.store.sql import list_tables, run_query
 
     store = Store(load_settings().store)
     if not store.exists:
         print(f"There is no store at {store.root} yet, so every table is empty.", file=sys.stderr)
     sql = None if sql is None else _text(sql)
-    spell = {Format.TABLE: export.as_table, Format.CSV: export.as_csv, Format.JSON: export.as_json}
+    spell = {Format.TABLE: printing.as_table, Format.CSV: printing.as_csv, Format.JSON: printing.as_json}
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # names may be in any script, whatever the locale
     with list_tables(store) if sql is None else run_query(store, sql) as relation:

@@ -91,8 +91,8 @@ def _checked_settings() -> "Settings":
 @contextmanager
 def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> Iterator[None]:
     """Alert on runs that never happen, pass awards on between runs, and stop if our Prefect server does."""
+    from evagg_core.clock import Clock
     from evagg_core.live.run import AWARDS_EVERY_S, LiveRun, explain
-    from evagg_core.pjm.pace import SystemClock
     from tasks.live import emit_problem
 
     stopping = threading.Event()
@@ -112,8 +112,8 @@ def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> It
                     traceback.print_exc()
 
     for watch in (
-        (lambda: LiveRun(settings, SystemClock()).look_for_problems(emit_problem), _CHECK_EVERY_S),
-        (lambda: LiveRun(settings, SystemClock()).relay_awards(), AWARDS_EVERY_S),
+        (lambda: LiveRun(settings, Clock()).look_for_problems(emit_problem), _CHECK_EVERY_S),
+        (lambda: LiveRun(settings, Clock()).relay_awards(), AWARDS_EVERY_S),
         (end_with_server, _WATCH_S),
     ):
         threading.Thread(target=repeat, args=watch, daemon=True).start()

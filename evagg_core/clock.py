@@ -1,7 +1,8 @@
-"""Market time: Eastern prevailing days and hours, keyed in UTC."""
+"""Market time: Eastern prevailing days and hours, keyed in UTC. And the clock that a run keeps."""
 
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cache
+from time import sleep
 from zoneinfo import ZoneInfo
 
 import holidays
@@ -13,6 +14,16 @@ HOUR = timedelta(hours=1)
 DAY = timedelta(days=1)
 DAY_HOURS = 24  # clocks change on Sundays, on which no regulation is offered
 PLAN_HOUR = 16
+
+
+class Clock:
+    """The machine's clock, which tells the time and waits. A replay has one of its own."""
+
+    def now(self) -> datetime:
+        return datetime.now(UTC)
+
+    def sleep(self, seconds: float) -> None:
+        sleep(seconds)
 
 
 def local_time(day: date, hour: float = 0) -> datetime:

@@ -4,8 +4,8 @@ import time
 
 from prefect import flow, get_run_logger
 
+from evagg_core.clock import Clock
 from evagg_core.live.run import AWARDS_EVERY_S, LiveRun
-from evagg_core.pjm.pace import SystemClock
 from tasks.live import emit_problem
 from tasks.runs import run_name
 from tasks.settings import run_settings
@@ -22,8 +22,8 @@ def watch() -> None:
     ends_at_s = (time.time() // every_s + 1) * every_s
     while (left_s := ends_at_s - time.time()) > 0:
         try:
-            LiveRun(settings, SystemClock()).relay_awards()
+            LiveRun(settings, Clock()).relay_awards()
         except Exception:  # it must not stop the look for problems
             get_run_logger().exception("The awards were not relayed.")
         time.sleep(min(left_s, AWARDS_EVERY_S))
-    LiveRun(settings, SystemClock()).look_for_problems(emit_problem)
+    LiveRun(settings, Clock()).look_for_problems(emit_problem)

@@ -13,7 +13,8 @@ from evagg_core.live.run import explain
 from evagg_core.pjm import ingest
 from evagg_core.pjm.ingest import Fetched
 from evagg_core.settings import Settings
-from evagg_core.store import Store, warehouse
+from evagg_core.store import Store
+from evagg_core.store.export import export as export_store
 from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS
 
 
@@ -32,7 +33,7 @@ def refresh(settings: Settings, nodes: Sequence[str]) -> Fetched:
 @task(task_run_name="export", cache_policy=NO_CACHE)
 def export(settings: Settings, destination: str) -> None:
     try:
-        warehouse.export(Store(settings.store), destination)
+        export_store(Store(settings.store), destination)
     except Exception as error:
         note_export(settings, explain(error))
         raise

@@ -9,11 +9,10 @@ from prefect.futures import PrefectFuture
 from prefect.runtime import flow_run
 from prefect.states import Completed, get_state_exception
 
-from evagg_core.clock import eastern_text, parse_moment
+from evagg_core.clock import Clock, eastern_text, parse_moment
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.live.heartbeats import Step
 from evagg_core.live.run import LiveRun, ReplayClock, check_replay, explain
-from evagg_core.pjm.pace import SystemClock
 from evagg_core.store import Store
 from tasks.artifacts import publish
 from tasks.settings import run_settings
@@ -54,7 +53,7 @@ def begin(
         # A run that someone starts ahead of its schedule is due now.
         started_at = datetime.now(UTC)
         late = timedelta(seconds=max(0, started_at.timestamp() - flow_run.scheduled_start_time.timestamp()))
-        return LiveRun(settings, SystemClock(), started_at - (late % every if every else late), whole)
+        return LiveRun(settings, Clock(), started_at - (late % every if every else late), whole)
     moment = parse_moment(now.isoformat(), "now")
     check_replay(Store(settings.store), moment)
     return LiveRun(settings, ReplayClock(moment), whole=whole)

@@ -8,9 +8,9 @@ from contextlib import contextmanager, suppress
 import pytest
 from pydantic import SecretStr
 
+from evagg_core.clock import Clock
 from evagg_core.live import webhook
 from evagg_core.pjm.client import DataMiner, UnavailableError
-from evagg_core.pjm.pace import SystemClock
 from evagg_core.settings import load_settings
 
 HEADERS = b"HTTP/1.1 200 OK\r\nX-Slow: "
@@ -49,7 +49,7 @@ def test_pjm_is_cut_off_when_its_headers_trickle(store, monkeypatch):
     with trickling(HEADERS) as (address, _):
         overrides = {"pjm_base_url": f"http://{address}", "pjm_timeout_s": 0.5, "pjm_attempts": 1}
         with pytest.raises(UnavailableError, match="timed out"):
-            DataMiner(store, load_settings(None, overrides), SystemClock()).rows("feed", {})
+            DataMiner(store, load_settings(None, overrides), Clock()).rows("feed", {})
 
 
 def test_nothing_is_posted_once_a_slow_look_up_has_used_the_time(monkeypatch):

@@ -15,18 +15,17 @@ from typing import Any
 
 import pandas as pd
 
-from evagg_core.clock import DAY, local_day
+from evagg_core.clock import DAY, Clock, local_day
 from evagg_core.day.site import SiteConfig
 from evagg_core.day.standing import CORRECTION_DAYS
+from evagg_core.disk import write_atomically
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.live import webhook
 from evagg_core.live.amendments import amend_for_awards
 from evagg_core.live.messages import compose, id_stem, is_shadow
 from evagg_core.live.pool_awards import share_pool_awards
-from evagg_core.pjm.pace import Clock
 from evagg_core.settings import Settings
 from evagg_core.store import Store
-from evagg_core.store.journal import write_atomically
 from evagg_core.store.layout import safe_name
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.operations import MESSAGES

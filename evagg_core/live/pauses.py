@@ -7,10 +7,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from evagg_core.disk import write_atomically
 from evagg_core.errors import EvaggError
 from evagg_core.settings.chargers import PAUSES_NAME, read_pauses
 from evagg_core.store import Store
-from evagg_core.store.journal import write_atomically
 from evagg_core.store.tables.operations import ALL_SITES, PAUSES
 
 PAUSED = "paused"  # a bid's `reason`, and a plan's note

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pandas as pd
 
+from evagg_core.disk import write_atomically
 from evagg_core.files import Sheet
-from evagg_core.store.journal import write_atomically
 
 REJECTED = "rejected"
 _REASON_SUFFIX = ".reason.txt"

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 
 import pandas as pd
 
-from evagg_core.clock import DAY, eastern_text, is_working_day, local_day, plan_time
+from evagg_core.clock import DAY, Clock, eastern_text, is_working_day, local_day, plan_time
 from evagg_core.errors import EvaggError, InputError, StoreError
 from evagg_core.live import problems, webhook
 from evagg_core.live.alerts import post_alerts
@@ -23,7 +23,6 @@ from evagg_core.live.removed import removed_sites
 from evagg_core.live.tracking import Emit, Tracked, track
 from evagg_core.market.rules import rules_of
 from evagg_core.pjm.ingest import refresh
-from evagg_core.pjm.pace import Clock
 from evagg_core.policies import policy_of
 from evagg_core.settings import Settings, Site
 from evagg_core.store import Store
@@ -36,7 +35,7 @@ AWARDS_EVERY_S = 30
 _LONGEST_FETCH = timedelta(minutes=5)
 
 
-class ReplayClock:
+class ReplayClock(Clock):
     """A clock that stands at the moment being replayed."""
 
     def __init__(self, moment: datetime) -> None:

@@ -13,9 +13,10 @@ from typing import Any
 import requests
 import urllib3
 
+from evagg_core.clock import Clock
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.http import exchange
-from evagg_core.pjm.pace import Clock, DeadlineError, Pace
+from evagg_core.pjm.pace import DeadlineError, Pace
 from evagg_core.settings.ingest import IngestSettings
 from evagg_core.store import Store
 

@@ -14,6 +14,7 @@ from evagg_core.clock import (
     DAY,
     EASTERN,
     HOUR,
+    Clock,
     calendar_days,
     eastern_text,
     floor_hour,
@@ -26,7 +27,7 @@ from evagg_core.pjm import feeds
 from evagg_core.pjm.client import DataMiner, KeyRefusedError, UnavailableError
 from evagg_core.pjm.due import due_days, lacking_hours
 from evagg_core.pjm.feeds import Feed
-from evagg_core.pjm.pace import Clock, DeadlineError, SystemClock
+from evagg_core.pjm.pace import DeadlineError
 from evagg_core.pjm.posting import INTRADAY_DELAY, last_posted_day, posting_window
 from evagg_core.pjm.queries import Node, Queries
 from evagg_core.pjm.record import Import, record_hours
@@ -81,7 +82,7 @@ def backfill(
     progress: Progress = _log.info,
 ) -> Fetched:
     """Fetch Eastern days `first` to `last` as history. A bad key or node raises; the rest is reported."""
-    run = _Run(store, settings, clock or SystemClock(), None, progress, is_live=False)
+    run = _Run(store, settings, clock or Clock(), None, progress, is_live=False)
     with suppress(_StopError):
         run.find_nodes(nodes, first, last)
         for feed in run.verified_feeds():
@@ -103,7 +104,7 @@ def refresh(
     progress: Progress = _log.info,
 ) -> Fetched:
     """Fetch what live bidding needs, freshest first, until `deadline`. It raises as `backfill` does."""
-    run = _Run(store, settings, clock or SystemClock(), deadline, progress, is_live=True)
+    run = _Run(store, settings, clock or Clock(), deadline, progress, is_live=True)
     needs = (max(site.window_days, site.close_after_days) for site in settings.sites)
     reach = (max(settings.pjm_recheck_days, *needs) + 2) * DAY
     with suppress(_StopError):

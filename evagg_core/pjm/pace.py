@@ -1,37 +1,19 @@
-"""One request rate for every process on a store, and the clock that it runs on."""
+"""One request rate for every process on a store."""
 
 import json
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
-from datetime import UTC, datetime
-from typing import Protocol
+from datetime import datetime
 
+from evagg_core.clock import Clock
+from evagg_core.disk import write_atomically
 from evagg_core.errors import EvaggError, StoreError
 from evagg_core.store import Store
 
 _FILE_NAME = ".pjm-requests.json"
 _MARGIN = 61 / 60  # PJM counts a request when it arrives, a little after we do
 _FURTHEST_S = 3600  # a turn further off than this was booked before the clock was set back
-
-
-class Clock(Protocol):
-    """Tells the time and waits. A replay has one of its own."""
-
-    def now(self) -> datetime: ...
-
-    def sleep(self, seconds: float) -> None: ...
-
-
-class SystemClock:
-    """The machine's real clock."""
-
-    def now(self) -> datetime:
-        return datetime.now(UTC)
-
-    def sleep(self, seconds: float) -> None:
-        time.sleep(seconds)
 
 
 class DeadlineError(EvaggError):
@@ -107,7 +89,6 @@ class Pace:
                 bookings.paused_until_s = 0.0
             yield bookings, now_s
             try:
-                path.with_suffix(".draft").write_text(json.dumps(asdict(bookings)))
-                path.with_suffix(".draft").replace(path)
+                write_atomically(path, json.dumps(asdict(bookings)))
             except OSError as error:
                 raise StoreError(f"Cannot write {path}: {error.strerror}. Free some space.") from error

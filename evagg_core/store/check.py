@@ -63,10 +63,7 @@ def check(store: Store, *, is_thorough: bool = True, since: date | None = None) 
         strays = sorted(_strays(store.root / table.name, layout.level_patterns(table), is_deep=not since))
         copies = (p for p in store.root.glob(f"{table.name}[!_a-z]*") if any(p.rglob(layout.FILE_NAME)))
         findings += [_stray(store.root, path, "is not part of the table") for path in (*strays, *copies)]
-    # Version 0.1's queries left these behind when they were killed.
-    return findings + [
-        _stray(store.root, path, "is left from a query") for path in store.root.glob(".read-*")
-    ]
+    return findings
 
 
 def repair(store: Store, findings: Sequence[Finding]) -> list[Finding]:

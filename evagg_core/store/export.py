@@ -1,100 +1,222 @@
-"""Spell a query's rows as a table, CSV or JSON, a block at a time."""
+"""Export the current rows of every table and view as Parquet, to a folder or to S3.
+
+A file is named after its contents, so one that is already there is not sent again, even after a kill.
+"""
 
 import json
+import os
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
 
-import duckdb
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+from pyarrow import fs
 
-_BLOCK_ROWS = 2048
-_FLOATS = ("float", "double")
-_NUMBERS = re.compile(r"u?(tiny|small|big|huge)?int(eger)?|float|double|decimal|bignum")
-_FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
-_NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^$')  # many countries' spreadsheets split at semicolons
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
+from evagg_core import __version__
+from evagg_core.errors import EvaggError, InputError
+from evagg_core.store import layout, tables
+from evagg_core.store.snapshot import Version, snapshot, versions_now
+from evagg_core.store.sql import open_copies, select
+from evagg_core.store.store import Store
+from evagg_core.store.tables.setup import LIVE
+from evagg_core.store.views import DERIVED, VIEWS, View
+from evagg_core.text import digest
 
-_Rows = list[tuple[str | None, ...]]
-
-
-def as_table(relation: duckdb.DuckDBPyRelation) -> Iterator[str]:
-    """Yield aligned columns, as wide as the first block needs. A later, longer cell widens them."""
-
-    def spell(column: str, kind: str) -> str:
-        return f"printf('%.10g', {column}::DOUBLE)" if kind in _FLOATS else _text(column, kind)
-
-    pads = [str.rjust if is_number else str.ljust for is_number in _are_numbers(relation)]
-    widths = [0] * len(pads)
-    for number, block in enumerate(_blocks(relation, spell)):
-        rows = [relation.columns, *block] if number == 0 else block
-        cells = [[_CONTROL.sub(lambda found: ascii(found[0])[1:-1], c or "") for c in row] for row in rows]
-        widths = [max(width, *(len(row[at]) for row in cells)) for at, width in enumerate(widths)]
-        if number == 0:
-            cells.insert(1, ["-" * width for width in widths])
-        yield "".join(
-            "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip()
-            + "\n"
-            for row in cells
-        )
+MANIFEST = "manifest.json"
+_VIEWS = [*(VIEWS[table.name] for table in tables.ALL), *DERIVED]
+_OURS = re.compile(r"evagg-[a-z0-9-]*[0-9a-f]{12}\.parquet")
+_LIVE = layout.safe_name(LIVE)
 
 
-def as_csv(relation: duckdb.DuckDBPyRelation) -> Iterator[str]:
-    spellings = [str if is_number else _csv_text for is_number in _are_numbers(relation)]
-    for number, block in enumerate(_blocks(relation, _text)):
-        lines = [",".join(map(_csv_text, relation.columns))] * (number == 0)
-        lines += [
-            ",".join(
-                ["" if cell is None else spell(cell) for spell, cell in zip(spellings, row, strict=True)]
-            )
-            or '""'  # readers skip a blank line
-            for row in block
-        ]
-        yield "\n".join(lines) + "\n"
+@dataclass
+class Exported:
+    """What an export holds, and what this run had to copy or remove."""
+
+    files: int = 0
+    size_bytes: int = 0
+    copied_files: int = 0
+    copied_bytes: int = 0
+    removed_files: int = 0
 
 
-def as_json(relation: duckdb.DuckDBPyRelation) -> Iterator[str]:
-    """Yield one array, with an object on each line."""
+@dataclass(frozen=True)
+class _Part:
+    """A view's rows for one run and period, with the store's files behind them."""
 
-    def spell(column: str, kind: str) -> str:
-        if kind in _FLOATS:
-            return f"CASE WHEN isfinite({column}) THEN to_json({column})::VARCHAR END"
-        return f"to_json({_text(column, kind) if kind.startswith('timestamp') else column})::VARCHAR"
-
-    keys = [json.dumps(name) for name in relation.columns]
-    for number, block in enumerate(_blocks(relation, spell)):
-        objects = (
-            "\n{" + ", ".join([f"{key}: {cell or 'null'}" for key, cell in zip(keys, row, strict=True)]) + "}"
-            for row in block
-        )
-        yield ("," if number else "[") + ",".join(objects)
-    yield "\n]\n"
+    view: View
+    run: str
+    period: str
+    paths: list[Path]
+    is_by_day: bool  # so that another hour changes only a day's file
 
 
-def _blocks(relation: duckdb.DuckDBPyRelation, spell: Callable[[str, str], str]) -> Iterator[_Rows]:
-    """Yield at least one block of rows, with each cell made text by DuckDB."""
-    texts = relation.project(", ".join(spell(f"#{at}", kind.id) for at, kind in enumerate(relation.types, 1)))
-    is_empty = True
+def export(store: Store, destination: str) -> Exported:
+    """Bring `destination` up to one moment of the store."""
+    if not store.exists:
+        raise InputError(f"There is no store at {store.root}. Point EVAGG_STORE at one.")
     try:
-        with texts.to_arrow_reader(_BLOCK_ROWS) as batches:
-            for batch in filter(len, batches):
-                is_empty = False
-                yield list(zip(*(column.to_pylist() for column in batch.columns), strict=True))
-    except OSError as error:  # how Arrow passes on a query that fails midway
-        raise duckdb.Error(str(error)) from error
-    if is_empty:
-        yield []
+        with store.lock("export") if os.access(store.root, os.W_OK) else nullcontext():
+            target = _Target(*_open(destination, store.root))
+            # Only what is needed is copied out of the store, unless a write has just made that guess wrong.
+            versions = versions_now(store, tables.ALL)
+            needed = {
+                p for name, part in _parts(store, versions) if name not in target.parts for p in part.paths
+            }
+            if not _update(store, target, {p: each for p, each in versions.items() if p not in needed}):
+                _update(store, target, {})
+            return target.done
+    except (OSError, pa.ArrowException) as error:
+        raise EvaggError(
+            f"Cannot export to {destination}: {str(error).rstrip('.')}. Check the place, its credentials and "
+            "its free space. Running this again carries on."
+        ) from error
 
 
-def _text(column: str, kind: str) -> str:
-    if kind == "timestamp with time zone":
-        return f"replace({column}::TIMESTAMP::VARCHAR, ' ', 'T') || 'Z'"
-    return f"replace({column}::VARCHAR, ' ', 'T')" if kind.startswith("timestamp") else f"{column}::VARCHAR"
+def _open(destination: str, store_root: Path) -> tuple[fs.FileSystem, str]:
+    if re.match(r"s3://[^/?@][^@]*$", destination):
+        system, root = fs.FileSystem.from_uri(destination)
+        return system, root.rstrip("/")
+    if re.match(r"\w\w+:/", destination) or not destination.strip():  # not echoed, as it may hold a key
+        raise InputError(
+            "Export to a folder, or to an address like s3://bucket/folder. "
+            "Keys go in AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, never in the address."
+        )
+    folder = Path(destination).expanduser().resolve()
+    if folder.is_relative_to(store_root.resolve()) or folder.is_file():
+        raise InputError(f"{folder} is a file, or is in the store. Export to another folder.")
+    return fs.LocalFileSystem(), folder.as_posix()
 
 
-def _are_numbers(relation: duckdb.DuckDBPyRelation) -> list[bool]:
-    return [bool(_NUMBERS.fullmatch(kind.id)) for kind in relation.types]
+def _update(store: Store, target: "_Target", skipped: Mapping[Path, Version]) -> bool:
+    """Export a snapshot. Return False, with nothing done, if it needs a file that was skipped."""
+    with snapshot(store, tables.ALL, skipped) as (folder, copies, versions):
+        copy_of = {path: copy for files in copies.values() for copy, path in files.items()}
+        parts = dict(_parts(store, versions))
+        stale = {name: part for name, part in parts.items() if name not in target.parts}
+        if any(path not in copy_of for part in stale.values() for path in part.paths):
+            return False
+        with open_copies(folder, copies) as connection:
+            for name, part in stale.items():
+                own, period = set(part.paths), part.view.tables[0].period
+                files = {t: [c for c, path in copies[t].items() if path in own] for t in part.view.tables}
+                cut = f"{period[1]}::DATE::VARCHAR" if period and part.is_by_day else f"'{part.period}'"
+                sql = f"SELECT {cut} AS cut, * FROM ({select(part.view, files)}) ORDER BY ALL"
+                rows, target.parts[name] = connection.sql(sql).to_arrow_table(), []
+                counts = [each.values() for each in rows["cut"].value_counts().to_pylist()]
+                for label, count in counts if part.paths else [("", 0)]:
+                    piece, rows = rows[:count].drop_columns("cut"), rows[count:]
+                    target.parts[name].append(target.put(part.view.name, [part.run, label], piece))
+    target.finish(list(parts))
+    return True
 
 
-def _csv_text(text: str) -> str:
-    if _FORMULA.match(text):
-        text = "'" + text
-    return '"' + text.replace('"', '""') + '"' if _NEEDS_QUOTES.search(text) else text
+def _parts(store: Store, versions: Mapping[Path, Version]) -> Iterator[tuple[str, _Part]]:
+    """Yield each part, under a name that changes whenever one of its files does."""
+    groups: dict[str, dict[tuple[str, str], list[Path]]] = {table.name: {} for table in tables.ALL}
+    for path in sorted(versions):
+        name, *folders, _ = path.relative_to(store.root).parts
+        levels = dict(folder.split("=") for folder in folders)
+        # All sites go together, but for a day of meters, which is large enough alone.
+        run = levels.get("site_dir" if "day" in levels else "run_dir", "")
+        period = levels.get("day") or levels.get("month") or levels.get("year", "")
+        groups[name].setdefault((run, period), []).append(path)
+    for view in _VIEWS:
+        first, *joined = (groups[table.name] for table in view.tables)
+        growing = [(run, period) for run, period in sorted(first) if period and run in ("", _LIVE)][-2:]
+        # A first part with no rows makes an empty file, which gives a loader the columns of an empty table.
+        for (run, period), own in [(("", ""), []), *first.items()]:
+            paths = own + [path for group in joined if own for path in _near(group, run, period)]
+            part = _Part(view, run, period, paths, (run, period) in growing)
+            stamps = (versions[path] for path in paths)
+            yield (
+                digest(__version__, view.name, view.sql, view.columns, run, period, part.is_by_day, *stamps),
+                part,
+            )
+
+
+def _near(group: Mapping[tuple[str, str], list[Path]], run: str, month: str) -> list[Path]:
+    """Return the files that a view can join a month's rows to: its run's, up to a month away."""
+    months = [str(np.datetime64(month) + shift) for shift in (-1, 0, 1)]
+    periods = sorted({*months, *(each[:4] for each in months)})
+    return [path for period in periods for owner in {"", run} for path in group.get((owner, period), ())]
+
+
+class _Target:
+    """The place exported to. Its manifest is there only while it is whole."""
+
+    def __init__(self, system: fs.FileSystem, root: str) -> None:
+        self._system, self._root, self.done = system, root, Exported()
+        self._sizes = {
+            f"{view.name}/{info.base_name}": info.size
+            for view in _VIEWS
+            for info in system.get_file_info(fs.FileSelector(f"{root}/{view.name}", allow_not_found=True))
+            if info.is_file and _OURS.fullmatch(info.base_name)
+        }
+        self.parts: dict[str, list[dict[str, Any]]] = {}  # the files of each part that is there in full
+        self._has_manifest = system.get_file_info(f"{root}/{MANIFEST}").is_file
+        if self._has_manifest:
+            self._read_manifest()
+
+    def put(self, folder: str, labels: list[str], rows: pa.Table) -> dict[str, Any]:
+        pq.write_table(rows.combine_chunks(), sink := pa.BufferOutputStream(), compression="zstd")
+        content = sink.getvalue().to_pybytes()
+        path = f"{folder}/{'-'.join(['evagg', *filter(None, labels), digest(content)])}.parquet"
+        if self._sizes.get(path) != len(content):
+            self._drop_manifest()
+            self._write(path, content)
+            self._sizes[path] = len(content)
+            self.done.copied_files += 1
+            self.done.copied_bytes += len(content)
+        return {"path": path, "rows": len(rows), "size_bytes": len(content)}
+
+    def finish(self, names: list[str]) -> None:
+        parts = {name: self.parts[name] for name in names}
+        wanted = {file["path"]: file["size_bytes"] for files in parts.values() for file in files}
+        for path in self._sizes.keys() - wanted:
+            self._drop_manifest()
+            self._system.delete_file(f"{self._root}/{path}")
+            self.done.removed_files += 1
+        self.done.files, self.done.size_bytes = len(wanted), sum(wanted.values())
+        manifest: dict[str, Any] = {
+            "evagg_version": __version__,
+            "exported_at": datetime.now(UTC).isoformat(),
+            "parts": names,
+        }
+        manifest["files"] = [file | {"part": name} for name, files in parts.items() for file in files]
+        self._write(MANIFEST, json.dumps(manifest).encode())
+
+    def _read_manifest(self) -> None:
+        with self._system.open_input_stream(f"{self._root}/{MANIFEST}") as stream:
+            content = stream.read()
+        try:
+            manifest = json.loads(content)
+            lost = {f["part"] for f in manifest["files"] if self._sizes.get(f["path"]) != f["size_bytes"]}
+            self.parts = {name: [] for name in manifest["parts"] if name not in lost}
+            for file in manifest["files"]:
+                self.parts.get(file["part"], []).append(file)
+        except (ValueError, KeyError, TypeError):
+            raise InputError(
+                f"{self._root}/{MANIFEST} is not evagg's. Move it, or export elsewhere."
+            ) from None
+
+    def _drop_manifest(self) -> None:
+        if self._has_manifest:
+            self._system.delete_file(f"{self._root}/{MANIFEST}")
+            self._has_manifest = False
+
+    def _write(self, path: str, content: bytes) -> None:
+        """An object in S3 appears whole. A local file must be moved into place."""
+        target, is_local = f"{self._root}/{path}", isinstance(self._system, fs.LocalFileSystem)
+        draft = f"{self._root}/.evagg-draft" if is_local else target
+        if is_local:
+            Path(target).parent.mkdir(parents=True, exist_ok=True)
+        with self._system.open_output_stream(draft) as stream:
+            stream.write(content)
+        if is_local:
+            self._system.move(draft, target)

@@ -15,6 +15,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from evagg_core.disk import sync_folder, write_atomically
+
 _STAGE = ".stage"
 _INTENT = "intent.json"
 _GROUP_ROWS = 65_536  # so that an hour of a day's meters can be read without the rest
@@ -59,17 +61,6 @@ def is_unfinished(root: Path) -> bool:
     return any(source.exists() for stage in _stages(root) for source, _ in _renames(root, stage))
 
 
-def write_atomically(path: Path, text: str) -> None:
-    """Write a small file so that it is either whole or absent, even after a power cut."""
-    draft = path.with_name(f".{path.name}.draft")
-    with draft.open("w", encoding="utf-8") as file:
-        file.write(text)
-        file.flush()
-        os.fsync(file.fileno())
-    draft.replace(path)
-    _sync_folder(path.parent)
-
-
 def _stages(root: Path) -> list[Path]:
     return list(root.glob(f"{_STAGE}*"))
 
@@ -93,18 +84,9 @@ def _finish(root: Path, stage: Path) -> None:
                 target.parent.mkdir(parents=True, exist_ok=True)
             with suppress(FileNotFoundError):  # someone else has just moved it
                 source.replace(target)
-                _sync_folder(target.parent)
+                sync_folder(target.parent)
 
 
 def _discard(stage: Path) -> None:
     (stage / _INTENT).unlink(missing_ok=True)
     shutil.rmtree(stage, ignore_errors=True)
-
-
-def _sync_folder(path: Path) -> None:
-    if os.name == "posix":
-        descriptor = os.open(path, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -20,6 +20,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from filelock import FileLock, Timeout
 
+from evagg_core.disk import write_atomically
 from evagg_core.errors import DamagedFileError, InputError, StoreError
 from evagg_core.store import journal, layout, tables
 from evagg_core.store.merge import merge
@@ -62,7 +63,7 @@ class Store:
         """Return its id, which is made if it has none."""
         with self.changing([Path(_ID_FILE)]):
             if not (found := self.id):
-                journal.write_atomically(self.root / _ID_FILE, (found := uuid.uuid4().hex) + "\n")
+                write_atomically(self.root / _ID_FILE, (found := uuid.uuid4().hex) + "\n")
             return found
 
     def skipping_damage(self, expendable: Iterable[Table]) -> Self:
@@ -197,7 +198,7 @@ class Store:
                             journal.commit(
                                 self.root, "format", [(path.relative_to(self.root), read_file(table, path))]
                             )
-            journal.write_atomically(self.root / _FORMAT_FILE, json.dumps({"format": FORMAT}) + "\n")
+            write_atomically(self.root / _FORMAT_FILE, json.dumps({"format": FORMAT}) + "\n")
 
     def _next_contents(self, parts: list[tuple[Table, Path, pa.Table]]) -> Iterator[tuple[Path, pa.Table]]:
         for table, path, new in parts:

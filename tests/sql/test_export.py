@@ -19,11 +19,11 @@ from pyarrow import fs
 from evagg_core import EvaggError, query
 from evagg_core.clock import local_time
 from evagg_core.pjm.ingest import IngestError
-from evagg_core.store import tables, warehouse
+from evagg_core.store import tables
+from evagg_core.store.export import export
 from evagg_core.store.snapshot import versions_now
 from evagg_core.store.tables.operations import HEARTBEATS
 from evagg_core.store.tables.reports import AWARDS
-from evagg_core.store.warehouse import export
 from flows.ingest import ingest
 from tests.retail import rate_file
 from tests.sql.stocked import WEDNESDAY, contents, stocked_store, write_node
@@ -98,7 +98,7 @@ def test_a_write_just_before_the_snapshot_is_not_missed(store, monkeypatch):
 
     write_award("north")
     export(store, "out")
-    monkeypatch.setattr(warehouse, "versions_now", then_write)
+    monkeypatch.setattr("evagg_core.store.export.versions_now", then_write)
     export(store, "out")
     assert list(pd.read_parquet("out/awards")["site"]) == ["north", "south"]
 
