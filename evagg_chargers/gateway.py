@@ -13,15 +13,16 @@ from typing import Any
 from evagg_chargers.config import Config, stamps
 from evagg_chargers.disk import stamp
 from evagg_chargers.inbox import deliver, utc_text
-from evagg_chargers.journal import Journal
+from evagg_chargers.journal import JOURNAL_NAME, Journal
 from evagg_chargers.links import LINKS_NAME, read_links
 from evagg_chargers.lot import lot_meter
-from evagg_chargers.lot.answers import HEARTBEAT_S, Answers
+from evagg_chargers.lot.answers import Answers
 from evagg_chargers.lot.drivers import DriverRecords
 from evagg_chargers.lot.ledger import Ledger
-from evagg_chargers.lot.port import Port, Stay
+from evagg_chargers.lot.port import Port
 from evagg_chargers.lot.station import Station
-from evagg_chargers.ocpp.calls import SAMPLE_S
+from evagg_chargers.lot.stay import PortStay
+from evagg_chargers.ocpp.calls import HEARTBEAT_S, SAMPLE_S
 from evagg_chargers.ocpp.link import Link
 from evagg_chargers.state import charger_state, lot_state
 from evagg_chargers.steering import writer
@@ -29,6 +30,7 @@ from evagg_chargers.steering.failsafe import excess_kw, set_safe_defaults
 from evagg_chargers.steering.orders import STALE_SIGNAL_S, Order, OutboxReader, SignalFile
 from evagg_chargers.steering.outlook import parked
 from evagg_chargers.steering.steer import steer
+from evagg_core.disk import write_atomically
 from evagg_core.errors import InputError
 from evagg_core.settings.chargers import STATE_NAME, read_pauses
 
@@ -44,7 +46,7 @@ class Gateway:
     def __init__(self, config: Config, now: Callable[[], float] = time.time) -> None:
         self.now, self.settings = now, config.settings
         self._folder, self._inbox = self.settings.chargers, self.settings.inbox
-        self.journal = Journal(self._folder / "journal.sqlite")
+        self.journal = Journal(self._folder / JOURNAL_NAME)
         self.stations: dict[str, Station] = {}
         self.tasks: set[asyncio.Task[None]] = set()
         self.failure: BaseException | None = None
@@ -133,7 +135,7 @@ class Gateway:
     def ports(self) -> Iterator[Port]:
         return (port for station in self.stations.values() for port in station.ports.values())
 
-    def cars_of(self, card: str) -> list[tuple[Port, Stay]]:
+    def cars_of(self, card: str) -> list[tuple[Port, PortStay]]:
         return [(port, stay) for port, stay in parked(self.stations.values()) if stay.card == card]
 
     def linked_card(self, token_hash: str) -> str | None:
@@ -233,12 +235,11 @@ class Gateway:
         chargers = [charger_state(station, is_running) for station in self.stations.values()]
         state = {"is_running": is_running, "faults": list(self._faults.values()), "chargers": chargers}
         if self._is_due("state", SAMPLE_S) or state != self._state:
-            self._state, draft, now = state, self._folder / f"{STATE_NAME}.tmp", self.now()
+            self._state, now = state, self.now()
             lots = {site: lot_state(own, self.orders.get(site), now) for site, own in self.lots().items()}
             more = {"time_utc": utc_text(now), "page_url": self.page_url, "lots": lots}
             with suppress(OSError):  # an old file is itself reported
-                draft.write_text(json.dumps(more | state))
-                draft.replace(self._folder / STATE_NAME)
+                write_atomically(self._folder / STATE_NAME, json.dumps(more | state))
 
     def _fault(self, name: str, text: str) -> None:
         if self._faults.get(name) != text:

@@ -169,7 +169,7 @@ async def _tick_until_stopped(
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: stopping.set())
     async with listening(gateway, host, port, tls) as port, AsyncExitStack() as pages:
-        secure, name = "s" * bool(tls), f"[{host}]" if ":" in host else host
+        secure, name = "s" if tls else "", f"[{host}]" if ":" in host else host
         if page_port is not None:
             from evagg_chargers.page.app import serving_pages
 

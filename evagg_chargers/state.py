@@ -40,7 +40,7 @@ def charger_state(station: Station, is_running: bool) -> dict[str, Any]:
 
 def _faults(station: Station) -> Iterator[str]:
     for place, code in station.faults.items():
-        yield f"reports a fault{f' on port {place}' * (place != '0')} ({code})"
+        yield f"reports a fault ({code})" if place == "0" else f"reports a fault on port {place} ({code})"
     if station.link and any(port.polls >= MOST_POLLS for port in station.ports.values()):
         yield "sends too few readings (set its sample interval to 10 s, and restart it)"
     if station.default_kw == 0 and not station.keeps_time:

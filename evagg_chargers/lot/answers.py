@@ -15,10 +15,10 @@ from evagg_chargers.lot.ledger import Ledger
 from evagg_chargers.lot.port import Port
 from evagg_chargers.lot.station import Station
 from evagg_chargers.lot.transaction import Transaction
+from evagg_chargers.ocpp.calls import HEARTBEAT_S
 from evagg_chargers.ocpp.readings import Reading, moment, number, part, parts, read_meter_values, whole
 from evagg_chargers.roster import MOST_PORTS
 
-HEARTBEAT_S = 60
 Payload = dict[str, Any]
 
 _ACCEPTED = {"status": "Accepted"}
@@ -121,11 +121,13 @@ class Answers:
         if status == "Available":
             # Where two plugs share an EVSE, the idle one may say this during the other's transaction.
             if not (port.is_charging and "evseId" in asked):
-                self._ledger.vacate(port, self._believed(station, moment(asked.get("timestamp")), True))
+                self._ledger.vacate(
+                    station, port, self._believed(station, moment(asked.get("timestamp")), True)
+                )
             else:
                 port.vacant_at = self._now()
         elif status in ("Preparing", "Occupied", "Finishing", "Charging", "SuspendedEV", "SuspendedEVSE"):
-            self._ledger.occupy(port, is_in_transaction=status.startswith(("Charging", "Suspended")))
+            self._ledger.occupy(station, port, is_in_transaction=status.startswith(("Charging", "Suspended")))
             self._note_state(port, status)
 
     def _start(self, station: Station, asked: Payload) -> Payload:
@@ -137,7 +139,9 @@ class Answers:
             self._journal.put("gateway", "issued", issued)
             self._journal.put("start", key, issued, self._now())
             at = self._believed(station, moment(asked.get("timestamp")), True)
-            transaction = self._ledger.begin(port, str(issued), at, self._drivers.hashed(asked.get("idTag")))
+            transaction = self._ledger.begin(
+                station, port, str(issued), at, self._drivers.hashed(asked.get("idTag"))
+            )
             self._book(station, transaction, [Reading(at, number(asked.get("meterStart")))])
         return {"transactionId": issued}
 
@@ -172,7 +176,7 @@ class Answers:
         if not transaction and port.stay and port.stay.transaction:
             transaction = self._ledger.find(station, port.stay.transaction)
         if not transaction and named and named > 0:  # it began before this gateway did
-            transaction = self._ledger.begin(port, str(named), at, "")
+            transaction = self._ledger.begin(station, port, str(named), at, "")
         if transaction:
             self._book(station, transaction, readings)
         elif readings[-1].power_kw is not None:
@@ -199,7 +203,7 @@ class Answers:
             place = whole(part(asked.get("evse")).get("id")) or (1 if len(station.ports) == 1 else None)
             if place is None and kind == "Started":
                 return self._journal.put("card", f"{station.charger.id}/{name}", card, self._now())
-            transaction = self._ledger.begin(self._port(station, place), name, at, card)
+            transaction = self._ledger.begin(station, self._port(station, place), name, at, card)
         elif kind == "Started" and readings and readings[0].register_wh is not None:
             self._ledger.backfill(station, transaction, readings[0].register_wh)
         is_late = is_offline or sequence < transaction.sequence or transaction.is_ended

@@ -12,7 +12,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from evagg_chargers.journal import Journal
-from evagg_chargers.lot.port import Stay
+from evagg_chargers.lot.stay import PortStay
 from evagg_core.clock import DAY, EASTERN, local_day, local_time
 from evagg_core.settings import Site
 from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, StayForecast, forecast_stay
@@ -103,7 +103,7 @@ class DriverRecords:
     def is_listed(self, card: str) -> bool:
         return card in self._listed
 
-    def expect(self, stay: Stay, site: Site, now: float) -> None:
+    def expect(self, stay: PortStay, site: Site, now: float) -> None:
         """Set the departure and energy that a stay is planned on, from the best source that there is."""
 
         def on_its_day(habit: Sequence[float] | None) -> tuple[float, float] | None:
@@ -123,7 +123,7 @@ class DriverRecords:
         )
         stay.departure, stay.is_guess, stay.basis = stay.arrival + 3600 * stay_h, True, forecast.basis
 
-    def forecast(self, stay: Stay, site: Site) -> StayForecast:
+    def forecast(self, stay: PortStay, site: Site) -> StayForecast:
         inputs = stay.card, stay.power_kw, stay.basis == "declared" and stay.declared
         if (kept := self._forecasts.get(stay.key)) is None or kept[0] != inputs:
             past, default = self._past(site, stay.arrival), (site.default_stay_hours, site.default_energy_kwh)
@@ -133,7 +133,7 @@ class DriverRecords:
             kept = self._forecasts[stay.key] = inputs, made
         return kept[1]
 
-    def needed_kwh(self, stay: Stay, site: Site) -> float:
+    def needed_kwh(self, stay: PortStay, site: Site) -> float:
         """Return what an ended stay would have taken. Only a car that stopped by itself shows that."""
         if not stay.is_guess:
             return stay.wanted_kwh
@@ -145,7 +145,7 @@ class DriverRecords:
             stay.energy_kwh + lacking_kwh, is_owed * min(stay.wanted_kwh, stay.energy_kwh + stay.withheld_kwh)
         )
 
-    def remember(self, stay: Stay, site: Site, left: float, needed_kwh: float) -> None:
+    def remember(self, stay: PortStay, site: Site, left: float, needed_kwh: float) -> None:
         lacking_kwh = min(max(0.0, needed_kwh - stay.energy_kwh), stay.withheld_kwh)
         chance = self._ended(stay, site).short_chance(stay.energy_kwh, lacking_kwh) if lacking_kwh else 0.0
         declared_h = stay.declared[0] if stay.basis == "declared" else None
@@ -154,7 +154,7 @@ class DriverRecords:
         self._journal.put("last_site", stay.card, stay.site, left)
         self._forecasts.pop(stay.key, None)
 
-    def _ended(self, stay: Stay, site: Site) -> StayForecast:
+    def _ended(self, stay: PortStay, site: Site) -> StayForecast:
         return self.forecast(stay, site).ended_after(((stay.left or stay.arrival) - stay.arrival) / 3600)
 
     def _past(self, site: Site, arrival: float) -> PastStays:

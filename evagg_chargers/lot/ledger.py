@@ -7,8 +7,9 @@ from evagg_chargers.inbox import utc_text
 from evagg_chargers.journal import Journal
 from evagg_chargers.lot.drivers import DriverRecords
 from evagg_chargers.lot.lot_meter import add_energy
-from evagg_chargers.lot.port import Port, Stay
+from evagg_chargers.lot.port import Port
 from evagg_chargers.lot.station import Station
+from evagg_chargers.lot.stay import PortStay
 from evagg_chargers.lot.transaction import WILD_JUMP_KWH, Transaction
 from evagg_chargers.ocpp.readings import Reading
 
@@ -34,15 +35,15 @@ class Ledger:
         kept = self._journal.get("transaction", f"{station.charger.id}/{transaction_id}")
         return kept and Transaction(**kept)
 
-    def begin(self, port: Port, transaction_id: str, at: float, card: str) -> Transaction:
-        station, stay = port.station, port.stay
+    def begin(self, station: Station, port: Port, transaction_id: str, at: float, card: str) -> Transaction:
+        stay = port.stay
         key, at = f"{station.charger.id}/{transaction_id}", float(int(at))
         is_current = stay is None or at >= stay.arrival - _ORDER_SLACK_S
         if stay and is_current and stay.left is None and (stay.transaction or card not in ("", stay.card)):
             stay.left = max(stay.arrival, min(at, stay.stopped_at or at))
             self._report(port, stay)
         if not (stay and is_current and stay.left is None):
-            stay = Stay(key, station.site.name, card, at, station.most_kw)
+            stay = PortStay(key, station.site.name, card, at, station.most_kw)
             if is_current:
                 stay.car_needs, port.car_needs = port.car_needs, None
             self._drivers.expect(stay, station.site, at)
@@ -70,7 +71,7 @@ class Ledger:
             self._drivers.expect(stay, station.site, stay.arrival)
             self._report(port, stay)
 
-    def reconsider(self, port: Port, stay: Stay) -> None:
+    def reconsider(self, port: Port, stay: PortStay) -> None:
         """Take in what has been said of a stay. If that is new, the next tick decides its limit afresh."""
         before = stay.departure, stay.wanted_kwh
         self._drivers.expect(stay, port.station.site, self._now())
@@ -107,7 +108,7 @@ class Ledger:
             if stay.left is not None and at > stay.left and added_kwh:
                 stay.left = port.vacant_at = None
             if power_kw is not None and stay.left is None:
-                port.measure(min(power_kw, 2 * station.most_kw), at, since)
+                station.measure(port, power_kw, at, since)
                 self._revise(port, stay, now)
         self._report(port, stay)
         if stay.vehicle_id:
@@ -141,17 +142,17 @@ class Ledger:
                 station.save()
             self._report(port, stay)
 
-    def vacate(self, port: Port, at: float) -> None:
+    def vacate(self, station: Station, port: Port, at: float) -> None:
         port.vacant_at, port.power_kw, port.strikes, port.car_needs = at, 0.0, 0, None
         if (stay := port.stay) and stay.left is None:
             stay.left = max(at, stay.metered_at, stay.arrival)
             self._report(port, stay)
-        port.station.save()
+        station.save()
 
-    def occupy(self, port: Port, is_in_transaction: bool) -> None:
+    def occupy(self, station: Station, port: Port, is_in_transaction: bool) -> None:
         if port.vacant_at is not None:
             port.vacant_at = None
-            port.station.save()
+            station.save()
         if is_in_transaction and (stay := port.stay) and stay.transaction and stay.left is not None:
             stay.left = None
             self._report(port, stay)
@@ -169,14 +170,14 @@ class Ledger:
     def save(self, transaction: Transaction) -> None:
         self._journal.put("transaction", transaction.key, vars(transaction), self._now())
 
-    def _place(self, station: Station, transaction: Transaction) -> tuple[Port, Stay]:
+    def _place(self, station: Station, transaction: Transaction) -> tuple[Port, PortStay]:
         port = station.ports[transaction.port]
         is_current = port.stay and port.stay.key == transaction.stay
-        return port, port.stay if port.stay and is_current else Stay(
+        return port, port.stay if port.stay and is_current else PortStay(
             **self._journal.get("stay", transaction.stay)
         )
 
-    def _revise(self, port: Port, stay: Stay, now: float) -> None:
+    def _revise(self, port: Port, stay: PortStay, now: float) -> None:
         """Put right what was assumed of a car, from what it does."""
         has_stopped = (port.is_idle and not port.fault) or (stay.is_full and not port.is_drawing)
         is_full = stay.is_guess and stay.energy_kwh > 0 and has_stopped
@@ -190,7 +191,7 @@ class Ledger:
         if stay.is_guess and is_outrun and not stay.is_full:
             self._drivers.expect(stay, port.station.site, now)
 
-    def _meter(self, stay: Stay, at: float, has_energy: bool, reading: Reading) -> None:
+    def _meter(self, stay: PortStay, at: float, has_energy: bool, reading: Reading) -> None:
         if has_energy or reading.power_kw is not None:
             energy_kwh = round(stay.energy_kwh, 4) if has_energy else None
             stay.metered_at = max(stay.metered_at, at)
@@ -203,7 +204,7 @@ class Ledger:
             self._journal.queue("meters", stay.site, stay.vehicle_id, *cells)
             self._journal.put("stay", stay.key, vars(stay), self._now())
 
-    def _report(self, port: Port, stay: Stay) -> None:
+    def _report(self, port: Port, stay: PortStay) -> None:
         now = self._now()
         if not stay.vehicle_id and (stay.card or stay.energy_kwh or now - stay.arrival > _CARD_WAIT_S):
             stay.vehicle_id = self._name(port, stay)
@@ -228,7 +229,7 @@ class Ledger:
             )
         self._journal.put("stay", stay.key, vars(stay), now)
 
-    def _name(self, port: Port, stay: Stay) -> str:
+    def _name(self, port: Port, stay: PortStay) -> str:
         """One card may start several cars at once, as when chargers are free to all."""
         others = (each.stay for station in self._stations.values() for each in station.ports.values())
         is_taken = any(

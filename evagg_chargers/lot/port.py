@@ -1,13 +1,11 @@
-"""What the gateway knows of each port, and of the car at it."""
+"""What the gateway knows of each port."""
 
-import math
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from evagg_chargers.lot.station import Station
+from evagg_chargers.lot.stay import PortStay
+from evagg_chargers.ocpp.profiles import HOLD_OVERLAP_S
+from evagg_chargers.ocpp.station_state import StationState
 
-HOLD_OVERLAP_S = 30  # a hold outlasts the limits that borrow from it, as clocks differ and cars are slow
 _IDLE_AFTER_S = 45
 _PROBE_AFTER_S = 1800
 _STRIKES = 3
@@ -15,61 +13,12 @@ _BRISK_S = 5, 25  # between two readings
 
 
 @dataclass
-class Stay:
-    """One car's time at a port. Times are Unix seconds."""
-
-    key: str
-    site: str
-    card: str
-    arrival: float
-    power_kw: float
-    departure: float = 0.0  # as it is planned on
-    wanted_kwh: float = 0.0
-    is_guess: bool = True  # the car may take more, or leave at another time
-    basis: str = ""  # of those; blank until the driver has been looked up
-    car_needs: list[float] | None = None  # the departure and energy that the car itself gave
-    promised_kwh: float | None = None  # as much of what was declared as the import limit left room for
-    is_charge_now: bool = False
-    vehicle_id: str = ""  # blank until it is first reported
-    energy_kwh: float = 0.0
-    metered_at: float = 0.0
-    transaction: str | None = None  # the one that is running
-    started_at: float | None = None  # of that
-    stopped_at: float | None = None
-    left: float | None = None
-    is_full: bool = False
-    offered_kw: float | None = None  # as last reported
-    offered_at: float = 0.0
-    withheld_kwh: float = 0.0  # the most that it can be under plain charging
-    reported: list[Any] = field(default_factory=list)
-
-    @property
-    def declared(self) -> tuple[float, float]:
-        """The length of stay and the energy that its driver gave, or NaN."""
-        is_declared = self.basis == "declared"
-        return (
-            ((self.departure - self.arrival) / 3600, self.wanted_kwh) if is_declared else (math.nan, math.nan)
-        )
-
-    @property
-    def is_promised(self) -> bool:
-        return self.basis == "declared" or not self.is_guess
-
-    def count_withheld(self, now: float) -> None:
-        if self.offered_kw is not None and self.offered_at and not self.is_full:
-            self.withheld_kwh += (
-                max(0.0, self.power_kw - self.offered_kw) * max(0.0, now - self.offered_at) / 3600
-            )
-        self.offered_at = max(self.offered_at, now)
-
-
-@dataclass
 class Port:
     """One plug of a charger: its car, its limits, and what it is measured to draw."""
 
-    station: "Station" = field(repr=False, compare=False)
+    station: StationState = field(repr=False, compare=False)
     number: int
-    stay: Stay | None = None
+    stay: PortStay | None = None
     vacant_at: float | None = None  # when it last said that it is free, unless it has since been taken
     car_needs: list[float] | None = None  # from a car whose transaction has yet to start
     promise: tuple[float, float, float] = (0.0, 0.0, 0.0)  # at the last tick: the kWh and hours left, and kW
@@ -158,8 +107,11 @@ class Port:
         elif self.is_suspended and now - self.power_at > _IDLE_AFTER_S and still_s > _IDLE_AFTER_S:
             self.is_idle = True  # on the word of a charger that sends no readings while no power flows
 
-    def measure(self, power_kw: float, at: float, since: float) -> None:
-        """Learn how the car answers its limit, once it has had time to. The power is a mean `since` then."""
+    def measure(self, power_kw: float, at: float, since: float) -> bool:
+        """Learn how the car answers its limit, and say whether that limit has proved to have no effect.
+
+        The power is a mean `since` then.
+        """
         if _BRISK_S[0] <= at - self.power_at < _BRISK_S[1]:
             self.polls = 0
         self.power_kw, self.power_at = power_kw, at
@@ -168,10 +120,9 @@ class Port:
         lapses = (self.limit_until, self.held_until + HOLD_OVERLAP_S, station.default_at)
         steady_s = since - max(self.changed_at, *(lapse for lapse in lapses if lapse <= at), 0.0)
         if self.is_writing or steady_s < station.settle_s:
-            return
+            return False
         if power_kw > 1.1 * allowed_kw + 0.3 and allowed_kw < station.most_kw:
-            self._strike()
-            return
+            return self._strike()
         self.strikes = 0
         if allowed_kw and not self.is_drawing:
             self.is_idle |= steady_s >= _IDLE_AFTER_S
@@ -181,17 +132,17 @@ class Port:
             self.full_gain = self.gain if is_telling else max(self.full_gain, power_kw / station.most_kw)
             if self.gain > 0.8 and allowed_kw < 0.9 * station.most_kw:
                 self._note_deafness(False)
+        return False
 
-    def _strike(self) -> None:
+    def _strike(self) -> bool:
         self.strikes += 1
         self.needs_repeats = True
         self.is_write_due |= self.strikes < _STRIKES
-        if self.strikes % _STRIKES == 0:
-            self._note_deafness(True)
-            self.station.fall_back("limit")
+        if self.strikes % _STRIKES:
+            return False
+        self._note_deafness(True)
+        return True
 
     def _note_deafness(self, is_deaf: bool) -> None:
-        quirks = self.station.quirks
-        if is_deaf != (self.number in quirks.deaf_ports):
-            quirks.deaf_ports = sorted({*quirks.deaf_ports} ^ {self.number})
-            self.station.save()
+        others = set(self.station.quirks.deaf_ports) - {self.number}
+        self.station.quirks.deaf_ports = sorted({*others, self.number} if is_deaf else others)

@@ -1,19 +1,13 @@
-"""What the gateway knows of each charger."""
-
-from typing import TYPE_CHECKING
+"""A charger together with its ports, as the journal keeps them."""
 
 from evagg_chargers.journal import Journal
-from evagg_chargers.lot.port import Port, Stay
-from evagg_chargers.ocpp.quirks import DIALECTS, Dialect, Failure, Quirks
-from evagg_chargers.roster import LEAST_AMPS, Charger
+from evagg_chargers.lot.port import Port
+from evagg_chargers.lot.stay import PortStay
+from evagg_chargers.ocpp.quirks import DIALECTS, Failure, Quirks
+from evagg_chargers.ocpp.station_state import StationState
+from evagg_chargers.roster import Charger
 from evagg_core.settings import Site
 
-if TYPE_CHECKING:
-    from evagg_chargers.ocpp.link import Link
-
-SAVED_WRITES = 10.0
-_SETTLE_S = 15  # for the pilot to change, and the car to follow
-_NOMINAL_VOLTS = 240  # at most, in a charger that turns watts into amps
 _PORT_KEPT = (
     *("vacant_at", "grants", "held_until", "maybe_held_until", "has_own_default"),
     *("gain", "full_gain", "needs_repeats"),
@@ -21,28 +15,20 @@ _PORT_KEPT = (
 _STATION_KEPT = ("unit", "default_kw", "has_booted", "is_set_up", "must_clear", "seen_at", "faults")
 
 
-class Station:
-    """One listed charger, and its link if it is online."""
+class Station(StationState):
+    """A charger and its ports. Whatever changes all of them at once is here."""
 
     def __init__(self, charger: Charger, site: Site, journal: Journal, now: float) -> None:
-        self.charger, self.site, self._journal = charger, site, journal
-        self.link: Link | None = None
-        self.unit = "A"
-        self.default_kw: float | None = None  # the TxDefaultProfile that it holds
-        self.safe_kw = 0.0  # the one that it should hold
-        self.default_at = self.booted_at = self.retry_at = 0.0
-        self.has_booted = self.is_set_up = self.is_busy = self.must_clear = False
+        super().__init__(charger, site, now)
+        self._journal = journal
         self.set_ups = 0  # how many have been called for
         self.tried: set[str] = set()  # dialects, since it booted
-        self.faults: dict[str, str] = {}  # the error code of each faulted port; "0" is the whole charger
-        self.seen_at: float | None = None
-        self.writes_left, self._counted_at = SAVED_WRITES, now
         self.ports = {number: Port(self, number) for number in range(1, charger.ports + 1)}
         kept = journal.get("station", charger.id) or {"ports": {}}
         for number, values in kept.pop("ports").items():
             stay = journal.get("stay", values.pop("stay"))
             # It may be under a limit that we have forgotten.
-            port = Port(self, int(number), stay and Stay(**stay), is_write_due=True, **values)
+            port = Port(self, int(number), stay and PortStay(**stay), is_write_due=True, **values)
             self.ports[port.number] = port
         self.quirks = Quirks(**kept.pop("quirks", {}))
         vars(self).update(kept)
@@ -82,6 +68,14 @@ class Station:
                 return True
         return False
 
+    def measure(self, port: Port, power_kw: float, at: float, since: float) -> None:
+        """Pass a reading to its port, and try another dialect if limits have no effect in this one."""
+        deaf_ports = self.quirks.deaf_ports
+        if port.measure(min(power_kw, 2 * self.most_kw), at, since):
+            self.fall_back("limit")
+        if self.quirks.deaf_ports != deaf_ports:
+            self.save()
+
     def note_stamp(self, stamp: float, now: float) -> None:
         before_s = self.quirks.ahead_s
         self.quirks.note_stamp(stamp, now)
@@ -99,48 +93,3 @@ class Station:
         }
         kept = {name: getattr(self, name) for name in _STATION_KEPT}
         self._journal.put("station", self.charger.id, kept | {"ports": ports, "quirks": vars(self.quirks)})
-
-    @property
-    def dialect(self) -> Dialect:
-        return DIALECTS[self.quirks.dialect]
-
-    @property
-    def is_unsafe(self) -> bool:
-        """Whether it must be counted at its full rating."""
-        return self.quirks.refuses_default or bool(self.quirks.deaf_ports)
-
-    @property
-    def keeps_time(self) -> bool:
-        """Whether its holds and limits are sure to end when the others' do."""
-        return self.dialect.hold_level is not None and self.quirks.ahead_s == 0 and not self.is_unsafe
-
-    @property
-    def most_kw(self) -> float:
-        return self.charger.amps * self.charger.kw_per_amp
-
-    @property
-    def least_kw(self) -> float:
-        volts = self.charger.volts if self.unit == "A" else max(self.charger.volts, _NOMINAL_VOLTS)
-        return min(
-            self.most_kw,
-            max(LEAST_AMPS * volts * self.charger.phases / 1000, self.site.least_power_kw),
-        )
-
-    @property
-    def settle_s(self) -> float:
-        return max(_SETTLE_S, 1.5 * self.site.response_lag_s)
-
-    @property
-    def fallback_kw(self) -> float:
-        """What a port may draw when we say nothing. One that has never been heard from is taken on trust."""
-        if self.default_kw is not None:
-            return self.default_kw
-        return self.safe_kw if self.seen_at is None else self.most_kw
-
-    @property
-    def is_ready(self) -> bool:
-        return self.link is not None and self.link.is_ready and self.is_set_up
-
-    def earn_writes(self, now: float, writes_per_hour: float) -> None:
-        earned = max(0.0, now - self._counted_at) * writes_per_hour / 3600
-        self.writes_left, self._counted_at = min(SAVED_WRITES, self.writes_left + earned), now

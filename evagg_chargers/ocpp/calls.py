@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from evagg_chargers.lot.answers import HEARTBEAT_S
 from evagg_chargers.ocpp.link import Link
 from evagg_chargers.ocpp.profiles import Profile
 from evagg_chargers.ocpp.readings import MEASURANDS, parts, whole
 
-SAMPLE_S = 10
+HEARTBEAT_S, SAMPLE_S = 60, 10
 _SAMPLING = {
     "MeterValueSampleInterval": ("SampledDataCtrlr", "TxUpdatedInterval"),
     "MeterValuesSampledData": ("SampledDataCtrlr", "TxUpdatedMeasurands"),

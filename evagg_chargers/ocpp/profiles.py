@@ -4,10 +4,10 @@ import math
 from typing import Any, NamedTuple
 
 from evagg_chargers.inbox import utc_text
-from evagg_chargers.lot.port import HOLD_OVERLAP_S, Port
-from evagg_chargers.lot.station import Station
 from evagg_chargers.ocpp.quirks import DIALECTS, Quirks
+from evagg_chargers.ocpp.station_state import StationState
 
+HOLD_OVERLAP_S = 30  # a hold outlasts the limits that borrow from it, as clocks differ and cars are slow
 _BACKDATE_S = 3600  # a profile that starts in the charger's future leaves a gap
 
 
@@ -20,18 +20,18 @@ class Profile(NamedTuple):
     schedule: dict[str, Any]
 
 
-def default(station: Station, quirks: Quirks) -> Profile:
+def default(station: StationState, quirks: Quirks) -> Profile:
     """The lasting default of every port. It needs no clock."""
     start = {} if DIALECTS[quirks.dialect].is_relative else {"startSchedule": quirks.default_since}
     return _profile(station, quirks, {0: station.safe_kw}, start)
 
 
-def hold(port: Port, until: float, now: float, limit_kw: float = 0.0) -> Profile:
+def hold(station: StationState, port: int, until: float, now: float, limit_kw: float = 0.0) -> Profile:
     """A port's own default, which has another limit for a while.
 
     It does not expire, but goes back to the default itself. Some chargers would be left with no limit.
     """
-    station, profile = port.station, default(port.station, port.station.quirks)
+    profile = default(station, station.quirks)
     until += HOLD_OVERLAP_S * (limit_kw < station.safe_kw)
     if until > now and not station.dialect.is_relative:
         start, end = _span(station, now, until)
@@ -40,28 +40,31 @@ def hold(port: Port, until: float, now: float, limit_kw: float = 0.0) -> Profile
     if station.dialect.has_one_slot:
         return profile
     about = profile.about | {"stackLevel": station.dialect.hold_level or 0}
-    return Profile(port.number, 1 + 2 * port.number, about, profile.schedule)
+    return Profile(port, 1 + 2 * port, about, profile.schedule)
 
 
-def limit(port: Port, limit_kw: float, until: float, now: float) -> Profile | None:
-    """The limit of a port's transaction; None if that has ended."""
-    station, stay = port.station, port.stay
-    if station.dialect.has_one_slot:
-        return hold(port, until, now, limit_kw)
-    if not (stay and stay.transaction):
-        return None
-    about = {"chargingProfilePurpose": "TxProfile", "transactionId": stay.transaction}
+def limit(
+    station: StationState,
+    port: int,
+    transaction: str,
+    started_at: float,
+    limit_kw: float,
+    until: float,
+    now: float,
+) -> Profile:
+    """The limit of one transaction."""
+    about = {"chargingProfilePurpose": "TxProfile", "transactionId": transaction}
     if station.dialect.is_relative:  # which counts from the start of the transaction
-        timing: dict[str, Any] = {"duration": int(until - (stay.started_at or stay.arrival))}
+        timing: dict[str, Any] = {"duration": int(until - started_at)}
     else:
         start, end = _span(station, now, until)
         timing, about["validTo"] = {"startSchedule": utc_text(start), "duration": end - start}, utc_text(end)
     profile = _profile(station, station.quirks, {0: limit_kw}, timing)
-    return Profile(port.number, 2 + 2 * port.number, profile.about | about, profile.schedule)
+    return Profile(port, 2 + 2 * port, profile.about | about, profile.schedule)
 
 
 def _profile(
-    station: Station, quirks: Quirks, periods_kw: dict[int, float], timing: dict[str, Any]
+    station: StationState, quirks: Quirks, periods_kw: dict[int, float], timing: dict[str, Any]
 ) -> Profile:
     phases = {"numberPhases": station.charger.phases} if quirks.names_phases else {}
     periods = [{"startPeriod": at, "limit": _rate(station, kw)} | phases for at, kw in periods_kw.items()]
@@ -75,12 +78,12 @@ def _profile(
     )
 
 
-def _span(station: Station, now: float, until: float) -> tuple[int, int]:
+def _span(station: StationState, now: float, until: float) -> tuple[int, int]:
     ahead_s = station.quirks.ahead_s or 0.0
     return max(0, int(now + ahead_s) - _BACKDATE_S), int(until + ahead_s)
 
 
-def _rate(station: Station, limit_kw: float) -> float:
+def _rate(station: StationState, limit_kw: float) -> float:
     """Round down, to 0.1 A or 1 W. Less than the charger can give is off."""
     if limit_kw < station.least_kw - 1e-9:
         return 0

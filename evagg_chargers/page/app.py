@@ -145,7 +145,9 @@ class Pages:
 
         def clock(moment: float, has_day: bool = True) -> str:
             wall = datetime.fromtimestamp(moment, zone)
-            return _clock(wall.time()) + f" {day_name(wall.date())}" * (has_day and wall.date() != today)
+            if has_day and wall.date() != today:
+                return f"{_clock(wall.time())} {day_name(wall.date())}"
+            return _clock(wall.time())
 
         def day_name(day: date) -> str:
             return {-1: "yesterday", 0: "today", 1: "tomorrow"}.get((day - today).days, f"on {day:%A}")
@@ -161,7 +163,8 @@ class Pages:
             "cars": cars,
             "declared": declared,
             "usual": usual and usual_at and (_clock(usual_at), usual[1]),
-            "notices": {day_name(day): gateway.outbox.notice(site.name, day) for day in _two_days(today)},
+            "todays_notice": gateway.outbox.notice(site.name, today),
+            "tomorrows_notice": gateway.outbox.notice(site.name, today + timedelta(1)),
             "peak_hours": gateway.outbox.peak_hours(site.name, now),
             "is_regulating": gateway.orders.get(site.name) and gateway.orders[site.name].regulation_kw > 0,
         }
@@ -176,10 +179,6 @@ def _refusal(text: str, status: int, headers: Mapping[str, str] | None = None) -
         f'<link rel="icon" href="data:,"><title>Your charging</title><p>{text}</p>'
     )
     return HTMLResponse(page, status, headers)
-
-
-def _two_days(today: date) -> tuple[date, date]:
-    return today, today + timedelta(1)
 
 
 def _clock(wall: time) -> str:

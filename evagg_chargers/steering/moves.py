@@ -7,7 +7,8 @@ from functools import partial
 import numpy as np
 
 from evagg_chargers.lot.drivers import DriverRecords
-from evagg_chargers.lot.port import Port, Stay
+from evagg_chargers.lot.port import Port
+from evagg_chargers.lot.stay import PortStay
 from evagg_chargers.steering.orders import Order
 from evagg_core.control.share import (
     Told,
@@ -49,7 +50,7 @@ class Car:
     is_pinned: bool = False  # its wish for this tick is settled
 
     @classmethod
-    def at(cls, port: Port, stay: Stay, drivers: DriverRecords, now: float, may_top_up: bool) -> "Car":
+    def at(cls, port: Port, stay: PortStay, drivers: DriverRecords, now: float, may_top_up: bool) -> "Car":
         site, gain, forecast = port.station.site, min(1.0, port.full_gain), None
         promised_kwh, due, most_kw = stay.wanted_kwh, stay.departure, port.top_kw(now)
         if stay.is_guess:

@@ -8,9 +8,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
-from typing import Self
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, model_validator
+from pydantic import AwareDatetime, BaseModel, ConfigDict, NonNegativeFloat
 
 from evagg_chargers.disk import stamp
 from evagg_chargers.ocpp.readings import moment, number
@@ -51,8 +50,8 @@ class NoticeMessage(BaseModel):
     site: str
     operating_day: date
     is_active: bool
-    incentive_usd: float = 0.0
-    rewards_usd: float = 0.0
+    incentive_usd: float
+    rewards_usd: float
     peak_hours_utc: list[AwareDatetime] | None = None
 
 
@@ -63,29 +62,23 @@ class BidMessage(BaseModel):
 
     site: str
     hour_utc: AwareDatetime
-    starts_at: AwareDatetime | None = None
+    starts_at: AwareDatetime
     expires_at: AwareDatetime
-    revision: int = 1
-    charge_mw: float = 0.0
-    regulation_mw: float = 0.0
-    site_limit_kw: float | None = None
-    fallback_limits_kw: list[float | None] = []
-    set_points: list[_SetPoint] = []
+    revision: int
+    charge_mw: float
+    regulation_mw: NonNegativeFloat
+    site_limit_kw: float | None
+    set_points: list[_SetPoint]
+    fallback_limits_kw: list[float | None] = []  # only a site under a budget has these
     peak_hours_utc: list[AwareDatetime] | None = None
 
-    @model_validator(mode="after")
-    def _offers_no_less_than_nothing(self) -> Self:
-        if self.regulation_mw < 0:
-            raise ValueError("regulation_mw is negative")
-        return self
-
     def covers(self, now: float) -> bool:
-        return (self.starts_at or self.hour_utc).timestamp() <= now < self.expires_at.timestamp()
+        return self.starts_at.timestamp() <= now < self.expires_at.timestamp()
 
     def fallback(self, now: float) -> "BidMessage":
         """Return what this bid leaves for a later hour that has none of its own."""
-        kept = {"site", "hour_utc", "expires_at", "fallback_limits_kw"}
-        return BidMessage(**self.model_dump(include=kept), site_limit_kw=self._limits_kw(now)[0])
+        limit_kw = self._limits_kw(now)[0]
+        return self.model_copy(update={"regulation_mw": 0.0, "set_points": [], "site_limit_kw": limit_kw})
 
     def _limits_kw(self, now: float) -> list[float | None]:
         """Return the fallback limits from this hour on. They repeat, day after day."""

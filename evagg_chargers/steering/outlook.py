@@ -7,15 +7,16 @@ from typing import Literal
 
 import numpy as np
 
-from evagg_chargers.lot.port import Port, Stay
+from evagg_chargers.lot.port import Port
 from evagg_chargers.lot.station import Station
+from evagg_chargers.lot.stay import PortStay
 from evagg_chargers.steering.moves import USABLE_SHARE
 
 State = Literal["fault", "offline", "stopped", "full", "charging", "starting", "done", "waiting"]
 _SLACK_KWH = 0.05
 
 
-def state_of(port: Port, stay: Stay, now: float) -> State:
+def state_of(port: Port, stay: PortStay, now: float) -> State:
     if port.fault:
         return "fault"
     if not port.station.link:
@@ -29,7 +30,7 @@ def state_of(port: Port, stay: Stay, now: float) -> State:
     return "done" if not stay.is_guess and stay.energy_kwh >= stay.wanted_kwh else "waiting"
 
 
-def parked(stations: Iterable[Station]) -> list[tuple[Port, Stay]]:
+def parked(stations: Iterable[Station]) -> list[tuple[Port, PortStay]]:
     ports = (port for station in stations for port in station.ports.values())
     return [(port, port.stay) for port in ports if port.stay and port.stay.left is None]
 
@@ -39,7 +40,7 @@ class CarView:
     """One car, as its driver's page shows it."""
 
     charger: str
-    stay: Stay
+    stay: PortStay
     state: State
     power_kw: float
     is_crowded_out: bool  # it would have more, but for the import limit
@@ -47,7 +48,7 @@ class CarView:
     ready_at: float | None  # at the power that it draws now
 
     @classmethod
-    def of(cls, port: Port, stay: Stay, lot: Sequence[Station], now: float) -> "CarView":
+    def of(cls, port: Port, stay: PortStay, lot: Sequence[Station], now: float) -> "CarView":
         state, left_kwh = state_of(port, stay, now), stay.wanted_kwh - stay.energy_kwh
         is_on_its_way = state == "charging" and left_kwh > 0
         ports = [each for each, _ in parked(lot)]
@@ -75,7 +76,7 @@ def _is_at_limit(port: Port, ports: Sequence[Port], now: float) -> bool:
     return port.allowed_kw(now) < 0.99 * station.most_kw and spare_kw < station.least_kw
 
 
-def reachable_kwh(port: Port, stay: Stay, ports: Sequence[Port], now: float) -> float:
+def reachable_kwh(port: Port, stay: PortStay, ports: Sequence[Port], now: float) -> float:
     """Return the most that a car can have by its departure, with every other promise kept.
 
     By each time t from now, the lot can give its limit times t. The others need whatever they cannot take

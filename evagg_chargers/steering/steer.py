@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from evagg_chargers.lot.drivers import DriverRecords
-from evagg_chargers.lot.port import HOLD_OVERLAP_S, Port
+from evagg_chargers.lot.port import Port
 from evagg_chargers.lot.station import Station
+from evagg_chargers.ocpp.profiles import HOLD_OVERLAP_S
 from evagg_chargers.steering.failsafe import LEASE_S, Room, can_hold, excess_kw, lease_end
 from evagg_chargers.steering.moves import SMALLEST_MOVE_KW, Car, choose, may_move, shares_kw
 from evagg_chargers.steering.orders import Order
@@ -19,6 +20,7 @@ _LAST_CALL_S = 40
 class Write:
     """A limit, or a hold, to send to one port."""
 
+    station: Station
     port: Port
     until: float
     limit_kw: float | None = None  # None is a hold
@@ -27,6 +29,7 @@ class Write:
 def steer(stations: Sequence[Station], order: Order, drivers: DriverRecords, now: float) -> list[Write]:
     limit_kw = stations[0].site.import_limit_kw
     ports = [port for station in stations for port in station.ports.values()]
+    owners = {station.charger.id: station for station in stations}
     is_tight = limit_kw is not None and sum(port.station.most_kw for port in ports) > limit_kw
     room = None
     if limit_kw is not None and is_tight:
@@ -62,9 +65,10 @@ def steer(stations: Sequence[Station], order: Order, drivers: DriverRecords, now
         if room:
             room.take(port, wish_kw)
         renewals_left -= not (is_move or port.is_write_due)
-        writes.append(Write(port, until, wish_kw))
+        writes.append(Write(owners[port.station.charger.id], port, until, wish_kw))
     if room:
-        writes += [Write(port, until) for port in room.lenders(wishes_kw)[: max(4, len(ports) // 10)]]
+        lenders = room.lenders(wishes_kw)[: max(4, len(ports) // 10)]
+        writes += [Write(owners[port.station.charger.id], port, until) for port in lenders]
     return writes
 
 

@@ -72,7 +72,9 @@ async def _set_default(station: Station, link: Link, now: Callable[[], float]) -
         if is_accepted and station.dialect.has_one_slot:
             port.limit_until, port.held_until, port.is_write_due = 0.0, 0.0, True
         elif is_accepted and port.has_own_default:
-            is_accepted = await calls.set_profile(link, profiles.hold(port, port.held_until, now()))
+            is_accepted = await calls.set_profile(
+                link, profiles.hold(station, port.number, port.held_until, now())
+            )
     if station.link is link:
         station.quirks.refuses_default = not is_accepted
     if is_accepted:
@@ -139,7 +141,7 @@ def note_sending(write: Write, now: float) -> Write:
         port.is_write_due = False
     elif port.is_charging and now >= port.limit_until:
         port.grants.append((port.allowed_kw(now), now + _RETRY_S))
-    port.station.save()
+    write.station.save()
     return write
 
 
@@ -154,21 +156,28 @@ async def send(write: Write, link: Link, now: Callable[[], float]) -> None:
 
 async def _hold(write: Write, link: Link, now: Callable[[], float]) -> None:
     port = write.port
-    is_accepted = await calls.set_profile(link, profiles.hold(port, write.until, now()))
+    is_accepted = await calls.set_profile(link, profiles.hold(port.station, port.number, write.until, now()))
     port.has_own_default |= is_accepted is not False
     if is_accepted:
         port.held_until = write.until
         if now() >= port.limit_until:
             port.changed_at = now()
-    elif is_accepted is None or not port.station.fall_back("hold"):
+    elif is_accepted is None or not write.station.fall_back("hold"):
         port.hold_retry_at = now() + (_RETRY_S if is_accepted is None else 6 * _SLOW_RETRY_S)
-    port.station.save()
+    write.station.save()
 
 
 async def _limit(write: Write, limit_kw: float, link: Link, now: Callable[[], float]) -> None:
     port, stay, was_kw = write.port, write.port.stay, write.port.allowed_kw(now())
-    transaction, is_lasting = stay and stay.transaction, port.station.dialect.has_one_slot
-    if not (profile := profiles.limit(port, limit_kw, write.until, now())):
+    transaction, is_lasting = stay.transaction if stay else None, port.station.dialect.has_one_slot
+    if is_lasting:
+        profile = profiles.hold(port.station, port.number, write.until, now(), limit_kw)
+    elif stay and transaction:
+        started_at = stay.started_at or stay.arrival
+        profile = profiles.limit(
+            port.station, port.number, transaction, started_at, limit_kw, write.until, now()
+        )
+    else:
         return
     is_accepted = await calls.set_profile(link, profile)
     if not is_lasting and (port.stay is not stay or (stay and stay.transaction != transaction)):
@@ -192,4 +201,4 @@ async def _limit(write: Write, limit_kw: float, link: Link, now: Callable[[], fl
         # The first may only have come before the charger knew of its own transaction.
         port.retry_at = now() + {1: _FIRST_RETRY_S, 2: _RETRY_S}.get(port.refusals, _SLOW_RETRY_S)
         if is_accepted is False and port.refusals == 2:
-            port.station.fall_back("hold" if is_lasting else "limit")
+            write.station.fall_back("hold" if is_lasting else "limit")

@@ -42,6 +42,7 @@ def post_bid(hour=NINE, revision=1, **fields):
     Path("outbox").mkdir(exist_ok=True)
     times = {"hour_utc": iso(hour), "starts_at": iso(hour), "expires_at": iso(hour + 3600)}
     bid = {"kind": "bid", "site": "default", "revision": revision, "charge_mw": 0, "regulation_mw": 0}
+    bid |= {"site_limit_kw": None, "set_points": []}
     Path(f"outbox/{hour:.0f}-bid-default-{revision}.json").write_text(json.dumps(bid | times | fields))
 
 
@@ -66,6 +67,7 @@ def problems(rig):
 def post_notice(day, **fields):
     Path("outbox").mkdir(exist_ok=True)
     notice = {"kind": "notice", "site": "default", "operating_day": day, "is_active": False}
+    notice |= {"incentive_usd": 0, "rewards_usd": 0}
     Path(f"outbox/{day}-notice-default.json").write_text(json.dumps(notice | fields))
 
 
