@@ -57,12 +57,14 @@ class Gateway:
         self._signal = SignalFile(self.settings.signal_file, self.journal.get("gateway", "signal_at") or 0.0)
         self.orders: dict[str, Order] = {}  # each site's, at the last tick
         self.page_url: str | None = None
-        self._links: tuple[object, dict[str, str]] = None, {}
+        self._links: dict[str, str] = {}
+        self._links_stamp: object = object()
         self._paused: set[str] = set()
         self._faults: dict[str, str] = {}
         self._slots: dict[str, float] = {}
         self._state: object = None
         self._stamps = stamps(self.settings)
+        self._read_links()
         self._adopt(config)
         self.journal.commit()
 
@@ -140,18 +142,13 @@ class Gateway:
 
     def linked_card(self, token_hash: str) -> str | None:
         """Return the card that a link is for. A link that is replaced ends at once."""
-        if (changed := stamp(self._folder / LINKS_NAME)) != self._links[0]:
-            self._links = changed, {}
-            self._faults.pop("links", None)
-            try:
-                self._links[1].update((hashed, card) for card, hashed in read_links(self._folder).items())
-            except InputError as error:
-                self._fault("links", str(error))
-        return self._links[1].get(token_hash)
+        self._read_links()
+        return self._links.get(token_hash)
 
     def keep_house(self) -> None:
         """Do what can wait until the tick's limits have gone."""
         now = self.now()
+        self._read_links()
         if (changed := stamps(self.settings)) != self._stamps:
             self._stamps = changed
             try:
@@ -184,9 +181,24 @@ class Gateway:
             self._deliver()
         self._write_state(is_running=False)
 
+    def _read_links(self) -> None:
+        changed = stamp(self._folder / LINKS_NAME)
+        if changed == self._links_stamp:
+            return
+        self._links_stamp, self._links = changed, {}
+        try:
+            links = read_links(self._folder)
+        except InputError as error:
+            self._fault("links", str(error))
+            return
+        self._faults.pop("links", None)
+        self._links = {hashed: card for card, hashed in links.items()}
+        self.drivers.relink(links)
+
     def _adopt(self, config: Config) -> None:
         self.settings, sites = config.settings, {site.name: site for site in config.settings.sites}
         self.drivers.relist(config.drivers, config.logs)
+        self.drivers.accepts_all = self.settings.accept_cards == "all"
         for name, station in list(self.stations.items()):
             listed = config.chargers.get(name)
             if station.link and (listed is None or listed.key_sha256 != station.charger.key_sha256):

@@ -1,4 +1,4 @@
-"""Answer what chargers ask, in OCPP 1.6 and 2.0.1. Every card is accepted: access is not our job."""
+"""Answer what chargers ask, in OCPP 1.6 and 2.0.1."""
 
 import json
 import logging
@@ -71,23 +71,28 @@ class Answers:
         return reply
 
     def _usual_reply(self, is_v16: bool, action: str, asked: Payload) -> Payload | None:
-        card = {"idTagInfo" if is_v16 else "idTokenInfo": _ACCEPTED}
         match action:
             case "BootNotification":
                 return _ACCEPTED | {"currentTime": utc_text(self._now()), "interval": HEARTBEAT_S}
             case "Heartbeat":
                 return {"currentTime": utc_text(self._now())}
             case "Authorize":
-                return card
+                return self._verdict(is_v16, asked)
             case "StartTransaction":
-                return card | {"transactionId": 0}
+                return self._verdict(is_v16, asked) | {"transactionId": 0}
             case "StopTransaction" | "TransactionEvent":
-                return card if "idTag" in asked or "idToken" in asked else {}
+                return self._verdict(is_v16, asked) if "idTag" in asked or "idToken" in asked else {}
             case "DataTransfer":
                 return {"status": "UnknownVendorId"}
             case "NotifyEVChargingNeeds" | "NotifyEVChargingSchedule":
                 return dict(_ACCEPTED)
         return {} if action == "MeterValues" or any(name in action for name in _NOTICES) else None
+
+    def _verdict(self, is_v16: bool, asked: Payload) -> Payload:
+        """Say whether a message's card may charge."""
+        card = self._drivers.hashed(asked.get("idTag", part(asked.get("idToken")).get("idToken")))
+        status = "Accepted" if self._drivers.is_accepted(card) else "Invalid"
+        return {"idTagInfo" if is_v16 else "idTokenInfo": {"status": status}}
 
     def _note_clock(self, station: Station, asked: Payload) -> None:
         stamps = (moment(each.get("timestamp")) for each in (asked, *parts(asked.get("meterValue"))))

@@ -3,7 +3,7 @@
 import hmac
 import math
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -64,6 +64,8 @@ class DriverRecords:
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
         self._listed: dict[str, tuple[float, float]] = {}
+        self._linked = set[str](journal.get("gateway", "linked") or ())
+        self.accepts_all = True
         self._logs: Mapping[str, PastStays] = {}
         self._pasts: dict[str, tuple[date, PastStays]] = {}
         self._forecasts: dict[str, tuple[object, StayForecast]] = {}
@@ -74,6 +76,18 @@ class DriverRecords:
     def relist(self, listed: dict[str, tuple[float, float]], logs: Mapping[str, PastStays]) -> None:
         self._listed = {self.hashed(card): habit for card, habit in listed.items()}
         self._logs, self._pasts, self._forecasts = logs, {}, {}
+
+    def relink(self, cards: Iterable[str]) -> None:
+        """The journal keeps these too, so that nobody is refused or unpaid while the links cannot be read."""
+        self._linked = set(cards)
+        self._journal.put("gateway", "linked", sorted(self._linked))
+
+    def is_accepted(self, card: str) -> bool:
+        return self.accepts_all or card in self._listed or card in self._linked
+
+    def is_paid(self, card: str) -> bool:
+        """Where any card is known, only those that are known are paid."""
+        return card in self._listed or card in self._linked or not (self._listed or self._linked)
 
     def hashed(self, card: object) -> str:
         """Card numbers are few enough to try them all, so the hash is keyed. No card is blank."""
@@ -135,10 +149,10 @@ class DriverRecords:
 
     def needed_kwh(self, stay: PortStay, site: Site) -> float:
         """Return what an ended stay would have taken. Only a car that stopped by itself shows that."""
+        if stay.is_refused or (stay.is_full and stay.is_guess):
+            return stay.energy_kwh
         if not stay.is_guess:
             return stay.wanted_kwh
-        if stay.is_full:
-            return stay.energy_kwh
         is_owed = stay.basis == "declared" and (stay.left or 0.0) >= stay.departure
         lacking_kwh = self._ended(stay, site).lacking_kwh(stay.energy_kwh, stay.withheld_kwh)
         return max(

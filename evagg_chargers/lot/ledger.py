@@ -48,6 +48,7 @@ class Ledger:
                 stay.car_needs, port.car_needs = port.car_needs, None
             self._drivers.expect(stay, station.site, at)
         stay.transaction, stay.started_at, stay.stopped_at = transaction_id, at, None
+        stay.is_refused = bool(card) and not self._drivers.is_accepted(card)
         if port.stay and not is_current:
             stay.left = port.stay.arrival
         else:
@@ -67,7 +68,8 @@ class Ledger:
     def identify(self, station: Station, transaction: Transaction, card: str) -> None:
         port, stay = self._place(station, transaction)
         if card and not stay.card:
-            stay.card = card
+            stay.card, stay.is_refused = card, not self._drivers.is_accepted(card)
+            port.is_write_due |= stay.is_refused
             self._drivers.expect(stay, station.site, stay.arrival)
             self._report(port, stay)
 
@@ -209,7 +211,7 @@ class Ledger:
         if not stay.vehicle_id and (stay.card or stay.energy_kwh or now - stay.arrival > _CARD_WAIT_S):
             stay.vehicle_id = self._name(port, stay)
         # A car whose transaction has stopped can be given no more.
-        is_done = stay.is_full or (stay.left is None and stay.transaction is None)
+        is_done = stay.is_full or stay.is_refused or (stay.left is None and stay.transaction is None)
         wanted_kwh = stay.energy_kwh if is_done else stay.wanted_kwh
         if stay.left is not None:
             stay.count_withheld(stay.left)
@@ -217,15 +219,16 @@ class Ledger:
             self._drivers.remember(stay, port.station.site, stay.left, wanted_kwh)
         row = [round(stay.departure), round(wanted_kwh, 3), round(stay.power_kw, 3), stay.left]
         basis = stay.basis or ("default" if stay.is_guess else "listed")
-        if stay.vehicle_id and [*row, basis] != stay.reported:
-            stay.reported, self.has_news = [*row, basis], True
+        is_paid = "true" if self._drivers.is_paid(stay.card) else "false"
+        if stay.vehicle_id and [*row, basis, is_paid] != stay.reported:
+            stay.reported, self.has_news = [*row, basis, is_paid], True
             # Each report is later than the last, as that is what orders them.
             reported_at = max(now, (self._journal.get("gateway", "reported_at") or 0.0) + 0.002)
             self._journal.put("gateway", "reported_at", reported_at)
             times = utc_text(stay.arrival), utc_text(stay.departure)
             ends = stay.left and utc_text(stay.left), utc_text(reported_at, "milliseconds")
             self._journal.queue(
-                "stays", stay.site, stay.vehicle_id, *times, *row[1:3], 0, *ends, stay.card, basis
+                "stays", stay.site, stay.vehicle_id, *times, *row[1:3], 0, *ends, stay.card, basis, is_paid
             )
         self._journal.put("stay", stay.key, vars(stay), now)
 

@@ -21,6 +21,7 @@ class PortStay:
     car_needs: list[float] | None = None  # the departure and energy that the car itself gave
     promised_kwh: float | None = None  # as much of what was declared as the import limit left room for
     is_charge_now: bool = False
+    is_refused: bool = False  # its card was not accepted
     vehicle_id: str = ""  # blank until it is first reported
     energy_kwh: float = 0.0
     metered_at: float = 0.0

@@ -21,7 +21,7 @@ def state_of(port: Port, stay: PortStay, now: float) -> State:
         return "fault"
     if not port.station.link:
         return "offline"
-    if not port.is_charging:
+    if not port.is_charging or stay.is_refused:
         return "stopped"
     if port.is_idle:
         return "full"

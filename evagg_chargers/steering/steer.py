@@ -109,6 +109,10 @@ def _wishes_kw(
             continue
         if room and not can_borrow:
             left_kw -= room.claim_kw(port)
+        stay.is_refused &= not drivers.is_accepted(stay.card)
+        if stay.is_refused:  # not every charger ends the transaction when it is told so
+            wishes_kw[id(port)] = 0.0
+            continue
         if room and can_borrow and stay.basis == "declared" and stay.promised_kwh is None:
             stay.promised_kwh = min(stay.wanted_kwh, reachable_kwh(port, stay, ports, now))
         if not port.is_idle:

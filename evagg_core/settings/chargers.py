@@ -1,6 +1,7 @@
 """Settings for the charger gateway. None of them is part of a plan."""
 
 from pathlib import Path
+from typing import Literal
 
 from pydantic import Field, TypeAdapter
 
@@ -22,13 +23,16 @@ def read_pauses(folder: Path, now: float) -> dict[str, float]:
 
 
 class GatewaySettings(Section):
-    """The gateway's files and its ration of writes."""
+    """The gateway's files, the cards that it accepts, and its ration of writes."""
 
     chargers: Path = Path("chargers")
     """The folder where the gateway keeps its list of chargers and its journal."""
 
     drivers: Path | None = None
     """A file of each driver's `card`, `departure` and `wanted_kwh`. Others' are guessed."""
+
+    accept_cards: Literal["all", "known"] = "all"
+    """The cards that may charge. A known card is in the `drivers` file, or has a link."""
 
     signal_file: Path | None = None
     """A file whose last line is the regulation signal now, as `time_utc,value`. Unset, cars only charge."""
