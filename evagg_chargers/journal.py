@@ -5,6 +5,7 @@ import json
 import sqlite3
 from contextlib import closing
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 JOURNAL_NAME = "journal.sqlite"
@@ -80,12 +81,12 @@ class Journal:
 
     def copy_to(self, path: Path) -> None:
         """Copy one moment of it. A copy of its file would lack what is still in SQLite's write-ahead log."""
-        draft = path.with_name(f"{path.name}.tmp")
-        draft.unlink(missing_ok=True)
-        draft.touch(mode=0o600)
-        with closing(sqlite3.connect(draft)) as copy:
-            self._db.backup(copy)
-        draft.replace(path)
+        with TemporaryDirectory(dir=path.parent) as folder:
+            draft = Path(folder, path.name)
+            draft.touch(mode=0o600)
+            with closing(sqlite3.connect(draft)) as copy:
+                self._db.backup(copy)
+            draft.replace(path)
 
     def close(self) -> None:
         self._db.close()

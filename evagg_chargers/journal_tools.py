@@ -8,16 +8,25 @@ from pathlib import Path
 from evagg_chargers.journal import JOURNAL_NAME, Journal
 from evagg_chargers.lot.drivers import DriverRecords
 from evagg_core.errors import EvaggError, InputError
+from evagg_core.output import replacing
 
 
 def back_up(folder: Path, copy: Path) -> None:
-    if copy.is_dir() or copy.resolve() == (folder / JOURNAL_NAME).resolve():
+    own_files = {(folder / f"{JOURNAL_NAME}{ending}").resolve() for ending in ("", "-wal", "-shm")}
+    if copy.is_dir() or copy.resolve() in own_files:
         raise InputError(f"{copy} is a folder, or the journal itself. Name another file.")
-    with _opened(folder) as journal:
-        try:
-            journal.copy_to(copy)
-        except OSError as error:
-            raise InputError(f"Cannot write {copy}: {error.strerror}. Choose another place.") from None
+    with _opened(folder) as journal, replacing(copy, "a copy of a gateway's journal", _is_journal):
+        journal.copy_to(copy)
+
+
+def _is_journal(path: Path) -> bool:
+    try:
+        # Opened as immutable, someone else's database gets no lock and no files beside it.
+        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?immutable=1", uri=True)) as database:
+            database.execute("SELECT kind, key, body FROM records LIMIT 0")
+    except sqlite3.Error:
+        return False
+    return True
 
 
 def cards_by_id(folder: Path, path: Path) -> dict[str, str]:

@@ -20,6 +20,9 @@ def fleet(
     output: Annotated[
         Path | None, typer.Option("--output", "-o", help="The CSV to write. By default, standard output.")
     ] = None,
+    replace: Annotated[
+        bool, typer.Option("--replace", help="Let generated cars replace a site's own fleet file.")
+    ] = False,
     cars: Annotated[
         int | None, typer.Option(min=0, max=100_000, help="How many to generate; 200 by default.")
     ] = None,
@@ -75,9 +78,10 @@ def fleet(
     """Generate the paper's fleet, or build one from a charging log."""
     from evagg_chargers.journal_tools import card_hasher
     from evagg_core.files.log_columns import LogLayout
+    from evagg_core.output import replacing
     from evagg_core.settings import load_settings
     from evagg_core.settings.chargers import ROSTER_NAME
-    from evagg_core.stays.fleet_file import fleet_csv
+    from evagg_core.stays.fleet_file import fleet_csv, is_fleet_file
     from evagg_core.stays.logs import Assumptions, fleet_from_log
 
     sizes = _given(capacity_kwh=capacity_kwh, power_kw=power_kw, discharge_kw=discharge_kw)
@@ -92,9 +96,10 @@ def fleet(
         meter_start=meter_start_column,
         meter_stop=meter_stop_column,
     )
-    if output is not None:
-        _check_output(output, log)
     loaded = load_settings()
+    if output is not None:
+        own_fleets = [site.fleet for site in loaded.sites if site.fleet]
+        _check_output(output, log, [] if log or replace else own_fleets)
     settings = loaded.sites[0]
     if log is None:
         from evagg_core.stays.generate import generate_fleet
@@ -111,7 +116,11 @@ def fleet(
         hashed = card_hasher(loaded.chargers) if (loaded.chargers / ROSTER_NAME).exists() else None
         made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), settings, hashed)
         print(account, file=sys.stderr)
-    _write(fleet_csv(made), output)
+    if output is None:
+        sys.stdout.write(fleet_csv(made))
+        return
+    with replacing(output, "a fleet file", is_fleet_file):
+        output.write_text(fleet_csv(made), encoding="utf-8")
 
 
 def _given(**flags: Any) -> dict[str, Any]:
@@ -123,18 +132,17 @@ def _refuse(flags: dict[str, Any], problem: str) -> None:
         raise InputError(f"--{next(iter(flags)).replace('_', '-')} {problem}")
 
 
-def _check_output(output: Path, log: Path | None) -> None:
-    if log is not None and log.exists() and output.exists() and output.samefile(log):
+def _check_output(output: Path, log: Path | None, protected: list[Path]) -> None:
+    if log is not None and _is_same(output, log):
         raise InputError(f"--output would overwrite the log {log}. Choose another file.")
+    if any(_is_same(output, own) for own in protected):
+        raise InputError(
+            f"{output} is a site's own fleet. To make it from a charging log, name the log. "
+            "To put generated cars in its place, add --replace."
+        )
     if output.suffix.lower() in _NOT_CSV:
         raise InputError(f"A fleet is written as CSV, not {output.suffix}. End --output in .csv.")
 
 
-def _write(text: str, output: Path | None) -> None:
-    if output is None:
-        sys.stdout.write(text)
-        return
-    try:
-        output.write_text(text, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {output}: {error.strerror}. Choose another --output.") from None
+def _is_same(one: Path, other: Path) -> bool:
+    return one.exists() and other.exists() and one.samefile(other)

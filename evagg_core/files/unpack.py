@@ -3,6 +3,7 @@
 import gzip
 import io
 import lzma
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ FILE_LIMIT_BYTES = 8 * 2**30
 TABLE_LIMIT_BYTES = 2 * 2**30
 CELL_BYTES = 8  # the least that a Parquet cell takes once read, however well it was packed
 _MAX_DEPTH = 3
+_SPARE_CELLS = 2**20  # the blank cells that a sheet may span, beyond one for each of its bytes
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
 _NOT_TABLES = {".pdf", ".md", ".doc", ".docx", ".png", ".jpg", ".ini", ".db"}
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
@@ -111,6 +113,7 @@ class _Unpacker:
             self._count(size_bytes)
             if _WORKBOOK_PARTS & set(archive.namelist()):
                 check_table(name, size_bytes)
+                _refuse_stray_cells(name, archive)
                 stream.seek(0)
                 yield Member(name, stream.read(), is_workbook=True)
                 return
@@ -150,6 +153,29 @@ def check_table(name: str, size_bytes: int) -> None:
             f"{name} holds more than {TABLE_LIMIT_BYTES / 2**30:g} GiB unpacked, the limit for one table "
             "or workbook. Split it, by month for example."
         )
+
+
+def _refuse_stray_cells(name: str, workbook: zipfile.ZipFile) -> None:
+    """A sheet is read as one block from A1, so a lone cell far from it would take gigabytes."""
+    for entry in (each for each in workbook.infolist() if each.filename.startswith("xl/worksheets/")):
+        most_cells = _SPARE_CELLS + entry.file_size
+        with workbook.open(entry) as sheet:
+            xml = sheet.read(2**18)
+            # A large sheet is searched only if it declares a large range, which may be of blank cells.
+            declared = re.findall(rb'dimension ref="\w+:([A-Z]+)(\d+)"', xml)
+            if _cells_up_to(declared) > most_cells:
+                xml += sheet.read()
+        filled = re.findall(rb'c r="([A-Z]{1,3})(\d{1,9})"[^>/]*>(?!</c>)', xml)
+        if _cells_up_to(filled) > most_cells:
+            far = b"".join(max(filled, key=lambda cell: _cells_up_to([cell]))).decode()
+            raise InputError(f"{name} has a stray cell at {far}, far from any table. Delete it, and save.")
+
+
+def _cells_up_to(cells: list[tuple[bytes, bytes]]) -> int:
+    """Return the size of the block from A1 that holds these cells, each a column's letters and a row."""
+    letters = max({column for column, _ in cells}, key=lambda column: (len(column), column), default=b"")
+    width = sum((letter - ord("@")) * 26**place for place, letter in enumerate(reversed(letters)))
+    return width * max((int(row) for _, row in cells), default=0)
 
 
 def _may_be_table(entry: zipfile.ZipInfo) -> bool:

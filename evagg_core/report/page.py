@@ -10,7 +10,7 @@ from plotly.offline import get_plotlyjs
 from evagg_core import __version__
 from evagg_core.backtest.stored import differences, run_settings, settings_texts
 from evagg_core.backtest.summary import summarise_rows
-from evagg_core.errors import InputError
+from evagg_core.output import replacing
 from evagg_core.report import bills, flags, foresight, habits, money, one_day
 from evagg_core.report.selection import Selection
 from evagg_core.report.source import Row, Source
@@ -45,11 +45,14 @@ def write_report(store: Store, runs: Sequence[str], output: Path, selection: Sel
             store, [s for s, run in zip(sources, described, strict=True) if run["is_in_market"]]
         )
     page = _render(described, fleets)
-    try:
+    with replacing(output, "a report of evagg's", _is_report):
         output.parent.mkdir(parents=True, exist_ok=True)
         output.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(f"Cannot write {output}: {error.strerror}. Choose another --output.") from None
+
+
+def _is_report(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"<title>evagg report" in file.read(2048)
 
 
 def _describe(source: Source, totals: Row) -> Row:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.errors import InputError
-from evagg_core.files import Sheet, read_table
+from evagg_core.files import Sheet, grids, read_table
 from evagg_core.files.grid import listed
 from evagg_core.settings import Site
 from evagg_core.stays.fleet import LOG_COLUMNS, OPTIONAL_COLUMNS, REQUIRED_COLUMNS, Fleet
@@ -79,6 +79,13 @@ def read_fleet(path: Path) -> Fleet:
     has_no_start = rows.groupby("vehicle_id")["incentive_usd"].transform("min") > 0
     sheet.reject(has_no_start, "this vehicle has no row for an incentive of 0. Add one.")
     return Fleet(rows)
+
+
+def is_fleet_file(path: Path) -> bool:
+    try:
+        return any({*REQUIRED_COLUMNS} <= {*names} for grid in grids(path) for names in grid.headers())
+    except InputError:
+        return False
 
 
 def read_numbers(sheet: Sheet, may_be_blank: Sequence[str] = ()) -> dict[str, np.ndarray]:

@@ -2,6 +2,7 @@ import gzip
 import json
 import zipfile
 from datetime import UTC, datetime, timedelta
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -90,6 +91,23 @@ def test_a_workbook_with_an_impossible_time_is_explained(read, tmp_path, days):
     book.save(tmp_path / "times.xlsx")
     with pytest.raises(InputError, match="is damaged"):
         read((tmp_path / "times.xlsx").read_bytes())
+
+
+@pytest.mark.parametrize("cells", [["Z1048576"], ["A1", "XFD1048576"], ["A1", "A900000", "ZZ2"]])
+def test_a_workbook_with_a_stray_cell_is_refused_unread(read, cells):
+    book = openpyxl.Workbook()
+    for cell in cells:
+        book.active[cell] = "a"
+    book.save("stray.xlsx")
+    with pytest.raises(InputError, match=r"has a stray cell at [A-Z]+\d{6}"):
+        read(Path("stray.xlsx").read_bytes())
+
+
+def test_a_far_cell_that_is_only_formatted_is_no_stray(read):
+    book = openpyxl.Workbook()
+    book.active["A1"], book.active["A2"], book.active["Z1048576"].number_format = "a", 5, "0.0"
+    book.save("formatted.xlsx")
+    assert list(read(Path("formatted.xlsx").read_bytes()).numbers("a")) == [5]
 
 
 def test_an_assumed_code_page_is_announced(read, caplog):

@@ -13,6 +13,8 @@ def test_it_names_its_file_and_keeps_the_order_of_runs(evagg):
     done = evagg("report", "--run", "b", "--run", "a", "--run", "b", "--output", "a/é.html")
     assert (done.returncode, done.stdout) == (0, f"{Path('a/é.html').absolute()}\n")
     assert "<title>evagg report: b, a</title>" in Path("a/é.html").read_text("utf-8")
+    evagg("report", "--run", "a", "--output", "a/é.html")
+    assert "<title>evagg report: a</title>" in Path("a/é.html").read_text("utf-8")
 
 
 def test_an_empty_store_is_refused(evagg, tmp_path):
@@ -27,6 +29,7 @@ def test_an_unknown_run_or_an_output_that_cannot_be_written_is_refused(evagg):
     Path("report.html").write_text("the last one")
     for flags, said in (
         (("--run", "mine", "--run", "min"), "no run 'min'. Choose --run from: mine."),
+        ((), "report.html is not a report of evagg's, and was left as it is"),
         (("--output", "parquet_store"), "Cannot write parquet_store: Is a directory"),
     ):
         done = evagg("report", *flags)
