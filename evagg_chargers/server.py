@@ -139,7 +139,6 @@ async def listening(
             process_request=admit,
             max_size=MOST_MESSAGE_BYTES,
             max_queue=4,
-            compression=None,
             ping_interval=None,  # some chargers never answer a ping; heartbeats show that they live
             server_header=None,
             backlog=1024,

@@ -16,7 +16,16 @@ from evagg_chargers.lot.port import Port
 from evagg_chargers.lot.station import Station
 from evagg_chargers.lot.transaction import Transaction
 from evagg_chargers.ocpp.calls import HEARTBEAT_S
-from evagg_chargers.ocpp.readings import Reading, moment, number, part, parts, read_meter_values, whole
+from evagg_chargers.ocpp.readings import (
+    Reading,
+    meters_outlet,
+    moment,
+    number,
+    part,
+    parts,
+    read_meter_values,
+    whole,
+)
 from evagg_chargers.roster import MOST_PORTS
 
 Payload = dict[str, Any]
@@ -210,7 +219,7 @@ class Answers:
                 return self._journal.put("card", f"{station.charger.id}/{name}", card, self._now())
             transaction = self._ledger.begin(station, self._port(station, place), name, at, card)
         elif kind == "Started" and readings and readings[0].register_wh is not None:
-            self._ledger.backfill(station, transaction, readings[0].register_wh)
+            self._ledger.backfill(station, transaction, readings[0].register_wh, at)
         is_late = is_offline or sequence < transaction.sequence or transaction.is_ended
         transaction.sequence = max(sequence, transaction.sequence)
         self._ledger.identify(station, transaction, card)
@@ -222,11 +231,17 @@ class Answers:
             self._note_state(station.ports[transaction.port], about["chargingState"])
         return self._ledger.save(transaction)
 
-    def _needs(self, station: Station, asked: Payload) -> None:
+    def _needs(self, station: Station, asked: Payload) -> Payload:
+        """The car now waits for a profile, which cannot be sent before its transaction starts."""
+        port = self._port(station, whole(asked.get("evseId")))
+        port.awaits_profile = port.is_write_due = True
+        self._declare(port, part(asked.get("chargingNeeds")))
+        return {"status": "Accepted" if port.is_charging else "Processing"}
+
+    def _declare(self, port: Port, needs: Payload) -> None:
         """A car's own word is a declaration if it has both a departure and the energy still needed."""
-        port, needs = self._port(station, whole(asked.get("evseId"))), part(asked.get("chargingNeeds"))
         about = part(needs.get("acChargingParameters") or needs.get("dcChargingParameters"))
-        departure = (moment(needs.get("departureTime")) or 0.0) - (station.quirks.ahead_s or 0.0)
+        departure = (moment(needs.get("departureTime")) or 0.0) - (port.station.quirks.ahead_s or 0.0)
         more_kwh = (number(about.get("energyAmount")) or 0.0) / 1000
         if not (0 < departure - self._now() < _FURTHEST_DEPARTURE_S and 0 < more_kwh <= MOST_KWH):
             return
@@ -293,4 +308,6 @@ class Answers:
 
 
 def _readings(station: Station, meter_values: object) -> list[Reading]:
-    return read_meter_values(meter_values, station.charger.volts, station.charger.phases)
+    station.quirks.has_outlet_meter |= meters_outlet(meter_values)
+    charger = station.charger
+    return read_meter_values(meter_values, charger.volts, charger.phases, station.quirks.has_outlet_meter)

@@ -92,9 +92,19 @@ class Ledger:
             at = transaction.last_at if is_late or transaction.is_ended else max(now, transaction.last_at)
         span_s, was_metered = at - transaction.last_at, transaction.last_wh is not None
         added_kwh = transaction.advance(reading.register_wh, at, station.most_kw)
-        if was_metered and not span_s and not added_kwh and reading.power_kw in (None, transaction.power_kw):
+        is_repeat = reading.power_kw in (None, transaction.power_kw) and reading.soc_pct in (
+            None,
+            stay.soc_pct,
+        )
+        if was_metered and not span_s and not added_kwh and is_repeat:
             self.save(transaction)
             return
+        if added_kwh is not None:
+            added_kwh += transaction.check_unit(
+                added_kwh, reading.power_kw or transaction.power_kw or 0.0, span_s
+            )
+            station.quirks.counts_kwh |= transaction.scale > 1
+        stay.soc_pct = reading.soc_pct or stay.soc_pct
         if added_kwh:
             stay.energy_kwh += added_kwh
             add_energy(self._journal, stay.site, transaction.register_at, at, added_kwh)
@@ -117,11 +127,13 @@ class Ledger:
             self._meter(stay, at, added_kwh is not None, reading)
         self.save(transaction)
 
-    def backfill(self, station: Station, transaction: Transaction, start_wh: float) -> None:
+    def backfill(self, station: Station, transaction: Transaction, start_wh: float, at: float) -> None:
         """The start has come after later messages, so the energy between is still to be booked."""
-        if transaction.first_wh is not None and 0 < transaction.first_wh - start_wh < WILD_JUMP_KWH * 1000:
+        missed_kwh = transaction.scale * ((transaction.first_wh or 0.0) - start_wh) / 1000
+        possible_kwh = 1.5 * station.most_kw * (transaction.last_at - at) / 3600
+        if 0 < missed_kwh < (WILD_JUMP_KWH if start_wh else possible_kwh):  # 0 may be a placeholder
             port, stay = self._place(station, transaction)
-            stay.energy_kwh += (missed_kwh := (transaction.first_wh - start_wh) / 1000)
+            stay.energy_kwh += missed_kwh
             add_energy(self._journal, stay.site, stay.arrival, stay.arrival, missed_kwh)
             transaction.first_wh = start_wh
             self._report(port, stay)
@@ -194,7 +206,7 @@ class Ledger:
             self._drivers.expect(stay, port.station.site, now)
 
     def _meter(self, stay: PortStay, at: float, has_energy: bool, reading: Reading) -> None:
-        if has_energy or reading.power_kw is not None:
+        if has_energy or reading.power_kw is not None or reading.soc_pct:
             energy_kwh = round(stay.energy_kwh, 4) if has_energy else None
             stay.metered_at = max(stay.metered_at, at)
             cells = (

@@ -30,6 +30,7 @@ class Port:
     maybe_held_until: float = 0.0  # as above, if a hold that got no answer did arrive
     changed_at: float = 0.0
     is_write_due: bool = False
+    awaits_profile: bool = False  # its car has stated its needs, and is owed a limit even at the default
     is_writing: bool = False
     retry_at: float = 0.0
     refusals: int = 0

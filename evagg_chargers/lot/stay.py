@@ -24,6 +24,7 @@ class PortStay:
     is_refused: bool = False  # its card was not accepted
     vehicle_id: str = ""  # blank until it is first reported
     energy_kwh: float = 0.0
+    soc_pct: float | None = None
     metered_at: float = 0.0
     transaction: str | None = None  # the one that is running
     started_at: float | None = None  # of that

@@ -4,9 +4,17 @@ from typing import Any
 
 from evagg_chargers.ocpp.link import Link
 from evagg_chargers.ocpp.profiles import Profile
-from evagg_chargers.ocpp.readings import MEASURANDS, parts, whole
+from evagg_chargers.ocpp.readings import CURRENT, ENERGY, POWER, SOC, VOLTAGE, parts, whole
 
 HEARTBEAT_S, SAMPLE_S = 60, 10
+# Lists to ask for in turn, since one measurand that it lacks makes a charger refuse them all.
+_MEASURANDS = (
+    (ENERGY, POWER, CURRENT, VOLTAGE, SOC),
+    (ENERGY, POWER, SOC),
+    (ENERGY, POWER, CURRENT, VOLTAGE),
+    (ENERGY, POWER),
+    (ENERGY,),
+)
 _SAMPLING = {
     "MeterValueSampleInterval": ("SampledDataCtrlr", "TxUpdatedInterval"),
     "MeterValuesSampledData": ("SampledDataCtrlr", "TxUpdatedMeasurands"),
@@ -42,9 +50,8 @@ async def ask_for_readings(link: Link) -> bool:
     """Say whether the charger will now send a reading every `SAMPLE_S`."""
     await _configure(link, "HeartbeatInterval", str(HEARTBEAT_S))
     status = await _configure(link, "MeterValueSampleInterval", str(SAMPLE_S))
-    # One measurand that it lacks makes a charger refuse the whole list.
-    for count in (4, 2, 1):
-        if await _configure(link, "MeterValuesSampledData", ",".join(MEASURANDS[:count])) != "Rejected":
+    for measurands in _MEASURANDS:
+        if await _configure(link, "MeterValuesSampledData", ",".join(measurands)) != "Rejected":
             break
     return status == "Accepted"
 

@@ -55,6 +55,8 @@ class Quirks:
     needs_v16: bool = False
     has_slow_meter: bool = False
     has_false_zeros: bool = False
+    counts_kwh: bool = False
+    has_outlet_meter: bool = False  # so what it reports of its inlet is not the car's
     refuses_default: bool = False
     deaf_ports: list[int] = field(default_factory=list)  # they passed a limit, and have kept to none since
 
@@ -86,5 +88,6 @@ class Quirks:
             "failed on OCPP 2.0.1, so it is held to 1.6": self.needs_v16,
             "does not send readings every 10 s, so it is asked for them": self.has_slow_meter,
             "reports 0 W while its register climbs": self.has_false_zeros,
+            "counts in kWh and calls them Wh": self.counts_kwh,
         }
         return [note for note, applies in found.items() if applies]

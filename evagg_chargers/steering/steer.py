@@ -51,7 +51,9 @@ def steer(stations: Sequence[Station], order: Order, drivers: DriverRecords, now
             continue
         wish_kw, allowed_kw = wishes_kw[id(port)], port.allowed_kw(now)
         is_move = abs(wish_kw - allowed_kw) > 1e-6
-        if not (is_move or port.strikes or port.refusals) and _is_on_default(port, now):
+        if not (is_move or port.strikes or port.refusals or port.awaits_profile) and _is_on_default(
+            port, now
+        ):
             port.is_write_due = False
         if not (is_move or port.is_write_due or (id(port) in due and renewals_left)):
             continue
@@ -59,9 +61,10 @@ def steer(stations: Sequence[Station], order: Order, drivers: DriverRecords, now
             # Room comes as holds are accepted and other cars come down, so a part is seldom worth a write.
             is_last_call = id(port) in due and 0 < port.limit_until - now < _LAST_CALL_S
             is_most_of_it = most_kw - allowed_kw >= max(SMALLEST_MOVE_KW, (wish_kw - allowed_kw) / 2)
-            if most_kw < port.station.least_kw or not (is_last_call or is_most_of_it or port.strikes):
+            is_worth_it = most_kw >= port.station.least_kw and (is_last_call or is_most_of_it or port.strikes)
+            if not (is_worth_it or port.awaits_profile):
                 continue
-            wish_kw = most_kw
+            wish_kw = most_kw if most_kw >= port.station.least_kw else 0.0
         if room:
             room.take(port, wish_kw)
         renewals_left -= not (is_move or port.is_write_due)

@@ -186,6 +186,7 @@ async def _limit(write: Write, limit_kw: float, link: Link, now: Callable[[], fl
         earlier = [(kw, min(until, now())) for kw, until in [*port.grants, (was_kw, now())]]
         port.grants = [*earlier, (limit_kw, write.until)]
         port.limit_kw, port.limit_until, port.refusals = limit_kw, write.until, 0
+        port.awaits_profile = False
         if is_lasting:
             port.held_until = write.until
         if abs(limit_kw - was_kw) > 1e-6 or port.strikes:

@@ -132,7 +132,7 @@ async def test_a_cars_own_needs_are_declared(rig, is_before_the_start):
     needs = {"requestedEnergyTransfer": "AC_single_phase", "acChargingParameters": power}
     for more in ({"departureTime": iso(NINE + 3600)}, {}, {"departureTime": iso(NINE - 3600)}):
         reply = await charger.call("NotifyEVChargingNeeds", {"evseId": 1, "chargingNeeds": needs | more})
-        assert reply == {"status": "Accepted"}
+        assert reply == {"status": "Processing" if is_before_the_start else "Accepted"}
     if is_before_the_start:
         await charger.plug_in(Car("A"))
     await rig.run(2)
