@@ -1,7 +1,7 @@
 """What the charger gateway last said of itself and its chargers."""
 
 from collections.abc import Iterator
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from typing import Any, Literal
 
 from pydantic import AwareDatetime, BaseModel
@@ -25,8 +25,6 @@ class _Charger(BaseModel):
     ignores_limits: bool
     faults: list[str] = []
     quirks: list[str] = []  # which the gateway works around
-    ports: int = 0
-    port_kw: float = 0.0
 
 
 class _Lot(BaseModel):
@@ -54,13 +52,7 @@ def lot_now(settings: Settings, site: str, now: datetime) -> dict[str, Any] | No
 def charger_rows(settings: Settings, site: str, now: datetime) -> list[dict[str, Any]]:
     state = _read(settings, now)
     own = [each for each in state.chargers if each.site == site] if state else []
-    return [each.model_dump(mode="json", exclude={"site", "ports", "port_kw"}) for each in own]
-
-
-def port_ratings_kw(settings: Settings, site: str) -> list[float]:
-    """Return the rating of each port that the gateway lists at a site."""
-    state = _read(settings, datetime.now(UTC))
-    return [c.port_kw for c in (state.chargers if state else ()) if c.site == site for _ in range(c.ports)]
+    return [each.model_dump(mode="json", exclude={"site"}) for each in own]
 
 
 def charger_problems(settings: Settings, now: datetime) -> Iterator[tuple[_Name, str, str]]:

@@ -14,17 +14,25 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from evagg_core.clock import local_day
 from evagg_core.errors import EvaggError, InputError, StoreError
 from evagg_core.files.text import PADDING, encoding_of
 from evagg_core.files.unpack import members, unpacks_beyond
 from evagg_core.live.building import copy_metered_building
-from evagg_core.live.chargers import port_ratings_kw
 from evagg_core.live.messages import utc_text
-from evagg_core.live.rejected import set_aside, set_rows_aside
+from evagg_core.live.rejected import (
+    append_lines,
+    remember_rows,
+    remembered_rows,
+    row_digests,
+    set_aside,
+    set_rows_aside,
+    unusual_file,
+)
 from evagg_core.live.report_files import Report, read_report
 from evagg_core.live.report_rows import record_report
-from evagg_core.live.screening import screen_readings, screen_stays
-from evagg_core.metering.checks import KEPT
+from evagg_core.live.screening import Background, site_ratings, unusual_readings
+from evagg_core.metering.checks import meter_faults, stay_faults
 from evagg_core.pjm.downloads import read_download
 from evagg_core.pjm.feeds import SIGNAL_HOURLY, SIGNAL_SAMPLED
 from evagg_core.pjm.record import record_hours, record_samples
@@ -35,7 +43,7 @@ from evagg_core.store.tables.market import OBSERVATIONS, SIGNAL_SAMPLES
 from evagg_core.store.tables.reports import AWARDS, METERS
 from evagg_core.store.tables.retail import BUILDING_LOADS
 from evagg_core.store.tables.setup import OBSERVED_CARS
-from evagg_core.text import digest
+from evagg_core.text import digest, printable
 
 _UNFINISHED = (".tmp", ".part", ".partial", ".filepart")
 _QUIET_S = 2.0  # a file that changed more recently may still be growing
@@ -44,6 +52,7 @@ LARGEST_FILE_BYTES = 32 * 2**20  # unpacked; reading one takes about 15 times it
 _LARGE_BYTES = 2**20
 _MOST_TRIES = 2
 _SPLIT = "Split it into smaller files, and send those."
+_CONFIRM = "If it is right, send the same row again."
 _FILES_PER_WRITE = 100
 _LARGEST_AWARDS_BYTES = 2**16
 _SIGNALS = {SIGNAL_SAMPLED.name: SIGNAL_SAMPLES, SIGNAL_HOURLY.name: OBSERVATIONS}
@@ -104,7 +113,7 @@ class Inbox:
                     if number and deadline and self.now() >= deadline:
                         break
                     reasons += self._take_large(files[0]) if files[0].is_large else self._take_some(files)
-                return reasons
+                return list(map(printable, reasons))
         except OSError as error:
             raise EvaggError(
                 f"Cannot clear the inbox {self.folder}: {error.strerror}. "
@@ -140,11 +149,9 @@ class Inbox:
                 file, f"{file.path} has ended {tries} runs, likely for want of memory. {_SPLIT}"
             )
         else:
-            file.tries.write_text("." * (tries + 1))
+            file.tries.write_bytes(bytes(tries + 1))
             try:
-                reasons = self._take_some([file])
-            except MemoryError:
-                reasons = self._refuse(file, f"{file.path} needs more memory than there is. {_SPLIT}")
+                reasons = list(self._take_some([file]))
             except StoreError:
                 file.tries.unlink()  # which is no fault of the file's
                 raise
@@ -157,16 +164,33 @@ class Inbox:
         file.path.rename(set_aside(self.folder, file.path.name, reason))
         return [reason]
 
-    def _take_some(self, files: list[_File]) -> list[str]:
+    def _take_some(self, files: list[_File]) -> Iterator[str]:
+        """Take files in one write. Whatever a file does to the code, the others must get in."""
+        try:
+            yield from self._take_together(files)
+        except (StoreError, OSError):
+            raise  # which is no fault of the files'
+        except Exception as error:
+            if len(files) > 1:
+                for file in files:
+                    yield from self._take_some([file])
+            elif isinstance(error, MemoryError):
+                yield from self._refuse(
+                    files[0], f"{files[0].path} needs more memory than there is. {_SPLIT}"
+                )
+            else:
+                yield from self._refuse(files[0], f"{files[0].path} is unreadable: {error!r}.")
+
+    def _take_together(self, files: list[_File]) -> Iterator[str]:
         tables: dict[Table, list[pd.DataFrame]] = defaultdict(list)
-        taken, reasons = [], []
+        taken = []
         for file in files:
             try:
                 found, report = self._read(file.path)
             except InputError as error:
-                reasons += self._refuse(file, str(error))
-            except Exception as error:  # whatever a file does to its reader, the files after it must get in
-                reasons += self._refuse(file, f"{file.path} is unreadable: {error!r}.")
+                yield from self._refuse(file, str(error))
+            except OSError as error:
+                yield from self._refuse(file, f"{file.path} is unreadable: {error!r}.")
             else:
                 if file.is_unchanged:
                     taken.append((file, {table for table, _ in found}, report))
@@ -175,24 +199,23 @@ class Inbox:
         failures = {}
         for table in (*tables, OBSERVED_CARS, METERS, AWARDS):  # stays say what their meters can read
             try:
-                own = [report for *_, report in taken if report and report.table is table]
-                if len(
-                    rows := pd.concat(tables[table], ignore_index=True)
-                    if table in tables
-                    else self._screened(own)
-                ):
-                    self._record(table, rows)
+                if table in tables:
+                    self._record_signal(table, pd.concat(tables[table], ignore_index=True))
+                elif own := [report for *_, report in taken if report and report.table is table]:
+                    self._record_reports(table, own)
             except StoreError as error:  # its files wait, and the other kinds get in
                 failures[table] = error
         # A run killed before this point reads the files again, which changes nothing.
         for file, kinds, report in taken:
             if file.is_unchanged and not kinds & failures.keys():
                 if report and report.sheet.reasons:
-                    reasons.append(set_rows_aside(file.path, report.sheet))
+                    yield set_rows_aside(file.path, report.sheet)
                 file.path.unlink()
+                if report and report.sheet.reasons:  # only now, or reading it again would confirm its rows
+                    is_refused = ~report.sheet.is_usable[report.rows.index]
+                    remember_rows(self.folder, list(row_digests(report.rows[is_refused])))
         for failure in failures.values():
             raise failure
-        return reasons
 
     def _read(self, path: Path) -> tuple[_Tables, Report | None]:
         if unpacks_beyond(path, LARGEST_FILE_BYTES):
@@ -207,7 +230,7 @@ class Inbox:
         ):
             if report.sheet.reasons and not report.sheet.is_usable.any():
                 raise InputError("\n".join(report.sheet.reasons.values()))
-            return [(report.table, report.rows)] * bool(len(report.rows)), report
+            return [(report.table, report.rows)] if len(report.rows) else [], report
         tables = []
         for download in read_download(path):
             if (kind := _SIGNALS.get(download.source)) is None:
@@ -217,41 +240,50 @@ class Inbox:
                     f"{path} reports {utc_text(last)}, which has not come yet. "
                     "Check the sender's clock and time zone."
                 )
-            tables += [(kind, download.rows)] * bool(len(download.rows))
+            if len(download.rows):
+                tables.append((kind, download.rows))
         return tables, None
 
-    def _screened(self, reports: list[Report]) -> pd.DataFrame:
-        """Return the rows of one kind that can be true. The others are noted in their own files' sheets."""
-        if not reports:
-            return pd.DataFrame()
-        rows, table = pd.concat([each.rows for each in reports], keys=range(len(reports))), reports[0].table
+    def _record_reports(self, table: Table, reports: list[Report]) -> None:
+        """Store the rows that can be true. The others are noted in their own files' sheets."""
+        rows, now = pd.concat([each.rows for each in reports], keys=range(len(reports))), self.now()
+        if table is AWARDS:
+            record_report(self.store, table, rows.reset_index(drop=True), now)
+            return
         store = self.store.skipping_damage([METERS, OBSERVED_CARS, BUILDING_LOADS])
-        faults = pd.Series("", rows.index)
-        for site in self.settings.sites if table is not AWARDS else ():
-            if len(own := rows[rows["site"] == site.name]):
-                ports_kw = port_ratings_kw(self.settings, site.name)
-                faults[own.index] = (
-                    screen_readings(store, site, ports_kw, own, self.now())
-                    if table is METERS
-                    else screen_stays(site, ports_kw, own)
-                )
-        for number, own_faults in faults[faults != ""].groupby(level=0):
-            sheet, by_place = reports[number].sheet, own_faults.droplevel(0)
-            sheet.reject(np.isin(np.arange(len(sheet)), by_place.index), by_place.get)
-        return rows[((faults == "") | faults.str.endswith(KEPT)).to_numpy()].reset_index(drop=True)
+        for site in self.settings.sites:
+            if (own := rows[rows["site"] == site.name]).empty:
+                continue
+            if table is OBSERVED_CARS:
+                faults = stay_faults(own, site_ratings(site))
+                record_report(self.store, table, self._without(faults, own, reports), now)
+                continue
+            known = Background.read(store, site, own, now)
+            own = self._without(meter_faults(own, known.ratings, known.building_kw), own, reports)
+            if len(own):
+                notes = unusual_readings(store, site.name, known, own)
+                append_lines(unusual_file(self.folder, site.name, local_day(now)), notes)
+                record_report(store, table, own, now)
+                copy_metered_building(store, site, own)
 
-    def _record(self, table: Table, rows: pd.DataFrame) -> None:
+    def _without(self, faults: pd.Series, rows: pd.DataFrame, reports: list[Report]) -> pd.DataFrame:
+        """Reject the rows with faults, but for those that were sent again unchanged. Return the rest."""
+        is_refused = faults != ""
+        if is_refused.any():
+            is_refused &= ~row_digests(rows).isin(remembered_rows(self.folder))
+        for number, own_faults in faults[is_refused].groupby(level=0):
+            sheet, by_place = reports[number].sheet, own_faults.droplevel(0) + f" {_CONFIRM}"
+            sheet.reject(np.isin(np.arange(len(sheet)), by_place.index), by_place.get)
+        return rows[~is_refused].reset_index(drop=True)
+
+    def _record_signal(self, table: Table, rows: pd.DataFrame) -> None:
         now = self.now()
         if table is SIGNAL_SAMPLES:
             rows = rows.drop_duplicates("time_utc", keep="last").sort_values("time_utc", ignore_index=True)
             record_samples(self.store, rows, now, now, is_synthetic=False)
-        elif table is OBSERVATIONS:
+        else:
             rows = rows.drop_duplicates(["series", "hour_utc"], keep="last")
             record_hours(self.store, rows.assign(known_at=now, is_synthetic=False), now)
-        else:
-            record_report(store := self.store.skipping_damage([METERS, BUILDING_LOADS]), table, rows, now)
-            for site in self.settings.sites if table is METERS else ():
-                copy_metered_building(store, site, rows[rows["site"] == site.name])
 
 
 def _batches(files: list[_File]) -> Iterator[list[_File]]:

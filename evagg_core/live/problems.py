@@ -8,15 +8,15 @@ from typing import Literal, get_args
 
 import pandas as pd
 
-from evagg_core.clock import DAY, HOUR, eastern_text, local_day, local_time, plan_time
-from evagg_core.day.standing import has_closed
+from evagg_core.clock import DAY, EASTERN, HOUR, eastern_text, local_day, local_time, plan_time
+from evagg_core.day.standing import CORRECTION_DAYS, has_closed
 from evagg_core.forecast.peak_hours import is_eligible, peak_chances
 from evagg_core.live.chargers import charger_problems
 from evagg_core.live.heartbeats import Step, live_since
 from evagg_core.live.messages import utc_text
 from evagg_core.live.pauses import PAUSED
 from evagg_core.live.recent import RecentRows
-from evagg_core.live.rejected import REJECTED, first_reason, rejected_files
+from evagg_core.live.rejected import REJECTED, first_reason, read_lines, rejected_files, unusual_file
 from evagg_core.live.removed import removed_sites
 from evagg_core.market.rules import rules_of
 from evagg_core.market.score import rolling_scores, score_warnings
@@ -31,7 +31,7 @@ from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS, MESSAGES
 from evagg_core.store.tables.reports import METER_DELIVERIES
 from evagg_core.store.tables.retail import LOADS
 from evagg_core.store.tables.setup import LIVE, OBSERVED_CARS
-from evagg_core.text import dollars
+from evagg_core.text import dollars, one_line
 
 # Someone must act now, or an offer or a driver is at risk. The other problems are warnings.
 Critical = Literal[
@@ -46,6 +46,7 @@ Critical = Literal[
     "no_gateway",
     "gateway_fault",
     "limits_ignored",
+    "over_limit",
 ]
 Name = Literal[
     Critical,
@@ -59,6 +60,7 @@ Name = Literal[
     "no_load_forecast",
     "charge_only",
     "rejected_files",
+    "unusual_readings",
     "unsettled_hours",
     "shortfall",
     "out_of_reach",
@@ -72,7 +74,15 @@ Name = Literal[
     "chargers_offline",
 ]
 MISSED_BIDS = ("missed_gate", "not_sent")
-PAST_EVENTS = (*MISSED_BIDS, "shortfall", "out_of_reach", "over_budget", "site_removed")
+PAST_EVENTS = (
+    *MISSED_BIDS,
+    "shortfall",
+    "out_of_reach",
+    "over_budget",
+    "over_limit",
+    "unusual_readings",
+    "site_removed",
+)
 # A bid's `reason` when the site has reported no car, before and after it is time to worry.
 NO_STAYS_YET, NO_STAYS = "no car has been reported yet", "cars are due, and none has been reported"
 
@@ -85,6 +95,7 @@ _POSTED_BY = {"da_lmp": feeds.DA_HOURLY, "rt_lmp": feeds.RT_HOURLY, "rmccp": fee
 _LOOK_BACK = 14 * DAY
 _OUT_OF_REACH_SHARE = 0.15
 _PEAK_TOLERANCE = 0.05  # real cars follow a budget about this closely
+_COUNT_KWH = 1.0  # a register may be this far out
 _LEAST_GAP_KWH, _GAP_SHARE = 10, 0.25  # sound cars draw about 5% under their limit, and some taper
 
 
@@ -98,6 +109,10 @@ class Problem:
     day: date | None = None  # the day that it is about, if it is an event and not a state
     subject: str = ""  # tells it from another of its kind on the same day
     is_over: bool = False  # it is no longer listed, but must be told of if it never was
+
+    def __post_init__(self) -> None:
+        for name in ("text", "subject"):  # they quote files' names and cells
+            object.__setattr__(self, name, one_line(getattr(self, name)))
 
     @property
     def severity(self) -> str:
@@ -135,6 +150,8 @@ def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: da
         found += _troubled_hours(each, messages[messages["site"] == each.site.name], now)
         found += _troubled_results(each, now)
         found += _troubled_bill(store, each.site.name, now)
+        found += _over_limit(store, each, now)
+        found += _unusual_readings(settings, each.site.name, now)
     for site, day in removed_sites(store, [site.name for site in settings.sites], now).items():
         if day >= local_day(now) - DAY:
             text = (
@@ -260,6 +277,40 @@ def _troubled_bill(store: Store, site: str, now: datetime) -> Iterator[Problem]:
             "wrong, send the right one; if not, check that the chargers follow their budget."
         )
         yield Problem("over_budget", site, text, peak.operating_day, str(peak.time_utc))
+
+
+def _over_limit(store: Store, recent: RecentRows, now: datetime) -> Iterator[Problem]:
+    """Name the demand window, or else the hour, that fresh readings put furthest over `import_limit_kw`."""
+    site, first = recent.site, local_day(now) - CORRECTION_DAYS * DAY
+    read = store.read(METER_DELIVERIES, first, site=site.name)
+    if site.import_limit_kw is None or not (days := set(read["operating_day"][read["known_at"] > now - DAY])):
+        return
+    hours = recent.settlements.rename(columns={"hour_utc": "time_utc"})
+    hours = hours.assign(cars_kw=1000 * hours["metered_mwh"], planned_kw=1000 * hours["model_mwh"])
+    for rows in (store.read(LOADS, min(days), run=LIVE, site=site.name), hours):
+        window_h = min(rows["time_utc"].diff().dropna() / HOUR, default=1.0)
+        # More was planned only if the limit was higher then.
+        limit_kw = (1 + _PEAK_TOLERANCE) * rows["planned_kw"].clip(site.import_limit_kw)
+        over = rows[rows["cars_kw"] > limit_kw + _COUNT_KWH / min(window_h, 1.0)]
+        over = over[over["time_utc"].dt.tz_convert(EASTERN).dt.date.isin(days)]
+        for peak in over.nlargest(1, "cars_kw").itertuples():
+            text = (
+                f"The meters put the cars at {peak.cars_kw:,.1f} kW from {utc_text(peak.time_utc)}, and "
+                f"import_limit_kw is {site.import_limit_kw:g}. Find the chargers that do not keep to it."
+            )
+            yield Problem("over_limit", site.name, text, local_day(peak.time_utc))
+            return
+
+
+def _unusual_readings(settings: Settings, site: str, now: datetime) -> Iterator[Problem]:
+    for day in (local_day(now) - DAY, local_day(now)):
+        path = unusual_file(settings.inbox, site, day)
+        if notes := read_lines(path):
+            text = (
+                f"{len(notes)} reading(s) are unusual, but were stored. The first is of {notes[0]} "
+                f"If one is wrong, send the right one under the same time. {path} lists them."
+            )
+            yield Problem("unusual_readings", site, text, day)
 
 
 def _old_data(store: Store, nodes: Sequence[str], now: datetime) -> Iterator[Problem]:

@@ -1,6 +1,8 @@
-"""The inbox's `rejected` folder: files and rows that were set aside, each beside its reason."""
+"""What the inbox leaves for a person: rows that it set aside, and notes of unusual ones that it stored."""
 
+from collections.abc import Sequence
 from contextlib import suppress
+from datetime import date
 from itertools import count
 from pathlib import Path
 
@@ -8,9 +10,12 @@ import pandas as pd
 
 from evagg_core.disk import write_atomically
 from evagg_core.files import Sheet
+from evagg_core.store.layout import safe_name
+from evagg_core.text import one_line
 
 REJECTED = "rejected"
 _REASON_SUFFIX = ".reason.txt"
+_DIGESTS = ".rows"  # of the rows that the screening set aside, by which it knows them again
 
 
 def set_aside(inbox: Path, name: str, reason: str) -> Path:
@@ -35,6 +40,23 @@ def set_rows_aside(path: Path, sheet: Sheet) -> str:
     return f"{len(reasons)} row(s) were set aside. {reasons[0]}"
 
 
+def row_digests(rows: pd.DataFrame) -> pd.Series:
+    return pd.util.hash_pandas_object(rows, index=False).astype(str)
+
+
+def remember_rows(inbox: Path, digests: Sequence[str]) -> None:
+    append_lines(inbox / REJECTED / _DIGESTS, digests)
+
+
+def remembered_rows(inbox: Path) -> list[str]:
+    return read_lines(inbox / REJECTED / _DIGESTS)
+
+
+def unusual_file(inbox: Path, site: str, day: date) -> Path:
+    """Return the file that lists the unusual readings that came from a site on a day."""
+    return inbox / "unusual" / f"{day}-{safe_name(site)}.txt"
+
+
 def rejected_files(inbox: Path) -> list[Path]:
     """Return the files that are set aside, the latest last."""
     paths = (path for path in (inbox / REJECTED).glob("[!.]*") if not path.name.endswith(_REASON_SUFFIX))
@@ -46,6 +68,19 @@ def first_reason(rejected: Path) -> str:
     with suppress(OSError), _reason_file(rejected).open(errors="replace") as file:
         return file.readline().strip()
     return f"{rejected} has no reason beside it."
+
+
+def append_lines(path: Path, lines: Sequence[str]) -> None:
+    if lines:
+        path.parent.mkdir(exist_ok=True)
+        with path.open("a", encoding="utf-8") as file:
+            file.writelines(f"{one_line(line)}\n" for line in lines)
+
+
+def read_lines(path: Path) -> list[str]:
+    with suppress(OSError):
+        return path.read_text("utf-8", "replace").splitlines()
+    return []
 
 
 def _set_aside_ns(rejected: Path) -> int:

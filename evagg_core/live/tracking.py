@@ -19,7 +19,7 @@ from evagg_core.settings import Settings
 from evagg_core.store import Store, tables
 from evagg_core.store.layout import safe_name
 from evagg_core.store.tables.operations import ALL_SITES, PROBLEMS
-from evagg_core.text import digest
+from evagg_core.text import digest, for_chat
 
 Emit = Callable[[dict[str, Any]], None]  # is given the `fields` of each problem as it starts and as it ends
 
@@ -46,12 +46,13 @@ class Tracked:
     def fields(self) -> dict[str, Any]:
         """What an alert and an event say of it."""
         ended = f" has ended. From {eastern_text(self.started_at)}" if self.ended_at else ""
+        where = f" at {self.site}" if self.site else ""
         return {
             "problem_id": self.problem_id,
             "problem": self.problem,
             "site": self.site,
             "severity": self.severity,
-            "text": f"evagg {self.problem}{f' at {self.site}' if self.site else ''}{ended}: {self.text}",
+            "text": for_chat(f"evagg {self.problem}{where}{ended}: {self.text}"),
             "started_at": utc_text(self.started_at),
             "ended_at": self.ended_at and utc_text(self.ended_at),
         }

@@ -1,6 +1,7 @@
 """One meter's readings as energy over time. Gaps, repeats and resets are ordinary."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,11 @@ _LONGEST_GAP_H = 65 / 60  # a moment inside a longer silence is not counted as m
 _LONGEST_HOLD_H = 0.25  # likewise for a reading of power, which says less about the time around it
 _EDGE_H = 1 / 60  # this close to a reading is at it
 SPARE = 1.6  # how far a meter may pass the rating that was declared, as 11 kW does 7
+_BEYOND_BELIEF = 10  # times a rating; a value in W or Wh is 1,000 times too large
+_ANY_CHARGER_KW = 350.0
+_COARSEST_COUNT_KWH = 1.0
 _ROUNDING_KWH = 0.05
+_LONGEST_COUNT_H = 1.0  # a charging car takes a kWh in less, so a register that stands longer was idle
 
 
 @dataclass(frozen=True)
@@ -18,6 +23,7 @@ class Curve:
     times_h: np.ndarray
     values: np.ndarray
     blind_h: np.ndarray | None = None  # the running total of silences in which nothing was counted
+    count_kwh: float = 0.0  # the least rise that its register can show
 
     def at(self, times_h: np.ndarray) -> np.ndarray:
         return np.interp(times_h, self.times_h, self.values)
@@ -66,7 +72,7 @@ def energy_curve(
     if counter := curve_of(times_h, energy_kwh):
         times_h, counts_kwh = counter.times_h, counter.values
         # A first reading too large for its stay is a register that never resets, and counts from itself.
-        if zero_h is not None and abs(counts_kwh[0]) <= reach_kwh(charge_kw, times_h[0] - zero_h):
+        if zero_h is not None and abs(counts_kwh[0]) <= reach_kwh(SPARE * charge_kw, times_h[0] - zero_h):
             times_h, counts_kwh = np.append(min(zero_h, times_h[0] - 1e-9), times_h), np.append(0, counts_kwh)
         return Register(times_h, counts_kwh, charge_kw, discharge_kw).curve()
     if power := curve_of(times_h, power_kw):
@@ -79,7 +85,7 @@ def energy_curve(
 
 @dataclass(frozen=True)
 class Register:
-    """The readings of one energy counter, in time order, and the most power that can pass it each way."""
+    """The readings of one energy counter, in time order, and its rating each way."""
 
     times_h: np.ndarray
     counts_kwh: np.ndarray
@@ -89,7 +95,8 @@ class Register:
     def follows(self, back: int = 1) -> np.ndarray:
         """Say whether each reading can follow from the one `back` places before it. The first ones do."""
         gains_kwh = self.counts_kwh[back:] - self.counts_kwh[:-back]
-        is_possible = self._is_possible(gains_kwh, self.times_h[back:] - self.times_h[:-back])
+        gaps_h = self.times_h[back:] - self.times_h[:-back]
+        is_possible = self._is_within(gains_kwh, gaps_h, most_kw(self.charge_kw))
         return np.append(np.ones(back, dtype=bool), is_possible)[: len(self.times_h)]
 
     def strays(self) -> np.ndarray:
@@ -104,25 +111,60 @@ class Register:
 
     def gains_kwh(self) -> np.ndarray:
         """Return the energy since the reading before. After a reset it is the count; after a jump, NaN."""
-        is_reset = self._is_possible(self.counts_kwh[1:], np.diff(self.times_h))
+        is_reset = self._is_within(self.counts_kwh[1:], np.diff(self.times_h), SPARE * self.charge_kw)
         after_break_kwh = np.where(is_reset, self.counts_kwh[1:], np.nan)
         return np.append(0, np.where(self.follows()[1:], np.diff(self.counts_kwh), after_break_kwh))
 
-    def without(self, is_dropped: np.ndarray) -> "Register":
-        return replace(self, times_h=self.times_h[~is_dropped], counts_kwh=self.counts_kwh[~is_dropped])
+    @property
+    def count_kwh(self) -> float:
+        """The step in which it counts."""
+        rises_wh = np.round(1000 * np.diff(self.counts_kwh)).astype(np.int64)
+        return float(np.gcd.reduce(rises_wh, initial=round(1000 * _COARSEST_COUNT_KWH))) / 1000
+
+    def sound(self) -> "Register":
+        """Return it with no strays, and with its steps made into ramps."""
+        is_kept = ~self.strays()
+        kept = replace(self, times_h=self.times_h[is_kept], counts_kwh=self.counts_kwh[is_kept])
+        return replace(kept, counts_kwh=kept.counts_kwh + kept._unshown_kwh())
 
     def curve(self) -> Curve:
         """Return the energy over time. Across a jump nothing is known, which is not the same as zero."""
-        sound = self.without(self.strays())
+        sound = self.sound()
         gains_kwh = sound.gains_kwh()
         blind_h = np.diff(sound.times_h, prepend=sound.times_h[0]) * np.isnan(gains_kwh)
-        return Curve(sound.times_h, np.nancumsum(gains_kwh), blind_h.cumsum())
+        return Curve(sound.times_h, np.nancumsum(gains_kwh), blind_h.cumsum(), self.count_kwh)
 
-    def _is_possible(self, gains_kwh: np.ndarray, gaps_h: np.ndarray) -> np.ndarray:
-        least_kwh, most_kwh = -reach_kwh(self.discharge_kw, gaps_h), reach_kwh(self.charge_kw, gaps_h)
-        return (least_kwh <= gains_kwh) & (gains_kwh <= most_kwh)
+    def _unshown_kwh(self) -> np.ndarray:
+        """Return the energy that had flowed at each reading, and that only the next step shows.
+
+        A register stands still while it fills a count, or until its logger reads it again. Such a step
+        flowed since the step before, though for no longer than the next one took: the car may have paused.
+        """
+        rises_kwh = np.diff(self.counts_kwh)
+        if not len(moves := np.flatnonzero(rises_kwh)):
+            return np.zeros(len(self.times_h))
+        steps_kwh, ends_h = rises_kwh[moves], self.times_h[moves + 1]
+        still_h = np.diff(ends_h, prepend=self.times_h[0])
+        ramps_h = np.minimum(still_h, np.append(still_h[1:], np.inf)).clip(1e-9, _LONGEST_COUNT_H)
+        at_once_kwh, in_time_kwh = (
+            reach_kwh(SPARE * self.charge_kw, hours) for hours in (ends_h - self.times_h[moves], ramps_h)
+        )
+        is_late = (at_once_kwh < steps_kwh) & (steps_kwh <= in_time_kwh)
+        late_kwh = steps_kwh * (is_late | np.isclose(steps_kwh, self.count_kwh))
+        coming = np.searchsorted(moves, np.arange(moves[-1] + 1))
+        shares = (1 - (ends_h[coming] - self.times_h[: len(coming)]) / ramps_h[coming]).clip(0)
+        return np.pad(shares * late_kwh[coming], (0, len(self.times_h) - len(coming)))
+
+    def _is_within(self, gains_kwh: np.ndarray, gaps_h: np.ndarray, charge_kw: float) -> np.ndarray:
+        fed_kwh = reach_kwh(SPARE * self.discharge_kw, gaps_h) if self.discharge_kw else _ROUNDING_KWH
+        return (-fed_kwh <= gains_kwh) & (gains_kwh <= reach_kwh(charge_kw, gaps_h))
+
+
+def most_kw(rating_kw: Any) -> Any:
+    """Return the most power that can be true behind a rating, or behind each of an array of them."""
+    return np.maximum(_BEYOND_BELIEF * rating_kw, _ANY_CHARGER_KW)
 
 
 def reach_kwh(power_kw: float, hours: np.ndarray | float) -> np.ndarray:
-    """Return the most that a meter can count in this time."""
-    return SPARE * power_kw * np.abs(hours) + _ROUNDING_KWH
+    """Return the most that a register can count in this time."""
+    return power_kw * np.abs(hours) + _COARSEST_COUNT_KWH + _ROUNDING_KWH

@@ -259,5 +259,6 @@ def _uptake(energy: Curve, offers: Curve, left_h: float) -> tuple[float, bool]:
     drew_until_h = energy.times_h[np.argmax(energy.values > energy.values[-1] - 0.01)]
     offered_kwh = offers_kw @ np.diff(times_h.clip(max=drew_until_h))
     taken_kwh = float(np.diff(energy.at(np.array([times_h[0], drew_until_h])))[0])
-    refused_h = (offers_kw > 0) @ np.diff(times_h.clip(min=drew_until_h))
-    return min(1.0, taken_kwh / offered_kwh) if offered_kwh > 0.1 else 1.0, bool(refused_h >= _REFUSED_H)
+    since_h = np.diff(times_h.clip(min=drew_until_h))
+    has_stopped = (offers_kw > 0) @ since_h >= _REFUSED_H and offers_kw @ since_h > energy.count_kwh
+    return min(1.0, taken_kwh / offered_kwh) if offered_kwh > 0.1 else 1.0, bool(has_stopped)

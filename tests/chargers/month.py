@@ -116,7 +116,7 @@ class Month:
         stays = [stay("stranger", f"{day} 09:00", f"{day} 17:00", power_kw=7000)]
         for name, rows in (("bad-readings.csv", readings), ("bad-stays.csv", stays)):
             drop(self.world, [row | {"site": "default"} for row in rows], name)
-            self.bad_rows += len(rows)
+            self.bad_rows += sum("energy_kwh" not in row for row in rows)  # billing passes over a stray count
 
     def _clear_rejected(self):
         inbox = self.world.settings.inbox

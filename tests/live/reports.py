@@ -17,6 +17,7 @@ def when(text):
 def stay(name, arrival="08:00", departure="13:00", left=None, reported=None, **more):
     times = {"arrival_utc": arrival, "departure_utc": departure, "left_utc": left, "reported_utc": reported}
     charge = {"arrival_soc_pct": 40, "departure_soc_pct": 80, "capacity_kwh": 50, "power_kw": 50}
+    charge["discharge_kw"] = more.get("power_kw", 50)
     return {"vehicle_id": name} | {key: text and when(text) for key, text in times.items()} | charge | more
 
 

@@ -1,4 +1,4 @@
-"""Readings that cannot be true are set aside at the inbox, and none of them raises a budget."""
+"""Readings that cannot be true are set aside at the inbox. Unusual ones are billed, and alerted."""
 
 import gzip
 from datetime import timedelta
@@ -8,14 +8,25 @@ import pandas as pd
 import pytest
 
 from evagg_core.live import inbox
-from evagg_core.metering.checks import Ratings, meter_faults
+from evagg_core.live.rejected import rejected_files
+from evagg_core.metering.checks import Ratings, meter_doubts, meter_faults
 from evagg_core.store import Store
-from evagg_core.store.tables.reports import METERS
+from evagg_core.store.tables.reports import AWARDS, METERS
 from evagg_core.store.tables.results import SETTLEMENTS
 from evagg_core.store.tables.retail import LOADS
 from evagg_core.store.tables.setup import OBSERVED_CARS
-from tests.live.billed import TUESDAY, WEDNESDAY, alerts, bill, budget_kw, lot_readings, run, ten_stays
-from tests.live.reports import drop, reading, report, stay, when
+from tests.live.billed import (
+    TUESDAY,
+    WEDNESDAY,
+    alerts,
+    bill,
+    budget_kw,
+    configure,
+    lot_readings,
+    run,
+    ten_stays,
+)
+from tests.live.reports import award, drop, reading, report, stay, when
 from tests.support import a_few
 
 approx = pytest.approx
@@ -31,34 +42,36 @@ def next_morning(world, rows):
     return bill(world)["bill_usd"], budget_kw(world, f"{WEDNESDAY} 09:00")
 
 
-def faults(past_kw=(), **columns):
+def judged(check, past_kw=(), **columns):
     rows = pd.DataFrame(columns).reindex(columns=["energy_kwh", "power_kw", "building_kw", "offered_kw"])
     rows = rows.assign(vehicle_id="", time_utc=pd.date_range(when("08:00"), periods=len(rows), freq="15min"))
-    past = pd.Series(past_kw, pd.date_range(end=when("07:45"), periods=len(past_kw), freq="15min"), float)
-    found = meter_faults(rows, TEN_CARS, past)
+    found = check(rows, TEN_CARS, pd.Series(past_kw, dtype=float))
     return dict(found[found != ""])
 
 
 @pytest.mark.parametrize(
-    ("columns", "place", "cause"),
+    ("check", "columns", "place", "cause"),
     [
-        ({"power_kw": [20, 65_535, 20]}, 1, "too much for the lot"),
-        ({"power_kw": [20, 300, 20]}, 1, "too much for the lot"),
-        ({"power_kw": [20, 20_000, 20]}, 1, "may be in W."),
-        ({"power_kw": [20, -20, 20]}, 1, "cannot feed back"),
-        ({"energy_kwh": [0, 5, 510, 15, 20]}, 2, "does not follow"),
-        ({"energy_kwh": [0, 5, 510, 515, 520]}, 2, "a new meter's first count"),
-        ({"energy_kwh": [900, 905, 0.91, 915]}, 2, "does not follow"),
-        ({"building_kw": [30, 31, 29, 30, 120, 31] + [30] * 30}, 4, "far from the readings around it"),
-        ({"building_kw": [30, 31, 29, 30, -30, 31] + [30] * 30}, 4, "far from the readings around it"),
-        ({"building_kw": [30_000], "past_kw": [30] * 4}, 0, "may be in W."),
-        ({"building_kw": [30, 200], "past_kw": [20, 60] * 100}, 1, "far from the readings around it"),
+        (meter_faults, {"power_kw": [20, 65_535, 20]}, 1, "far too much"),
+        (meter_faults, {"power_kw": [20, 20_000, 20]}, 1, "may be in W."),
+        (meter_faults, {"power_kw": [20, -20, 20]}, 1, "cannot feed back"),
+        (meter_faults, {"building_kw": [30_000], "past_kw": [30] * 4}, 0, "may be in W."),
+        (meter_doubts, {"power_kw": [20, 300, 20]}, 1, "well over its chargers' rating"),
+        (meter_doubts, {"energy_kwh": [0, 5, 65, 70]}, 2, "risen well over"),
+        (meter_doubts, {"energy_kwh": [0, 5, 510, 15, 20]}, 2, "does not follow"),
+        (meter_doubts, {"energy_kwh": [0, 5, 510, 515, 520]}, 2, "a new meter's first count"),
+        (meter_doubts, {"energy_kwh": [900, 905, 0.91, 915]}, 2, "does not follow"),
+        (meter_doubts, {"building_kw": [30, 31, 29, 30, 120, 31] + [30] * 30}, 4, "usual peak"),
+        (meter_doubts, {"building_kw": [2, 150], "past_kw": [2] * 30}, 1, "usual peak"),
     ],
 )
-def test_one_wrong_reading_is_named_with_its_cause(columns, place, cause):
-    found = faults(**columns)
+def test_one_odd_reading_is_named_with_its_cause_and_only_an_impossible_one_is_a_fault(
+    check, columns, place, cause
+):
+    found = judged(check, **columns)
     assert list(found) == [place]
     assert cause in found[place]
+    assert bool(judged(meter_faults, **columns)) is (check is meter_faults)
 
 
 @pytest.mark.parametrize(
@@ -67,16 +80,16 @@ def test_one_wrong_reading_is_named_with_its_cause(columns, place, cause):
         {"power_kw": [0, 75, -0.1]},
         {"energy_kwh": [900, 905, 3, 8]},
         {"building_kw": [20] * 20 + [300] * 20},
-        {"building_kw": [200, 210], "past_kw": [20, 60] * 100},
         {"building_kw": np.random.default_rng(0).uniform(-300, 100, 200)},
     ],
-    ids=["a little over", "a reset", "morning", "a new chiller", "clouds"],
+    ids=["a little over", "a reset", "morning", "clouds"],
 )
-def test_what_real_meters_do_is_let_in(columns):
-    assert not faults(**columns)
+def test_what_real_meters_do_is_let_in_with_no_word(columns):
+    assert not judged(meter_faults, **columns)
+    assert not judged(meter_doubts, **columns)
 
 
-@pytest.mark.parametrize("wrong_kw", a_few([65_535, 300, 20_000], ["300"]))
+@pytest.mark.parametrize("wrong_kw", a_few([65_535, 20_000], ["20000"]))
 def test_a_wild_reading_sets_no_bill_and_no_budget_and_its_correction_gets_in(retail, wrong_kw):
     rows = lot_readings().drop(columns="energy_kwh")
     rows.loc[NOON, "power_kw"] = wrong_kw
@@ -87,12 +100,100 @@ def test_a_wild_reading_sets_no_bill_and_no_budget_and_its_correction_gets_in(re
     assert set(retail.read(SETTLEMENTS, operating_day=when("12:00").date())["energy_basis"]) == {"meter"}
 
 
+@pytest.mark.parametrize(
+    ("row", "table"),
+    [(reading("12:00", power_kw=900), METERS), (stay("lorry", power_kw=1000), OBSERVED_CARS)],
+)
+def test_a_row_that_is_sent_again_unchanged_is_confirmed(retail, row, table):
+    (note,) = report(retail, "16:20", [row])
+    assert "send the same row again" in note
+    assert report(retail, "16:25", [row | {"power_kw": 950}])
+    retail.drop("again.csv", (retail.settings.inbox / "rejected/report.csv").read_text())
+    assert not report(retail, "16:30", [reading("12:15", power_kw=20)])
+    assert retail.store.read(table)["power_kw"].max() == row["power_kw"]
+
+
+def test_a_car_over_its_rating_is_stored_and_noted_once(retail):
+    for time in ("16:20", "16:25"):
+        assert not report(retail, time, [reading("12:00", "0", power_kw=11.5)])
+    assert retail.store.read(METERS)["power_kw"].item() == 11.5
+    run(retail, "17:15")
+    (text,) = alerts(retail, "unusual_readings")
+    assert "1 reading(s)" in text
+    assert "2024-10-29T16:00:00Z, 0: power_kw is 11.5" in text
+
+
+def test_a_file_that_breaks_the_screening_costs_only_itself(world, monkeypatch):
+    def break_on_13(rows, *more):
+        if (rows["power_kw"] == 13).any():
+            raise TypeError
+        return meter_faults(rows, *more)
+
+    monkeypatch.setattr(inbox, "meter_faults", break_on_13)
+    drop(world, [reading("08:00", power_kw=13)], "unlucky.csv")
+    drop(world, [award("09:00", "09:30", 0.1)], "award.csv")
+    (note,) = report(world, "08:10", [reading("08:05", power_kw=12)])
+    assert "unlucky.csv is unreadable: TypeError" in note
+    assert (world.store.read(METERS)["power_kw"].item(), len(world.store.read(AWARDS))) == (12, 1)
+
+
+@pytest.mark.parametrize(("limit_kw", "severities"), [(40, ["critical"]), (70, [])])
+def test_a_lot_that_passes_its_import_limit_is_billed_and_is_critical(retail, limit_kw, severities):
+    configure(import_limit_kw=limit_kw)
+    rows = lot_readings().drop(columns="energy_kwh")
+    rows.loc[NOON, "power_kw"] = 70
+    drop(retail, rows)
+    run(retail, "18:15")
+    assert bill(retail)["peak_kw"] == approx(70)
+    told = [body for body in retail.alarm.accepted("alert") if body["problem"] == "over_limit"]
+    assert [body["severity"] for body in told] == severities
+
+
+def counted(kwh, count_kwh):
+    return np.floor(kwh / count_kwh + 1e-9) * count_kwh
+
+
+@pytest.mark.parametrize("seed", a_few(range(96), ["0", "5", "26"]))
+def test_no_row_of_a_sound_day_is_set_aside_and_its_bill_is_right(retail, seed):
+    """Ten cars each draw a steady power from 08:00 to 16:00, on one register or on their own."""
+    rng = np.random.default_rng(seed)
+    count_kwh, step_s = [1, 0.1, 0.01, 0.001][seed % 4], [10, 60, 300, 900, 1800, 3600][seed // 4 % 6]
+    times = pd.date_range(when("07:00"), when("17:00"), freq=f"{step_s}s")
+    hours = np.array((times - when("08:00")) / pd.Timedelta(hours=1)).clip(0, 8)
+    cars_kw = rng.uniform(1.4, 11, 10)
+    meters_kw = {str(n): kw for n, kw in enumerate(cars_kw)} if seed // 24 % 2 else {"": cars_kw.sum()}
+    rows = [
+        pd.DataFrame({"time_utc": times, "vehicle_id": name}).assign(
+            energy_kwh=counted(rng.uniform(5000, 9000) + kw * hours, count_kwh)
+        )
+        for name, kw in meters_kw.items()
+    ]
+    building = pd.DataFrame({"time_utc": pd.date_range(when("00:00"), periods=72, freq="15min")})
+    building["building_kw"] = rng.uniform(2, 30, 72)
+    building.loc[rng.integers(0, 72, 3), "building_kw"] = rng.uniform(60, 300, 3)
+    building_kw, is_parked = building["building_kw"], building.index.isin(range(32, 64))
+    drop(retail, pd.concat([*rows, building]))
+    run(retail, "18:15")
+
+    assert not rejected_files(retail.settings.inbox)
+    # Each register is unsure by one count, at each end of the day and over the peak's own reading.
+    unsure_kwh, billed = count_kwh * len(meters_kw), bill(retail)
+    energy_kwh, peak_kw = (
+        8 * cars_kw.sum() + building_kw.sum() / 4,
+        (building_kw + cars_kw.sum() * is_parked).max(),
+    )
+    unsure_kw = unsure_kwh * 3600 / max(step_s, 900) + 0.01
+    assert billed["energy_kwh"] == approx(energy_kwh, abs=unsure_kwh + 0.01)
+    assert billed["peak_kw"] == approx(peak_kw, abs=unsure_kw)
+    assert billed["bill_usd"] == approx(10 * peak_kw + 0.1 * energy_kwh, abs=10 * unsure_kw + unsure_kwh)
+
+
 def test_a_register_that_jumps_leaves_a_gap_for_the_model_and_no_zero(retail):
     rows = lot_readings().drop(columns="power_kw")
-    rows.loc[NOON:, "energy_kwh"] += 60
+    rows.loc[NOON:, "energy_kwh"] += 6000
     assert next_morning(retail, rows) == approx((216, 20), rel=0.01)
     assert bill(retail)["energy_kwh"] == approx(160, abs=0.1)
-    assert "energy_kwh is 5,140" in alerts(retail, "rejected_files")[0]
+    assert "energy_kwh is 11,080" in alerts(retail, "unusual_readings")[0]
 
 
 def test_a_reading_that_could_be_true_is_billed_and_alerted_and_still_raises_no_budget(retail):
@@ -102,7 +203,7 @@ def test_a_reading_that_could_be_true_is_billed_and_alerted_and_still_raises_no_
     assert "60.0 kW from 2024-10-29T16:00:00Z" in alerts(retail, "over_budget")[0]
 
 
-def test_cars_energy_in_wh_is_set_aside_and_the_model_stands_in(retail):
+def test_cars_energy_in_wh_is_alerted_and_the_model_stands_in(retail):
     rows = [
         reading(f"{hour:02}:00", str(n), energy_kwh=2000 * (hour - 8))
         for n in range(10)
@@ -111,7 +212,7 @@ def test_cars_energy_in_wh_is_set_aside_and_the_model_stands_in(retail):
     assert next_morning(retail, rows)[0] == approx(216, rel=0.01)
     assert bill(retail)["energy_kwh"] == approx(160, abs=0.1)
     assert set(retail.read(LOADS).query("cars_kw > 0")["energy_basis"]) == {"model"}
-    assert "It may be in Wh" in alerts(retail, "rejected_files")[0]
+    assert "It may be in Wh" in alerts(retail, "unusual_readings")[0]
 
 
 @pytest.mark.parametrize(
@@ -213,7 +314,7 @@ def test_one_corrupt_reading_moves_no_bill_or_budget_unless_an_alert_names_it(re
     # The building adds 30 kW to the peak, and 30 kWh to each of 32 hours.
     is_unmoved = next_morning(retail, pd.concat([rows, rest])) == approx((216 + 300 + 96, 20), rel=0.01)
     times = [f"{time:%Y-%m-%dT%H:%M}" for time in (sound[at - 1], sound[at], rows["time_utc"][at])]
-    said = " ".join(alerts(retail, "over_budget"))
+    said = " ".join(alerts(retail, "over_budget") + alerts(retail, "unusual_readings"))
     aside = " ".join(path.read_text() for path in retail.settings.inbox.glob("rejected/*.reason.txt"))
     is_set_aside = f"row {at + 2}:" in aside and alerts(retail, "rejected_files")
     assert is_unmoved or is_set_aside or any(time in said for time in times)
