@@ -19,18 +19,22 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from evagg_core import __version__
+from evagg_core.disk import write_atomically
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.store import layout, tables
+from evagg_core.store.schema import Table
 from evagg_core.store.snapshot import Version, snapshot, versions_now
 from evagg_core.store.sql import open_copies, select
 from evagg_core.store.store import Store
-from evagg_core.store.tables.setup import LIVE
+from evagg_core.store.tables.market import IMPORTS
+from evagg_core.store.tables.setup import CONFIGS, LIVE
 from evagg_core.store.views import DERIVED, VIEWS, View
 from evagg_core.text import digest
 
 MANIFEST = "manifest.json"
+_OWNER = "store-id.txt"  # apart from the manifest, which an unfinished export lacks
 _VIEWS = [*(VIEWS[table.name] for table in tables.ALL), *DERIVED]
-_OURS = re.compile(r"evagg-[a-z0-9-]*[0-9a-f]{12}\.parquet")
+_OURS = re.compile(r"\.?evagg-[a-z0-9-]*[0-9a-f]{12}\.parquet(\.draft)?")
 _LIVE = layout.safe_name(LIVE)
 
 
@@ -61,8 +65,10 @@ def export(store: Store, destination: str) -> Exported:
     if not store.exists:
         raise InputError(f"There is no store at {store.root}. Point EVAGG_STORE at one.")
     try:
-        with store.lock("export") if os.access(store.root, os.W_OK) else nullcontext():
+        is_writable = os.access(store.root, os.W_OK)
+        with store.lock("export") if is_writable else nullcontext():
             target = _Target(*_open(destination, store.root))
+            target.claim(store, store.identify() if is_writable else store.id)
             # Only what is needed is copied out of the store, unless a write has just made that guess wrong.
             versions = versions_now(store, tables.ALL)
             needed = {
@@ -163,6 +169,21 @@ class _Target:
         if self._has_manifest:
             self._read_manifest()
 
+    def claim(self, store: Store, store_id: str | None) -> None:
+        """Mark the place as this store's. Raise if it holds another's export, which would be deleted."""
+        is_marked = self._system.get_file_info(f"{self._root}/{_OWNER}").is_file
+        if is_marked:
+            is_ours = self._read(_OWNER).decode(errors="replace").strip() == store_id
+        else:
+            is_ours = all(self._shares_rows(store, table) for table in (IMPORTS, CONFIGS))
+        if not is_ours:
+            raise InputError(
+                f"{self._root} holds another store's export, which that of {store.root} would delete. "
+                "Export to a place of its own, or empty this one first."
+            )
+        if store_id and not is_marked:
+            self._write(_OWNER, f"{store_id}\n".encode())
+
     def put(self, folder: str, labels: list[str], rows: pa.Table) -> dict[str, Any]:
         pq.write_table(rows.combine_chunks(), sink := pa.BufferOutputStream(), compression="zstd")
         content = sink.getvalue().to_pybytes()
@@ -191,11 +212,20 @@ class _Target:
         manifest["files"] = [file | {"part": name} for name, files in parts.items() for file in files]
         self._write(MANIFEST, json.dumps(manifest).encode())
 
+    def _shares_rows(self, store: Store, table: Table) -> bool:
+        """Say whether the store has any of a table's exported rows, if there are any."""
+        key = table.key[0]
+        paths = [f"{self._root}/{path}" for path in self._sizes if path.startswith(f"{table.name}/evagg-")]
+        there = pq.read_table(paths, columns=[key], filesystem=self._system)[key].to_pylist() if paths else []
+        return not there or store.read(table, columns=[key])[key].isin(there).any()
+
+    def _read(self, path: str) -> bytes:
+        with self._system.open_input_stream(f"{self._root}/{path}") as stream:
+            return stream.read()
+
     def _read_manifest(self) -> None:
-        with self._system.open_input_stream(f"{self._root}/{MANIFEST}") as stream:
-            content = stream.read()
         try:
-            manifest = json.loads(content)
+            manifest = json.loads(self._read(MANIFEST))
             lost = {f["part"] for f in manifest["files"] if self._sizes.get(f["path"]) != f["size_bytes"]}
             self.parts = {name: [] for name in manifest["parts"] if name not in lost}
             for file in manifest["files"]:
@@ -211,12 +241,10 @@ class _Target:
             self._has_manifest = False
 
     def _write(self, path: str, content: bytes) -> None:
-        """An object in S3 appears whole. A local file must be moved into place."""
-        target, is_local = f"{self._root}/{path}", isinstance(self._system, fs.LocalFileSystem)
-        draft = f"{self._root}/.evagg-draft" if is_local else target
-        if is_local:
+        target = f"{self._root}/{path}"
+        if isinstance(self._system, fs.LocalFileSystem):
             Path(target).parent.mkdir(parents=True, exist_ok=True)
-        with self._system.open_output_stream(draft) as stream:
-            stream.write(content)
-        if is_local:
-            self._system.move(draft, target)
+            write_atomically(Path(target), content)
+        else:
+            with self._system.open_output_stream(target) as stream:  # an object in S3 appears whole
+                stream.write(content)

@@ -19,7 +19,7 @@ from pyarrow import fs
 from evagg_core import EvaggError, query
 from evagg_core.clock import local_time
 from evagg_core.pjm.ingest import IngestError
-from evagg_core.store import tables
+from evagg_core.store import Store, tables
 from evagg_core.store.export import export
 from evagg_core.store.snapshot import versions_now
 from evagg_core.store.tables.operations import HEARTBEATS
@@ -121,6 +121,20 @@ def test_other_files_are_left_alone(store, evagg):
     before, refused = contents(Path("out")), evagg("export", "out")
     assert (refused.returncode, "is not evagg's" in refused.stderr) == (2, True)
     assert contents(Path("out")) == before
+
+
+@pytest.mark.parametrize("lost", ["nothing", "manifest.json", "store-id.txt"])
+def test_a_second_store_may_not_export_over_the_first_but_a_restored_one_may(store, evagg, monkeypatch, lost):
+    load_market(store, made_up_market(TUESDAY, TUESDAY))
+    load_market(Store(Path("second")), made_up_market(WEDNESDAY, WEDNESDAY))
+    export(store, "out")
+    Path("out", lost).unlink(missing_ok=True)
+    before = contents(Path("out"))
+    monkeypatch.setenv("EVAGG_STORE", "second")
+    refused = evagg("export", "out")
+    assert (refused.returncode, "holds another store's export" in refused.stderr) == (2, True)
+    assert contents(Path("out")) == before
+    assert export(Store(Path(shutil.copytree(store.root, "restored"))), "out").removed_files == 0
 
 
 @pytest.mark.parametrize(
