@@ -33,6 +33,7 @@ from tasks.settings import check_store, claim_store
 _AFTER_GATE_MINUTES = 5
 _MOST_RUNS = 20  # Prefect's default of 5 could all be taken by runs that wait on PJM
 _SLOT_LASTS_S = 300
+_CATCH_UP = "catch-up"
 
 
 def schedules(settings: Settings) -> dict[Flow[..., Any], list[Schedule]]:
@@ -114,18 +115,27 @@ def _hourly_starts(settings: Settings) -> dict[int, dict[str, Any]]:
 
 
 def _replace_backlog(client: SyncPrefectClient, ids: dict[Flow[..., Any], UUID], settings: Settings) -> None:
-    """Replace late runs with one of each flow, which catches up. They would crowd out the next run."""
+    """Replace the schedules' late runs, which would crowd out the next, with one of each flow to catch up.
+
+    A run that a person queued has neither of the tags, and stays.
+    """
     now = datetime.now(UTC)
     ours = DeploymentFilter.model_validate({"id": {"any_": list(ids.values())}})
     late = FlowRunFilter.model_validate(
-        {"state": {"type": {"any_": ["SCHEDULED"]}}, "expected_start_time": {"before_": now}}
+        {
+            "state": {"type": {"any_": ["SCHEDULED"]}},
+            "expected_start_time": {"before_": now},
+            "tags": {"any_": ["auto-scheduled", _CATCH_UP]},
+        }
     )
     while runs := client.read_flow_runs(deployment_filter=ours, flow_run_filter=late):
         for run in runs:
             client.delete_flow_run(run.id)
-    client.create_flow_run_from_deployment(ids[ingest])
+    client.create_flow_run_from_deployment(ids[ingest], tags=[_CATCH_UP])
     for minute, parameters in _hourly_starts(settings).items():
         # It keeps the time of its slot, so it bids only if that slot's gate is still open.
         slot = floor_hour(now) + timedelta(minutes=minute)
         state: State[Any] = Scheduled(scheduled_time=slot if slot <= now else slot - HOUR)
-        client.create_flow_run_from_deployment(ids[hourly], parameters=parameters, state=state)
+        client.create_flow_run_from_deployment(
+            ids[hourly], parameters=parameters, state=state, tags=[_CATCH_UP]
+        )

@@ -71,6 +71,18 @@ def test_deploy_makes_the_pool_and_limited_deployments_and_can_be_repeated(evagg
     assert sites == [["a"], ["b"]]
 
 
+def test_a_start_replaces_the_late_runs_of_schedules_and_keeps_those_that_a_person_queued(evagg, pool):
+    evagg("deploy", "--pool", pool)
+    with get_client(sync_client=True) as client:
+        ours = client.read_deployment_by_name(f"ingest/{pool}").id
+        queued = client.create_flow_run_from_deployment(ours, parameters={"first_day": "2018-01-01"})
+        client.create_flow_run_from_deployment(ours, tags=["auto-scheduled"])  # as the scheduler tags its own
+        evagg("deploy", "--pool", pool)
+        left = [run for run in client.read_flow_runs() if run.deployment_id == ours]
+    due = [run for run in left if run.expected_start_time < datetime.now(UTC)]
+    assert (len(due), queued.id in {run.id for run in due}) == (2, True)
+
+
 def test_slots_that_dead_runs_hold_come_free(evagg, pool, monkeypatch):
     def start_one():
         run = client.create_flow_run_from_deployment(deployment.id)
@@ -136,11 +148,13 @@ def test_an_hourly_run_from_a_backlog_bids_the_gate_that_is_open(world, monkeypa
     assert list(bids["hour_utc"]) == [when("09:00")]
 
 
-def test_the_watch_relays_an_award_within_its_run_and_then_looks_for_problems(world, monkeypatch):
+@pytest.mark.parametrize("due", ["09:30", "09:05", "23:00"], ids=["early", "late", "by hand"])
+def test_the_watch_relays_an_award_within_its_run_and_then_looks_for_problems(world, monkeypatch, due):
     world.hour("2024-10-29 08:15")
     events = []
     monkeypatch.setattr("flows.watch.emit_problem", events.append)
-    with time_machine.travel(when("09:30:05"), tick=False) as clock:
+    monkeypatch.setattr("flows.watch.flow_run", SimpleNamespace(scheduled_start_time=when(due)))
+    with time_machine.travel(when("09:29:59.5" if due == "09:30" else "09:30:29.5"), tick=False) as clock:
 
         def sleep(seconds):
             if when("09:31").timestamp() <= time.time() < when("09:31:30").timestamp():
@@ -152,7 +166,7 @@ def test_the_watch_relays_an_award_within_its_run_and_then_looks_for_problems(wo
         monkeypatch.setattr("flows.watch.time", SimpleNamespace(time=time.time, sleep=sleep))
         watch.fn()
         assert world.clock.now() == when("09:35")
-    assert (world.hook.posts[-1].body["revision"], world.hook.posts[-1].at) == (2, when("09:31:35"))
+    assert (world.hook.posts[-1].body["revision"], world.hook.posts[-1].at) == (2, when("09:31:59.5"))
     assert {event["problem"] for event in events} == {"no_run", "missed_gate"}
 
 
