@@ -118,6 +118,7 @@ class DataMinerStandIn:
         self.is_down = False
         self.per_minute = None
         self.cutoff_shift = timedelta(0)
+        self.refused_at_cutoff = timedelta(0)  # for this long after it, even one hour is refused
         self.is_caching = False  # answer a repeated query from its old result
         self.ignored_filters, self.refused_filters = set(), set()  # by the regulation feeds
         self.on_rows = lambda feed, items: None  # may edit a page's rows in place
@@ -313,7 +314,7 @@ class DataMinerStandIn:
         if feed not in _ARCHIVE_DAYS:
             return start, end
         cutoff = pd.Timestamp(self.now()).floor("D") - timedelta(days=_ARCHIVE_DAYS[feed]) + self.cutoff_shift
-        if start < cutoff <= end:
+        if start < cutoff + self.refused_at_cutoff and cutoff <= end:
             raise _RefusalError("Filters", "The date range spans over archived and standard data.")
         if end < cutoff:
             if start.year != end.year:

@@ -4,18 +4,16 @@ import json
 import logging
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import datetime
-from email.utils import parsedate_to_datetime
 from typing import Any
 
 import requests
-import urllib3
 
 from evagg_core.clock import Clock
 from evagg_core.errors import EvaggError, InputError
-from evagg_core.http import exchange
+from evagg_core.http import exchange, retry_after_s
 from evagg_core.pjm.pace import DeadlineError, Pace
 from evagg_core.settings.ingest import IngestSettings
 from evagg_core.store import Store
@@ -25,6 +23,7 @@ _THROTTLED_WAIT_S = 60
 _FIRST_RETRY_S = 2
 _REPLY_LIMIT_BYTES = 2**28  # a full page is about 20 MB
 _PAGE_SIZES = 300
+_ARCHIVE_PATIENCE = 4  # times pjm_timeout_s, as a page of the archive can take minutes
 _log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
@@ -32,6 +31,14 @@ Row = dict[str, Any]
 
 class RefusedError(EvaggError):
     """PJM will not answer this query, however often it is asked."""
+
+
+class BadQueryError(RefusedError):
+    """PJM answered 400. It names the `parts` of the query that it faults, and any `attributes` of them."""
+
+    def __init__(self, message: str, parts: Sequence[str] = (), attributes: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.parts, self.attributes = list(parts), list(attributes)
 
 
 class UnavailableError(EvaggError):
@@ -72,23 +79,28 @@ class DataMiner:
         self._pace = Pace(store, settings.pjm_requests_per_minute, clock, deadline)
 
     def rows(
-        self, feed: str, filters: Mapping[str, str], is_kept: Callable[[Row], bool] | None = None
+        self,
+        feed: str,
+        filters: Mapping[str, str],
+        is_kept: Callable[[Row], bool] | None = None,
+        is_archived: bool = False,
     ) -> list[Row]:
         """Return every row of a query, or raise. `is_kept` thins each page, to keep memory down."""
+        timeout_s = self._settings.pjm_timeout_s * (_ARCHIVE_PATIENCE if is_archived else 1)
         for _ in range(self._settings.pjm_attempts):
-            if (rows := self._all_pages(feed, filters, is_kept)) is not None:
+            if (rows := self._all_pages(feed, filters, is_kept, timeout_s)) is not None:
                 return rows
             _log.warning("PJM's pages of %s do not add up. Asking again.", feed)
         raise UnavailableError("PJM's pages did not add up to its own count of rows. Run this again later.")
 
     def _all_pages(
-        self, feed: str, filters: Mapping[str, str], is_kept: Callable[[Row], bool] | None
+        self, feed: str, filters: Mapping[str, str], is_kept: Callable[[Row], bool] | None, timeout_s: float
     ) -> list[Row] | None:
         kept: list[Row] = []
         seen: set[int] = set()
         received, expected = 0, None
         while expected is None or received < expected:
-            items, total = self._page(feed, {**filters, "startRow": str(received + 1)})
+            items, total = self._page(feed, {**filters, "startRow": str(received + 1)}, timeout_s)
             received += len(items)
             if expected not in (None, total) or received > total or (received < total and not items):
                 return None
@@ -102,13 +114,13 @@ class DataMiner:
             kept += filter(is_kept, items) if is_kept else items
         return kept
 
-    def _page(self, feed: str, query: Mapping[str, str]) -> tuple[list[Row], int]:
+    def _page(self, feed: str, query: Mapping[str, str], timeout_s: float) -> tuple[list[Row], int]:
         attempts, page_rows = self._settings.pjm_attempts, self._settings.pjm_page_rows
         for attempt in range(1, attempts + 1):
             # PJM answers a repeated query from its old result, so no two in a row have the same size.
             fewer = self._pace.take_turn() % min(_PAGE_SIZES, page_rows // 2 + 1)
             try:
-                return self._ask(feed, {**query, "rowCount": str(page_rows - fewer)})
+                return self._ask(feed, {**query, "rowCount": str(page_rows - fewer)}, timeout_s)
             except _TryAgainError as failure:
                 reason, is_paced = str(failure), failure.is_paced
             if attempt < attempts:
@@ -116,21 +128,24 @@ class DataMiner:
                 self._pace.sleep(0 if is_paced else _FIRST_RETRY_S * 2 ** (attempt - 1))
         raise UnavailableError(f"{reason}, after {attempts} tries. Run this again later.")
 
-    def _ask(self, feed: str, query: Mapping[str, str]) -> tuple[list[Row], int]:
-        status, wait, body = self._get(feed, query)
+    def _ask(self, feed: str, query: Mapping[str, str], timeout_s: float) -> tuple[list[Row], int]:
+        reply, body = self._get(feed, query, timeout_s)
+        status = reply.status_code
         if status == 200:
             return _parse(body, self._message)
         reason = f"PJM answered {status}{self._message(body)}"
         if status == 429:
-            self._pace.pause(self._wait_s(wait))
+            wait_s = retry_after_s(reply, self._clock.now())
+            self._pace.pause(_THROTTLED_WAIT_S if wait_s is None else wait_s)
         if status in (408, 429) or status >= 500:
             raise _TryAgainError(reason, is_paced=status == 429)
         if status in (401, 403):
             raise KeyRefusedError(f"{reason}. Check {KEY_VARIABLE}, and that PJM has approved the key.")
-        raise RefusedError(f"{reason}. Check pjm_base_url; if PJM has changed the feed, upgrade evagg.")
+        reason += ". Check pjm_base_url; if PJM has changed the feed, upgrade evagg."
+        raise BadQueryError(reason, *_faults(body)) if status == 400 else RefusedError(reason)
 
-    def _get(self, feed: str, query: Mapping[str, str]) -> tuple[int, str, bytes]:
-        limit_s = min(self._settings.pjm_timeout_s, self._pace.remaining_s)
+    def _get(self, feed: str, query: Mapping[str, str], timeout_s: float) -> tuple[requests.Response, bytes]:
+        limit_s = min(timeout_s, self._pace.remaining_s)
         if limit_s <= 0:
             raise DeadlineError
         self.requests += 1
@@ -143,22 +158,14 @@ class DataMiner:
                 params=query,
                 headers={"Ocp-Apim-Subscription-Key": self._key, "Accept": "application/json"},
             )
-        except (requests.Timeout, urllib3.exceptions.TimeoutError, TimeoutError):
-            if limit_s < self._settings.pjm_timeout_s:
+        except (requests.Timeout, TimeoutError):
+            if limit_s < timeout_s:
                 raise DeadlineError from None
             raise _TryAgainError(f"PJM timed out after {limit_s:g} s") from None
-        except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
+        except (OSError, ValueError) as error:
             raise _TryAgainError(
                 f"No answer from {self._settings.pjm_base_url} ({type(error).__name__})"
             ) from None
-
-    def _wait_s(self, retry_after: str) -> float:
-        if retry_after.strip().isdecimal():
-            return float(retry_after)
-        try:
-            return max(0.0, (parsedate_to_datetime(retry_after) - self._clock.now()).total_seconds())
-        except (ValueError, TypeError):
-            return _THROTTLED_WAIT_S
 
     def _message(self, body: bytes) -> str:
         """Return PJM's own words, without the key, should it echo that."""
@@ -171,13 +178,20 @@ class DataMiner:
         return f": {text[:300].rstrip('.')}" if text else ""
 
 
-def _read(reply: requests.Response) -> tuple[int, str, bytes]:
+def _read(reply: requests.Response) -> tuple[requests.Response, bytes]:
     body = bytearray()
-    while block := reply.raw.read(2**20, decode_content=True):
+    for block in reply.iter_content(2**20):
         body += block
         if len(body) > _REPLY_LIMIT_BYTES:
             raise RefusedError("PJM's reply is far larger than a page. Check pjm_base_url.")
-    return reply.status_code, reply.headers.get("Retry-After", ""), bytes(body)
+    return reply, bytes(body)
+
+
+def _faults(body: bytes) -> tuple[list[str], list[str]]:
+    with suppress(ValueError, KeyError, TypeError, AttributeError):
+        errors = json.loads(body)["errors"]
+        return [error["field"] for error in errors], [name for e in errors for name in e.get("detail") or ()]
+    return [], []
 
 
 def _parse(body: bytes, message: Callable[[bytes], str]) -> tuple[list[Row], int]:

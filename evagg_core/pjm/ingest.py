@@ -255,13 +255,20 @@ class _Run:
             hours = read_reply(records, feed)
             hours = hours[(hours["hour_utc"] >= start) & (hours["hour_utc"] < end)]
         days = calendar_days(local_day(start), local_day(end - HOUR))
+        skipped = [hour for hour in self._queries.skipped[feed] if start <= hour < end]
+        if skipped:
+            self._progress(
+                f"Skipped {feed.name} for {', '.join(map(eastern_text, skipped))}, which PJM refuses near "
+                "its archive's cut-off. Run this again in a few days."
+            )
+        whole_days = sorted(set(days) - set(map(local_day, skipped)))  # the others stay due
         origin = Import(feed.name, hashlib.sha256(json.dumps(records).encode()).hexdigest())
         with self._store.lock("market"):
             now = self._clock.now()
             earlier = self._store.read(FETCHES, days[0] - _MEMORY, days[-1] + DAY, feed=feed.name)
             since = earlier.groupby("node")["live_since"].min().reindex(_node_names(feed, nodes))
             since = since.fillna(now) if self._is_live else since
-            fetches = [(feed.name, name, day, now, since[name]) for name in since.index for day in days]
+            fetches = [(feed.name, name, day, now, since[name]) for name in since.index for day in whole_days]
             if len(hours):
                 hours = hours.assign(
                     known_at=_known_at(feed, nodes, hours, earlier, since, now) if self._is_live else None,

@@ -3,6 +3,7 @@
 import difflib
 import logging
 import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime, time, timedelta
@@ -14,7 +15,7 @@ import pandas as pd
 from evagg_core.clock import DAY, EASTERN, HOUR
 from evagg_core.errors import InputError
 from evagg_core.pjm import feeds
-from evagg_core.pjm.client import DataMiner, RefusedError, Row
+from evagg_core.pjm.client import BadQueryError, DataMiner, RefusedError, Row
 from evagg_core.pjm.feeds import EPT_COLUMN, UTC_COLUMN, Feed
 from evagg_core.pjm.nodes import ZONE_IDS, name_nodes
 from evagg_core.pjm.replies import stamp_of
@@ -26,6 +27,7 @@ _VERSIONED = (*_ARCHIVED, feeds.ANCILLARY)
 _SMALL_TYPES = ("ZONE", "HUB")  # a few dozen nodes each; the other types have up to ten thousand
 _MINUTE = timedelta(minutes=1)
 _STRAYS_ALLOWED = 2  # rows outside the span asked for; more show that the filter was ignored
+_MOST_SKIPPED_HOURS = 48  # more than this are refused for some reason other than the cut-off
 _log = logging.getLogger(__name__)
 
 
@@ -51,6 +53,7 @@ class Queries:
 
     def __init__(self, miner: DataMiner, now: datetime, archive_days: int) -> None:
         self._miner = miner
+        self.skipped: dict[Feed, list[datetime]] = defaultdict(list)  # hours refused at the archive's cut-off
         self._time_columns: dict[Feed, str] = {}  # where the UTC filter has failed, the one to send instead
         # The cut-off moves at an unknown time of day. Later than this, rows are surely not archived.
         self._standard_from = (
@@ -84,9 +87,7 @@ class Queries:
             return self._within(feed, start, end, UTC_COLUMN, strays_allowed=_STRAYS_ALLOWED)
         except _IgnoredError:
             outcome = "ignored"
-        except RefusedError as refusal:
-            if "PJM answered 400" not in str(refusal):
-                raise
+        except BadQueryError:
             outcome = "refused"
         _log.warning("%s: PJM %s the filter on %s. Asking by %s.", feed.name, outcome, UTC_COLUMN, EPT_COLUMN)
         try:
@@ -134,15 +135,20 @@ class Queries:
             choices = [{"pnode_id": ";".join(sorted(ids))}]
         try:
             queries = (_filters(feed, start, end) | choice for choice in choices)
-            return [row for query in queries for row in self._miner.rows(feed.name, query, is_ours)]
-        except RefusedError as refusal:
-            if "spans over archived" in str(refusal) and end - start > HOUR:
-                middle = start + (end - start) // HOUR // 2 * HOUR
-                return self._span(feed, nodes, start, middle) + self._span(feed, nodes, middle, end)
-            if "for archived data" in str(refusal) and feed in _ARCHIVED and not is_archived:
+            return [
+                row for query in queries for row in self._miner.rows(feed.name, query, is_ours, is_archived)
+            ]
+        except BadQueryError as refusal:
+            if "pnode_id" in refusal.attributes and feed in _ARCHIVED and not is_archived:
                 self._standard_from = end
                 return self._span(feed, nodes, start, end)
-            raise
+            if not _is_at_cut_off(feed, refusal) or len(self.skipped[feed]) >= _MOST_SKIPPED_HOURS:
+                raise
+        if end - start <= HOUR:
+            self.skipped[feed].append(start)
+            return []
+        middle = start + (end - start) // HOUR // 2 * HOUR
+        return self._span(feed, nodes, start, middle) + self._span(feed, nodes, middle, end)
 
     def find_nodes(
         self, store: Store, asked: Sequence[str], probes: Sequence[tuple[Feed, datetime]]
@@ -157,7 +163,13 @@ class Queries:
         for feed, hour in probes:
             if not (sought := [text for text in texts if text not in found or not found[text].kind]):
                 break
-            listing = _listing(self._miner.rows(feed.name, _filters(feed, hour, hour + HOUR)))
+            try:
+                query, is_archived = _filters(feed, hour, hour + HOUR), hour < self._standard_from
+                listing = _listing(self._miner.rows(feed.name, query, is_archived=is_archived))
+            except BadQueryError as refusal:
+                if not _is_at_cut_off(feed, refusal):
+                    raise
+                continue
             names.update(listing["pnode_name"])
             # Namesakes are named together, so that none takes the plain name by coming first.
             ids = [_id_in(text) for text in sought] + [
@@ -173,6 +185,11 @@ class Queries:
                 raise InputError(f"PJM lists no node {text!r} on those dates. {cure}")
         # If PJM listed nothing for those hours, a zone can still be picked out by its name.
         return list(dict.fromkeys(found.get(text, Node(text, None, "ZONE")) for text in texts))
+
+
+def _is_at_cut_off(feed: Feed, refusal: BadQueryError) -> bool:
+    """When dates span the archive's cut-off, PJM faults the filters and names none of them."""
+    return feed in _ARCHIVED and refusal.parts == ["Filters"] and not refusal.attributes
 
 
 def _filters(feed: Feed, start: datetime, end: datetime, column: str = UTC_COLUMN) -> dict[str, str]:

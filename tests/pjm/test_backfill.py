@@ -88,6 +88,37 @@ def test_no_gap_or_repeat_at_new_year_clock_changes_or_the_cut_off(
     assert shift_h or {request.status for request in pjm.requests} == {200}
 
 
+@pytest.mark.parametrize(("shift_h", "first_refused"), [(0, "19:00"), (46, "17:00")])
+def test_hours_refused_at_the_cut_off_are_named_and_fetched_later(
+    run, store, pjm, caplog, shift_h, first_refused
+):
+    hours = fill(pjm, "2024-12-19", "2024-12-21")
+    pjm.cutoff_shift, pjm.refused_at_cutoff = timedelta(hours=shift_h), timedelta(hours=2)
+    caplog.set_level("INFO", "evagg_core")
+
+    assert not run("2024-12-19", "2024-12-21").failures
+
+    assert len(held(store, "rt_lmp", "PJM-RTO")) == len(held(store, "da_lmp", "PJM-RTO")) == 72 - 2
+    assert f"Skipped rt_hrl_lmps for 2024-12-{21 if shift_h else 19} {first_refused} EST, " in caplog.text
+    pjm.clock.sleep(3 * 86_400)
+    run("2024-12-19", "2024-12-21")
+    assert list(held(store, "rt_lmp", "PJM-RTO")["value"]) == list(lmp(hours))
+
+
+def test_a_refusal_of_every_hour_is_a_failure_and_a_refused_probe_is_none(run, pjm):
+    fill(pjm, "2024-12-20", "2024-12-20")
+    pjm.cutoff_shift, pjm.refused_at_cutoff = timedelta(hours=17), timedelta(hours=1)  # which is noon
+    assert not run("2024-12-20", "2024-12-20", ["EASTVALE"]).failures
+    pjm.refused_at_cutoff = timedelta(days=365)
+    assert ["spans over archived" in text for text in run("2025-01-01", "2025-01-09").failures] == [True] * 2
+
+
+def test_an_archived_page_has_longer_to_come(run, pjm):
+    pjm.faults.append("hang")
+    [failure] = run("2018-05-01", "2018-05-01", pjm_timeout_s=0.25, pjm_attempts=1).failures[:1]
+    assert "timed out after 1 s" in failure
+
+
 def test_a_correction_wins_and_the_first_version_is_kept(run, store, pjm, clock):
     hour = fill(pjm, "2026-12-01", "2026-12-01")[5]
     run("2026-12-01", "2026-12-01")
