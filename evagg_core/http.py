@@ -1,15 +1,14 @@
 """One HTTP exchange, ended by a fixed time. A socket's own time-out starts afresh with every byte."""
 
-import socket
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import suppress
+from datetime import datetime
+from email.utils import parsedate_to_datetime
 from typing import Any, TypeVar
 
 import requests
-import urllib3
-from requests.adapters import HTTPAdapter
 
 _CONNECT_S = 15
 _Result = TypeVar("_Result")
@@ -20,63 +19,28 @@ def exchange(
 ) -> _Result:
     """Return what `read` takes from the reply, whose body is not yet fetched, or raise TimeoutError.
 
-    The limit runs from looking the host up to the end of `read`, and nothing is sent after it. Redirects are
-    not followed: a key would go along to any host, and a POST would arrive as a GET that looks accepted.
+    Redirects are not followed: a key would go along to any host, and a POST would arrive as a GET.
     """
-    line = _Line()
     result: Future[_Result] = Future()
+    request |= {"timeout": (min(limit_s, _CONNECT_S), limit_s), "allow_redirects": False, "stream": True}
 
     def talk() -> None:
-        waits: Any = urllib3.Timeout(connect=min(limit_s, _CONNECT_S), read=limit_s)
         try:
-            with requests.Session() as session:
-                session.mount("http://", line)
-                session.mount("https://", line)
-                with session.request(
-                    method, url, timeout=waits, allow_redirects=False, stream=True, **request
-                ) as reply:
-                    result.set_result(read(reply))
-        except BaseException as error:
+            with requests.request(method, url, **request) as reply:
+                result.set_result(read(reply))
+        except Exception as error:
             result.set_exception(error)
 
-    # In a thread, because a name look-up cannot be interrupted.
+    # A slow name look-up or a trickling reply cannot be interrupted, so it is left behind in its thread.
     threading.Thread(target=talk, daemon=True).start()
-    try:
-        return result.result(limit_s)
-    finally:
-        line.cut()
+    return result.result(limit_s)
 
 
-class _Line(HTTPAdapter):
-    """Connections that another thread can cut, also before they are made."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._lock, self._is_cut = threading.Lock(), False
-        self._sockets: list[socket.socket] = []
-
-    def get_connection_with_tls_context(self, *arguments: Any, **options: Any) -> Any:
-        connections: Any = super().get_connection_with_tls_context(*arguments, **options)
-        hold = self._hold
-
-        class Connection(connections.ConnectionCls):
-            def connect(self) -> None:
-                super().connect()  # a TLS handshake counts as one wait, so the socket's time-out ends it
-                hold(self.sock)
-
-        connections.ConnectionCls = Connection
-        return connections
-
-    def cut(self) -> None:
-        with self._lock:
-            self._is_cut = True
-            for each in self._sockets:
-                with each, suppress(OSError):
-                    each.shutdown(socket.SHUT_RDWR)
-
-    def _hold(self, connected: socket.socket) -> None:
-        with self._lock:
-            if self._is_cut:
-                raise TimeoutError
-            # A plain copy, because TLS may not be shut down from another thread.
-            self._sockets.append(socket.fromfd(connected.fileno(), socket.AF_INET, socket.SOCK_STREAM))
+def retry_after_s(reply: requests.Response, now: datetime) -> float | None:
+    """Return how long the reply's `Retry-After` asks us to wait, if it has one."""
+    text = reply.headers.get("Retry-After", "").strip()
+    if text.isdecimal():
+        return float(text)
+    with suppress(ValueError, TypeError):
+        return max(0.0, (parsedate_to_datetime(text) - now).total_seconds())
+    return None

@@ -2,8 +2,8 @@
 
 import socket
 import threading
-import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import pytest
 from pydantic import SecretStr
@@ -17,36 +17,40 @@ HEADERS = b"HTTP/1.1 200 OK\r\nX-Slow: "
 TLS_RECORD = b"\x16\x03\x03\x40\x00"
 
 
+def post(url, limit_s):
+    webhook.Receiver(SecretStr(url), None, Path(), Clock().now).post({"id": "a"}, limit_s)
+
+
 @contextmanager
 def trickling(opening):
-    """Yield a server's address and what it hears. It never finishes its reply, so the client must hang up."""
-    heard = []
+    """Yield a server's address. It never finishes its reply, so the client must give up."""
+    is_over = threading.Event()
 
     def answer():
         with listener.accept()[0] as client, suppress(OSError):
-            heard.append(client.recv(65536))
+            client.recv(65536)
             client.sendall(opening)
-            while True:
-                time.sleep(0.05)
+            while not is_over.wait(0.05):
                 client.sendall(b"x")
 
     with socket.create_server(("127.0.0.1", 0)) as listener:
         (thread := threading.Thread(target=answer, daemon=True)).start()
-        yield f"127.0.0.1:{listener.getsockname()[1]}", heard
+        yield f"127.0.0.1:{listener.getsockname()[1]}"
+        is_over.set()
         thread.join(30)
         assert not thread.is_alive()
 
 
 @pytest.mark.parametrize(("scheme", "opening"), [("http", HEADERS), ("https", TLS_RECORD)])
-def test_a_webhook_that_trickles_is_cut_off(scheme, opening):
-    with trickling(opening) as (address, _), pytest.raises(webhook.WebhookError, match="Timeout") as caught:
-        webhook.post(SecretStr(f"{scheme}://{address}"), None, {"id": "a"}, 0.5)
-    assert caught.value.is_passing
+def test_a_webhook_that_trickles_is_given_up(scheme, opening):
+    with trickling(opening) as address, pytest.raises(webhook.WebhookError, match="Timeout") as caught:
+        post(f"{scheme}://{address}", 0.5)
+    assert caught.value.wait_s == 0
 
 
-def test_pjm_is_cut_off_when_its_headers_trickle(store, monkeypatch):
+def test_pjm_is_given_up_when_its_headers_trickle(store, monkeypatch):
     monkeypatch.setenv("PJM_API_KEY", "key")
-    with trickling(HEADERS) as (address, _):
+    with trickling(HEADERS) as address:
         overrides = {"pjm_base_url": f"http://{address}", "pjm_timeout_s": 0.5, "pjm_attempts": 1}
         with pytest.raises(UnavailableError, match="timed out"):
             DataMiner(store, load_settings(None, overrides), Clock()).rows("feed", {})
@@ -54,9 +58,10 @@ def test_pjm_is_cut_off_when_its_headers_trickle(store, monkeypatch):
 
 def test_nothing_is_posted_once_a_slow_look_up_has_used_the_time(monkeypatch):
     look_up, given_up = socket.getaddrinfo, threading.Event()
-    with trickling(HEADERS) as (address, heard):
+    with socket.create_server(("127.0.0.1", 0)) as listener:
         monkeypatch.setattr(socket, "getaddrinfo", lambda *asked: given_up.wait() and look_up(*asked))
         with pytest.raises(webhook.WebhookError, match="Timeout"):
-            webhook.post(SecretStr(f"http://{address}"), None, {"id": "a"}, 0.1)
+            post(f"http://127.0.0.1:{listener.getsockname()[1]}", 0.1)
         given_up.set()
-    assert heard == [b""]
+        with listener.accept()[0] as client, client.makefile("rb") as heard:
+            assert heard.read().partition(b"\r\n\r\n")[2] == b""

@@ -21,6 +21,7 @@ def post_alerts(store: Store, settings: Settings, now: datetime, tracked: Sequen
     """Post what the webhook has not yet accepted of these problems. Raise if it does not take them."""
     if settings.alert_webhook_url is None or not tracked:
         return
+    receiver = webhook.Receiver(settings.alert_webhook_url, settings.webhook_secret, store.root, lambda: now)
     store, posted_at = store.skipping_damage([ALERTS]), {}
     with suppress(StoreError):
         posted_at = dict(store.read(ALERTS, columns=["alert_id", "posted_at"]).to_numpy())
@@ -28,8 +29,9 @@ def post_alerts(store: Store, settings: Settings, now: datetime, tracked: Sequen
         if alert_id in posted_at:
             continue
         body = {"id": alert_id, "kind": "resolved" if row.ended_at else "alert", "time": utc_text(now)}
+        body |= row.fields
         try:
-            webhook.post(settings.alert_webhook_url, settings.webhook_secret, body := body | row.fields)
+            receiver.post(body)
         except webhook.WebhookError as error:
             raise EvaggError(f"The alert webhook {error}. Check it, and alert_webhook_url.") from None
         said = {name: body[name] for name in ("kind", "problem", "site", "text")}

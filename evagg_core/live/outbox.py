@@ -126,12 +126,16 @@ class Outbox:
         give_up_at = self._clock.now() + patience
         self._tidy(site)
         failures = self.write(site)
-        for wait_s in chain(_FIRST_WAITS_S, repeat(_LATER_WAIT_S)):
+        for usual_s in chain(_FIRST_WAITS_S, repeat(_LATER_WAIT_S)):
             refusals = self._post_all(site)
-            retry_at = self._clock.now() + timedelta(seconds=wait_s)
-            if not any(each.is_passing and retry_at < min(give_up_at, send_by) for each, send_by in refusals):
+            now, waits_s = self._clock.now(), []
+            for refusal, send_by in refusals:
+                wait_s = max(usual_s, refusal.wait_s)
+                if wait_s < (min(give_up_at, send_by) - now).total_seconds():
+                    waits_s.append(wait_s)
+            if not waits_s:
                 break
-            self._clock.sleep(wait_s)
+            self._clock.sleep(min(waits_s))
         failures += [f"The webhook {refusal}. Check it, and webhook_url." for refusal, _ in refusals]
         if failures:
             raise EvaggError(" ".join(dict.fromkeys(failures)))
@@ -173,13 +177,13 @@ class Outbox:
     def _post_all(self, site: str) -> list[tuple[webhook.WebhookError, datetime]]:
         if self._url is None:
             return []
-        refusals = []
+        receiver, refusals = webhook.Receiver(self._url, self._secret, self._store.root, self._clock.now), []
         for message in self._waiting(site, "posted_at"):
             body = compose(self._store, message)
             if (left_s := (message["send_by"] - self._clock.now()).total_seconds()) <= 0:
                 continue
             try:
-                webhook.post(self._url, self._secret, body, left_s)
+                receiver.post(body, left_s)
             except webhook.WebhookError as refusal:
                 refusals.append((refusal, message["send_by"]))
             else:

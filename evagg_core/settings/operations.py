@@ -10,7 +10,7 @@ from pydantic import Field, SecretStr, field_validator, model_validator
 
 from evagg_core.settings.base import CONFIG_NAME, Section
 
-_LEAST_KEY_BYTES = 16
+_LEAST_KEY_BYTES = 24
 
 
 def signing_key(secret: SecretStr) -> bytes:

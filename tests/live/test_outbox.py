@@ -2,7 +2,9 @@
 
 import json
 import os
+import re
 from datetime import timedelta
+from pathlib import Path
 
 import pytest
 
@@ -86,15 +88,41 @@ def test_a_redirect_or_a_refusal_is_no_delivery_and_is_not_hammered(world, statu
     assert world.read(MESSAGES, kind="bid")["posted_at"].isna().all()
 
 
+def test_retry_after_is_honoured_by_this_run_and_by_the_next(world, monkeypatch):
+    handler = world.hook._server.RequestHandlerClass
+    send_response = handler.send_response
+
+    def asking_for_a_wait(self, status):
+        send_response(self, status)
+        self.send_header("Retry-After", "400")
+
+    monkeypatch.setattr(handler, "send_response", asking_for_a_wait)
+    world.hook.statuses.extend([429, 503])
+    assert world.hour("2024-10-29 08:15").failures
+    world.hour("2024-10-29 08:23", due="2024-10-29 08:15")
+    assert [post.at for post in world.hook.posts] == [at("2024-10-29 08:15"), at("2024-10-29 08:21:40")]
+    assert not world.hour("2024-10-29 09:15").failures
+
+
+def test_a_webhook_that_is_gone_gets_nothing_more_until_a_person_says_so(world):
+    world.hook.statuses.append(410)
+    world.hour("2024-10-29 08:15")
+    ((_, error),) = world.hour("2024-10-29 09:15").failures
+    assert (len(world.hook.posts), len(world.outbox("bid"))) == (1, 2)
+    Path(re.search("until (.+) is deleted", str(error))[1]).unlink()
+    assert not world.hour("2024-10-29 10:15").failures
+    assert len(world.hook.accepted("bid")) == 1
+
+
 def test_a_run_that_dies_after_posting_leaves_the_next_to_post_the_same_again(world, monkeypatch):
-    post = outbox.webhook.post
+    post = outbox.webhook.Receiver.post
 
     def post_and_die(*arguments):
         post(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(outbox.webhook, "post", post_and_die)
+        patch.setattr(outbox.webhook.Receiver, "post", post_and_die)
         world.hour("2024-10-29 08:15")
     assert len(world.hook.posts) == 1
     world.hour("2024-10-29 08:18", due="2024-10-29 08:15")

@@ -27,7 +27,7 @@ def test_notices_bids_and_alerts_are_signed(unplanned, monkeypatch, secret):
     assert KEY[:20] not in repr(posts) + repr(unplanned.settings)
 
 
-@pytest.mark.parametrize("secret", ["whsec_c2hvcnQ=", "a long pass phrase, not base64", "é" * 40, 123456789])
+@pytest.mark.parametrize("secret", [KEY[:28], "a long pass phrase, not base64", "é" * 40, 123456789])
 def test_an_unusable_secret_is_refused_unseen(secret):
     with pytest.raises(InputError, match="Bad setting webhook_secret: ") as caught:
         load_settings(None, {"webhook_secret": secret})
