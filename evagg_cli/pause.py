@@ -1,8 +1,13 @@
 """`evagg pause` and `evagg resume`."""
 
+import sys
 from datetime import UTC, datetime, timedelta
+from typing import TYPE_CHECKING
 
 from evagg_cli import options
+
+if TYPE_CHECKING:
+    from evagg_core.settings import Settings
 
 
 def pause(site: options.Sites = None) -> None:
@@ -11,11 +16,10 @@ def pause(site: options.Sites = None) -> None:
     from evagg_core.live.amendments import withdraw
     from evagg_core.live.outbox import Outbox
     from evagg_core.live.pauses import set_paused, tell_gateway
-    from evagg_core.settings import load_settings
     from evagg_core.store import Store
     from evagg_core.store.tables.operations import ALL_SITES
 
-    settings, now = load_settings(overrides={"site": site}), datetime.now(UTC)
+    settings, now = _settings(site), datetime.now(UTC)
     store, names = Store(settings.store), site or [each.name for each in settings.sites]
     pools = {name: [each.name for each in own] for name, own in settings.pools.items()}
     set_paused(store, names if site else [ALL_SITES], True, now)
@@ -41,14 +45,22 @@ def pause(site: options.Sites = None) -> None:
 def resume(site: options.Sites = None) -> None:
     """Offer again from the next bid. A day that was planned during the pause does not run."""
     from evagg_core.live.pauses import set_paused, tell_gateway
-    from evagg_core.settings import load_settings
     from evagg_core.store import Store
     from evagg_core.store.tables.operations import ALL_SITES
 
-    settings = load_settings(overrides={"site": site})
+    settings = _settings(site)
     names = site or [each.name for each in settings.sites]
     store, now = Store(settings.store), datetime.now(UTC)
     set_paused(store, names if site else [ALL_SITES], False, now)
     tell_gateway(store, settings.chargers, names, False, now)
     for name in names:
         print(f"{name} offers again from its next bid.")
+
+
+def _settings(sites: list[str] | None) -> "Settings":
+    from evagg_core.settings.last_good import live_settings
+
+    settings = live_settings(overrides={"site": sites})
+    if settings.fault:
+        print(f"evagg: {settings.fault}", file=sys.stderr)
+    return settings

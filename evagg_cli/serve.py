@@ -39,7 +39,8 @@ def serve(
     from evagg_core.store import Store
     from evagg_core.store.layout import safe_name
 
-    settings, config = _checked_settings(), config_path()
+    settings, path = _checked_settings(), config_path()
+    config = str(path) if path else None
     store = Store(settings.store)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))  # until Prefect's runner takes the signal over
     with suppress(KeyboardInterrupt), ExitStack() as stack:
@@ -59,18 +60,18 @@ def serve(
         from flows import schedules
 
         ready = f"evagg {__version__} is serving {len(settings.sites)} site(s). {where}"
-        with _watched(settings, process):
-            schedules.serve(settings, str(config) if config else None, name, lambda: print(ready, flush=True))
+        with _watched(config, process):
+            schedules.serve(settings, config, name, lambda: print(ready, flush=True))
 
 
 def _checked_settings() -> "Settings":
     from evagg_core.day.site import SiteConfig
     from evagg_core.live.run import check_site
     from evagg_core.pjm.client import read_key
-    from evagg_core.settings import load_settings
+    from evagg_core.settings.last_good import keep_settings, live_settings
     from evagg_core.store.tables.setup import LIVE
 
-    settings = load_settings()
+    settings = live_settings()
     if settings.needs_pjm:
         read_key()
     faults = {}
@@ -83,16 +84,18 @@ def _checked_settings() -> "Settings":
     # A restart must not leave the sound sites idle. The flows raise alerts for the others.
     if len(faults) == len(settings.sites):
         raise InputError("\n".join(faults.values()))
-    for fault in faults.values():
+    for fault in filter(None, [settings.fault, *faults.values()]):
         print(f"evagg: {fault}", file=sys.stderr)
+    keep_settings()
     return settings
 
 
 @contextmanager
-def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> Iterator[None]:
+def _watched(config: str | None, server: subprocess.Popen[bytes] | None) -> Iterator[None]:
     """Alert on runs that never happen, pass awards on between runs, and stop if our Prefect server does."""
     from evagg_core.clock import Clock
     from evagg_core.live.run import AWARDS_EVERY_S, LiveRun, explain
+    from evagg_core.settings.last_good import live_settings
     from tasks.live import emit_problem
 
     stopping = threading.Event()
@@ -112,8 +115,8 @@ def _watched(settings: "Settings", server: subprocess.Popen[bytes] | None) -> It
                     traceback.print_exc()
 
     for watch in (
-        (lambda: LiveRun(settings, Clock()).look_for_problems(emit_problem), _CHECK_EVERY_S),
-        (lambda: LiveRun(settings, Clock()).relay_awards(), AWARDS_EVERY_S),
+        (lambda: LiveRun(live_settings(config), Clock()).look_for_problems(emit_problem), _CHECK_EVERY_S),
+        (lambda: LiveRun(live_settings(config), Clock()).relay_awards(), AWARDS_EVERY_S),
         (end_with_server, _WATCH_S),
     ):
         threading.Thread(target=repeat, args=watch, daemon=True).start()

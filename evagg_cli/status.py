@@ -28,12 +28,12 @@ def status(
     """Show the cars, the bill, the data's age, the plan and the last bid. Exits 1 when a person is needed."""
     from evagg_core.live.metrics import metrics_text
     from evagg_core.live.status import read_status
-    from evagg_core.settings import load_settings
+    from evagg_core.settings.last_good import live_settings
     from evagg_core.store import Store
 
     if as_json and output_format is Format.PROMETHEUS:
         raise InputError("--json and --format prometheus ask for two formats. Give one of them.")
-    settings = load_settings()
+    settings = live_settings()
     state = read_status(Store(settings.store), settings, datetime.now(UTC))
     if as_json or output_format is Format.JSON:
         print(json.dumps(state, indent=2))
@@ -63,8 +63,9 @@ def _print(state: dict[str, Any], needs_prices: bool) -> None:
         print_table(["Series", "Newest", "Verified", "Last gap", "Gaps (h)", "Age (h)"], rows, text_columns=4)
         print()
     for site in state["sites"]:
-        shadow = ", in shadow mode on the modelled fleet" * site["is_shadow"]
-        print(site["site"] + f" at {site['node']}" * needs_prices + shadow)
+        shadow = ", in shadow mode on the modelled fleet" if site["is_shadow"] else ""
+        node = f" at {site['node']}" if needs_prices else ""
+        print(f"{site['site']}{node}{shadow}")
         for label, text in (*_lot_lines(site), *_run_lines(site)):
             print(f"  {label + ':':<11}{text}")
         print()
@@ -93,7 +94,7 @@ def _lot_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if chargers := site["chargers"]:
         offline = [each["id"] for each in chargers if not each["is_online"]]
         online = f"{len(chargers) - len(offline)} of {len(chargers)} online"
-        yield "Chargers", online + f"; offline: {some(offline)}" * bool(offline)
+        yield "Chargers", f"{online}; offline: {some(offline)}" if offline else online
         if troubled := [each["id"] for each in chargers if each["faults"] or each["ignores_limits"]]:
             yield "Trouble", some(troubled)
         for quirk in dict.fromkeys(quirk for each in chargers for quirk in each["quirks"]):

@@ -127,9 +127,10 @@ def _check(overrides: dict[str, Any], now: str | None) -> tuple["Settings", date
     """Prefect takes seconds to start, so bad input is refused before it does."""
     from evagg_core.clock import parse_moment
     from evagg_core.settings import load_settings
+    from evagg_core.settings.last_good import live_settings
 
     moment = None if now is None else parse_moment(now)
-    settings = load_settings(overrides=overrides)
+    settings = load_settings(overrides=overrides) if moment else live_settings(overrides=overrides)
     from evagg_core.live.run import check_replay, check_site
     from evagg_core.store import Store
 

@@ -4,9 +4,10 @@ import os
 from pathlib import Path
 
 
-def write_atomically(path: Path, content: str | bytes) -> None:
+def write_atomically(path: Path, content: str | bytes, mode: int = 0o666) -> None:
     """Replace a file, which is then either whole or as it was. One writer at a time may do so."""
     draft = path.with_name(f".{path.name}.draft")
+    draft.touch(mode)
     write_durably(draft, content)
     draft.replace(path)
     sync_folder(path.parent)

@@ -39,7 +39,7 @@ def ingest(
     """
     if first_day is None:
         end_before_next_run()
-    settings = run_settings(config, overrides)
+    settings = run_settings(config, overrides, is_live=first_day is None)
     fetched = Fetched()
     try:
         if nodes or first_day or settings.needs_pjm:

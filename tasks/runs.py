@@ -47,8 +47,8 @@ def begin(
     now: datetime | None, config: str | None, overrides: dict[str, Any] | None, every: timedelta | None = None
 ) -> LiveRun:
     """A run that is later than the time between runs, `every`, stands in for the latest one that is due."""
-    settings = run_settings(config, overrides)
-    whole = run_settings(config, (overrides or {}) | {"site": None})
+    settings = run_settings(config, overrides, is_live=now is None)
+    whole = run_settings(config, (overrides or {}) | {"site": None}, is_live=now is None)
     if now is None:
         # A run that someone starts ahead of its schedule is due now.
         started_at = datetime.now(UTC)
@@ -91,7 +91,7 @@ def conclude(run: LiveRun, steps: Steps) -> Results:
                 results[{"plan": "plans", "bid": "bids"}.get(step, "settlements")] += publish(step, rows)
     told = errors_of(steps).values()
     results["notes"] = notes_of(run, steps) + [
-        f"{row.problem}{f' at {row.site}' * bool(row.site)}: {row.text}"
+        f"{row.problem} at {row.site}: {row.text}" if row.site else f"{row.problem}: {row.text}"
         for row in run.problems
         if row.text not in told
     ]
@@ -99,7 +99,8 @@ def conclude(run: LiveRun, steps: Steps) -> Results:
         get_run_logger().info("%s", note)
     if failures := [failure for failure in _failures(steps) if failure[1] != "fetch"]:
         lines = [
-            f"{site}: " * bool(site and len(run.sites) > 1) + explain(error) for site, _, error in failures
+            f"{site}: {explain(error)}" if site and len(run.sites) > 1 else explain(error)
+            for site, _, error in failures
         ]
         is_bad_input = all(isinstance(error, InputError) for *_, error in failures)
         raise StepsFailedError("\n".join(dict.fromkeys(lines)), results, is_bad_input)

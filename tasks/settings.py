@@ -13,21 +13,23 @@ from evagg_core.errors import InputError
 from evagg_core.live.heartbeats import live_since
 from evagg_core.settings import Settings, load_settings
 from evagg_core.settings.base import CONFIG_NAME, PREFIX
+from evagg_core.settings.last_good import keep_settings, live_settings
 from evagg_core.store import Store
 from evagg_core.store.layout import safe_name
 from evagg_core.store.tables.operations import HEARTBEATS
 
 
-def run_settings(config: str | None, overrides: Mapping[str, Any] | None) -> Settings:
-    """Return the settings for a flow's parameters.
+def run_settings(config: str | None, overrides: Mapping[str, Any] | None, is_live: bool = False) -> Settings:
+    """Return the settings for a flow's parameters. A live run keeps good ones, and falls back on them.
 
     Whoever can reach a Prefect server can set a deployment run's parameters. So these may change how evagg
     decides, but no address, secret, folder or file: those stay as the machine that runs it has them.
     """
-    asked = load_settings(config, overrides)
+    load = live_settings if is_live else load_settings
+    asked = load(config, overrides)
     context = FlowRunContext.get()
     if context and context.flow_run and context.flow_run.deployment_id:
-        own = load_settings()
+        own = load()
         own_files = {place for site in own.sites for place in _places(site)}
         changed = set(_places(asked)) ^ set(_places(own))
         changed |= {place for site in asked.sites for place in _places(site)} - own_files
@@ -40,6 +42,8 @@ def run_settings(config: str | None, overrides: Mapping[str, Any] | None) -> Set
         store, name = Store(own.store).skipping_damage([HEARTBEATS]), str(deployment.name)
         if not check_store(store, name) and live_since(store.read(HEARTBEATS)):
             claim_store(store, name)
+    if is_live:
+        keep_settings(config)
     return asked
 
 

@@ -62,6 +62,7 @@ class Settings(GatewaySettings, IngestSettings, OperationSettings):
     """Every setting in force."""
 
     sites: tuple[Site, ...]
+    fault: str = ""  # what is wrong with the file, when these are the last good settings
 
     @property
     def pools(self) -> dict[str, list[Site]]:
@@ -112,13 +113,18 @@ def config_path(config: str | Path | None = None) -> Path | None:
     return Path(CONFIG_NAME).absolute() if Path(CONFIG_NAME).exists() else None
 
 
-def load_settings(config: str | Path | None = None, overrides: Mapping[str, Any] | None = None) -> Settings:
-    """Return the settings in force. `overrides` are flags; its `site` keeps those sites and their pools."""
+def load_settings(
+    config: str | Path | None = None, overrides: Mapping[str, Any] | None = None, content: bytes | None = None
+) -> Settings:
+    """Return the settings in force. `overrides` are flags; its `site` keeps those sites and their pools.
+
+    `content` is read in place of the file's own.
+    """
     flags = {name: value for name, value in (overrides or {}).items() if value is not None}
     chosen = flags.pop("site", None)
     _refuse_unknown(flags, _NAMES, "the overrides")
     path = config_path(config)
-    top, tables = _read_file(path) if path else ({}, [])
+    top, tables = _read_file(path, content) if path else ({}, [])
     stronger = _anchor(_read_variables() | flags, Path.cwd())
 
     sites = []
@@ -149,9 +155,9 @@ def load_settings(config: str | Path | None = None, overrides: Mapping[str, Any]
     return build(Settings, shared | {"sites": sites})
 
 
-def _read_file(path: Path) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+def _read_file(path: Path, content: bytes | None) -> tuple[dict[str, Any], list[dict[str, Any]]]:
     try:
-        raw = path.read_bytes()
+        raw = path.read_bytes() if content is None else content
         top = tomllib.loads(raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. `evagg init` writes one.") from None

@@ -202,7 +202,7 @@ def test_it_alerts_on_runs_that_never_happen_and_ends_with_its_server(unplanned,
     server = subprocess.Popen([sys.executable, "-c", "import sys; sys.stdin.read()"], stdin=subprocess.PIPE)
 
     def serve_until_stopped():
-        with serve._watched(unplanned.settings, server):
+        with serve._watched(None, server):
             for _ in range(1200):
                 if len(unplanned.read(ALERTS)) == 3 or told_to_stop.wait(0.05):
                     break
