@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 from prefect.artifacts import create_markdown_artifact
+from prefect.runtime import flow_run
 
 from evagg_core.live.messages import plain_rows
 from evagg_core.live.status import BID_COLUMNS, PLAN_COLUMNS
@@ -34,6 +35,8 @@ _SHOWN = {
 def publish(step: str, rows: pd.DataFrame) -> list[dict[str, Any]]:
     """Make an artifact of the rows that a step stored for each site, and return them as plain values."""
     kind, columns = _SHOWN[step]
+    if flow_run.parameters.get("now"):  # as in a dry run, which must not hide the live artifact
+        kind = f"replayed-{kind}"
     for site, own in rows.groupby("site"):
         shown = plain_rows(own[columns].round(dict.fromkeys(own.select_dtypes("float").columns, 3)))
         reasons = ["\n".join(f"- {_as_text(line)}" for line in lines) for lines in own.get("lines", ())]

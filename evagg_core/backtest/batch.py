@@ -19,6 +19,7 @@ from evagg_core.market.actuals import Actuals
 from evagg_core.store import Store
 from evagg_core.store.as_of import END_OF_TIME, Market
 from evagg_core.store.rows import Rows
+from evagg_core.value.stream import Pay
 
 
 @dataclass(frozen=True)
@@ -122,5 +123,6 @@ def _plan(
         plan, peak_hours = days.plan(config, forecast), days.peak_hours(config, day, forecast.made_at)
         records.planned(plan, forecast, market.fitted_for[day], peak_hours)
     own = days.begin(config, day, plan.incentive_usd, plan.is_active)
+    own.pay = Pay(plan.rewards_usd, plan.reward_usd_per_hour)
     own.rows.extend(rows)
     return own, perfect

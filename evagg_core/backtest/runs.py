@@ -17,7 +17,7 @@ from evagg_core.backtest.stale import Prices
 from evagg_core.backtest.sweep import Variant
 from evagg_core.books.building import building_rows
 from evagg_core.books.checks import check_days, check_node, check_period
-from evagg_core.books.configs import config_rows, stamp
+from evagg_core.books.configs import config_rows, is_unedited, stamp
 from evagg_core.books.reports import Reports
 from evagg_core.clock import DAY, working_days
 from evagg_core.day.forecasting import forecast_id
@@ -84,13 +84,21 @@ def check_request(store: Store, request: Request) -> list[Run]:
             runs.append(_describe(store, request, variant, changed, market_ids, prices))
     for run in runs:
         stored = store.read(RUNS, run=run.name)
-        asked = ["site", "first_day", "last_day", "with_what_if", "config_id"]
-        if len(stored) and not request.is_replacing and _rows(stored, asked) != _rows(run.rows, asked):
+        if len(stored) and not request.is_replacing and not _is_repeat(store, run, stored):
             raise InputError(
                 f"The run {run.name!r} exists with other dates, sites or settings. "
                 "Choose another --run, or add --replace to discard it."
             )
     return runs
+
+
+def _is_repeat(store: Store, run: Run, stored: pd.DataFrame) -> bool:
+    """Say whether a run asks for what its `stored` rows of `runs` did, in whichever release."""
+    asked = ["site", "first_day", "last_day", "with_what_if"]
+    ids = dict(zip(stored["site"], stored["config_id"], strict=True))
+    return _rows(stored, asked) == _rows(run.rows, asked) and all(
+        is_unedited(store, config, ids[config.site]) for config in run.configs
+    )
 
 
 def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> list[Batch]:

@@ -3,24 +3,18 @@
 from datetime import date
 from typing import Any
 
-import numpy as np
-
 from evagg_core.books.configs import stored_config
-from evagg_core.clock import HOUR
 from evagg_core.day.site import SiteConfig
 from evagg_core.store import Store
 from evagg_core.store.as_of import END_OF_TIME, Market
 from evagg_core.store.system_load import LoadVersions
-from evagg_core.store.tables.market import OBSERVATIONS, SYSTEM_WIDE
-from evagg_core.store.tables.results import SETTLEMENTS
 from evagg_core.store.tables.setup import RUNS
 from evagg_core.text import digest
 
 STALE = (
-    "Stale: prices that the run used have since been corrected, added or withdrawn. "
+    "Stale: prices that the run used have since been corrected, added or withdrawn, or were not recorded. "
     "Repeat the backtest to bring it up to date."
 )
-_SERIES_OF = {"rt_lmp_usd_mwh": "rt_lmp", "rmccp_usd_mw": "rmccp", "rmpcp_usd_mw": "rmpcp"}
 
 
 class Prices:
@@ -40,10 +34,8 @@ class Prices:
 
     def _has_changed(self, row: Any) -> bool:
         config = stored_config(self._store, row.run, row.site, row.config_id)
-        _, is_marked, prices_id = row.inputs_id.partition("-")
-        if is_marked:
-            return bool(prices_id != self._id(config, row.first_day, row.last_day))
-        return config.parts.needs_market and self._was_paid_otherwise(config)
+        prices_id = row.inputs_id.partition("-")[2]
+        return bool(prices_id != self._id(config, row.first_day, row.last_day))
 
     def _id(self, config: SiteConfig, first: date, last: date) -> str:
         """Digest the best values of each planned day, and of the history that it is forecast from."""
@@ -60,14 +52,3 @@ class Prices:
             seen = (market.as_of(END_OF_TIME, day).values.values() for day in days)
             self._ids[key] = digest(*(digest(*(series.tobytes() for series in own)) for own in seen))
         return self._ids[key] + load_id
-
-    def _was_paid_otherwise(self, config: SiteConfig) -> bool:
-        """An older release's run has no such digest, but its settlements hold the prices that it was paid."""
-        hours = self._store.read(SETTLEMENTS, run=config.run, site=config.site)
-        paid = hours.rename(columns=_SERIES_OF).melt("hour_utc", list(_SERIES_OF.values()), "series").dropna()
-        if paid.empty:
-            return False
-        span = paid["hour_utc"].min(), paid["hour_utc"].max() + HOUR
-        now = self._store.read(OBSERVATIONS, *span, node=[config.settings.node, SYSTEM_WIDE])
-        both = paid.merge(now, "left", ["series", "hour_utc"], suffixes=("", "_now"))
-        return not np.allclose(both["value"], both["value_now"], rtol=0, atol=1e-9)

@@ -1,16 +1,27 @@
 """A site's settings, fleet and rate: as they are now, and as the `configs` table keeps them."""
 
+from dataclasses import replace
+
 import pandas as pd
 
 from evagg_core import __version__
 from evagg_core.day.site import SiteConfig
 from evagg_core.errors import StoreError
-from evagg_core.settings import SiteSettings
+from evagg_core.settings import Site
+from evagg_core.settings.stored import edited_settings, stored_json, stored_settings
 from evagg_core.stays.fleet import Fleet
 from evagg_core.store import Store
 from evagg_core.store.schema import Table
-from evagg_core.store.tables.setup import CONFIGS, FLEETS
+from evagg_core.store.tables.setup import CONFIGS, FLEETS, LIVE
 from evagg_core.tariff import Tariff
+
+
+def live_config(site: Site) -> SiteConfig:
+    """Return a live site as it is now. With no fleet file it has no cars, unless it asks for the paper's."""
+    config = SiteConfig.of(LIVE, site)
+    if site.fleet or site.bid_in_shadow:
+        return config
+    return replace(config, fleet=Fleet(config.fleet.rows[:0]))
 
 
 def stored_config(store: Store, run: str, site: str, config_id: str) -> SiteConfig:
@@ -23,12 +34,24 @@ def stored_config(store: Store, run: str, site: str, config_id: str) -> SiteConf
     if fleet.rows.empty and fleet.fleet_id != fleet_id:
         raise StoreError(f"The store lacks the fleet of {config_id}. Restore `fleets` from a backup.")
     tariff = None if pd.isna(rate) else Tariff.from_json(rate)
-    return SiteConfig(run, site, SiteSettings.model_validate_json(settings), fleet, tariff)
+    config = SiteConfig(run, site, stored_settings(settings), fleet, tariff)
+    # Another release would work out another id. This fills the cache, so a changed copy still gets its own.
+    vars(config)["config_id"] = config_id
+    return config
+
+
+def is_unedited(store: Store, config: SiteConfig, config_id: str) -> bool:
+    """Say whether the settings, fleet and rate are still those that were recorded as `config_id`."""
+    if config.config_id == config_id:
+        return True
+    was = stored_config(store, config.run, config.site, config_id)
+    edited = edited_settings(store.read(CONFIGS, config_id=config_id)["settings"].item(), config.settings)
+    return not edited and replace(was, settings=config.settings).config_id == config.config_id
 
 
 def config_rows(config: SiteConfig) -> dict[Table, pd.DataFrame]:
     fleet, rate = config.fleet, config.tariff and config.tariff.stored_json()
-    row = {"config_id": config.config_id, "settings": config.settings.stored_json(), "tariff": rate}
+    row = {"config_id": config.config_id, "settings": stored_json(config.settings), "tariff": rate}
     return {
         FLEETS: fleet.rows.assign(fleet_id=fleet.fleet_id, row=fleet.rows.index),
         CONFIGS: pd.DataFrame([row | {"fleet_id": fleet.fleet_id}]),

@@ -71,6 +71,7 @@ class DayRecords:
             is_active=plan.is_active,
             incentive_usd=plan.incentive_usd,
             expected_rewards_usd=plan.rewards_usd,
+            reward_usd_per_hour=plan.reward_usd_per_hour,
             expected_profit_usd=plan.expected_profit_usd,
             profit_low_usd=low_usd,
             profit_high_usd=high_usd,

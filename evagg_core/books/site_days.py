@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.books.accounts import load_account
-from evagg_core.books.configs import stored_config
+from evagg_core.books.configs import live_config, stored_config
 from evagg_core.books.drivers import Drivers
 from evagg_core.books.records import DayRecords
 from evagg_core.books.reports import Reports
@@ -36,9 +36,17 @@ from evagg_core.store.tables.results import DEPARTURES
 from evagg_core.store.tables.setup import LIVE
 from evagg_core.text import digest
 from evagg_core.value.account import Account
+from evagg_core.value.stream import Pay
 
 StoredPlan = dict[Hashable, Any]
-PLAN_COLUMNS = ["operating_day", "is_active", "incentive_usd", "config_id"]
+PLAN_COLUMNS = [
+    "operating_day",
+    "is_active",
+    "incentive_usd",
+    "expected_rewards_usd",
+    "reward_usd_per_hour",
+    "config_id",
+]
 _FALLBACK_LASTS = 35 * DAY
 
 
@@ -52,6 +60,7 @@ class OpenDay:
     is_active: bool
     peak_hours: Callable[[datetime], list[datetime]]  # as they look at a moment
     is_planned: bool = True
+    pay: Pay = field(default_factory=Pay)
     bids: dict[int, Bid] = field(default_factory=dict)
     limited: dict[int, SiteConfig] = field(default_factory=dict)  # as at each bid, if a limit was lowered
     rows: Rows = field(default_factory=Rows)
@@ -111,6 +120,8 @@ class SiteDays:
         """Return a planned day with its stored bids, as far as they reached PJM and the chargers."""
         day = plan["operating_day"]
         own = self.begin(self.config(plan["config_id"]), day, plan["incentive_usd"], plan["is_active"])
+        rate = plan["reward_usd_per_hour"]
+        own.pay = Pay(plan["expected_rewards_usd"], None if pd.isna(rate) else rate)
         void = self.reports.void_hours(day, now)
         points = {
             hour: SetPoints(*(rows[name].to_numpy() for name in ("vehicle_id", "base_kw", "regulation_kw")))
@@ -207,10 +218,8 @@ class SiteDays:
                 self._configs[config_id] = stored_config(self.store, self.run, self.site, config_id)
             except StoreError:
                 # Today's settings and fleet will do if they have not changed.
-                if (
-                    not self._current
-                    or (same := SiteConfig.of(self.run, self._current)).config_id != config_id
-                ):
+                same = live_config(self._current) if self._current else None
+                if not same or same.config_id != config_id:
                     raise
                 self._configs[config_id] = same
         return self._configs[config_id]
@@ -258,7 +267,7 @@ class SiteDays:
         seen_by = floor_hour(moment) + moment.minute // 15 * HOUR / 4 if config.parts.is_always_on else moment
         is_shadow = self.run == LIVE and basis != "observed" and readings is None
         return SiteDay(
-            config, own.actual[1], bids, seen_by, own.is_active, own.incentive_usd, basis, is_shadow
+            config, own.actual[1], bids, seen_by, own.is_active, own.incentive_usd, basis, is_shadow, own.pay
         ), attendance
 
     def attendance(self, own: OpenDay, moment: datetime) -> tuple[Attendance, str]:

@@ -32,6 +32,7 @@ _RULES = {
 }
 _VERDICTS = {
     "day_off": "It is not a working day.",
+    "no_fleet": "The site has no fleet, and too few reported days to expect any car.",
     "forced": "Its incentive was fixed by incentive_usd, the policy or a notice, so no loss would stop it.",
     "risk": "That is a gain on average, but not once risk_aversion has weighed the worst prices.",
 }
@@ -54,7 +55,7 @@ def plan_lines(plan: Row, totals: Row) -> Iterator[str]:
     yield f"{plan['operating_day']} {'runs' if plan['is_active'] else 'does not run'}."
     if why.get("is_always_managed"):
         yield "Charging is managed either way. Running a day adds only offers, rewards and the incentive."
-    if verdict != "day_off":
+    if verdict not in ("day_off", "no_fleet"):
         yield (
             f"Running it at an incentive of {dollars(plan['incentive_usd'])} was expected to bring "
             f"{dollars(profit_usd + rewards_usd)}, {'short of' if profit_usd < 0 else 'against'} "

@@ -24,11 +24,15 @@ from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS, Cars
 from evagg_core.stays.fleet import Fleet
 from evagg_core.value.account import Account
+from evagg_core.value.drivers import usd_per_hour
 from evagg_core.value.stream import Outlook
 
 _CURVE_POINTS = 7
 _WORST_SHARE = 0.2
 _TIE_USD = 5e-7
+_NO_FLEET = (
+    "no day runs until the site has a fleet or a history: set fleet, or report three working days' stays"
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +49,7 @@ class Plan:
     profit_range_usd: tuple[float, float] | None = None
     loss_probability: float | None = None
     explanation: Mapping[str, Any] | None = None
+    reward_usd_per_hour: float | None = None
 
 
 @dataclass(frozen=True)
@@ -168,8 +173,11 @@ def plan_day(
         (search.solved[best], options.limits[best], coefficients),
         options.outside_mwh[best],
     )
+    has_fleet = not (config.fleet.rows.empty and fleet.rows.empty)
+    notes = _notes(options.limits[best], settings) if has_fleet else (_NO_FLEET,)
     verdicts = {
         "day_off": not is_working,
+        "no_fleet": not has_fleet,
         "forced": is_forced,
         "gain": is_gain,
         "risk": expected_usd(best) > _TIE_USD,
@@ -177,13 +185,14 @@ def plan_day(
     }
     plan = Plan(
         forecast.day,
-        is_active=is_working and (is_forced or is_gain),
+        is_active=is_working and has_fleet and (is_forced or is_gain),
         incentive_usd=float(options.incentives_usd[search.best]),
         expected_profit_usd=expected_usd(search.best),
         rewards_usd=float(rewards_usd[search.best]),
         curve_usd={float(options.incentives_usd[at]): expected_usd(at) for at in {*grid, search.best}},
-        notes=forecast.notes + _notes(options.limits[search.best], settings) * is_working,
+        notes=forecast.notes + (notes if is_working else ()),
         explanation={"verdict": next(filter(verdicts.get, verdicts)), **explanation},
+        reward_usd_per_hour=usd_per_hour(float(rewards_usd[best]), fleet.at(options.incentives_usd[best])),
     )
     if forecast.scenarios is None:
         return plan

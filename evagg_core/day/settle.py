@@ -68,7 +68,7 @@ def settle_day(day: SiteDay, actuals: Actuals, now: datetime, perfect: PerfectDa
     account = day.account and day.account.with_day(lot.day, lot.steps_kwh(outcomes), now, day.is_shadow)
     bids = [day.bids.get(each.hour) or Bid(each.hour, "not_bid") for each in outcomes]
     incentive_usd = day.incentive_usd if day.is_active or not day.is_managed else None  # or as a what-if
-    delivery = Delivery(lot.day, lot, outcomes, bids, actuals, account, incentive_usd)
+    delivery = Delivery(lot.day, lot, outcomes, bids, actuals, account, incentive_usd, day.pay)
     bookings = [stream.settle(delivery) for stream in day.config.streams]
     settled.hours = _settle_hours(day, delivery, bookings)
     for month, items in (each for booking in bookings for each in booking.bills.items()):

@@ -20,6 +20,7 @@ from evagg_core.metering.checks import Ratings
 from evagg_core.policies import Policy, policy_of
 from evagg_core.settings import Site, SiteSettings
 from evagg_core.settings.parts import Parts, parts_of
+from evagg_core.settings.stored import stored_json
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.fleet import Fleet
 from evagg_core.stays.fleet_file import site_fleet
@@ -27,7 +28,7 @@ from evagg_core.tariff import Tariff, read_tariff
 from evagg_core.text import digest
 from evagg_core.value import STREAMS
 from evagg_core.value.account import Account
-from evagg_core.value.stream import Outlook, ValueStream
+from evagg_core.value.stream import Outlook, Pay, ValueStream
 
 _CONTROLS: dict[str, type[Control]] = {
     "one_battery": OneBattery,
@@ -59,7 +60,7 @@ class SiteConfig:
     @cached_property
     def config_id(self) -> str:
         rate = [self.tariff.to_json()] if self.tariff else []
-        return digest(self.settings.stored_json(), self.fleet.fleet_id, *rate)
+        return digest(stored_json(self.settings), self.fleet.fleet_id, *rate)
 
     @cached_property
     def parts(self) -> Parts:
@@ -146,6 +147,7 @@ class SiteDay:
     incentive_usd: float = 0.0
     cars_basis: str = "modelled"
     is_shadow: bool = False  # it is live, and nothing has been reported of it
+    pay: Pay = field(default_factory=Pay)
     account: Account | None = None
     drawn_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the load since the day before began
 

@@ -3,9 +3,11 @@
 from contextlib import suppress
 from datetime import datetime
 
+from evagg_core.books.configs import live_config
 from evagg_core.clock import local_day
 from evagg_core.errors import InputError
 from evagg_core.settings import Site, SiteSettings
+from evagg_core.settings.stored import edited_settings, stored_settings
 from evagg_core.stays.fleet_file import site_fleet
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import PLANS
@@ -27,9 +29,10 @@ def waiting_edits(store: Store, site: Site, now: datetime) -> list[str]:
     configs = readable.read(CONFIGS, config_id=list(plans["config_id"]))
     names: set[str] = set()
     for row in configs.itertuples():
-        planned = SiteSettings.model_validate_json(row.settings)
-        in_force = planned.changed(**lowered_limits(planned, site))
-        names |= {name for name, value in in_force if getattr(site, name) != value}
+        names |= edited_settings(row.settings, site) - set(
+            lowered_limits(stored_settings(row.settings), site)
+        )
         with suppress(InputError):  # the next plan says what is wrong with the file
-            names |= {"fleet"} if site_fleet(site).fleet_id != row.fleet_id else set()
+            if row.fleet_id not in (site_fleet(site).fleet_id, live_config(site).fleet.fleet_id):
+                names.add("fleet")
     return sorted(names)

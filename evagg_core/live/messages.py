@@ -37,6 +37,8 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
         "send_by": utc_text(message["send_by"]),
     }
     if message["kind"] == "notice":
+        if pd.notna(plan["reward_usd_per_hour"]):  # a plan from before format 4 has none
+            head["reward_usd_per_hour"] = plan["reward_usd_per_hour"] if plan["is_active"] else 0.0
         return head | {
             **_peak_hours(plan),
             "is_shadow": is_shadow(store, site, day, plan["made_at"]),

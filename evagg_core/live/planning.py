@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.books.checks import check_node
-from evagg_core.books.configs import config_rows
+from evagg_core.books.configs import config_rows, live_config
 from evagg_core.books.records import DayRecords
 from evagg_core.books.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
 from evagg_core.clock import DAY, DAY_HOURS, calendar_days, local_day, local_time, plan_time
@@ -53,7 +53,7 @@ EXPENDABLE = (
 
 def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd.DataFrame:
     """Plan the day after `now`, unless that is done. Return its row of `plans`; none for a day off."""
-    store, config, day = store.skipping_damage(EXPENDABLE), SiteConfig.of(LIVE, site), local_day(now) + DAY
+    store, config, day = store.skipping_damage(EXPENDABLE), live_config(site), local_day(now) + DAY
     if not config.parts.is_always_on:
         check_node(store, config.settings.node, day)
     mine: dict[str, Any] = {"run": LIVE, "site": site.name}
@@ -82,7 +82,7 @@ def plans_in_force(store: Store, site: Site, now: datetime) -> list[StoredPlan]:
             last = local_day(rules_of(site).open_hours(now)[-1])
             since = max((day + DAY for day in planned if day < last), default=last)
             if missed := [day for day in calendar_days(since, last) if day not in set(planned)]:
-                config, rows = SiteConfig.of(LIVE, site), Rows()
+                config, rows = live_config(site), Rows()
                 for day in missed:
                     plan = Plan(day, False, 0.0, 0.0, 0.0, {0.0: 0.0}, (_UNPLANNED,))
                     DayRecords(rows, config, day).plan(plan, now, None)
@@ -113,6 +113,9 @@ def _plan(store: Store, config: SiteConfig, day: date, now: datetime, notice: di
         plan = replace(
             plan, is_active=notice["is_active"], notes=("it keeps to the notice that was sent", *plan.notes)
         )
+        if notice["is_active"]:
+            rate = notice.get("reward_usd_per_hour")  # which a notice from before format 4 lacks
+            plan = replace(plan, rewards_usd=notice["rewards_usd"], reward_usd_per_hour=rate)
     elif paused_since(store, config.site):
         plan = replace(plan, is_active=False, notes=(PAUSED, *plan.notes))
     DayRecords(rows, config, day).planned(plan, forecast, fitted_for, days.peak_hours(config, day, now))

@@ -69,6 +69,17 @@ def check_replay(store: Store, moment: datetime) -> None:
         )
 
 
+def _as_replayed(settings: Settings, moment: datetime) -> Settings:
+    """A replay bids for modelled cars by default, unless it plans a day that could still be run live."""
+    if local_day(moment) + DAY >= local_day(Clock().now()):
+        return settings
+    sites = tuple(
+        site if "bid_in_shadow" in site.model_fields_set else site.model_copy(update={"bid_in_shadow": True})
+        for site in settings.sites
+    )
+    return settings.model_copy(update={"sites": sites})
+
+
 def explain(error: BaseException) -> str:
     return (
         str(error) if isinstance(error, EvaggError) else f"Unexpected {error!r}. The log has the traceback."
@@ -89,6 +100,8 @@ class LiveRun:
         self, settings: Settings, clock: Clock, due_at: datetime | None = None, whole: Settings | None = None
     ) -> None:
         """`due_at` is when the run was scheduled. `whole` also has the sites that it leaves out."""
+        if isinstance(clock, ReplayClock):
+            settings = _as_replayed(settings, clock.now())
         self.sites = {site.name: site for site in settings.sites}
         self.pools = settings.pools
         self._site_failures: dict[tuple[str, Step], Failures] = {}

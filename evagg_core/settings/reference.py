@@ -21,8 +21,6 @@ _GROUPS = {
     "Charger gateway": GatewaySettings.model_fields,
     "Each site": SiteOptions.model_fields,
 }
-# A new site should not bid for cars that it has only imagined. Older sites keep the default.
-_STARTERS = {"bid_in_shadow": "bid_in_shadow = false"}
 _BOUNDS = {"ge": "at least", "gt": "above", "le": "at most", "lt": "below"}
 _SITES = """\
 [[sites]]
@@ -40,8 +38,8 @@ _INTRODUCTION = f"""\
 
 Settings come from `{CONFIG_NAME}` in the current folder (or the file that `{PREFIX}CONFIG` names), then from
 variables such as `{PREFIX}GATE_MINUTES`, then from flags. The later wins. `evagg init` writes the file with
-every setting commented out, but for `bid_in_shadow = false`. Paths in the file, and default paths, start from
-the file's folder. The Data Miner key is not a setting: it is read from `PJM_API_KEY` alone.
+every setting commented out. Paths in the file, and default paths, start from the file's folder.
+The Data Miner key is not a setting: it is read from `PJM_API_KEY` alone.
 
 With no `[[sites]]` there is one site, named `default`. A site takes the file's top-level values, and may
 change any setting under [Each site](#each-site). A variable or a flag changes every site.
@@ -52,7 +50,7 @@ change any setting under [Each site](#each-site). A variable or a flag changes e
 
 
 def starter_file() -> str:
-    """Return a settings file in which all but `_STARTERS` is commented out."""
+    """Return a settings file in which every setting is commented out."""
     lines = [
         f"# Commented settings are at their defaults. A variable such as {PREFIX}NODE outranks this file.",
         "# The Data Miner key does not go here: set PJM_API_KEY.",
@@ -61,7 +59,7 @@ def starter_file() -> str:
         lines += ["", f"# ---- {title} ----"]
         for name, field in fields.items():
             about = textwrap.wrap(_meaning(field), 108, initial_indent="# ", subsequent_indent="# ")
-            lines += ["", *about, _STARTERS.get(name, f"#{name} = {_default(field)}".rstrip())]
+            lines += ["", *about, f"#{name} = {_default(field)}".rstrip()]
     lines += [
         "",
         "# ---- Several sites ----",

@@ -1,6 +1,5 @@
 """The settings that decide a site's plans, bids and money. Each plan stores the ones it used."""
 
-import json
 from datetime import date
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
@@ -18,25 +17,7 @@ _Differences = Annotated[int, Field(ge=0, le=1)]
 Order = tuple[_Lags, _Differences, _Lags, _Lags, _Differences, _Lags]
 
 DEFAULT_ORDER: Order = (2, 0, 1, 1, 0, 1)
-PAPER_FIXED_REWARD_USD = 1000.0
 _FOR_SINGLE_CARS = ("max_drain_pct", "pool", "response_lag_s", "least_power_kw", "tariff")
-_NEWER = (
-    "closed_days",
-    "bid_in_shadow",
-    "regulation",
-    "max_drain_pct",
-    "pool",
-    "response_lag_s",
-    "least_power_kw",
-    "timezone",
-    "service_level",
-    "driver_input",
-    "default_stay_hours",
-    "default_energy_kwh",
-    "first_energy_kwh",
-    "hourly_supply",
-    "capacity_usd_kw_year",
-)
 
 
 class SiteSettings(Section):
@@ -73,7 +54,7 @@ class SiteSettings(Section):
     """The largest incentive that a plan may offer, per day for the whole fleet."""
 
     fixed_reward_usd: float | None = Field(None, ge=0)
-    """Paid to the whole fleet on each active day. Unset, it is 1000, or 0 if there is a reward per car."""
+    """Shared on each active day. With neither reward set, $5 for each expected car, or 0 with a tariff."""
 
     reward_per_car_usd: float | None = Field(None, ge=0)
     """Paid to each car that comes on an active day."""
@@ -96,8 +77,8 @@ class SiteSettings(Section):
     closed_days: tuple[date, ...] = ()
     """The site's own days off, beyond weekends and federal holidays, such as [2026-11-27]."""
 
-    bid_in_shadow: bool = True
-    """Live, on a day with no car reported, bid for the modelled fleet. If false, offer nothing."""
+    bid_in_shadow: bool = False
+    """Live, on a day with no car reported, bid for the fleet file's cars, or else for the paper's 200."""
 
     first_hour: int = Field(7, ge=0, le=23)
     """The first operating hour, Eastern time."""
@@ -205,22 +186,8 @@ class SiteSettings(Section):
     def is_working_day(self, day: date) -> bool:
         return is_working_day(day) and day not in self.closed_days
 
-    def stored_json(self) -> str:
-        """Newer settings are left out at their defaults, so that a site that sets none keeps its ids."""
-        # Validating again gives 1500 and 1500.0 one spelling.
-        values = SiteSettings(**self.model_dump(include=set(SiteSettings.model_fields)))
-        unset = {name for name in _NEWER if getattr(values, name) == SiteSettings.model_fields[name].default}
-        return json.dumps(values.model_dump(mode="json", exclude=unset), sort_keys=True)
-
     def changed(self, **changes: object) -> "SiteSettings":
         return build(SiteSettings, self.model_dump() | changes)
 
     def order(self, series: Series) -> Order:
         return self.orders.get(series, DEFAULT_ORDER)
-
-    def base_reward_usd(self, cars: int) -> float:
-        """Return a day's rewards before any incentive."""
-        fixed_usd = self.fixed_reward_usd
-        if fixed_usd is None:
-            fixed_usd = PAPER_FIXED_REWARD_USD if self.reward_per_car_usd is None else 0.0
-        return fixed_usd + cars * (self.reward_per_car_usd or 0.0)

@@ -27,7 +27,7 @@ from evagg_core.store.merge import merge
 from evagg_core.store.parquet import aside_folder, is_outdated, read_file
 from evagg_core.store.schema import OnRepeat, Table
 
-FORMAT = 3
+FORMAT = 4
 _FORMAT_FILE = "format.json"
 _ID_FILE = "id.txt"
 _LOCK_WAIT_S = 600

@@ -38,6 +38,14 @@ class Outlook:
         return series[self.hours.clip(max=DAY_HOURS - 1)]
 
 
+@dataclass(frozen=True)
+class Pay:
+    """What a day's notice tells its drivers."""
+
+    rewards_usd: float = 0.0  # for all the cars that are expected, with the incentive
+    usd_per_hour: float | None = None  # for an hour plugged in; None if it states no rate
+
+
 @dataclass(frozen=True, eq=False)
 class Delivery:
     """What a site did in the hours of a day that have ended. `bids` has one for each outcome."""
@@ -49,6 +57,7 @@ class Delivery:
     actuals: Actuals
     account: Account | None = None  # with those hours' load in it
     incentive_usd: float | None = None  # None if the day pays no rewards
+    pay: Pay = Pay()
 
     @property
     def hours(self) -> np.ndarray:

@@ -54,11 +54,19 @@ def sites_of(kind):
         surprises = {"early_leave_rate": 0.1, "extra_car_rate": 0.1, "import_limit_kw": 600}
         return [
             site(fleet=fleet_file(), **rewards),
-            site(name="odd", fleet=fleet_file(), policy="base", **surprises),
+            site(name="odd", fleet=fleet_file(), policy="base", fixed_reward_usd=1000, **surprises),
         ]
     if kind == "tariff":
         rate = rate_file(4.0, (0.3, 0.1), DEAR_AFTERNOON)
-        return [site(fleet=logged_lot("log.csv", 0), tariff=rate, building_load=building(), regulation=False)]
+        return [
+            site(
+                fleet=logged_lot("log.csv", 0),
+                tariff=rate,
+                building_load=building(),
+                regulation=False,
+                fixed_reward_usd=1000,
+            )
+        ]
     own = {"pool": "east", "demand_usd_kw": 0.2}
     return [
         regulating("a", **own),

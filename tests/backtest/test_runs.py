@@ -12,7 +12,7 @@ from evagg_core.clock import DAY
 from evagg_core.store import tables
 from evagg_core.store.layout import folder
 from evagg_core.store.tables.market import OBSERVATIONS
-from evagg_core.store.tables.results import DAYS, SETTLEMENTS
+from evagg_core.store.tables.results import DAYS
 from evagg_core.store.tables.setup import RUNS
 from evagg_core.store.undo import withdraw
 from tests.backtest.lots import correct_price, rate, swept
@@ -56,13 +56,9 @@ def test_a_run_is_stale_just_while_a_price_that_it_used_differs(evagg, market_st
 
 
 @pytest.mark.parametrize("release", [1, 2])
-def test_an_older_releases_run_is_stale_only_once_its_prices_change(store, release):
+def test_a_run_that_recorded_no_prices_is_stale(store, release):
     with zipfile.ZipFile(FIXTURES / f"store-format-{release}.zip") as archive:
         archive.extractall(store.root if release == 1 else ".")
-    assert not Prices(store).is_stale("october")
-    hour = store.read(SETTLEMENTS, run="october").dropna(subset="rmccp_usd_mw")["hour_utc"].max()
-    row = store.read(OBSERVATIONS, series="rmccp", hour_utc=hour)[[c.name for c in OBSERVATIONS.columns]]
-    store.write({OBSERVATIONS: row.assign(value=row["value"] + 1)})
     assert Prices(store).is_stale("october")
     assert not Prices(store).is_stale("live")
 

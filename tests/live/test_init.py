@@ -14,8 +14,8 @@ from tests.data_miner import KEY
 from tests.live.world import SECRET
 
 
-def test_init_lists_every_setting_at_its_default_but_for_shadow_bids(evagg):
-    defaults = load_settings(overrides={"bid_in_shadow": False})
+def test_init_lists_every_setting_at_its_default(evagg):
+    defaults = load_settings()
     assert evagg("init").returncode == 0
     assert load_settings() == defaults
 

@@ -28,6 +28,13 @@ def test_the_log_and_the_artifact_have_the_lines_of_explain(world, prefect_serve
     assert r"\$" in shown
 
 
+def test_a_dry_run_leaves_the_live_artifact_alone(unplanned, prefect_server, evagg):
+    assert evagg("plan", "--dry-run", "--now", "2024-10-28T16:00").returncode == 0
+    with get_client(sync_client=True) as client:
+        latest = max(client.read_artifacts(), key=lambda each: each.created)
+    assert latest.key.startswith("replayed-plan-default")
+
+
 def test_a_missed_gate_and_an_hour_that_is_still_to_come(world, evagg):
     world.look("2024-10-29 08:30")
     assert "was not bid: no run before the gate" in evagg("explain", "2024-10-29T09:00").stdout

@@ -59,7 +59,7 @@ def test_a_kill_at_any_rename_loses_nothing_and_the_next_write_finishes(old, mon
                 break
         assert files_of(root) == expected
         write(root)
-        assert json.loads((root / "format.json").read_text()) == {"format": 3}
+        assert json.loads((root / "format.json").read_text()) == {"format": 4}
         assert {path: pq.ParquetFile(root / path).read() for path in expected} == expected
     assert survived > 10
     assert not list(check(Store(root), is_thorough=True))

@@ -32,6 +32,7 @@ SETTINGS = {
     "last_hour": 12,
     "incentive_usd": 0,
     "fixed_reward_usd": 5,
+    "bid_in_shadow": True,
     "window_days": 14,
     "pjm_recheck_days": 10,
     "pjm_requests_per_minute": 6000,

@@ -6,7 +6,6 @@ import pytest
 from evagg_core.day.departures import Departures, split_shortfall
 from evagg_core.market.history import Signal
 from evagg_core.stays.attendance import Attendance, with_surprises
-from evagg_core.value.drivers import split_rewards
 from tests.days import bid_of, config_of, day_prices, forecast_of
 from tests.support import TUESDAY, car, fleet_of
 
@@ -69,7 +68,7 @@ def run_day(config, attendance, prices, signals):
         lot.cars,
         final_kwh,
         split_shortfall(lot.cars, final_kwh, lot.due_kwh(outcomes), ETA),
-        split_rewards(lot.cars, 0, settings),
+        np.zeros(len(lot.cars)),
     )
     assert {bid.status for bid in bids.values()} == {"bid"}
     return bids, outcomes, left

@@ -12,7 +12,7 @@ from evagg_core.market.history import Signal
 from evagg_core.market.score import performance_score
 from evagg_core.settings import SiteSettings
 from evagg_core.value.drivers import split_rewards
-from evagg_core.value.stream import Delivery
+from evagg_core.value.stream import Delivery, Pay
 from tests.days import config_of, day_prices
 from tests.support import TUESDAY, car, fleet_of
 
@@ -108,8 +108,18 @@ def test_the_vectorised_replay_equals_a_plain_loop():
 
 def test_rewards_follow_hours_plugged_in_and_add_up_to_the_cent():
     cars = fleet_of(car("a", 8, 10), car("b", 8, 10), car("c", 8, 10), car("d", 8, 14)).at(0)
-    assert list(split_rewards(cars, 0.01, SiteSettings())) == [166.67, 166.67, 166.67, 500.0]
-    assert list(split_rewards(cars, 1, SiteSettings(reward_per_car_usd=2))) == [2.17, 2.17, 2.16, 2.5]
+    assert list(split_rewards(cars, 0.01, Pay(1000.01), SiteSettings())) == [166.67, 166.67, 166.67, 500.0]
+    assert list(split_rewards(cars, 1, Pay(), SiteSettings(reward_per_car_usd=2))) == [2.17, 2.17, 2.16, 2.5]
+
+
+def test_no_share_is_over_twice_the_notices_rate_and_a_reward_per_car_is_paid_whole():
+    cars, both = (
+        fleet_of(car("a", 8, 10), car("b", 8, 14)).at(0),
+        {"fixed_reward_usd": 80, "reward_per_car_usd": 7},
+    )
+    assert list(split_rewards(cars, 0, Pay(80, 1), SiteSettings())) == [4, 12]
+    assert list(split_rewards(cars, 0, Pay(80, 5), SiteSettings())) == [20, 60]
+    assert list(split_rewards(cars, 0, Pay(150, 1), SiteSettings(**both))) == [7 + 4, 7 + 12]
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -118,7 +128,7 @@ def test_rewards_add_up_for_any_fleet(seed):
     stays = [car(str(n), 6, int(rng.integers(6, 20))) for n in range(rng.integers(1, 60))]
     cents, each_cents = int(rng.integers(150_000)), int(rng.integers(500))
     settings = SiteSettings(fixed_reward_usd=10, reward_per_car_usd=each_cents / 100)
-    shares_cents = split_rewards(fleet_of(*stays).at(0), cents / 100, settings) * 100
+    shares_cents = split_rewards(fleet_of(*stays).at(0), cents / 100, Pay(), settings) * 100
     assert shares_cents == pytest.approx(shares_cents.round())
     assert round(shares_cents.sum()) == 1000 + cents + each_cents * len(stays)
     assert shares_cents.round().min() >= each_cents

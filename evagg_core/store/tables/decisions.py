@@ -85,6 +85,9 @@ PLANS = Table(
         *STAMP,
         _PEAK_HOURS,
         _EXPLANATION,
+        added(
+            "reward_usd_per_hour", REAL, "The expected rewards, over the expected hours plugged in.", since=4
+        ),
     ),
     folders=BY_SITE,
     period=("year", "operating_day"),

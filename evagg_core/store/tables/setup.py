@@ -32,7 +32,7 @@ CONFIGS = Table(
     columns=(
         Column("config_id", TEXT, "A digest of the other columns."),
         Column("fleet_id", TEXT, "See `fleets`."),
-        Column("settings", TEXT, "The site's settings, as JSON."),
+        Column("settings", TEXT, "The site's settings, as JSON. One that is left out was at its default."),
         added("tariff", TEXT, "Its retail rate as evagg read it, as JSON."),
     ),
 )
@@ -55,6 +55,8 @@ FLEETS = Table(
         added("driver_id", TEXT, "For a log, the driver's pseudonym.", since=3),
         added("declared_stay_hours", REAL, "For a log, how long the driver said they would stay.", since=3),
         added("declared_kwh", REAL, "And how much they asked for, at the plug.", since=3),
+        added("charger_id", TEXT, "The charger that the stay used, if known.", since=4),
+        added("assumed_power_kw", REAL, "The rating assumed, where a log gave no power.", since=4),
     ),
     folders=("fleet_id",),
 )
@@ -76,6 +78,7 @@ OBSERVED_CARS = Table(
         added("reported_utc", TIME, "When the site made the report, if it said."),
         added("driver_id", TEXT, "The driver, where that is not the vehicle.", since=3),
         added("basis", TEXT, "Where its departure and energy come from; as in `departures`.", since=3),
+        added("is_paid", FLAG, "False if the stay earns no reward. Empty means true.", since=4),
     ),
     on_repeat=OnRepeat.REVISE,
     folders=("site",),
