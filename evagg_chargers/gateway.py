@@ -192,8 +192,8 @@ class Gateway:
             self._fault("links", str(error))
             return
         self._faults.pop("links", None)
-        self._links = {hashed: card for card, hashed in links.items()}
-        self.drivers.relink(links)
+        self._links = {link.token_sha256: card for card, link in links.items()}
+        self.drivers.relink({card: link.site for card, link in links.items()})
 
     def _adopt(self, config: Config) -> None:
         self.settings, sites = config.settings, {site.name: site for site in config.settings.sites}
@@ -204,6 +204,8 @@ class Gateway:
             if station.link and (listed is None or listed.key_sha256 != station.charger.key_sha256):
                 station.link.drop()
             if listed is None:
+                for port, _ in parked([station]):  # it can no longer tell of their leaving
+                    self.ledger.vacate(station, port, self.now())
                 del self.stations[name]
         for name, charger in config.chargers.items():
             if name not in self.stations:

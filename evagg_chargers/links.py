@@ -7,7 +7,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from filelock import FileLock
-from pydantic import TypeAdapter
+from pydantic import BaseModel, TypeAdapter, model_validator
 
 from evagg_chargers.journal_tools import card_hasher
 from evagg_core.disk import write_atomically
@@ -19,23 +19,38 @@ LINKS_NAME = "links.json"
 _TOKEN_BYTES = 24
 
 
+class PageLink(BaseModel):
+    """One card's entry in the file of links."""
+
+    token_sha256: str
+    site: str | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _may_be_a_bare_hash(cls, kept: object) -> object:
+        return {"token_sha256": kept} if isinstance(kept, str) else kept  # as earlier releases stored it
+
+
+_LINKS = TypeAdapter(dict[str, PageLink])
+
+
 def token_hash(token: str) -> str:
     return hashlib.sha256(token.encode(errors="replace")).hexdigest()
 
 
-def read_links(folder: Path) -> dict[str, str]:
-    """Return the hash of each token, by the id of its card."""
+def read_links(folder: Path) -> dict[str, PageLink]:
+    """Return each link, by the id of its card."""
     path = folder / LINKS_NAME
     try:
-        return TypeAdapter(dict[str, str]).validate_json(path.read_bytes())
+        return _LINKS.validate_json(path.read_bytes())
     except FileNotFoundError:
         return {}
     except (OSError, ValueError):
         raise InputError(f"Cannot read {path}. Restore it, or remove it and make new links.") from None
 
 
-def add_link(folder: Path, card: str, replace: bool = False) -> str:
-    """Return a new token for a card."""
+def add_link(folder: Path, card: str, replace: bool = False, site: str | None = None) -> str:
+    """Return a new token for a card. With no `site`, it keeps the one that it had."""
     if not card.strip():
         raise InputError("The card is blank. Give the id that the charger sends.")
     token = secrets.token_urlsafe(_TOKEN_BYTES)
@@ -45,7 +60,10 @@ def add_link(folder: Path, card: str, replace: bool = False) -> str:
             links, card_id = read_links(folder), card_hasher(folder)(card)
             if card_id in links and not replace:
                 raise InputError("That card has a link. Add --replace to end it, and print a new one.")
-            write_atomically(folder / LINKS_NAME, json.dumps(links | {card_id: token_hash(token)}, indent=0))
+            if site is None and card_id in links:
+                site = links[card_id].site
+            links[card_id] = PageLink(token_sha256=token_hash(token), site=site)
+            write_atomically(folder / LINKS_NAME, _LINKS.dump_json(links, indent=1))
     except OSError as error:
         raise InputError(
             f"Cannot write in {folder}: {error.strerror}. Check the setting `chargers`."

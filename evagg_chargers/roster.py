@@ -4,6 +4,8 @@ import hashlib
 import hmac
 import re
 import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Literal
 
@@ -70,24 +72,38 @@ def add_charger(folder: Path, charger_id: str, site: str, *, replace: bool = Fal
             f"{charger_id!r} cannot be a charger's id. Use up to 48 letters, digits and any of *_=+|@.-"
         )
     key = secrets.token_hex(_KEY_BYTES)
+    with _editing(folder) as chargers:
+        if charger_id in chargers and not replace:
+            raise InputError(f"{charger_id} is already listed. Add --replace to give it a new key.")
+        kept = chargers[charger_id].model_dump() if charger_id in chargers else {}
+        given = {"id": charger_id, "site": site, "key_sha256": _hashed(key.encode())}
+        try:
+            chargers[charger_id] = Charger.model_validate(kept | rating | given)
+        except ValidationError as error:
+            raise InputError(f"--{_fault(error)}. Give the figure on the charger's nameplate.") from None
+    return key
+
+
+def remove_charger(folder: Path, charger_id: str) -> None:
+    with _editing(folder) as chargers:
+        if chargers.pop(charger_id, None) is None:
+            raise InputError(f"{charger_id!r} is not listed. `evagg chargers list` shows those that are.")
+
+
+@contextmanager
+def _editing(folder: Path) -> Iterator[dict[str, Charger]]:
+    """Give the list, and then write it back. Meanwhile no other command can change it."""
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with FileLock(folder / "list.lock"):
             chargers = read_roster(folder)
-            if charger_id in chargers and not replace:
-                raise InputError(f"{charger_id} is already listed. Add --replace to give it a new key.")
-            kept = chargers[charger_id].model_dump() if charger_id in chargers else {}
-            given = {"id": charger_id, "site": site, "key_sha256": _hashed(key.encode())}
-            chargers[charger_id] = Charger.model_validate(kept | rating | given)
+            yield chargers
             lines = (charger.model_dump_json(exclude_none=True) + "\n" for charger in chargers.values())
             write_atomically(folder / ROSTER_NAME, "".join(lines))
-    except ValidationError as error:
-        raise InputError(f"--{_fault(error)}. Give the figure on the charger's nameplate.") from None
     except OSError as error:
         raise InputError(
             f"Cannot write in {folder}: {error.strerror}. Check the setting `chargers`."
         ) from None
-    return key
 
 
 def _hashed(key: bytes) -> str:

@@ -1,13 +1,16 @@
 """`evagg chargers`."""
 
+import json
 import logging
 import sys
+from datetime import UTC, datetime
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
+from evagg_cli.options import AsJson
 from evagg_core import InputError
 
 app = typer.Typer(
@@ -44,9 +47,53 @@ def add(
     print(add_charger(settings.chargers, charger_id, sites[0].name, replace=replace, **given))
 
 
+@app.command("list")
+def list_chargers(
+    site: Annotated[str | None, typer.Option(help="Only those of this site or pool.")] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Show each listed charger, its rating, and whether it is online."""
+    from evagg_chargers.roster import read_roster
+    from evagg_cli.tables import print_table
+    from evagg_core.live.chargers import charger_rows
+    from evagg_core.settings import load_settings
+
+    settings, now = load_settings(overrides={"site": site}), datetime.now(UTC)
+    names = [each.name for each in settings.sites]
+    online = {row["id"] for name in names for row in charger_rows(settings, name, now) if row["is_online"]}
+    chargers = [each for each in read_roster(settings.chargers).values() if not site or each.site in names]
+    if as_json:
+        rows = [
+            each.model_dump(exclude={"key_sha256"}) | {"is_online": each.id in online} for each in chargers
+        ]
+        print(json.dumps(rows, indent=2))
+    elif chargers:
+        cells = (
+            [each.id, each.site, "online" if each.id in online else "offline", each.ocpp or "either"]
+            + [f"{figure:g}" for figure in (each.ports, each.amps, each.volts, each.phases)]
+            for each in chargers
+        )
+        print_table(["Charger", "Site", "State", "OCPP", "Ports", "Amps", "Volts", "Phases"], cells, 4)
+    else:
+        print("No charger is listed. Add one with `evagg chargers add ID`.")
+
+
+@app.command()
+def remove(charger_id: Annotated[str, typer.Argument(metavar="ID", help="A listed charger.")]) -> None:
+    """Take a charger off the list. Its key stops working, and the gateway ends its stays."""
+    from evagg_chargers.roster import remove_charger
+    from evagg_core.settings import load_settings
+
+    remove_charger(load_settings().chargers, charger_id)
+    print(f"Removed {charger_id}. Switch it off: what it draws no longer counts against import_limit_kw.")
+
+
 @app.command()
 def link(
     card: Annotated[str, typer.Argument(help="The card's id, as the charger sends it.")],
+    site: Annotated[
+        str | None, typer.Option(help="The driver's site. Unset, where they last parked.")
+    ] = None,
     replace: Annotated[bool, typer.Option("--replace", help="End its link, and make a new one.")] = False,
 ) -> None:
     """Print the private address of a driver's page. It is shown only this once."""
@@ -54,7 +101,10 @@ def link(
     from evagg_core.settings import load_settings
 
     settings = load_settings()
-    token, address = add_link(settings.chargers, card, replace), page_url(settings)
+    names = [each.name for each in settings.sites]
+    if site is not None and site not in names:
+        raise InputError(f"There is no site {site!r}. Give --site one of: {', '.join(names)}.")
+    token, address = add_link(settings.chargers, card, replace, site), page_url(settings)
     if address is None:
         print("evagg: page_url is unset, so this link assumes `--page-port 9001`.", file=sys.stderr)
     print(f"{address or 'http://127.0.0.1:9001'}/{token}")

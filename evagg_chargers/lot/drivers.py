@@ -3,7 +3,7 @@
 import hmac
 import math
 import secrets
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 from typing import NamedTuple
@@ -64,7 +64,7 @@ class DriverRecords:
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
         self._listed: dict[str, tuple[float, float]] = {}
-        self._linked = set[str](journal.get("gateway", "linked") or ())
+        self._linked: dict[str, str | None] = journal.get("gateway", "linked") or {}  # each card's site
         self.accepts_all = True
         self._logs: Mapping[str, PastStays] = {}
         self._pasts: dict[str, tuple[date, PastStays]] = {}
@@ -77,10 +77,10 @@ class DriverRecords:
         self._listed = {self.hashed(card): habit for card, habit in listed.items()}
         self._logs, self._pasts, self._forecasts = logs, {}, {}
 
-    def relink(self, cards: Iterable[str]) -> None:
+    def relink(self, sites: dict[str, str | None]) -> None:
         """The journal keeps these too, so that nobody is refused or unpaid while the links cannot be read."""
-        self._linked = set(cards)
-        self._journal.put("gateway", "linked", sorted(self._linked))
+        self._linked = sites
+        self._journal.put("gateway", "linked", sites)
 
     def is_accepted(self, card: str) -> bool:
         return self.accepts_all or card in self._listed or card in self._linked
@@ -111,8 +111,9 @@ class DriverRecords:
     def usual(self, card: str) -> list[float] | None:
         return self._journal.get("usual", card)
 
-    def last_site(self, card: str) -> str | None:
-        return self._journal.get("last_site", card)
+    def home_site(self, card: str) -> str | None:
+        """Return the site of a card's link, or else where it last parked."""
+        return self._linked.get(card) or self._journal.get("last_site", card)
 
     def is_listed(self, card: str) -> bool:
         return card in self._listed

@@ -134,7 +134,7 @@ class Pages:
 
     def _site_of(self, card: str) -> Site:
         gateway = self._gateway
-        name = next((stay.site for _, stay in gateway.cars_of(card)), None) or gateway.drivers.last_site(card)
+        name = next((stay.site for _, stay in gateway.cars_of(card)), None) or gateway.drivers.home_site(card)
         sites = [station.site for station in gateway.stations.values()] or gateway.settings.sites
         return next((site for site in sites if site.name == name), sites[0])
 

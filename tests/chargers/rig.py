@@ -32,6 +32,11 @@ def configure(**settings):
     )
 
 
+def two_sites():
+    sites = '[[sites]]\nname = "default"\n[[sites]]\nname = "chicago"\ntimezone = "America/Chicago"\n'
+    Path("evagg.toml").write_text(sites)
+
+
 def list_drivers(rows, **settings):
     lines = (f"{card},{departure},{kwh}\n" for card, departure, kwh in rows)
     Path("drivers.csv").write_text("card,departure,wanted_kwh\n" + "".join(lines))
@@ -98,9 +103,9 @@ class Rig:
     def now(self):
         return self.time
 
-    def add(self, version="1.6", kind=Charger, **options):
+    def add(self, version="1.6", kind=Charger, site="default", **options):
         name = f"CP{len(self.chargers) + 1}"
-        key = add_charger(Path("chargers"), name, "default", volts=VOLTS)
+        key = add_charger(Path("chargers"), name, site, volts=VOLTS)
         self.chargers.append(kind(name, key, self.now, version, **options))
         return self.chargers[-1]
 
@@ -112,8 +117,8 @@ class Rig:
         port = await self._stack.enter_async_context(serving_pages(self.gateway, "127.0.0.1", 0, tls))
         self.gateway.page_url = f"{'https' if tls else 'http'}://127.0.0.1:{port}"
 
-    def link(self, card, replace=False):
-        return f"{self.gateway.page_url}/{add_link(Path('chargers'), card, replace)}"
+    def link(self, card, site=None):
+        return f"{self.gateway.page_url}/{add_link(Path('chargers'), card, site=site)}"
 
     async def open(self, *versions, **options):
         """Start with these chargers, and any already added, booted and set up."""
