@@ -10,7 +10,8 @@ _NO_POWER_KW = 0.05
 _LEAST_SPAN_S = 5
 _TELLING_KWH = 0.1  # enough to compare a register with the power
 _TIMED_S = 60  # a shorter transaction may only seem so, for want of a clock
-_COARSE_WH, _COARSE_S = 100, 300  # at 6 A, a register that counts in such steps stands still for this long
+_STEPS_WH = (1000, 100)  # in which coarse registers count
+_SLOWEST_S_PER_WH = 3  # at 6 A
 
 
 @dataclass
@@ -28,6 +29,7 @@ class Transaction:
     moved_at: float = 0.0  # when the register last rose
     power_kw: float | None = None  # as last reported
     is_counted: bool = False  # the power was last worked out from the register, and was above 0
+    mean_kw: float | None = None  # that power
     odd_wh: float | None = None  # a register that did not follow from the last
     told_kwh: float = 0.0  # what the reported power adds up to
     counted_kwh: float = 0.0  # and what the register does
@@ -76,14 +78,24 @@ class Transaction:
         """Return the power, and since when it is the mean. The register outranks a power that stays at 0."""
         before_kw, self.power_kw, since = self.power_kw, reading.power_kw, self.moved_at or at
         is_told = reading.power_kw is not None and max(reading.power_kw, before_kw or 0.0) > _NO_POWER_KW
-        if added_kwh == 0 and self.is_counted and not is_told:
-            is_coarse = (self.last_wh or 0.0) % _COARSE_WH == 0
-            if at - since < (_COARSE_S if is_coarse else _LEAST_SPAN_S):
-                return None, at
+        step_wh = self._step_wh
+        is_filling = at - since < max(_LEAST_SPAN_S, _SLOWEST_S_PER_WH * step_wh)
+        if added_kwh == 0 and not is_told and is_filling and (self.is_counted or reading.power_kw is None):
+            self.moved_at = since
+            # The last mean stands until the next step, but shows nothing of how the car answers its limit.
+            return self.mean_kw, 0.0 if self.mean_kw else since
         if added_kwh is not None:
             self.moved_at = at
         if is_told or added_kwh is None or at - since < _LEAST_SPAN_S:
             self.is_counted &= not is_told
             return (None if self.is_counted else reading.power_kw), at
+        is_part_step = step_wh and added_kwh and not self.is_counted  # most of it may have flowed long before
         self.is_counted = added_kwh > 0
-        return added_kwh * 3600 / (at - since), since
+        self.mean_kw = None if is_part_step else added_kwh * 3600 / (at - since)
+        return self.mean_kw, since
+
+    @property
+    def _step_wh(self) -> int:
+        """The step in which a coarse register counts, or 0."""
+        counts_wh = self.first_wh or 0.0, self.last_wh or 0.0
+        return next((step for step in _STEPS_WH if not any(wh % step for wh in counts_wh)), 0)
