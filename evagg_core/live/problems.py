@@ -35,6 +35,7 @@ from evagg_core.text import dollars, one_line
 
 # Someone must act now, or an offer or a driver is at risk. The other problems are warnings.
 Critical = Literal[
+    "bad_settings",
     "no_run",
     "no_plan",
     "plan_failed",
@@ -142,6 +143,8 @@ def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: da
     beats = store.read(HEARTBEATS, site=[ALL_SITES, *(each.site.name for each in recent)])
     messages = store.read(MESSAGES, local_day(now) - DAY)
     found = [failure(beat.site, beat.step, beat.error) for beat in beats.itertuples() if beat.error]
+    if settings.fault:
+        found.append(Problem("bad_settings", ALL_SITES, settings.fault))
     for each in recent:
         own_beats = beats[beats["site"] == each.site.name]
         found += _runs_that_never_happened(each, own_beats, now)
