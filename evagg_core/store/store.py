@@ -61,10 +61,13 @@ class Store:
 
     def identify(self) -> str:
         """Return its id, which is made if it has none."""
-        with self.changing([Path(_ID_FILE)]):
-            if not (found := self.id):
-                write_atomically(self.root / _ID_FILE, (found := uuid.uuid4().hex) + "\n")
-            return found
+        with self.lock("id"):  # and not `changing`, so that an export upgrades no store
+            try:
+                if not self.id:
+                    write_atomically(self.root / _ID_FILE, f"{uuid.uuid4().hex}\n")
+            except OSError as error:
+                raise self._write_failure(error) from error
+            return str(self.id)
 
     def skipping_damage(self, expendable: Iterable[Table]) -> Self:
         """Return this store, but reading on past these tables' damaged files, and writing them anew."""
