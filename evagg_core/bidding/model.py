@@ -13,9 +13,8 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any, NamedTuple
 
-import cvxpy as cp
 import numpy as np
-from scipy import sparse
+import scipy
 
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits
@@ -131,7 +130,7 @@ def right_sides(limits: Limits, cases: int) -> np.ndarray:
 
 @cache
 def _hour_before(hours: int) -> Any:
-    return sparse.eye_array(hours, k=-1, format="csr")
+    return scipy.sparse.eye_array(hours, k=-1, format="csr")
 
 
 def balance(x: Decisions, regulated_mwh: Any, efficiency: float) -> Any:
@@ -144,6 +143,8 @@ class Model:
     """The problem, compiled once for its shape. Everything that changes is a parameter."""
 
     def __init__(self, hours: int, efficiency: float, cases: int, is_integer: bool, peaks: int = 0) -> None:
+        import cvxpy as cp  # slow to load, and most commands solve nothing
+
         self.variables = cp.Variable((len(Decisions._fields) + cases, hours), nonneg=True)
         self.x = x = Decisions(*(self.variables[row] for row in range(len(Decisions._fields))))
         missed = [self.variables[len(x) + case] for case in range(cases)]

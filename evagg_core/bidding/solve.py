@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from evagg_core.bidding.coefficients import Coefficients
@@ -42,6 +41,8 @@ def solve(limits: Limits, coefficients: Coefficients, limit_s: float) -> Solutio
 
 
 def solve_once(limits: Limits, coefficients: Coefficients, limit_s: float, *, is_integer: bool) -> Solution:
+    import cvxpy as cp  # slow to load, and most commands solve nothing
+
     peaks = len(coefficients.peaks)
     with _one_at_a_time, warnings.catch_warnings(action="ignore"):
         model = _compiled(len(limits.top_mwh), coefficients.efficiency, coefficients.cases, is_integer, peaks)
@@ -85,6 +86,8 @@ def recheck(x: Decisions, limits: Limits, coefficients: Coefficients) -> None:
 
 def _nearest(limits: Limits, coefficients: Coefficients) -> str:
     """Find the least that the constraints must give for an answer to exist, and say which gives most."""
+    import cvxpy as cp
+
     hours = len(limits.top_mwh)
     x = Decisions(*(cp.Variable(hours, nonneg=True) for _ in Decisions._fields))
     slack = cp.Variable((len(CONSTRAINTS), hours), nonneg=True)
@@ -94,6 +97,8 @@ def _nearest(limits: Limits, coefficients: Coefficients) -> str:
 
 
 def _imbalance(x: Decisions, limits: Limits, coefficients: Coefficients) -> Any:
+    import cvxpy as cp
+
     times = np.multiply if isinstance(x.regulation_mw, np.ndarray) else cp.multiply
     regulated_mwh = times(coefficients.drift_mwh_mw, x.regulation_mw)
     return balance(x, regulated_mwh, coefficients.efficiency) - limits.arriving_mwh

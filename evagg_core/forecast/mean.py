@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from evagg_core.clock import DAY_HOURS
 from evagg_core.forecast.past import daily_profile
@@ -103,7 +103,7 @@ def _poisson_ridge(
 def _moving_mean(values: np.ndarray, half_life_hours: float) -> np.ndarray:
     """Return the exponentially weighted mean up to each hour."""
     decay = 0.5 ** (1 / half_life_hours)
-    sums, counts = lfilter([1], [1, -decay], [values, np.ones(len(values))])
+    sums, counts = scipy.signal.lfilter([1], [1, -decay], [values, np.ones(len(values))])
     return sums / counts
 
 

@@ -10,7 +10,7 @@ from datetime import date, datetime
 from functools import cache
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy
 
 from evagg_core.clock import DAY_HOURS, is_working_day, local_time
 from evagg_core.market.history import SystemLoad, summer_days
@@ -115,5 +115,5 @@ def _noise() -> tuple[np.ndarray, ...]:
     # Laplace's tails allow for a storm that ends a peak early.
     walk = rng.laplace(0, _HOURLY_ERROR / np.sqrt(2), (_DRAWS, DAY_HOURS)).cumsum(axis=1)
     walk -= walk[:, [16]]  # so that the day's error is that of the usual peak hour
-    weather = lfilter([_WEATHER * np.sqrt(1 - _MEMORY**2)], [1, -_MEMORY], normal(shape))
+    weather = scipy.signal.lfilter([_WEATHER * np.sqrt(1 - _MEMORY**2)], [1, -_MEMORY], normal(shape))
     return daily[:, -1:] + walk, daily, weather, normal((_DRAWS, 1))

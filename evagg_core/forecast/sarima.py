@@ -3,13 +3,10 @@
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Any
 
 import numpy as np
-from scipy.optimize import least_squares
-from scipy.signal import lfilter
-from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE
-from statsmodels.tsa.statespace.sarimax import SARIMAX
-from statsmodels.tsa.statespace.tools import constrain_stationary_univariate
+import scipy
 
 from evagg_core.forecast.past import daily_profile
 from evagg_core.settings.site import Order
@@ -73,7 +70,7 @@ def past_forecasts(model: Fit, values: np.ndarray, origins: np.ndarray, steps: i
     ar, ma = model.polynomials
     logs = model.to_log(values)
     # A forecast is what happened, less the effect of the shocks that came after it was made.
-    unforeseen = lfilter(ma, ar, lfilter(ar, ma, logs)[positions], axis=1)
+    unforeseen = scipy.signal.lfilter(ma, ar, scipy.signal.lfilter(ar, ma, logs)[positions], axis=1)
     return model.from_log(np.clip(logs[positions] - unforeseen, logs.min(), logs.max()))
 
 
@@ -99,6 +96,8 @@ def _fit(raw: bytes, order: Order, method: str) -> Fit:
 
 
 def _least_squares(logs: np.ndarray, order: Order) -> np.ndarray:
+    from statsmodels.tsa.statespace.tools import constrain_stationary_univariate
+
     p, _, q, seasonal_p, _, seasonal_q = order
     differenced = np.convolve(logs, _differences(order), "valid")
     signs = np.repeat([1, -1, 1, -1], [p, q, seasonal_p, seasonal_q])
@@ -113,13 +112,13 @@ def _least_squares(logs: np.ndarray, order: Order) -> np.ndarray:
 
     def residuals(free: np.ndarray) -> np.ndarray:
         ar, ma = _polynomials(order, constrain(free))
-        return lfilter(ar, ma, differenced)[len(ar) - 1 :]
+        return scipy.signal.lfilter(ar, ma, differenced)[len(ar) - 1 :]
 
     if not signs.size:
         return np.zeros(0)
     # Starting the two sides apart keeps them from cancelling.
     start = np.where(signs > 0, -0.5, -0.2)
-    return constrain(least_squares(residuals, start, method="lm", ftol=1e-5, max_nfev=400).x)
+    return constrain(scipy.optimize.least_squares(residuals, start, method="lm", ftol=1e-5, max_nfev=400).x)
 
 
 def _forecast_logs(model: Fit, values: np.ndarray, steps: int, settled: int) -> np.ndarray | None:
@@ -133,8 +132,8 @@ def _forecast_logs(model: Fit, values: np.ndarray, steps: int, settled: int) -> 
     if new.size:
         ar, ma = model.polynomials
         shocks = np.zeros(len(path))
-        shocks[: len(new)] = lfilter(ar, ma, new - path[: len(new)])
-        path = path + lfilter(ma, ar, shocks)
+        shocks[: len(new)] = scipy.signal.lfilter(ar, ma, new - path[: len(new)])
+        path = path + scipy.signal.lfilter(ma, ar, shocks)
     ahead = path[len(new) :]
     bottom, top = model.to_log(np.array([model.low, model.high]))
     has_exploded = not np.all((ahead > 2 * bottom - top) & (ahead < top + (top - bottom) / 2))
@@ -143,6 +142,8 @@ def _forecast_logs(model: Fit, values: np.ndarray, steps: int, settled: int) -> 
 
 @lru_cache(maxsize=_A_MONTH_OF_FITS)
 def _filter_and_forecast(model: Fit, raw: bytes, steps: int) -> np.ndarray | None:
+    from statsmodels.tsa.statespace.kalman_filter import MEMORY_CONSERVE
+
     logs, differences = np.frombuffer(raw), _differences(model.order)
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -154,11 +155,14 @@ def _filter_and_forecast(model: Fit, raw: bytes, steps: int) -> np.ndarray | Non
                 state = transition @ state
     except (np.linalg.LinAlgError, ValueError):
         return None
-    return lfilter([1], differences, np.append(lfilter(differences, [1], logs), ahead))[len(logs) :]
+    differenced = np.append(scipy.signal.lfilter(differences, [1], logs), ahead)
+    return scipy.signal.lfilter([1], differences, differenced)[len(logs) :]
 
 
-def _state_space(logs: np.ndarray, order: Order) -> SARIMAX:
+def _state_space(logs: np.ndarray, order: Order) -> Any:
     # The fast Chandrasekhar recursions need a stationary state, so differences are taken first.
+    from statsmodels.tsa.statespace.sarimax import SARIMAX  # slow to load, and most commands fit nothing
+
     space = SARIMAX(
         logs,
         order=order[:3],

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
+import scipy
 
 from evagg_core.clock import DAY_HOURS
 from evagg_core.forecast.mean import MeanForecast, forecast_mean
@@ -20,8 +20,6 @@ _PAY_PRIORS = {"median": 0.4, "recent": 0.3, "level": 0.2, "hour": 0.2, "weekend
 _LMP_PRIORS = {"median": 0.3, "recent": 0.4, "level": 0.3, "hour": 0.0, "weekend": 0.0, "day_ahead": 0.7}
 _DRIFT_CASES = 8
 _ENOUGH_DAYS = 10
-# Stands in for the spread of a day's pay until there are enough days to measure it.
-_DEFAULT_RATIOS = np.exp(0.5 * ndtri(np.linspace(0.02, 0.98, 49)))[:, None]
 
 
 class Adaptive(Policy):
@@ -40,10 +38,14 @@ class Adaptive(Policy):
         forecast = forecast.with_prices("combined" if lmp else sarima.methods["rt_lmp"], rt_lmp=lmp_usd_mwh)
         method = "combined" if pay else sarima.methods["rmccp"]
 
-        ratios = pay.ratios if pay and len(pay.ratios) >= _ENOUGH_DAYS else _DEFAULT_RATIOS
-        notes = ["no day-ahead LMP, so prices are forecast from their own past"]
-        notes *= not _has_day_ahead(history, settings)
-        notes += ["little history, so the profit range is a rough one"] * (ratios is _DEFAULT_RATIOS)
+        notes = []
+        if not _has_day_ahead(history, settings):
+            notes.append("no day-ahead LMP, so prices are forecast from their own past")
+        if pay and len(pay.ratios) >= _ENOUGH_DAYS:
+            ratios = pay.ratios
+        else:  # a stand-in for the spread of a day's pay
+            ratios = np.exp(0.5 * scipy.special.ndtri(np.linspace(0.02, 0.98, 49)))[:, None]
+            notes.append("little history, so the profit range is a rough one")
         return replace(
             forecast.with_prices(method, regulation_pay=pay_usd_mw),
             notes=(*sarima.notes, *notes),

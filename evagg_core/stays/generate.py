@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy.stats import truncnorm
+import scipy
 
 from evagg_core.stays.fleet import Fleet
 
@@ -45,7 +45,7 @@ def generate_fleet(
     columns = {"vehicle_id": np.repeat(names, levels_usd.shape[1]), "incentive_usd": levels_usd.ravel()}
     for (name, habit), own_usd in zip(_HABITS.items(), thresholds_usd, strict=True):
         bounds = ((habit.low - habit.mean) / habit.sd, (habit.high - habit.mean) / habit.sd)
-        start = truncnorm.ppf(rng.random(cars), *bounds, loc=habit.mean, scale=habit.sd)
+        start = scipy.stats.truncnorm.ppf(rng.random(cars), *bounds, loc=habit.mean, scale=habit.sd)
         start = np.floor(start) if name.endswith("hour") else start.round(1)
         steps_taken = (own_usd[:, None, :] <= levels_usd[:, :, None]).sum(axis=2)
         columns[name] = (

@@ -3,7 +3,7 @@
 from itertools import product
 
 import numpy as np
-from scipy.special import softmax
+import scipy
 
 from evagg_core.clock import DAY_HOURS
 from evagg_core.control.service import Recent
@@ -79,7 +79,9 @@ def coming_peaks_kw(
     def steadied(levels_kw: np.ndarray) -> np.ndarray:
         """A few weeks have few short stays, so take the mean log of their count at the levels around."""
         near_kw = ((np.round(best_kw / coarse_kw) + moves) * coarse_kw).clip(0)
-        weights = softmax(-0.5 * (((levels_kw[:, None] - near_kw) / spread_kw) ** 2).sum(axis=-1), axis=1)
+        weights = scipy.special.softmax(
+            -0.5 * (((levels_kw[:, None] - near_kw) / spread_kw) ** 2).sum(axis=-1), axis=1
+        )
         return np.expm1(weights @ np.log1p((replayed(near_kw)[1].sum(axis=1) - unavoidable.sum()).clip(0)))
 
     for stride_kw in level_kw * np.array(_STRIDES):

@@ -33,6 +33,7 @@ def test_a_notice_goes_to_the_outbox_and_the_webhook(unplanned, monkeypatch):
         "is_active": True,
         "incentive_usd": 12,
         "rewards_usd": 12 + 5,
+        "reward_usd_per_hour": 0.5667,
     }
 
 
