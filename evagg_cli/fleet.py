@@ -31,7 +31,8 @@ def fleet(
         float | None, typer.Option(min=1, max=10_000, help="Each battery; 50, or 60 with a log.")
     ] = None,
     power_kw: Annotated[
-        float | None, typer.Option(min=0.1, max=5000, help="The most a car draws; 50, or 7 with a log.")
+        float | None,
+        typer.Option(min=0.1, max=5000, help="The most a car draws; 50, or 7 where a log does not say."),
     ] = None,
     discharge_kw: Annotated[
         float | None,
@@ -47,6 +48,21 @@ def fleet(
     ] = None,
     driver_column: Annotated[str | None, typer.Option(help=f"{_LOG}: the card, user or driver.")] = None,
     power_column: Annotated[str | None, typer.Option(help=f"{_LOG}: each session's most power.")] = None,
+    power_unit: Annotated[
+        Literal["kw", "w"] | None,
+        typer.Option(case_sensitive=False, help=f"{_LOG}: by default from the column's name, or kW."),
+    ] = None,
+    charging_time_column: Annotated[
+        str | None, typer.Option(help=f"{_LOG} that has no power: how long each car drew.")
+    ] = None,
+    idle_time_column: Annotated[
+        str | None, typer.Option(help=f"{_LOG} that has no power: how long each car sat without drawing.")
+    ] = None,
+    station_column: Annotated[str | None, typer.Option(help=f"{_LOG}: each session's charger.")] = None,
+    station: Annotated[
+        list[str] | None,
+        typer.Option(metavar="PATTERN", help=f"{_LOG}: only these chargers, such as 'AG-1F*'. Repeatable."),
+    ] = None,
     energy_column: Annotated[str | None, typer.Option(help=f"{_LOG}: the energy delivered.")] = None,
     meter_start_column: Annotated[
         str | None, typer.Option(help=f"{_LOG} that has no energy: the meter's reading on arrival.")
@@ -92,6 +108,9 @@ def fleet(
         duration=duration_column,
         driver=driver_column,
         power=power_column,
+        charging_time=charging_time_column,
+        idle_time=idle_time_column,
+        station=station_column,
         energy=energy_column,
         meter_start=meter_start_column,
         meter_stop=meter_stop_column,
@@ -106,12 +125,15 @@ def fleet(
 
         for_log |= {f"{role}_column": name for role, name in columns.items()}
         for_log |= _given(energy_unit=energy_unit, date_order=date_order, timezone=timezone, utc=is_utc)
+        for_log |= _given(power_unit=power_unit, station=station)
         _refuse(for_log, "needs a charging log. Name one, or leave the flag out.")
         made = generate_fleet(max_incentive_usd=settings.max_incentive_usd, **for_generator, **sizes)
     else:
         _refuse(for_generator, "is for generated cars, and a log has its own. Leave the flag out.")
         is_day_first = None if date_order is None else date_order == "dmy"
-        layout = LogLayout(columns, energy_unit, zone_flag(timezone), bool(is_utc), is_day_first)
+        layout = LogLayout(
+            columns, energy_unit, zone_flag(timezone), bool(is_utc), is_day_first, power_unit, station or ()
+        )
         # Where there is a gateway, a card gets the name that it will have there, and so keeps its history.
         hashed = card_hasher(loaded.chargers) if (loaded.chargers / ROSTER_NAME).exists() else None
         made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), settings, hashed)

@@ -1,7 +1,8 @@
 """Find the table that a reader wants, and the column for each of its roles."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,15 +16,17 @@ class Role:
     """What one column is wanted for. It is the column that the user `named`, or else has a usual name."""
 
     name: str
-    is_usual: Callable[[str], object]
+    tests: Sequence[Callable[[str], object]]  # of a column's name; each counts if those before it find none
     named: str | None = None
     flag: str = ""  # with which the user can name it
-    is_rarer: Callable[[str], object] = lambda _: False  # names to fall back on
+
+    def is_usual(self, name: str) -> object:
+        return self.tests[0](name)
 
     def candidates(self, header: Sequence[str]) -> list[str]:
         if self.named is not None:
             return [name for name in header if name == column_name(self.named)]
-        found = list(filter(self.is_usual, header)) or list(filter(self.is_rarer, header))
+        found = next(filter(None, (list(filter(test, header)) for test in self.tests)), [])
         # A date beside its time of day is one moment, not two candidates.
         return [name for name in found if name not in map(day_name, found)]
 
@@ -42,7 +45,26 @@ class Role:
 
 def day_name(column: str) -> str | None:
     """Return the name of the date column that would go with a time of day: start_date for start_time."""
-    return column.replace("time", "date") if "time" in column and "date" not in column else None
+    name = re.sub("time|hour", "date", column)
+    return None if name == column or "date" in column else name
+
+
+class Refusals:
+    """Gathers what several steps refuse, so that one message can name every flag that is needed."""
+
+    def __init__(self) -> None:
+        self.messages: list[str] = []
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            self.messages.append(str(error))
+
+    def check(self) -> None:
+        if self.messages:
+            raise InputError("\n".join(self.messages))
 
 
 def find_header(path: Path, tables: Iterable[Grid], found: Callable[[list[str]], int]) -> list[str]:

@@ -34,7 +34,7 @@ _FEWEST_INTERVALS_A_DAY = 23
 _TOTAL = r"(?i)(grand |sub-?)?totals?:?"
 
 TIME = Role(
-    "time", lambda name: re.search(_WHEN, name) and not (unit_in(name) or re.search(ZONE_COLUMN, name))
+    "time", [lambda name: re.search(_WHEN, name) and not (unit_in(name) or re.search(ZONE_COLUMN, name))]
 )
 
 
@@ -55,7 +55,7 @@ class Choices:
 
     @property
     def reading(self) -> Role:
-        return Role("reading", _grade, self.column, self.how("column", "NAME"))
+        return Role("reading", [_grade], self.column, self.how("column", "NAME"))
 
 
 def find_sheet(path: Path, choices: Choices) -> tuple[Sheet, str]:

@@ -1,7 +1,7 @@
 """The columns of a charging log: their usual names, and those that the user gives."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import tzinfo
 
@@ -10,32 +10,47 @@ from evagg_core.files.columns import Role
 
 METERS = ("meter_start", "meter_stop")
 
-_WHEN = r"(at|date|time|datetime|timestamp)?(utc|gmt|local)?"
+_WHEN = r"(at|date|time|hour|datetime|timestamp)?(utc|gmt|local)?"
+_SESSION = r"(utc)?(session|transaction)?"
 _READING = r"(meter(value|reading)?|value|reading)"
 _ID = r"(id|uid|number|no)?"
 _DECLARED = r"(declared|estimated|requested|expected|planned)"
-# Matched against a column's name less its spaces and marks.
-_USUAL_NAMES = {
-    "arrival": rf"(utc)?(session|transaction)?(arrival|arrived|start|started|connect(ion|ed)?|plugin){_WHEN}",
-    "departure": rf"(utc)?(session|transaction)?(departure|departed|end|ended|stop|disconnect(ion|ed)?|"
-    rf"plugout|unplug(ged)?){_WHEN}",
-    "duration": r"(total|session|connection|connected|parking|stay)?duration"
-    r"(hhmm(ss)?|s|secs?|seconds|mins?|minutes|h|hrs?|hours)?",
-    "energy": r"(total|delivered)?(energy|[km]?wh)(total|delivered|consumed)?([km]?wh)?",
-    "meter_start": rf"(start{_READING}|{_READING}start)([km]?wh)?",
-    "meter_stop": rf"((stop|end){_READING}|{_READING}(stop|end))([km]?wh)?",
-    "driver": rf"(card|chargecard|startcard|rfid(card|tag)?|(ocpp)?idtag|(id)?token){_ID}",
-    "declared_departure": rf"{_DECLARED}departure{_WHEN}",
-    "declared_energy": rf"{_DECLARED}(energy|k?wh|energyk?wh)|(energy|k?wh){_DECLARED}(k?wh)?",
-    "power": r"(max|maximum|peak|rated)(charge|charging|charger)?(power(k?w)?|k?w)|powermax(k?w)?",
-}
-# These are taken only if no column has a usual name.
-_RARER_NAMES = {
-    "arrival": rf"(created|charg(e|ing)start(ed)?){_WHEN}",
-    "departure": rf"(finished|charg(e|ing)(end|ended|stop)){_WHEN}",
-    "energy": r"(energy(added|charged)|chargedenergy)([km]?wh)?",
-    "driver": rf"(user|driver|customer)({_ID}|name|email)",
-    "power": r"(charge|charging|charger)?power(k?w)?",
+_SPAN = r"(hhmm(ss)?|s|secs?|seconds|mins?|minutes|h|hrs?|hours)"
+# Matched against a column's name less its spaces and marks. A role's later patterns are for rarer names.
+_NAMES = {
+    "arrival": [
+        rf"{_SESSION}(arrival|arrived|start|started|begin|connect(ion|ed)?|plugin){_WHEN}",
+        rf"(created|charg(e|ing)start(ed)?){_WHEN}",
+    ],
+    "departure": [
+        rf"{_SESSION}(departure|departed|end|ended|stop|disconnect(ion|ed)?|plugout|unplug(ged)?){_WHEN}",
+        rf"(finished|charg(e|ing)(end|ended|stop)){_WHEN}",
+    ],
+    "duration": [rf"(total|session|connection|connected|parking|stay)?duration{_SPAN}?"],
+    "energy": [
+        r"(total|delivered)?(energy|[km]?wh)(total|delivered|consumed)?([km]?wh)?",
+        r"(energy(added|charged|session)|(charged|session)energy)([km]?wh)?|session[km]?wh",
+    ],
+    "meter_start": [rf"(start{_READING}|{_READING}start)([km]?wh)?"],
+    "meter_stop": [rf"((stop|end){_READING}|{_READING}(stop|end))([km]?wh)?"],
+    "driver": [
+        rf"(card|chargecard|startcard|rfid(card|tag)?|(ocpp)?idtag|(id)?token){_ID}",
+        rf"(user|driver|customer)({_ID}|name|email)",
+        r"(ev|vehicle|car)id.?",
+    ],
+    "declared_departure": [rf"{_DECLARED}departure{_WHEN}"],
+    "declared_energy": [rf"{_DECLARED}(energy|k?wh|energyk?wh)|(energy|k?wh){_DECLARED}(k?wh)?"],
+    "power": [
+        r"(session)?(max|maximum|peak|rated)(charge|charging|charger)?((power|demand)(k?w)?|k?w)|powermax(k?w)?",
+        r"(charge|charging|charger)?power(k?w)?",
+    ],
+    "charging_time": [rf"(session|total|active)?charg(e|ing)((time|duration){_SPAN}?|{_SPAN})"],
+    "idle_time": [rf"(session|total)?idle((time|duration){_SPAN}?|{_SPAN})"],
+    "station": [
+        rf"(charger|(charging)?station|chargebox|charg(e|ing)point){_ID}",
+        r"(charger|(charging)?station|charg(e|ing)point)name",
+        rf"evse{_ID}",
+    ],
 }
 _OTHER_WAYS = {
     "departure": ", or name the length of the stay with --duration-column",
@@ -53,6 +68,8 @@ class LogLayout:
     zone: tzinfo | None = None
     is_utc: bool = False
     is_day_first: bool | None = None
+    power_unit: str | None = None
+    stations: Sequence[str] = ()  # shell patterns; with none, every station is kept
 
     def __post_init__(self) -> None:
         if "energy" in self.columns and self.columns.keys() & METERS:
@@ -64,8 +81,7 @@ class LogLayout:
 
     def role(self, name: str) -> Role:
         flag = f"--{name.replace('_', '-')}-column{_OTHER_WAYS.get(name, '')}"
-        usual, rarer = _spelt_like(_USUAL_NAMES[name]), _spelt_like(_RARER_NAMES.get(name))
-        return Role(name, usual, self.columns.get(name), flag, rarer)
+        return Role(name, [*map(_spelt_like, _NAMES[name])], self.columns.get(name), flag)
 
     def needed_roles(self, header: list[str]) -> list[Role]:
         """Return the roles of arrival, departure or duration, and energy or two meter readings."""
@@ -80,5 +96,5 @@ class LogLayout:
         return [arrival, duration if is_timed else departure, *(meters if is_metered else [energy])]
 
 
-def _spelt_like(pattern: str | None) -> Callable[[str], object]:
-    return lambda name: pattern and re.fullmatch(pattern, name.replace("_", ""))
+def _spelt_like(pattern: str) -> Callable[[str], object]:
+    return lambda name: re.fullmatch(pattern, name.replace("_", ""))

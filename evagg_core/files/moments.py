@@ -9,10 +9,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from evagg_core.errors import InputError
-from evagg_core.files.text import NO_VALUE, Reject, cell_text, narrow, narrowed
+from evagg_core.files.text import NO_VALUE, Reject, cell_text, extracted, narrow, narrowed
 
 _CLOCK = (
     r"(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?[\s\x{a0}\x{202f}]*(?:(?P<half>[AP])\.?M\.?)?"
@@ -138,7 +137,7 @@ def seconds_of_day(cells: np.ndarray | pd.Series, reject: Reject) -> np.ndarray:
         # A workbook gives the midnight that ends a day as a bare date.
         cells = pd.Series(["0" if type(cell) is date else cell_text(cell) for cell in cells], dtype="str")
     cells = narrowed(cells)
-    parts = _extract(cells, rf"^(?:\S+[T ])?{_CLOCK}$")
+    parts = extracted(cells, rf"^(?:\S+[T ])?{_CLOCK}$")
     is_fraction = cells.str.fullmatch(r"[01]([.,]\d*)?|\d[.,]?\d*[eE]-\d+")
     fractions = cells.where(is_fraction).str.replace(",", ".").astype(float)
     seconds = np.where(parts["h"] != "", _clock_seconds(parts), fractions * 86400)
@@ -148,7 +147,7 @@ def seconds_of_day(cells: np.ndarray | pd.Series, reject: Reject) -> np.ndarray:
 
 def _split(texts: pd.Series) -> pa.Table:
     """Reduce texts to a few bytes each: days and zones repeat, and the rest is numbers."""
-    parts = _extract(texts, _MOMENT)
+    parts = extracted(texts, _MOMENT)
     is_count = texts.str.fullmatch(r"\d{5}\.\d+|\d{9,13}(\.\d+)?").to_numpy()
     return pa.table(
         {
@@ -158,12 +157,6 @@ def _split(texts: pd.Series) -> pa.Table:
             "count": texts.where(is_count).astype(float).to_numpy(),
         }
     )
-
-
-def _extract(texts: pd.Series, pattern: str) -> pd.DataFrame:
-    found = pc.extract_regex(pa.array(texts.str.upper()), pattern)
-    names = [field.name for field in found.type]
-    return pa.table(found.flatten(), names=names).to_pandas().fillna("")
 
 
 def _clock_seconds(parts: pd.DataFrame) -> np.ndarray:
@@ -208,7 +201,7 @@ def _is_day_first(
     if not unclear:
         return False
     for column in chain([texts], others):
-        pairs = _extract(column, r"^(?P<a>\d\d?)[/.-] ?(?P<b>\d\d?)[/.-] ?(?:\d{4}|\d\d)(?:[T\s,]|$)")
+        pairs = extracted(column, r"^(?P<a>\d\d?)[/.-] ?(?P<b>\d\d?)[/.-] ?(?:\d{4}|\d\d)(?:[T\s,]|$)")
         numbers = pairs.replace("", "0").astype(int)
         first, second = (numbers[numbers.max(axis=1) <= 31] > 12).sum()
         if first != second:

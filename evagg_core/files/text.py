@@ -8,6 +8,8 @@ from datetime import date, time, timedelta
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
 # How a parser says which cells are unusable, and why. It may return, so the parser must blank those cells.
 Reject = Callable[[np.ndarray | pd.Series, str], None]
@@ -70,3 +72,15 @@ def cell_text(cell: object) -> str:
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
     return str(cell)
+
+
+def composed(texts: pd.Series) -> pd.Series:
+    """Spell each accented letter as one character, whichever way it was typed."""
+    is_odd = ~texts.str.isascii()
+    return texts.mask(is_odd, texts[is_odd].str.normalize("NFC")) if is_odd.any() else texts
+
+
+def extracted(texts: pd.Series, pattern: str) -> pd.DataFrame:
+    """Return a pattern's named groups in the upper case of each text, and "" for those that are absent."""
+    found = pc.extract_regex(pa.array(texts.str.upper()), pattern)
+    return pa.table(found.flatten(), names=[field.name for field in found.type]).to_pandas().fillna("")

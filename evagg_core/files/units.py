@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from evagg_core.files.sheet import Sheet
+from evagg_core.files.text import extracted
 
 _KILO_IN = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
 _UNIT = re.compile(r"(?:^|_|(?=kwh?$)|(?<=power))(k|m|kilo|mega)?_?w(?:atts?)?_?(h|hrs?|hours?)?(?=_|$)")
@@ -28,7 +29,7 @@ def in_kilo(values: np.ndarray, unit: str) -> np.ndarray:
 def amounts(sheet: Sheet, column: str, given_unit: str | None, usual_unit: str) -> tuple[np.ndarray, str]:
     """Return the column in kWh or kW, and its unit: the user's, the cells', its name's or the usual one."""
     texts, pattern = sheet.spellings(column), "[km]?wh" if usual_unit.endswith("h") else "[km]?w"
-    units = texts.str.lower().str.extract(rf"\d\s*({pattern})$")[0]
+    units = extracted(texts, rf"\d\s*(?P<unit>{pattern.upper()})$")["unit"].str.lower().replace("", None)
     if units.notna().any():
         unit = units.mode()[0]
         sheet = sheet.rewritten(column, texts.str.replace(rf"(?i)(\d)\s*{pattern}$", r"\1", regex=True))

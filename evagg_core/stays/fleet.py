@@ -20,7 +20,7 @@ REQUIRED_COLUMNS = (
     "capacity_kwh",
     "power_kw",
 )
-LOG_COLUMNS = ("driver_id", "declared_stay_hours", "declared_kwh")
+LOG_COLUMNS = ("driver_id", "declared_stay_hours", "declared_kwh", "assumed_power_kw")
 OPTIONAL_COLUMNS = (
     "discharge_kw",
     "floor_soc_pct",
@@ -28,7 +28,9 @@ OPTIONAL_COLUMNS = (
     "departure_minute",
     "day",
     *LOG_COLUMNS,
+    "charger_id",
 )
+NAME_COLUMNS = ("vehicle_id", "driver_id", "charger_id")
 DEFAULT_FLOOR_SOC_PCT = 20.0
 
 _SAME_HOUR_STAY_H = 1 / 3  # the mean gap between two moments drawn in one hour
@@ -40,7 +42,7 @@ class Fleet:
     def __init__(self, rows: pd.DataFrame) -> None:
         """`rows` has the columns of a fleet file; optional ones may be absent or blank."""
         rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
-        numbers = {name: float for name in rows.columns if name not in ("vehicle_id", "driver_id", "day")}
+        numbers = {name: float for name in rows.columns if name not in ("day", *NAME_COLUMNS)}
         rows = rows.astype(numbers).sort_values(["day", "vehicle_id", "incentive_usd"], ignore_index=True)
         self.rows, self._days, self._shifts = rows, dict[date | None, Fleet](), {0.0: self}
         self.is_log = bool(rows["day"].notna().any())
@@ -54,7 +56,7 @@ class Fleet:
     @cached_property
     def fleet_id(self) -> str:
         # Stores hold this id, so the text must stay the same. As objects, numbers are spelt faster.
-        unused = [name for name in LOG_COLUMNS if self.rows[name].isna().all()]
+        unused = [name for name in (*LOG_COLUMNS, "charger_id") if self.rows[name].isna().all()]
         text = self.rows.drop(columns=unused).astype(object).to_csv(index=False, lineterminator="\n")
         return hashlib.sha256(text.encode()).hexdigest()[:12]
 

@@ -28,6 +28,7 @@ _RANGES = {
     "floor_soc_pct": (0, 100),
     "capacity_kwh": (0.1, 10_000),
     "power_kw": (0.1, 5_000),
+    "assumed_power_kw": (0.1, 5_000),
     "discharge_kw": (0, 5_000),
     "declared_stay_hours": (0, 24 * 15),
     "declared_kwh": (0, 10_000),
@@ -54,8 +55,8 @@ def read_fleet(path: Path) -> Fleet:
     _check_other_columns(sheet)
     rows = pd.DataFrame({"vehicle_id": sheet.texts("vehicle_id"), **read_numbers(sheet)})
     rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
-    if "driver_id" in sheet.columns:
-        rows["driver_id"] = pd.Series(sheet.texts("driver_id")).replace("", None)
+    for name in {"driver_id", "charger_id"} & {*sheet.columns}:
+        rows[name] = pd.Series(sheet.texts(name)).replace("", None)
     if "day" in sheet.columns and (days := sheet.written_times("day")["wall"]).notna().any():
         sheet.reject(days.isna(), "day is blank. Give every row a day, or none.")
         sheet.reject(rows["incentive_usd"] > 0, "a row with a day cannot have an incentive. Set it to 0.")
@@ -132,7 +133,7 @@ def fleet_csv(fleet: Fleet) -> str:
 
 def _check_other_columns(sheet: Sheet) -> None:
     # Ignoring a misspelt discharge_kw would drain cars on one-way chargers.
-    absent = [name for name in OPTIONAL_COLUMNS if name not in {*sheet.columns, *LOG_COLUMNS}]
+    absent = [name for name in OPTIONAL_COLUMNS if name not in {*sheet.columns, *LOG_COLUMNS, "charger_id"}]
     others = sorted(set(sheet.columns) - {*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, ""})
     for name in others:
         if close := get_close_matches(name, absent, n=1, cutoff=0.75):

@@ -10,7 +10,7 @@ import pandas as pd
 from evagg_core.clock import DAY, HOUR, working_days
 from evagg_core.errors import InputError
 from evagg_core.files.grid import listed
-from evagg_core.files.log_checks import UNREADABLE, Log, swap_warning, usable_sessions
+from evagg_core.files.log_checks import LEAST_KW, UNREADABLE, Log, swap_warning, usable_sessions
 from evagg_core.files.log_columns import LogLayout
 from evagg_core.files.sessions import read_sessions
 from evagg_core.settings import SiteSettings
@@ -38,10 +38,11 @@ def fleet_from_log(
 ) -> tuple[Fleet, str]:
     """Return the fleet, and an account of how it was made.
 
+    Plain charging of the fleet delivers the energy that the log records.
     A driver's pseudonym is their card as `hashed`, or else a number in order of first arrival.
     """
     log = read_sessions(path, layout)
-    usable, left_out = usable_sessions(log)
+    usable, left_out = usable_sessions(log, layout.stations)
     counts = {"rows read": len(log.sessions)}
     counts |= {f"left out {cause}": len(rows) for cause, rows in left_out.items()}
     if usable.empty:
@@ -54,13 +55,10 @@ def fleet_from_log(
     names = {
         card: hashed(card) if hashed else f"anon{n:04}" for n, card in enumerate(cards.dropna().unique(), 1)
     }
-    lacks_power = sessions["power_kw"].isna()
-    sessions = sessions.assign(
-        driver=cards.map(names), power_kw=sessions["power_kw"].fillna(assumed.power_kw)
-    )
+    sessions = _with_powers(sessions.assign(driver=cards.map(names)), assumed)
     sessions = _with_batteries(sessions, assumed, settings.efficiency)
     counts |= {"sessions kept": len(sessions), **_oddities(sessions, assumed, settings)}
-    drawing = f"draw {assumed.power_kw:g} kW, " * bool(lacks_power.any())
+    drawing = f"draw {assumed.power_kw:g} kW, " if sessions["assumed_power_kw"].notna().any() else ""
     lines = [
         f"Took {log.reading}.",
         *(f"{count:>8,} {what}" for what, count in counts.items() if count),
@@ -68,16 +66,32 @@ def fleet_from_log(
         *log.notes,
         *_calendar(sessions),
         *swap_warning(usable["arrival"]),
-        _clock_note(layout),
+        _clock_note(layout, log),
         f"Assumed, as a log does not say: {assumed.capacity_kwh:g} kWh batteries that leave at "
         f"{assumed.departure_soc_pct:g}%; chargers that {drawing}feed back "
         f"{assumed.discharge_kw:g} kW and are {settings.efficiency * 100:g}% efficient; "
         "and no response to an incentive.",
         f"Kept {len(names):,} drivers under pseudonyms. A backtest knows only what they declared.",
-        *['A log shows no battery, so cars feed back only in backtests with driver_input = "exact".']
-        * (assumed.discharge_kw > 0),
     ]
+    if not names:
+        lines.append("If a column has each session's card, driver or car, name it with --driver-column.")
+    if assumed.discharge_kw > 0:
+        lines.append(
+            'A log shows no battery, so cars feed back only in backtests with driver_input = "exact".'
+        )
     return Fleet(_fleet_rows(sessions, assumed, settings.efficiency)), "\n".join(lines)
+
+
+def _with_powers(sessions: pd.DataFrame, assumed: Assumptions) -> pd.DataFrame:
+    """Give each stay the log's power, or else the assumed one, but never less than its energy needs."""
+    stay_h = (sessions["departure"] - sessions["arrival"]) / HOUR
+    needed_kw = np.ceil((1000 * sessions["energy_kwh"] / stay_h).round(6)) / 1000
+    stated_kw = sessions["power_kw"].fillna(assumed.power_kw).round(3).clip(LEAST_KW)
+    return sessions.assign(
+        assumed_power_kw=np.where(sessions["power_kw"].isna(), assumed.power_kw, np.nan),
+        power_kw=np.maximum(stated_kw, needed_kw),
+        needs_more_power=needed_kw > stated_kw,
+    )
 
 
 def _rows_left_out(log: Log, left_out: dict[str, list[int]]) -> list[str]:
@@ -118,6 +132,9 @@ def _fleet_rows(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float)
         "incentive_usd": 0,
         "capacity_kwh": parts["capacity_kwh"],
         "power_kw": parts["power_kw"],
+        "assumed_power_kw": parts["assumed_power_kw"],
+        # A spreadsheet would run a name that starts like a formula.
+        "charger_id": parts["station"].str.replace(r"^([=+@-])", r"'\1", regex=True).replace("", None),
         "driver_id": parts["driver"],
         "declared_stay_hours": ((parts["declared_departure"] - parts["arrival"]) / HOUR)
         .where(start == parts["arrival"])
@@ -137,14 +154,14 @@ def _fleet_rows(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float)
 
 def _oddities(sessions: pd.DataFrame, assumed: Assumptions, settings: SiteSettings) -> dict[str, int]:
     arrival, departure = sessions["arrival"], sessions["departure"]
-    reach_kwh = sessions["power_kw"] * ((departure - arrival) / HOUR)
     marks = {
         f"arrive before {settings.first_hour:02}:00, the first operating hour": (
             arrival.dt.hour < settings.first_hour
         ),
         "stay past midnight, and are split there": departure > arrival.dt.floor("D") + DAY,
         "need a larger battery, and are given one": sessions["capacity_kwh"] > assumed.capacity_kwh,
-        "took more than the assumed charger can give; see --power-kw": sessions["energy_kwh"] > reach_kwh,
+        "have no power in the log; see --power-kw": sessions["assumed_power_kw"].notna(),
+        "need more power for their energy, and are given it": sessions["needs_more_power"],
         "repeat another's times and energy; check for overlapping exports": sessions.duplicated(
             ["arrival", "departure", "energy_kwh"]
         ),
@@ -168,9 +185,9 @@ def _calendar(sessions: pd.DataFrame) -> list[str]:
     return lines
 
 
-def _clock_note(layout: LogLayout) -> str:
+def _clock_note(layout: LogLayout, log: Log) -> str:
     if layout.zone is None:
         return "Times were taken as written. If that is not the site's clock, see --timezone and --utc."
-    if layout.is_utc:
-        return f"Times were converted to {layout.zone}."
+    if layout.is_utc or log.was_in_utc:
+        return f"Times were in UTC, and were converted to {layout.zone}."
     return f"Times that name no zone were taken as {layout.zone}. If they are in UTC, add --utc."

@@ -113,6 +113,12 @@ def test_an_unused_column_is_announced_and_not_kept(caplog):
     assert "does not use: driver" in caplog.text
 
 
+def test_a_charger_is_kept_and_makes_no_log_of_a_fleet():
+    fleet = read(car("a", day="2019-05-01", charger_id="007"), car("b", day="2019-05-01"))
+    assert list(fleet.rows["charger_id"].fillna("")) == ["007", ""]
+    assert not fleet.is_recorded
+
+
 def test_the_benchmark_fleet():
     fleet = read_fleet(BENCHMARK_FLEET)
     assert (len(fleet.at(0)), len(fleet.levels_usd(1500))) == (200, 1968)

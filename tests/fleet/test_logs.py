@@ -144,7 +144,8 @@ def test_a_large_session_gets_a_battery_that_holds_it(build):
     assert stays(fleet) == [("2019-05-01", 8.5, 17.25, 0.5, 76.5)]
     assert list(fleet.steps.capacity_kwh) == [85]
     assert "1 of them need a larger battery" in said
-    assert "1 of them took more than the assumed charger can give" in said
+    assert list(fleet.steps.charge_kw) == [9.143]
+    assert "1 of them need more power for their energy" in said
 
 
 def test_every_row_is_kept_or_counted_once(build):
@@ -165,7 +166,8 @@ def test_every_row_is_kept_or_counted_once(build):
         "10 rows read 2 left out for a blank time or energy 2 left out for no energy "
         "1 left out for over 1,000 kWh 1 left out for a departure not after the arrival "
         "1 left out for a stay of over a week 3 sessions kept 1 of them arrive before 07:00, "
-        "the first operating hour 1 of them repeat another's times and energy"
+        "the first operating hour 3 of them have no power in the log; see --power-kw "
+        "1 of them repeat another's times and energy"
     ) in said
 
 
@@ -264,7 +266,7 @@ def test_a_site_that_is_never_activated_is_told_what_it_lacks(build, market):
         for p in ("adaptive", "base")
     )
     assert "never expected to earn its rewards" in idle
-    assert "pay drivers $1,000.00. Lower fixed_reward_usd" in idle
+    assert "pay drivers $100.00. Lower fixed_reward_usd" in idle
     # Twenty chargers of 7 kW make 0.14 MW, from 07:00 to 18:00.
     assert "barely reaches PJM's least offer, 0.1 MW" in forced
 
