@@ -1,7 +1,6 @@
 """When a driver will leave, and how much energy they want: as they say, or as their past stays suggest."""
 
 import hmac
-import math
 import secrets
 from collections.abc import Mapping, Sequence
 from datetime import UTC, date, datetime, time, timedelta
@@ -19,6 +18,7 @@ from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, StayForecast, fore
 
 LONGEST_WAIT_S = 16 * 3600  # a time of day that is further off than this has just been missed
 MOST_KWH = 1000
+_MOVE_S = -5, 1800  # from leaving one charger to plugging in at the next
 _COLUMNS = ("card", "departure", "wanted_kwh")
 
 
@@ -98,15 +98,17 @@ class DriverRecords:
         """Keep a driver's word, for any stay that begins before that departure."""
         self._journal.put("declared", card, [departure, wanted_kwh], departure)
 
+    def withdraw(self, card: str) -> None:
+        self._journal.put("declared", card, None)
+
     def declared(self, card: str, arrival: float) -> list[float] | None:
         word = self._journal.get("declared", card)
         return word if word and word[0] > arrival else None
 
-    def declare_usual(self, card: str, usual: tuple[float, float] | None) -> None:
-        """`usual` is a departure, in seconds after midnight, and an energy. It replaces today's word."""
+    def declare_usual(self, card: str, usual: tuple[float, float] | None, now: float) -> None:
+        """`usual` is a departure, in seconds after midnight, and an energy."""
         self._journal.put("usual", card, usual)
-        if usual:
-            self.declare(card, 0.0, 0.0)
+        self._journal.put("usual_at", card, now)
 
     def usual(self, card: str) -> list[float] | None:
         return self._journal.get("usual", card)
@@ -120,13 +122,12 @@ class DriverRecords:
 
     def expect(self, stay: PortStay, site: Site, now: float) -> None:
         """Set the departure and energy that a stay is planned on, from the best source that there is."""
-
-        def on_its_day(habit: Sequence[float] | None) -> tuple[float, float] | None:
-            departure = next_time(habit[0], stay.arrival, site) if habit else math.inf
-            return (departure, habit[1]) if habit and departure - stay.arrival <= LONGEST_WAIT_S else None
-
-        said = self.declared(stay.card, stay.arrival) or stay.car_needs or on_its_day(self.usual(stay.card))
-        if word := said or on_its_day(self._listed.get(stay.card)):
+        stay.earlier_kwh = stay.earlier_kwh or self._earlier_kwh(stay)
+        since = max(stay.arrival, self._journal.get("usual_at", stay.card) or 0.0)
+        today, usual = self.declared(stay.card, stay.arrival), _on_its_day(self.usual(stay.card), since, site)
+        said = _less(today, stay.earlier_kwh) or stay.car_needs or _less(usual, stay.earlier_kwh)
+        word = said or _on_its_day(self._listed.get(stay.card), stay.arrival, site)
+        if word:
             if tuple(word) != (stay.departure, stay.wanted_kwh):
                 (stay.departure, stay.wanted_kwh), stay.promised_kwh = word, None
             stay.is_guess, stay.basis = bool(said), "declared" if said else "listed"
@@ -167,7 +168,16 @@ class DriverRecords:
         ended = _Ended(stay.card, stay.arrival, left, stay.energy_kwh + lacking_kwh, chance, declared_h)
         self._journal.put(f"ended/{stay.site}", f"{stay.key}/{stay.arrival:.0f}", ended, left)
         self._journal.put("last_site", stay.card, stay.site, left)
+        if stay.card and stay.basis == "declared":
+            took_kwh = stay.earlier_kwh + stay.energy_kwh
+            self._journal.put("left_with", stay.card, [stay.key, left, stay.departure, took_kwh], left)
         self._forecasts.pop(stay.key, None)
+
+    def _earlier_kwh(self, stay: PortStay) -> float:
+        """Return what a car has had towards its driver's word, if it has only moved to another charger."""
+        key, left, departure, took_kwh = self._journal.get("left_with", stay.card) or (stay.key, 0, 0, 0)
+        has_moved = key != stay.key and _MOVE_S[0] <= stay.arrival - left <= _MOVE_S[1]
+        return took_kwh if has_moved and stay.arrival < departure else 0.0
 
     def _ended(self, stay: PortStay, site: Site) -> StayForecast:
         return self.forecast(stay, site).ended_after(((stay.left or stay.arrival) - stay.arrival) / 3600)
@@ -191,6 +201,18 @@ class DriverRecords:
             log = self._logs.get(site.name, PastStays.of([]))
             self._pasts[site.name] = day, PastStays(*map(np.append, log, own))
         return self._pasts[site.name][1]
+
+
+def _on_its_day(habit: Sequence[float] | None, since: float, site: Site) -> tuple[float, float] | None:
+    """Return a daily departure and energy as they next fall due, unless that time has just been missed."""
+    if not habit:
+        return None
+    departure = next_time(habit[0], since, site)
+    return (departure, habit[1]) if departure - since <= LONGEST_WAIT_S else None
+
+
+def _less(word: Sequence[float] | None, had_kwh: float) -> tuple[float, float] | None:
+    return (word[0], max(0.0, word[1] - had_kwh)) if word else None
 
 
 def zone_of(site: Site) -> ZoneInfo:

@@ -39,7 +39,8 @@ class Ledger:
         stay = port.stay
         key, at = f"{station.charger.id}/{transaction_id}", float(int(at))
         is_current = stay is None or at >= stay.arrival - _ORDER_SLACK_S
-        if stay and is_current and stay.left is None and (stay.transaction or card not in ("", stay.card)):
+        # Only the same card goes on with a stay. A start with no card may be the next driver's plug-in.
+        if stay and is_current and stay.left is None and (stay.transaction or card != stay.card):
             stay.left = max(stay.arrival, min(at, stay.stopped_at or at))
             self._report(port, stay)
         if not (stay and is_current and stay.left is None):

@@ -9,8 +9,8 @@ from evagg_chargers.roster import Charger
 from evagg_core.settings import Site
 
 _PORT_KEPT = (
-    *("vacant_at", "grants", "held_until", "maybe_held_until", "has_own_default"),
-    *("gain", "full_gain", "needs_repeats"),
+    *("vacant_at", "limit_kw", "limit_until", "grants", "held_until", "maybe_held_until"),
+    *("has_own_default", "gain", "full_gain", "needs_repeats"),
 )
 _STATION_KEPT = ("unit", "default_kw", "has_booted", "is_set_up", "must_clear", "seen_at", "faults")
 
@@ -27,8 +27,10 @@ class Station(StationState):
         kept = journal.get("station", charger.id) or {"ports": {}}
         for number, values in kept.pop("ports").items():
             stay = journal.get("stay", values.pop("stay"))
-            # It may be under a limit that we have forgotten.
-            port = Port(self, int(number), stay and PortStay(**stay), is_write_due=True, **values)
+            # A later limit may have reached it, so it is sent one, and not judged by the one that was kept.
+            port = Port(
+                self, int(number), stay and PortStay(**stay), is_write_due=True, changed_at=now, **values
+            )
             self.ports[port.number] = port
         self.quirks = Quirks(**kept.pop("quirks", {}))
         vars(self).update(kept)

@@ -20,6 +20,8 @@ class PortStay:
     basis: str = ""  # of those; blank until the driver has been looked up
     car_needs: list[float] | None = None  # the departure and energy that the car itself gave
     promised_kwh: float | None = None  # as much of what was declared as the import limit left room for
+    earlier_kwh: float = 0.0  # what it took at the charger that it has just moved from
+    trial_from_kwh: float | None = None  # its energy when it was first declared
     is_charge_now: bool = False
     is_refused: bool = False  # its card was not accepted
     vehicle_id: str = ""  # blank until it is first reported

@@ -9,7 +9,7 @@ import ssl
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
-from datetime import date, datetime, time, timedelta
+from datetime import datetime, time, timedelta
 from http import HTTPStatus
 from typing import Any
 from urllib.parse import parse_qsl
@@ -25,7 +25,7 @@ from evagg_chargers.gateway import Gateway
 from evagg_chargers.links import token_hash
 from evagg_chargers.lot.drivers import LONGEST_WAIT_S, MOST_KWH, next_time, zone_of
 from evagg_chargers.ocpp.readings import number
-from evagg_chargers.steering.outlook import CarView
+from evagg_chargers.steering.outlook import CarView, possible_kwh
 from evagg_core.errors import InputError
 from evagg_core.settings import Site
 
@@ -68,6 +68,7 @@ class Pages:
 
     def __init__(self, gateway: Gateway) -> None:
         self._gateway, self._all, self._own = gateway, _Allowance(*ALL_RATE), dict[str, _Allowance]()
+        self._just_saved: set[str] = set()  # cards whose page has yet to say so
         templates = Environment(
             loader=PackageLoader(__package__, ""), autoescape=True, undefined=StrictUndefined
         )
@@ -83,18 +84,23 @@ class Pages:
             await _refusal("Nothing was saved. Try again later.", 503)(scope, receive, send)
 
     async def _respond(self, request: Request) -> Response:
-        token, now = request.scope["path"].rpartition("/")[2], self._gateway.now()
+        token, now = request.scope["path"].rstrip("/").rpartition("/")[2], self._gateway.now()
         if (card := self._gateway.linked_card(token_hash(token))) is None:
             return _refusal(
                 "There is no such page. Check that you have the whole link, or ask for a new one.",
                 HTTPStatus.NOT_FOUND,
             )
         is_change, own = request.method == "POST", self._own.setdefault(card, _Allowance(*LINK_RATE))
-        if not (own.spend(CHANGE_COST if is_change else 1, now) and self._all.spend(1, now)):
+        if not is_change and "saved" in request.query_params and card in self._just_saved:
+            self._just_saved.remove(card)  # the change has paid for this, so it is never refused
+            return HTMLResponse(self._render(card, is_saved=True))
+        if not (
+            own.spend(CHANGE_COST if is_change else 1, now) and self._all.spend(2 if is_change else 1, now)
+        ):
             text = "That was too many requests, so nothing was changed. Try again in ten seconds."
             return _refusal(text, HTTPStatus.TOO_MANY_REQUESTS, {"retry-after": "10"})
         if not is_change:
-            return HTMLResponse(self._render(card, saved=request.query_params.get("saved")))
+            return HTMLResponse(self._render(card))
         body = b""
         async for chunk in request.stream():
             if len(body := body + chunk) > MOST_BODY_BYTES:
@@ -105,71 +111,97 @@ class Pages:
         except InputError as error:
             return HTMLResponse(self._render(card, error=str(error), typed=form), HTTPStatus.BAD_REQUEST)
         await self._gateway.journal.committed()
-        return RedirectResponse(f"{token}?saved={form['action']}", HTTPStatus.SEE_OTHER)
+        self._just_saved.add(card)
+        return RedirectResponse("?saved", HTTPStatus.SEE_OTHER)
 
     def _change(self, card: str, form: Mapping[str, str]) -> None:
         gateway, drivers, now = self._gateway, self._gateway.drivers, self._gateway.now()
         cars, action = gateway.cars_of(card), form.get("action")
         if action in ("charge_now", "charge_later"):
-            if not cars:
-                raise InputError("No car is plugged in with your card.")
+            if "car" in form:
+                cars = [(port, stay) for port, stay in cars if stay.key == form["car"]]
+            if len(cars) != 1:
+                raise InputError("That car is no longer plugged in with your card.")
             for port, stay in cars:
                 stay.is_charge_now, port.is_idle, port.is_write_due = action == "charge_now", False, True
         elif action in ("today", "usual"):
             leaves_s, wanted_kwh = _read_need(form)
-            departure = next_time(leaves_s, now, self._site_of(card))
+            site = self._site_of(card)
+            if site is None:
+                raise InputError("Plug in once first, so that we know which lot is yours.")
+            departure = next_time(leaves_s, now, site)
             if action == "usual":
-                drivers.declare_usual(card, (leaves_s, wanted_kwh))
+                drivers.declare_usual(card, (leaves_s, wanted_kwh), now)
             elif departure - now <= LONGEST_WAIT_S:
                 drivers.declare(card, departure, wanted_kwh)
             else:
                 raise InputError(f"That time has passed, or is over {LONGEST_WAIT_S // 3600} hours away.")
         elif action == "forget":
-            drivers.declare_usual(card, None)
+            drivers.declare_usual(card, None, now)
+        elif action == "withdraw":
+            drivers.withdraw(card)
         else:
             raise InputError("Press one of the page's buttons.")
         for port, stay in cars:
             stay.promised_kwh = None  # there may be more room by now
             gateway.ledger.reconsider(port, stay)
 
-    def _site_of(self, card: str) -> Site:
+    def _site_of(self, card: str) -> Site | None:
+        """Return a driver's site, or None if it could be any of several."""
         gateway = self._gateway
         name = next((stay.site for _, stay in gateway.cars_of(card)), None) or gateway.drivers.home_site(card)
-        sites = [station.site for station in gateway.stations.values()] or gateway.settings.sites
-        return next((site for site in sites if site.name == name), sites[0])
+        sites = {site.name: site for site in gateway.settings.sites}
+        if name in sites:
+            return sites[name]
+        only, *others = gateway.lots() or sites
+        return None if others else sites[only]
 
     def _render(self, card: str, **more: Any) -> str:
-        gateway, now, site = self._gateway, self._gateway.now(), self._site_of(card)
-        zone, lots = zone_of(site), gateway.lots()
-        today = datetime.fromtimestamp(now, zone).date()
+        site = self._site_of(card)
+        facts = _facts(self._gateway, card, site) if site else {}
+        return self._template.render({"site": site, "error": "", "is_saved": False} | facts | more)
 
-        def clock(moment: float, has_day: bool = True) -> str:
-            wall = datetime.fromtimestamp(moment, zone)
-            if has_day and wall.date() != today:
-                return f"{_clock(wall.time())} {day_name(wall.date())}"
+
+def _facts(gateway: Gateway, card: str, site: Site) -> dict[str, Any]:
+    """Return all that a driver's page shows."""
+    now, zone, lots, drivers = gateway.now(), zone_of(site), gateway.lots(), gateway.drivers
+    today = datetime.fromtimestamp(now, zone).date()
+
+    def clock(moment: float, has_day: bool = True) -> str:
+        wall = datetime.fromtimestamp(moment, zone)
+        if not has_day or wall.date() == today:
             return _clock(wall.time())
+        day = {-1: "yesterday", 1: "tomorrow"}.get((wall.date() - today).days, f"on {wall:%A}")
+        return f"{_clock(wall.time())} {day}"
 
-        def day_name(day: date) -> str:
-            return {-1: "yesterday", 0: "today", 1: "tomorrow"}.get((day - today).days, f"on {day:%A}")
-
-        usual, declared = gateway.drivers.usual(card), gateway.drivers.declared(card, now)
-        usual_at = usual and (datetime.combine(today, time()) + timedelta(seconds=usual[0])).time()
-        cars = [CarView.of(p, stay, lots[p.station.site.name], now) for p, stay in gateway.cars_of(card)]
-        told = ((car.stay.departure, car.stay.wanted_kwh) for car in cars if car.stay.is_promised)
-        typed = {}
-        if need := next(told, declared or (usual and (next_time(usual[0], now, site), usual[1]))):
-            typed = {"departure": f"{datetime.fromtimestamp(need[0], zone):%H:%M}", "kwh": f"{need[1]:.4g}"}
-        facts = {
-            "cars": cars,
-            "declared": declared,
-            "usual": usual and usual_at and (_clock(usual_at), usual[1]),
-            "todays_notice": gateway.outbox.notice(site.name, today),
-            "tomorrows_notice": gateway.outbox.notice(site.name, today + timedelta(1)),
-            "peak_hours": gateway.outbox.peak_hours(site.name, now),
-            "is_regulating": gateway.orders.get(site.name) and gateway.orders[site.name].regulation_kw > 0,
-        }
-        blank = {"error": "", "saved": None, "typed": typed, "most_kwh": MOST_KWH}
-        return self._template.render(blank | facts | more, clock=clock, now=now)
+    cars = [CarView.of(port, stay, lots[port.station.site.name], now) for port, stay in gateway.cars_of(card)]
+    declared = drivers.declared(card, min((car.stay.arrival for car in cars), default=now))
+    usual = drivers.usual(card)
+    next_usual = usual and [next_time(usual[0], now, site), usual[1]]
+    told = (
+        [car.stay.departure, car.stay.earlier_kwh + car.stay.wanted_kwh]
+        for car in cars
+        if car.stay.is_promised
+    )
+    need, typed = next(told, declared or next_usual), {}
+    if need:
+        typed = {"departure": f"{datetime.fromtimestamp(need[0], zone):%H:%M}", "kwh": f"{need[1]:.4g}"}
+    order = gateway.orders.get(site.name)
+    return {
+        "clock": clock,
+        "now": now,
+        "names_site": len(gateway.settings.sites) > 1,
+        "cars": cars,
+        "declared": declared,
+        "possible_kwh": declared and possible_kwh(lots[site.name], (declared[0] - now) / 3600),
+        "usual": next_usual,
+        "typed": typed,
+        "most_kwh": MOST_KWH,
+        "todays_notice": gateway.outbox.notice(site.name, today),
+        "tomorrows_notice": gateway.outbox.notice(site.name, today + timedelta(1)),
+        "peak_hours": gateway.outbox.peak_hours(site.name, now),
+        "is_regulating": order is not None and order.regulation_kw > 0,
+    }
 
 
 def _refusal(text: str, status: int, headers: Mapping[str, str] | None = None) -> Response:

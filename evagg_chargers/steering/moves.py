@@ -63,9 +63,14 @@ class Car:
         left_kwh = max(left_kwh, most_kw * _STEP_H) * (left_kwh > 0)
         hours_left, takes_more = (due - now) / 3600 - _EARLY_H, stay.is_guess or left_kwh > 0 or may_top_up
         port.promise = left_kwh, hours_left, most_kw
+        if stay.basis == "declared" and stay.trial_from_kwh is None:
+            stay.trial_from_kwh = stay.energy_kwh
+        is_on_trial = (
+            stay.basis == "declared" and stay.energy_kwh < (stay.trial_from_kwh or 0.0) + most_kw * _TRIAL_H
+        )
         if stay.is_promised and left_kwh and hours_left - left_kwh / most_kw < 0:
             forecast = None  # with no slack left, its promise alone ranks it
-        elif stay.is_charge_now or (stay.basis == "declared" and stay.energy_kwh < most_kw * _TRIAL_H):
+        elif stay.is_charge_now or is_on_trial:
             # It is owed this step in full, which ranks it next.
             left_kwh, hours_left, forecast, takes_more = most_kw * _STEP_H, _STEP_H, None, True
         limit_kw = port.allowed_kw(now)

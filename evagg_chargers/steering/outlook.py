@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Literal
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from evagg_chargers.lot.port import Port
 from evagg_chargers.lot.station import Station
 from evagg_chargers.lot.stay import PortStay
+from evagg_chargers.ocpp.profiles import HOLD_OVERLAP_S
 from evagg_chargers.steering.moves import USABLE_SHARE
 
 State = Literal["fault", "offline", "stopped", "full", "charging", "starting", "done", "waiting"]
@@ -23,11 +25,14 @@ def state_of(port: Port, stay: PortStay, now: float) -> State:
         return "offline"
     if not port.is_charging or stay.is_refused:
         return "stopped"
+    is_offered = port.allowed_kw(now) or port.strikes
+    if is_offered and port.is_drawing:
+        return "charging"
+    if stay.is_promised and stay.energy_kwh >= stay.wanted_kwh - _SLACK_KWH:
+        return "done"
     if port.is_idle:
         return "full"
-    if port.allowed_kw(now) or port.strikes:
-        return "charging" if port.is_drawing else "starting"
-    return "done" if not stay.is_guess and stay.energy_kwh >= stay.wanted_kwh else "waiting"
+    return "starting" if is_offered else "waiting"
 
 
 def parked(stations: Iterable[Station]) -> list[tuple[Port, PortStay]]:
@@ -76,12 +81,28 @@ def _is_at_limit(port: Port, ports: Sequence[Port], now: float) -> bool:
     return port.allowed_kw(now) < 0.99 * station.most_kw and spare_kw < station.least_kw
 
 
+def _unsteered_kwh(port: Port, start: float, end: float) -> float:
+    """Return what a car draws out of our reach: its limit until that ends, and then its default."""
+    lapses = (port.limit_until, port.held_until + HOLD_OVERLAP_S)
+    times = [start, *sorted(at for at in lapses if start < at < end), max(start, end)]
+    car_kw = port.station.most_kw * min(1.0, port.full_gain)
+    return sum(min(port.allowed_kw(at), car_kw) * (until - at) for at, until in pairwise(times)) / 3600
+
+
+def possible_kwh(lot: Sequence[Station], hours: float) -> float:
+    """Return the most that a car could have if it plugged in now, with the lot to itself."""
+    limits_kw = (min(each.most_kw, each.site.import_limit_kw or math.inf) for each in lot)
+    return hours * max(limits_kw, default=math.inf)
+
+
 def reachable_kwh(port: Port, stay: PortStay, ports: Sequence[Port], now: float) -> float:
     """Return the most that a car can have by its departure, with every other promise kept.
 
     By each time t from now, the lot can give its limit times t. The others need whatever they cannot take
     after t. This car can have the rest, and its full power from t on. Its bound is the least of those.
     """
+    if not port.station.link:
+        return stay.energy_kwh + _unsteered_kwh(port, max(stay.arrival, stay.metered_at), stay.departure)
     hours, most_kw = max(0.0, stay.departure - now) / 3600, port.top_kw(now)
     more_kwh = most_kw * hours
     if (limit_kw := port.station.site.import_limit_kw) is not None and port.can_lend(now):

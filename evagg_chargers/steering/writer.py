@@ -193,6 +193,7 @@ async def _limit(write: Write, limit_kw: float, link: Link, now: Callable[[], fl
             port.changed_at = now()
         # Some chargers ignore the first limit after a pause.
         port.is_write_due |= port.needs_repeats and not was_kw and 0 < limit_kw < port.station.most_kw
+        write.station.save()
         return
     if is_accepted is False and (limit_kw, write.until) in port.grants:
         port.grants.remove((limit_kw, write.until))

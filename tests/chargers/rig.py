@@ -73,7 +73,7 @@ def post_notice(day, **fields):
     Path("outbox").mkdir(exist_ok=True)
     notice = {"kind": "notice", "site": "default", "operating_day": day, "is_active": False}
     notice |= {"incentive_usd": 0, "rewards_usd": 0}
-    Path(f"outbox/{day}-notice-default.json").write_text(json.dumps(notice | fields))
+    Path(f"outbox/{day}-notice-{fields.get('site', 'default')}.json").write_text(json.dumps(notice | fields))
 
 
 def inbox_rows(kind):

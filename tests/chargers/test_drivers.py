@@ -12,7 +12,16 @@ import time_machine
 
 from evagg_chargers.page import app
 from evagg_chargers.server import tls_context
-from tests.chargers.rig import NINE, certify, inbox_rows, list_drivers, post_bid, post_notice, problems
+from tests.chargers.rig import (
+    NINE,
+    certify,
+    configure,
+    inbox_rows,
+    list_drivers,
+    post_bid,
+    post_notice,
+    problems,
+)
 from tests.chargers.simulated import Brisk, Car, iso
 
 pytestmark = pytest.mark.anyio
@@ -217,6 +226,27 @@ async def test_one_busy_link_is_rationed_and_others_are_not(rig, web):
     assert (await web.get(other)).status_code == 200
     rig.time += 2
     assert (await web.get(busy)).status_code == 200
+
+
+async def test_a_save_is_either_stored_and_shown_or_refused_and_not_stored(rig, web):
+    await held(rig, cars=0)
+    link = rig.link("A")
+    answers = [await web.post(link, data=need("12:00", kwh)) for kwh in range(1, 13)]
+    assert [each.status_code for each in answers] == [200] * 10 + [429] * 2
+    rig.time += 2
+    assert "you ask for 10 kWh" in words(await web.get(link))
+
+
+async def test_a_slow_car_that_has_only_run_under_a_budget_gets_its_promise(rig, web):
+    configure()
+    post_bid(site_limit_kw=2)
+    charger = await rig.open("1.6", kind=Brisk)
+    await rig.serve_pages()
+    await charger.plug_in(car := Car("A", most_amps=16))
+    await rig.run(300, tick_s=10)
+    await web.post(rig.link("A"), data=need("10:00", 2.9))
+    await rig.run(NINE + 3600 - rig.time, tick_s=20)
+    assert car.taken_kwh >= 2.9
 
 
 async def test_a_caller_that_never_finishes_is_cut_off(rig, monkeypatch):
