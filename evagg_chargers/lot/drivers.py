@@ -13,6 +13,7 @@ import numpy as np
 from evagg_chargers.journal import Journal
 from evagg_chargers.lot.stay import PortStay
 from evagg_core.clock import DAY, EASTERN, local_day, local_time
+from evagg_core.files import read_table
 from evagg_core.settings import Site
 from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, StayForecast, forecast_stay
 
@@ -37,10 +38,6 @@ def read_drivers(path: Path | None) -> dict[str, tuple[float, float]]:
     """Return each card's departure, in seconds after the site's midnight, and its energy."""
     if path is None:
         return {}
-    from evagg_core.files import (
-        read_table,
-    )  # pandas would double the memory of a gateway that has no such file
-
     sheet = read_table(path, _COLUMNS)
     cards = [card.upper() for card in sheet.texts("card")]
     leaves_s, wanted_kwh = sheet.seconds_of_day("departure"), sheet.numbers("wanted_kwh")

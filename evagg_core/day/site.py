@@ -43,6 +43,11 @@ def site_tariff(site: Site) -> Tariff | None:
     return tariff.model_copy(update={"zone": site.timezone}) if tariff and site.timezone else tariff
 
 
+def site_zone(site: SiteSettings, tariff: Tariff | None) -> str:
+    """Return the clock of a site's fleet, drivers and rate."""
+    return site.timezone or (tariff.zone if tariff else EASTERN.key)
+
+
 @dataclass(frozen=True)
 class SiteConfig:
     """One site in one run: its name, settings, fleet and rate, and the parts that those choose."""
@@ -128,7 +133,7 @@ class SiteConfig:
 
     @property
     def zone(self) -> str:
-        return self.settings.timezone or (self.tariff.zone if self.tariff else EASTERN.key)
+        return site_zone(self.settings, self.tariff)
 
     def eastern_fleet(self, day: date) -> Fleet:
         """Return the fleet with its hours on the market's clock, as that stands on `day`."""

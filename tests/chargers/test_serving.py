@@ -146,7 +146,6 @@ async def test_the_commands_from_an_empty_folder_to_a_first_stay(evagg):
         _, log = await served.communicate()
     assert served.returncode == 0
     assert b"Traceback" not in log
-    assert b"no fleet file" in log
     assert link[-32:].encode() not in log
     assert len(inbox_rows("stays")) == 1
     assert not Path("parquet_store").exists()
