@@ -92,11 +92,9 @@ class Pages:
             )
         is_change, own = request.method == "POST", self._own.setdefault(card, _Allowance(*LINK_RATE))
         if not is_change and "saved" in request.query_params and card in self._just_saved:
-            self._just_saved.remove(card)  # the change has paid for this, so it is never refused
+            self._just_saved.remove(card)  # never refused, or a change that was stored would seem lost
             return HTMLResponse(self._render(card, is_saved=True))
-        if not (
-            own.spend(CHANGE_COST if is_change else 1, now) and self._all.spend(2 if is_change else 1, now)
-        ):
+        if not (own.spend(CHANGE_COST if is_change else 1, now) and self._all.spend(1, now)):
             text = "That was too many requests, so nothing was changed. Try again in ten seconds."
             return _refusal(text, HTTPStatus.TOO_MANY_REQUESTS, {"retry-after": "10"})
         if not is_change:
