@@ -31,7 +31,9 @@ from evagg_cli import (
     status,
     steps,
 )
+from evagg_cli.terminal import printable_streams
 from evagg_core import EvaggError, InputError, __version__
+from evagg_core.text import printable
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
@@ -94,9 +96,10 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may have letters that the locale lacks
     try:
-        app()
+        with printable_streams():
+            app()
     except EvaggError as error:
-        print(f"evagg: {error}", file=sys.stderr)
+        print(printable(f"evagg: {error}"), file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)
     except BrokenPipeError:
         # A reader such as `head` has gone; Python would complain again while flushing at exit.

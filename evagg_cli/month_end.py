@@ -8,6 +8,8 @@ from typing import Annotated
 
 import typer
 
+from evagg_cli.terminal import print_data
+
 _Run = Annotated[str, typer.Option(metavar="NAME", help="`live`, or a backtest's name.")]
 _Sites = Annotated[list[str] | None, typer.Option("--site", help="Only this site. Repeatable.")]
 _PAYROLL = """month, site, driver_id, {card}
@@ -41,8 +43,7 @@ def close(
     with duckdb.connect() as connection:
         connection.execute("SET TimeZone = 'UTC'")
         payroll = connection.from_df(rows).project(_PAYROLL.format(card="card," * bool(cards)))
-        sys.stdout.buffer.writelines(block.encode() for block in printing.as_csv(payroll))
-    sys.stdout.flush()
+        print_data(printing.as_csv(payroll))
     for note in notes:
         print(f"evagg: {note}", file=sys.stderr)
 

@@ -1,6 +1,5 @@
 """`evagg query`."""
 
-import io
 import re
 import sys
 from enum import StrEnum
@@ -8,6 +7,7 @@ from typing import Annotated
 
 import typer
 
+from evagg_cli.terminal import print_data
 from evagg_core import InputError
 
 
@@ -36,11 +36,8 @@ def query(
         print(f"There is no store at {store.root} yet, so every table is empty.", file=sys.stderr)
     sql = None if sql is None else _text(sql)
     spell = {Format.TABLE: printing.as_table, Format.CSV: printing.as_csv, Format.JSON: printing.as_json}
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(encoding="utf-8")  # names may be in any script, whatever the locale
     with list_tables(store) if sql is None else run_query(store, sql) as relation:
-        sys.stdout.writelines(spell[output_format](relation))
-        sys.stdout.flush()
+        print_data(spell[output_format](relation))
 
 
 def _text(argument: str) -> str:

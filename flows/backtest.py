@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from datetime import date
@@ -53,7 +54,9 @@ def backtest(
     runs = check_request(store, request)
     batches = start(store, request, runs, settings.workers or _cores())
 
-    console, total = Console(stderr=True), sum(batch.site_days for batch in batches)
+    # The command line's own stream would spell out the escapes that draw the bar.
+    console = Console(file=sys.__stderr__) if os.isatty(2) else Console(stderr=True)
+    total = sum(batch.site_days for batch in batches)
     columns = ("Backtest", BarColumn(), MofNCompleteColumn(), "site-days", TimeRemainingColumn())
     with Progress(*columns, console=console, disable=not (console.is_terminal and total)) as progress:
         bar, done = progress.add_task("", total=total), 0

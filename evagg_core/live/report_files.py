@@ -62,7 +62,7 @@ def read_report(
     sheet = read_table(path, kind.required, is_lenient=True)
     known = ["site", *kind.required, *kind.optional]
     for name in sorted(set(sheet.columns) - set(known)):
-        # Ignoring a misspelt discharge_kw would drain cars on one-way chargers.
+        # Ignoring a misspelt floor_soc_pct would drain a car further than its driver allows.
         if close := get_close_matches(name, set(known) - set(sheet.columns), n=1, cutoff=0.75):
             raise InputError(
                 f"{sheet.name} has an unknown column {name}. Rename it to {close[0]}, or remove it."
@@ -81,6 +81,7 @@ def _stays(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
         {"vehicle_id": sheet.texts("vehicle_id"), **read_numbers(sheet, may_be_blank=_CHARGE)}
     )
     rows = rows.reindex(columns=["vehicle_id", *_CHARGE, "power_kw", "discharge_kw", "floor_soc_pct"])
+    rows["discharge_kw"] = rows["discharge_kw"].fillna(0.0)  # no car is drained unless its report allows it
     rows["wanted_kwh"] = _numbers(sheet, "wanted_kwh", 0, 10_000)
     for name in ("arrival_utc", "departure_utc", "left_utc", "reported_utc"):
         rows[name] = _times(sheet, name, is_optional=name in ("left_utc", "reported_utc"))
@@ -92,6 +93,9 @@ def _stays(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
         rows["basis"].notna() & ~rows["basis"].isin(get_args(Basis)),
         f"basis must be one of {', '.join(get_args(Basis))}.",
     )
+    said = pd.Series(sheet.texts("is_paid") if "is_paid" in sheet.columns else "", rows.index).str.lower()
+    rows["is_paid"] = said.map({"true": True, "1": True, "false": False, "0": False}).astype("boolean")
+    sheet.reject(rows["is_paid"].isna() & (said != ""), "is_paid must be true, false or blank.")
     sheet.reject(rows["vehicle_id"] == "", "vehicle_id is blank. Name the vehicle.")
     for name in _CHARGE:
         sheet.reject(
@@ -172,6 +176,7 @@ _KINDS = {
             "floor_soc_pct",
             "driver_id",
             "basis",
+            "is_paid",
         ),
         _stays,
     ),

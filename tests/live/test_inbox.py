@@ -4,9 +4,10 @@ import threading
 from datetime import date
 
 import pytest
+import time_machine
 
 from evagg_core.live.inbox import Inbox
-from evagg_core.store.tables.decisions import BIDS
+from evagg_core.store.tables.decisions import BIDS, SET_POINTS
 from evagg_core.store.tables.market import SIGNAL_SAMPLES
 from evagg_core.store.tables.setup import OBSERVED_CARS
 from tests.live.world import at, cars_csv, signal_csv, stored_bytes
@@ -24,10 +25,11 @@ BAD_FILES = {
     "prices.csv": ("datetime_beginning_utc,rmccp,rmpcp\n2024-10-29T11:00:00,20,2\n", "evagg import"),
     "overfull.csv": (cars_csv(DAY, ["x"], soc_pct=140), "arrival_soc_pct"),
     "elsewhere.csv": (cars_csv(DAY, ["x"], site="annex"), "no such site"),
-    "misspelt.csv": (cars_csv(DAY, ["x"], dischrge_kw=0), "Rename it to discharge_kw"),
+    "misspelt.csv": (cars_csv(DAY, ["x"], flor_soc_pct=50), "Rename it to floor_soc_pct"),
     "meter.csv": ("time_utc,vehicle_id,energy_kw\n2024-10-29T11:00:00Z,a,5\n", "Rename it to energy_kwh"),
     "unread.csv": ("time_utc,vehicle_id,volts\n2024-10-29T11:00:00Z,a,230\n", "has no readings"),
     "award.csv": ("start_utc,end_utc,mw\n2024-10-29T13:00:00Z,2024-10-29T14:00:00Z,1\n", "awarded_mw"),
+    "paid.csv": (cars_csv(DAY, ["x"], is_paid="maybe"), "is_paid must be"),
     "left-first.csv": (cars_csv(DAY, ["x"], left_utc="2024-10-29T01:00:00Z"), "left_utc is before"),
 }
 
@@ -117,3 +119,34 @@ def test_observed_cars_take_the_modelled_fleets_place_and_end_shadow_mode(world)
     assert (modelled["is_shadow"], observed["is_shadow"]) == (True, False)
     assert {point["vehicle_id"] for point in observed["set_points"]} == set(names)
     assert not world.status()["sites"][0]["is_shadow"]
+
+
+def test_a_stay_with_no_discharge_kw_is_never_asked_to_feed_back(world):
+    world.drop("cars.csv", cars_csv(DAY, list("abcdefghijkl"), discharge_kw=None, is_paid="FALSE"))
+    world.hour("2024-10-29 08:15")
+    points = world.read(SET_POINTS)
+    assert len(points) == 12
+    assert (points["base_kw"] - points["regulation_kw"] >= -1e-6).all()
+    assert list(world.read(OBSERVED_CARS)["is_paid"]) == [False] * 12
+
+
+def test_a_files_name_and_cells_steer_no_terminal_and_call_no_channel(world, evagg):
+    name = "\x1b[2J\nAll is well.csv"
+    world.drop(name, cars_csv(DAY, ["x"], soc_pct="<!channel> @here"))
+    (note,) = world.hour("2024-10-29 08:15").notes
+    (alert,) = world.alarm.accepted("alert")
+    with time_machine.travel(at("2024-10-29 08:16")):
+        status = evagg("status").stdout
+    refusal = evagg("bill", name, name).stderr
+    for text in (note, alert["text"], status, refusal):
+        assert "\\x1b[2J" in text
+        assert "\x1b" not in text
+    assert "\nAll is well" not in status
+    assert "!channel" in alert["text"]
+    assert not set("<>@") & set(alert["text"])
+
+
+def test_whatever_a_command_prints_is_printable_but_data_is_left_as_it_is(world, evagg):
+    (world.store.root / "plans" / "\x1b[2J.parquet").touch()
+    assert "\\x1b[2J.parquet" in evagg("check").stdout
+    assert evagg("query", "--format", "csv", "SELECT 'a' || chr(27) AS b").stdout == "b\na\x1b\n"

@@ -81,6 +81,7 @@ def cars_csv(day, names, soc_pct=40, **more):
         "departure_soc_pct": 80,
         "capacity_kwh": 50,
         "power_kw": 50,
+        "discharge_kw": 50,
     }
     return pd.DataFrame(rows | more).to_csv(index=False)
 
