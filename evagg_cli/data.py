@@ -1,7 +1,6 @@
 """`evagg import` and `evagg ingest`: market data into the store."""
 
 import sys
-from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from evagg_cli.options import zone_flag
+from evagg_cli.tables import print_table
 from evagg_core import EvaggError, InputError
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def import_(
         )
         for table in imported
     ]
-    _print_columns(("file", "read as", "nodes", "from", "to", "hours", "incomplete"), rows)
+    print_table(("file", "read as", "nodes", "from", "to", "hours", "incomplete"), rows, 5)
     made = {table.origin.import_id: table.origin for table in imported if table.origin.import_id}
     for name, each in made.items():
         print(
@@ -152,19 +152,10 @@ def _print_coverage(store: "Store", fetched: "Fetched", days: tuple[date, date] 
         )
         for held in coverage(store, fetched.nodes, start, end)
     ]
-    _print_columns(("series", "node", "hours", "unverified", "incomplete", "missing", "first gap"), rows)
+    print_table(("series", "node", "hours", "unverified", "incomplete", "missing", "first gap"), rows, 2)
     if any(row[0] == "signal_up" and not row[2] for row in rows):
         print("The signal is not in Data Miner. `evagg import` reads PJM's signal files.")
 
 
 def _say(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
-
-
-def _print_columns(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    """Print plain columns that are never wrapped or cut, with counts to the right."""
-    widths = [max(len(str(cell)) for cell in column) for column in zip(header, *rows, strict=True)]
-    sides = [">" if isinstance(cell, int) else "<" for cell in (rows or [header])[0]]
-    for row in (header, *rows):
-        cells = (f"{cell!s:{side}{width}}" for cell, side, width in zip(row, sides, widths, strict=True))
-        print("  ".join(cells).rstrip())

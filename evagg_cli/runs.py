@@ -40,7 +40,7 @@ def runs(
         state = "live" if run["run"] == LIVE else "finished" if run["is_finished"] else "unfinished"
         about = [listed(run["sites"], 3), run["first_day"], run["last_day"]]
         differs = "; ".join(settings_texts(run["differs_in"]))
-        rows.append([run["run"], *about, state + ", stale" * run["is_stale"], differs])
+        rows.append([run["run"], *about, f"{state}, stale" if run["is_stale"] else state, differs])
     print_table(["Run", "Sites", "From", "To", "State", "Settings that differ"], rows, text_columns=6)
     if any(run["is_stale"] for run in stored):
         print(STALE)

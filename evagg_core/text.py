@@ -1,12 +1,14 @@
-"""Values as text: money and shares for people, and short names for the store."""
+"""Values as text: money, shares and tables for people, and short names for the store."""
 
 import hashlib
 import re
+from collections.abc import Iterable, Iterator, Sequence
 
 # Control characters other than tabs and line ends, and the marks that turn text around.
 _UNPRINTABLE = re.compile(
     r"[\x00-\x08\x0b\x0c\x0e-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069\ud800-\udfff]|\r(?!\n)"
 )
+_BREAKS = {ord(mark): ascii(mark)[1:-1] for mark in "\t\r\n\u2028\u2029"}
 _CHAT_MARKS = str.maketrans("<>@", "\u2039\u203a\uff20")
 
 
@@ -39,3 +41,23 @@ def digest(*parts: object) -> str:
     for part in parts:
         hashed.update((part if isinstance(part, bytes) else str(part).encode()) + b"\0")
     return hashed.hexdigest()[:12]
+
+
+def markdown_table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    head, *body = (f"| {' | '.join(row)} |\n" for row in (headings, *rows))
+    return "".join([head, "|---" * len(headings), "|\n", *body])
+
+
+def text_table(
+    headings: Sequence[str], blocks: Iterable[Iterable[Sequence[str]]], are_right: Sequence[bool]
+) -> Iterator[str]:
+    """Yield each block of rows in columns, with no cell cut short. A later, longer cell widens them."""
+    pads, widths = [str.rjust if is_right else str.ljust for is_right in are_right], [0] * len(headings)
+    for number, block in enumerate(blocks):
+        rows = [headings, *block] if number == 0 else block
+        cells = [[printable(cell.translate(_BREAKS)) for cell in row] for row in rows]
+        widths = [max(width, *(len(row[at]) for row in cells)) for at, width in enumerate(widths)]
+        if number == 0:
+            cells.insert(1, ["-" * width for width in widths])
+        lines = ("  ".join(pad(c, w) for pad, c, w in zip(pads, row, widths, strict=True)) for row in cells)
+        yield "".join(f"{line.rstrip()}\n" for line in lines)

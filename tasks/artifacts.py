@@ -11,6 +11,7 @@ from prefect.runtime import flow_run
 from evagg_core.live.messages import plain_rows
 from evagg_core.live.status import BID_COLUMNS, PLAN_COLUMNS
 from evagg_core.store.layout import safe_name
+from evagg_core.text import markdown_table
 
 _SETTLEMENT_COLUMNS = [
     "site",
@@ -57,5 +58,4 @@ def _markdown_table(rows: list[dict[str, Any]]) -> str:
         text = "" if value is None else str(value)
         return _as_text(text) if name in _FREE_TEXT else text
 
-    lines = [list(rows[0]), ["---"] * len(rows[0]), *([cell(*each) for each in row.items()] for row in rows)]
-    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    return markdown_table(list(rows[0]), ([cell(*each) for each in row.items()] for row in rows)).rstrip()

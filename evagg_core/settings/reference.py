@@ -14,6 +14,7 @@ from evagg_core.settings.chargers import GatewaySettings
 from evagg_core.settings.ingest import IngestSettings
 from evagg_core.settings.load import SiteOptions
 from evagg_core.settings.operations import OperationSettings
+from evagg_core.text import markdown_table
 
 _GROUPS = {
     "Running": OperationSettings.model_fields,
@@ -72,11 +73,16 @@ def starter_file() -> str:
 def settings_page() -> str:
     lines = [_INTRODUCTION]
     for title, fields in _GROUPS.items():
-        lines += [f"## {title}", "", "| Setting | Default | Range | Meaning |", "|---|---|---|---|"]
-        for name, field in fields.items():
-            default = f"`{text}`" if (text := _default(field)) else "unset"
-            lines.append(f"| `{name}` | {default} | {_range(field)} | {_meaning(field)} |")
-        lines.append("")
+        rows = [
+            [
+                f"`{name}`",
+                f"`{_default(field)}`" if _default(field) else "unset",
+                _range(field),
+                _meaning(field),
+            ]
+            for name, field in fields.items()
+        ]
+        lines += [f"## {title}", "", markdown_table(["Setting", "Default", "Range", "Meaning"], rows)]
     return "\n".join([*lines, "This page is written by `python -m evagg_core.settings.reference`.", ""])
 
 

@@ -7,6 +7,7 @@ from evagg_core.store.schema import Column, Table
 from evagg_core.store.sql import SQL_TYPES
 from evagg_core.store.store import FORMAT
 from evagg_core.store.views import DERIVED, View, counted_rows
+from evagg_core.text import markdown_table
 
 COMMAND = "python -m evagg_core.store.dictionary > parquet_store/README.md"
 
@@ -52,8 +53,8 @@ def _view(view: View) -> str:
 
 
 def _columns(columns: Sequence[Column]) -> str:
-    rows = (f"| `{c.name}` | {SQL_TYPES[c.type]}{'?' * c.is_optional} | {c.meaning} |\n" for c in columns)
-    return "| Column | Type | Meaning |\n|---|---|---|\n" + "".join(rows)
+    rows = ([f"`{c.name}`", SQL_TYPES[c.type] + ("?" if c.is_optional else ""), c.meaning] for c in columns)
+    return markdown_table(["Column", "Type", "Meaning"], rows)
 
 
 if __name__ == "__main__":

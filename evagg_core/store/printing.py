@@ -6,41 +6,29 @@ from collections.abc import Callable, Iterator
 
 import duckdb
 
+from evagg_core.text import text_table
+
 _BLOCK_ROWS = 2048
 _FLOATS = ("float", "double")
 _NUMBERS = re.compile(r"u?(tiny|small|big|huge)?int(eger)?|float|double|decimal|bignum")
 _FORMULA = re.compile(r"[\t\r]|\s*[-=+@\uff0d\uff1d\uff0b\uff20]")
 _NEEDS_QUOTES = re.compile(r'[",;\t\r\n]|^$')  # many countries' spreadsheets split at semicolons
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 _Rows = list[tuple[str | None, ...]]
 
 
 def as_table(relation: duckdb.DuckDBPyRelation) -> Iterator[str]:
-    """Yield aligned columns, as wide as the first block needs. A later, longer cell widens them."""
-
     def spell(column: str, kind: str) -> str:
         return f"printf('%.10g', {column}::DOUBLE)" if kind in _FLOATS else _text(column, kind)
 
-    pads = [str.rjust if is_number else str.ljust for is_number in _are_numbers(relation)]
-    widths = [0] * len(pads)
-    for number, block in enumerate(_blocks(relation, spell)):
-        rows = [relation.columns, *block] if number == 0 else block
-        cells = [[_CONTROL.sub(lambda found: ascii(found[0])[1:-1], c or "") for c in row] for row in rows]
-        widths = [max(width, *(len(row[at]) for row in cells)) for at, width in enumerate(widths)]
-        if number == 0:
-            cells.insert(1, ["-" * width for width in widths])
-        yield "".join(
-            "  ".join(pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)).rstrip()
-            + "\n"
-            for row in cells
-        )
+    blocks = ([[cell or "" for cell in row] for row in block] for block in _blocks(relation, spell))
+    return text_table(relation.columns, blocks, _are_numbers(relation))
 
 
 def as_csv(relation: duckdb.DuckDBPyRelation) -> Iterator[str]:
     spellings = [str if is_number else _csv_text for is_number in _are_numbers(relation)]
     for number, block in enumerate(_blocks(relation, _text)):
-        lines = [",".join(map(_csv_text, relation.columns))] * (number == 0)
+        lines = [] if number else [",".join(map(_csv_text, relation.columns))]
         lines += [
             ",".join(
                 ["" if cell is None else spell(cell) for spell, cell in zip(spellings, row, strict=True)]

@@ -103,7 +103,7 @@ def test_rates_given_as_sites_are_ranked_and_their_sum_is_not_printed(store, cap
 def test_each_kind_of_site_has_a_table_in_its_own_terms(market_store, capsys):
     def tables(*sites):
         lines = printed(capsys, backtest(market_store, TUESDAY, TUESDAY, *sites, run=sites[-1].name))
-        return [lines[n - 1 : n + 2 : 2] for n, line in enumerate(lines) if line.startswith("─")][1:]
+        return [lines[n - 1 : n + 2 : 2] for n, line in enumerate(lines) if line.startswith("--")][1:]
 
     short = "Short stays Short kWh Worst"
     market = site(name="market", fleet=fleet_file(name="two-way.csv"), policy="base", rules="paper")
