@@ -4,12 +4,12 @@ import json
 import os
 import threading
 from functools import partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from evagg_cli import options
-from evagg_cli.prefect_session import connect_prefect
+from evagg_cli.prefect_session import connect_prefect, is_configured, join_store_server
 from evagg_core import InputError
 
 _EXIT_S = 10  # how long the command may take to end after Ctrl-C
@@ -51,6 +51,7 @@ def backtest(
     from evagg_cli.summary import print_summaries
     from evagg_core.backtest.runs import Request, check_request
     from evagg_core.backtest.sweep import load_sweep, parse_sweep
+    from evagg_core.backtest.workers import run_batches, run_request
     from evagg_core.clock import parse_day
     from evagg_core.settings import load_settings
     from evagg_core.store import Store
@@ -63,22 +64,27 @@ def backtest(
         raise InputError(f"{twice[0]} is given by --set and by its own flag. Keep one.")
     settings, variants = load_sweep(partial(load_settings, None), overrides, sweep)
     request = Request(*days, settings.sites, run, policy or (), node or (), what_if, replace, variants)
-    # Prefect takes seconds to start, so bad input is refused before it does.
-    check_request(Store(settings.store), request)
+    # A cluster cannot reach the server of `evagg serve`, and nobody would look at a temporary one.
+    if is_configured() or (not settings.dask_address and join_store_server()):
+        check_request(Store(settings.store), request)  # before Prefect takes its seconds to start
+        summaries = _as_flow(*days, run, policy, node, what_if, replace, None, overrides, sweep)
+    else:
+        summaries = run_request(settings, request, run_batches)
+    if as_json:
+        print(json.dumps(summaries[0] if len(summaries) == 1 else {"runs": summaries}, indent=2))
+    else:
+        print_summaries(summaries)
+
+
+def _as_flow(*parameters: Any) -> list[dict[str, Any]]:
     connect_prefect()
     from flows.backtest import backtest as backtest_flow
 
     try:
-        summaries = backtest_flow(
-            *days, run, policy, node, what_if, replace, overrides=overrides, sweep=sweep
-        )
+        return backtest_flow(*parameters)
     except KeyboardInterrupt:
         # A killed worker may leave Prefect's log queue locked, and Python would then never exit.
         deadline = threading.Timer(_EXIT_S, os._exit, [130])
         deadline.daemon = True
         deadline.start()
         raise
-    if as_json:
-        print(json.dumps(summaries[0] if len(summaries) == 1 else {"runs": summaries}, indent=2))
-    else:
-        print_summaries(summaries)

@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from evagg_cli.prefect_session import connect_prefect
+from evagg_cli.prefect_session import connect_prefect, is_configured
 from evagg_core import EvaggError, InputError
 
 
@@ -19,15 +19,19 @@ def deploy(
     if not re.fullmatch(r"(?!prefect)\w[\w .-]{0,99}", pool, re.IGNORECASE):
         raise InputError(f"--pool {pool!r} must be letters, digits and dashes, and not start with prefect.")
     settings, config = load_settings(), config_path()
-    connect_prefect(needs_configured=True)
-    from httpx import HTTPError
+    if not is_configured():
+        raise InputError(
+            "No Prefect server is set. Put its address in PREFECT_API_URL, or use `evagg serve`."
+        )
+    connect_prefect()
     from prefect.deployments.runner import DeploymentApplyError
+    from prefect.exceptions import PrefectHTTPStatusError
 
     from flows import schedules
 
     try:
         names = schedules.deploy(settings, pool)
-    except (DeploymentApplyError, HTTPError) as error:
+    except (DeploymentApplyError, PrefectHTTPStatusError) as error:
         raise EvaggError(f"The Prefect server refused: {error}. Mend that, and run this again.") from None
     where = f"EVAGG_CONFIG={shlex.quote(str(config))}" if config else "the same EVAGG_ variables"
     print(f"Deployed {', '.join(names)}, for the store {settings.store}.")

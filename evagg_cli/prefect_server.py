@@ -1,70 +1,61 @@
-"""A Prefect server on loopback, with a password. It ends with its parent process, however that ends."""
+"""A Prefect server on loopback, with a password. It ends with its parent process, however that ends.
+
+`prefect server start` and Prefect's temporary server both outlive a parent that is killed.
+"""
 
 import gc
 import os
-import secrets
 import signal
 import socket
 import subprocess
 import sys
 import threading
+from base64 import b64encode
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
 
-import urllib3
-
-from evagg_core import EvaggError
+from evagg_core import EvaggError, InputError
 
 HOST = "127.0.0.1"
+OWN_PASSWORD = "PREFECT_SERVER_API_AUTH_STRING"
 _START_S = 300
 _STOP_S = 30
 
 
-def new_password() -> str:
-    return f"admin:{secrets.token_urlsafe(24)}"  # Prefect's form, in which the name is part of it
+def join_server(port: int, password: str, wait_s: float) -> bool:
+    """Point this process and its children at a server on loopback, if that answers."""
+    import requests
 
-
-@dataclass(frozen=True)
-class Address:
-    """The port and the password of a Prefect server on this machine."""
-
-    port: int
-    password: str = field(repr=False)
-
-    @property
-    def origin(self) -> str:
-        return f"http://{HOST}:{self.port}"
-
-    @property
-    def variables(self) -> dict[str, str]:
-        """The environment variables that point Prefect's clients here."""
-        return {"PREFECT_API_URL": f"{self.origin}/api", "PREFECT_API_AUTH_STRING": self.password}
-
-    def answers(self, wait_s: float) -> bool:
-        url, headers = f"{self.origin}/api/version", urllib3.make_headers(basic_auth=self.password)
-        with suppress(urllib3.exceptions.HTTPError):
-            return urllib3.request("GET", url, headers=headers, timeout=wait_s, retries=False).status == 200
-        return False
-
-
-def bypass_proxy() -> None:
-    """Add loopback to `no_proxy`. A proxy set for PJM cannot reach it, and must not see the password."""
+    # A proxy set for PJM cannot reach loopback, and must not see the password.
     os.environ["no_proxy"] = ",".join(filter(None, [os.getenv("no_proxy") or os.getenv("NO_PROXY"), HOST]))
+    url = f"http://{HOST}:{port}/api"
+    headers = {"Authorization": f"Basic {b64encode(password.encode()).decode()}"}
+    with suppress(OSError):
+        requests.get(f"{url}/version", headers=headers, timeout=wait_s).raise_for_status()
+        os.environ.update(PREFECT_API_URL=url, PREFECT_API_AUTH_STRING=password)
+        return True
+    return False
 
 
 @contextmanager
 def running_server(
-    listener: socket.socket, password: str, variables: Mapping[str, str], is_temporary: bool = False
-) -> Iterator[tuple[Address, subprocess.Popen[bytes]]]:
-    """Yield a server's address and process, once it answers. A temporary one has no UI and no scheduler."""
-    address = Address(listener.getsockname()[1], password)
-    defaults = {"PREFECT_SERVER_CORS_ALLOWED_ORIGINS": address.origin}
-    own = address.variables | {"PREFECT_SERVER_API_AUTH_STRING": password}
+    port: int, password: str, variables: Mapping[str, str]
+) -> Iterator[subprocess.Popen[bytes]]:
+    """Start a server and join it. With port 0 it is a temporary one, which has no UI and no scheduler."""
+    try:
+        listener = socket.create_server((HOST, port))
+    except OSError as error:
+        raise InputError(
+            f"Cannot listen on port {port}: {error.strerror}. Choose another --port, "
+            "or set PREFECT_API_URL to use a Prefect server that is already running."
+        ) from None
+    is_temporary, port = port == 0, listener.getsockname()[1]
+    origin = f"http://{HOST}:{port}"
+    own = {"PREFECT_API_URL": f"{origin}/api", "PREFECT_API_AUTH_STRING": password, OWN_PASSWORD: password}
     with listener:
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__, str(listener.fileno()), str(is_temporary)],
-            env=defaults | dict(os.environ) | own | dict(variables),
+            env={"PREFECT_SERVER_CORS_ALLOWED_ORIGINS": origin, **os.environ, **own, **variables},
             pass_fds=[listener.fileno()],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
@@ -72,9 +63,9 @@ def running_server(
         )
     with process:
         try:
-            if not address.answers(_START_S):
+            if not join_server(port, password, _START_S):
                 raise EvaggError("The Prefect server did not start. Run `prefect server start` to see why.")
-            yield address, process
+            yield process
         finally:
             process.terminate()  # a kill could leave its database half made
             with suppress(subprocess.TimeoutExpired):
@@ -95,15 +86,11 @@ def _serve(listener: socket.socket, is_temporary: bool) -> None:
     from prefect.server.api.server import create_app
     from prefect.settings import get_current_settings
 
-    settings = get_current_settings().server
-    config = uvicorn.Config(
-        create_app(ephemeral=is_temporary),
-        log_level=settings.logging_level.lower(),
-        timeout_keep_alive=settings.api.keepalive_timeout,
-    )
+    settings, app = get_current_settings().server, create_app(ephemeral=is_temporary)
     gc.freeze()
     gc.enable()
-    uvicorn.Server(config).run([listener])
+    level, keep_alive_s = settings.logging_level.lower(), settings.api.keepalive_timeout
+    uvicorn.Server(uvicorn.Config(app, log_level=level, timeout_keep_alive=keep_alive_s)).run([listener])
 
 
 if __name__ == "__main__":

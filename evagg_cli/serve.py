@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from evagg_cli.prefect_session import connect_prefect
+from evagg_cli.prefect_session import connect_prefect, store_server
 from evagg_core import EvaggError, InputError, __version__
 
 if TYPE_CHECKING:
@@ -33,7 +33,6 @@ def serve(
     A site on a retail rate, with no regulation and nothing priced by PJM, needs no key. Others need
     PJM_API_KEY.
     """
-    from evagg_cli.store_server import store_server
     from evagg_core.errors import StoreError
     from evagg_core.settings.load import config_path
     from evagg_core.store import Store

@@ -6,7 +6,7 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 from prefect.runtime import task_run
 
-import tasks.libraries  # noqa: F401
+import evagg_core.day.libraries  # noqa: F401
 from evagg_core.backtest.batch import Batch, run_batch
 from evagg_core.store import Store
 

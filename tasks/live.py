@@ -10,7 +10,7 @@ from prefect.context import TaskRunContext
 from prefect.events import emit_event
 from prefect.runtime import task_run
 
-import tasks.libraries  # noqa: F401
+import evagg_core.day.libraries  # noqa: F401
 from evagg_core.books.explain import explain
 from evagg_core.errors import StoreError
 from evagg_core.live.heartbeats import Step

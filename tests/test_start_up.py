@@ -2,8 +2,13 @@
 
 import subprocess
 import sys
+from pathlib import Path
 
+import pytest
+
+from evagg_core.store.tables.results import DAYS
 from tests.live.served import own_variables
+from tests.support import NODE, TUESDAY, fleet_file, load_market, made_up_market
 
 COMMANDS = """
 import sys
@@ -25,3 +30,27 @@ def slow_libraries(*commands):
 
 def test_runs_pause_and_status_load_no_solver_and_no_statsmodels():
     assert slow_libraries("runs", "pause", "status") == []
+
+
+def test_a_backtest_with_no_server_set_or_running_needs_no_prefect(store):
+    load_market(store, made_up_market(last=TUESDAY))
+    backtest = (
+        f"backtest --from {TUESDAY} --to {TUESDAY} --node {NODE} --policy base --fleet {fleet_file().name}"
+    )
+    assert "prefect" not in slow_libraries(backtest)
+    assert len(store.read(DAYS)) == 1
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("prefect.toml", "[api]\nurl = '{}'"),
+        ("prefect/profiles.toml", "active = 'a'\n[profiles.a]\nPREFECT_API_URL = '{}'"),
+    ],
+)
+def test_a_server_that_prefects_own_files_name_is_a_configured_one(name, text):
+    Path("prefect").mkdir()
+    Path(name).write_text(text.format("http://127.0.0.1:9/api"))
+    code = "from evagg_cli.prefect_session import is_configured; print(is_configured())"
+    variables = {name: value for name, value in own_variables().items() if "TEST_MODE" not in name}
+    assert subprocess.check_output([sys.executable, "-c", code], env=variables, text=True) == "True\n"

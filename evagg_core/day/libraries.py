@@ -1,4 +1,4 @@
-"""The libraries that the core loads at their first use. Tasks run in threads, whose imports could collide."""
+"""Libraries that load at first use. Import this before a day runs in threads, which would race."""
 
 import cvxpy  # noqa: F401
 import scipy.signal

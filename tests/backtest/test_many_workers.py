@@ -66,7 +66,7 @@ def test_a_dask_cluster_whose_worker_is_killed_midway(market_store, local_run):
 
 
 @pytest.mark.parametrize("is_dask", [False, True])
-def test_workers_of_a_command_on_its_temporary_server(market_store, local_run, is_dask):
+def test_workers_of_a_command_with_no_server(market_store, local_run, is_dask):
     write_shadowing_modules()
     command = [EVAGG, "backtest", *PERIOD, "--run", "own", "--workers", "2"]
     shape = {"n_workers": int(is_dask), "host": "127.0.0.1", "dashboard_address": None}
@@ -74,10 +74,8 @@ def test_workers_of_a_command_on_its_temporary_server(market_store, local_run, i
         variables = own_variables() | {"EVAGG_DASK_ADDRESS": cluster.scheduler_address * is_dask}
         variables["PREFECT_HOME"] = str(market_store.root.with_name("prefect"))
         done = subprocess.run(command, cwd=market_store.root.parent, env=variables, capture_output=True)
-        for worker in cluster.workers.values():  # its own temporary server would outlive it
-            for server in psutil.Process(worker.pid).children():
-                server.kill()
     assert (done.returncode, b"Traceback" in done.stderr) == (0, False), done.stderr.decode()
+    assert not Path("prefect/prefect.db").exists()
     assert_same_as_local(market_store, "own")
 
 
@@ -95,10 +93,12 @@ Connection.send_bytes = send_bytes
 """
 
 
-@pytest.mark.parametrize("moment", ["Executing task", "Holding the queue's lock"])
-def test_ctrl_c_ends_the_workers_and_the_server(market_store, tmp_path, moment):
+@pytest.mark.parametrize("moment", ["Executing task", "Holding the queue's lock", "Backtest: "])
+def test_ctrl_c_ends_the_workers(market_store, tmp_path, prefect_server, moment):
     period = ["--from", "2018-03-12", "--to", "2018-04-03", "--node", NODE, "--workers", "2"]
     variables = own_variables() | {"PREFECT_LOGGING_LOGGERS_PREFECT_TASK_RUNS_LEVEL": "DEBUG"}
+    if moment != "Backtest: ":
+        variables["PREFECT_API_URL"] = os.environ["PREFECT_API_URL"]
     if moment in STUCK_IN_A_MESSAGE:
         (tmp_path / "sitecustomize.py").write_text(STUCK_IN_A_MESSAGE)
         variables["PYTHONPATH"] += os.pathsep + str(tmp_path)

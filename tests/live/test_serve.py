@@ -10,11 +10,12 @@ import sys
 import threading
 from datetime import UTC, date, datetime
 from pathlib import Path
+from unittest.mock import patch
 
 import pytest
 
 from evagg_cli import serve
-from evagg_cli.store_server import find_server, store_server
+from evagg_cli.prefect_session import join_store_server, store_server
 from evagg_core.errors import EvaggError, InputError
 from evagg_core.settings import load_settings
 from evagg_core.store.tables.decisions import BIDS, PLANS
@@ -47,6 +48,11 @@ def plan_an_afternoon(world):
     return clock
 
 
+def server_of(store):
+    with patch.dict(os.environ, EVAGG_STORE=str(store)):
+        return os.environ["PREFECT_API_URL"] if join_store_server() else None
+
+
 def check_access(served, store):
     assert [served.ask("flow_runs", wrong).status_code for wrong in (None, "admin:admin")] == [401, 401]
     assert served.password_file.stat().st_mode & 0o777 == 0o600
@@ -55,8 +61,8 @@ def check_access(served, store):
         assert reply.headers.get("Access-Control-Allow-Origin") == allowed
     # A temporary server opens this database, with no password if a Python caller starts it.
     assert not Path("prefect/prefect.db").exists()
-    assert find_server(store.root).port == served.port
-    assert find_server(Path(shutil.copytree(store.root / ".locks", "copy/.locks")).parent) is None
+    assert server_of(store.root) == f"{served.url}/api"
+    assert server_of(Path(shutil.copytree(store.root / ".locks", "copy/.locks")).parent) is None
 
 
 def check_a_command_joins_in(served, clock):
@@ -125,7 +131,7 @@ def test_after_a_kill_the_server_ends_too_and_a_restart_catches_up_with_one_run(
         password = served.password
         served.process.kill()
         served.wait_until(lambda: not is_listening(served.port), may_have_ended=True)
-    assert find_server(world.store.root) is None
+    assert server_of(world.store.root) is None
     clock.set(at("2024-10-29 19:40"))
     with serving(clock) as served:
         assert served.password == password
