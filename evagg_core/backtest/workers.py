@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -32,7 +33,9 @@ def run_request(settings: Settings, request: Request, runner: Runner) -> list[di
     runs = check_request(store, request)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     batches = start(store, request, runs, settings.workers or cores)
-    console, total = Console(stderr=True), sum(batch.site_days for batch in batches)
+    # The command line's own stream would spell out the escapes that draw the bar.
+    console = Console(file=sys.__stderr__) if os.isatty(2) else Console(stderr=True)
+    total = sum(batch.site_days for batch in batches)
     workers = min(settings.workers or min(cores, total // _SITE_DAYS_PER_WORKER), len(batches))
     columns = ("Backtest", BarColumn(), MofNCompleteColumn(), "site-days", TimeRemainingColumn())
     with Progress(*columns, console=console, disable=not (console.is_terminal and total)) as progress:
