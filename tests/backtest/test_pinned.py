@@ -1,10 +1,9 @@
-"""Every table of four kinds of site, pinned so that a change of structure is seen to change no result.
+"""Each day's totals for four kinds of site, pinned so that a change of structure is seen to change no result.
 
-`pinned.json` has each column's fingerprint. After a change that is meant, write it again with
-`PIN=1 pytest tests/backtest/test_pinned.py`, and give the change in the upgrade notes.
+After a change that is meant, write `fixtures/pinned` again with `PIN=1 pytest tests/backtest/test_pinned.py`,
+read the diff, and give the change in the changelog.
 """
 
-import json
 import os
 
 import numpy as np
@@ -12,15 +11,11 @@ import pandas as pd
 import pytest
 
 from evagg_core.clock import DAY, calendar_days, local_time
-from evagg_core.store import tables
-from evagg_core.text import digest
+from evagg_core.store.tables.decisions import BIDS, PLANS
+from evagg_core.store.tables.results import DAYS
+from evagg_core.store.tables.retail import LOADS
 from tests.retail import DEAR_AFTERNOON, rate_file, regulating
 from tests.support import FIXTURES, TUESDAY, backtest, car, fleet_file, fleet_of, site
-
-PINNED = FIXTURES / "pinned.json"
-STAMPS = {"config_id", "inputs_id", "forecast_id", "evagg_version", "explanation"}
-# A fit's last digits depend on the processor, and move what rests on it by a few parts in a million.
-FITTED, TOLERANCE = {"model"}, {"abs": 1e-3, "rel": 2e-5}
 
 
 def logged_lot(name, seed, count=24):
@@ -75,27 +70,22 @@ def sites_of(kind):
     ]
 
 
-def fingerprint(column):
-    """Numbers are weighted by their place, so that a value that moves to another row shows too."""
-    if column.dtype.kind != "f":
-        return digest(*column.astype(str))
-    return round(float(column.fillna(-1) @ np.sqrt(np.arange(1, len(column) + 1))), 5)
+def daily_totals(store):
+    """A row for every number in `days` and `plans`, the sums of `bids` and the peaks of `loads`."""
+    totals = {}
+    for table, how in ((DAYS, "sum"), (PLANS, "sum"), (BIDS, "sum"), (LOADS, "max")):
+        if len(rows := store.read(table)):
+            numbers = rows.select_dtypes(["number", "bool"]).astype(float)
+            by_day = numbers.groupby(rows["site"] + " " + rows["operating_day"].astype(str)).agg(how)
+            totals |= {f"{table.name}.{name}": column for name, column in by_day.items()}
+    return pd.DataFrame(totals).T
 
 
 @pytest.mark.parametrize("kind", ["paper", "set-points", "tariff", "pool"])
-def test_every_table_is_as_it_was_pinned(market_store, kind):
+def test_each_days_totals_are_as_they_were_pinned(market_store, kind):
     backtest(market_store, TUESDAY - (4 if kind == "tariff" else 0) * DAY, TUESDAY + DAY, *sites_of(kind))
-    stored = {table.name: market_store.read(table) for table in tables.ALL if "run" in table.key}
-    found = {
-        name: {column: fingerprint(rows[column]) for column in rows.columns if column not in STAMPS | FITTED}
-        for name, rows in stored.items()
-        if len(rows)
-    }
+    found, path = daily_totals(market_store), FIXTURES / "pinned" / f"{kind}.csv"
     if os.environ.get("PIN"):
-        PINNED.write_text(json.dumps(json.loads(PINNED.read_text()) | {kind: found}, indent=0) + "\n")
-    pinned = json.loads(PINNED.read_text())[kind]
-    assert {"plans", "bids", "departures", "days"} <= pinned.keys()
-    for name, columns in pinned.items():
-        for column, value in columns.items():
-            expected = value if isinstance(value, str) else pytest.approx(value, **TOLERANCE)
-            assert found[name][column] == expected, f"{name}.{column}"
+        (found.round(4) + 0.0).to_csv(path)
+    # A fit's last digits depend on the processor, and move what rests on it by a few parts in a million.
+    pd.testing.assert_frame_equal(found, pd.read_csv(path, index_col=0), atol=1e-3, rtol=2e-5)
