@@ -7,6 +7,7 @@ from evagg_core.clock import DAY, local_time
 from evagg_core.day.site import SiteConfig
 from evagg_core.market.history import MarketHistory
 from evagg_core.settings import SiteSettings
+from evagg_core.settings.stored import stored_settings
 from evagg_core.stays.history import RECENT
 from evagg_core.store import Store
 from evagg_core.store.as_of import Market
@@ -27,6 +28,7 @@ def load_account(store: Store, config: SiteConfig, first: date, last: date) -> A
     plans = read(PLANS, since, columns=["operating_day", "config_id"])
     configs = store.read(CONFIGS, config_id=list(plans["config_id"].unique())).dropna(subset="tariff")
     rates = {row.config_id: Tariff.from_json(row.tariff) for row in configs.itertuples()}
+    planned = {row.config_id: stored_settings(row.settings) for row in configs.itertuples()}
     modelled = read(
         DAYS, since, columns=["operating_day"], cars_basis=["modelled", "logged"] * (config.run == LIVE)
     )
@@ -44,6 +46,7 @@ def load_account(store: Store, config: SiteConfig, first: date, last: date) -> A
         market,
         dict(iter(loads[[*CAR_LOADS, "building_kw"]].groupby(loads["operating_day"].to_numpy()))),
         {day: rates[name] for day, name in plans.itertuples(index=False) if name in rates},
+        {day: planned[name] for day, name in plans.itertuples(index=False) if name in rates},
         frozenset(modelled["operating_day"]) - set(loads["operating_day"][loads["energy_basis"] == "meter"]),
         {row["month"]: row for row in read(BILLS).to_dict("records")},
     ).on_rate(config.tariff)

@@ -65,7 +65,9 @@ def settle_day(day: SiteDay, actuals: Actuals, now: datetime, perfect: PerfectDa
         settled.outcomes = perfect.outcomes if perfect else lot.run(day.bids, actuals.signals, until=ended)
     if not (outcomes := settled.outcomes):
         return settled
-    account = day.account and day.account.with_day(lot.day, lot.steps_kwh(outcomes), now, day.is_shadow)
+    account = day.account and day.account.with_day(
+        lot.day, day.config.settings, lot.steps_kwh(outcomes), now, day.is_shadow
+    )
     bids = [day.bids.get(each.hour) or Bid(each.hour, "not_bid") for each in outcomes]
     incentive_usd = day.incentive_usd if day.is_active or not day.is_managed else None  # or as a what-if
     delivery = Delivery(lot.day, lot, outcomes, bids, actuals, account, incentive_usd, day.pay)

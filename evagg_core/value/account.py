@@ -41,6 +41,7 @@ class Account:
     market: Callable[[SiteSettings, datetime, date], MarketHistory]  # as known at a moment, up to a day
     days: Mapping[date, pd.DataFrame] = field(default_factory=dict)
     rates: Mapping[date, Tariff] = field(default_factory=dict)  # of any day that had another
+    settings: Mapping[date, SiteSettings] = field(default_factory=dict)  # that each day was planned with
     shadow_days: frozenset[date] = frozenset()  # live days whose cars came from the fleet file alone
     bills: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)  # rows of `bills`, by month
     settled_at: datetime | None = None  # when a day's load was last added
@@ -62,7 +63,12 @@ class Account:
         return replace(self, tariff=tariff, days=days)
 
     def with_day(
-        self, day: date, steps_kwh: Mapping[str, np.ndarray], now: datetime, is_shadow: bool
+        self,
+        day: date,
+        settings: SiteSettings,
+        steps_kwh: Mapping[str, np.ndarray],
+        now: datetime,
+        is_shadow: bool,
     ) -> Self:
         """Return the account with the cars' load in a day's first hours, and the building's beside it."""
         hours = len(steps_kwh["cars_kw"]) // STEPS
@@ -70,8 +76,8 @@ class Account:
         columns["building_kw"] = self.building_kw(local_time(day), hours, now)
         days = {**self.days, day: pd.DataFrame(columns, self.starts(local_time(day), hours))}
         shadow_days = self.shadow_days | {day} if is_shadow else self.shadow_days - {day}
-        rates = {**self.rates, day: self.tariff}
-        return replace(self, days=days, rates=rates, shadow_days=shadow_days, settled_at=now)
+        rates, by_day = {**self.rates, day: self.tariff}, {**self.settings, day: settings}
+        return replace(self, days=days, rates=rates, settings=by_day, shadow_days=shadow_days, settled_at=now)
 
     def until(self, last: date) -> dict[date, pd.DataFrame]:
         """Return the days up to `last`. Once a site has reported real cars, modelled ones are left out."""

@@ -1,5 +1,6 @@
 """The stream of a retail rate: its energy prices, its demand charges and each month's bill."""
 
+from collections import Counter
 from datetime import date
 from functools import lru_cache
 
@@ -16,6 +17,7 @@ from evagg_core.tariff import Prices
 from evagg_core.value.account import Account
 from evagg_core.value.peaks import coming_peaks_kw
 from evagg_core.value.stream import Booking, Delivery, Outlook, ValueStream
+from evagg_core.value.supply import supply_bill
 
 _FEW_DAYS = 10
 _HOURS_BEFORE, _HOURS_AFTER = 25, 50  # of a day's midnight: the day before, and the horizon of its last bid
@@ -62,13 +64,20 @@ class RetailRate(ValueStream):
         assert account
         saved_usd, bills, day = 0.0, {}, delivery.day
         for month in dict.fromkeys(account.months(account.days[day].index)):
-            before, after = account.bill(month, day - DAY), account.bill(month, day)
+            before, after = _bill(account, month, day - DAY), _bill(account, month, day)
             saved_usd += (
                 after["plain_bill_usd"] - after["bill_usd"] - (before["plain_bill_usd"] - before["bill_usd"])
             )
             # When an earlier day is settled again, the month's bill still runs to the latest.
-            bills[month] = after if day == max(account.days) else account.bill(month, max(account.days))
+            bills[month] = after if day == max(account.days) else _bill(account, month, max(account.days))
         return Booking(saved_usd=saved_usd, bills=bills)
+
+
+def _bill(account: Account, month: str, last: date) -> dict[str, float]:
+    """Return the month's whole bill. Other days may have had hourly supply, even if this one has none."""
+    total = Counter(account.bill(month, last))
+    total.update(supply_bill(account, month, last))
+    return dict(total)
 
 
 @lru_cache(maxsize=64)

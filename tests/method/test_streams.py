@@ -10,6 +10,7 @@ import pytest
 from evagg_core import query
 from evagg_core.bidding.coefficients import Terms
 from evagg_core.clock import DAY, local_time
+from evagg_core.settings import SiteSettings
 from evagg_core.settings.parts import parts_of
 from evagg_core.tariff import read_tariff
 from evagg_core.value import STREAMS
@@ -53,7 +54,7 @@ def test_an_account_bills_the_cars_and_the_building_with_evagg_and_without():
     managed[:48], plain[:12] = 15 / 12, 60 / 12
     steps_kwh = dict.fromkeys(CAR_LOADS, managed) | {"plain_kw": plain}
     account = Account(read_tariff(rate_file()), building, market=None).with_day(
-        day, steps_kwh, local_time(day + DAY), False
+        day, SiteSettings(), steps_kwh, local_time(day + DAY), False
     )
     bill = account.bill("2018-06", day)
     assert (bill["energy_kwh"], bill["bill_usd"], bill["plain_bill_usd"]) == pytest.approx(
