@@ -2,6 +2,10 @@
 
 import json
 import tomllib
+from collections import Counter
+from pathlib import Path
+
+import duckdb
 
 from evagg_core import query
 from tests.support import FIXTURES
@@ -10,20 +14,27 @@ RELEASED = tomllib.loads((FIXTURES / "released.toml").read_text())
 _JSON_TYPES = {bool: "flag", int: "number", float: "number", str: "text", list: "list", dict: "object"}
 
 
-def columns_of(view):
-    """Return each released column's type."""
-    return dict(each.split(":") for each in RELEASED["columns"][view.removesuffix("_all")].split())
+def lost_rows(released, kept=None):
+    """Return the rows of a `released` store, read with DuckDB alone, that `query` no longer gives.
 
-
-def check_views(store_format):
-    """Check the columns of every view, and that it has as many rows as its release saw."""
-    offered = query("SELECT table_name, column_name, data_type FROM information_schema.columns")
-    types = {(view, name): kind.replace(" ", "_") for view, name, kind in offered.to_numpy()}
-    for view in {view for rows in RELEASED["rows"].values() for view in rows}:
-        assert {name: types.get((view, name)) for name in columns_of(view)} == columns_of(view), view
-    rows = RELEASED["rows"][store_format]
-    counts = query(" UNION ALL ".join(f"SELECT '{view}', count(*) FROM {view}" for view in rows))
-    assert dict(counts.to_numpy()) == rows
+    After live runs, `kept` has the condition for the rows that must stay, in each table that they write over.
+    """
+    views, parts = set(query("SELECT table_name FROM information_schema.tables")["table_name"]), []
+    with duckdb.connect() as unaided:
+        unaided.execute("SET TimeZone = 'UTC'")
+        for table in (path for path in Path(released).glob("[!._]*") if path.is_dir()):
+            view = f"{table.name}_all" if f"{table.name}_all" in views else table.name
+            rows = unaided.read_parquet(f"{table}/**/*.parquet", hive_partitioning=False)
+            rows.create_view(view)
+            cells = ", ".join(f'"{name}"' for name in rows.columns if not (kept and name == "is_current"))
+            condition = (kept or {}).get(view, "true")
+            parts.append(
+                f"SELECT '{view} ' || struct_pack({cells})::VARCHAR AS cells FROM {view} WHERE {condition}"
+            )
+        sql = " UNION ALL ".join(parts)
+        were = Counter(unaided.sql(sql).df()["cells"])
+    assert len(parts) > 15
+    return list(were - Counter(query(sql)["cells"]))
 
 
 def fields(value, prefix=""):

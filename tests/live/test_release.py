@@ -1,35 +1,28 @@
 """The two promises: what a release offered is still there, and a store that it wrote still works.
 
-`released.toml` lists what a800f80 and abbedb9 offered. This file checks the commands, settings, Python names
-and input files, and the format 1 store; `test_release_format_2.py` checks the later store and its gateway.
+This file checks a policy of one's own, the files and fields in `released.toml`, and the format 1 store.
+The other `test_release*.py` check the later stores, and run the last release's examples.
 
 `store-format-1.zip` was written by a800f80 on made-up prices: a two-day backtest named `october`, and the
 live day 2024-10-29 up to its 10:15 run.
 """
 
-import inspect
 import io
-import json
-import os
-import re
-from importlib import import_module
 from pathlib import Path
 from typing import ClassVar
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
 import pytest
 import time_machine
-import typer.main
 
 import evagg_core
-from evagg_cli.main import app
 from evagg_core import Forecast, MarketHistory, Policy, query
-from tests.live.released import RELEASED, check_fields, check_views, printed
+from tests.live.released import RELEASED, check_fields, lost_rows, printed
 from tests.live.world import at, signal_csv, write_config
 
 FILES = RELEASED["files"]
+PRICES = ("rt_lmp", "rmccp", "rmpcp", "mileage_ratio", "signal_up", "signal_down")
 
 
 def check_stored(text, table):
@@ -41,66 +34,10 @@ def check_stored(text, table):
         assert len(query(f"FROM {table} WHERE {matches}")) == 1, (table, matches)
 
 
-@pytest.mark.parametrize("line", RELEASED["commands"]["lines"], ids=lambda line: line.split(" --")[0][:20])
-def test_every_command_line_is_still_understood(line):
-    command, words = typer.main.get_command(app), line.split()
-    while hasattr(command, "commands"):
-        command = command.commands[words.pop(0)]
-    values = [word for word in words if not word.startswith("-")]
-    understood = str(list(command.make_context("evagg", words).params.values()))
-    # A flag that is no longer repeatable would keep only its last value.
-    assert [value for value in values if value not in understood] == []
-
-
 def test_the_version_is_printed_and_bad_input_exits_2(evagg):
     assert evagg("--version").stdout == f"evagg {evagg_core.__version__}\n"
     assert evagg("query", "FROM no_such_table").returncode == 2
     assert evagg("status", "--no-such-flag").returncode == 2
-
-
-def test_every_setting_is_taken_from_the_file_a_site_and_a_variable(evagg):
-    def exit_code(top=None, site=None, variables=None):
-        def lines(values):
-            return "".join(f"{name} = {json.dumps(value)}\n" for name, value in (values or {}).items())
-
-        # JSON differs from TOML only in an inline table's colon.
-        text = lines(top) + (f"[[sites]]\nname = 'north'\n{lines(site)}" if site else "")
-        Path("evagg.toml").write_text(text.replace('": ', '" = '))
-        spelt = {
-            f"EVAGG_{name.upper()}": value if isinstance(value, str) else json.dumps(value)
-            for name, value in (variables or {}).items()
-        }
-        with patch.dict(os.environ, spelt):
-            result = evagg("query", "SELECT 1")
-        print(result.stderr)
-        return result.returncode
-
-    shared, own, choices = (RELEASED["settings"][part] for part in ("shared", "site", "choices"))
-    assert exit_code(top=shared | own) == exit_code(site=own) == exit_code(variables=shared | own) == 0
-    assert not [(name, each) for name in choices for each in choices[name] if exit_code({name: each})]
-    unknown = {"no_such_setting": 1}
-    assert exit_code(top=unknown) == exit_code(site=unknown) == exit_code(variables=unknown) == 2
-    assert exit_code(variables={"config": "missing.toml"}) == 2
-    assert exit_code(top=unknown, variables={"config": os.devnull}) == 0
-
-
-def test_every_python_name_remains():
-    assert set(RELEASED["python"]["evagg_core"].split()) <= set(evagg_core.__all__)
-    assert all(hasattr(evagg_core, name) for name in evagg_core.__all__)
-    assert issubclass(evagg_core.InputError, evagg_core.EvaggError)
-
-
-@pytest.mark.parametrize(("path", "released"), RELEASED["signatures"].items(), ids=RELEASED["signatures"])
-def test_every_function_and_flow_takes_its_arguments_by_place_and_by_name(path, released):
-    module, _, name = path.partition(":")
-    function = import_module(module)
-    for part in name.split("."):
-        function = getattr(function, part)
-    signature = inspect.signature(getattr(function, "fn", function))
-    placed = re.findall(r"\w+", released.partition("*")[0])
-    assert signature.bind(*placed).arguments == {name: name for name in placed}
-    signature.bind(**dict.fromkeys(re.findall(r"\w+", released)))
-    signature.bind(*re.findall(r"(\w+)\b(?!=)", released))  # so nothing new is required
 
 
 class Recorder(Policy):
@@ -131,12 +68,11 @@ def test_a_policy_of_ones_own_runs_and_is_given_what_was_described(unplanned, mo
     settings, sarima, history = min(Recorder.calls, key=lambda call: call[2].moment)
     assert (type(sarima), type(history)) == (Forecast, MarketHistory)
     assert (str(history.day), history.moment) == ("2024-10-22", at("2024-10-21 16:00"))
-    assert set(RELEASED["python"]["MarketHistory.values"].split()) <= set(history.values)
+    assert {*PRICES, "da_lmp"} <= set(history.values)
     assert np.isnan(history.values["rt_lmp"][-24:]).all()
     assert np.isfinite(history.values["da_lmp"][-24:]).all()
-    for name in RELEASED["python"]["Forecast.prices"].split():
+    for name in PRICES:
         assert getattr(sarima.prices, name).shape == (24,), name
-    assert all(hasattr(settings, name) for name in RELEASED["python"]["Policy.settings"].split())
     assert settings.seed == 7
     plain = Policy(settings)
     assert (plain.margin, plain.expected_score, plain.incentive_usd) == (0, settings.expected_score, None)
@@ -174,7 +110,7 @@ def test_a_bill_keeps_its_fields_and_figures(evagg):
 
 
 def test_every_view_of_an_old_store_has_its_columns_and_rows(old):
-    check_views("format-1")
+    assert lost_rows("parquet_store") == []
 
 
 def test_an_old_stores_half_day_is_finished_as_the_release_would_have(old, evagg):

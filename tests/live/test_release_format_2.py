@@ -14,7 +14,6 @@ from collections import Counter
 from contextlib import closing
 from pathlib import Path
 
-import duckdb
 import pandas as pd
 import pytest
 import time_machine
@@ -24,11 +23,10 @@ from tests.chargers.rig import Rig, inbox_rows
 from tests.chargers.simulated import Car, Charger
 from tests.live import evening
 from tests.live.evening import BUILDING_KW, LOT_KW, STOPPED_AT, TUESDAY
-from tests.live.released import RELEASED, check_fields, check_views, columns_of, printed
+from tests.live.released import RELEASED, check_fields, lost_rows, printed
 from tests.live.reports import award, drop, when
 from tests.live.world import at
 
-VIEWS = RELEASED["rows"]["format-2"]
 # Live runs write over some rows of these tables. This is the condition for those that must stay.
 KEPT_BY_RUNS = dict.fromkeys(["heartbeats", "fetches"], "false")
 KEPT_BY_RUNS |= dict.fromkeys(["building_loads", "loads", "bills"], "run <> 'live'")
@@ -42,33 +40,9 @@ IDS = {
 }
 
 
-def lost_rows(is_after_runs=False):
-    """Return the release's rows, read with DuckDB alone, that `query` no longer gives on their columns."""
-    evening.unpack("as-released")
-    tables, parts = [path for path in Path("as-released/parquet_store").iterdir() if path.is_dir()], []
-    with duckdb.connect() as released:
-        released.execute("SET TimeZone = 'UTC'")
-        for table in tables:
-            view = f"{table.name}_all" if f"{table.name}_all" in VIEWS else table.name
-            released.read_parquet(f"{table}/**/*.parquet", hive_partitioning=False).create_view(view)
-            names, kept = list(columns_of(view)), "true"
-            if is_after_runs:  # which supersede rows
-                names = [name for name in names if name != "is_current"]
-                kept = KEPT_BY_RUNS.get(view, kept)
-            cells = ", ".join(f'"{name}"' for name in names)
-            parts.append(
-                f"SELECT '{view} ' || struct_pack({cells})::VARCHAR AS cells FROM {view} WHERE {kept}"
-            )
-        sql = " UNION ALL ".join(parts)
-        were = Counter(released.sql(sql).df()["cells"])
-    assert len(tables) == 28
-    return list(were - Counter(query(sql)["cells"]))
-
-
 def test_the_store_opens_whole(evagg):
     evening.unpack()
-    check_views("format-2")
-    assert lost_rows() == []
+    assert lost_rows("parquet_store") == []
     assert printed(evagg("check", "--json")).items() >= {"is_sound": True, "files": []}.items()
 
     with time_machine.travel(STOPPED_AT):
@@ -113,7 +87,8 @@ def test_the_half_day_is_finished_and_each_kind_of_message_keeps_its_fields(rele
     drop(released, evening.stays(TUESDAY, has_left=True), "stays.csv")
     hour(f"{TUESDAY} 22:15", "2024-10-30 00:15")
 
-    assert lost_rows(is_after_runs=True) == []
+    evening.unpack("as-released")
+    assert lost_rows("as-released/parquet_store", KEPT_BY_RUNS) == []
     assert printed(evagg("check", "--json"))["is_sound"]
     assert not list(Path("inbox").rglob("*.csv"))
     check_books()

@@ -15,18 +15,16 @@ import shutil
 import zipfile
 from pathlib import Path
 
-import pandas as pd
 import pytest
 
 from evagg_core import query
 from evagg_core.books.configs import stored_config
 from evagg_core.settings import SiteSettings
 from evagg_core.settings.stored import stored_json, stored_settings
-from evagg_core.store import tables
 from evagg_core.store.tables.decisions import PLANS
 from tests.chargers.rig import Rig
 from tests.chargers.simulated import Car, Charger
-from tests.live.released import printed
+from tests.live.released import lost_rows, printed
 from tests.live.reports import drop, stay
 from tests.live.world import at
 from tests.support import FIXTURES
@@ -42,12 +40,7 @@ def unpack():
 
 def test_the_store_opens_whole(evagg, store):
     unpack()
-    written = [table for table in tables.ALL if (store.root / table.name).is_dir()]
-    assert len(written) > 20
-    for table in written:
-        was = pd.concat(map(pd.read_parquet, (store.root / table.name).rglob("*.parquet")))
-        now = store.read(table, with_superseded=True)[was.columns]
-        assert sorted(now.to_csv(index=False).splitlines()) == sorted(was.to_csv(index=False).splitlines())
+    assert lost_rows("parquet_store") == []
     assert printed(evagg("check", "--json"))["is_sound"]
     for plan in store.read(PLANS).itertuples():
         assert stored_config(store, "live", plan.site, plan.config_id).config_id == plan.config_id
