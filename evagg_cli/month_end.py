@@ -14,7 +14,7 @@ _Run = Annotated[str, typer.Option(metavar="NAME", help="`live`, or a backtest's
 _Sites = Annotated[list[str] | None, typer.Option("--site", help="Only this site. Repeatable.")]
 _PAYROLL = """month, site, driver_id, {card}
     reward_usd::DECIMAL(18, 2) AS reward_usd, adjustment_usd::DECIMAL(18, 2) AS adjustment_usd,
-    (reward_usd + adjustment_usd)::DECIMAL(18, 2) AS total_usd, closed_at"""
+    (reward_usd + adjustment_usd)::DECIMAL(18, 2) AS total_usd, closed_at, payout_id"""
 
 
 def close(
@@ -25,6 +25,7 @@ def close(
         Path | None,
         typer.Option(metavar="FILE", help="A table with a card column. Shows each driver's card."),
     ] = None,
+    is_dry: Annotated[bool, typer.Option("--dry-run", help="Print the rows, and close nothing.")] = False,
 ) -> None:
     """Fix what each driver is owed for a month, and print it as CSV. Closing again gives the same rows."""
     import duckdb
@@ -36,13 +37,15 @@ def close(
 
     settings = load_settings()
     card_of = cards_by_id(settings.chargers, cards) if cards else {}
-    rows, notes = close_month(Store(settings.store), run, site or [], month, datetime.now(UTC))
+    rows, notes = close_month(Store(settings.store), run, site or [], month, datetime.now(UTC), is_dry)
+    if is_dry:
+        notes.append("This is a dry run. Nothing was closed, so do not pay from it.")
     rows["card"] = rows["driver_id"].map(card_of).astype("str")
     if cards and (unknown := rows["driver_id"][rows["card"].isna()].nunique()):
         notes.append(f"{unknown} driver(s) have no card in {cards}.")
     with duckdb.connect() as connection:
         connection.execute("SET TimeZone = 'UTC'")
-        payroll = connection.from_df(rows).project(_PAYROLL.format(card="card," * bool(cards)))
+        payroll = connection.from_df(rows).project(_PAYROLL.format(card="card," if cards else ""))
         print_data(printing.as_csv(payroll))
     for note in notes:
         print(f"evagg: {note}", file=sys.stderr)
@@ -74,7 +77,7 @@ def reconcile(
             eastern_text(row["hour_utc"]) if "hour_utc" in row else str(row["operating_day"]),
             row.get("site", ""),
             row["amount"],
-            row["fault"] + " (provisional)" * (row["provisional"] > 0),
+            f"{row['fault']} (provisional)" if row["provisional"] > 0 else row["fault"],
             *figures(row["amount"], row["theirs"], row["ours"]),
         ]
         for row in done.rows[done.rows["fault"] != ""].to_dict("records")

@@ -35,11 +35,14 @@ def reconcile(store: Store, run: str, chosen: Sequence[str], statement: Statemen
     """A statement that names no site is held against all the `chosen` ones together."""
     theirs, sites = statement.rows, sites_of_run(store, run, chosen)
     first, last = theirs["operating_day"].min(), theirs["operating_day"].max()
-    keys = ["hour_utc" if "hour_utc" in theirs else "operating_day", *["site"] * ("site" in theirs)]
+    keys = ["hour_utc" if "hour_utc" in theirs else "operating_day"]
     if "site" in theirs:
-        spelt = {name.casefold(): name for name in sites} | {name: name for name in sites}
+        keys.append("site")
+        known = sites_of_run(store, run, [])
+        spelt = {name.casefold(): name for name in known} | {name: name for name in known}
         theirs = theirs.assign(site=[spelt.get(n) or spelt.get(n.casefold(), n) for n in theirs["site"]])
-        theirs = theirs[theirs["site"].isin(sites)] if chosen else theirs
+        # A name that is no site's may be a misspelling of a chosen one, so its rows are listed.
+        theirs = theirs[~theirs["site"].isin(set(known) - set(sites))]
     ours = store.read(SETTLEMENTS, first, last + DAY, run=run, site=sites, is_what_if=False)
     compared = []
     for amount in statement.amounts:

@@ -52,7 +52,9 @@ def reported_cars(stays: list[Stay], efficiency: float) -> Cars:
     def hours(name: str) -> np.ndarray:
         return np.array([np.nan if pd.isna(stay[name]) else stay[name].timestamp() / 3600 for stay in stays])
 
-    rows = pd.DataFrame(stays, columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "wanted_kwh", "basis"])
+    rows = pd.DataFrame(
+        stays, columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "wanted_kwh", "basis", "is_paid"]
+    )
     is_known = rows[["arrival_soc_pct", "departure_soc_pct", "capacity_kwh"]].notna().all(axis=1)
     # With no charge known, the battery is just the energy asked for, and nothing may be taken from it.
     asked_kwh = rows["wanted_kwh"].astype(float)
@@ -71,6 +73,7 @@ def reported_cars(stays: list[Stay], efficiency: float) -> Cars:
         cars,
         left_h=hours("end"),
         has_soc=is_known.to_numpy(),
+        is_paid=rows["is_paid"].to_numpy(bool, na_value=True),
         basis=basis,
         declared_h=declared_h,
         declared_kwh=declared_kwh,

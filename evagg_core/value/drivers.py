@@ -38,7 +38,9 @@ class Rewards(ValueStream):
         if delivery.incentive_usd is None:
             return Booking()
         cars = delivery.lot.cars
-        return Booking(rewards_usd=split_rewards(cars, delivery.incentive_usd, delivery.pay, self.settings))
+        rewards_usd, paid = np.zeros(len(cars)), cars[cars.is_paid]
+        rewards_usd[cars.is_paid] = split_rewards(paid, delivery.incentive_usd, delivery.pay, self.settings)
+        return Booking(rewards_usd=rewards_usd)
 
 
 def usd_per_hour(rewards_usd: float, cars: Cars) -> float:

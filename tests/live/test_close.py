@@ -17,11 +17,19 @@ from evagg_core import query
 from evagg_core.store import layout
 from evagg_core.store.tables.payouts import CLOSED_MONTHS, PAYOUTS
 from evagg_core.store.tables.results import DAYS, DEPARTURES
-from tests.live import evening
+from tests.live import evening, test_release_format_3
 from tests.live.reports import report, run_at, settle, stay
 from tests.live.test_release_format_2 import IDS
-from tests.live.world import at, write_config
-from tests.support import backtest
+from tests.live.world import CARS, at, write_config
+from tests.support import backtest, fleet_file, fleet_of
+
+
+@pytest.fixture
+def world(unplanned):
+    """Tuesday is planned for one car, so that no share of its $5 is over twice the notice's rate."""
+    write_config(fleet=str(fleet_file(fleet_of(CARS[0]), "one.csv")))
+    run_at(unplanned, "2024-10-28 16:00").plan("default")
+    return unplanned
 
 
 @pytest.fixture
@@ -93,15 +101,14 @@ def test_three_months_with_late_stays_and_corrections_add_up_to_the_books_and_ne
     assert len(query("FROM payouts")) == 9
 
 
-def test_it_says_what_is_unsettled_provisional_or_modelled_and_an_empty_month_stays_closed(world, close):
+def test_it_says_what_is_unsettled_or_provisional_and_an_empty_month_stays_closed(world, close):
     early = close("2024-11-01 00:00", "2024-10")
     assert (early.rows, early.stdout.startswith("month,site,driver_id,reward_usd,")) == ([], True)
     assert "default: $5.00 is not settled yet, and so left out: 2024-10-29." in early.stderr
-    settle(world, "2024-11-01 00:15")
+    book(world, "2024-11-01 00:15", came("2024-10-29", "ann"))
     again = close("2024-11-01 09:00", "2024-10")
     assert again.stdout == early.stdout
     assert "$5.00 is still provisional: 2024-10-29." in again.stderr
-    assert "$5.00 is for modelled cars" in again.stderr
     assert sum(Decimal(row["adjustment_usd"]) for row in close("2024-12-01 09:00", "2024-11").rows) == 5
 
 
@@ -112,11 +119,46 @@ def test_it_says_what_was_promised_on_a_day_with_no_stay(unplanned, close):
     assert "$5.00 is promised, but no stay was reported" in close("2024-11-01 09:00", "2024-10").stderr
 
 
-def test_a_skipped_month_is_named_and_is_paid_once_when_it_is_closed(world, close):
-    book(world, "14:00", came("2024-10-29", "ann"))
+def test_modelled_cars_are_never_paid_and_hold_up_no_real_driver(world, close):
+    settle(world, "14:00")
+    assert "all for modelled cars" in close("2024-11-01 09:00", "2024-10", exit_code=2).stderr
+    assert world.read(CLOSED_MONTHS).empty
+    for eve in ("2024-11-04", "2024-11-05"):
+        plan(world, eve)
+    book(world, "2024-11-06 14:00", came("2024-11-06", "car-0"))
     november = close("2024-12-01 09:00", "2024-11")
-    assert (november.rows, "are not closed: 2024-10." in november.stderr) == ([], True)
-    assert owed(close("2024-12-01 09:05", "2024-10")) == {"ann": ("5.00", "0.00")}
+    assert owed(november) == {"car-0": ("5.00", "0.00")}
+    assert "$5.00 is for modelled cars, and so left out: 2024-11-05." in november.stderr
+    assert close("2025-01-01 09:00", "2024-12").rows == []
+
+
+def test_what_an_earlier_release_paid_stands_and_gets_ids(close):
+    test_release_format_3.unpack()
+    october = close("2024-11-02 09:00", "2024-10").rows
+    assert sum(Decimal(row["total_usd"]) for row in october) == 2000
+    assert len({row["payout_id"] for row in october}) == 202
+    assert close("2024-12-01 09:00", "2024-11").rows == []
+
+
+def test_months_close_in_order_so_that_a_restore_pays_no_adjustment_twice(world, close):
+    book(world, "14:00", came("2024-10-29", "ann"))
+    assert "close 2024-10 before 2024-11" in close("2024-12-01 09:00", "2024-11", exit_code=2).stderr
+    tried = close("2024-11-01 09:00", "2024-10", "--dry-run")
+    assert world.read(CLOSED_MONTHS).empty
+    assert close("2024-11-01 09:00", "2024-10").stdout == tried.stdout
+
+    book(world, "2024-11-02 14:00", came("2024-10-29", "bob"))
+    shutil.copytree("parquet_store", "backup")
+    november = close("2024-12-01 09:00", "2024-11")
+    assert owed(november) == {"ann": ("0.00", "-2.50"), "bob": ("0.00", "2.50")}
+    shutil.rmtree("parquet_store")
+    shutil.copytree("backup", "parquet_store")
+    assert "close 2024-11 before 2024-12" in close("2025-01-01 09:00", "2024-12", exit_code=2).stderr
+    ids = [
+        [row["payout_id"] for row in each.rows] for each in (november, close("2025-01-01 09:00", "2024-11"))
+    ]
+    assert ids[0] == ids[1]
+    assert tried.rows[0]["payout_id"] not in ids[0]
     assert close("2025-01-01 09:00", "2024-12").rows == []
 
 

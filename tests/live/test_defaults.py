@@ -49,6 +49,16 @@ def test_those_who_come_share_five_dollars_an_expected_car_at_up_to_twice_the_ra
     assert list(unplanned.read(DEPARTURES)["reward_usd"]) == [each_usd] * cars
 
 
+def test_a_card_that_the_gateway_does_not_know_earns_nothing(unplanned):
+    write_config(**DEFAULTS | {"fixed_reward_usd": 6, "reward_per_car_usd": 1})
+    unplanned.plan("2024-10-28 16:00")
+    marks = {"known": "true", "stranger": "false", "unmarked": None}
+    assert not report(unplanned, "08:05", [stay(name, is_paid=mark) for name, mark in marks.items()])
+    assert not unplanned.hour("2024-10-29 14:15").failures
+    paid_usd = dict(unplanned.read(DEPARTURES)[["vehicle_id", "reward_usd"]].to_numpy())
+    assert paid_usd == {"known": 1 + 3, "stranger": 0, "unmarked": 1 + 3}
+
+
 @pytest.mark.parametrize("fleet", [{}, {"fleet": None}])
 def test_a_tariff_site_has_no_reward_and_needs_no_fleet(empty, fleet):
     billed.configure(**DEFAULTS, **fleet)

@@ -100,7 +100,16 @@ def test_it_lists_what_differs_and_what_each_side_lacks(reconcile):
         "Total credit_usd 178.98 1,392.01 -1,213.03",
     ]
     assert (result.returncode, "not compared: invoice." in result.stderr) == (1, True)
-    assert reconcile("", "statement.csv", "--site", "south").returncode == 0
+
+
+def test_choosing_a_site_passes_over_the_other_sites_and_no_unknown_one(reconcile):
+    text = "site,date,total\nsouth,2024-10-29,7\nNorth,2024-10-29,1\n"
+    assert reconcile(text, "--site", "south").returncode == 0
+    result = reconcile(f"{text}suoth,2024-10-29,4\n", "--site", "south")
+    assert (result.returncode, result.lines[0]) == (
+        1,
+        "2024-10-29 suoth credit_usd not in the settlements 4.00 - 4.00",
+    )
 
 
 def test_a_terminal_that_lacks_a_letter_still_gets_the_list(reconcile):
