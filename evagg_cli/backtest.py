@@ -59,7 +59,7 @@ def backtest(
     days = parse_day(first, "--from"), parse_day(last, "--to")
     overrides = options.overrides(fleet, rules=rules, site=site, incentive_usd=incentive, workers=workers)
     sweep = parse_sweep([*(f"tariff={file}" for file in tariff or ()), *(assignments or ())])
-    flagged = {*overrides, *["policy"] * bool(policy), *["node"] * bool(node)}
+    flagged = {*overrides, *options.overrides(policy=policy or None, node=node or None)}
     if twice := sorted(flagged & sweep.keys()):
         raise InputError(f"{twice[0]} is given by --set and by its own flag. Keep one.")
     settings, variants = load_sweep(partial(load_settings, None), overrides, sweep)

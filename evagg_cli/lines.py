@@ -39,13 +39,12 @@ def bid_line(bid: dict[str, Any]) -> str:
     return f"for {hour}, {energy} and offer {bid['regulation_mw']:.3f} MW of regulation.{_age(bid)}"
 
 
-def settlement_lines(settlements: Sequence[dict[str, Any]], is_named: bool = True) -> Iterator[str]:
+def settlement_lines(settlements: Sequence[dict[str, Any]]) -> Iterator[str]:
     for site, group in groupby(settlements, lambda row: row["site"]):
         rows = list(group)
         statuses = ", ".join(f"{count} {name}" for name, count in Counter(r["status"] for r in rows).items())
         credit_usd = sum(row[name] for row in rows for name in _CREDITS)
-        said = f"settled or revised {len(rows)} hour(s), {statuses}; credit {dollars(credit_usd)}."
-        yield f"{site}: " * is_named + said
+        yield f"{site}: settled or revised {len(rows)} hour(s), {statuses}; credit {dollars(credit_usd)}."
 
 
 def _age(row: dict[str, Any]) -> str:

@@ -64,7 +64,7 @@ def _print_ranking(ranked: dict[str, list["Trial"]], settings: "SiteSettings") -
     rows = [
         [
             name,
-            f"{list(trial.order)}{' in use' * (trial.order == settings.order(name))}",
+            f"{list(trial.order)} in use" if trial.order == settings.order(name) else str(list(trial.order)),
             str(rank),
             f"{trial.root_mean_square_error:.4g}",
             f"{trial.mean_absolute_error:.4g}",

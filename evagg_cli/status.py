@@ -13,7 +13,7 @@ from evagg_cli import options
 from evagg_core import InputError
 
 
-class Format(StrEnum):
+class StatusFormat(StrEnum):
     """How the status is printed."""
 
     TEXT = "text"
@@ -22,7 +22,9 @@ class Format(StrEnum):
 
 
 def status(
-    output_format: Annotated[Format, typer.Option("--format", help="How to print it.")] = Format.TEXT,
+    output_format: Annotated[
+        StatusFormat, typer.Option("--format", help="How to print it.")
+    ] = StatusFormat.TEXT,
     as_json: options.AsJson = False,
 ) -> None:
     """Show the cars, the bill, the data's age, the plan and the last bid. Exits 1 when a person is needed."""
@@ -31,13 +33,13 @@ def status(
     from evagg_core.settings.last_good import live_settings
     from evagg_core.store import Store
 
-    if as_json and output_format is Format.PROMETHEUS:
+    if as_json and output_format is StatusFormat.PROMETHEUS:
         raise InputError("--json and --format prometheus ask for two formats. Give one of them.")
     settings = live_settings()
     state = read_status(Store(settings.store), settings, datetime.now(UTC))
-    if as_json or output_format is Format.JSON:
+    if as_json or output_format is StatusFormat.JSON:
         print(json.dumps(state, indent=2))
-    elif output_format is Format.PROMETHEUS:
+    elif output_format is StatusFormat.PROMETHEUS:
         sys.stdout.buffer.write(metrics_text(state))
     else:
         _print(state, needs_prices=bool(settings.nodes))

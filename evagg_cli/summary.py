@@ -62,14 +62,15 @@ _MONTH_COLUMNS: _Columns = {
     "Bill": _cell("bill_usd", dollars),
     "Plain bill": _cell("plain_bill_usd", dollars),
     "Saving": _cell("saving_usd", dollars),
-    "": lambda month: "lost money" * month["has_lost_money"],
+    "": lambda month: "lost money" if month["has_lost_money"] else "",
 }
 
 
 def print_summaries(summaries: list[Totals]) -> None:
     """Print each run's notes and months, and then the totals of them all."""
     for summary in summaries:
-        print(f"Run {summary['run']}" + f", under {summary['rules']} rules" * _is_in_market(summary))
+        under = f", under {summary['rules']} rules" if _is_in_market(summary) else ""
+        print(f"Run {summary['run']}{under}")
         print(*(f"  {note}" for note in _notes(summary)), sep="\n", end="\n\n")
         if "months" in summary:
             print_months(summary)
@@ -100,7 +101,8 @@ def print_totals(summaries: list[Totals]) -> None:
     if wholesale:
         _print_cases(wholesale, _MARKET_COLUMNS, ["policy", "node"])
     if billed:
-        print(end="\n" * bool(wholesale))
+        if wholesale:
+            print()
         varied = [name for name in ("policy", "node") if len({site[name] for _, site in billed}) > 1]
         _print_cases(billed, _BILL_COLUMNS | (_BEYOND_THE_BILL_COLUMNS if has_more else {}), varied)
 
@@ -109,7 +111,9 @@ def _print_cases(cases: list[tuple[Totals, Totals]], columns: _Columns, names: l
     """`names` are the fields that tell one case from another."""
     columns, rows = columns | _SHORT_COLUMNS, []
     for summary, site in cases:
-        case = [site[name] for name in names] + [site["site"]] * (len(summary["sites"]) > 1 or not names)
+        case = [site[name] for name in names]
+        if len(summary["sites"]) > 1 or not names:
+            case.append(site["site"])
         varied = summary.get("varied", {})
         rows.append([" ".join(case), *varied.values(), *(cell(site) for cell in columns.values())])
     print_table(["Case" if names else "Site", *varied, *columns], rows, text_columns=1 + len(varied))

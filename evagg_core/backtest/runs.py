@@ -13,7 +13,7 @@ import pandas as pd
 
 from evagg_core import __version__
 from evagg_core.backtest.batch import Batch
-from evagg_core.backtest.stale import Prices
+from evagg_core.backtest.stale import MarketDigests
 from evagg_core.backtest.sweep import Variant
 from evagg_core.books.building import building_rows
 from evagg_core.books.checks import check_days, check_node, check_period
@@ -75,7 +75,7 @@ def check_request(store: Store, request: Request) -> list[Run]:
     policies = dict.fromkeys(request.policies or [""])
     nodes = dict.fromkeys([node.strip().upper() for node in request.nodes] or [""])
     market_ids: dict[str, str] = {}
-    runs, prices = [], Prices(store)
+    runs, prices = [], MarketDigests(store)
     for variant in variants:
         configs = [SiteConfig.of("", site) for site in variant.sites]
         for policy, node in product(policies, nodes):
@@ -155,7 +155,7 @@ def _describe(
     variant: Variant,
     configs: Sequence[SiteConfig],
     market_ids: dict[str, str],
-    prices: Prices,
+    prices: MarketDigests,
 ) -> Run:
     name = "-".join([_name(request, configs), *map("=".join, variant.varied.items())])
     days, rows, buildings = request.days, [], []
@@ -216,10 +216,8 @@ def _own_code(config: SiteConfig) -> list[bytes]:
 def _name(request: Request, configs: Sequence[SiteConfig]) -> str:
     settings = configs[0].settings
     if request.name is not None:
-        varied = [settings.policy] * (len(set(request.policies)) > 1) + [settings.node] * (
-            len(set(request.nodes)) > 1
-        )
-        return "-".join([request.name, *varied])
+        asked_for = ((settings.policy, request.policies), (settings.node, request.nodes))
+        return "-".join([request.name, *(own for own, values in asked_for if len(set(values)) > 1)])
     asked = [(config.site, config.config_id) for config in configs], request.first_day, request.last_day
     mark = digest(*asked, request.with_what_if, __version__)[:6]
     return f"{settings.policy}-{settings.rules}-{settings.node}-{mark}"

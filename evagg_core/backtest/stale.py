@@ -17,7 +17,7 @@ STALE = (
 )
 
 
-class Prices:
+class MarketDigests:
     """The store's market data as it is now, digested once for all the runs and sites that read the same."""
 
     def __init__(self, store: Store) -> None:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.backtest.short_stays import driver_input
-from evagg_core.backtest.stale import Prices
+from evagg_core.backtest.stale import MarketDigests
 from evagg_core.books.configs import stored_config
 from evagg_core.clock import is_working_day
 from evagg_core.day.site import SiteConfig
@@ -31,7 +31,7 @@ def list_runs(store: Store) -> list[dict[str, Any]]:
     """Describe each stored run, the live one first."""
     asked = store.read(RUNS)
     plans = store.read(PLANS, columns=["run", "site", "operating_day", "config_id"])
-    runs, settings, prices = [], [], Prices(store)
+    runs, settings, prices = [], [], MarketDigests(store)
     for name in in_order([*asked["run"], *plans["run"]]):
         own, own_plans = asked[asked["run"] == name], plans[plans["run"] == name]
         days, both = store.read(DAYS, run=name), pd.concat([own, own_plans])
@@ -101,6 +101,6 @@ def settings_texts(values: Mapping[str, Sequence[Any]]) -> list[str]:
         return "unset" if value is None else value if isinstance(value, str) else json.dumps(value)
 
     return [
-        f"{name} = {' / '.join(map(text, own[:3]))}{' / ...' * (len(own) > 3)}"
+        f"{name} = {' / '.join(map(text, own[:3]))}{' / ...' if len(own) > 3 else ''}"
         for name, own in values.items()
     ]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from evagg_core.backtest.runs import Run
 from evagg_core.backtest.short_stays import driver_input, short_totals, short_warnings
-from evagg_core.backtest.stale import STALE, Prices
+from evagg_core.backtest.stale import STALE, MarketDigests
 from evagg_core.backtest.stored import configs_of
 from evagg_core.backtest.tags import tag_totals, tags_together
 from evagg_core.clock import is_working_day
@@ -114,8 +114,11 @@ def summarise_rows(
         for site in sites
         for text in site["warnings"]
     ]
-    is_stale = Prices(store).is_stale(run)
-    warnings = [STALE] * is_stale + [RATES_AS_SITES] * _has_rates_as_sites(plans, configs) + warnings
+    is_stale = MarketDigests(store).is_stale(run)
+    if _has_rates_as_sites(plans, configs):
+        warnings.insert(0, RATES_AS_SITES)
+    if is_stale:
+        warnings.insert(0, STALE)
     return {
         "run": run,
         "is_stale": is_stale,
@@ -201,7 +204,9 @@ def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -
         "Plans made with no day-ahead LMP": noted("no day-ahead LMP"),
         "Plans made on little history": noted("little history"),
     }
-    warnings = ["The market is synthetic: these figures show the method, not PJM."] * totals["is_synthetic"]
+    warnings = []
+    if totals["is_synthetic"]:
+        warnings.append("The market is synthetic: these figures show the method, not PJM.")
     warnings += [f"{text}: {count}." for text, count in counted.items() if count]
     if set(bids["regulation_mw"].round(6)) - {0} == {OFFER_STEP_MW}:
         warnings.append(

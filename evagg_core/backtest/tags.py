@@ -49,8 +49,6 @@ def tag_text(totals: dict[str, Any]) -> str:
             f"Capacity tag: {totals['tag_kw']:,.1f} kW, against {totals['plain_tag_kw']:,.1f} kW with plain "
             f"charging, over {totals['tag_hours']} of PJM's peak hours. It is in the value, not the bill."
         )
-    return (
-        text
-        + " That is provisional until the store has PJM's load for the whole summer."
-        * totals["is_tag_provisional"]
-    )
+    if totals["is_tag_provisional"]:
+        text += " That is provisional until the store has PJM's load for the whole summer."
+    return text

@@ -147,7 +147,9 @@ class Reports:
         """Every run asks this of every day that it watches, so it keeps to arrays."""
         stays, deliveries, awards = self._arrivals
         counts = [each.count(each.days == np.datetime64(day), now) for each in (deliveries, awards)]
-        return digest(actuals.inputs_id, stays.count(self._is_own(day), now), *counts * any(counts))
+        return digest(
+            actuals.inputs_id, stays.count(self._is_own(day), now), *(counts if any(counts) else ())
+        )
 
     def _is_own(self, day: date) -> np.ndarray:
         """Mark all reports of the vehicles that may be there on `day`."""

@@ -69,7 +69,8 @@ def plan_lines(plan: Row, totals: Row) -> Iterator[str]:
     if causes := [f"by {cause} in {len(hours)} hour(s)" for cause, hours in held.items()]:
         yield f"Its schedule is held {', and '.join(causes)}."
     yield _peak_hours(plan)
-    yield f"Notes: {plan['notes']}." * bool(plan["notes"])
+    if plan["notes"]:
+        yield f"Notes: {plan['notes']}."
     if totals:
         amounts = {
             "a profit of {}": totals["profit_usd"] if plan["is_active"] else None,
@@ -93,8 +94,10 @@ def bid_lines(hour_utc: datetime, bid: Row, plan: Row, settled: Row) -> Iterator
     else:
         most = f" The cars may draw {bid['site_limit_kw']:,.1f} kW." if "site_limit_kw" in bid else ""
         yield f"{when}: {_amounts(bid['charge_mw'] - bid['discharge_mw'], bid['regulation_mw'])}.{most}"
-        yield "The day does not run, so this bid is only for comparison." * bid["is_what_if"]
-        yield f"It offers nothing: {bid['reason'].rstrip('.')}." * bool(bid["reason"])
+        if bid["is_what_if"]:
+            yield "The day does not run, so this bid is only for comparison."
+        if bid["reason"]:
+            yield f"It offers nothing: {bid['reason'].rstrip('.')}."
         yield from _bounds(why.get("bounds", []))
         yield _YIELDED.get(bid["yielded"], "")
         yield _peak_hours(bid)
@@ -107,7 +110,7 @@ def bid_lines(hour_utc: datetime, bid: Row, plan: Row, settled: Row) -> Iterator
         yield (
             f"{'Had the day run, the' if offer_mw and not plan['is_active'] else 'The'} plan expected "
             f"{cars:.0f} car(s), and to {_amounts(energy_mw, offer_mw)}"
-            f"{f' at {dollars(pay_usd_mw)}/MW' * bool(offer_mw)}."
+            f"{f' at {dollars(pay_usd_mw)}/MW' if offer_mw else ''}."
         )
     if settled:
         yield _outcome(settled)
@@ -124,7 +127,7 @@ def _bounds(bounds: list[Row]) -> Iterator[str]:
         if rule := _RULES.get(each["rule"]):
             yield rule.format(kw=kw)
         else:
-            cause = _CAUSES[each["cause"]] + f" ({kw})" * bool(kw)
+            cause = _CAUSES[each["cause"]] + (f" ({kw})" if kw else "")
             yield f"Held by {cause}, so that {_MEANINGS[each['rule']]}."
 
 
@@ -134,16 +137,19 @@ def _expectations(why: Row, heading: str, what: str) -> Iterator[str]:
         for name, own in why["prices"].items()
     )
     values = ", ".join(f"{name} {dollars(usd)}" for name, usd in why["values_usd"].items() if round(usd, 2))
-    yield f"It counted on {why['cars']:.0f} car(s)." + f" {heading}: {prices}." * bool(prices)
-    yield f"Expected value of {what}: {values}." * bool(values)
+    yield f"It counted on {why['cars']:.0f} car(s)." + (f" {heading}: {prices}." if prices else "")
+    if values:
+        yield f"Expected value of {what}: {values}."
 
 
 def _peak_hours(row: Row) -> str:
     hours = [f"{datetime.fromisoformat(at).astimezone(EASTERN):%H:%M}" for at in row.get("peak_hours", ())]
+    if not hours:
+        return ""
     return (
         f"Energy is priced higher in the hour(s) from {', '.join(hours)} Eastern, which may be among PJM's "
         "five summer peak hours."
-    ) * bool(hours)
+    )
 
 
 def _outcome(hour: Row) -> str:

@@ -70,8 +70,10 @@ def charger_problems(settings: Settings, now: datetime) -> Iterator[tuple[_Name,
         own = [each for each in state.chargers if each.site == site.name]
         lost = [each.id for each in own if _is_lost(each, now)]
         faults = [f"{each.id} {fault}" for each in own for fault in each.faults]
-        texts = [f"Offline: {some(lost)}. Check their power, network and keys."] * bool(lost)
-        if texts := texts + [f"{some(faults, '; ')}."] * bool(faults):
+        texts = [f"Offline: {some(lost)}. Check their power, network and keys."] if lost else []
+        if faults:
+            texts.append(f"{some(faults, '; ')}.")
+        if texts:
             yield "chargers_offline", site.name, " ".join(texts)
         if deaf := [each.id for each in own if each.ignores_limits]:
             text = f"Limits are refused or passed by {some(deaf)}. Check smart charging, clocks and volts."
@@ -103,4 +105,4 @@ def _is_lost(charger: _Charger, now: datetime) -> bool:
 
 def some(names: list[str], between: str = ", ") -> str:
     more = len(names) - _MOST_NAMED
-    return between.join(names[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
+    return between.join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

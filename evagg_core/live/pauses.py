@@ -35,7 +35,7 @@ def tell_gateway(store: Store, folder: Path, sites: Sequence[str], is_paused: bo
         if not folder.is_dir():
             return False
         with store.lock("pauses"):
-            until = (now + _BIDS_AHEAD * is_paused).timestamp()
+            until = (now + _BIDS_AHEAD if is_paused else now).timestamp()
             pauses = read_pauses(folder, now.timestamp()) | dict.fromkeys(sites, until)
             write_atomically(folder / PAUSES_NAME, json.dumps(pauses))
     except OSError as error:

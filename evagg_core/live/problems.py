@@ -133,7 +133,7 @@ def bad_files(store: Store, since: date | None = None) -> Iterator[Problem]:
     names: dict[str, Name] = {"damaged": "damaged_files", "stray": "stray_files"}
     for kind, name in names.items():
         if own := [each for each in findings if each.problem == kind]:
-            others = f" So it is with {len(own) - 1} more." * (len(own) > 1)
+            others = f" So it is with {len(own) - 1} more." if len(own) > 1 else ""
             repair = "" if own[0].moved_to else " `evagg check --repair` moves such files aside."
             yield Problem(name, ALL_SITES, f"{own[0].path} {own[0].reason}. {own[0].cure}{others}{repair}")
 

@@ -119,6 +119,6 @@ def _started(problem: Problem, rows: Sequence[Tracked], now: datetime) -> Tracke
     """Its id does not rest on the time of day, so that it is the same if the row cannot be stored."""
     name, site, day, subject = problem.name, problem.site, problem.day, problem.subject
     repeats = sum(row.identity == problem.identity for row in rows)
-    mark = f"-{digest(subject, repeats)[:6]}" * bool(subject or repeats)
+    mark = f"-{digest(subject, repeats)[:6]}" if subject or repeats else ""
     problem_id = f"{day or local_day(now)}-{name}-{safe_name(site)}{mark}"
     return Tracked(problem_id, name, site, problem.severity, day, subject, problem.text, now)

@@ -48,7 +48,9 @@ def as_feeds(sheet: Sheet, zone: tzinfo | None) -> list[tuple[Sheet, Feed]]:
 
 
 def _start_column(columns: Collection[str]) -> str | None:
-    names = ("interval_start_utc", "interval_start", *["time"] * ("market" in columns))
+    names = ["interval_start_utc", "interval_start"]
+    if "market" in columns:
+        names.append("time")
     return next((name for name in names if name in columns), None)
 
 

@@ -51,12 +51,11 @@ def doubt(hours: pd.DataFrame, verified: np.ndarray) -> str:
     is_changed = (larger > _FACTOR * smaller) & (larger - smaller > _LEAST_GAP)
     is_odd = is_changed | (np.abs(values) > _LIMITS["spike"].reindex(hours["series"]).to_numpy())
     if is_odd.any():
-        first = hours.iloc[at := int(is_odd.argmax())]
+        at = int(is_odd.argmax())
+        first, was = hours.iloc[at], f", which was {verified[at]:,g}" if is_changed[at] else ""
         return (
             f"{is_odd.sum()} value(s) are far out of line, such as {first['series']} of {values[at]:,g} at "
-            f"{first['hour_utc']:%Y-%m-%d %H:%M} UTC"
-            + f", which was {verified[at]:,g}"
-            * bool(is_changed[at])
+            f"{first['hour_utc']:%Y-%m-%d %H:%M} UTC{was}"
         )
     lmps = hours[hours["series"].str.endswith("_lmp")]
     least, most = _MEDIAN_LMP_USD_MWH

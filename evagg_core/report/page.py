@@ -83,10 +83,9 @@ def _render(all_runs: list[Row], fleets: list[Row]) -> str:
     billed = [site for run in all_runs for site in run["billed"]]
     is_one_site = len(billed) > 1 and len({site["site"] for site in billed}) == 1
     for site in billed:
-        site["name"] = (
-            site["run"] if is_one_site else site["site"] + f" in {site['run']}" * (len(all_runs) > 1)
-        )
-    scripts = ["charts", *["bills"] * bool(billed), *["overview", "one_day"] * bool(runs)]
+        in_run = f" in {site['run']}" if len(all_runs) > 1 else ""
+        site["name"] = site["run"] if is_one_site else site["site"] + in_run
+    scripts = ["charts", *(["bills"] if billed else []), *(["overview", "one_day"] if runs else [])]
     environment = Environment(
         loader=PackageLoader("evagg_core.report", "assets"),
         autoescape=True,

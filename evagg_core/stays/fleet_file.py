@@ -97,7 +97,8 @@ def read_numbers(sheet: Sheet, may_be_blank: Sequence[str] = ()) -> dict[str, np
             allow_blank = name in (*OPTIONAL_COLUMNS, *may_be_blank)
             columns[name] = numbers_within(sheet, name, low, high, allow_blank)
     # A logged session that filled its battery starts all but empty.
-    for name in ["departure_soc_pct", "floor_soc_pct"] + ["arrival_soc_pct"] * ("day" not in sheet.columns):
+    arrival = [] if "day" in sheet.columns else ["arrival_soc_pct"]
+    for name in ["departure_soc_pct", "floor_soc_pct", *arrival]:
         if name in columns and not (columns[name] > 1).any():
             problem = f"every {name} is at most 1. Write percentages, such as 80 for 0.8."
             sheet.reject(columns[name] > 0, problem)

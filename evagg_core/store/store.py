@@ -105,9 +105,9 @@ class Store:
         needed = {*names, *(name for _, name, _ in tests)}
         loaded = [name for name in table.schema.names if name in needed]
         self.recover()
-        parts = []
+        parts, passed_over = [], [DamagedFileError] if table in self._expendable else []
         for path in layout.files(self.root, table, equals, start, end) if [] not in equals.values() else ():
-            with suppress(FileNotFoundError, *[DamagedFileError] * (table in self._expendable)):
+            with suppress(FileNotFoundError, *passed_over):
                 rows = read_file(table, path, loaded, (start, end) if start and end else None)
                 passes = [test(rows[name], value) for test, name, value in tests]
                 parts.append(

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 import pytest
 
 from evagg_core.backtest.runs import Request, check_request, start
-from evagg_core.backtest.stale import Prices
+from evagg_core.backtest.stale import MarketDigests
 from evagg_core.clock import DAY
 from evagg_core.store import tables
 from evagg_core.store.layout import folder
@@ -59,8 +59,8 @@ def test_a_run_is_stale_just_while_a_price_that_it_used_differs(evagg, market_st
 def test_a_run_that_recorded_no_prices_is_stale(store, release):
     with zipfile.ZipFile(FIXTURES / f"store-format-{release}.zip") as archive:
         archive.extractall(store.root if release == 1 else ".")
-    assert Prices(store).is_stale("october")
-    assert not Prices(store).is_stale("live")
+    assert MarketDigests(store).is_stale("october")
+    assert not MarketDigests(store).is_stale("live")
 
 
 def test_the_list_names_what_differs_and_what_is_unfinished(evagg, store):
