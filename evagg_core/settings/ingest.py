@@ -18,7 +18,7 @@ class IngestSettings(Section):
     """One limit for every process on a store. PJM allows non-members 6, and has refused at exactly 6."""
 
     pjm_timeout_s: float = Field(90, gt=0, le=3600)
-    """The longest that one request may take."""
+    """The longest that one request may take. A page of PJM's archive has four times as long."""
 
     pjm_attempts: int = Field(4, ge=1, le=10)
     """Tries for a request that times out, is throttled or meets a server error."""

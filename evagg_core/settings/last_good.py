@@ -18,7 +18,7 @@ def live_settings(config: str | None = None, overrides: Mapping[str, Any] | None
         return load_settings(config, overrides)
     except InputError as error:
         if (path := config_path(config)) and not _is_sound(path):
-            for copy in _copies(path):
+            for copy in sorted(filter(os.path.isfile, _copies(path)), key=os.path.getmtime, reverse=True):
                 with suppress(InputError, OSError):
                     kept = load_settings(path, overrides, copy.read_bytes())
                     fault = f"{error} Until then, evagg runs on the last good settings, which are in {copy}."
