@@ -19,6 +19,7 @@ from evagg_core.text import digest
 from evagg_core.value.account import step_of
 
 _METERS = "meters"
+_LONGEST_HOLD = HOUR
 
 
 def copy_metered_building(store: Store, site: Site, readings: pd.DataFrame) -> None:
@@ -28,9 +29,12 @@ def copy_metered_building(store: Store, site: Site, readings: pd.DataFrame) -> N
     step = HOUR / 4
     with suppress(InputError):  # the next plan says what is wrong with the rate
         step = step_of(tariff) if (tariff := site_tariff(site)) else step
-    rows = stored_readings(store, site.name, readings, step)
-    power_kw = rows.groupby(rows["time_utc"].dt.floor(step))["building_kw"].mean()
-    power_kw = power_kw[power_kw.index.isin(readings["time_utc"].dt.floor(step))]
+    rows = stored_readings(store, site.name, readings, _LONGEST_HOLD + step).dropna(subset="building_kw")
+    power_kw = rows.set_index("time_utc")["building_kw"].resample(step, origin="epoch").mean()
+    # A meter that is read less often than the windows holds its reading until the next.
+    read_at = power_kw.index.to_series().where(power_kw.notna())
+    before, after, new = read_at.ffill(), read_at.bfill(), readings["time_utc"].dt.floor(step)
+    power_kw = power_kw.ffill()[(after - before <= _LONGEST_HOLD) & (before.isin(new) | after.isin(new))]
     with store.lock(f"building {site.name}"):
         store.write(
             {BUILDING_LOADS: window_rows(site, Load(power_kw, step), step).assign(run=LIVE, source=_METERS)}

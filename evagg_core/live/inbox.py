@@ -16,8 +16,7 @@ import pandas as pd
 
 from evagg_core.clock import local_day
 from evagg_core.errors import EvaggError, InputError, StoreError
-from evagg_core.files.text import PADDING, encoding_of
-from evagg_core.files.unpack import members, unpacks_beyond
+from evagg_core.files.unpack import unpacks_beyond
 from evagg_core.live.building import copy_metered_building
 from evagg_core.live.messages import utc_text
 from evagg_core.live.rejected import (
@@ -52,9 +51,14 @@ LARGEST_FILE_BYTES = 32 * 2**20  # unpacked; reading one takes about 15 times it
 _LARGE_BYTES = 2**20
 _MOST_TRIES = 2
 _SPLIT = "Split it into smaller files, and send those."
+_CUT = (
+    "does not end with a line break, so it may be half written. Send it again with one; "
+    "write under a name ending in .tmp, and rename the file once it is whole."
+)
 _CONFIRM = "If it is right, send the same row again."
 _FILES_PER_WRITE = 100
 _LARGEST_AWARDS_BYTES = 2**16
+_PACKED = (b"PK", b"\x1f\x8b")  # how a workbook or an archive starts
 _SIGNALS = {SIGNAL_SAMPLED.name: SIGNAL_SAMPLES, SIGNAL_HOURLY.name: OBSERVATIONS}
 _TIMES = {SIGNAL_SAMPLES: "time_utc", OBSERVATIONS: "hour_utc"}
 _Tables = list[tuple[Table, pd.DataFrame]]
@@ -124,7 +128,8 @@ class Inbox:
         """Say cheaply whether a file of awards may be waiting. They cannot wait for the next hourly run."""
         with suppress(OSError):
             small = (file.path for file in self._listing() if file.size_bytes < _LARGEST_AWARDS_BYTES)
-            return any(b"awarded" in path.read_bytes().replace(b"\0", b"").lower() for path in small)
+            contents = (path.read_bytes().replace(b"\0", b"") for path in small)
+            return any(each.startswith(_PACKED) or b"awarded" in each.lower() for each in contents)
         return False
 
     def _listing(self) -> list[_File]:
@@ -209,8 +214,8 @@ class Inbox:
         for file, kinds, report in taken:
             if file.is_unchanged and not kinds & failures.keys():
                 if report and report.sheet.reasons:
-                    yield set_rows_aside(file.path, report.sheet)
-                file.path.unlink()
+                    yield set_rows_aside(file.path, report.sheet, report.is_cut)
+                file.path.unlink(missing_ok=True)
                 if report and report.sheet.reasons:  # only now, or reading it again would confirm its rows
                     is_refused = ~report.sheet.is_usable[report.rows.index]
                     remember_rows(self.folder, list(row_digests(report.rows[is_refused])))
@@ -222,15 +227,19 @@ class Inbox:
             raise InputError(
                 f"{path} holds over {LARGEST_FILE_BYTES // 2**20} MiB, the inbox's limit. {_SPLIT}"
             )
-        _refuse_cut_short(path)
+        is_cut = _may_be_cut(path)
         latest = None if self.is_replay else self.now() + _CLOCK_SLACK
         sites = [site.name for site in self.settings.sites]
         if report := read_report(
             path, sites, latest, [name for name in self.settings.pools if name not in sites]
         ):
+            if is_cut:
+                report = report.less_last_row(f"it {_CUT}")
             if report.sheet.reasons and not report.sheet.is_usable.any():
                 raise InputError("\n".join(report.sheet.reasons.values()))
             return [(report.table, report.rows)] if len(report.rows) else [], report
+        if is_cut:
+            raise InputError(f"{path} {_CUT}")
         tables = []
         for download in read_download(path):
             if (kind := _SIGNALS.get(download.source)) is None:
@@ -302,17 +311,10 @@ def _batches(files: list[_File]) -> Iterator[list[_File]]:
         yield batch
 
 
-def _refuse_cut_short(path: Path) -> None:
+def _may_be_cut(path: Path) -> bool:
     """A CSV cut inside its last number still parses, so only the line break shows that it is whole."""
-    for member in members(path):
-        if (
-            member.name == str(path)
-            and not (member.is_workbook or member.is_parquet)
-            and member.content[:2] != b"\x1f\x8b"
-        ):
-            text = member.content.decode(encoding_of(member.content), "replace")
-            if not text.lstrip(PADDING).startswith(("{", "[")) and not text.endswith(("\n", "\r")):
-                raise InputError(
-                    f"{path} does not end with a line break, so it may be half written. Send it again; "
-                    "write under a name ending in .tmp, and rename the file once it is whole."
-                )
+    content = path.read_bytes()
+    if content.startswith((*_PACKED, b"PAR1")):
+        return False
+    bare = content.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")  # whatever its encoding
+    return bool(bare) and not bare.startswith((b"{", b"[")) and not bare.endswith((b"\n", b"\r"))

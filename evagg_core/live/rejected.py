@@ -20,7 +20,7 @@ _DIGESTS = ".rows"  # of the rows that the screening set aside, by which it know
 
 def set_aside(inbox: Path, name: str, reason: str) -> Path:
     """Write the reason, and return a free name beside it."""
-    aside = inbox / REJECTED
+    aside, reason = inbox / REJECTED, reason.replace(name, one_line(name))
     aside.mkdir(exist_ok=True)
     name = name.encode(errors="replace")[-200:].decode(errors="ignore")  # leaves room for a suffix
     names = (aside / (f"{number}-{name}" if number > 1 else name) for number in count(1))
@@ -29,14 +29,17 @@ def set_aside(inbox: Path, name: str, reason: str) -> Path:
     return target
 
 
-def set_rows_aside(path: Path, sheet: Sheet) -> str:
-    """Keep the bad rows of an inbox file as a file to mend and send again."""
-    bad = sheet.where(~sheet.is_usable)
-    cells = pd.DataFrame({at: bad.texts(at) for at in range(len(bad.headings))})
-    reasons = list(sheet.reasons.values())
-    name = path.name if path.suffix == ".csv" else f"{path.name}.csv"
+def set_rows_aside(path: Path, sheet: Sheet, is_cut: bool) -> str:
+    """Keep the bad rows of an inbox file to mend and send again, or all of a file that may yet grow."""
+    reasons = [one_line(reason) for reason in sheet.reasons.values()]
+    name = path.name if is_cut or path.suffix == ".csv" else f"{path.name}.csv"
     target = set_aside(path.parent, name, "\n".join([*reasons, "The file's other rows were stored."]))
-    write_atomically(target, cells.to_csv(index=False, header=bad.headings))
+    if is_cut:
+        path.rename(target)
+    else:
+        bad = sheet.where(~sheet.is_usable)
+        cells = pd.DataFrame({at: bad.texts(at) for at in range(len(bad.headings))})
+        write_atomically(target, cells.to_csv(index=False, header=bad.headings))
     return f"{len(reasons)} row(s) were set aside. {reasons[0]}"
 
 

@@ -34,6 +34,12 @@ class Report:
     table: Table
     rows: pd.DataFrame  # the good ones, less `known_at`, by their place in the sheet
     sheet: Sheet  # which knows the bad ones, and why
+    is_cut: bool = False  # its writer may not have finished
+
+    def less_last_row(self, reason: str) -> "Report":
+        last = len(self.sheet) - 1
+        self.sheet.reject(np.arange(len(self.sheet)) == last, reason)
+        return Report(self.table, self.rows.drop(last, errors="ignore"), self.sheet, is_cut=True)
 
 
 @dataclass(frozen=True)

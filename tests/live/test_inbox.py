@@ -1,5 +1,6 @@
 """Telemetry and observed cars, as files in the inbox."""
 
+import gzip
 import threading
 from datetime import date
 
@@ -150,3 +151,20 @@ def test_whatever_a_command_prints_is_printable_but_data_is_left_as_it_is(world,
     (world.store.root / "plans" / "\x1b[2J.parquet").touch()
     assert "\\x1b[2J.parquet" in evagg("check").stdout
     assert evagg("query", "--format", "csv", "SELECT 'a' || chr(27) AS b").stdout == "b\na\x1b\n"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_a_report_with_no_last_line_break_costs_only_its_last_row(world, inbox, encoding):
+    world.drop("whole.csv", cars_csv(DAY, ["c"]).encode(encoding))
+    world.drop("cars.csv", cut := CARS[:-2].encode(encoding))
+    (note,) = inbox.take()
+    assert "row 3: it does not end with a line break" in note
+    assert list(world.read(OBSERVED_CARS)["vehicle_id"]) == ["a", "c"]
+    assert (inbox.folder / "rejected/cars.csv").read_bytes() == cut
+
+
+def test_packed_awards_do_not_wait_for_the_hourly_run(world, inbox):
+    world.drop("cars.csv", CARS)
+    assert not inbox.has_awards()
+    world.drop("a.csv.gz", gzip.compress(b"start_utc,end_utc,awarded_mw\n" * 9))
+    assert inbox.has_awards()

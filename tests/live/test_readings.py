@@ -7,14 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from evagg_core.clock import EASTERN
+from evagg_core.day.site import site_tariff
 from evagg_core.live import inbox
 from evagg_core.live.rejected import rejected_files
 from evagg_core.metering.checks import Ratings, meter_doubts, meter_faults
 from evagg_core.store import Store
 from evagg_core.store.tables.reports import AWARDS, METERS
 from evagg_core.store.tables.results import SETTLEMENTS
-from evagg_core.store.tables.retail import LOADS
+from evagg_core.store.tables.retail import BUILDING_LOADS, LOADS
 from evagg_core.store.tables.setup import OBSERVED_CARS
+from evagg_core.tariff import Load, monthly_bills
 from tests.live.billed import (
     TUESDAY,
     WEDNESDAY,
@@ -147,6 +150,34 @@ def test_a_lot_that_passes_its_import_limit_is_billed_and_is_critical(retail, li
     assert bill(retail)["peak_kw"] == approx(70)
     told = [body for body in retail.alarm.accepted("alert") if body["problem"] == "over_limit"]
     assert [body["severity"] for body in told] == severities
+
+
+def test_a_building_that_is_read_hourly_is_billed_on_its_readings_alone(retail):
+    hours_kw = np.where(np.arange(19) < 8, 2.0, 150.0)
+    times = pd.date_range(when("00:00"), periods=19, freq="h")
+    rows = pd.DataFrame({"time_utc": times, "building_kw": hours_kw})
+    assert not report(retail, "16:20", rows[:8])
+    drop(retail, pd.concat([lot_readings(), rows[8:]]))
+    run(retail, "18:15")
+    assert bill(retail)[["energy_kwh", "peak_kw"]].tolist() == approx([160 + 8 * 2 + 10 * 150, 170])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["office-2018.csv", "office-solar-2018.csv"])
+def test_an_office_sent_a_day_at_a_time_is_billed_its_true_peak_in_every_month(empty, shared, name):
+    configure()
+    office = pd.read_csv(shared / "data/buildings" / name, parse_dates=["time"])
+    times = office["time"].dt.tz_localize(EASTERN, ambiguous=False, nonexistent="NaT")
+    rows = pd.DataFrame({"time_utc": times, "building_kw": office["power_kw"]}).dropna()
+    for day, own in rows.groupby(rows["time_utc"].dt.date):
+        assert not report(empty, f"{day + timedelta(1)} 00:15", own)
+    tariff = site_tariff(empty.settings.sites[0])
+    power_kw = empty.store.read(BUILDING_LOADS).set_index("time_utc")["power_kw"]
+    bills = monthly_bills(tariff, Load(power_kw, tariff.window))
+    peaks_kw = office["power_kw"].groupby(office["time"].dt.month).max()
+    assert bills["peak_kw"].tolist() == approx(peaks_kw.tolist())
+    assert bills["demand_usd"].tolist() == approx((10 * peaks_kw).tolist(), abs=0.01)
+    print(len(list(empty.settings.inbox.glob("unusual/*"))), "days had an unusual reading")
 
 
 def counted(kwh, count_kwh):
