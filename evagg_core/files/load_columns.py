@@ -13,24 +13,32 @@ from evagg_core.errors import InputError
 from evagg_core.files.columns import Role, find_header, find_table
 from evagg_core.files.green_button import NO_UNIT
 from evagg_core.files.grid import grids, listed
+from evagg_core.files.load_days import interval_columns, stacked
 from evagg_core.files.sheet import Sheet, column_name
 from evagg_core.files.units import in_kilo, spelt, unit_in, without_unit
 from evagg_core.files.zones import ZONE_COLUMN
 
 START = r"start|begin|(^|_)from(_|$)"
 END = r"(^|_|interval|period)end|(^|_)(to|he)(_|$)"
-DATE = r"date(?!_?time)|(?<!time_of)(^|_)day$"
 
-_WHEN = rf"time|date|(^|_)(hour|day|utc|interval|period)(_|$)|{START}|{END}"
+_WHEN = rf"time|date|_dt$|(^|_)(hour|day|utc|interval|period)(_|$)|{START}|{END}"
 _USE = r"(^|_)(usage|value|load|demand|consumption|quantity|energy|power|reading)(_|$)"
 _FLOW = r"(import|export)(s|ed)?|delivered|received|net|generation"
 _NOT_A_READING = r"(^|_)(usd|cost|price|rate|per|co2|units?|date|time)(_|$)"
-_UNIT_COLUMN = r"(usage_)?(units?|uom|unit_of_measure)"
+_UNIT_COLUMN = r"(usage_|measurement_)?(units?|uom|unit_of_measure(?:ment)?)"
 _IMPORT = r"import|delivered|consumption|usage|forward"
 _EXPORT = r"export|received|surplus"
-# The heading of one interval in a row for each day, such as 12:30 AM kWh or HE 7.
-_INTERVAL = re.compile(r"(?:he?|hr|hour(?:_ending)?)?_?(\d\d?)(?:_(\d\d))?(?:_00)?_?([ap]m)?(?:_.+)?")
-_FEWEST_INTERVALS_A_DAY = 23
+_REVERSE = r"generation|reverse"
+_EDI_UNITS = {"kh": "kwh", "k1": "kw"}  # as utilities code them for suppliers
+_BOUGHT, _SOLD, _NET = range(3)
+# By the flows that have rows, what a reading of each flow adds to the net and to the exports.
+_WEIGHTS = {
+    frozenset({_BOUGHT, _SOLD, _NET}): [(1, 0), (-1, 1), (0, 0)],
+    frozenset({_BOUGHT, _SOLD}): [(1, 0), (-1, 1), (0, 0)],
+    frozenset({_SOLD, _NET}): [(0, 0), (0, 1), (1, 0)],
+    frozenset({_BOUGHT, _NET}): [(0, 1), (0, 0), (1, -1)],
+}
+_NUMBER = r"[-+(]?[\d.,]+(e[-+]?\d+)?\)?"
 _TOTAL = r"(?i)(grand |sub-?)?totals?:?"
 
 TIME = Role(
@@ -61,9 +69,8 @@ class Choices:
 def find_sheet(path: Path, choices: Choices) -> tuple[Sheet, str]:
     """Return the table, with a row for each reading, and the unit that a line above it states, if any."""
     tables = list(grids(path))
-    lines = (
-        re.fullmatch(rf"{_UNIT_COLUMN}_(.+)", "_".join(row)) for grid in tables for row in grid.headers()
-    )
+    heads = [row for grid in tables for row in grid.headers()]
+    lines = (re.fullmatch(rf"{_UNIT_COLUMN}_(.+)", "_".join(row)) for row in heads)
     stated = {unit_in(line[3]) for line in lines if line and not without_unit(line[3])}
     unit = stated.pop() if len(stated) == 1 else ""
 
@@ -73,7 +80,7 @@ def find_sheet(path: Path, choices: Choices) -> tuple[Sheet, str]:
             return bool(found) and sum(map(bool, names)) > 1
         has_unit = unit or choices.unit or any(re.fullmatch(_UNIT_COLUMN, name) for name in names)
         usable = {name for name in found if has_unit or unit_in(name)}
-        return bool(_intervals(names) or any(usable - {time} for time in TIME.candidates(names)))
+        return bool(interval_columns(names) or any(usable - {time} for time in TIME.candidates(names)))
 
     if (sheet := find_table(tables, is_header)) is None:
         roles = TIME, choices.reading
@@ -85,22 +92,26 @@ def find_sheet(path: Path, choices: Choices) -> tuple[Sheet, str]:
             f"like power_kw or energy_kwh. Or give {choices.reading.flag} and {choices.how('unit', 'kWh')}."
         )
     first, *rest = map(sheet.spellings, range(len(sheet.columns)))
-    is_subtitle = first.str.match(r"[A-Za-z]+ [A-Za-z]+") & np.all([cells == "" for cells in rest], axis=0)
-    sheet = sheet.where(~(first.str.fullmatch(_TOTAL) | is_subtitle).to_numpy(bool))
+    if (is_worded := first >= "A").any():
+        is_subtitle = first.str.match(r"[A-Za-z]+ [A-Za-z]+") & np.all([c == "" for c in rest], axis=0)
+        sheet = sheet.where(~(is_worded & (first.str.fullmatch(_TOTAL) | is_subtitle)).to_numpy(bool))
     if not len(sheet):
         raise InputError(f"{sheet.name} has no rows under its header. Export the load again.")
-    is_wide = choices.column is None and _intervals(sheet.columns)
-    return _stacked(sheet) if is_wide else sheet, unit
+    if choices.column is not None or not interval_columns(sheet.columns):
+        return sheet, unit
+    # Under a title such as Interval Usage, a row for each day is energy unless it says otherwise.
+    if not unit and any(len(row) == 1 and "usage" in row[0] for row in heads):
+        unit = NO_UNIT
+    return stacked(sheet, [place for place, name in enumerate(sheet.columns) if not _grade(name)]), unit
 
 
 def readings(sheet: Sheet, stated_unit: str, choices: Choices, notes: list[str]) -> tuple[pd.DataFrame, bool]:
-    """Return each row's net `value`, what it `sold`, and `is_export`; and whether in kWh rather than kW."""
+    """Return each row's `flow`, its net `value` and what it `sold`; and whether in kWh rather than kW."""
     names = sheet.columns
-    counts = {
-        place: int(sheet.spellings(place).str.fullmatch(r"[-+(]?[\d.,]+(e[-+]?\d+)?\)?").sum())
-        for place, name in enumerate(names)
-        if _grade(name) or choices.reading.candidates([name])
-    }
+    places = [place for place, name in enumerate(names) if _grade(name) or choices.reading.candidates([name])]
+    counts = dict.fromkeys(places, len(sheet))
+    if len(places) > 1:
+        counts = {place: int(sheet.spellings(place).str.fullmatch(_NUMBER).sum()) for place in places}
     units = {place: _unit(sheet, place) or stated_unit or choices.unit or "" for place in counts}
     bought, sold = _chosen(sheet, units, counts, choices)
     unit = choices.unit or units[bought]
@@ -121,15 +132,18 @@ def readings(sheet: Sheet, stated_unit: str, choices: Choices, notes: list[str])
     if names.count(names[bought]) > 1:
         notes.append(f"{took}: column {bought + 1}, the fullest of that name.")
     values = in_kilo(sheet.numbers(bought, allow_blank=True), unit)
-    is_export = _export_rows(sheet)
-    exports = np.where(is_export, np.abs(np.nan_to_num(values)), 0)
+    flows = _flows(sheet)
+    values = np.where(flows == _SOLD, np.abs(np.nan_to_num(values)), values)
+    rows = pd.DataFrame({"flow": flows, "value": values, "sold": 0.0})
+    kinds = frozenset(pd.unique(flows).tolist())
+    if kinds in _WEIGHTS:
+        weights = np.array(_WEIGHTS[kinds])[flows]
+        rows[["value", "sold"]] = np.where(weights == 0, 0, weights * values[:, None])
     for place in sold:
-        exported = np.abs(np.nan_to_num(sheet.numbers(place, allow_blank=True)))
-        exports += in_kilo(
-            exported, choices.unit or (unit if units[place] == units[bought] else units[place])
-        )
-    rows = {"value": np.where(is_export, 0, values) - exports, "sold": exports, "is_export": is_export}
-    return pd.DataFrame(rows), unit.endswith("h")
+        own_unit = choices.unit or (unit if units[place] == units[bought] else units[place])
+        exported = in_kilo(np.abs(np.nan_to_num(sheet.numbers(place, allow_blank=True))), own_unit)
+        rows = rows.assign(value=rows["value"] - exported, sold=rows["sold"] + exported)
+    return rows, unit.endswith("h")
 
 
 def _grade(name: str) -> int:
@@ -170,6 +184,8 @@ def _chosen(
     if len(best) != 1 or len(exports) > 1:
         found = listed([names[place] for place in (*best, *exports)])
         cure = "" if named else f", or name it with {choices.reading.flag}"
+        if not any(units.values()):
+            cure += f"; and give its unit, as in {choices.how('unit', 'kWh')}"
         raise InputError(f"{sheet.name} has the readings {found}. Keep one, the load at the meter{cure}.")
     return best[0], exports
 
@@ -184,42 +200,26 @@ def _unit(sheet: Sheet, place: int) -> str:
     columns = [names.index(name) for name in own if name in names] or sorted(
         shared, key=lambda other: other != place + 1
     )
-    cells = {column_name(cell) for column in columns[:1] for cell in sheet.spellings(column).unique()}
-    return listed(sorted({cell if without_unit(cell) else unit_in(cell) for cell in cells} - {""}))
+    if columns:
+        cells = {column_name(cell) for cell in sheet.spellings(columns[0]).unique()}
+        units = {_EDI_UNITS.get(cell, cell) if without_unit(cell) else unit_in(cell) for cell in cells}
+        return listed(sorted(units - {""}))
+    # A label on each row may hold it, as Delivered Usage kWh does.
+    for labels in map(sheet.spellings, range(len(names))):
+        if unit_in(column_name(labels.iloc[0])) and not labels.iloc[0][0].isdigit():
+            return listed(sorted({unit_in(column_name(label)) or "blank" for label in labels.unique()}))
+    return ""
 
 
-def _export_rows(sheet: Sheet) -> np.ndarray:
-    """Mark the rows of exports, if some column calls each row either an import or an export."""
+def _flows(sheet: Sheet) -> np.ndarray:
+    """Return each row's flow, if some column sorts the rows into imports, exports and nets."""
     for place in range(len(sheet.columns)):
-        words = sheet.spellings(place).str.lower()
-        is_export = words.str.contains(f"{_EXPORT}|generation|reverse").to_numpy(bool)
-        if 0 < is_export.mean() < 1 and words[~is_export].str.contains(_IMPORT).all():
-            return is_export
-    return np.zeros(len(sheet), dtype=bool)
-
-
-def _intervals(names: list[str]) -> dict[int, str]:
-    """Return, by place, the time that heads each column of a row for each day; none for any other table."""
-    found = {
-        place: match.groups("") for place, name in enumerate(names) if (match := _INTERVAL.fullmatch(name))
-    }
-    if len(found) < _FEWEST_INTERVALS_A_DAY or not any(re.search(DATE, name) for name in names):
-        return {}
-    clocks = {place: f"{h}:{m or '00'}{half}" if m or half else h for place, (h, m, half) in found.items()}
-    if re.fullmatch(r"(23:..|11:..pm) (0?0:00|12:00am)", " ".join([*clocks.values()][-2:])):
-        clocks[max(clocks)] = "24:00"
-    return clocks
-
-
-def _stacked(sheet: Sheet) -> Sheet:
-    """Return a row for each interval, in place of a row for each day."""
-    clocks = _intervals(sheet.columns)
-    kept = [place for place, name in enumerate(sheet.columns) if place not in clocks and not _grade(name)]
-    columns = {sheet.headings[place]: np.repeat(sheet.spellings(place), len(clocks)) for place in kept}
-    columns["time"] = np.tile([*clocks.values()], len(sheet))
-    columns["reading"] = np.column_stack([*map(sheet.spellings, clocks)]).ravel()
-    if any(units := [unit_in(sheet.columns[place]) for place in clocks]):
-        columns["reading unit"] = np.tile(units, len(sheet))
-    cells = [pd.Series(np.asarray(column), dtype="str") for column in columns.values()]
-    numbers = np.repeat(sheet.row_numbers, len(clocks))
-    return Sheet(sheet.name, [*columns], cells, numbers, may_use_decimal_commas=sheet.may_use_decimal_commas)
+        cells = sheet.spellings(place)
+        if not re.search(f"{_IMPORT}|{_EXPORT}|{_REVERSE}|net", cells.iloc[0].lower()):
+            continue
+        at_word, words = cells.str.lower().factorize()
+        marks = [words.str.contains(mark) for mark in (f"{_EXPORT}|{_REVERSE}", r"\bnet\b", _IMPORT)]
+        flows = np.select(marks, [_SOLD, _NET, _BOUGHT], -1)
+        if len({*flows}) > 1 and -1 not in flows:
+            return flows[at_word]
+    return np.full(len(sheet), _BOUGHT)

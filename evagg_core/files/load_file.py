@@ -9,6 +9,8 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR
 from evagg_core.errors import InputError
+from evagg_core.files.columns import Refusals
+from evagg_core.files.grid import listed
 from evagg_core.files.load import Load
 from evagg_core.files.load_columns import Choices, find_sheet, readings
 from evagg_core.files.load_times import written_times
@@ -27,8 +29,13 @@ def read_load_file(path: Path, zone: str, choices: Choices) -> tuple[Load, list[
     notes: list[str] = []
     clock = choices.timezone or ZoneInfo(zone)
     sheet, stated_unit = find_sheet(path, choices)
-    rows, is_energy = readings(sheet, stated_unit, choices, notes)
-    written, is_end = written_times(sheet, rows["value"].notna(), zone, choices, notes)
+    refusals, is_read = Refusals(), pd.Series(True, range(len(sheet)))
+    with refusals.gathering():
+        rows, is_energy = readings(sheet, stated_unit, choices, notes)
+        is_read = rows["value"].notna()
+    with refusals.gathering():
+        written, is_end = written_times(sheet, is_read, zone, choices, notes)
+    refusals.check()
     rows = rows.join(written)
     is_timeless = rows["wall"].isna() & rows["value"].notna()
     sheet.reject(is_timeless, "the reading has no time. Fill it in or remove the row.")
@@ -36,7 +43,8 @@ def read_load_file(path: Path, zone: str, choices: Choices) -> tuple[Load, list[
     sheet.reject(is_huge, "no meter reads so much. Correct the reading, or leave it blank.")
 
     rows = _paired(rows)
-    rows["wall"], step = _on_the_step(sheet, _midnights_moved(rows["wall"]), rows["offset"])
+    rows["wall"] = _midnights_moved(rows["wall"])
+    rows, step = _on_the_step(sheet, rows, is_energy, notes)
     if is_end is None and (is_end := _is_end(rows, step)):
         notes.append(
             "Its times run from just after midnight to midnight, so they were read as interval ends."
@@ -63,7 +71,9 @@ def read_load_file(path: Path, zone: str, choices: Choices) -> tuple[Load, list[
 
 def _paired(rows: pd.DataFrame) -> pd.DataFrame:
     """Return one row for each interval, where imports and exports each have their own."""
-    turn = rows.groupby(["is_export", "wall", "offset"], dropna=False).cumcount()
+    if rows["flow"].nunique() == 1:
+        return rows
+    turn = rows.groupby(["flow", "wall", "offset"], dropna=False).cumcount()
     pairs = rows.groupby(["wall", "offset", turn], dropna=False)
     return rows.assign(**pairs[_FLOWS].transform("sum", skipna=False))[pairs.cumcount() == 0]
 
@@ -75,30 +85,54 @@ def _midnights_moved(wall: pd.Series) -> pd.Series:
     return wall if (moved.diff() < -HOUR).any() else moved  # in a shuffled file, the row before shows nothing
 
 
-def _on_the_step(sheet: Sheet, wall: pd.Series, offset: pd.Series) -> tuple[pd.Series, timedelta]:
-    """Return the times without a logger's drift of a few seconds, and their commonest step."""
+def _on_the_step(
+    sheet: Sheet, rows: pd.DataFrame, is_energy: bool, notes: list[str]
+) -> tuple[pd.DataFrame, timedelta]:
+    """Return the rows without a logger's drift of seconds or its extra rows, and their commonest step."""
 
-    def spacings(wall: pd.Series) -> pd.Series:
-        return (wall - offset.fillna(NO_OFFSET)).dropna().drop_duplicates().sort_values().diff().dropna()
+    def moments() -> pd.Series:
+        return (rows["wall"] - rows["offset"].fillna(NO_OFFSET)).dropna().sort_values(kind="stable")
 
-    if (found := spacings(wall)).empty:
+    def spacings() -> pd.Series:
+        found = moments().diff()
+        return found[found > pd.Timedelta(0)]
+
+    if (found := spacings()).empty:
         raise InputError(f"{sheet.name} needs readings at two times or more, to show how long each lasts.")
-    wall = wall.dt.round("min" if found.median() > 2 * _MINUTE else "s")
-    if (found := spacings(wall)).empty or (step := found.mode().iloc[0]) > DAY:
+    rows = rows.assign(wall=rows["wall"].dt.round("min" if found.median() > 2 * _MINUTE else "s"))
+    if (found := spacings()).empty or (step := found.mode().iloc[0]) > DAY:
         raise InputError(f"{sheet.name} is not interval data. Give a reading for each day at least.")
-    is_off = found % step != pd.Timedelta(0)
+    if (found < step).any():
+        extra = _between_steps(moments(), step)
+        # A power taken between two others can go. An energy is a part of its interval's.
+        if 0 < len(extra) < len(rows) / 4 and not (is_energy and rows.loc[extra, "value"].any()):
+            numbers = listed([str(number) for number in sheet.row_numbers[extra]])
+            notes.append(f"Left out the rows between its steps of {step / _MINUTE:g} minutes: {numbers}.")
+            rows = rows.drop(extra)
+            found = spacings()
+    odd = found[found != step]
+    is_off = odd % step != pd.Timedelta(0)
     if step > HOUR or HOUR % step:
-        is_off &= ((found - HOUR) % step != pd.Timedelta(0)) & ((found + HOUR) % step != pd.Timedelta(0))
+        is_off &= ((odd - HOUR) % step != pd.Timedelta(0)) & ((odd + HOUR) % step != pd.Timedelta(0))
     # A run of equal gaps is no outage: the meter's step has changed.
-    runs = found.groupby((found != found.shift()).cumsum()).transform("size")
-    if (is_off := is_off | ((found != step) & (runs >= _ROWS_TO_SHOW_A_STEP))).any():
+    runs = odd.groupby((found != found.shift()).cumsum()[odd.index]).transform("size")
+    if (is_off := is_off | (runs >= _ROWS_TO_SHOW_A_STEP)).any():
         index = is_off.idxmax()
         raise sheet.error(
             index,
             f"it comes {found[index] / _MINUTE:g} minutes after the reading before, but the file's step is "
             f"{step / _MINUTE:g}. Correct the time, or give each step a file of its own.",
         )
-    return wall, step.to_pytimedelta()
+    return rows, step.to_pytimedelta()
+
+
+def _between_steps(moments: pd.Series, step: pd.Timedelta) -> pd.Index:
+    """Return the stray rows that fall between two others a step apart. A run of finer steps is not stray."""
+    phases = (moments - moments.iloc[0]) % step
+    on_step = moments.where(phases == phases.mode().iloc[0])
+    is_between = on_step.bfill() - on_step.ffill() == step
+    is_finer = is_between.rolling(2 * _ROWS_TO_SHOW_A_STEP).sum() >= _ROWS_TO_SHOW_A_STEP
+    return moments.index[is_between & (not is_finer.any())]
 
 
 def _is_end(rows: pd.DataFrame, step: timedelta) -> bool:
@@ -110,8 +144,11 @@ def _is_end(rows: pd.DataFrame, step: timedelta) -> bool:
 def _starts(wall: pd.Series, offset: pd.Series, step: timedelta, is_end: bool, clock: tzinfo) -> pd.Series:
     """Return each interval's start in UTC. As the clocks change, meters stamp by the old clock or the new."""
     if not is_end:
-        by_new, by_old = _in_utc(wall, offset, clock), _in_utc(wall - HOUR, offset, clock) + HOUR
-        is_misplaced = by_new.isna() | by_new.duplicated(keep=False)
+        by_new = _in_utc(wall, offset, clock)
+        is_misplaced = by_new.isna() | _is_repeated(by_new)
+        if not is_misplaced.any():
+            return by_new
+        by_old = _in_utc(wall - HOUR, offset, clock) + HOUR
         return by_new.mask(is_misplaced & by_old.notna() & ~by_old.isin(by_new), by_old)
     # An end such as 00:59 is the interval's last minute.
     if step > 2 * _MINUTE and (wall + _MINUTE).dropna().pipe(lambda ends: ends == ends.dt.floor(step)).all():
@@ -124,9 +161,17 @@ def _in_utc(wall: pd.Series, offset: pd.Series, clock: tzinfo) -> pd.Series:
     """Return times in UTC. Autumn's repeated times are taken in order, and spring's skipped ones are NaT."""
     local = wall.where(offset.isna())
     is_oldest_first = (wall.diff() < pd.Timedelta(0)).mean() < 0.5
-    is_summer = local.groupby(local, dropna=False).cumcount(ascending=is_oldest_first) % 2 == 0
-    on_site = local.dt.tz_localize(clock, is_summer.to_numpy(), "NaT").dt.tz_convert("UTC")
+    repeated = local[_is_repeated(local)]
+    turns = repeated.groupby(repeated).cumcount(ascending=is_oldest_first)
+    is_summer = ~local.index.isin(turns.index[turns % 2 == 1])
+    on_site = local.dt.tz_localize(clock, is_summer, "NaT").dt.tz_convert("UTC")
     return (wall - offset).dt.tz_localize("UTC").fillna(on_site)
+
+
+def _is_repeated(times: pd.Series) -> pd.Series:
+    """Mark the times that come more than once. Sorting a column that is all but in order beats hashing it."""
+    in_order = times.sort_values(kind="stable")
+    return times.isin(in_order[in_order == in_order.shift()])
 
 
 def _kept(sheet: Sheet, rows: pd.DataFrame, choices: Choices, notes: list[str]) -> pd.DataFrame:
@@ -143,7 +188,7 @@ def _kept(sheet: Sheet, rows: pd.DataFrame, choices: Choices, notes: list[str]) 
             f"as in {choices.how('timezone', 'Etc/GMT+5')} for EST."
         )
     rows = rows[~is_skipped].sort_values("start", kind="stable")
-    if (is_repeat := rows.duplicated()).any():
+    if (is_repeat := (rows == rows.shift()).all(axis=1)).any():
         notes.append(f"Left out {is_repeat.sum()} row(s) that repeat another.")
     return rows[~is_repeat]
 
@@ -157,16 +202,24 @@ def _check(sheet: Sheet, rows: pd.DataFrame, step: timedelta, is_energy: bool, c
             f"row {sheet.row_numbers[rows.index[is_rival.argmax() - 1]]} has another reading for this time. "
             "Remove one; if they are of two meters, add them up or give each a file.",
         )
-    rises = rows["value"].diff().dropna()
-    only_rises = len(rows) >= _ROWS_TO_SHOW_A_REGISTER and (rises >= 0).all() and (rises > 0).mean() > 0.2
-    if is_energy and only_rises:
+    if is_energy and _is_running_total(rows["value"]):
         raise InputError(
             f"{sheet.name} only rises, as a meter's running total does. Give each interval's own use, "
             f"or name the column that has it with {choices.reading.flag}."
         )
 
 
+def _is_running_total(values: pd.Series) -> bool:
+    """A total falls only when it is reset or misread. A short one is told by how it dwarfs its rises."""
+    changes = values.diff()
+    rises, falls = changes[changes > 0], changes[changes < 0]
+    if len(values) >= _ROWS_TO_SHOW_A_REGISTER:
+        return len(rises) > max(len(values) / 5, 10 * len(falls))
+    return len(rises) >= max(0.8 * len(values), 10 * len(falls), 8) and values.median() > 200 * rises.median()
+
+
 def _is_other_zone(rows: pd.DataFrame, clock: tzinfo, zone: str) -> bool:
+    rows = rows[:: len(rows) // 10_000 + 1]
     moments = _in_utc(rows["wall"], rows["offset"], clock).dropna()
     return (moments.dt.tz_convert(zone).dt.tz_localize(None) != rows["wall"][moments.index]).mean() > 0.01
 

@@ -7,9 +7,11 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 
 from evagg_core.errors import InputError
-from evagg_core.files.load_columns import DATE, END, START, TIME, Choices
+from evagg_core.files.load_columns import END, START, TIME, Choices
+from evagg_core.files.load_days import DATE, clocks_of_numbers
 from evagg_core.files.moments import offset_of
 from evagg_core.files.sheet import Sheet
+from evagg_core.files.text import floats
 from evagg_core.files.zones import UTC_COLUMN, offsets
 
 _CLOCK_ONLY = r"(?i)\d\d?:\d\d(:\d\d(\.\d+)?)?\s*([AP]\.?M\.?)?(\s*(Z|[A-Z]{3}|[+-]\d\d:?\d\d))?"
@@ -30,28 +32,47 @@ def written_times(
     dates = [name for name in names if re.search(DATE, name)]
 
     def rank(name: str) -> tuple[bool, ...]:
-        return name in dates, *(not re.search(mark, name) for mark in (START, END, UTC_COLUMN, "time"))
+        is_start, is_end = (bool(re.search(mark, name)) for mark in (START, END))
+        return (
+            name in dates,
+            not is_start,
+            is_start == is_end,
+            not re.search(UTC_COLUMN, name),
+            "time" not in name,
+        )
 
     column = _best(sheet, names, rank, notes)
     is_end = False if re.search(START, column) else True if re.search(END, column) else None
     texts = sheet.spellings(column)
-    if (starts := texts.str.replace(_RANGE, r"\1", regex=True)).ne(texts).any():
-        texts, is_end = starts, False
-    are_hours = texts[texts != ""].str.fullmatch(r"\d\d?(\.0+)?").all()
+    if any(re.search(_RANGE, text) for text in _sample(texts)):
+        texts, is_end = texts.str.replace(_RANGE, r"\1", regex=True), False
     sheet = sheet.rewritten(column, texts)
-    if dates and column not in dates and (are_hours or texts.str.fullmatch(_CLOCK_ONLY).any()):
-        day_column = _best(sheet, dates, lambda name: (bool(re.search(END, name)) != bool(is_end),), notes)
-        if are_hours:
-            texts = _clocks_of_hours(pd.to_numeric(texts), sheet.spellings(day_column), is_read)
-        sheet = sheet.rewritten(column, texts).joined(day_column, column)
+    if dates and column not in dates:
+        are_numbers = texts.str.fullmatch(r"(\d{1,4}(\.0+)?)?").all()
+        if are_numbers or _sample(texts).str.fullmatch(_CLOCK_ONLY).any():
+            day_column = _best(
+                sheet, dates, lambda name: (bool(re.search(END, name)) != bool(is_end),), notes
+            )
+            if are_numbers:
+                texts = clocks_of_numbers(pd.Series(floats(texts)), sheet.spellings(day_column), is_read)
+            if texts is None:
+                raise sheet.error(
+                    0, f"{column} counts neither 24, 48, 96 nor 288 intervals a day. Give times."
+                )
+            sheet = sheet.rewritten(column, texts).joined(day_column, column)
     if is_end is None and texts.str.contains(r"(?:^|[\sT])24:00").any():
         is_end = True
     sheet, is_end = _with_year(sheet, column, is_end, choices)
     written = sheet.written_times(column)
     written["offset"] = offsets(sheet, column, written, choices.timezone or ZoneInfo(zone))
     if choices.timezone is None:
-        notes += _standard_time_note(column, written["wall"][written["offset"].isna()], zone, choices)
+        notes += _standard_time_note(column, written["wall"].where(written["offset"].isna()), zone, choices)
     return written, is_end
+
+
+def _sample(texts: pd.Series) -> pd.Series:
+    """Return enough cells to show how a column is written."""
+    return texts[texts != ""][:1000]
 
 
 def _best(sheet: Sheet, names: list[str], rank: Callable[[str], tuple[bool, ...]], notes: list[str]) -> str:
@@ -60,25 +81,15 @@ def _best(sheet: Sheet, names: list[str], rank: Callable[[str], tuple[bool, ...]
     best = min(tied, key=lambda name: bool(re.search(_PAPERWORK, name)))
     for name in tied:
         texts = sheet.spellings(sheet.columns.index(name))
-        if texts.str.contains(r"\d[/.:-]\d").any() and not texts.equals(sheet.spellings(best)):
+        if not texts.equals(sheet.spellings(best)) and _sample(texts).str.contains(r"\d[/.:-]\d").any():
             notes.append(f"Took the times from {best}, and not from {name}. If that is wrong, remove {best}.")
     return best
-
-
-def _clocks_of_hours(hours: pd.Series, days: pd.Series, is_read: pd.Series) -> pd.Series:
-    """Return numbered hours, from 0 or from 1, as clocks. A day of 25 has its second one twice."""
-    first = 0 if (hours == 0).any() else 1
-    is_extra = hours == first + 24
-    hours = hours.mask(is_extra & (hours.shift() == first + 1), first + 1).mask(is_extra & ~is_read)
-    is_long_day = (hours == first + 24).groupby(days).transform("any")
-    hours -= is_long_day & (hours > first + 1)
-    return hours.map("{:.0f}:00".format, na_action="ignore").astype("str").fillna("")
 
 
 def _with_year(sheet: Sheet, column: str, is_end: bool | None, choices: Choices) -> tuple[Sheet, bool | None]:
     """Put the user's year on times that have none: dates like 01/31, or the hours of a year."""
     texts = sheet.spellings(column)
-    given = texts[texts != ""]
+    given = _sample(texts)
     is_undated = not any(re.search(DATE, name) for name in sheet.columns)
     is_counted = is_undated and "hour" in column and given.str.fullmatch(r"\d{1,4}(\.\d+)?").all()
     if given.empty or not (is_counted or given.str.match(_NO_YEAR).all()):
@@ -92,7 +103,7 @@ def _with_year(sheet: Sheet, column: str, is_end: bool | None, choices: Choices)
         raise sheet.cell_error(column, given.index[0], problem)
     if not is_counted:
         return sheet.rewritten(column, texts.mask(texts != "", f"{choices.year}/" + texts)), is_end
-    hours = pd.to_numeric(texts)
+    hours = pd.Series(sheet.numbers(column, allow_blank=True))
     sheet.reject(hours > _HOURS_IN_A_YEAR, "a year has no such hour. Give each row its date and time.")
     walls = pd.Timestamp(choices.year, 1, 1) + pd.to_timedelta(hours, "h")
     is_end = bool(hours.min() > 0) if is_end is None else is_end

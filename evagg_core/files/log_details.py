@@ -15,7 +15,7 @@ from evagg_core.files.log_checks import LARGEST_KW, LARGEST_SESSION_KWH, LEAST_K
 from evagg_core.files.log_columns import LogLayout
 from evagg_core.files.log_times import durations, wall_times
 from evagg_core.files.sheet import Sheet
-from evagg_core.files.text import NO_VALUE, composed
+from evagg_core.files.text import NO_VALUE
 from evagg_core.files.units import amounts, spelt, unit_in
 
 # Each role's name among the sessions' columns, and its value where the log has none.
@@ -101,7 +101,7 @@ def _read(
     if role == "driver":
         texts = sheet.spellings(column).str.upper()
         is_nobody = texts.str.fullmatch(_NOBODY) | texts.isin(_shared_ids(sessions.assign(driver=texts)))
-        return composed(sheet.spellings(column)).mask(is_nobody, ""), ""
+        return pd.Series(sheet.texts(column), dtype="str").mask(is_nobody, ""), ""
     if role == "declared_departure":
         departures = wall_times(sheet, column, layout).walls
         return departures.where((departures > arrivals) & (departures <= arrivals + LONGEST_STAY)), ""

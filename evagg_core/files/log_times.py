@@ -11,7 +11,7 @@ from evagg_core.files.columns import Refusals, day_name
 from evagg_core.files.log_columns import LogLayout
 from evagg_core.files.moments import AmbiguousDatesError
 from evagg_core.files.sheet import Sheet
-from evagg_core.files.text import NO_VALUE, extracted
+from evagg_core.files.text import NO_VALUE, extracted, floats
 from evagg_core.files.zones import NO_OFFSET, offsets
 
 _LENGTH = r"^(?:(?P<d>\d+) ?D(?:AYS?)?,? ?)?(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:\.\d+)?))?$"
@@ -56,7 +56,7 @@ def durations(sheet: Sheet, column: str, wholes: pd.Series | None = None) -> pd.
     Numbers that are parts of `wholes` may name none, and then have the largest unit in which they fit.
     """
     texts = sheet.spellings(column)
-    parts = extracted(texts, _LENGTH).replace("", None).astype("float64[pyarrow]").astype(float)
+    parts = pd.DataFrame({name: floats(part) for name, part in extracted(texts, _LENGTH).items()})
     seconds = (parts * [86400, 3600, 60, 1]).sum(axis=1, min_count=1)
     numbers = sheet.rewritten(column, texts.where(seconds.isna(), "")).numbers(column, allow_blank=True)
     units_s = [

@@ -2,40 +2,35 @@
 
 import re
 from collections.abc import Callable, Iterable
-from datetime import date, datetime, time, tzinfo
+from contextlib import suppress
+from datetime import date, datetime, tzinfo
+from functools import cache
 from itertools import chain
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from evagg_core.errors import InputError
-from evagg_core.files.text import NO_VALUE, Reject, cell_text, extracted, narrow, narrowed
+from evagg_core.files.text import NO_VALUE, Reject, extracted, floats
 
-_CLOCK = (
-    r"(?P<h>\d{1,2}):(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?[\s\x{a0}\x{202f}]*(?:(?P<half>[AP])\.?M\.?)?"
-)
-_ZONE = r"(?P<zone>[A-Z]{1,4}|(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?)"
+_PAST_HOUR = r"(?P<m>\d\d)(?::(?P<s>\d\d(?:[.,]\d+)?))?[\s\x{a0}\x{202f}]*(?:(?P<half>[AP])\.?M\.?)?"
 # JavaScript and Java follow an offset with the zone's name in brackets.
-_MOMENT = rf"^(?P<day>.*?)(?:[T\s,_]+{_CLOCK}\s*(?:{_ZONE}(?:\s*[(\[].*[)\]])?)?)?$"
-_YEAR_AFTER_CLOCK = r"^(.*[A-Za-z] +\d\d?) (\d\d:\d\d:\d\d(?: \S+)?) (\d{4})$"  # as `date` prints it
+_ZONE = r"(?:(?P<zone>[A-Z]{1,4}|(?:UTC|GMT)?[+-]\d\d?(?::?\d\d)?)(?:\s*[(\[].*[)\]])?)?"
 _YEAR_LAST = re.compile(r"(\d{1,2})([/.-]) ?(\d{1,2})\2 ?(\d{4}|\d\d)")
 _PJM_SPELLING = r"[1-9]\d?/[1-9]\d?/\d{4} [1-9]\d?:\d\d:\d\d [AP]M"
-_NAMED_FORMATS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%d %b %y", "%Y %b %d")
-_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "EDT": -4, "EST": -5, "CDT": -5, "CST": -6}
-_ZONE_HOURS |= {"MDT": -6, "MST": -7, "PDT": -7, "PST": -8, "AKDT": -8, "AKST": -9, "HST": -10}
-_ZONE_HOURS |= {"WET": 0, "WEST": 1, "BST": 1, "CET": 1, "CEST": 2, "MEZ": 1, "MESZ": 2, "EET": 2, "EEST": 3}
-_ZONE_HOURS |= {"JST": 9, "KST": 9, "AWST": 8, "AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
+_FORMATS = ("%Y %m %d", "%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%d %b %y", "%Y %b %d")
+_ZONE_HOURS = {"Z": 0, "UTC": 0, "GMT": 0, "EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7}
+_ZONE_HOURS |= {"PDT": -7, "PST": -8, "AKDT": -8, "AKST": -9, "HST": -10, "BST": 1, "CET": 1, "CEST": 2}
 # What programs write for a time that was never set: zero on their own calendar, or its last day.
 _NEVER_DAYS = np.array(
     ["0001-01-01", "1899-12-30", "1899-12-31", "1900-01-01", "1969-12-31", "1970-01-01", "9999-12-31"],
     "datetime64[D]",
 )
-_NEVER = r"0|0000-00-00([T ]00:00.*)?"
+_NEVER = ["0", "0000-00-00"]
 _SPREADSHEET_EPOCH = np.datetime64("1899-12-30", "us")
-_BLOCK_ROWS = 100_000
-_NOT_A_TIME = "which is not a date and time. Write it like 2018-06-04 16:00."
 _Error = Callable[[int, str], InputError]  # for what spoils a whole column, shown on one of its rows
 
 
@@ -44,21 +39,14 @@ class AmbiguousDatesError(InputError):
 
 
 def parse_day(text: str, is_day_first: bool) -> date | None:
-    text = narrow(text)
-    if match := _YEAR_LAST.fullmatch(text):
-        day, month = match.group(1, 3) if is_day_first else match.group(3, 1)
-        text, formats = f"{match[4]} {month} {day}", ("%Y %m %d", "%y %m %d")
-    elif re.fullmatch(r"\d{5}", text):
+    if re.fullmatch(r"[0-9]{5}", text):
         return (_SPREADSHEET_EPOCH + np.timedelta64(int(text), "D")).item().date()
-    else:
-        text = re.sub(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*", "", text)
-        text = re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1 \2 \3", text)
-        text, formats = re.sub(r"[\s,./年月日-]+", " ", text).strip(), _NAMED_FORMATS  # type: ignore[assignment]
+    order = "%d %m" if is_day_first else "%m %d"
+    formats = (f"{order} %Y", f"{order} %y") if _YEAR_LAST.fullmatch(text) else _FORMATS
+    text = re.sub(r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|[\s,./-]+", " ", text).strip()
     for spelling in formats:
-        try:
-            return datetime.strptime(text, spelling).date()  # noqa: DTZ007
-        except ValueError:
-            continue
+        with suppress(ValueError):
+            return datetime.strptime(re.sub(r"^(\d{4})(\d\d)(\d\d)$", r"\1 \2 \3", text), spelling).date()  # noqa: DTZ007
     return None
 
 
@@ -66,42 +54,48 @@ def parse(
     texts: pd.Series, others: Iterable[pd.Series], is_day_first: bool | None, reject: Reject, error: _Error
 ) -> pd.DataFrame:
     """Return `wall`, `offset` and `lacks_century`. The sheet's `others` can show the date order."""
-    texts = texts.mask(texts.str.lower().isin(NO_VALUE) | texts.str.fullmatch(_NEVER), "")
-    if texts.str.contains(r" \d{4}$").any():
-        texts = texts.str.replace(_YEAR_AFTER_CLOCK, r"\1 \3 \2", regex=True)
-    blocks = (texts[first : first + _BLOCK_ROWS] for first in range(0, len(texts) or 1, _BLOCK_ROWS))
-    parts = pa.concat_tables(map(_split, blocks)).to_pandas()
-    codes, days = parts["day"].cat.codes.to_numpy(), parts["day"].cat.categories
-    clock, counts = parts["clock"].to_numpy(), parts["count"].to_numpy()
+    # Cut after its hour, a time has two halves that repeat down a column, and each is parsed only once.
+    halves = pc.split_pattern(pa.array(texts.str.replace(":", ":\n", n=1) + "\n"), "\n", max_splits=1)
+    (at_head, heads), (at_tail, tails) = (pc.list_element(halves, n).to_pandas().factorize() for n in (0, 1))
+    heads = extracted(heads.to_series(), r"^(?P<day>.*?)(?:[T\s,_]+(?P<h>\d\d?):)?$")
+    is_day_alone = (tails == "")[at_tail]
+    tails = extracted(tails.to_series(), rf"^{_PAST_HOUR}\s*{_ZONE}\n$")
+    is_count = heads["day"].str.fullmatch(r"\d{5}\.\d+|\d{9,13}(\.\d+)?") & (heads["h"] == "")
+    at_day, days = heads["day"].mask(is_count, "").factorize()
+    at_day, hours = at_day[at_head], floats(heads["h"])[at_head]
+    seconds = np.where(is_day_alone, 0, _clock_seconds(hours, tails, at_tail))
+    clock = (seconds * 1e6).round().astype("timedelta64[us]")
 
+    @cache
     def walls(is_day_first: bool) -> np.ndarray:
         dates = [_with_century(parse_day(day, is_day_first)) for day in days]
-        return np.array(dates, "datetime64[us]")[codes] + clock
+        return np.array(dates, "datetime64[us]")[at_day] + clock
 
     if is_day_first is None:
-        wall = walls(_is_day_first(texts, days, others, walls, error))
-    else:
-        wall, swapped = walls(is_day_first), walls(not is_day_first)
-        # The dates that do fit a wrong order would be misread, so this spoils the column.
-        if np.isnat(wall).sum() > np.isnat(swapped).sum():
-            first = "day" if is_day_first else "month"
-            index = int(np.argmax(np.isnat(wall) & ~np.isnat(swapped)))
-            raise error(index, f"which is not a date with the {first} first. Check the date order.")
-    zone_codes, zones = parts["zone"].cat.codes.to_numpy(), parts["zone"].cat.categories
-    offset = np.array([offset_of(zone) for zone in zones], "timedelta64[us]")[zone_codes]
-    is_unclear = np.isnat(offset) & (parts["zone"] != "").to_numpy()
+        is_day_first = _is_day_first(texts, days, others, walls, error)
+    # The dates that do fit a wrong order would be misread, so this spoils the column.
+    elif np.isnat(walls(is_day_first)).sum() > np.isnat(walls(not is_day_first)).sum():
+        index = int(np.argmax(np.isnat(walls(is_day_first)) & ~np.isnat(walls(not is_day_first))))
+        first = "day" if is_day_first else "month"
+        raise error(index, f"which is not a date with the {first} first. Check the date order.")
+    wall = walls(is_day_first)
+    at_zone, zones = tails["zone"].factorize()
+    offset = np.array([*map(offset_of, zones)], "timedelta64[us]")[at_zone][at_tail]
+    is_unclear = np.isnat(offset) & (zones != "")[at_zone][at_tail]
     reject(is_unclear, "whose zone is unclear. Write it like -04:00.")
 
     # Bare numbers are a spreadsheet's days, or seconds or milliseconds since 1970.
+    counts = floats(heads["day"].where(is_count, ""))[at_head]
     is_epoch, is_serial = counts >= 1e8, counts < 1e8
     wall[is_serial] = _SPREADSHEET_EPOCH + (counts[is_serial] * 86400).round().astype("timedelta64[s]")
-    milliseconds = np.where(counts < 1e11, counts * 1e3, counts)
-    wall[is_epoch], offset[is_epoch] = milliseconds[is_epoch].round().astype("datetime64[ms]"), 0
-    is_plausible = (wall >= np.datetime64("1990")) & (wall < np.datetime64("2101"))
-    is_never = np.isin(wall.astype("datetime64[D]"), _NEVER_DAYS)
-    reject(~is_plausible & ~is_never & (texts != ""), _NOT_A_TIME)
-    wall[~is_plausible | is_unclear] = offset[~is_plausible] = None
-    lacks_century = np.asarray(days.str.contains(r"^00\d\d\D|\D00\d\d$"), bool)[codes] & is_plausible
+    milliseconds = np.where(counts < 1e11, counts * 1e3, counts)[is_epoch]
+    wall[is_epoch], offset[is_epoch] = milliseconds.round().astype("datetime64[ms]"), 0
+    is_absent = ~((wall >= np.datetime64("1990")) & (wall < np.datetime64("2101")))
+    is_bad = is_absent & ~(heads["day"].str.lower().isin(NO_VALUE + _NEVER).to_numpy()[at_head])
+    is_bad[is_bad] = ~np.isin(wall[is_bad].astype("datetime64[D]"), _NEVER_DAYS)
+    reject(is_bad, "which is not a date and time. Write it like 2018-06-04 16:00.")
+    wall[is_absent | is_unclear] = offset[is_absent] = None
+    lacks_century = np.asarray(days.str.contains(r"^00\d\d\D|\D00\d\d$"), bool)[at_day] & ~is_absent
     return pd.DataFrame({"wall": wall, "offset": offset, "lacks_century": lacks_century})
 
 
@@ -130,46 +124,26 @@ def in_utc(
     return moments.fillna(earlier.mask(is_second, later).mask(is_unclear))
 
 
-def seconds_of_day(cells: np.ndarray | pd.Series, reject: Reject) -> np.ndarray:
-    if not isinstance(cells, pd.Series):
-        if all(isinstance(cell, time) for cell in cells):
-            return np.round([t.hour * 3600 + t.minute * 60 + t.second + t.microsecond / 1e6 for t in cells])
-        # A workbook gives the midnight that ends a day as a bare date.
-        cells = pd.Series(["0" if type(cell) is date else cell_text(cell) for cell in cells], dtype="str")
-    cells = narrowed(cells)
-    parts = extracted(cells, rf"^(?:\S+[T ])?{_CLOCK}$")
+def seconds_of_day(cells: pd.Series, reject: Reject) -> np.ndarray:
+    # A workbook gives the midnight that ends a day as a bare date.
+    cells = cells.mask(cells.str.fullmatch(r"(1899|190\d)-\d\d-\d\d"), "0")
+    parts = extracted(cells, rf"^(?:\S+[T ])?(?P<h>\d\d?):{_PAST_HOUR}$")
     is_fraction = cells.str.fullmatch(r"[01]([.,]\d*)?|\d[.,]?\d*[eE]-\d+")
-    fractions = cells.where(is_fraction).str.replace(",", ".").astype(float)
-    seconds = np.where(parts["h"] != "", _clock_seconds(parts), fractions * 86400)
+    fractions = floats(cells.where(is_fraction, "").str.replace(",", "."))
+    seconds = np.fmax(_clock_seconds(floats(parts["h"]), parts, np.arange(len(parts))), fractions * 86400)
     reject(np.isnan(seconds) & (cells != ""), "which is not a time of day. Write it like 13:00:02.")
     return seconds.round()
 
 
-def _split(texts: pd.Series) -> pa.Table:
-    """Reduce texts to a few bytes each: days and zones repeat, and the rest is numbers."""
-    parts = extracted(texts, _MOMENT)
-    is_count = texts.str.fullmatch(r"\d{5}\.\d+|\d{9,13}(\.\d+)?").to_numpy()
-    return pa.table(
-        {
-            "day": pa.array(parts["day"].mask(is_count, "")).dictionary_encode(),
-            "zone": pa.array(parts["zone"]).dictionary_encode(),
-            "clock": (_clock_seconds(parts) * 1e6).round().astype("timedelta64[us]"),
-            "count": texts.where(is_count).astype(float).to_numpy(),
-        }
-    )
-
-
-def _clock_seconds(parts: pd.DataFrame) -> np.ndarray:
-    """Return NaN for a clock that cannot be, and 0 for none."""
-    hours, minutes, seconds = (
-        np.array(pa.array(parts[name].replace("", "0").str.replace(",", ".")).cast(pa.float64()))
-        for name in "hms"
-    )
-    has_half = (parts["half"] != "").to_numpy()
-    is_valid = (minutes < 60) & (seconds < 60) & ~(has_half & (hours > 12))
-    hours = np.where(has_half, hours % 12 + 12 * (parts["half"] == "P"), hours)
-    total = hours * 3600 + minutes * 60 + seconds
-    return np.where(is_valid & (total <= 86400), total, np.nan)
+def _clock_seconds(hours: np.ndarray, tails: pd.DataFrame, at_tail: np.ndarray) -> np.ndarray:
+    """Add to each hour the minutes, seconds and half of the day that follow it. NaN is no such clock."""
+    minutes, seconds = floats(tails["m"]), np.nan_to_num(floats(tails["s"].str.replace(",", ".")))
+    past_s = np.where((minutes < 60) & (seconds < 60), minutes * 60 + seconds, np.nan)
+    past_s += 12 * 3600 * (tails["half"] == "P").to_numpy()
+    if (has_half := (tails["half"] != "").to_numpy()).any():
+        hours = np.select([~has_half[at_tail], hours <= 12], [hours, hours % 12], np.nan)
+    total_s = hours * 3600 + past_s[at_tail]
+    return np.where(total_s <= 86400, total_s, np.nan)
 
 
 def offset_of(zone: str) -> np.timedelta64 | None:
@@ -200,10 +174,10 @@ def _is_day_first(
     ]
     if not unclear:
         return False
-    for column in chain([texts], others):
+    for column in chain([days.to_series()], others):
         pairs = extracted(column, r"^(?P<a>\d\d?)[/.-] ?(?P<b>\d\d?)[/.-] ?(?:\d{4}|\d\d)(?:[T\s,]|$)")
-        numbers = pairs.replace("", "0").astype(int)
-        first, second = (numbers[numbers.max(axis=1) <= 31] > 12).sum()
+        numbers = np.column_stack([floats(pairs["a"]), floats(pairs["b"])])
+        first, second = (numbers[numbers.max(axis=1) <= 31] > 12).sum(axis=0)
         if first != second:
             return bool(first > second)
     # A series that runs on through midnight does so in only one reading.

@@ -8,7 +8,7 @@ import pandas as pd
 
 from evagg_core.clock import DAY
 from evagg_core.errors import InputError
-from evagg_core.files.columns import Refusals, find_header, read_table
+from evagg_core.files.columns import Refusals, find_header, find_table
 from evagg_core.files.grid import grids
 from evagg_core.files.log_checks import LARGEST_SESSION_KWH, Log
 from evagg_core.files.log_columns import METERS, LogLayout
@@ -68,8 +68,10 @@ def _find_columns(path: Path, layout: LogLayout, refusals: Refusals) -> tuple[Sh
     def found(names: list[str]) -> list[list[str]]:
         return [role.candidates(names) for role in layout.needed_roles(names)]
 
-    header = find_header(path, grids(path), lambda names: sum(map(bool, found(names))))
-    sheet = read_table(path, [*chain(*found(header))] or header, is_lenient=True)
+    tables = list(grids(path))
+    header = find_header(path, tables, lambda names: sum(map(bool, found(names))))
+    sheet = find_table(tables, set([*chain(*found(header))] or header).issubset, is_lenient=True)
+    assert sheet is not None, "the header is of one of these tables"
     # A column of plain numbers may be named like a time, as ConnectedTime is.
     top = sheet.where(np.arange(len(sheet)) < _ROWS_TO_SHOW_A_KIND)
     worded = [

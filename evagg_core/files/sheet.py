@@ -7,23 +7,20 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from datetime import tzinfo
 from functools import partial
-from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from evagg_core.errors import InputError
 from evagg_core.files import moments, numerals
-from evagg_core.files.text import Reject, cell_text, narrow, narrowed
+from evagg_core.files.text import Reject
 
 _SAMPLE_ROWS = 100_000  # of the other columns, when one column cannot settle its own spelling
 _log = logging.getLogger(__name__)
 
-Cells: TypeAlias = np.ndarray | pd.Series  # a workbook's or JSON's own values, or stripped text
-
 
 def column_name(text: str) -> str:
-    return re.sub(r"[\W_]+", "_", narrow(text).lower()).strip("_")
+    return re.sub(r"[\W_]+", "_", text.lower()).strip("_")
 
 
 @dataclass(eq=False, repr=False)
@@ -36,19 +33,17 @@ class Sheet:
 
     name: str
     headings: list[str]
-    _cells: list[Cells]
+    _cells: list[pd.Series]  # stripped text
     row_numbers: np.ndarray
     row_word: str = "row"
     may_use_decimal_commas: bool = False
-    is_encoding_assumed: bool = False
     misshapen: Mapping[int, str] = field(default_factory=dict)  # what is wrong, by row number
     is_private: bool = False  # messages then quote no cell
 
     def __post_init__(self) -> None:
         self.columns = [column_name(heading) for heading in self.headings]
         self._reasons: dict[int, str] | None = None
-        if not (is_data := self._find_data()).all():
-            self._keep(is_data)
+        self._keep(self._find_data())
 
     def __len__(self) -> int:
         return len(self.row_numbers)
@@ -117,31 +112,17 @@ class Sheet:
         return sheet
 
     def spellings(self, column: str | int) -> pd.Series:
-        """Return a column of numbers or times as text, with ASCII digits."""
-        return narrowed(self._text(column))
+        """Return a column's cells as they are written."""
+        return self._cells[self._position(column)]
 
     def texts(self, column: str | int) -> np.ndarray:
-        texts = self._text(column)
-        if (odd := texts[~texts.str.isascii()]).empty:
-            return texts.to_numpy(dtype=object)
-        if self.is_encoding_assumed:
-            _log.warning(
-                "%s does not mark its encoding, so %r was read as Western European. "
-                "If that is wrong, save the file as UTF-8.",
-                self.name,
-                odd.iloc[0],
-            )
-        return texts.str.normalize("NFC").to_numpy(dtype=object)
+        """Return a column of names. An accented letter is one character, whichever way it was typed."""
+        texts = self.spellings(column)
+        return (texts if texts.str.isascii().all() else texts.str.normalize("NFC")).to_numpy(dtype=object)
 
     def numbers(self, column: str | int, allow_blank: bool = False) -> np.ndarray:
-        values = numerals.stored(self._cells[self._position(column)])
-        if values is None:
-            values = numerals.parse(
-                self.spellings(column),
-                self._others(column),
-                self.may_use_decimal_commas,
-                self._rejecter(column),
-            )
+        texts, others = self.spellings(column), self._others(column)
+        values = numerals.parse(texts, others, self.may_use_decimal_commas, self._rejecter(column))
         if not allow_blank:
             self._refuse_blank(column, np.isnan(values))
         return values
@@ -177,7 +158,7 @@ class Sheet:
 
     def seconds_of_day(self, column: str | int) -> np.ndarray:
         """Read times of day, to the second. NaN is blank."""
-        return moments.seconds_of_day(self._cells[self._position(column)], self._rejecter(column))
+        return moments.seconds_of_day(self.spellings(column), self._rejecter(column))
 
     def _position(self, column: str | int) -> int:
         if isinstance(column, int):
@@ -188,14 +169,9 @@ class Sheet:
             raise InputError(f"{self.name} has {problem} named {name}. It needs exactly one.")
         return self.columns.index(name)
 
-    def _text(self, column: str | int, limit: int | None = None) -> pd.Series:
-        cells = self._cells[self._position(column)][:limit]
-        return cells if isinstance(cells, pd.Series) else pd.Series(map(cell_text, cells), dtype="str")
-
     def _others(self, column: str | int) -> Iterator[pd.Series]:
         own = self._position(column)
-        others = (other for other in range(len(self._cells)) if other != own)
-        return (narrowed(self._text(other, _SAMPLE_ROWS)) for other in others)
+        return (cells[:_SAMPLE_ROWS] for other, cells in enumerate(self._cells) if other != own)
 
     def label(self, column: str | int) -> str:
         """Return a column's heading as the file has it."""
@@ -207,7 +183,7 @@ class Sheet:
         return f"{self.label(column)} is {shown}, {problem}"
 
     def _cell(self, column: str | int, index: int) -> str:
-        return cell_text(self._cells[self._position(column)][index])
+        return self.spellings(column).iloc[index]
 
     def _rejecter(self, column: str | int) -> Reject:
         return lambda is_bad, problem: self.reject(is_bad, lambda index: self._about(column, index, problem))
@@ -221,23 +197,16 @@ class Sheet:
         self.reject(is_blank, problem)
 
     def _keep(self, is_kept: np.ndarray) -> None:
-        self.row_numbers = self.row_numbers[is_kept]
-        kept = (cells[is_kept] for cells in self._cells)
-        self._cells = [c.reset_index(drop=True) if isinstance(c, pd.Series) else c for c in kept]
+        if not is_kept.all():
+            self.row_numbers = self.row_numbers[is_kept]
+            self._cells = [cells[is_kept].reset_index(drop=True) for cells in self._cells]
 
     def _find_data(self) -> np.ndarray:
-        is_data = np.ones(len(self), dtype=bool)
         if not self._cells:
-            return ~is_data
-        # The first column picks out the few rows that need a closer look.
-        first = self._cells[0]
-        if not isinstance(first, pd.Series):
-            first = pd.Series(
-                [cell_text(c) if isinstance(c, str | None) else "?" for c in first], dtype="str"
-            )
-        suspects = np.flatnonzero(first.isin(["", self.headings[0]]) | first.str.startswith("#"))
-        rows = zip(*(map(cell_text, cells[suspects]) for cells in self._cells), strict=True)
-        for index, row in zip(suspects, rows, strict=True):
-            is_note = not any(row[1:]) and row[0][:1] in ("", "#")
-            is_data[index] = not is_note and list(row) != self.headings
-        return is_data
+            return np.zeros(len(self), dtype=bool)
+        first, *rest = self._cells
+        is_note, is_header = (first == "") | first.str.startswith("#"), first == self.headings[0]
+        if (is_note | is_header).any():
+            for cells, heading in zip(rest, self.headings[1:], strict=True):
+                is_note, is_header = is_note & (cells == ""), is_header & (cells == heading)
+        return ~(is_note | is_header).to_numpy()

@@ -1,69 +1,44 @@
-"""Turn bytes into text, and any cell into text."""
+"""Turn bytes into text, and any column into text."""
 
-import codecs
-import re
-import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import date, time, timedelta
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from charset_normalizer import from_bytes
 
 # How a parser says which cells are unusable, and why. It may return, so the parser must blank those cells.
 Reject = Callable[[np.ndarray | pd.Series, str], None]
 
-_MARKS = (  # UTF-32's little-endian mark begins with UTF-16's, so it goes first
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-FALLBACK_ENCODING = "cp1252"
 PADDING = " \t\r\n\x1a\x00\u00a0\u200b\u202f\u3000\ufeff"
 NO_VALUE = ["", "null", "none", "na", "n/a", "#n/a", "nan", "nat", "<na>", "\\n"]  # in lower case
-_FULL_WIDTH_SHIFT = 0xFEE0
+UTF_8, WINDOWS = "utf-8-sig", "cp1252"
 
 
 def encoding_of(content: bytes) -> str:
-    """Return the encoding that the bytes show, or Windows' Western code page if they show none."""
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
-    head = content[:400]
-    if head.count(0) > len(head) // 4:
-        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        content.isascii() or content.decode("utf-8")
-    except UnicodeDecodeError:
-        return FALLBACK_ENCODING
-    return "utf-8-sig"
+    """Return one of the encodings that Excel writes. Tables are not prose, so none is dropped as untidy."""
+    fits = from_bytes(content, cp_isolation=["utf_8", "utf_16"], threshold=100, preemptive_behaviour=False)
+    return {"utf_8": UTF_8, "utf_16": "utf-16"}[fits[0].encoding] if fits else WINDOWS
 
 
-def narrow(text: str) -> str:
-    """Spell full-width characters, and any script's digits, in ASCII. NFKC would also make 102 of 10²."""
-
-    def in_ascii(match: re.Match[str]) -> str:
-        if match[0].isdecimal():
-            return str(unicodedata.decimal(match[0]))
-        return " " if match[0] == "\u3000" else chr(ord(match[0]) - _FULL_WIDTH_SHIFT)
-
-    return text if text.isascii() else re.sub(r"[\d\u3000\uff01-\uff5e]", in_ascii, text)
-
-
-def narrowed(texts: pd.Series) -> pd.Series:
-    is_wide = ~texts.str.isascii()
-    return texts.mask(is_wide, texts[is_wide].map(narrow)) if is_wide.any() else texts
+def as_texts(cells: Sequence[object] | pa.ChunkedArray) -> pd.Series:
+    """Spell the column of a workbook, of JSON or of Parquet as a CSV would, so that one parser reads all."""
+    with suppress(pa.ArrowException, OverflowError, UnicodeError):
+        if not isinstance(cells, pa.ChunkedArray) and {*map(type, cells)} in ({float}, {int}, {str}):
+            cells = pa.chunked_array([cells])
+        # Arrow spells a duration as a bare count, and an id or a count of milliseconds with an exponent.
+        if isinstance(cells, pa.ChunkedArray) and not pa.types.is_duration(cells.type):
+            is_long = pa.types.is_floating(cells.type) and pc.any(pc.greater(pc.abs(cells), 1e9)).as_py()
+            if not is_long:
+                return pd.Series(cells.cast(pa.large_string()).fill_null(""), dtype="str").str.strip(PADDING)
+    cells = cells.to_pylist() if isinstance(cells, pa.ChunkedArray) else cells
+    return pd.Series([*map(cell_text, cells)], dtype="str")
 
 
 def cell_text(cell: object) -> str:
-    """Spell a workbook's or JSON's cell as a CSV would."""
-    if isinstance(cell, str):
-        # JSON can escape half of a surrogate pair, which no encoding can hold.
-        return (cell if cell.isascii() else cell.encode(errors="replace").decode()).strip(PADDING)
-    if cell is None:
-        return ""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e18 else repr(cell)
     if isinstance(cell, date | time):
@@ -71,16 +46,16 @@ def cell_text(cell: object) -> str:
     if isinstance(cell, timedelta):
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
         return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
-    return str(cell)
-
-
-def composed(texts: pd.Series) -> pd.Series:
-    """Spell each accented letter as one character, whichever way it was typed."""
-    is_odd = ~texts.str.isascii()
-    return texts.mask(is_odd, texts[is_odd].str.normalize("NFC")) if is_odd.any() else texts
+    # JSON can escape half of a surrogate pair, which no encoding can hold.
+    return "" if cell is None else str(cell).encode(errors="replace").decode().strip(PADDING)
 
 
 def extracted(texts: pd.Series, pattern: str) -> pd.DataFrame:
     """Return a pattern's named groups in the upper case of each text, and "" for those that are absent."""
     found = pc.extract_regex(pa.array(texts.str.upper()), pattern)
     return pa.table(found.flatten(), names=[field.name for field in found.type]).to_pandas().fillna("")
+
+
+def floats(texts: pd.Series) -> np.ndarray:
+    """Return plain numbers, and NaN for blanks. Anything else raises ArrowInvalid."""
+    return np.array(pa.array(texts.mask(texts == "")).cast(pa.float64()), dtype=float)

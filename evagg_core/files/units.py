@@ -8,7 +8,7 @@ from evagg_core.files.sheet import Sheet
 from evagg_core.files.text import extracted
 
 _KILO_IN = {"w": 1e-3, "kw": 1.0, "mw": 1e3}
-_UNIT = re.compile(r"(?:^|_|(?=kwh?$)|(?<=power))(k|m|kilo|mega)?_?w(?:atts?)?_?(h|hrs?|hours?)?(?=_|$)")
+_UNIT = re.compile(r"(?:^|_|(?=kwh?$)|(?<=power))(k|m|kilo|mega)?_?w(?:atts?)?_?(hs?|hrs?|hours?)?(?=_|$)")
 
 
 def unit_in(name: str) -> str:
@@ -28,14 +28,14 @@ def in_kilo(values: np.ndarray, unit: str) -> np.ndarray:
 
 def amounts(sheet: Sheet, column: str, given_unit: str | None, usual_unit: str) -> tuple[np.ndarray, str]:
     """Return the column in kWh or kW, and its unit: the user's, the cells', its name's or the usual one."""
-    texts, pattern = sheet.spellings(column), "[km]?wh" if usual_unit.endswith("h") else "[km]?w"
-    units = extracted(texts, rf"\d\s*(?P<unit>{pattern.upper()})$")["unit"].str.lower().replace("", None)
-    if units.notna().any():
-        unit = units.mode()[0]
-        sheet = sheet.rewritten(column, texts.str.replace(rf"(?i)(\d)\s*{pattern}$", r"\1", regex=True))
-    else:
-        named = re.search(r"(?:^|_)([km]_wh)|([km]?wh)(?:_|$)|^([km]?wh)", column)
-        unit = "".join(named.groups("")).replace("_", "") if named else usual_unit
+    texts, pattern = sheet.spellings(column), "[KM]?WH" if usual_unit.endswith("h") else "[KM]?W"
+    named = re.search(r"(?:^|_)([km]_wh)|([km]?wh)(?:_|$)|^([km]?wh)", column)
+    unit = "".join(named.groups("")).replace("_", "") if named else usual_unit
+    if not texts.str.contains(f"(?i){pattern}$").any():
+        return in_kilo(sheet.numbers(column, allow_blank=True), given_unit or unit), given_unit or unit
+    units = extracted(texts, rf"\d\s*(?P<unit>{pattern})$")["unit"].str.lower().replace("", None)
+    unit = next(iter(units.mode()), unit)
+    sheet = sheet.rewritten(column, texts.str.replace(rf"(?i)(\d)\s*{pattern}$", r"\1", regex=True))
     # Some programs change unit with the size: 950 Wh, then 1.2 kWh.
     units = units.mask(units.isna() | (units == unit), given_unit or unit)
     values = sheet.numbers(column, allow_blank=True)

@@ -6,6 +6,7 @@ import lzma
 import re
 import zipfile
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
@@ -19,7 +20,7 @@ from evagg_core.errors import InputError
 # A month's signal workbook unpacks to about 0.1 GiB, and a year of telemetry as text to 0.5 GiB.
 FILE_LIMIT_BYTES = 8 * 2**30
 TABLE_LIMIT_BYTES = 2 * 2**30
-CELL_BYTES = 8  # the least that a Parquet cell takes once read, however well it was packed
+_CELL_BYTES = 8  # the least that a Parquet cell takes once read, however well it was packed
 _MAX_DEPTH = 3
 _SPARE_CELLS = 2**20  # the blank cells that a sheet may span, beyond one for each of its bytes
 _WORKBOOK_PARTS = {"xl/workbook.xml", "xl/workbook.bin", "content.xml"}
@@ -41,13 +42,17 @@ class Member:
         return self.content.startswith(b"PAR1")
 
 
-def members(path: Path) -> Iterator[Member]:
+class TooLargeError(InputError):
+    """The error for a file that holds more than its reader takes."""
+
+
+def members(path: Path, limit_bytes: int | None = None) -> Iterator[Member]:
     """Yield the file itself, or each file packed in it. Kinds are told by content, never by name."""
     try:
         with path.open("rb") as file:
             # A pipe cannot be rewound.
             stream = file if file.seekable() else io.BytesIO(file.read(TABLE_LIMIT_BYTES + 1))
-            yield from _Unpacker(str(path)).open(str(path), stream, depth=0)
+            yield from _Unpacker(str(path), limit_bytes or FILE_LIMIT_BYTES).open(str(path), stream, depth=0)
     except _DAMAGE as error:
         raise InputError(f"{path} is damaged or cut short ({error}). Download it again.") from None
     except NotImplementedError as error:
@@ -59,69 +64,55 @@ def members(path: Path) -> Iterator[Member]:
 
 
 def unpacks_beyond(path: Path, limit_bytes: int) -> bool:
-    """Say whether a file, or what is packed in it, is larger than this. It is not held in memory to tell."""
+    """Say whether a file, or what is packed in it, is larger than this. No more is held in memory to tell."""
     try:
-        with path.open("rb") as file:
-            return path.stat().st_size > limit_bytes or _unpacked_bytes(file, limit_bytes, 0) > limit_bytes
-    except (*_DAMAGE, NotImplementedError, RuntimeError, pa.ArrowException):
-        return False  # reading it will say what is wrong
+        deque(members(path, limit_bytes), maxlen=0)
+    except InputError as error:
+        return isinstance(error, TooLargeError)  # of any other fault, reading it will tell
+    return False
 
 
-def _unpacked_bytes(stream: IO[bytes], limit_bytes: int, depth: int) -> int:
-    magic, size_bytes = stream.read(4), stream.seek(0, io.SEEK_END)
-    stream.seek(0)
-    if magic == b"PAR1":
-        facts = pq.read_metadata(stream)
-        return facts.num_rows * facts.num_columns * CELL_BYTES
-    if size_bytes > limit_bytes or depth > _MAX_DEPTH:
-        return size_bytes
-    if magic[:2] == b"\x1f\x8b":
-        inner = [gzip.GzipFile(fileobj=stream).read(limit_bytes + 1)]
-    elif magic == b"PK\x03\x04":
-        archive = zipfile.ZipFile(stream)
-        if (size_bytes := sum(entry.file_size for entry in archive.infolist())) > limit_bytes:
-            return size_bytes
-        inner = [archive.read(entry) for entry in archive.infolist()]
-    else:
-        return size_bytes
-    return sum(_unpacked_bytes(io.BytesIO(content), limit_bytes, depth + 1) for content in inner)
-
-
+@dataclass
 class _Unpacker:
-    def __init__(self, name: str) -> None:
-        self._name = name
-        self._unpacked_bytes = 0
+    name: str
+    limit_bytes: int
+    tables_bytes: int = 0  # of those unpacked so far
 
     def open(self, name: str, stream: IO[bytes], depth: int) -> Iterator[Member]:
         if depth > _MAX_DEPTH:
             raise InputError(f"{name} is packed inside too many archives. Unpack it yourself first.")
-        size_bytes = stream.seek(0, io.SEEK_END)
-        stream.seek(0)
-        magic = stream.read(4)
+        magic, size_bytes = stream.read(4), stream.seek(0, io.SEEK_END)
         stream.seek(0)
         if magic == b"PK\x03\x04":
             yield from self._unzip(name, stream, depth)
         elif magic[:2] == b"\x1f\x8b":
             yield from self.open(name, self._gunzip(name, stream), depth + 1)
         else:
-            check_table(name, size_bytes)
-            yield Member(name, stream.read(), is_workbook=magic == _OLD_WORKBOOK)
+            if magic == b"PAR1":
+                size_bytes = max(size_bytes, _parquet_bytes(stream))
+            yield self._member(name, stream, size_bytes, is_workbook=magic == _OLD_WORKBOOK)
+
+    def _member(self, name: str, stream: IO[bytes], size_bytes: int, is_workbook: bool) -> Member:
+        self._check(name, size_bytes)
+        self.tables_bytes += size_bytes
+        stream.seek(0)
+        return Member(name, stream.read(), is_workbook)
 
     def _unzip(self, name: str, stream: IO[bytes], depth: int) -> Iterator[Member]:
         with zipfile.ZipFile(stream) as archive:
-            size_bytes = sum(entry.file_size for entry in archive.infolist())
-            self._count(size_bytes)
             if _WORKBOOK_PARTS & set(archive.namelist()):
-                check_table(name, size_bytes)
+                size_bytes = sum(entry.file_size for entry in archive.infolist())
+                workbook = self._member(name, stream, size_bytes, is_workbook=True)
                 _refuse_stray_cells(name, archive)
-                stream.seek(0)
-                yield Member(name, stream.read(), is_workbook=True)
+                yield workbook
                 return
             entries = sorted(filter(_may_be_table, archive.infolist()), key=lambda entry: entry.filename)
             if not entries:
                 raise InputError(f"{name} holds no CSV, JSON, Parquet or workbook. Check the download.")
+            before_bytes = 0
             for entry in entries:
-                check_table(f"{name}: {entry.filename}", entry.file_size)
+                self._check(f"{name}: {entry.filename}", entry.file_size, before_bytes)
+                before_bytes += entry.file_size
                 if entry.flag_bits & 1:
                     raise InputError(f"{name} needs a password. Unpack it yourself first.")
             for entry in entries:
@@ -133,26 +124,31 @@ class _Unpacker:
             size_bytes = 0
             while block := unpacked.read(2**22):
                 size_bytes += len(block)
-                check_table(name, size_bytes)
-            self._count(size_bytes)
+                self._check(name, size_bytes)
             unpacked.seek(0)
             return io.BytesIO(unpacked.read())
 
-    def _count(self, size_bytes: int) -> None:
-        self._unpacked_bytes += size_bytes
-        if self._unpacked_bytes > FILE_LIMIT_BYTES:
-            raise InputError(
-                f"{self._name} unpacks to more than {FILE_LIMIT_BYTES / 2**30:g} GiB, the limit for one "
+    def _check(self, name: str, size_bytes: int, before_bytes: int = 0) -> None:
+        """Refuse a table that is too large, alone or after those that come before it."""
+        if size_bytes > TABLE_LIMIT_BYTES:
+            raise TooLargeError(
+                f"{name} holds more than {TABLE_LIMIT_BYTES / 2**30:g} GiB unpacked, the limit for one table "
+                "or workbook. Split it, by month for example."
+            )
+        if self.tables_bytes + before_bytes + size_bytes > self.limit_bytes:
+            raise TooLargeError(
+                f"{self.name} unpacks to more than {self.limit_bytes / 2**30:g} GiB, the limit for one "
                 "archive. Split it into several."
             )
 
 
-def check_table(name: str, size_bytes: int) -> None:
-    if size_bytes > TABLE_LIMIT_BYTES:
-        raise InputError(
-            f"{name} holds more than {TABLE_LIMIT_BYTES / 2**30:g} GiB unpacked, the limit for one table "
-            "or workbook. Split it, by month for example."
-        )
+def _parquet_bytes(stream: IO[bytes]) -> int:
+    try:
+        facts = pq.read_metadata(stream)
+    except (pa.ArrowException, OSError, ValueError):
+        return 0  # reading it will say what is wrong
+    unpacked_bytes = sum(facts.row_group(group).total_byte_size for group in range(facts.num_row_groups))
+    return max(unpacked_bytes, facts.num_rows * facts.num_columns * _CELL_BYTES)
 
 
 def _refuse_stray_cells(name: str, workbook: zipfile.ZipFile) -> None:

@@ -22,6 +22,8 @@ def offsets(sheet: Sheet, column: str, written: pd.DataFrame, site: tzinfo | Non
     if re.search(UTC_COLUMN, column):
         shift = re.search(r"(UTC|GMT)[+-][\d:]+", sheet.label(column).upper().replace(" ", ""))
         return offset.fillna((shift and offset_of(shift[0])) or NO_OFFSET)
+    for name in filter(zone_named, re.findall(r"[A-Z]\w+/[\w/+-]+", sheet.label(column))):
+        offset[offset.isna()] = _offset_in(name, wall[offset.isna()], site)
     if zone_column := _zone_column(sheet, column):
         for name, walls in wall[offset.isna()].groupby(sheet.spellings(zone_column)):
             offset.loc[walls.index] = _offset_in(name, walls, site)

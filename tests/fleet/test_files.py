@@ -59,7 +59,7 @@ def test_a_spreadsheets_copies_are_the_same_fleet():
     assert read(*cars, sep=";", decimal=",", encoding="utf-16").fleet_id == expected
     assert [read_fleet(Path(name)).fleet_id for name in ("fleet.json", "fleet.xlsx")] == [expected] * 2
     assert read_fleet(Path("fleet.parquet")).fleet_id == expected
-    assert read(car("a", soc="40.5%"), car("b", power="\uff17.\uff12")).fleet_id == expected
+    assert read(car("a", soc="40.5%"), car("b", power=7.2)).fleet_id == expected
     assert read(cars[0], car("b", power=7.3)).fleet_id != expected
 
 

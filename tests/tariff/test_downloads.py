@@ -68,6 +68,9 @@ def power_kw(*lines, **layout):
             {"2018-01": (30, 20, 203), "2018-02": (30, 30, 303)},
             "",
         ),
+        ("off-step-rows.csv", (), {"2018-06": (80, 40, 408)}, "between its steps of 15 minutes: 4, 5."),
+        ("opower-cli.tsv", ("--unit", "kwh"), {"2018-06": (25, 40, 402.5)}, ""),
+        ("kwhs.csv", (), {"2018-06": (45, 20, 204.5)}, ""),
         ("hour-of-year.csv", ("--year", 2018), {"2018-01": (480, 10, 148)}, ""),
     ],
 )
@@ -82,6 +85,13 @@ def test_each_download_on_a_flat_rate(bill, name, flags, months, said):
     ("name", "flags", "june", "said"),
     [
         ("inclusive-end.csv", (), (990, 300, 785), ""),
+        ("ppl-three-rows.csv", (), (798, 40, 985), ""),
+        ("comed-kw-interval.csv", (), (810, 40, 985), ""),
+        ("bge-hhmm.csv", (), (810, 40, 985), ""),
+        ("bge-hhmm-hourly.csv", (), (810, 40, 985), ""),
+        ("firstenergy-qty.csv", (), (810, 40, 985), "kWh was assumed"),
+        ("duquesne-qty.csv", (), (810, 40, 985), "kWh was assumed"),
+        ("edi-interval-ending.csv", (), (810, 40, 985), ""),
         ("zone-column-load.csv", (), (570, 300, 6197), "converted"),
         ("zone-column-load.csv", ("--timezone", EASTERN), (570, 300, 6197), "converted"),
         ("est-header.csv", (), (420, 300, 704), "give --timezone Etc/GMT+5"),
@@ -97,7 +107,9 @@ def test_each_download_by_time_of_use(bill, name, flags, june, said):
 @pytest.mark.parametrize(
     ("name", "flags", "said"),
     [
-        ("energyplus.csv", (), "fans_electricity_kw_hourly.*--column"),
+        ("energyplus.csv", (), "(?s)fans_electricity_kw_hourly.*--column.*--year"),
+        ("register-reset.csv", (), "running total"),
+        ("register-dropout.csv", (), "running total"),
         ("energyplus.csv", FACILITY, "no year.*--year"),
         ("hour-of-year.csv", (), "no year.*--year"),
         ("kw-h.csv", ("--year", 2017), "its own years. Leave out --year 2017"),
@@ -128,6 +140,8 @@ def test_through_the_setting_a_refusal_names_the_setting():
         ("time,Usage (k Wh)", "2018-06-14 12:{m},{kwh}", {}),
         ("time,Watt-hours", "2018-06-14 12:{m},{kwh}000", {}),
         ("Time (UTC-05:00),kWh", "2018-06-14 11:{m},{kwh}", {}),
+        ("Time (America/Chicago),kWh", "2018-06-14 11:{m},{kwh}", {}),
+        ("Date,Start,kWh", "2018-06-14,12{m},{kwh}", {}),
         ("time,utc_offset,kWh", "2018-06-14 11:{m},-05:00,{kwh}", {}),
         ("time,kWh", "2018-06-14 11:{m},{kwh}", {"timezone": "America/Chicago"}),
         ("Date,Time of Day,kWh", "2018-06-14,12:{m},{kwh}", {}),
@@ -162,14 +176,19 @@ def test_what_could_mean_two_things_is_refused(lines, layout, said):
         [f"{hour % 24}:00:00" for hour in range(1, 25)],
         [f"{(hour - 1) % 12 + 1} {'AP'[hour // 12]}M" for hour in range(24)],
         [f"HE{hour}" for hour in range(1, 26)],
+        [f"Ending {hour % 24:02}00" for hour in range(1, 25)],
     ],
     ids=lambda headings: headings[0],
 )
 def test_a_row_for_each_day_newest_first(headings):
     def row(day, first):
-        return ",".join([day, "999", *map(str, range(first, first + 24)), *[""] * (len(headings) - 24)])
+        return ",".join(
+            [day, "Main St", "999", *map(str, range(first, first + 24)), *[""] * (len(headings) - 24)]
+        )
 
-    path = saved(",".join(["Date", "Total kWh", *headings]), row("2018-06-15", 24), row("2018-06-14", 0))
+    path = saved(
+        ",".join(["Date", "Address 1", "Total kWh", *headings]), row("2018-06-15", 24), row("2018-06-14", 0)
+    )
     load, notes = read_load(path, EASTERN, LoadLayout(unit="kW"))
     assert load.power_kw.to_dict() == dict(
         zip(pd.date_range("2018-06-14 04:00Z", periods=48, freq="h"), range(48), strict=True)
@@ -197,6 +216,12 @@ def test_the_25_hours_of_autumns_long_day_keep_their_order(hours):
     assert (min(found), list(found.values())) == ("04 04:00", list(range(25)))
 
 
+@pytest.mark.parametrize(("day", "count"), [("2018-06-14", 48), ("2018-06-14", 96), ("2018-11-04", 100)])
+def test_numbered_intervals_fill_their_day(day, count):
+    found = power_kw("Date,Interval,kW", *(f"{day},{n},{n}" for n in range(1, count + 1)))
+    assert (min(found), list(found.values())) == (f"{day[-2:]} 04:00", list(range(1, count + 1)))
+
+
 def feed(*meters, head=""):
     """Each meter is its ReadingType's fields and its hourly values. The types come last, and in reverse."""
     blocks, kinds = "", ""
@@ -222,6 +247,27 @@ def test_green_button_with_gas_exports_and_a_multiplier(bill):
     assert bill(saved(feed(({"uom": 169}, [70, 70]), bought, sold)))[0] == {"2018-06": (25, 20, 203)}
 
 
+BOUGHT, SOLD, NET = (
+    ({"uom": 72, "flowDirection": flow, "powerOfTenMultiplier": 3}, values)
+    for flow, values in ((1, [10, 20]), (19, [0, 25]), (4, [10, -5]))
+)
+GAS, WATTS = ({"uom": 72, "commodity": 7}, [9000, 9000]), ({"uom": 38}, [9000, 9000])
+
+
+@pytest.mark.parametrize(
+    "meters", [(NET, SOLD), (BOUGHT, NET), (BOUGHT, SOLD, NET), (GAS, BOUGHT, SOLD), (WATTS, BOUGHT, SOLD)]
+)
+def test_green_button_gives_one_bill_whichever_flows_it_has(bill, meters):
+    assert bill(saved(feed(*meters)))[0] == {"2018-06": (5, 20, 203)}
+
+
+def test_green_button_passes_over_a_gas_service(bill):
+    service = '<link rel="related" href="U"/><ServiceCategory><kind>1</kind></ServiceCategory>'
+    text = feed(({"uom": 72}, [9000, 9000]), BOUGHT).replace("</feed>", f"<entry>{service}</entry></feed>")
+    text = text.replace("<entry>", '<entry><link rel="up" href="U"/>', 1)
+    assert bill(saved(text))[0] == {"2018-06": (30, 20, 203)}
+
+
 WH = {"uom": 72}, [1, 2]
 
 
@@ -243,7 +289,7 @@ def test_a_bad_green_button_file_is_explained(text, said):
         read_load(saved(text), EASTERN)
 
 
-@pytest.mark.parametrize("seeds", [range(4), pytest.param(range(4, 150), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 150), marks=pytest.mark.slow)])
 def test_no_mutated_download_gives_a_traceback(seeds):
     junk = [
         "",

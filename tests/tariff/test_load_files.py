@@ -121,6 +121,13 @@ def test_daily_readings_are_spread_over_each_days_own_hours():
     assert "gap" not in notes
 
 
+def test_a_load_that_climbs_each_morning_is_no_running_total():
+    day_kwh = [100] * 6 + [*range(101, 113)] + [110, 108, 106, 104, 102, 100]
+    starts = pd.date_range("2018-06-14", periods=72, freq="h")
+    power_kw, _ = read("time,kwh|" + "|".join(f"{start},{day_kwh[start.hour]}" for start in starts))
+    assert list(power_kw.values()) == day_kwh * 3
+
+
 QUARTERS = " ".join(f"{n // 4:02}:{n % 4 * 15:02},{n}" for n in range(48))
 
 
@@ -144,6 +151,15 @@ QUARTERS = " ".join(f"{n // 4:02}:{n % 4 * 15:02},{n}" for n in range(48))
             "60 minutes after",
         ),
         (on("2018-06-14", "time,kwh", QUARTERS), "running total"),
+        (
+            on("2018-06-14", "time,kwh", " ".join(f"{h}:00,{5000 + 10 * h}" for h in range(24))),
+            "running total",
+        ),
+        (
+            on("2018-06-14", "time,kwh", "12:00,8 12:15,4 12:22,2 12:30,4 12:45,4 13:00,4"),
+            "row 4: it comes 7",
+        ),
+        ("date,interval,kw|2018-06-14,29,1|2018-06-14,30,1", "neither 24, 48"),
         ("date,kwh|2018-01-01,9|2018-02-01,8|2018-03-01,9", "not interval data"),
     ],
     ids=lambda value: value[-30:],
