@@ -204,14 +204,14 @@ class Meters:
                 if (own_kw := self._cars_kw(cars.vehicle_id[is_own], is_here[is_own], times_h)) is not None:
                     lot_kw -= own_kw
                 elif name in self._curves:
-                    rating_kw = max(cars.charge_kw[is_own], default=self._charger_kw)
-                    counters += [(curve, rating_kw) for curve in self._curves[name]]
+                    counters += self._curves[name]
                 else:
                     lot_kw -= model_kw[is_own] @ is_here[is_own]
-            total_kw = less_counters_kw(lot_kw, times_h, points, counters)
+            total_kw = less_counters_kw(lot_kw, times_h, counters)
         else:
             total_kw = self._cars_kw(cars.vehicle_id[is_controlled], is_here[is_controlled], times_h)
-        return None if total_kw is None else steadied_kw(bridged_kw(total_kw, points)).repeat(each)
+        whole_kw = None if total_kw is None else bridged_kw(total_kw, points)
+        return None if whole_kw is None else steadied_kw(whole_kw).repeat(each)
 
     def _cars_kw(self, names: np.ndarray, is_here: np.ndarray, times_h: np.ndarray) -> np.ndarray | None:
         """Add up some cars' own readings of power, if each has enough."""

@@ -55,7 +55,7 @@ def test_a_car_that_stops_between_two_readings_is_taken_out_of_the_lots_power_as
     times_h = np.arange(360) / 360
     signal, stopping = np.sin(times_h * 70), counter({0: 0, 0.25: 2, 0.5: 4, 0.75: 4.4, 1: 4.4})
     lot_kw = 60 * signal + 8 * (np.arange(360) < 198)  # 8 kW for 0.55 h
-    assert less_counters_kw(lot_kw, times_h, signal, [(stopping, 10)]) == approx(60 * signal)
+    assert bridged_kw(less_counters_kw(lot_kw, times_h, [stopping]), signal) == approx(60 * signal)
 
 
 @pytest.mark.parametrize("gain_kw", [0, 95])
@@ -67,15 +67,18 @@ def test_a_gap_in_the_power_is_no_better_and_no_worse_than_the_rest(gain_kw):
     )
 
 
-def test_cars_that_begin_to_follow_late_get_no_response_from_a_gap_or_from_a_car_that_tapers():
+def test_the_model_scores_an_hour_that_a_tapering_car_hides():
     points = np.arange(360)
     signal, other_kw = np.sin(points / 8.5), 40 - points / 12
-    response_kw = 90 * signal * (points >= 66)
     tapering = Curve(np.arange(13) / 12, np.append(0, other_kw.cumsum())[::30] / 360)
-    lot_kw = np.where((points >= 36) & (points < 48), np.nan, response_kw + other_kw)
-    found_kw = less_counters_kw(lot_kw, points / 360, signal, [(tapering, 50)])
-    assert np.ptp(found_kw[:64]) == 0
-    assert found_kw[68:] == approx(response_kw[68:], abs=3)
+    assert bridged_kw(less_counters_kw(90 * signal + other_kw, points / 360, [tapering]), signal) is None
+
+
+def test_a_gap_is_filled_from_its_own_half_hour():
+    points = np.arange(360)
+    signal = np.sin(points / 8.5)
+    response_kw = signal * np.where(points < 180, 90, 45)
+    assert bridged_kw(np.where(points // 90 == 1, np.nan, response_kw), signal) == approx(response_kw)
 
 
 def test_an_hour_is_settled_on_the_meter_and_a_late_reading_adds_a_revision(world):
