@@ -75,6 +75,7 @@ class Charger:
 
     async def connect(self, port, boot=True, **options):
         options.setdefault("subprotocols", [f"ocpp{self.version}"])
+        options.setdefault("compression", None)
         self.socket = await connect(
             f"{'wss' if 'ssl' in options else 'ws'}://127.0.0.1:{port}/{self.name}",
             additional_headers=basic(self.name, self.key),
