@@ -30,7 +30,10 @@ def load_account(store: Store, config: SiteConfig, first: date, last: date) -> A
     rates = {row.config_id: Tariff.from_json(row.tariff) for row in configs.itertuples()}
     planned = {row.config_id: stored_settings(row.settings) for row in configs.itertuples()}
     modelled = read(
-        DAYS, since, columns=["operating_day"], cars_basis=["modelled", "logged"] * (config.run == LIVE)
+        DAYS,
+        since,
+        columns=["operating_day"],
+        cars_basis=["modelled", "logged"] if config.run == LIVE else [],
     )
     markets: dict[object, Market] = {}
 
