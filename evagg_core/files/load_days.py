@@ -58,12 +58,12 @@ def clocks_of_numbers(numbers: pd.Series, days: pd.Series, is_read: pd.Series) -
         per_hour = 1 if numbers.max() <= 25 else next(counts, None)
         if per_hour is None:
             return None
-        minutes = _on_the_clock(numbers, per_hour, days, is_read) * 60 / per_hour
+        minutes = on_the_clock(numbers, per_hour, days, is_read) * 60 / per_hour
     clocks = {minute: f"{minute // 60:.0f}:{minute % 60:02.0f}" for minute in minutes.dropna().unique()}
     return minutes.map(clocks).astype("str").fillna("")
 
 
-def _on_the_clock(numbers: pd.Series, per_hour: int, days: pd.Series, is_read: pd.Series) -> pd.Series:
+def on_the_clock(numbers: pd.Series, per_hour: int, days: pd.Series, is_read: pd.Series) -> pd.Series:
     """Intervals count from 0 or from 1. A day of 25 hours has its second hour twice."""
     first = 0 if (numbers == 0).any() else 1
     past_day, past_second_hour = first + 24 * per_hour, first + 2 * per_hour

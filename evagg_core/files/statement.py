@@ -8,10 +8,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import EASTERN
+from evagg_core.clock import EASTERN, hours_in
 from evagg_core.errors import InputError
 from evagg_core.files.columns import find_header, find_table
 from evagg_core.files.grid import grids, listed
+from evagg_core.files.load_days import on_the_clock
 from evagg_core.files.sheet import Sheet
 
 _HOUR_ENDING = r"(hour_ending|hour_end|he)(_ept|_et|_utc)?"
@@ -88,8 +89,13 @@ def _hours(sheet: Sheet, column: str, day_column: str | None, sites: pd.Series |
         # Only a heading can say whether the first hour of a day is 0 or 1.
         if not (back_h or re.search("beginning|start", column)):
             raise sheet.cell_error(column, 0, "a bare number. Name the column hour_ending or hour_beginning.")
-        starts = pd.Series(sheet.numbers(column) - back_h).astype(int)
-        sheet.reject(~starts.between(0, 23), f"the hour must be from {back_h} to {23 + back_h}.")
+        ends = pd.Series(sheet.numbers(column) - back_h + 1).astype(int)
+        days = pd.Series(sheet.written_times(day_column)["wall"].dt.date.to_numpy())
+        is_long_day = days.map(hours_in, na_action="ignore").eq(25) & (not column.endswith("_utc"))
+        is_hour = ends.between(1, 24) | ((ends == 25) & is_long_day)
+        sheet.reject(~is_hour, f"the hour must be from {back_h} to {23 + back_h}, unless the day has 25.")
+        by_site = ends.groupby(np.zeros(len(ends)) if sites is None else sites)
+        starts = by_site.transform(lambda own: on_the_clock(own, 1, days, is_hour[own.index])).astype(int) - 1
         sheet, back_h = sheet.rewritten(column, starts.astype(str) + ":00").joined(day_column, column), 0
     elif day_column and texts.str.match(r"\d\d?:\d\d").any():
         sheet = sheet.joined(day_column, column)

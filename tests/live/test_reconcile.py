@@ -126,9 +126,12 @@ def test_days_with_no_settlement_at_all_are_listed(reconcile):
     assert reconcile("hour,site,total\n2024-09-30 10:00,north,5\n").returncode == 1
 
 
-def test_the_hour_that_repeats_in_autumn_is_told_by_the_order_of_rows():
-    Path("s.csv").write_text("date,he,total\n" + "".join(f"2024-11-03,{n},1\n" for n in (1, 2, 2, 3, 24)))
-    assert list(read_statement(Path("s.csv")).rows["hour_utc"].dt.hour) == [4, 5, 6, 7, 4]
+@pytest.mark.parametrize("hours", [(1, 2, 2, 3, 24), (1, 2, 25, 3, 24), (1, 2, 3, 4, 25)])
+def test_the_hour_that_repeats_in_autumn_is_told_by_the_order_of_rows(hours):
+    rows = "".join(f"2024-11-03,{hour},{site},1\n" for hour in hours for site in "ab")
+    Path("s.csv").write_text(f"date,he,site,total\n{rows}2024-11-04,3,a,1\n")
+    hours_utc = list(read_statement(Path("s.csv")).rows["hour_utc"].dt.hour)
+    assert hours_utc == [4, 4, 5, 5, 6, 6, 7, 7, 4, 4, 7]
 
 
 @pytest.mark.parametrize(
@@ -143,6 +146,7 @@ def test_the_hour_that_repeats_in_autumn_is_told_by_the_order_of_rows():
         ("date,total,amount\n2024-10-29,5,5\n", "could be total or amount"),
         ("date,hour,total\n2024-10-29,9,5\n", "hour_ending or hour_beginning"),
         ("date,hour_ending,total\n2024-10-29,0,5\n", "from 1 to 24"),
+        ("date,hour_ending,total\n2024-10-29,25,5\n", "unless the day has 25"),
         ("hour,total\n2024-10-29 09:05,5\n", "does not start on the hour"),
     ],
 )
