@@ -86,7 +86,7 @@ def median_runs_s(
 def _settings(folder: Path, addresses: dict[str, str]) -> Settings:
     (folder / "inbox").mkdir(parents=True)
     (folder / "evagg.toml").touch()
-    own = {"fleet": FLEET, "incentive_usd": 300, "pjm_requests_per_minute": 6000}
+    own = {"fleet": FLEET, "incentive_usd": 300, "bid_in_shadow": True, "pjm_requests_per_minute": 6000}
     return load_settings(folder / "evagg.toml", addresses | own)
 
 

@@ -60,7 +60,7 @@ def run() -> list[Result]:
 
 
 def _write_sites() -> None:
-    lines = ["incentive_usd = 300", "pjm_requests_per_minute = 6000"]
+    lines = ["incentive_usd = 300", "bid_in_shadow = true", "pjm_requests_per_minute = 6000"]
     for number in range(_SITES):
         Path(f"{number}.csv").write_text(fleet_csv(generate_fleet(seed=number)))
         lines += ["[[sites]]", f"name = '{number}'", f"fleet = '{number}.csv'"]

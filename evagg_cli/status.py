@@ -65,7 +65,7 @@ def _print(state: dict[str, Any], needs_prices: bool) -> None:
         print_table(["Series", "Newest", "Verified", "Last gap", "Gaps (h)", "Age (h)"], rows, text_columns=4)
         print()
     for site in state["sites"]:
-        shadow = ", in shadow mode on the modelled fleet" if site["is_shadow"] else ""
+        shadow = ", with no car reported in the last week" if site["is_shadow"] else ""
         node = f" at {site['node']}" if needs_prices else ""
         print(f"{site['site']}{node}{shadow}")
         for label, text in (*_lot_lines(site), *_run_lines(site)):

@@ -25,7 +25,7 @@ class SiteOptions(SiteSettings):
     """All that can be set for a site, with the files that it reads."""
 
     fleet: Path | None = None
-    """The fleet file. Unset, it is the paper's 200 generated cars."""
+    """The fleet file. Unset, backtests and replays have the paper's 200 cars, and a live site has none."""
 
     tariff: Path | None = None
     """A [retail rate](tariffs.md). With it, energy is billed at retail, and charging is managed every day."""

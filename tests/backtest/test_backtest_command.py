@@ -36,7 +36,7 @@ def test_json_is_one_object_and_a_repeat_changes_nothing(command, market_store, 
     done = command(*WEEK, "--policy", "base", "--json")
     totals = json.loads(done.stdout)
     assert set(totals) >= PROMISED
-    assert (totals["working_days"], totals["active_days"], totals["rewards_usd"]) == (3, 3, 3000)
+    assert (totals["working_days"], totals["active_days"], totals["rewards_usd"]) == (3, 3, 3 * 30 * 5)
     credit_usd = totals["energy_credit_usd"] + totals["regulation_credit_usd"]
     assert totals["profit_usd"] == pytest.approx(credit_usd - 3000, abs=0.02)
     assert "3 of 3 site-days" in done.stderr
@@ -63,7 +63,9 @@ def test_a_name_in_use_is_kept_unless_replaced(command, prefect_server):
     command(*named)
     refused = command(*named, "--incentive", 100)
     assert (refused.returncode, "--replace" in refused.stderr) == (2, True)
-    assert json.loads(command(*named, "--incentive", 100, "--replace").stdout)["rewards_usd"] == 3300
+    assert json.loads(command(*named, "--incentive", 100, "--replace").stdout)["rewards_usd"] == 3 * (
+        30 * 5 + 100
+    )
 
 
 @pytest.mark.parametrize(

@@ -55,11 +55,11 @@ def decide(market_store, evagg):
 def test_a_day_is_turned_down_by_its_rewards(decide, evagg):
     fleet = fleet_file(cars(10))
     plan, told = decide(TUESDAY, fleet=fleet)
-    credit_usd = plan["expected_profit_usd"] + 1000
+    credit_usd = plan["expected_profit_usd"] + 10 * 5
     assert f"{TUESDAY} does not run" in told
-    assert f"bring ${credit_usd:.2f}, short of $1,000.00 in rewards" in told
+    assert f"bring ${credit_usd:.2f}, short of $50.00 in rewards" in told
     assert "perfect foresight would have made $0.00" in told
-    assert "short of $1,000.00 in rewards" in evagg("explain", TEN, "--run", "0").stdout
+    assert "short of $50.00 in rewards" in evagg("explain", TEN, "--run", "0").stdout
     assert not decide(TUESDAY, fleet=fleet, fixed_reward_usd=credit_usd + 0.01)[0]["is_active"]
     plan, told = decide(TUESDAY, fleet=fleet, fixed_reward_usd=credit_usd - 0.01)
     assert plan["is_active"]

@@ -9,6 +9,8 @@ import pytest
 from evagg_core.backtest.runs import Request, check_request, start
 from evagg_core.backtest.stale import MarketDigests
 from evagg_core.clock import DAY
+from evagg_core.errors import InputError
+from evagg_core.settings import load_settings
 from evagg_core.store import tables
 from evagg_core.store.layout import folder
 from evagg_core.store.tables.market import OBSERVATIONS
@@ -61,6 +63,20 @@ def test_a_run_that_recorded_no_prices_is_stale(store, release):
         archive.extractall(store.root if release == 1 else ".")
     assert MarketDigests(store).is_stale("october")
     assert not MarketDigests(store).is_stale("live")
+
+
+def test_an_older_releases_run_may_be_asked_for_again_but_not_with_an_edit(store):
+    evening.unpack()
+    rows = store.read(RUNS, run="october")
+    span, sites = (
+        rows[["first_day", "last_day"]].iloc[0],
+        load_settings(overrides={"site": list(rows["site"])}).sites,
+    )
+    (run,) = check_request(store, Request(*span, sites, "october"))
+    assert not set(run.rows["config_id"]) & set(rows["config_id"])
+    edited = [each.model_copy(update={"seed": 1}) for each in sites]
+    with pytest.raises(InputError, match="exists with other"):
+        check_request(store, Request(*span, edited, "october"))
 
 
 def test_the_list_names_what_differs_and_what_is_unfinished(evagg, store):

@@ -192,7 +192,7 @@ def asks_less_for(incentive_usd):
 
 
 def test_a_day_that_does_not_run_gets_none_of_the_incentives_behaviour(store):
-    totals = saving(fleet=asks_less_for(1))  # which would pay, but for the reward of $1,000
+    totals = saving(fleet=asks_less_for(1), fixed_reward_usd=1000)  # which would pay, but for that reward
     assert (store.read(PLANS)["incentive_usd"].item(), totals["active_days"]) == (1, 0)
     assert store.read(LOADS)["cars_kw"].sum() / 4 == approx(160)
 

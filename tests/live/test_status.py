@@ -55,7 +55,7 @@ def test_a_sound_site_exits_0_and_shows_its_data_plan_bid_and_score(world, statu
     text, as_json = status_at("2024-10-29 10:30"), status_at("2024-10-29 10:30", "--json")
 
     assert (text.returncode, as_json.returncode) == (0, 0)
-    for words in ("shadow mode", "2024-10-29 runs", "for 2024-10-29 11:00 EDT", "All is well"):
+    for words in ("no car reported", "2024-10-29 runs", "for 2024-10-29 11:00 EDT", "All is well"):
         assert words in text.stdout
     state = json.loads(as_json.stdout)
     series = {held["series"]: held for held in state["series"]}
