@@ -1,11 +1,16 @@
 """What every benchmark shares."""
 
+import os
+import subprocess
+import sys
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 
 ROOT = Path(__file__).parent.parent
+EVAGG = [sys.executable, "-m", "evagg_cli"]
 
 
 class SkippedError(Exception):
@@ -54,3 +59,29 @@ def peak_mb() -> float:
     if not (status := Path("/proc/self/status")).exists():
         raise SkippedError("needs Linux, to read peak memory")
     return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
+def cpu_seconds(*commands: list[str]) -> list[float]:
+    """Return each command's median CPU time, with that of its children. They take turns."""
+
+    def once(command: list[str]) -> float:
+        before = os.times()
+        call(command)
+        after = os.times()
+        return after.children_user + after.children_system - before.children_user - before.children_system
+
+    rounds = [[once(command) for command in commands] for _ in range(3)]
+    return list(map(median, zip(*rounds, strict=True)))
+
+
+def call(command: list[str]) -> str:
+    own = {name: value for name, value in os.environ.items() if not name.startswith(("EVAGG_", "PREFECT_"))}
+    own |= {
+        "PYTHONPATH": str(ROOT),
+        "OPENBLAS_NUM_THREADS": "1",
+        "PREFECT_HOME": str(Path("prefect").absolute()),
+    }
+    done = subprocess.run(command, env=own, capture_output=True, text=True)
+    if done.returncode and "A person is needed" not in done.stdout:  # as `status` says of a replay
+        raise AssertionError(done.stderr)
+    return done.stdout

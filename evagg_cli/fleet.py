@@ -92,7 +92,6 @@ def fleet(
     ] = None,
 ) -> None:
     """Generate the paper's fleet, or build one from a charging log."""
-    from evagg_chargers.journal_tools import card_hasher
     from evagg_core.files.log_columns import LogLayout
     from evagg_core.output import replacing
     from evagg_core.settings import load_settings
@@ -135,7 +134,11 @@ def fleet(
             columns, energy_unit, zone_flag(timezone), bool(is_utc), is_day_first, power_unit, station or ()
         )
         # Where there is a gateway, a card gets the name that it will have there, and so keeps its history.
-        hashed = card_hasher(loaded.chargers) if (loaded.chargers / ROSTER_NAME).exists() else None
+        hashed = None
+        if (loaded.chargers / ROSTER_NAME).exists():
+            from evagg_chargers.journal_tools import card_hasher
+
+            hashed = card_hasher(loaded.chargers)
         made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), settings, hashed)
         print(account, file=sys.stderr)
     if output is None:

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
@@ -193,7 +194,11 @@ def _tab_heads(name: str, book: CalamineWorkbook, tab: str) -> list[Head]:
 
     def under(header: list[str], number: int) -> Sheet:
         columns = [*zip(*rows[number:], strict=True)] or [()] * len(header)
-        return Sheet(name, header, [*map(as_texts, columns)], np.arange(number, len(rows)) + 1)
+        # A signal's million numbers are not spelt only to be parsed again.
+        cells = [
+            pd.Series(np.fromiter(c, float)) if {*map(type, c)} == {float} else as_texts(c) for c in columns
+        ]
+        return Sheet(name, header, cells, np.arange(number, len(rows)) + 1)
 
     headers = ([*map(cell_text, row)] for row in rows[:_HEAD_ROWS])
     return [(header, partial(under, header, number)) for number, header in enumerate(headers, 1)]

@@ -11,7 +11,7 @@ from evagg_core.files.columns import Refusals, day_name
 from evagg_core.files.log_columns import LogLayout
 from evagg_core.files.moments import AmbiguousDatesError
 from evagg_core.files.sheet import Sheet
-from evagg_core.files.text import NO_VALUE, extracted, floats
+from evagg_core.files.text import NO_VALUE, extracted, floats, sample
 from evagg_core.files.zones import NO_OFFSET, offsets
 
 _LENGTH = r"^(?:(?P<d>\d+) ?D(?:AYS?)?,? ?)?(?P<h>\d+):(?P<m>[0-5]\d)(?::(?P<s>[0-5]\d(?:\.\d+)?))?$"
@@ -80,7 +80,7 @@ def _need_zone(sheet: Sheet, is_elsewhere: pd.Series, wall: pd.Series, problem: 
 
 def _with_dates(sheet: Sheet, column: str) -> tuple[Sheet, str, str | None]:
     """Join a date and a time of day that are in two columns, whichever of them `column` is."""
-    texts = sheet.spellings(column)
+    texts = sample(sheet.spellings(column))
     given = texts[~texts.str.lower().isin(NO_VALUE)]
     if given.empty:
         return sheet, column, None

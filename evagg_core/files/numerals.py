@@ -15,14 +15,15 @@ _SPELT = {  # by decimal mark
     ".": r"[+-]?((\d+|[1-9]\d{0,2}([, '\x{2019}\xa0\x{202f}]\d{3})+)(\.\d*)?|\.\d+)([eE][+-]?\d+)?",
     ",": r"[+-]?((\d+|[1-9]\d{0,2}([. '\x{2019}\xa0\x{202f}]\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?",
 }
-_AS_GOOD_AS_INFINITE = 1e100  # programs write the largest float for no value, and sums of it overflow
+AS_GOOD_AS_INFINITE = 1e100  # programs write the largest float for no value, and sums of it overflow
 
 
 def parse(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, reject: Reject) -> np.ndarray:
     """Return floats, NaN where blank. `others`, the sheet's other columns, can show the decimal mark."""
     with suppress(pa.ArrowInvalid):
-        if not may_use_commas and not (np.abs(values := floats(texts)) >= _AS_GOOD_AS_INFINITE).any():
+        if not may_use_commas and not (np.abs(values := floats(texts)) >= AS_GOOD_AS_INFINITE).any():
             return values
+    is_blank = texts.str.lower().isin(NO_VALUE)
     texts = texts.str.replace("\u2212", "-").str.replace(r"^'|^([-(]?)\$ ?", r"\1", regex=True)
     texts = texts.str.replace(r"^\((.+)\)$", r"-\1", regex=True)
     mark = next(filter(None, map(_decimal_mark, chain([texts], others))), None)
@@ -35,8 +36,7 @@ def parse(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, r
         f"[^0-9eE{mark}+-]", "", regex=True
     )
     values = floats(plain.str.replace(",", "."))
-    is_number = np.abs(values) < _AS_GOOD_AS_INFINITE
-    is_blank = texts.str.lower().isin(NO_VALUE)
+    is_number = np.abs(values) < AS_GOOD_AS_INFINITE
     reject(~is_number & ~is_blank, f"which is not a finite number. Write it like 12{mark}5.")
     return np.where(is_number, values, np.nan)
 

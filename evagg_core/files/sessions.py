@@ -1,6 +1,6 @@
 """Read a charging log's sessions."""
 
-from itertools import chain
+from itertools import chain, compress
 from pathlib import Path
 
 import numpy as np
@@ -15,11 +15,11 @@ from evagg_core.files.log_columns import METERS, LogLayout
 from evagg_core.files.log_details import check_power_unit, detail_columns, with_details
 from evagg_core.files.log_times import durations, wall_times
 from evagg_core.files.sheet import Sheet
+from evagg_core.files.text import sample
 from evagg_core.files.units import amounts, spelt
 
 _LEAST_PLAUSIBLE_KWH = 0.2  # for a log's largest session
 _METERS_AGREE_KWH = 1
-_ROWS_TO_SHOW_A_KIND = 1000
 _RISES_TO_SHOW_A_REGISTER = 12
 
 
@@ -73,10 +73,8 @@ def _find_columns(path: Path, layout: LogLayout, refusals: Refusals) -> tuple[Sh
     sheet = find_table(tables, set([*chain(*found(header))] or header).issubset, is_lenient=True)
     assert sheet is not None, "the header is of one of these tables"
     # A column of plain numbers may be named like a time, as ConnectedTime is.
-    top = sheet.where(np.arange(len(sheet)) < _ROWS_TO_SHOW_A_KIND)
-    worded = [
-        n for at, n in enumerate(sheet.columns) if not top.spellings(at).str.fullmatch(r"[\d.,]*").all()
-    ]
+    samples = (sample(sheet.spellings(place)) for place in range(len(sheet.columns)))
+    worded = [*compress(sheet.columns, (not cells.str.fullmatch(r"[\d.,]+").all() for cells in samples))]
     columns = {}
     for role in layout.needed_roles(header):
         is_worded = role.name in ("arrival", "departure") and role.candidates(worded)

@@ -10,10 +10,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from evagg_core.errors import InputError
 from evagg_core.files import moments, numerals
-from evagg_core.files.text import Reject
+from evagg_core.files.text import Reject, as_texts
 
 _SAMPLE_ROWS = 100_000  # of the other columns, when one column cannot settle its own spelling
 _log = logging.getLogger(__name__)
@@ -33,7 +34,7 @@ class Sheet:
 
     name: str
     headings: list[str]
-    _cells: list[pd.Series]  # stripped text
+    _cells: list[pd.Series]  # stripped text, or a workbook's numbers
     row_numbers: np.ndarray
     row_word: str = "row"
     may_use_decimal_commas: bool = False
@@ -113,7 +114,8 @@ class Sheet:
 
     def spellings(self, column: str | int) -> pd.Series:
         """Return a column's cells as they are written."""
-        return self._cells[self._position(column)]
+        cells = self._cells[self._position(column)]
+        return as_texts(pa.chunked_array([cells.to_numpy()])) if cells.dtype == float else cells
 
     def texts(self, column: str | int) -> np.ndarray:
         """Return a column of names. An accented letter is one character, whichever way it was typed."""
@@ -121,6 +123,9 @@ class Sheet:
         return (texts if texts.str.isascii().all() else texts.str.normalize("NFC")).to_numpy(dtype=object)
 
     def numbers(self, column: str | int, allow_blank: bool = False) -> np.ndarray:
+        cells = self._cells[self._position(column)]
+        if cells.dtype == float and (cells.abs() < numerals.AS_GOOD_AS_INFINITE).all():
+            return cells.to_numpy(copy=True)
         texts, others = self.spellings(column), self._others(column)
         values = numerals.parse(texts, others, self.may_use_decimal_commas, self._rejecter(column))
         if not allow_blank:
@@ -171,7 +176,11 @@ class Sheet:
 
     def _others(self, column: str | int) -> Iterator[pd.Series]:
         own = self._position(column)
-        return (cells[:_SAMPLE_ROWS] for other, cells in enumerate(self._cells) if other != own)
+        return (
+            cells[:_SAMPLE_ROWS]
+            for other, cells in enumerate(self._cells)
+            if other != own and cells.dtype != float
+        )
 
     def label(self, column: str | int) -> str:
         """Return a column's heading as the file has it."""
@@ -204,9 +213,9 @@ class Sheet:
     def _find_data(self) -> np.ndarray:
         if not self._cells:
             return np.zeros(len(self), dtype=bool)
-        first, *rest = self._cells
+        first = self.spellings(0)
         is_note, is_header = (first == "") | first.str.startswith("#"), first == self.headings[0]
         if (is_note | is_header).any():
-            for cells, heading in zip(rest, self.headings[1:], strict=True):
+            for cells, heading in zip(self._cells[1:], self.headings[1:], strict=True):
                 is_note, is_header = is_note & (cells == ""), is_header & (cells == heading)
         return ~(is_note | is_header).to_numpy()

@@ -41,7 +41,7 @@ def as_texts(cells: Sequence[object] | pa.ChunkedArray) -> pd.Series:
 def cell_text(cell: object) -> str:
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e18 else repr(cell)
-    if isinstance(cell, date | time):
+    if isinstance(cell, (date, time)):
         return cell.isoformat()
     if isinstance(cell, timedelta):
         minutes, seconds = divmod(round(cell.total_seconds()), 60)
@@ -59,3 +59,8 @@ def extracted(texts: pd.Series, pattern: str) -> pd.DataFrame:
 def floats(texts: pd.Series) -> np.ndarray:
     """Return plain numbers, and NaN for blanks. Anything else raises ArrowInvalid."""
     return np.array(pa.array(texts.mask(texts == "")).cast(pa.float64()), dtype=float)
+
+
+def sample(texts: pd.Series) -> pd.Series:
+    """Return enough of a column's cells, none of them blank, to show how it is written."""
+    return texts.iloc[np.flatnonzero(texts != "")[:1000]]

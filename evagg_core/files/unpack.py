@@ -156,7 +156,7 @@ def _refuse_stray_cells(name: str, workbook: zipfile.ZipFile) -> None:
     for entry in (each for each in workbook.infolist() if each.filename.startswith("xl/worksheets/")):
         most_cells = _SPARE_CELLS + entry.file_size
         with workbook.open(entry) as sheet:
-            xml = sheet.read(2**18)
+            xml = sheet.read(2**16)
             # A large sheet is searched only if it declares a large range, which may be of blank cells.
             declared = re.findall(rb'dimension ref="\w+:([A-Z]+)(\d+)"', xml)
             if _cells_up_to(declared) > most_cells:

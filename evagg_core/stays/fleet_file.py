@@ -1,6 +1,7 @@
 """Read and write fleet files."""
 
 import hashlib
+import io
 import logging
 from collections.abc import Sequence
 from difflib import get_close_matches
@@ -9,12 +10,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow.csv import WriteOptions, write_csv
 
 from evagg_core.errors import InputError
 from evagg_core.files import Sheet, grids, read_table
 from evagg_core.files.grid import listed
 from evagg_core.settings import Site
-from evagg_core.stays.fleet import LOG_COLUMNS, OPTIONAL_COLUMNS, REQUIRED_COLUMNS, Fleet
+from evagg_core.stays.fleet import LOG_COLUMNS, NAME_COLUMNS, OPTIONAL_COLUMNS, REQUIRED_COLUMNS, Fleet
 from evagg_core.stays.generate import generate_fleet
 
 _RANGES = {
@@ -33,6 +36,7 @@ _RANGES = {
     "declared_stay_hours": (0, 24 * 15),
     "declared_kwh": (0, 10_000),
 }
+_DECIMALS = 8
 _NOT_A_FLEET = "Add or rename it; or if this is a charging log, make a fleet of it with `evagg fleet`."
 _log = logging.getLogger(__name__)
 
@@ -129,7 +133,14 @@ def numbers_within(sheet: Sheet, name: str, low: float, high: float, allow_blank
 
 def fleet_csv(fleet: Fleet) -> str:
     unused = [name for name in OPTIONAL_COLUMNS if fleet.rows[name].isna().all()]
-    return fleet.rows.drop(columns=unused).to_csv(index=False, float_format="%.10g", lineterminator="\n")
+    table = pa.Table.from_pandas(fleet.rows.drop(columns=unused).round(_DECIMALS), preserve_index=False)
+    # Arrow quotes every name or none.
+    names = fleet.rows[list(NAME_COLUMNS)].astype("str")
+    needs_quotes = any(names[column].str.contains('[,"\r\n]').any() for column in names)
+    options = WriteOptions(quoting_style="needed" if needs_quotes else "none", quoting_header="none")
+    text = io.BytesIO()
+    write_csv(table, text, options)
+    return text.getvalue().decode()
 
 
 def _check_other_columns(sheet: Sheet) -> None:

@@ -128,7 +128,7 @@ def _fleet_rows(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float)
         return np.minimum(parts["arrival_kwh"] + gain_kwh, parts["wanted_kwh"])
 
     rows = {
-        "vehicle_id": [f"session{number + 1:06}" for number in parts["number"]],
+        "vehicle_id": "session" + (parts["number"] + 1).astype("int64[pyarrow]").astype("str").str.zfill(6),
         "incentive_usd": 0,
         "capacity_kwh": parts["capacity_kwh"],
         "power_kw": parts["power_kw"],
@@ -171,7 +171,7 @@ def _oddities(sessions: pd.DataFrame, assumed: Assumptions, settings: SiteSettin
 
 def _calendar(sessions: pd.DataFrame) -> list[str]:
     """A wrong zone or a stray date shows here at a glance."""
-    days = sessions["arrival"].dt.date
+    days = sessions["arrival"].dt.floor("D").drop_duplicates().dt.date
     arrival, departure = (
         pd.Timestamp(0) + (moments - moments.dt.floor("D")).median()
         for moments in (sessions["arrival"], sessions["departure"])
