@@ -39,6 +39,17 @@ def test_a_counter_gives_each_hours_energy(kwh_by_hour, gains_kwh):
     assert np.diff(counter(kwh_by_hour, zero_h=0).at(np.arange(4))) == approx(gains_kwh)
 
 
+@pytest.mark.parametrize(
+    "shown_kwh",
+    [lambda hours: np.floor(6.2 * hours), lambda hours: 6.2 * np.floor(4 * hours + 1e-9) / 4],
+    ids=["whole kWh", "a logger that reads it every 15 minutes"],
+)
+def test_a_register_that_moves_in_steps_gives_the_true_power_in_each_window(shown_kwh):
+    times_h = np.arange(3 * 360 + 1) / 360
+    curve = counter(dict(zip(times_h, 5000 + shown_kwh(times_h), strict=True)))
+    assert 4 * np.diff(curve.at(np.arange(0.1, 2.7, 0.25))) == approx(6.2, rel=0.02)
+
+
 def test_hours_around_a_long_silence_are_not_called_measured():
     assert list(counter({0: 0, 1: 5, 3: 20, 4: 21}).measures(np.arange(5.0))) == [True, False, False, True]
 
