@@ -133,7 +133,7 @@ def readings(sheet: Sheet, stated_unit: str, choices: Choices, notes: list[str])
         notes.append(f"{took}: column {bought + 1}, the fullest of that name.")
     values = in_kilo(sheet.numbers(bought, allow_blank=True), unit)
     flows = _flows(sheet)
-    values = np.where(flows == _SOLD, np.abs(np.nan_to_num(values)), values)
+    values[flows == _SOLD] = np.abs(np.nan_to_num(values[flows == _SOLD]))
     rows = pd.DataFrame({"flow": flows, "value": values, "sold": 0.0})
     kinds = frozenset(pd.unique(flows).tolist())
     if kinds in _WEIGHTS:

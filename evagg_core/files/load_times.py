@@ -11,7 +11,7 @@ from evagg_core.files.load_columns import END, START, TIME, Choices
 from evagg_core.files.load_days import DATE, clocks_of_numbers
 from evagg_core.files.moments import offset_of
 from evagg_core.files.sheet import Sheet
-from evagg_core.files.text import floats
+from evagg_core.files.text import floats, sample
 from evagg_core.files.zones import UTC_COLUMN, offsets
 
 _CLOCK_ONLY = r"(?i)\d\d?:\d\d(:\d\d(\.\d+)?)?\s*([AP]\.?M\.?)?(\s*(Z|[A-Z]{3}|[+-]\d\d:?\d\d))?"
@@ -44,12 +44,12 @@ def written_times(
     column = _best(sheet, names, rank, notes)
     is_end = False if re.search(START, column) else True if re.search(END, column) else None
     texts = sheet.spellings(column)
-    if any(re.search(_RANGE, text) for text in _sample(texts)):
+    if any(re.search(_RANGE, text) for text in sample(texts)):
         texts, is_end = texts.str.replace(_RANGE, r"\1", regex=True), False
     sheet = sheet.rewritten(column, texts)
     if dates and column not in dates:
         are_numbers = texts.str.fullmatch(r"(\d{1,4}(\.0+)?)?").all()
-        if are_numbers or _sample(texts).str.fullmatch(_CLOCK_ONLY).any():
+        if are_numbers or sample(texts).str.fullmatch(_CLOCK_ONLY).any():
             day_column = _best(
                 sheet, dates, lambda name: (bool(re.search(END, name)) != bool(is_end),), notes
             )
@@ -60,7 +60,7 @@ def written_times(
                     0, f"{column} counts neither 24, 48, 96 nor 288 intervals a day. Give times."
                 )
             sheet = sheet.rewritten(column, texts).joined(day_column, column)
-    if is_end is None and texts.str.contains(r"(?:^|[\sT])24:00").any():
+    if is_end is None and (texts.str.startswith("24:00") | texts.str.contains("[ T]24:00")).any():
         is_end = True
     sheet, is_end = _with_year(sheet, column, is_end, choices)
     written = sheet.written_times(column)
@@ -70,18 +70,13 @@ def written_times(
     return written, is_end
 
 
-def _sample(texts: pd.Series) -> pd.Series:
-    """Return enough cells to show how a column is written."""
-    return texts[texts != ""][:1000]
-
-
 def _best(sheet: Sheet, names: list[str], rank: Callable[[str], tuple[bool, ...]], notes: list[str]) -> str:
     """Return the column of the least rank, and say so if another could have been meant."""
     tied = [name for name in names if rank(name) == min(map(rank, names))]
     best = min(tied, key=lambda name: bool(re.search(_PAPERWORK, name)))
     for name in tied:
         texts = sheet.spellings(sheet.columns.index(name))
-        if not texts.equals(sheet.spellings(best)) and _sample(texts).str.contains(r"\d[/.:-]\d").any():
+        if not texts.equals(sheet.spellings(best)) and sample(texts).str.contains(r"\d[/.:-]\d").any():
             notes.append(f"Took the times from {best}, and not from {name}. If that is wrong, remove {best}.")
     return best
 
@@ -89,7 +84,7 @@ def _best(sheet: Sheet, names: list[str], rank: Callable[[str], tuple[bool, ...]
 def _with_year(sheet: Sheet, column: str, is_end: bool | None, choices: Choices) -> tuple[Sheet, bool | None]:
     """Put the user's year on times that have none: dates like 01/31, or the hours of a year."""
     texts = sheet.spellings(column)
-    given = _sample(texts)
+    given = sample(texts)
     is_undated = not any(re.search(DATE, name) for name in sheet.columns)
     is_counted = is_undated and "hour" in column and given.str.fullmatch(r"\d{1,4}(\.\d+)?").all()
     if given.empty or not (is_counted or given.str.match(_NO_YEAR).all()):

@@ -88,7 +88,7 @@ def parse(
     counts = floats(heads["day"].where(is_count, ""))[at_head]
     is_epoch, is_serial = counts >= 1e8, counts < 1e8
     wall[is_serial] = _SPREADSHEET_EPOCH + (counts[is_serial] * 86400).round().astype("timedelta64[s]")
-    milliseconds = np.where(counts < 1e11, counts * 1e3, counts)[is_epoch]
+    milliseconds = counts[is_epoch] * np.where(counts[is_epoch] < 1e11, 1e3, 1)
     wall[is_epoch], offset[is_epoch] = milliseconds.round().astype("datetime64[ms]"), 0
     is_absent = ~((wall >= np.datetime64("1990")) & (wall < np.datetime64("2101")))
     is_bad = is_absent & ~(heads["day"].str.lower().isin(NO_VALUE + _NEVER).to_numpy()[at_head])
