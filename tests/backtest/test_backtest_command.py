@@ -28,7 +28,9 @@ def contents(store):
 @pytest.fixture
 def command(evagg, market_store):
     fleet_file(generate_fleet(30, seed=1))
-    Path("evagg.toml").write_text(f"node = '{NODE}'\nfleet = 'fleet.csv'\nrules = 'paper'\n")
+    Path("evagg.toml").write_text(
+        f"node = '{NODE}'\nfleet = 'fleet.csv'\nrules = 'paper'\nfixed_reward_usd = 1000\n"
+    )
     return lambda *arguments: evagg("backtest", *arguments)
 
 
@@ -36,7 +38,7 @@ def test_json_is_one_object_and_a_repeat_changes_nothing(command, market_store, 
     done = command(*WEEK, "--policy", "base", "--json")
     totals = json.loads(done.stdout)
     assert set(totals) >= PROMISED
-    assert (totals["working_days"], totals["active_days"], totals["rewards_usd"]) == (3, 3, 3 * 30 * 5)
+    assert (totals["working_days"], totals["active_days"], totals["rewards_usd"]) == (3, 3, 3000)
     credit_usd = totals["energy_credit_usd"] + totals["regulation_credit_usd"]
     assert totals["profit_usd"] == pytest.approx(credit_usd - 3000, abs=0.02)
     assert "3 of 3 site-days" in done.stderr

@@ -9,8 +9,8 @@ import time_machine
 
 from evagg_core.clock import DAY, HOUR, local_day, local_time, working_days
 from evagg_core.store.check import check
-from evagg_core.store.tables.decisions import BIDS
-from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
+from evagg_core.store.tables.decisions import BIDS, PLANS
+from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.retail import BILLS
 from tests.chargers import month as m
 from tests.live.conftest import _world
@@ -42,7 +42,7 @@ async def test_a_month_with_every_scheduled_run(rig, evagg, monkeypatch):
         _bad_readings_were_set_aside_and_changed_no_bill(month)
         _the_bill_is_that_of_what_the_cars_drew(month, world)
         _the_papers_books_add_up(month, world)
-        _closed_rows_stand_and_the_next_close_corrects_them(world, *closes)
+        _only_the_reported_drivers_are_paid(world, *closes)
         assert not check(world.store)
         assert not list(world.settings.inbox.iterdir())
 
@@ -125,9 +125,9 @@ def _the_papers_books_add_up(month, world):
     waiting = days[days["status"] != "final"]  # for the signal that the restore lost
     assert list(waiting["operating_day"]) == [local_day(m.RESTORED)]
     assert waiting["is_signal_assumed"].all()
-    assert (days["rewards_usd"] == DAILY_REWARDS_USD).all()
+    assert (days["rewards_usd"][days["operating_day"] != m.LAST] == DAILY_REWARDS_USD).all()
     credits_usd = hours.groupby("operating_day")[CREDITS].sum().sum(axis=1)[days["operating_day"]]
-    assert list(days["profit_usd"]) == pytest.approx(list(credits_usd - DAILY_REWARDS_USD), **CENT)
+    assert list(days["profit_usd"] + days["rewards_usd"]) == pytest.approx(list(credits_usd), **CENT)
     prices = month.market.loc[hours["hour_utc"]].set_axis(hours.index)
     scored_mw = hours["awarded_mw"] * hours["score"].where(hours["score"] >= 0.25, 0)
     assert scored_mw.any()
@@ -138,17 +138,14 @@ def _the_papers_books_add_up(month, world):
         assert list(hours[name]) == pytest.approx(list(due_usd), **CENT)
 
 
-def _closed_rows_stand_and_the_next_close_corrects_them(world, february, again, march):
-    assert again.stdout == february.stdout
-    assert "Corrections wait for the next close" in again.stderr
-    first, second = (pd.read_csv(io.StringIO(each.stdout)) for each in (february, march))
-    due_usd = DAILY_REWARDS_USD * len(working_days(m.FIRST, m.LAST))
-    assert first["total_usd"].sum() == pytest.approx(due_usd, **CENT)
-    late = second[second["driver_id"].str.startswith("late-")]
-    assert list(late["adjustment_usd"]) == [DAILY_REWARDS_USD / 7] * 7
-    paid_usd = pd.concat([first, second]).groupby(["site", "driver_id"])["total_usd"].sum()
-    earned_usd = _ours(world, DEPARTURES).groupby(["site", "vehicle_id"])["reward_usd"].sum()
-    assert paid_usd[paid_usd != 0].to_dict() == pytest.approx(earned_usd[earned_usd != 0].to_dict(), **CENT)
+def _only_the_reported_drivers_are_paid(world, february, again, march):
+    """The paper's lot was modelled, until seven stays of five hours were reported for its last day."""
+    first, second, third = (pd.read_csv(io.StringIO(each.stdout)) for each in (february, again, march))
+    assert (len(first), len(third)) == (0, 0)
+    assert "campus: 2025-02 is not closed" in february.stderr
+    usd_per_hour = _ours(world, PLANS, site="campus")["reward_usd_per_hour"].iloc[-1]
+    assert list(second["driver_id"]) == [f"late-{n}" for n in range(7)]
+    assert list(second["total_usd"]) == pytest.approx([2 * usd_per_hour * 5] * 7, abs=0.01)
 
 
 def _ours(world, table, **equals):
