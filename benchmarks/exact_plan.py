@@ -29,8 +29,9 @@ def run() -> list[Result]:
         began = time.perf_counter()
         plan = plan_day(config, forecast, config.fleet)
         searched = time.perf_counter()
-        terms, _, costs_usd = options.priced(config, forecast)
-        coefficients = config.coefficients(terms, forecast)
+        terms = config.terms(options.outlook(config, forecast))
+        _, costs_usd = options.costs_usd(terms)
+        coefficients = config.control.coefficients(terms, forecast)
         best_usd = max(
             solve(options.limits[level], coefficients, settings.solver_limit_s).value_usd - cost_usd
             for level, cost_usd in enumerate(costs_usd)

@@ -29,8 +29,7 @@ def pause(site: options.Sites = None) -> None:
         withdrawn, locked = withdraw(
             store, each, pools[each.pool or each.name], now, settings.webhook_url is not None
         )
-        how = "within the peak that is already paid for" if each.parts.is_always_on else "as usual"
-        print(f"{each.name} is paused until `evagg resume`. Its cars charge {how}.")
+        print(f"{each.name} is paused until `evagg resume`. Its cars charge {each.parts.when_paused}.")
         for hour in withdrawn:
             print(f"  Withdrawn: {eastern_text(hour)}.")
         for hour in locked:

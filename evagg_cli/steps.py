@@ -151,7 +151,7 @@ def _check_inputs(settings: "Settings", moment: datetime) -> None:
 
     for site in settings.sites:
         SiteConfig.of(LIVE, site)
-        if not site.parts.is_always_on:
+        if site.parts.buys_at_market:
             check_node(Store(settings.store), site.node, local_day(moment))
 
 

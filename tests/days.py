@@ -3,11 +3,14 @@
 import numpy as np
 
 from evagg_core.clock import local_time, plan_time
-from evagg_core.day.bid import bid_hour
-from evagg_core.day.site import SiteConfig, SiteDay
+from evagg_core.control.base import Commanded, Sight
+from evagg_core.control.service import Recent
+from evagg_core.day.bid import OpenHour, bid_hour
+from evagg_core.day.site import SiteConfig
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.history import DayPrices
 from evagg_core.settings import SiteSettings
+from evagg_core.stays.attendance import Attendance
 from evagg_core.value.stream import Outlook
 from tests.support import TUESDAY
 
@@ -29,11 +32,13 @@ def forecast_of(prices, hour=None, past=(), **more):
     return Forecast(TUESDAY, moment, prices, tuple(past), **more)
 
 
-def coefficients_of(config, prices, errors=None):
+def coefficients_of(config, prices, errors=()):
     """What a plan makes of these prices."""
-    forecast = forecast_of(prices, drift_errors=errors)
-    return config.coefficients(config.terms(Outlook(forecast)), forecast)
+    forecast = forecast_of(prices, drift_errors=np.array(errors))
+    return config.control.coefficients(config.terms(Outlook(forecast)), forecast)
 
 
 def bid_of(config, lot, earlier, forecast, hour):
-    return bid_hour(SiteDay(config, lot, earlier, forecast.made_at), forecast, hour)
+    today, recent = Commanded(lot, earlier, forecast.signals), Recent(config.settings, lot.day, lot.cars)
+    sight = Sight(today, Attendance(lot.cars, lot.cars), hour, recent, yesterday=None)
+    return bid_hour(OpenHour(config, config.control.bidder(sight, hour), forecast))

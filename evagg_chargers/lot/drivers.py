@@ -32,6 +32,7 @@ class _Ended(NamedTuple):
     needed_kwh: float
     short_chance: float = 0.0
     declared_h: float | None = None
+    power_kw: float | None = None
 
 
 def read_drivers(path: Path | None) -> dict[str, tuple[float, float]]:
@@ -162,7 +163,8 @@ class DriverRecords:
         lacking_kwh = min(max(0.0, needed_kwh - stay.energy_kwh), stay.withheld_kwh)
         chance = self._ended(stay, site).short_chance(stay.energy_kwh, lacking_kwh) if lacking_kwh else 0.0
         declared_h = stay.declared[0] if stay.basis == "declared" else None
-        ended = _Ended(stay.card, stay.arrival, left, stay.energy_kwh + lacking_kwh, chance, declared_h)
+        energy_kwh = stay.energy_kwh + lacking_kwh
+        ended = _Ended(stay.card, stay.arrival, left, energy_kwh, chance, declared_h, stay.power_kw)
         self._journal.put(f"ended/{stay.site}", f"{stay.key}/{stay.arrival:.0f}", ended, left)
         self._journal.put("last_site", stay.card, stay.site, left)
         if stay.card and stay.basis == "declared":

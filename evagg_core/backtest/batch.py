@@ -79,10 +79,10 @@ def run_batch(store: Store, batch: Batch) -> None:
 def _run_day(members: Sequence[_Member], day: date, with_what_if: bool) -> list[OpenDay]:
     begun = [(days, market, *_plan(days, config, market, day)) for days, config, market in members]
     for hour in range(hours_in(day)):
-        forecasts, owners = {}, {}
+        owners = {}
         for days, market, own, perfect in begun:
             config = own.config
-            if hour not in config.bid_hours(
+            if hour not in config.parts.bid_hours(
                 day, own.is_active or (with_what_if and not config.settings.pool)
             ):
                 continue
@@ -91,13 +91,12 @@ def _run_day(members: Sequence[_Member], day: date, with_what_if: bool) -> list[
                 continue
             moment = config.rules.decision_time(hour_start(day, hour))
             forecast = market.forecast(moment, day, config.needs_forecast(hour, own.is_active))
-            site_day = days.seen(own, forecast)
-            forecasts[site_day], owners[site_day] = forecast, own
-        bids, errors = bid_together(forecasts, hour)
+            owners[days.seen(own, forecast, hour)] = own
+        bids, errors = bid_together(owners)
         for error in errors.values():
             raise error
-        for site_day, bid in bids.items():
-            owners[site_day].record(bid, forecasts[site_day].made_at, forecasts[site_day])
+        for seen, bid in bids.items():
+            owners[seen].record(bid, seen.forecast.made_at, seen.forecast)
     results = [
         settle_day(days.known(own, END_OF_TIME), market.actuals(day), END_OF_TIME, perfect)
         for days, market, own, perfect in begun

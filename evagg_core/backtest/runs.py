@@ -69,7 +69,8 @@ def check_request(store: Store, request: Request) -> list[Run]:
     """Return the runs asked for, or say why they cannot be made. Nothing is written."""
     variants = request.variants or [Variant(request.sites, {})]
     sites = [site for variant in variants for site in variant.sites]
-    check_days(request.first_day, request.last_day, not all(site.parts.is_always_on for site in sites))
+    needs_working_day = not all(site.parts.is_planned(request.first_day) for site in sites)
+    check_days(request.first_day, request.last_day, needs_working_day)
     if request.name is not None and request.name.strip() in ("", LIVE):
         raise InputError(f"A backtest cannot be named {request.name!r}. Choose another --run.")
     policies = dict.fromkeys(request.policies or [""])
@@ -141,7 +142,7 @@ def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> 
 def _is_chained(store: Store, config: SiteConfig, request: Request) -> bool:
     """A month's peak, its drivers' history or an overnight car ties a day to those before it."""
     reports = Reports(store, config.site, request.first_day, request.last_day, is_live=False)
-    return config.parts.is_billed or config.fleet.is_recorded or reports.has_overnight_stays()
+    return config.spans_days or config.fleet.is_recorded or reports.has_overnight_stays()
 
 
 def _parts_of_a_month(months: int, workers: int) -> int:
@@ -161,7 +162,7 @@ def _describe(
     days, rows, buildings = request.days, [], []
     for config, site in zip(configs, variant.sites, strict=True):
         settings, own_inputs = config.settings, _own_code(config)
-        if config.policy.knows_future and (config.parts.is_billed or settings.pool):
+        if config.policy.knows_future and (config.spans_days or settings.pool):
             raise InputError(
                 f"The {settings.policy} policy knows no tariff or pool. Choose another --policy."
             )

@@ -9,11 +9,13 @@ from evagg_core.clock import DAY_HOURS
 
 
 class Peak(NamedTuple):
-    """A demand charge: its price, and what can be drawn in each hour without raising it."""
+    """A demand charge: its price, and what can be drawn in each hour without raising it.
+
+    One with no price is a level that the cars keep to for the sake of cheaper energy later.
+    """
 
     usd_mw: float
     headroom_mw: np.ndarray  # infinite in an hour that the charge does not cover
-    room_mw: np.ndarray | None = None  # the same in each scenario and quarter hour, if that is uncertain
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,13 +42,13 @@ class Coefficients:
     drift_mwh_mw: np.ndarray
     efficiency: float
     # To price the score: equally likely drifts, shaped (case, hour), the first half of them downward.
-    missed_usd_mw: np.ndarray | None = None
-    drift_cases_mwh_mw: np.ndarray | None = None
+    missed_usd_mw: np.ndarray | float = 0.0
+    drift_cases_mwh_mw: np.ndarray = field(default_factory=lambda: np.zeros(0))
     peaks: tuple[Peak, ...] = ()
 
     @property
     def cases(self) -> int:
-        return 0 if self.drift_cases_mwh_mw is None else len(self.drift_cases_mwh_mw)
+        return len(self.drift_cases_mwh_mw)
 
     @property
     def peak_usd_mw(self) -> np.ndarray:

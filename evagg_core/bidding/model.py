@@ -182,7 +182,7 @@ class Model:
         values, drifts = np.zeros(self.values.shape), np.zeros(self.drifts.shape)
         values[:3] = -coefficients.purchase_usd_mwh, coefficients.sale_usd_mwh, coefficients.regulation_usd_mw
         drifts[0] = coefficients.drift_mwh_mw
-        if coefficients.missed_usd_mw is not None and coefficients.drift_cases_mwh_mw is not None:
+        if coefficients.cases:
             values[len(self.x) :] = -coefficients.missed_usd_mw / coefficients.cases
             downward, upward = np.split(coefficients.drift_cases_mwh_mw, 2)
             drifts[1:] = np.vstack([downward.clip(max=0), upward.clip(min=0)])

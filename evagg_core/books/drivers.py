@@ -7,11 +7,10 @@ from functools import cache, cached_property
 import numpy as np
 
 from evagg_core.books.reports import Reports
-from evagg_core.clock import DAY, calendar_days, local_time, plan_time
+from evagg_core.clock import DAY, HOUR, local_time, plan_time
 from evagg_core.control.service import Recent
 from evagg_core.day.departures import Departures
 from evagg_core.day.site import SiteConfig
-from evagg_core.market.history import summer_days
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.fleet import Fleet
 from evagg_core.stays.history import MEMORY, RECENT, History, end_of_log, logged_stays
@@ -32,7 +31,9 @@ class Drivers:
         self._first = first
         self._last = last
         self._reported: dict[int, History | None] = {}
-        self.recent, self.expected = cache(self._recent), cache(self._expected)
+        self._noted: list[Mapping[str, np.ndarray]] = []
+        self._replays: dict[object, object] = {}
+        self._recent_until, self.expected = cache(self._recent), cache(self._expected)
 
     def reported(self, day: date, moment: datetime) -> Cars | None:
         """Return the stays of `day` that had been reported at `moment`, if there were any."""
@@ -47,34 +48,36 @@ class Drivers:
 
     def _expected(self, day: date) -> Fleet:
         """Return the cars to plan a day with: a usual recent day, or else the fleet file's."""
-        is_planned_on = not self._config.parts.is_always_on
         histories = filter(None, (self._reported_by(plan_time(day)), self._logged))
-        return next(
-            filter(None, (each.expected(day, is_planned_on) for each in histories)), None
-        ) or self._written(day)
+        usual = (each.expected(day, self._config.control.as_expected) for each in histories)
+        return next(filter(None, usual), None) or self._written(day)
 
     def note_ended(self, day: date, left: Departures) -> None:
-        if self._logged:
-            is_short, start_h = left.shortfalls.under_plain_kwh > 0, local_time(day).timestamp() / 3600
-            cars = left.cars[is_short]
-            self._logged.note_ended(
-                start_h + cars.left_h, cars.vehicle_id, left.shortfalls.under_plain_kwh[is_short]
-            )
+        """Let later days learn which of this one's uncertain stays left under plain charging."""
+        is_short = (left.shortfalls.under_plain_kwh > 0) & ~left.cars.is_sure
+        if is_short.any():
+            ended = {
+                "left_h": local_time(day).timestamp() / 3600 + left.cars.left_h[is_short],
+                "names": left.cars.vehicle_id[is_short],
+                "lacking_kwh": left.shortfalls.under_plain_kwh[is_short],
+            }
+            self._noted.append(ended)
+            for history in filter(None, (self._logged, *self._reported.values())):
+                history.note_ended(**ended)
 
-    def _recent(self, day: date, incentive_usd: float) -> Recent:
-        """Return the days that stand for `day` in a budget's scenarios."""
-        is_working = self._config.settings.is_working_day
-        days_left = sum(
-            is_working(each) for each in calendar_days(day, day + 31 * DAY) if each.month == day.month
-        )
-        for history in filter(None, (self._reported_by(plan_time(day)), self._logged)):
-            if days := history.like(day):
-                record = history.record(max(day.replace(day=1), self._began), day - 2 * DAY)
-                working_days = history.like(day, as_working=True)
-                has_peak_hours = self._config.parts.needs_system_load and day in summer_days(day.year)
-                return Recent(days, *record, days_left, history.replays, working_days, has_peak_hours)
-        cars = self._written(day).at(incentive_usd)
-        return Recent({day: cars} if len(cars) else {}, days_left=days_left)
+    def recent(self, day: date, incentive_usd: float, moment: datetime) -> Recent:
+        """Return what stands for `day` at a moment. The day before counts once it has been settled."""
+        settled_at = local_time(day) + HOUR
+        if moment >= settled_at:
+            return self._recent_until(day, incentive_usd, day - DAY, settled_at)
+        return self._recent_until(day, incentive_usd, day - 2 * DAY, plan_time(day))
+
+    def _recent(self, day: date, incentive_usd: float, last_day: date, moment: datetime) -> Recent:
+        def histories() -> list[History]:
+            return list(filter(None, (self._reported_by(moment), self._logged)))
+
+        written = self._written(day).at(incentive_usd)
+        return Recent(self._config.settings, day, written, histories, last_day, self._began, self._replays)
 
     def _written(self, day: date) -> Fleet:
         fleet = self._config.eastern_fleet(day)
@@ -144,6 +147,6 @@ class Drivers:
             weeks = np.floor((stays.arrival_h.min() - 24 - log.left_h.max(initial=0)) / (7 * 24))
             stays = log.later_by(7 * 24 * weeks) + stays
         history = History(stays, settings, config.zone, is_reported=True)
-        if not stays.is_sure.all():
-            history.note_ended(**self._departures)
+        for ended in [] if stays.is_sure.all() else [self._departures, *self._noted]:
+            history.note_ended(**ended)
         return history

@@ -10,7 +10,8 @@ import numpy as np
 
 from evagg_core.books.configs import stamp
 from evagg_core.clock import DAY_HOURS, HOUR, hour_start, local_time
-from evagg_core.control.base import Bid
+from evagg_core.control.bid import Bid
+from evagg_core.control.lot import Steps
 from evagg_core.day.departures import Departures
 from evagg_core.day.forecasting import forecast_id
 from evagg_core.day.plan import Plan
@@ -114,8 +115,8 @@ class DayRecords:
         self._hours(settled.hours, settled.day.lot.cars, settled.actuals, now)
         if settled.left:
             self._departures(settled.left)
-        if settled.account:
-            self._loads(settled.account, settled)
+        if settled.account and settled.steps:
+            self._loads(settled.account, settled.steps)
         for month, bill in settled.bills.items():
             items = {"supply_usd": 0.0, "unpriced_kwh": 0.0} | bill
             self._add(
@@ -180,9 +181,9 @@ class DayRecords:
             under_plain_kwh=left.shortfalls.under_plain_kwh,
         )
 
-    def _loads(self, account: Account, settled: Settled) -> None:
+    def _loads(self, account: Account, steps: Steps) -> None:
         load, window_h = account.days[self.day], account.step / HOUR
-        is_metered = [each.is_metered and each.read_every_h < 1.1 * window_h for each in settled.outcomes]
+        is_metered = steps.read_every_h < 1.1 * window_h
         self._add(
             LOADS,
             time_utc=load.index.as_unit("s").astype("int64").to_numpy(),

@@ -7,7 +7,6 @@ from datetime import date, datetime
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from evagg_core.books.accounts import load_account
@@ -15,9 +14,12 @@ from evagg_core.books.configs import live_config, stored_config
 from evagg_core.books.drivers import Drivers
 from evagg_core.books.records import DayRecords
 from evagg_core.books.reports import Reports
-from evagg_core.clock import DAY, DAY_HOURS, HOUR, floor_hour, hours_in, local_day, local_time
-from evagg_core.control.base import Bid, Control
+from evagg_core.clock import DAY, DAY_HOURS, HOUR, hours_in, local_day, local_time, plan_time
+from evagg_core.control.base import Commanded, Sight
+from evagg_core.control.bid import Bid
 from evagg_core.control.dispatch import SetPoints
+from evagg_core.control.lot import Lot
+from evagg_core.day.bid import OpenHour
 from evagg_core.day.plan import Plan, plan_day
 from evagg_core.day.settle import Settled, day_totals
 from evagg_core.day.site import SiteConfig, SiteDay
@@ -65,11 +67,11 @@ class OpenDay:
     limited: dict[int, SiteConfig] = field(default_factory=dict)  # as at each bid, if a limit was lowered
     rows: Rows = field(default_factory=Rows)
     modelled: tuple[Attendance, str] | None = None  # this and the next are kept, to be simulated only once
-    actual: tuple[object, Control] | None = None
+    actual: tuple[object, Lot[Any]] | None = None
 
     @property
     def is_managed(self) -> bool:
-        return self.is_active or self.config.parts.is_always_on
+        return self.config.parts.is_managed(self.is_active)
 
     @property
     def records(self) -> DayRecords:
@@ -103,12 +105,12 @@ class SiteDays:
 
     def plan(self, config: SiteConfig, forecast: Forecast) -> Plan:
         drivers, day = self._drivers(config), forecast.day
-        recent = drivers.recent(day, 0.0) if config.parts.is_always_on else None
+        recent = drivers.recent(day, 0.0, plan_time(day))
         return plan_day(config, forecast, drivers.expected(day), self._account(config), recent)
 
     def begin(self, config: SiteConfig, day: date, incentive_usd: float, is_active: bool) -> OpenDay:
         """Return a day with no bids yet."""
-        if config.parts.is_always_on and not is_active:
+        if config.parts.is_managed(is_active) and not is_active:
             incentive_usd = 0.0  # drivers answer only an incentive that is paid
         self._days[day] = OpenDay(
             config, day, incentive_usd, is_active, partial(self.peak_hours, config, day)
@@ -148,30 +150,21 @@ class SiteDays:
         """Return the day as it has happened, so far as that is known at `moment`."""
         return replace(self._actual(own, moment, is_latest=True)[0], account=self._account(own.config))
 
-    def seen(self, own: OpenDay, forecast: Forecast) -> SiteDay:
-        """Return the day as a bid may see it: no more of any stay than its charger could know."""
+    def seen(self, own: OpenDay, forecast: Forecast, hour: int) -> OpenHour:
+        """Return an hour as its bid may see it: no more of any stay than its charger could know."""
         config, moment, previous = own.config, forecast.made_at, own.day - DAY
+
+        def yesterday() -> tuple[Commanded, bool]:
+            before, signals = self._before(config, previous, moment)
+            return Commanded(before.lot, before.bids, signals), self._days[previous].is_planned
+
         day, attendance = self._actual(own, moment, is_latest=True)
-        now_h = (day.seen_by - local_time(own.day)) / HOUR + config.rules.foresight_hours
-        if not (account := self._account(config)):
-            return (
-                day
-                if attendance.is_certain
-                else replace(day, lot=day.lot.seen_at(attendance, now_h, day.bids, forecast.signals))
-            )
-        lot = day.lot.seen_at(attendance, now_h, day.bids, forecast.signals)
-        (before, signals) = self._before(config, previous, moment)
-        before_h = now_h + hours_in(previous)
-        drawn_kwh = (
-            before.lot.drawn_kwh(before.bids, signals, min(before_h, hours_in(previous)))
-            * self._days[previous].is_planned
+        now_h = (config.control.seen_by(moment) - local_time(own.day)) / HOUR + config.rules.foresight_hours
+        recent = self._drivers(config).recent(own.day, own.incentive_usd, moment)
+        sight = Sight(Commanded(day.lot, day.bids, forecast.signals), attendance, now_h, recent, yesterday)
+        return OpenHour(
+            config, config.control.bidder(sight, hour), forecast, self._account(config), day.is_run
         )
-        if now_h < 0:
-            cars = before.lot.seen_at(attendance, before_h, before.bids, signals).cars
-            lot = replace(lot, cars=cars.later_by(-hours_in(previous)))
-        drawn_kwh = np.append(drawn_kwh, day.lot.drawn_kwh(day.bids, forecast.signals, max(now_h, 0)))
-        lot = replace(lot, recent=self._drivers(config).recent(own.day, own.incentive_usd))
-        return replace(day, lot=lot, account=account, drawn_kwh=drawn_kwh)
 
     def close(self, own: OpenDay, settled: Settled, now: datetime) -> dict[str, Any] | None:
         """Add a day's results to its rows, and keep what later days start from. Return its totals, if any."""
@@ -225,7 +218,7 @@ class SiteDays:
         return self._configs[config_id]
 
     def _account(self, config: SiteConfig) -> Account | None:
-        if not (config.parts.is_billed and (rate := config.tariff)):
+        if not (rate := config.tariff):
             return None
         self._loaded = self._loaded or load_account(self.store, config, *self._span)
         if self._loaded.tariff is not rate:
@@ -263,11 +256,9 @@ class SiteDays:
             hour: replace(bid, awards_mw=awards[hour]) if hour in awards else bid
             for hour, bid in own.bids.items()
         }
-        # A budget rests on whole quarter hours, so that it is the same whenever in one its run starts.
-        seen_by = floor_hour(moment) + moment.minute // 15 * HOUR / 4 if config.parts.is_always_on else moment
         is_shadow = self.run == LIVE and basis != "observed" and readings is None
         return SiteDay(
-            config, own.actual[1], bids, seen_by, own.is_active, own.incentive_usd, basis, is_shadow, own.pay
+            config, own.actual[1], bids, own.is_active, own.incentive_usd, basis, is_shadow, own.pay
         ), attendance
 
     def attendance(self, own: OpenDay, moment: datetime) -> tuple[Attendance, str]:
@@ -282,8 +273,8 @@ class SiteDays:
                 actual, basis = with_surprises(actual, settings, self.site, day), "drawn"
             own.modelled = Attendance(expected, actual), basis
         may_model = cars is None and (self.run != LIVE or settings.bid_in_shadow)
-        # A real bill must not rest on modelled cars.
-        if may_model and not (config.parts.is_billed and self.reports.has_begun(day, moment)):
+        # Modelled cars must not carry over into the money of real days.
+        if may_model and not (config.spans_days and self.reports.has_begun(day, moment)):
             return own.modelled
         expected = drivers.expected(day).at(own.incentive_usd)
         return Attendance(expected, expected[:0] if cars is None else cars, has_own_ids=False), "observed"

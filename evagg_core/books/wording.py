@@ -25,6 +25,8 @@ _RULES = {
     "cheaper_later": "Held by prices: charging waits for an hour in which energy costs less.",
     "later_offers": "Held by prices: charging waits for later hours, in which it can carry an offer.",
     "base_point": "The budget is the offer's base point, with room for the offer above it.",
+    "plain_peak": "With no import_limit_kw set, the cars stay within {kw}, the most that plain charging has "
+    "lately needed.",
     "no_budget": "No demand charge or limit applies, so the cars charge freely.",
     "unpaid": "More regulation would not pay for what it costs in energy, peaks, score or later offers.",
     "offer_step": "The offer is rounded down from {kw} to PJM's step.",

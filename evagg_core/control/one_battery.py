@@ -3,19 +3,29 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from evagg_core.bidding.battery import VirtualBattery, battery_shares, within_site
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits, make_limits
-from evagg_core.control.base import Bid, Control, Outcome, Total
+from evagg_core.control.base import Bidder, Control, Sight, Total, seen_lot
+from evagg_core.control.bid import Bid
+from evagg_core.control.lot import Lot, Outcome
 from evagg_core.market.history import Signal
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS, Cars
 
 
-class OneBattery(Control):
+@dataclass(frozen=True, kw_only=True)
+class BatteryOutcome(Outcome):
+    """An hour of one battery."""
+
+    surplus_mwh: float = 0.0  # what it handed to leaving cars beyond their need
+
+
+class BatteryLot(Lot[BatteryOutcome]):
     """The cars that are there for a whole hour are one battery, which looks only at who leaves next."""
 
     @property
@@ -27,54 +37,29 @@ class OneBattery(Control):
         return np.zeros(1)
 
     @cached_property
-    def _battery(self) -> VirtualBattery:
+    def battery(self) -> VirtualBattery:
         return within_site(_shares(self.cars, self.hours).map(lambda each: each.sum(axis=0)), self.settings)
 
-    @classmethod
-    def by_level(
-        cls, cars: Cars, settings: SiteSettings, margin: float, total: Total
-    ) -> tuple[Limits, np.ndarray]:
-        battery = within_site(_shares(cars, settings.hours).map(total), settings)
-        return make_limits(battery, margin, settings.efficiency), np.zeros(
-            (len(battery.charge_mw), len(HOURS))
-        )
-
-    def battery_from(self, hour: int, energy_kwh: np.ndarray) -> VirtualBattery:
-        """Return the battery for the rest of the day, with all that it holds arriving at `hour`."""
-        battery = self._battery.map(lambda values: values * (hour <= HOURS[self.hours]))
-        battery.arriving_mwh[hour - self.hours.start] += energy_kwh[0] / 1000
-        return battery
-
-    def bid(
-        self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients, margin: float, most_mw: float
-    ) -> Bid:
-        def power_mw(lot: OneBattery) -> list[float]:
-            own, at = lot._battery, hour - self.hours.start
-            return [own.charge_mw[at], own.discharge_mw[at], own.regulation_mw[at]]
-
-        return self._first_step(
-            self.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw, power_mw
-        )
-
-    def charge_only(self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients | None = None) -> Bid:
+    def plain_bid(self, hour: int, energy_kwh: np.ndarray) -> Bid:
+        """Return the bid that charges the battery as fast as it can."""
         at = hour - self.hours.start
         wanted_mwh = self.cars.wanted_kwh[self.cars.is_usable(hour)].sum() / 1000
-        lacking_mwh = max(0.0, wanted_mwh - energy_kwh[0] / 1000 - self._battery.arriving_mwh[at])
+        lacking_mwh = max(0.0, wanted_mwh - energy_kwh[0] / 1000 - self.battery.arriving_mwh[at])
         return Bid(
-            hour, "charge_only", min(lacking_mwh / self.settings.efficiency, self._battery.charge_mw[at])
+            hour, "charge_only", min(lacking_mwh / self.settings.efficiency, self.battery.charge_mw[at])
         )
 
-    def due_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+    def due_kwh(self, outcomes: Sequence[BatteryOutcome]) -> np.ndarray:
         # The paper leaves cars with no whole hour out of its accounts, and takes them to be charged.
         return np.maximum(self.cars.arrival_kwh, self.cars.wanted_kwh)
 
-    def final_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
+    def final_kwh(self, outcomes: Sequence[BatteryOutcome]) -> np.ndarray:
         return shared_out_kwh(self, outcomes)
 
-    def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome:
+    def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> BatteryOutcome:
         if bid.status == "not_bid":
-            bid = self.charge_only(bid.hour, energy_kwh)
-        battery, at = self._battery, bid.hour - self.hours.start
+            bid = self.plain_bid(bid.hour, energy_kwh)
+        battery, at = self.battery, bid.hour - self.hours.start
         done = post_process(
             energy_kwh[0] / 1000 + battery.arriving_mwh[at],
             bid.energy_mw,
@@ -86,7 +71,7 @@ class OneBattery(Control):
             efficiency=self.settings.efficiency,
         )
         performed_mw = bid.awarded_mw - done.missed_mw
-        return Outcome(
+        return BatteryOutcome(
             bid.hour,
             np.array([max(0.0, done.stored_mwh - done.handed_mwh) * 1000]),
             done.stored_mwh,
@@ -100,7 +85,43 @@ class OneBattery(Control):
         )
 
 
-def shared_out_kwh(lot: Control, outcomes: Sequence[Outcome]) -> np.ndarray:
+class OneBattery(Control):
+    """One bid for the whole battery in each operating hour."""
+
+    lot = BatteryLot
+
+    def by_level(self, cars: Cars, total: Total) -> tuple[Limits, np.ndarray]:
+        battery = within_site(_shares(cars, self.settings.hours).map(total), self.settings)
+        outside_mwh = np.zeros((len(battery.charge_mw), len(HOURS)))
+        return make_limits(battery, self.stance.margin, self.settings.efficiency), outside_mwh
+
+    def bidder(self, sight: Sight, hour: int) -> Bidder[BatteryLot]:
+        lot = seen_lot(sight)
+        assert isinstance(lot, BatteryLot)
+        energy_kwh = lot.held_kwh(lot.run(sight.today.bids, sight.today.signals, until=hour))
+        return _BatteryBidder(self, lot, hour, sight.recent, energy_kwh=energy_kwh)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _BatteryBidder(Bidder[BatteryLot]):
+    energy_kwh: np.ndarray
+
+    def bid(self, coefficients: Coefficients, most_mw: float) -> Bid:
+        def power_mw(settings: SiteSettings) -> list[float]:
+            own = self.lot.under(settings).battery
+            return [own.charge_mw[at], own.discharge_mw[at], own.regulation_mw[at]]
+
+        # All that the battery holds is taken to arrive in this hour.
+        hours, at = self.lot.hours, self.hour - self.lot.hours.start
+        battery = self.lot.battery.map(lambda values: values * (self.hour <= HOURS[hours]))
+        battery.arriving_mwh[at] += self.energy_kwh[0] / 1000
+        return self._first_step(battery, coefficients, most_mw, power_mw)
+
+    def charge_only(self, coefficients: Coefficients) -> Bid:
+        return self.lot.plain_bid(self.hour, self.energy_kwh)
+
+
+def shared_out_kwh(lot: Lot[Any], outcomes: Sequence[BatteryOutcome]) -> np.ndarray:
     """Return what each car left with, when one battery hands each hour's leavers their due and surplus."""
     cars, settings, due_kwh = lot.cars, lot.settings, lot.due_kwh([])
     last = np.minimum(cars.last_hour, settings.last_hour)

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from evagg_core.control.base import Bid, Control, Outcome
+from evagg_core.control.bid import Bid
+from evagg_core.control.lot import Lot, Outcome
 from evagg_core.market.history import Signal
 from evagg_core.market.rules import REDESIGN
 from evagg_core.market.score import lag_score, performance_score, precision
@@ -23,7 +25,7 @@ def cleared_signal(signal: Signal, bid: Bid) -> Signal:
 
 
 def hour_outcome(
-    lot: Control, bid: Bid, signal: Signal, start_kwh: np.ndarray, model: CarHour, floors_kwh: np.ndarray
+    lot: Lot[Any], bid: Bid, signal: Signal, start_kwh: np.ndarray, model: CarHour, floors_kwh: np.ndarray
 ) -> Outcome:
     cars, hour, meters, eta = lot.cars, bid.hour, lot.meters, lot.settings.efficiency
     done = meters.correct(model, start_kwh, hour, eta) if meters else model
@@ -50,7 +52,7 @@ def hour_outcome(
     return _scored(outcome, lot, bid, signal, model) if bid.awarded_mw else outcome
 
 
-def as_measured(due_kwh: np.ndarray, lot: Control, outcomes: Sequence[Outcome]) -> np.ndarray:
+def as_measured(due_kwh: np.ndarray, lot: Lot[Any], outcomes: Sequence[Outcome]) -> np.ndarray:
     """Return what each car was due, less what it would not take: it may be slow, asleep, or already full.
 
     A car is blamed only for power that it was really offered: by its charger's `offered_kw`, or else by a
@@ -75,7 +77,7 @@ def as_measured(due_kwh: np.ndarray, lot: Control, outcomes: Sequence[Outcome]) 
     return np.where(meters.is_measured, np.minimum(due_kwh, most_kwh) - _METER_ROUNDING_KWH, due_kwh)
 
 
-def _scored(outcome: Outcome, lot: Control, bid: Bid, signal: Signal, model: CarHour) -> Outcome:
+def _scored(outcome: Outcome, lot: Lot[Any], bid: Bid, signal: Signal, model: CarHour) -> Outcome:
     offer_kw, meters = bid.regulation_mw * 1000, lot.meters
     response_kw, lag_s = None if signal.samples is None else model.response_kw, lot.settings.response_lag_s
     if response_kw is not None and lag_s:

@@ -1,63 +1,103 @@
-"""How many stays may end short, given `service_level` and how the month has gone."""
+"""The recent days that stand for a coming one, and the feedback that holds the service level."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from functools import cached_property
 
 import numpy as np
 
-from evagg_core.stays.cars import Cars, rows_of
+from evagg_core.clock import DAY, DAY_HOURS, calendar_days
+from evagg_core.control.simulate import plain_peak_kw
+from evagg_core.settings import SiteSettings
+from evagg_core.stays.cars import Cars
+from evagg_core.stays.history import RECENT, History
 
-_MONTH_DAYS = 21  # working days
-_FEEDBACK, _LEAST_ROOM = 0.35, 0.3
-_FOR_PEAK_HOURS = 0.3  # of the short stays are kept for PJM's peak hours, which no replay foresees
-_LATENESS = 0.75
-_SHORT_STAY_USD = 0.15  # over the share of stays that may be short: $15 at a service level of 0.99
-_ANY_USD = 1e4
+_LEAST_WORKING_DAYS = 3
+_MONTH_DAYS = 30
+_AIM = 0.8  # of the short stays that the service level allows. The rest is room for a bad day.
+_CREDIT = 0.75  # months' worth of allowed short stays that good days can save up
+_GAIN = 0.2  # pressure for each standard deviation of short stays beyond the aim
+_SHORT_STAY_USD = 0.5  # over the share of stays that may be short: $50 at a service level of 0.99
 
 
 @dataclass(frozen=True, eq=False)
 class Recent:
-    """Recent days like the one being decided, and how well the month has served its drivers so far."""
+    """What is known of a site's drivers when a day is decided. Each part is worked out on demand."""
 
-    days: Mapping[date, Cars] = field(default_factory=dict)
-    stays: int = 0  # the month's uncertain ones
-    short_stays: float = 0.0  # how many of them are likely to have been short
-    days_left: int = 1  # the month's working days, from this one on
-    replays: dict[object, object] = field(default_factory=dict)  # a memo of those days under each budget
-    working_days: Mapping[date, Cars] = field(default_factory=dict)  # the recent ones, which set the peaks
-    has_peak_hours: bool = False  # it is summer, and the site has a capacity tag
-
-    @cached_property
-    def cars(self) -> Cars:
-        """The stays of all of `days`, one day after another."""
-        return Cars.joined(self.days.values())
+    settings: SiteSettings
+    day: date
+    written: Cars  # those that the fleet file describes for the day
+    histories: Callable[[], Sequence[History]] = tuple  # the first that has enough days is used
+    last_day: date = date.min  # the last that was over, and settled, by the time of the decision
+    began: date = date.min  # evagg's first day at the site. A log's earlier stays were not its to serve.
+    memo: dict[object, object] = field(default_factory=dict)  # for whoever replays these days
 
     @cached_property
-    def is_on(self) -> np.ndarray:
-        """Which of `cars` each day has. With no days, there is one that has none."""
-        return rows_of([len(cars) for cars in self.days.values()] or [0])
+    def days(self) -> Mapping[date, Cars]:
+        """Each day of the last four weeks, with the stays that ended on it."""
+        return self._history.days(self.day - RECENT, self.last_day) if self._history else {}
 
-    def allowed_share(self, service_level: float) -> float:
-        """Return the share of stays that may be short before a higher peak is bought.
+    @property
+    def is_enough(self) -> bool:
+        """Whether there are enough days to show what the lot needs."""
+        return sum(map(self.settings.is_working_day, self.days)) >= _LEAST_WORKING_DAYS
 
-        It grows as the month goes on, since a peak costs as much for one day as for all of them.
+    @cached_property
+    def alike(self) -> list[Cars]:
+        """The days of this one's kind, working or not, the quietest first; or else the fleet file's."""
+        is_working = self.settings.is_working_day
+        days = [cars for past, cars in self.days.items() if is_working(past) == is_working(self.day)]
+        if not days and len(self.written):
+            return [self.written]
+        return sorted(days, key=lambda cars: (cars.wanted_kwh - cars.came_kwh).sum())
+
+    @cached_property
+    def plain_peak_kw(self) -> float:
+        """The most that plain charging drew in a quarter of an hour of these days."""
+        days = self.days.values() or [self.written]
+        return max(plain_peak_kw(cars, self.settings.efficiency) for cars in days)
+
+    @cached_property
+    def days_left(self) -> list[date]:
+        """The days of the month from this one on."""
+        return [each for each in calendar_days(self.day, self.day + 31 * DAY) if each.month == self.day.month]
+
+    @cached_property
+    def uncertain_stays(self) -> int:
+        """How many stays of these days had no sure departure and need."""
+        return sum(int((~cars.is_sure).sum()) for cars in self.days.values())
+
+    @cached_property
+    def waiting_usd_mwh(self) -> np.ndarray:
+        """What it costs to put a MWh off by an hour, in each hour of the day: some of its cars will leave."""
+        if not (self.uncertain_stays and self.alike):
+            return np.zeros(DAY_HOURS)
+        cars, hours = Cars.joined(self.alike), np.arange(2 * DAY_HOURS)[:, None]
+        is_here = (cars.arrival_h < hours + 1) & (cars.left_h > hours)
+        leaving = (is_here & ~cars.is_sure & (cars.left_h <= hours + 1)).sum(axis=1)
+        here_kw = is_here @ cars.charge_kw
+        leaving, here_kw = (each.reshape(2, -1).sum(axis=0) for each in (leaving, here_kw))
+        # One more car is taken to have left in every hour, since a few weeks show no rare risk.
+        short_stays_kwh = (leaving + 1) / (here_kw + np.mean(cars.charge_kw.tolist() or 1))
+        return 1000 * short_stays_kwh * _SHORT_STAY_USD / max(1 - self.settings.service_level, 1e-4)
+
+    def pressure(self, today: np.ndarray) -> float:
+        """Return how far to lift the month's peaks towards that of plain charging, from 0 to 1.
+
+        As in adaptive conformal methods, the misses so far do the steering. Each stay adds its chance of
+        having been short to a debt, and takes off the share that is aimed at. `today` has those chances for
+        the stays that have ended since midnight.
         """
-        lateness = max(1, _MONTH_DAYS / max(self.days_left, 1)) ** _LATENESS
-        return self._usual_share(service_level) * self._room(service_level) * lateness
+        if not (self._history and self.uncertain_stays):
+            return 0.0
+        share = 1 - self.settings.service_level
+        allowed = max(share * self.uncertain_stays * _MONTH_DAYS / len(self.days), 1)
+        earlier = self._history.short_chances(max(self.began, self.day - 2 * RECENT), self.last_day)
+        balance = np.concatenate([[0], earlier - _AIM * share, today - _AIM * share]).cumsum()
+        debt = balance[-1] - min(0, balance.min() + _CREDIT * allowed)
+        return 1 - float(np.exp(-_GAIN * max(debt, 0) / np.sqrt(allowed)))
 
-    def short_stay_usd(self, service_level: float) -> float:
-        """Return what an hour's schedule must gain to risk a short stay. With no history, it risks none."""
-        share = self._usual_share(service_level) * self._room(service_level) ** 2
-        return _SHORT_STAY_USD / share if share and self.days else _ANY_USD
-
-    def _usual_share(self, service_level: float) -> float:
-        return (1 - service_level) * (1 - _FOR_PEAK_HOURS * self.has_peak_hours)
-
-    def _room(self, service_level: float) -> float:
-        """Return 1, or less for each standard deviation by which too many stays have been short."""
-        share = 1 - service_level
-        month_stays = _MONTH_DAYS * np.mean([len(cars) for cars in self.working_days.values()] or [0])
-        deviations = (self.short_stays - share * self.stays) / np.sqrt(max(share * month_stays, 1))
-        return float(np.clip(np.exp(-_FEEDBACK * deviations), _LEAST_ROOM, 1))
+    @cached_property
+    def _history(self) -> History | None:
+        return next((each for each in self.histories() if each.days(self.day - RECENT, self.last_day)), None)

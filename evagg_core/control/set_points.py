@@ -1,7 +1,7 @@
 """The control for PJM's rules: single cars, each with its own floor and set-point."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -10,9 +10,12 @@ from evagg_core.bidding.battery import VirtualBattery, battery_shares, within_si
 from evagg_core.bidding.bounds import Bound
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits, make_limits
-from evagg_core.control.base import Bid, Control, Outcome, Total
+from evagg_core.control.base import Bidder, Control, Sight, Total, seen_lot
+from evagg_core.control.bid import Bid
+from evagg_core.control.caution import Caution
 from evagg_core.control.dispatch import Flexibility, dispatch, find_flexibility, grant_power_kw
 from evagg_core.control.follow import follow
+from evagg_core.control.lot import Lot, Outcome
 from evagg_core.control.outcome import as_measured, cleared_signal, hour_outcome
 from evagg_core.control.promise import Promise, make_promise
 from evagg_core.market.history import Signal
@@ -22,8 +25,11 @@ from evagg_core.stays.cars import HOURS, Cars
 from evagg_core.stays.reported import carry_in
 
 
-class SetPointControl(Control):
+@dataclass(eq=False)
+class SetPointLot(Lot[Outcome]):
     """Each car that is there for a whole hour gets a base point and a share of the regulation."""
+
+    caution: Caution | None = None  # for a bid: what meters have shown of each car's pace
 
     has_set_points = True
 
@@ -39,7 +45,7 @@ class SetPointControl(Control):
         return {}
 
     def due_kwh(self, outcomes: Sequence[Outcome]) -> np.ndarray:
-        promise = self._promise(len(HOURS))
+        promise = self.promise(len(HOURS))
         due_kwh = np.where(self.cars.left_h > len(HOURS), promise.floors_kwh[:, -1], promise.plain_kwh[:, -1])
         return as_measured(due_kwh, self, outcomes)
 
@@ -47,87 +53,20 @@ class SetPointControl(Control):
     def plain_mwh(self) -> np.ndarray:
         # Plain charging would have left none of yesterday's for today.
         plain = replace(self, cars=carry_in(self.cars, self.day, {}, self.settings.efficiency))
-        gains_kwh = np.diff(plain._promise(len(HOURS)).plain_kwh, prepend=plain.cars.arrival_kwh[:, None])
+        gains_kwh = np.diff(plain.promise(len(HOURS)).plain_kwh, prepend=plain.cars.arrival_kwh[:, None])
         return gains_kwh.sum(axis=0) / self.settings.efficiency / 1000
 
-    @classmethod
-    def by_level(
-        cls, cars: Cars, settings: SiteSettings, margin: float, total: Total
-    ) -> tuple[Limits, np.ndarray]:
-        # Steps add up only without the site's limit, so here it bounds the sums instead.
-        promise = make_promise(cars, settings.efficiency)
-        first = np.maximum(cars.first_hour, settings.first_hour)
-        last = np.minimum(cars.last_hour, settings.last_hour)
-        entry_kwh = _energy_before(cars, promise.plain_kwh, first)
-        shares = _shares(cars, settings, first, entry_kwh, promise.floors_kwh)
-
-        is_in = (first <= last)[:, None]
-        exit_kwh = shares.need_mwh.sum(axis=1, keepdims=True) * 1000
-        gains_kwh = settings.efficiency * cars.charge_kw[:, None] * cars.presence * (last[:, None] < HOURS)
-        topped_up_kwh = np.minimum(gains_kwh.cumsum(axis=1), (cars.wanted_kwh[:, None] - exit_kwh).clip(0))
-        plain_kwh = np.diff(promise.plain_kwh, prepend=cars.arrival_kwh[:, None])
-        around_kwh = plain_kwh * (first[:, None] > HOURS) + np.diff(topped_up_kwh, prepend=0)
-        outside_mwh = total(np.where(is_in, around_kwh, plain_kwh) / settings.efficiency / 1000)
-        battery = _offerable(shares.map(total), settings, outside_mwh[:, settings.hours])
-        return make_limits(battery, margin, settings.efficiency), outside_mwh
-
-    def battery_from(self, hour: int, energy_kwh: np.ndarray) -> VirtualBattery:
-        cars, settings, plain_kwh = self.cars, self.settings_at(hour), self._promise(hour).plain_kwh
-        first = np.maximum(cars.first_hour, hour + ~cars.is_seen)
-        entry_kwh = np.where(first == hour, energy_kwh, _energy_before(cars, plain_kwh, first))
-        shares = _shares(cars, settings, first, entry_kwh, self._promise(hour).floors_kwh)
-        waiting_kwh = np.diff(plain_kwh, prepend=cars.arrival_kwh[:, None]) * (first[:, None] > HOURS)
-        other_load_mw = waiting_kwh.sum(axis=0)[settings.hours] / settings.efficiency / 1000
-        if self.caution:
-            shares = replace(shares, regulation_mw=shares.regulation_mw * self.caution.uptake[:, None])
-        battery = _offerable(shares.map(lambda each: each.sum(axis=0)), settings, other_load_mw)
-
-        # For the coming hour, each car's own state says what it can really give.
-        flexibility, at = self._flexibility(hour, energy_kwh), hour - settings.first_hour
-        battery.charge_mw[at] = flexibility.charge_kw.sum() / 1000
-        battery.regulation_mw[at] = offer_mw(flexibility.most_regulation_kw().sum() / 1000, settings)
-        return battery
-
-    def bid(
-        self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients, margin: float, most_mw: float
-    ) -> Bid:
-        def power_mw(lot: SetPointControl) -> list[float]:
-            own = lot._flexibility(hour, energy_kwh)
-            most_offer_mw = float(offer_mw(own.most_regulation_kw().sum() / 1000, self.settings))
-            return [own.charge_kw.sum() / 1000, own.discharge_kw.sum() / 1000, most_offer_mw]
-
-        bid = self._first_step(
-            self.battery_from(hour, energy_kwh), hour, coefficients, margin, most_mw, power_mw
-        )
-        flexibility, bounds = self._flexibility(hour, energy_kwh), bid.bounds
-        points = dispatch(flexibility, bid.energy_mw, bid.regulation_mw, self.settings)
-        offered_mw = float(offer_mw(points.regulation_kw.sum() / 1000, self.settings))
-        is_all = any(each.rule == "offer" for each in bounds)
-        unrounded_kw = flexibility.most_regulation_kw().sum() if is_all else 1000 * bid.regulation_mw
-        if unrounded_kw >= 1000 * offered_mw + 1:
-            bounds += (Bound("offer_step", "market", unrounded_kw),)
-        energy_mw = float(points.base_kw.sum()) / 1000
-        return Bid(hour, "bid", energy_mw, offered_mw, points, bid.yielded, bounds=bounds)
-
-    def charge_only(self, hour: int, energy_kwh: np.ndarray, coefficients: Coefficients) -> Bid:
-        cars, nobody = self.cars, np.zeros(len(self.cars), dtype=bool)
-        usual_kw = grant_power_kw(
-            cars, self._promise(hour), energy_kwh, hour, nobody, cars.charge_kw, self.settings_at(hour)
-        )
-        # No set-points: chargers that have none charge as usual, from the energy that they really hold.
-        return Bid(hour, "charge_only", float(usual_kw[cars.is_usable(hour) & cars.is_seen].sum()) / 1000)
-
     def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome:
-        cars, hour, promise = self.cars, bid.hour, self._promise(bid.hour)
+        cars, hour, promise = self.cars, bid.hour, self.promise(bid.hour)
         signal = cleared_signal(signal, bid)
         done = follow(cars, promise, energy_kwh, hour, bid.set_points, signal, self.settings_at(hour))
         return hour_outcome(self, bid, signal, energy_kwh, done, promise.floors_kwh[:, hour])
 
-    def _flexibility(self, hour: int, energy_kwh: np.ndarray) -> Flexibility:
-        promise, settings = self._promise(hour), self.settings_at(hour)
+    def flexibility(self, hour: int, energy_kwh: np.ndarray) -> Flexibility:
+        promise, settings = self.promise(hour), self.settings_at(hour)
         return find_flexibility(self.cars, promise, energy_kwh, hour, settings, self.caution)
 
-    def _promise(self, hour: int) -> Promise:
+    def promise(self, hour: int) -> Promise:
         """Return the promise as it stood for an hour. A lower limit makes a new one from then on."""
         since = max((each for each in self.limits if each <= hour), default=-1)
         if since not in self._promises:
@@ -148,6 +87,92 @@ class SetPointControl(Control):
                 )
                 self._promises[since] = replace(real, floors_kwh=floors_kwh)
         return self._promises[since]
+
+
+class SetPointControl(Control):
+    """A set-point for each car in each operating hour. The bid is their sum."""
+
+    lot = SetPointLot
+
+    def by_level(self, cars: Cars, total: Total) -> tuple[Limits, np.ndarray]:
+        settings = self.settings
+        # Steps add up only without the site's limit, so here it bounds the sums instead.
+        promise = make_promise(cars, settings.efficiency)
+        first = np.maximum(cars.first_hour, settings.first_hour)
+        last = np.minimum(cars.last_hour, settings.last_hour)
+        entry_kwh = _energy_before(cars, promise.plain_kwh, first)
+        shares = _shares(cars, settings, first, entry_kwh, promise.floors_kwh)
+
+        is_in = (first <= last)[:, None]
+        exit_kwh = shares.need_mwh.sum(axis=1, keepdims=True) * 1000
+        gains_kwh = settings.efficiency * cars.charge_kw[:, None] * cars.presence * (last[:, None] < HOURS)
+        topped_up_kwh = np.minimum(gains_kwh.cumsum(axis=1), (cars.wanted_kwh[:, None] - exit_kwh).clip(0))
+        plain_kwh = np.diff(promise.plain_kwh, prepend=cars.arrival_kwh[:, None])
+        around_kwh = plain_kwh * (first[:, None] > HOURS) + np.diff(topped_up_kwh, prepend=0)
+        outside_mwh = total(np.where(is_in, around_kwh, plain_kwh) / settings.efficiency / 1000)
+        battery = _offerable(shares.map(total), settings, outside_mwh[:, settings.hours])
+        return make_limits(battery, self.stance.margin, settings.efficiency), outside_mwh
+
+    def bidder(self, sight: Sight, hour: int) -> Bidder[SetPointLot]:
+        actual, bids, signals = sight.today
+        so_far = [] if actual.cars.is_sure.all() else actual.run(bids, signals, until=int(sight.now_h))
+        lot = seen_lot(sight, actual.held_kwh(so_far))
+        assert isinstance(lot, SetPointLot)
+        outcomes = lot.run(bids, signals, until=hour)
+        if lot.meters:
+            lot = replace(lot, caution=Caution.of(lot.meters.is_measured, lot.gains_kwh(outcomes)))
+        return _SetPointBidder(self, lot, hour, sight.recent, energy_kwh=lot.held_kwh(outcomes))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _SetPointBidder(Bidder[SetPointLot]):
+    energy_kwh: np.ndarray
+
+    def bid(self, coefficients: Coefficients, most_mw: float) -> Bid:
+        lot, hour, settings = self.lot, self.hour, self.lot.settings
+
+        def power_mw(limited: SiteSettings) -> list[float]:
+            own = lot.under(limited).flexibility(hour, self.energy_kwh)
+            most_offer_mw = float(offer_mw(own.most_regulation_kw().sum() / 1000, settings))
+            return [own.charge_kw.sum() / 1000, own.discharge_kw.sum() / 1000, most_offer_mw]
+
+        flexibility = lot.flexibility(hour, self.energy_kwh)
+        bid = self._first_step(self._battery(flexibility), coefficients, most_mw, power_mw)
+        points, bounds = dispatch(flexibility, bid.energy_mw, bid.regulation_mw, settings), bid.bounds
+        offered_mw = float(offer_mw(points.regulation_kw.sum() / 1000, settings))
+        is_all = any(each.rule == "offer" for each in bounds)
+        unrounded_kw = flexibility.most_regulation_kw().sum() if is_all else 1000 * bid.regulation_mw
+        if unrounded_kw >= 1000 * offered_mw + 1:
+            bounds += (Bound("offer_step", "market", unrounded_kw),)
+        energy_mw = float(points.base_kw.sum()) / 1000
+        return Bid(hour, "bid", energy_mw, offered_mw, points, bid.yielded, bounds=bounds)
+
+    def charge_only(self, coefficients: Coefficients) -> Bid:
+        lot, hour, cars = self.lot, self.hour, self.lot.cars
+        nobody = np.zeros(len(cars), dtype=bool)
+        usual_kw = grant_power_kw(
+            cars, lot.promise(hour), self.energy_kwh, hour, nobody, cars.charge_kw, lot.settings_at(hour)
+        )
+        # No set-points: chargers that have none charge as usual, from the energy that they really hold.
+        return Bid(hour, "charge_only", float(usual_kw[cars.is_usable(hour) & cars.is_seen].sum()) / 1000)
+
+    def _battery(self, flexibility: Flexibility) -> VirtualBattery:
+        lot, hour, energy_kwh = self.lot, self.hour, self.energy_kwh
+        cars, settings, plain_kwh = lot.cars, lot.settings_at(hour), lot.promise(hour).plain_kwh
+        first = np.maximum(cars.first_hour, hour + ~cars.is_seen)
+        entry_kwh = np.where(first == hour, energy_kwh, _energy_before(cars, plain_kwh, first))
+        shares = _shares(cars, settings, first, entry_kwh, lot.promise(hour).floors_kwh)
+        waiting_kwh = np.diff(plain_kwh, prepend=cars.arrival_kwh[:, None]) * (first[:, None] > HOURS)
+        other_load_mw = waiting_kwh.sum(axis=0)[settings.hours] / settings.efficiency / 1000
+        if lot.caution:
+            shares = replace(shares, regulation_mw=shares.regulation_mw * lot.caution.uptake[:, None])
+        battery = _offerable(shares.map(lambda each: each.sum(axis=0)), settings, other_load_mw)
+
+        # For the coming hour, each car's own state says what it can really give.
+        at = hour - settings.first_hour
+        battery.charge_mw[at] = flexibility.charge_kw.sum() / 1000
+        battery.regulation_mw[at] = offer_mw(flexibility.most_regulation_kw().sum() / 1000, settings)
+        return battery
 
 
 def _offerable(battery: VirtualBattery, settings: SiteSettings, other_load_mw: np.ndarray) -> VirtualBattery:

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from evagg_core.bidding.bounds import POWER_RULES, bounds_of
-from evagg_core.bidding.coefficients import Coefficients, Terms
+from evagg_core.bidding.coefficients import Terms
 from evagg_core.bidding.limits import Limits
-from evagg_core.bidding.solve import Solution
 from evagg_core.clock import DAY_HOURS
-from evagg_core.control.base import Bid, Control
+from evagg_core.control.base import Prospect
+from evagg_core.control.bid import Bid
 from evagg_core.day.site import SiteConfig
 from evagg_core.forecast.series import Forecast
 from evagg_core.settings import SiteSettings
@@ -19,14 +19,14 @@ from evagg_core.stays.cars import HOURS
 
 
 def explain_bid(
-    bid: Bid, config: SiteConfig, lot: Control, forecast: Forecast, terms: Mapping[str, Terms]
+    bid: Bid, config: SiteConfig, cars: int, forecast: Forecast, terms: Mapping[str, Terms]
 ) -> Bid:
     """Return the bid with its reasons. Its values are those of its own hour."""
-    at = bid.hour - lot.horizon(config.settings, bid.hour)[0]
+    at = bid.hour - config.control.horizon(bid.hour)[0]
     is_own, signal_at = at == HOURS, min(bid.hour, DAY_HOURS - 1)
     schedule = is_own * np.array([[bid.energy_mw], [max(0.0, -bid.energy_mw)], [bid.regulation_mw], [0.0]])
     explanation = {
-        "cars": lot.cars_counted(bid.hour) if bid.set_points is None else len(bid.set_points.vehicle_id),
+        "cars": cars if bid.set_points is None else len(bid.set_points.vehicle_id),
         "prices": _prices(terms, [at]),
         "values_usd": _values_usd(config, forecast, terms, schedule, signal_at),
     }
@@ -35,36 +35,39 @@ def explain_bid(
 
 def explain_plan(
     config: SiteConfig,
-    lot: Control,
+    prospect: Prospect,
     forecast: Forecast,
     terms: Mapping[str, Terms],
-    model: tuple[Solution, Limits, Coefficients],
     outside_mwh: np.ndarray,
 ) -> dict[str, Any]:
-    """Return a plan's reasons. The cars of `lot`, `terms` and the `model` are those at its incentive."""
+    """Return a plan's reasons. The `prospect` and the `terms` are those at its incentive."""
+    control, cars, solution = config.control, prospect.cars, prospect.solution
 
     def limits_under(settings: SiteSettings) -> Limits:
-        return lot.by_level(lot.cars, settings, config.policy.margin, lambda v: v.sum(axis=0)[None])[0][0]
+        return replace(control, settings=settings).by_level(cars, lambda v: v.sum(axis=0)[None])[0][0]
 
-    solution, hours = model[0], HOURS[lot.horizon(config.settings, 0)[1]]
+    hours, counts = (
+        HOURS[control.horizon(0)[1]],
+        [control.cars_counted(cars, hour) for hour in range(DAY_HOURS)],
+    )
     x, schedule = solution.x, np.zeros((4, DAY_HOURS))
     schedule[:, hours] = x.charge_mw - x.discharge_mw, x.discharge_mw, x.regulation_mw, solution.missed_mw
     hourly = {
-        "cars": [lot.cars_counted(hour) for hour in range(DAY_HOURS)],
+        "cars": counts,
         "energy_mw": schedule[0].tolist(),
         "regulation_mw": schedule[2].tolist(),
         "regulation_usd_mw": sum(terms.values(), Terms()).regulation_usd_mw.tolist(),
     }
     schedule[0] += outside_mwh
-    bounds_at = bounds_of(*model, config.settings, limits_under)
+    bounds_at = bounds_of(solution, prospect.limits, prospect.coefficients, config.settings, limits_under)
     held: dict[tuple[str, str], list[int]] = {}
     for at, hour in enumerate(hours.tolist()):
-        for rule, cause, _ in bounds_at(at) if lot.cars_counted(hour) else ():
+        for rule, cause, _ in bounds_at(at) if counts[hour] else ():
             if rule in (*POWER_RULES, "peak"):
                 held.setdefault((rule, cause), []).append(hour)
     return {
-        "is_always_managed": config.parts.is_always_on,
-        "cars": len(set(lot.cars.vehicle_id)),
+        "is_always_managed": config.parts.is_managed(is_active=False),
+        "cars": len(set(cars.vehicle_id)),
         "prices": _prices(terms, list(config.settings.hours)),
         "values_usd": _values_usd(config, forecast, terms, schedule, HOURS),
         "bounds": [{"rule": rule, "cause": cause, "hours": own} for (rule, cause), own in held.items()],
@@ -97,10 +100,8 @@ def _values_usd(
     energy_mw, discharge_mw, regulation_mw, missed_mw = schedule
     up, down = forecast.prices.signal_up[signal_at], forecast.prices.signal_down[signal_at]
     metered_mwh = energy_mw + regulation_mw * config.rules.regulation_mwh_mw(up, down)
-    throughput_mwh = (discharge_mw + regulation_mw * up * config.two_way_share).sum()
-    paid_mw = (regulation_mw - missed_mw) * config.policy.expected_score
-    if forecast.drift_errors is not None:
-        paid_mw *= config.settings.expected_score
+    throughput_mwh = (discharge_mw + regulation_mw * up * config.control.two_way_share).sum()
+    paid_mw = (regulation_mw - missed_mw) * config.policy.expected_score * config.policy.kept_pay_share
     drawn_mw = energy_mw + regulation_mw
     return {
         name: own.regulation_usd_mw @ paid_mw

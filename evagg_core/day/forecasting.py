@@ -51,4 +51,5 @@ def no_forecast(history: MarketHistory, settings: SiteSettings, why: str = "") -
     nothing, usual = np.zeros(DAY_HOURS), np.full(DAY_HOURS, 0.25)
     past = Actuals.of(history, settings).signals[: max(0, history.elapsed - history.length + DAY_HOURS)]
     prices = DayPrices(nothing, nothing, nothing, nothing, usual, usual)
-    return Forecast(history.day, history.moment, prices, past, notes=(why.rstrip("."),) * bool(why))
+    why = why.rstrip(".")
+    return Forecast(history.day, history.moment, prices, past, notes=(why,) if why else (), absence=why)

@@ -7,7 +7,8 @@ import numpy as np
 
 from evagg_core.bidding.search import search_levels
 from evagg_core.clock import local_time
-from evagg_core.control.base import Bid, Outcome
+from evagg_core.control.bid import Bid
+from evagg_core.control.one_battery import BatteryOutcome
 from evagg_core.day.plan import Plan, make_options
 from evagg_core.day.site import SiteConfig
 from evagg_core.forecast.series import Forecast
@@ -21,7 +22,7 @@ class PerfectDay:
 
     plan: Plan
     bids: dict[int, Bid]
-    outcomes: list[Outcome]
+    outcomes: list[BatteryOutcome]
 
 
 def perfect_day(config: SiteConfig, day: date, actual: DayPrices, *, is_free: bool = True) -> PerfectDay:
@@ -31,8 +32,10 @@ def perfect_day(config: SiteConfig, day: date, actual: DayPrices, *, is_free: bo
     # An hour with no price is not settled for any policy, so here it is worth nothing.
     prices = replace(actual, **{name: np.nan_to_num(getattr(actual, name)) for name in PRICES})
     options = make_options(config, config.eastern_fleet(day).on(day))
-    terms, rewards_usd, costs_usd = options.priced(config, known := Forecast(day, local_time(day), prices))
-    coefficients = config.coefficients(terms, known)
+    known = Forecast(day, local_time(day), prices)
+    terms = config.terms(options.outlook(config, known))
+    rewards_usd, costs_usd = options.costs_usd(terms)
+    coefficients = config.control.coefficients(terms, known)
     search = search_levels(options.limits, coefficients, costs_usd, settings.solver_limit_s)
 
     best, x, limits = search.best, search.solved[search.best].x, options.limits[search.best]
@@ -47,19 +50,19 @@ def perfect_day(config: SiteConfig, day: date, actual: DayPrices, *, is_free: bo
     for hour in map(int, HOURS):
         outside_mwh, at = options.outside_mwh[best, hour], hour - settings.first_hour
         if hour not in settings.hours:
-            outcomes.append(Outcome(hour, np.zeros(0), 0.0, 0.0, 0.0, outside_mwh, 0.0))
+            outcomes.append(BatteryOutcome(hour, np.zeros(0), 0.0, 0.0, 0.0, outside_mwh, 0.0))
             continue
         bid = bids[hour] = Bid(hour, "bid", x.charge_mw[at] - x.discharge_mw[at], x.regulation_mw[at])
         up, down = prices.signal_up[hour], prices.signal_down[hour]
         regulated_mwh = bid.regulation_mw * config.rules.regulation_mwh_mw(up, down)
-        outcome = Outcome(
+        outcome = BatteryOutcome(
             hour,
             np.zeros(0),
             x.stored_mwh[at],
             limits.bottom_mwh[at],
             limits.capacity_mwh[at],
             metered_mwh=bid.energy_mw + regulated_mwh + outside_mwh,
-            throughput_mwh=x.discharge_mw[at] + bid.regulation_mw * up * config.two_way_share,
+            throughput_mwh=x.discharge_mw[at] + bid.regulation_mw * up * config.control.two_way_share,
             score=1.0 if bid.regulation_mw else None,
             surplus_mwh=x.handed_mwh[at]
             - limits.need_mwh[at]

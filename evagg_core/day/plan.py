@@ -11,9 +11,7 @@ import numpy as np
 from evagg_core.bidding.coefficients import Coefficients, Terms
 from evagg_core.bidding.limits import Limits
 from evagg_core.bidding.search import search_levels
-from evagg_core.bidding.solve import Solution, solve
-from evagg_core.control.base import Control
-from evagg_core.control.budget import BudgetControl
+from evagg_core.control.base import Control, Prospect, Stance
 from evagg_core.control.service import Recent
 from evagg_core.day.explanation import explain_plan
 from evagg_core.day.site import SiteConfig
@@ -21,7 +19,7 @@ from evagg_core.errors import InputError
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.rules import OFFER_STEP_MW
 from evagg_core.settings import SiteSettings
-from evagg_core.stays.cars import HOURS, Cars
+from evagg_core.stays.cars import HOURS
 from evagg_core.stays.fleet import Fleet
 from evagg_core.value.account import Account
 from evagg_core.value.drivers import usd_per_hour
@@ -61,14 +59,9 @@ class Options:
     outside_mwh: np.ndarray  # (level, hour of the day): drawn by cars outside the battery
     cars: int
 
-    def outlook(self, forecast: Forecast, account: Account | None, recent: Recent | None) -> Outlook:
+    def outlook(self, config: SiteConfig, forecast: Forecast) -> Outlook:
         return Outlook(
-            forecast,
-            0,
-            account,
-            recent=recent or Recent(),
-            incentives_usd=self.incentives_usd,
-            cars=self.cars,
+            forecast, incentives_usd=self.incentives_usd, cars=self.cars, usd_per_car=config.parts.usd_per_car
         )
 
     def costs_usd(self, terms: Terms) -> tuple[np.ndarray, np.ndarray]:
@@ -76,31 +69,25 @@ class Options:
         rewards_usd = np.zeros(len(self.incentives_usd)) + terms.rewards_usd
         return rewards_usd, rewards_usd + self.outside_mwh @ terms.energy_usd_mwh
 
-    def priced(self, config: SiteConfig, forecast: Forecast) -> tuple[Terms, np.ndarray, np.ndarray]:
-        """Return the terms of a site with no retail account, and their `costs_usd`."""
-        terms = config.terms(self.outlook(forecast, None, None))
-        return terms, *self.costs_usd(terms)
-
 
 def make_options(config: SiteConfig, fleet: Fleet, incentive_usd: float | None = None) -> Options:
     """Return every option, or that of `incentive_usd` alone."""
     incentive_usd = config.forced_incentive_usd if incentive_usd is None else incentive_usd
-    return _options(
-        fleet, config.settings.model_dump_json(), config.control, config.policy.margin, incentive_usd
-    )
+    control = config.control
+    return _options(fleet, type(control), config.settings.model_dump_json(), control.stance, incentive_usd)
 
 
 @lru_cache(maxsize=2)  # a policy's and hindsight's; they are the same every day
 def _options(
-    fleet: Fleet, settings_json: str, control: type[Control], margin: float, only_usd: float | None
+    fleet: Fleet, kind: type[Control], settings_json: str, stance: Stance, only_usd: float | None
 ) -> Options:
     settings = SiteSettings.model_validate_json(settings_json)
-    incentives_usd = (
-        fleet.levels_usd(settings.max_incentive_usd) if only_usd is None else np.array([only_usd])
+    levels_usd = fleet.levels_usd(settings.max_incentive_usd) if only_usd is None else np.array([only_usd])
+    cars, total = (
+        fleet.steps.drained_at_most(settings.max_drain_pct),
+        partial(fleet.total_by_level, levels_usd),
     )
-    cars = fleet.steps.drained_at_most(settings.max_drain_pct)
-    total = partial(fleet.total_by_level, incentives_usd)
-    return Options(incentives_usd, *control.by_level(cars, settings, margin, total), len(fleet.at(0)))
+    return Options(levels_usd, *kind(settings, stance).by_level(cars, total), len(fleet.at(0)))
 
 
 def plan_day(
@@ -111,49 +98,42 @@ def plan_day(
     recent: Recent | None = None,
 ) -> Plan:
     """Choose the incentive for `fleet`, the cars that are expected, and run the day if that gains."""
-    settings, limit_s = config.settings, config.settings.solver_limit_s
-    if not config.parts.is_always_on:
+    settings, control, options = config.settings, config.control, make_options(config, fleet)
+    if control.hindrance(forecast):
         check_fresh(forecast, settings)
-    options = make_options(config, fleet)
-    by_stream = config.terms_by_stream(options.outlook(forecast, account, recent))
-    rewards_usd, costs_usd = options.costs_usd(terms := sum(by_stream.values(), Terms()))
-    day_pay, caution = terms.regulation_usd_mw, _caution(forecast.scenarios, settings.risk_aversion)
-    if forecast.drift_errors is not None:
-        # The model prices each hour's misses, but not the regulation later given up to undo the drift.
-        day_pay = day_pay * settings.expected_score
-    coefficients = config.coefficients(replace(terms, regulation_usd_mw=day_pay * caution), forecast)
-    horizon = config.control.horizon(settings, 0)[1]
-    pay, is_operating = day_pay[horizon], np.isin(HOURS[horizon], settings.hours)
+    recent = recent or Recent(settings, forecast.day, fleet.at(0))
+    outlook = replace(options.outlook(config, forecast), account=account, recent=recent)
+    by_stream = config.terms_by_stream(outlook)
+    terms = sum(by_stream.values(), Terms())
+    rewards_usd, costs_usd = options.costs_usd(terms)
+    pay_usd_mw = terms.regulation_usd_mw * config.policy.kept_pay_share
+    caution, horizon = _caution(forecast.scenarios, settings.risk_aversion), control.horizon(0)[1]
+    coefficients = control.coefficients(replace(terms, regulation_usd_mw=pay_usd_mw * caution), forecast)
     grid_usd = np.linspace(0, options.incentives_usd[-1], _CURVE_POINTS)
     grid = np.searchsorted(options.incentives_usd, grid_usd, "right").clip(1) - 1
-    search = search_levels(options.limits, coefficients, costs_usd, limit_s, also=map(int, grid))
+    search = search_levels(options.limits, coefficients, costs_usd, settings.solver_limit_s, map(int, grid))
+
+    def as_bid() -> tuple[Coefficients, Recent]:
+        own = config.terms(Outlook(forecast, account=account, recent=recent))
+        return control.coefficients(own, forecast, 0), recent
+
+    def prospect(level: int) -> Prospect:
+        return Prospect(
+            fleet.at(options.incentives_usd[level]).drained_at_most(settings.max_drain_pct),
+            options.limits[level],
+            search.solved[level],
+            coefficients,
+            pay_usd_mw[horizon],
+            caution,
+            lambda: (make_options(config, fleet, 0.0) if options.incentives_usd[0] else options).limits[0],
+            as_bid,
+        )
 
     @cache
     def split_usd(level: int) -> tuple[np.ndarray, float]:
         """Return each hour's expected regulation pay at a level, and the rest of its profit."""
-        if config.parts.is_always_on:
-            # Charging is managed in any case, so a day is worth only what its offers and its incentive add.
-            usual, own = (
-                (
-                    solve(replace(limits, regulation_mw=0 * pay), coefficients, limit_s).value_usd
-                    for limits in (make_options(config, fleet, 0.0).limits[0], options.limits[level])
-                )
-                if len(fleet.levels_usd(np.inf)) > 1
-                else (0.0, 0.0)
-            )
-            is_offered = search.solved[level].x.regulation_mw.any()
-            cars = fleet.at(options.incentives_usd[level])
-            offers_usd = (
-                _offers_usd(config, forecast, cars, account, recent or Recent(), day_pay)
-                if is_offered
-                else 0 * pay
-            )
-            return offers_usd, own - usual - costs_usd[level]
-        solution = search.solved[level]
-        if forecast.drift_errors is None:
-            return np.zeros_like(pay), solution.value_usd - costs_usd[level]
-        performed_mw = solution.x.regulation_mw - solution.missed_mw
-        return pay * performed_mw, _other_usd(solution, coefficients, pay * caution) - costs_usd[level]
+        hourly_usd, rest_usd = control.worth_usd(prospect(level))
+        return hourly_usd, rest_usd - costs_usd[level]
 
     def expected_usd(level: int) -> float:
         hourly_usd, rest_usd = split_usd(level)
@@ -164,13 +144,12 @@ def plan_day(
     is_gain, best = bool(caution * regulation_usd.sum() + other_usd > _TIE_USD), search.best
     explanation = explain_plan(
         config,
-        config.lot(fleet.at(options.incentives_usd[best]), forecast.day),
+        prospect(best),
         forecast,
         {
             name: replace(own, rewards_usd=np.take(own.rewards_usd, best, mode="clip"))
             for name, own in by_stream.items()
         },
-        (search.solved[best], options.limits[best], coefficients),
         options.outside_mwh[best],
     )
     has_fleet = not (config.fleet.rows.empty and fleet.rows.empty)
@@ -196,33 +175,12 @@ def plan_day(
     )
     if forecast.scenarios is None:
         return plan
+    is_operating = np.isin(HOURS[horizon], settings.hours)
     profits_usd = (forecast.scenarios * regulation_usd[is_operating]).sum(axis=1) + other_usd
     # Weibull's positions make a new day fall below the 10% point one time in ten, even with few scenarios.
     low_usd, high_usd = np.quantile(profits_usd, [0.1, 0.9], method="weibull")
     return replace(
         plan, profit_range_usd=(low_usd, high_usd), loss_probability=float(np.mean(profits_usd < 0))
-    )
-
-
-def _offers_usd(
-    config: SiteConfig,
-    forecast: Forecast,
-    cars: Cars,
-    account: Account | None,
-    recent: Recent,
-    pay_usd_mw: np.ndarray,
-) -> np.ndarray:
-    """Return what each hour's offer adds under a budget, chosen and valued just as a bid would."""
-    terms = replace(config.terms(Outlook(forecast, 0, account, recent=recent)), regulation_usd_mw=pay_usd_mw)
-    recent = recent if len(recent.days) > 1 else replace(recent, days={forecast.day: cars})
-    lot = BudgetControl(cars[:0], config.settings, forecast.day, recent=recent)
-    coefficients = config.coefficients(terms, forecast)
-    unpaid = replace(coefficients, regulation_usd_mw=-np.ones_like(pay_usd_mw))
-    offering, plain = (lot.choose(0, each, np.inf) for each in (coefficients, unpaid))
-    return (
-        (plain.cost_usd - offering.cost_usd)
-        * offering.regulation_kw
-        / max(offering.regulation_kw.sum(), 1e-9)
     )
 
 
@@ -240,13 +198,6 @@ def _caution(scenarios: np.ndarray | None, risk_aversion: float) -> float:
         return 1.0
     worst = np.sort(scenarios.mean(axis=1))[: max(1, round(_WORST_SHARE * len(scenarios)))]
     return 1 - risk_aversion * max(0.0, 1 - float(worst.mean()))
-
-
-def _other_usd(solution: Solution, coefficients: Coefficients, pay_usd_mw: np.ndarray) -> float:
-    x = solution.x
-    energy_usd = coefficients.sale_usd_mwh @ x.discharge_mw - coefficients.purchase_usd_mwh @ x.charge_mw
-    energy_usd -= coefficients.peak_usd_mw @ solution.peak_rises_mw
-    return float(energy_usd + (coefficients.regulation_usd_mw - pay_usd_mw) @ x.regulation_mw)
 
 
 def _notes(limits: Limits, settings: SiteSettings) -> tuple[str, ...]:

@@ -1,16 +1,14 @@
 """Sites that make one offer and share one score. A site on its own is a pool of one."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from evagg_core.bidding.bounds import Bound
-from evagg_core.control.base import Bid
-from evagg_core.day.bid import bid_hour
+from evagg_core.control.bid import Bid
+from evagg_core.day.bid import OpenHour, bid_hour
 from evagg_core.day.settle import Settled
-from evagg_core.day.site import SiteDay
-from evagg_core.forecast.series import Forecast
 from evagg_core.market.rules import REDESIGN, whole_steps_mw
 from evagg_core.market.score import performance_score
 from evagg_core.market.shares import apportion, share_offer_mw
@@ -19,46 +17,46 @@ _MOST_ROUNDS = 5
 
 
 def bid_together(
-    forecasts: Mapping[SiteDay, Forecast], hour: int, sent: Sequence[Bid] = ()
-) -> tuple[dict[SiteDay, Bid], dict[str, Exception]]:
+    hours: Collection[OpenHour], sent: Sequence[Bid] = ()
+) -> tuple[dict[OpenHour, Bid], dict[str, Exception]]:
     """Return each site's bid, with their sum rounded once, and the errors of any that failed and shrank it.
 
     If some of the pool's bids were `sent` before, its offer stands, and these sites only fill what is left.
     """
-    bids, errors = dict[SiteDay, Bid](), dict[str, Exception]()
+    bids, errors = dict[OpenHour, Bid](), dict[str, Exception]()
 
-    def propose(site_day: SiteDay, most_mw: float = np.inf) -> None:
+    def propose(own: OpenHour, most_mw: float = np.inf) -> None:
         try:
-            bids[site_day] = bid_hour(site_day, forecasts[site_day], hour, most_mw)
+            bids[own] = bid_hour(own, most_mw)
         except Exception as error:
-            bids.pop(site_day, None)
-            errors[site_day.config.site] = error
+            bids.pop(own, None)
+            errors[own.config.site] = error
 
-    for site_day in forecasts:
-        propose(site_day)
+    for own in hours:
+        propose(own)
     alone = dict(bids)
     sent_mw = sum(bid.regulation_mw for bid in sent)
     most_mw = max((bid.pool_regulation_mw or 0.0 for bid in sent), default=np.inf)
     # A second solve may fail, or give less than its share, so go round until the sum is a whole offer.
     for rounds in range(_MOST_ROUNDS + 1):
-        pooled = {day: bid.regulation_mw for day, bid in bids.items() if day.config.settings.pool}
+        pooled = {own: bid.regulation_mw for own, bid in bids.items() if own.config.settings.pool}
         total_mw = float(whole_steps_mw(min(sent_mw + sum(pooled.values()), most_mw)))
         shares_mw = share_offer_mw(
             max(0.0, total_mw - sent_mw) * (rounds < _MOST_ROUNDS), list(pooled.values())
         )
         if not (
-            over := [(day, mw) for day, mw in zip(pooled, shares_mw, strict=True) if mw < pooled[day] - 1e-9]
+            over := [(own, mw) for own, mw in zip(pooled, shares_mw, strict=True) if mw < pooled[own] - 1e-9]
         ):
             break
-        for site_day, share_mw in over:
-            propose(site_day, share_mw)
-    total_mw = float(whole_steps_mw(sent_mw + sum(bids[day].regulation_mw for day in pooled if day in bids)))
-    for day in (each for each in bids if bids[each].regulation_mw < alone[each].regulation_mw):
+        for own, share_mw in over:
+            propose(own, share_mw)
+    total_mw = float(whole_steps_mw(sent_mw + sum(bids[own].regulation_mw for own in pooled if own in bids)))
+    for own in (each for each in bids if bids[each].regulation_mw < alone[each].regulation_mw):
         # A second solve is held only by its share, so the first has the site's own bounds.
-        share = Bound("pool_share", "pool", 1000 * alone[day].regulation_mw)
-        bids[day] = replace(bids[day], bounds=(*alone[day].bounds, share))
+        share = Bound("pool_share", "pool", 1000 * alone[own].regulation_mw)
+        bids[own] = replace(bids[own], bounds=(*alone[own].bounds, share))
     return {
-        day: replace(bid, pool_regulation_mw=total_mw) if day in pooled else bid for day, bid in bids.items()
+        own: replace(bid, pool_regulation_mw=total_mw) if own in pooled else bid for own, bid in bids.items()
     }, errors
 
 

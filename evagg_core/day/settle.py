@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from evagg_core.clock import DAY_HOURS, HOUR, hours_in, local_time
-from evagg_core.control.base import Bid, Outcome
+from evagg_core.control.bid import Bid
+from evagg_core.control.lot import Outcome, Steps
 from evagg_core.control.one_battery import shared_out_kwh
 from evagg_core.day.departures import Departures, split_shortfall
 from evagg_core.day.perfect import PerfectDay, perfect_day
@@ -53,6 +54,7 @@ class Settled:
     hours: list[Settlement] = field(default_factory=list)
     left: Departures | None = None
     saved_usd: float = 0.0  # what plain charging would have cost, beyond what the hours count
+    steps: Steps | None = None
     account: Account | None = None  # with the day's load in it
     bills: dict[str, dict[str, float]] = field(default_factory=dict)  # of the months that it touches
 
@@ -65,11 +67,11 @@ def settle_day(day: SiteDay, actuals: Actuals, now: datetime, perfect: PerfectDa
         settled.outcomes = perfect.outcomes if perfect else lot.run(day.bids, actuals.signals, until=ended)
     if not (outcomes := settled.outcomes):
         return settled
-    account = day.account and day.account.with_day(
-        lot.day, day.config.settings, lot.steps_kwh(outcomes), now, day.is_shadow
-    )
+    account, settled.steps = day.account, lot.steps(outcomes)
+    if account and settled.steps:
+        account = account.with_day(lot.day, day.config.settings, settled.steps.kwh, now, day.is_shadow)
     bids = [day.bids.get(each.hour) or Bid(each.hour, "not_bid") for each in outcomes]
-    incentive_usd = day.incentive_usd if day.is_active or not day.is_managed else None  # or as a what-if
+    incentive_usd = day.incentive_usd if day.is_run else None
     delivery = Delivery(lot.day, lot, outcomes, bids, actuals, account, incentive_usd, day.pay)
     bookings = [stream.settle(delivery) for stream in day.config.streams]
     settled.hours = _settle_hours(day, delivery, bookings)
@@ -78,7 +80,7 @@ def settle_day(day: SiteDay, actuals: Actuals, now: datetime, perfect: PerfectDa
         settled.bills[month] = dict(total)
     settled.account = account and replace(account, bills={**account.bills, **settled.bills})
     if settled.is_over:
-        final_kwh = shared_out_kwh(lot, outcomes) if perfect else lot.final_kwh(outcomes)
+        final_kwh = shared_out_kwh(lot, perfect.outcomes) if perfect else lot.final_kwh(outcomes)
         lacking = split_shortfall(
             lot.cars, final_kwh, lot.due_kwh(outcomes), lot.settings.efficiency, hours_in(lot.day)
         )
@@ -113,14 +115,14 @@ def day_totals(settled: Settled) -> dict[str, Any]:
 def _settle_hours(day: SiteDay, delivery: Delivery, bookings: Sequence[Booking]) -> list[Settlement]:
     """Settle each hour that was bid into a market, and any other in which cars drew power."""
     config, actuals, settlements, signal_caveats = day.config, delivery.actuals, [], Caveat(0)
+    is_owed = np.zeros(len(delivery.bids)) + sum(each.is_owed for each in bookings)
     for at, (outcome, bid, hour) in enumerate(
         zip(delivery.outcomes, delivery.bids, delivery.hours, strict=True)
     ):
         if bid.awarded_mw:
             # The signal moves the batteries, so doubt about it carries through the rest of the day.
             signal_caveats |= _caveats(actuals, hour, "signal_up", "signal_down")
-        is_bid = bid.regulation_mw if config.parts.is_always_on else hour in config.settings.hours
-        if is_bid or abs(outcome.metered_mwh) > 1e-12:
+        if is_owed[at] or abs(outcome.metered_mwh) > 1e-12:
             used = [name for each in bookings for name, is_used in each.series.items() if is_used[at]]
             usd = {
                 name: sum(each.hourly_usd[name][at] for each in bookings if name in each.hourly_usd) + 0.0
@@ -176,7 +178,7 @@ def _totals(settlements: Sequence[Settlement], left: Departures | None, saved_us
 
 
 def _hindsight_usd(day: SiteDay, actuals: Actuals) -> float | None:
-    if day.account:
+    if day.config.spans_days:
         return None  # the bound is of one day, and a bill is of a month
     try:
         return max(0.0, perfect_day(day.config, day.lot.day, actuals.prices).plan.expected_profit_usd)

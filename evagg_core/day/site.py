@@ -2,19 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from datetime import date, datetime
+from datetime import date
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from evagg_core.bidding.coefficients import Coefficients, Terms
-from evagg_core.clock import EASTERN, calendar_days, hours_behind, hours_in
-from evagg_core.control.base import Bid, Control
+from evagg_core.bidding.coefficients import Terms
+from evagg_core.clock import EASTERN, calendar_days, hours_behind
+from evagg_core.control.base import Control, Stance
+from evagg_core.control.bid import Bid
 from evagg_core.control.budget import BudgetControl
+from evagg_core.control.lot import Lot
 from evagg_core.control.one_battery import OneBattery
 from evagg_core.control.set_points import SetPointControl
-from evagg_core.forecast.series import Forecast
 from evagg_core.market.rules import Rules, rules_of
 from evagg_core.metering.checks import Ratings
 from evagg_core.policies import Policy, policy_of
@@ -76,8 +75,15 @@ class SiteConfig:
         return [STREAMS[name](self.settings) for name in self.parts.streams]
 
     @property
-    def control(self) -> type[Control]:
-        return _CONTROLS[self.parts.control]
+    def spans_days(self) -> bool:
+        """Whether a day's money depends on the days before it, as it does under a month's peak."""
+        return any(stream.spans_days for stream in self.streams)
+
+    @cached_property
+    def control(self) -> Control:
+        cars, stance = self.fleet.steps, Stance._make(getattr(self.policy, name) for name in Stance._fields)
+        two_way_share = min(1.0, cars.discharge_kw.sum() / cars.charge_kw.sum()) if len(cars) else 1.0
+        return _CONTROLS[self.parts.control](self.settings, stance, two_way_share)
 
     @cached_property
     def policy(self) -> Policy:
@@ -91,20 +97,16 @@ class SiteConfig:
     def ratings(self) -> Ratings:
         return Ratings.of(self.fleet, self.settings)
 
-    @cached_property
-    def two_way_share(self) -> float:
-        """How much of the chargers' power can also flow back."""
-        cars = self.fleet.steps
-        return min(1.0, cars.discharge_kw.sum() / cars.charge_kw.sum()) if len(cars) else 1.0
-
     @property
     def forced_incentive_usd(self) -> float | None:
         """The incentive at which every working day runs, or None if each plan decides."""
         chosen_usd = self.settings.incentive_usd
         return self.policy.incentive_usd if chosen_usd is None else chosen_usd
 
-    def lot(self, cars: Cars, day: date, **known: Any) -> Control:
-        return self.control(cars.drained_at_most(self.settings.max_drain_pct), self.settings, day, **known)
+    def lot(self, cars: Cars, day: date, **known: Any) -> Lot[Any]:
+        return self.control.lot(
+            cars.drained_at_most(self.settings.max_drain_pct), self.settings, day, **known
+        )
 
     def terms(self, outlook: Outlook) -> Terms:
         return sum(self.terms_by_stream(outlook).values(), Terms())
@@ -114,17 +116,8 @@ class SiteConfig:
             name: each.terms(outlook) for name, each in zip(self.parts.streams, self.streams, strict=True)
         }
 
-    def coefficients(self, terms: Terms, forecast: Forecast, hour: int | None = None) -> Coefficients:
-        score = self.policy.expected_score
-        return self.control.coefficients(terms, forecast, self.settings, score, self.two_way_share, hour)
-
     def planned_days(self, first: date, last: date) -> list[date]:
         return list(filter(self.parts.is_planned, calendar_days(first, last)))
-
-    def bid_hours(self, day: date, is_active: bool) -> range:
-        if self.parts.is_always_on:
-            return range(hours_in(day))
-        return self.settings.hours if is_active else range(0)
 
     def needs_forecast(self, hour: int, is_active: bool) -> bool:
         return self.parts.buys_at_market or (
@@ -142,20 +135,23 @@ class SiteConfig:
 
 @dataclass(frozen=True, eq=False)
 class SiteDay:
-    """A planned day as it is known at one moment: all that a bid or a settlement may use of the site."""
+    """A planned day as it is known at one moment: all that a settlement may use of the site."""
 
     config: SiteConfig
-    lot: Control
+    lot: Lot[Any]
     bids: Mapping[int, Bid]  # so far, each with what PJM is known to have awarded
-    seen_by: datetime
     is_active: bool = True
     incentive_usd: float = 0.0
     cars_basis: str = "modelled"
     is_shadow: bool = False  # it is live, and nothing has been reported of it
     pay: Pay = field(default_factory=Pay)
     account: Account | None = None
-    drawn_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the load since the day before began
 
     @property
     def is_managed(self) -> bool:
-        return self.is_active or self.config.parts.is_always_on
+        return self.config.parts.is_managed(self.is_active)
+
+    @property
+    def is_run(self) -> bool:
+        """Whether it offers and pays as an active day does, in earnest or as a what-if."""
+        return self.is_active or not self.is_managed

@@ -32,7 +32,9 @@ class Forecast:
     methods: Mapping[str, str] = field(default_factory=dict)
     bases: Mapping[str, str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    drift_errors: np.ndarray | None = None  # equally likely misses of an hour's mean signal, down less up
+    absence: str = ""  # why there is no forecast, where one was wanted
+    # Equally likely misses of an hour's mean signal, down less up. With none, it is taken as forecast.
+    drift_errors: np.ndarray = field(default_factory=lambda: np.zeros(0))
     scenarios: np.ndarray | None = None  # (scenario, operating hour): factors on regulation pay
 
     @property
@@ -43,6 +45,12 @@ class Forecast:
             *self.past_signals,
             *map(Signal, self.prices.signal_up[past:], self.prices.signal_down[past:]),
         )
+
+    def lack(self, settings: SiteSettings) -> str:
+        """Return why nothing can be offered on this forecast, or ""."""
+        if self.price_age_hours > settings.stale_after_hours:
+            return f"prices are {self.price_age_hours:.0f} hours old"
+        return self.absence
 
     def with_prices(self, method: str, **series: np.ndarray) -> Self:
         """Return a copy with these series, each of 24 hours, recorded as forecast by `method`."""

@@ -12,7 +12,7 @@ import pandas as pd
 from evagg_core.books.configs import config_rows
 from evagg_core.books.site_days import PLAN_COLUMNS, OpenDay, SiteDays, StoredPlan
 from evagg_core.clock import DAY, HOUR, hour_start, local_day, local_time, plan_time
-from evagg_core.control.base import Bid
+from evagg_core.control.bid import Bid
 from evagg_core.day.bid import bid_hour
 from evagg_core.day.forecasting import make_fits, make_forecast, no_forecast
 from evagg_core.day.pool import bid_together, score_together
@@ -61,7 +61,9 @@ def bid_open_hour(
                     days = SiteDays(store, LIVE, site.name, day := plan["operating_day"], day, site)
                     config = days.config(plan["config_id"])
                     for hour_utc in config.rules.open_hours(now):
-                        if (hour_utc - local_time(day)) // HOUR in config.bid_hours(day, plan["is_active"]):
+                        if (hour_utc - local_time(day)) // HOUR in config.parts.bid_hours(
+                            day, plan["is_active"]
+                        ):
                             due.setdefault(hour_utc, []).append((site, days, plan))
         for hour_utc, members in due.items():
             _bid_hour(store, members, hour_utc, now, outbox, failures, removed)
@@ -133,7 +135,7 @@ def _bid_hour(
     removed: Sequence[str],
 ) -> None:
     hour = (hour_utc - local_time(day := local_day(hour_utc))) // HOUR
-    begun, forecasts, owners, reasons = [], {}, {}, {}
+    begun, owners, reasons = [], {}, {}
     for site, days, plan in members:
         with _noting(failures, site.name):
             begun.append(own := _caught_up(days, plan, now))
@@ -151,18 +153,17 @@ def _bid_hour(
                 else bid_under_old_name(store, site.name, removed, hour_utc)
             )
             forecast = _forecast(store, own, moment, not held and config.needs_forecast(hour, own.is_active))
-            site_day = days.seen(own, forecast)
+            seen = days.seen(own, forecast, hour)
             if held:
-                own.record(bid_hour(site_day, forecast, hour, held=held), moment)
+                own.record(bid_hour(seen, held=held), moment)
             else:
-                forecasts[site_day], owners[site_day] = forecast, own
-                reasons[site_day] = _lack_of_stays(days, own, hour, moment)
+                owners[seen], reasons[seen] = own, _lack_of_stays(days, own, hour, moment)
     sent = [own.bids[hour] for own in begun if hour in own.bids]
-    bids, errors = bid_together(forecasts, hour, [bid for bid in sent if bid.pool_regulation_mw is not None])
+    bids, errors = bid_together(owners, [bid for bid in sent if bid.pool_regulation_mw is not None])
     failures |= errors
-    for site_day, bid in bids.items():
-        bid = replace(bid, reason=bid.reason or reasons[site_day])
-        owners[site_day].record(bid, forecasts[site_day].made_at, forecasts[site_day])
+    for seen, bid in bids.items():
+        bid = replace(bid, reason=bid.reason or reasons[seen])
+        owners[seen].record(bid, seen.forecast.made_at, seen.forecast)
     for own in (each for each in begun if hour in each.bids):
         with _noting(failures, (config := own.config).site):
             frames = own.rows.frames()
@@ -245,21 +246,21 @@ def _follows_on(days: SiteDays, plan: StoredPlan, now: datetime) -> bool:
     """Say whether a day starts from the one before, through a month's peak or a car that stays the night."""
     config, day = days.config(plan["config_id"]), plan["operating_day"]
     has_begun = now >= local_time(day) - config.rules.gate
-    return has_begun and (config.parts.is_billed or days.reports.has_overnight_stays(day))
+    return has_begun and (config.spans_days or days.reports.has_overnight_stays(day))
 
 
 def _caught_up(days: SiteDays, plan: StoredPlan, now: datetime) -> OpenDay:
     """Return the day with its stored bids, and a record of each hour whose gate has closed without one."""
     own = days.resume(plan, now)
     config, day = own.config, own.day
-    missed = [hour for hour in config.bid_hours(day, own.is_active) if hour not in own.bids]
+    missed = [hour for hour in config.parts.bid_hours(day, own.is_active) if hour not in own.bids]
     if missed := [hour for hour in missed if hour_start(day, hour) - config.rules.gate < now]:
         sent = set(days.reports.messages(day)["hour_utc"])
     for hour in missed:
         if own.limited:
             own.limited[hour] = own.limited[max(own.limited)]
         reason = "its record is lost" if hour_start(day, hour) in sent else "no run before the gate"
-        limit_kw = days.fallback_kw(hour_start(day, hour), now) if config.parts.is_always_on else None
+        limit_kw = days.fallback_kw(hour_start(day, hour), now)
         own.record(Bid(hour, "not_bid", reason=reason, site_limit_kw=limit_kw), now)
     return own
 
@@ -268,7 +269,7 @@ def _has_lost_inputs(stored: StoredPlan, own: OpenDay, totals: dict[str, Any] | 
     """Say whether a settled day now rests on less than it did, as after a repair. It then stands as it is."""
     if totals is None or pd.isna(stored["status"]):
         return False
-    needs_points = own.config.control.has_set_points
+    needs_points = own.config.control.lot.has_set_points
     return (
         any(totals[name] > stored[name] for name in LOSSES)
         or (stored["cars_basis"] == "observed" != totals["cars_basis"])

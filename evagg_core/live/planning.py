@@ -54,8 +54,6 @@ EXPENDABLE = (
 def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd.DataFrame:
     """Plan the day after `now`, unless that is done. Return its row of `plans`; none for a day off."""
     store, config, day = store.skipping_damage(EXPENDABLE), live_config(site), local_day(now) + DAY
-    if not config.parts.is_always_on:
-        check_node(store, config.settings.node, day)
     mine: dict[str, Any] = {"run": LIVE, "site": site.name}
     if config.parts.is_planned(day):
         with store.lock(f"plan {site.name}"):
@@ -72,9 +70,9 @@ def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd
 
 
 def plans_in_force(store: Store, site: Site, now: datetime) -> list[StoredPlan]:
-    """Return today's plan and tomorrow's. A tariff site that lacks one gets one that does not run."""
+    """Return today's plan and tomorrow's. A day that is managed with none gets one that does not run."""
     today, mine = local_day(now), dict[str, Any](run=LIVE, site=site.name)
-    if site.parts.is_always_on:
+    if site.parts.is_managed(is_active=False):
         with store.lock(f"plan {site.name}"):
             planned = store.read(PLANS, today - CORRECTION_DAYS * DAY, columns=["operating_day"], **mine)[
                 "operating_day"
@@ -96,12 +94,13 @@ def _plan(store: Store, config: SiteConfig, day: date, now: datetime, notice: di
     forecast = no_forecast(history, settings)
     if config.parts.needs_market and settings.is_working_day(day):
         try:
+            check_node(store, settings.node, day)
             fits, fitted_for = _reusable_fits(store, config, day) or (make_fits(history, config.policy), day)
             check_fresh(forecast := make_forecast(history, fits, config.policy), settings)
         except InputError as error:
-            if not config.parts.is_always_on:
+            forecast = no_forecast(history, settings, str(error))
+            if config.control.hindrance(forecast):
                 raise
-            forecast = no_forecast(history, settings, str(error))  # charging is managed with no market
     told = (
         replace(config, settings=settings.changed(incentive_usd=notice["incentive_usd"]))
         if notice and notice["is_active"]

@@ -68,7 +68,7 @@ def _has_changed(days: SiteDays, plan: StoredPlan, now: datetime) -> bool:
         return True
     if now < local_time(day) - config.rules.gate:
         return False
-    if config.parts.is_billed and pd.notna(plan["status"]) and not plan["has_loads"]:
+    if config.spans_days and pd.notna(plan["status"]) and not plan["has_loads"]:
         return True
     hourly = Actuals.hourly(days.reports.market(config.settings).as_of(now, day), config.settings)
     return plan["inputs_id"] != days.inputs_id(config, day, hourly, now) or (

@@ -26,8 +26,14 @@ class Adaptive(Policy):
     """Bids on mean prices, and prices the regulation that it may miss."""
 
     expected_score = 1.0  # the model works the score out from the signal's spread
+    # Later hours are bid again, on other prices and less room than the model sees, so pay now is worth more.
+    later_pay_share = 0.4
     least_history_days = 3
     shares_forecasts = True
+
+    @property
+    def kept_pay_share(self) -> float:
+        return self.settings.expected_score
 
     def forecast(self, sarima: Forecast, history: MarketHistory) -> Forecast:
         settings, forecast = self.settings, sarima

@@ -20,6 +20,9 @@ class Policy:
     incentive_usd: float | None = None
     """Run every working day at this incentive. With None, each day's plan chooses."""
 
+    later_pay_share: float = 1.0
+    """The share of later hours' pay for regulation that a bid counts on."""
+
     least_history_days: ClassVar[int] = 7
     shares_forecasts: ClassVar[bool] = False
     """True if `forecast` reads no setting but the node's, the rules' and SARIMA's, so sites can share it."""
@@ -34,6 +37,11 @@ class Policy:
     def expected_score(self) -> float:
         """The score to bid on."""
         return self.settings.expected_score
+
+    @property
+    def kept_pay_share(self) -> float:
+        """The share of a day's pay that is left once regulation has been given up to undo the drift."""
+        return 1.0
 
     def forecast(self, sarima: Forecast, history: MarketHistory) -> Forecast:
         """Return the forecast to plan or bid on, given the paper's, and all that was known at the time."""

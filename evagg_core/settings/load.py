@@ -53,7 +53,7 @@ class Site(SiteOptions):
     @model_validator(mode="after")
     def _retail_settings_have_a_tariff(self) -> Self:
         for name in ("building_load", "hourly_supply", "capacity_usd_kw_year"):
-            if getattr(self, name) and not self.parts.is_billed:
+            if getattr(self, name) and not self.tariff:
                 raise ValueError(f"{name} needs a tariff, as only a retail bill counts it")
         return self
 

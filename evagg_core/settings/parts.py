@@ -1,29 +1,23 @@
-"""What a site is made of. This is the one place that asks whether it has a tariff."""
+"""What a site is made of. Its tariff, or its having none, chooses these parts."""
 
 from dataclasses import dataclass
 from datetime import date
-from typing import Literal
+from typing import ClassVar, Literal
 
+from evagg_core.clock import hours_in
 from evagg_core.settings.site import SiteSettings
 
 
 @dataclass(frozen=True)
 class Parts:
-    """A site's control and value streams, by name, and what those need."""
+    """A site's control and value streams, by name, and when they are at work."""
 
     settings: SiteSettings
     control: Literal["one_battery", "set_points", "budget"]
     streams: tuple[str, ...]
 
-    @property
-    def is_billed(self) -> bool:
-        """Whether it has a retail meter, whose month ties each day to those before."""
-        return "retail" in self.streams
-
-    @property
-    def is_always_on(self) -> bool:
-        """Whether every hour is controlled, active day or not. One uncontrolled morning sets a peak."""
-        return self.control == "budget"
+    usd_per_car: ClassVar = 5.0  # the reward if none is set. The paper pays $1,000 to 200 cars.
+    when_paused: ClassVar = "as usual"  # how the cars then charge
 
     @property
     def buys_at_market(self) -> bool:
@@ -39,7 +33,30 @@ class Parts:
         return "capacity" in self.streams
 
     def is_planned(self, day: date) -> bool:
-        return self.is_always_on or self.settings.is_working_day(day)
+        return self.settings.is_working_day(day)
+
+    def is_managed(self, is_active: bool) -> bool:
+        """Say whether the cars of such a day are commanded, and are in the books."""
+        return is_active
+
+    def bid_hours(self, day: date, is_active: bool) -> range:
+        return self.settings.hours if is_active else range(0)
+
+
+class _AroundTheClock(Parts):
+    """Parts that manage every hour, active day or not. One uncontrolled morning would set a month's peak."""
+
+    usd_per_car = 0.0  # a bill is cut with no help from a reward
+    when_paused = "within the peak that is already paid for"
+
+    def is_planned(self, day: date) -> bool:
+        return True
+
+    def is_managed(self, is_active: bool) -> bool:
+        return True
+
+    def bid_hours(self, day: date, is_active: bool) -> range:
+        return range(hours_in(day))
 
 
 def parts_of(settings: SiteSettings, tariff: object) -> Parts:
@@ -47,7 +64,7 @@ def parts_of(settings: SiteSettings, tariff: object) -> Parts:
     common = ("regulation", "wear", "rewards")
     if tariff is not None:
         extras = {"supply": settings.hourly_supply, "capacity": settings.capacity_usd_kw_year}
-        return Parts(settings, "budget", ("retail", *filter(extras.get, extras), *common))
+        return _AroundTheClock(settings, "budget", ("retail", *filter(extras.get, extras), *common))
     return Parts(
         settings, "one_battery" if settings.rules == "paper" else "set_points", ("wholesale", *common)
     )

@@ -1,6 +1,6 @@
 """The cars of one day, as parallel arrays. Each is one stay, timed in hours from the day's midnight."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
@@ -105,11 +105,6 @@ class Cars:
 
 
 _FIELDS = [field.name for field in fields(Cars)]
-
-
-def rows_of(sizes: Sequence[int]) -> np.ndarray:
-    """Return a row for each part of some joined cars, which says which of them are its own."""
-    return np.eye(len(sizes), dtype=bool).repeat(sizes, axis=1)
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,12 @@ SHORT_KWH = 1.0  # a stay that ends further under plain charging is short
 CELL_H, CELLS = 0.25, 56  # the grid of time since plug-in, and of energy as time at full power
 
 _OWN_STAYS, _OWN_HALF_LIFE = 60, 60
-_SITE_STAYS, _SITE_WEIGHT = 300, 4.0  # those that began nearest this hour, of the latest five times as many
+_SITE_STAYS, _SITE_WEIGHT = 300, 4.0  # those most like this one, of the latest five times as many
 _DEFAULT_WEIGHT = 0.1
 _DEFAULT_SPREAD = 2.0 ** (0.75 * np.indices((5, 5)).reshape(2, -1)[::-1] - 1.5)  # of its length and energy
 _NEAR_H = 1.0
-_CLOCK_SHARE = 0.7  # of a driver's lateness that shortens the stay, as most leave at their usual time
-_AS_SEEN = 0.3  # the weight of cases as they were, against all pairs of a length and an energy
-_RISK_H, _SIZE_WEIGHT = 0.9, 0.75
+_DOUBLING_H = 4.0  # a stay at twice the power is as unlike this one as a stay that began this much later
+_RISK_H, _SIZE_WEIGHT, _USUAL_KWH = 0.9, 0.75, 7.0
 _LACKING_SHARE = 0.25  # the median proves twice too high, as most cars that leave early are nearly full
 _RECENT_STAYS, _MAKE_UP_H = 10, 1.0
 
@@ -46,11 +45,12 @@ class PastStays(NamedTuple):
     energy_kwh: np.ndarray  # at the plug. For a car that left before it was full, it is an estimate.
     short_chance: np.ndarray  # that it ended short, which a charger cannot know for sure
     declared_h: np.ndarray  # the length of stay that was declared, or NaN
+    most_kw: np.ndarray  # NaN where it was not kept
 
     @classmethod
     def of(cls, rows: Sequence[Sequence[object]]) -> "PastStays":
         columns = zip(*rows, strict=True) if rows else [()] * len(cls._fields)
-        kinds = (object, float, float, float, float, float)
+        kinds = (object, float, float, float, float, float, float)
         return cls(*(np.array(column, kind) for column, kind in zip(columns, kinds, strict=True)))
 
 
@@ -76,33 +76,32 @@ class StayForecast:
         A car that has much left to take starts later, since its risk costs more power to remove.
         """
         cells = _cell(self.stay_h) * CELLS + _cell(self.energy_kwh / self.most_kw)
-        seen = np.bincount(cells, self.weights / self.weights.sum(), CELLS**2).reshape(CELLS, CELLS)
-        # One card has too few stays to show its early departures together with its large needs.
-        weights = _AS_SEEN * seen + (1 - _AS_SEEN) * np.outer(seen.sum(axis=1), seen.sum(axis=0))
+        weights = np.bincount(cells, self.weights / self.weights.sum(), CELLS**2)
         by_start, by_stay = (
-            np.bincount(each.ravel(), weights.ravel(), CELLS**2).reshape(CELLS, CELLS) for each in _PLACES
+            np.bincount(each.ravel(), weights, CELLS**2).reshape(CELLS, CELLS) for each in _PLACES
         )
         is_open, later = (_ONWARD @ by_stay @ _ONWARD.T).clip(1e-30), by_start @ _ONWARD.T
         in_time, risk = ((each @ later).take(_BY_START) for each in (_ONWARD, _DISCOUNTED))
         risk = (risk + (is_open - in_time).clip(0)) / is_open
         left_h = CELL_H * ((_ONWARD @ (by_stay * _CHARGED) @ _ONWARD.T) / is_open - _CHARGED + 0.5)
-        soft_h = _RISK_H * (_SIZE_WEIGHT * np.log(left_h.clip(CELL_H / 2)) - np.log(risk.clip(1e-30)))
+        size = left_h.clip(CELL_H / 2) * self.most_kw / _USUAL_KWH
+        soft_h = _RISK_H * (_SIZE_WEIGHT * np.log(size) - np.log(risk.clip(1e-30)))
         # A stay that has outlived every case may end at any time.
         return (CELL_H * _WAITED + soft_h * (is_open > 1e-30) - self.make_up_h).astype(np.float32)
 
-    def cases(self, shares: np.ndarray, elapsed_h: float, taken_kwh: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the length and energy of the cases that are still open, at these quantiles of slack."""
+    def case(self, share: float, elapsed_h: float, taken_kwh: float) -> tuple[float, float]:
+        """Return the length and energy of the case at this quantile of slack, among those still open."""
         is_open = (self.stay_h > elapsed_h) & (self.energy_kwh > taken_kwh)
         if not len(places := self._by_slack[is_open[self._by_slack]]):
-            return np.full(len(shares), elapsed_h + 1), np.full(len(shares), taken_kwh + self.most_kw / 2)
-        chosen = self._at_shares(places, shares)
+            return elapsed_h + 1, taken_kwh + self.most_kw / 2
+        chosen = self._at_share(places, share)
         return self.stay_h[chosen], self.energy_kwh[chosen]
 
     def needed_kwh(self, taken_kwh: float, share: float = 0.5) -> float:
         """Return a quantile of what a car needs in all, if it has taken this much and is not yet full."""
         if not len(places := self._by_energy[self.energy_kwh[self._by_energy] > taken_kwh]):
             return taken_kwh + self.most_kw / 2
-        return float(self.energy_kwh[self._at_shares(places, share)])
+        return float(self.energy_kwh[self._at_share(places, share)])
 
     def ended_after(self, stay_h: float) -> "StayForecast":
         """Return the forecast once the stay's length is known. Short stays tend to need less."""
@@ -123,7 +122,7 @@ class StayForecast:
         """Return one length and one energy to plan on: a start by then is in time for this share of cases."""
         if self.basis == "default" and elapsed_h < self.default[0] and taken_kwh < self.default[1]:
             return self.default
-        (stay_h,), (energy_kwh,) = self.cases(np.array([1 - service_level]), elapsed_h, taken_kwh)
+        stay_h, energy_kwh = self.case(1 - service_level, elapsed_h, taken_kwh)
         needed_kwh = self.needed_kwh(taken_kwh)
         least_h = elapsed_h + (needed_kwh - taken_kwh) / self.most_kw
         return max(least_h, stay_h + (needed_kwh - energy_kwh) / self.most_kw), needed_kwh
@@ -136,10 +135,10 @@ class StayForecast:
     def _by_energy(self) -> np.ndarray:
         return np.argsort(self.energy_kwh)
 
-    def _at_shares(self, places: np.ndarray, shares: np.ndarray | float) -> np.ndarray:
-        """Return the index of the case at each weighted quantile. `places` lists cases in sorted order."""
+    def _at_share(self, places: np.ndarray, share: float) -> int:
+        """Return the index of the case at a weighted quantile. `places` lists cases in sorted order."""
         running = self.weights[places].cumsum()
-        return places.take(running.searchsorted(shares * running[-1]), mode="clip")
+        return int(places.take(running.searchsorted(share * running[-1]), mode="clip"))
 
 
 def forecast_stay(
@@ -154,14 +153,15 @@ def forecast_stay(
     own = np.flatnonzero(past.driver_id == driver_id)[-_OWN_STAYS:] if driver_id else np.zeros(0, int)
     later_h = clock_h - past.clock_h
     later_h -= 24 * np.round(later_h / 24)
-    # Of the site's latest stays, take those that began nearest this time of day; on a tie, the newer.
-    site = len(later_h) - 1 - _least(np.abs(later_h[::-1][: 5 * _SITE_STAYS]), _SITE_STAYS)
-    own_nearness, site_nearness = (1 / (1 + (later_h[each] / _NEAR_H) ** 2) for each in (own, site))
+    # Of the site's latest stays, take those nearest in time of day and in power; on a tie, the newer.
+    apart_h = np.hypot(later_h, _DOUBLING_H * np.nan_to_num(np.log2(past.most_kw / most_kw)))
+    site = len(apart_h) - 1 - _least(apart_h[::-1][: 5 * _SITE_STAYS], _SITE_STAYS)
+    own_nearness, site_nearness = (1 / (1 + (each / _NEAR_H) ** 2) for each in (later_h[own], apart_h[site]))
     own_weights = own_nearness * 0.5 ** (np.arange(len(own))[::-1] / _OWN_HALF_LIFE)
     site_weights = site_nearness**2 * _SITE_WEIGHT / max(len(site), _SITE_WEIGHT)
     chosen = np.append(own, site)
-    stay_h = np.append(past.stay_h[own] - _CLOCK_SHARE * later_h[own], past.stay_h[site])
-    energy_kwh, weights = past.energy_kwh[chosen], np.append(own_weights, site_weights)
+    stay_h, energy_kwh = past.stay_h[chosen], past.energy_kwh[chosen]
+    weights = np.append(own_weights, site_weights)
 
     default_h, default_kwh = np.array(default)[:, None] * _DEFAULT_SPREAD
     stay_h, energy_kwh = np.append(stay_h, default_h).clip(CELL_H), np.append(energy_kwh, default_kwh)

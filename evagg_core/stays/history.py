@@ -1,7 +1,8 @@
 """A site's stays over time, from its log or its reports, and what they say of the days to come."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime, timedelta
+from datetime import date, datetime
 from functools import cache, cached_property
 from zoneinfo import ZoneInfo
 
@@ -28,8 +29,7 @@ class History:
     settings: SiteSettings
     zone: str
     is_reported: bool = False
-    _like: dict[date, Cars] = field(default_factory=dict)
-    replays: dict[object, object] = field(default_factory=dict)  # for whoever simulates its days
+    _days: dict[date, Cars] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.stays = stays = self.stays[np.argsort(self.stays.left_h, kind="stable")]
@@ -60,32 +60,25 @@ class History:
                     self._energy_kwh[at] = taken_kwh + kwh
                 self._short_chance[at] = forecast.short_chance(taken_kwh, kwh)
 
-    def like(self, day: date, since: timedelta = RECENT, as_working: bool = False) -> dict[date, Cars]:
-        """Return recent days of the same kind, working or not; nothing, until a few have been reported.
+    def days(self, first: date, last: date) -> dict[date, Cars]:
+        """Return these days, each with the stays that ended on it; nothing, until a few have been reported.
 
-        The day before is not over when a plan is made. Each day has the stays that ended on it, as they were
-        seen, and one that had begun earlier is moved to begin on that day.
+        The stays are as they were seen, and one that had begun earlier is moved to begin on its day.
         """
-        is_working, first = self.settings.is_working_day, max(day - since, self._first_day)
-        kind = as_working or is_working(day)
-        days = {past: self._ended_on(past) for past in calendar_days(first, day - 2 * DAY)}
-        if (
-            sum(is_working(past) and len(cars) > 0 for past, cars in days.items())
-            < _LEAST_REPORTED_DAYS * self.is_reported
-        ):
-            return {}
+        is_working = self.settings.is_working_day
+        days = {past: self._ended_on(past) for past in calendar_days(max(first, self._first_day), last)}
         # A working day with no stay says more about the reporting than about the cars.
-        return {
-            past: cars for past, cars in days.items() if is_working(past) == kind and (len(cars) or not kind)
-        }
+        days = {past: cars for past, cars in days.items() if len(cars) or not is_working(past)}
+        return {} if self.is_reported and sum(map(is_working, days)) < _LEAST_REPORTED_DAYS else days
 
-    def expected(self, day: date, is_planned_on: bool) -> Fleet | None:
-        """Return the median of recent days like `day`: as its stays went, or as they were planned on."""
-        if not (days := self.like(day, _MEDIAN_OF)):
+    def expected(self, day: date, as_expected: Callable[[Cars], Cars]) -> Fleet | None:
+        """Return the median of recent days of this one's kind, working or not, as a control expects it."""
+        is_working = self.settings.is_working_day
+        # The day before is not over when a plan is made.
+        days = self.days(day - _MEDIAN_OF, day - 2 * DAY)
+        if not (alike := [cars for past, cars in days.items() if is_working(past) == is_working(day)]):
             return None
-        cars = days[sorted(days, key=lambda past: (len(days[past]), past))[len(days) // 2]]
-        if is_planned_on:
-            cars = replace(cars.as_planned(), left_h=np.where(cars.is_sure, cars.left_h, cars.departure_h))
+        cars = as_expected(sorted(alike, key=len)[len(alike) // 2])
         pct_kwh = 100 / cars.capacity_kwh.clip(1e-9)
         rows = {
             "vehicle_id": [f"expected {n}" for n in range(len(cars))]
@@ -102,10 +95,10 @@ class History:
         }
         return Fleet(pd.DataFrame(rows).assign(incentive_usd=0.0, departure_minute=0.0))
 
-    def record(self, first: date, last: date) -> tuple[int, float]:
-        """Return how many uncertain stays ended on these days, and how many are likely to have been short."""
+    def short_chances(self, first: date, last: date) -> np.ndarray:
+        """Return the chance that each uncertain stay was short, of those that ended on these days."""
         own = slice(*np.searchsorted(self.stays.left_h, [_epoch_h(first), _epoch_h(last + DAY)], "right"))
-        return int((~self.stays.is_sure[own]).sum()), float(self._short_chance[own].sum())
+        return self._short_chance[own][~self.stays.is_sure[own]]
 
     @cached_property
     def _first_day(self) -> date:
@@ -122,10 +115,10 @@ class History:
         own = slice(*np.searchsorted(self.stays.left_h, [_epoch_h(day - MEMORY), _epoch_h(day)], "right"))
         stay_h, declared_h = stays.left_h - stays.arrival_h, stays.declared_h - stays.arrival_h
         columns = stays.driver_id, self._clock_h, stay_h, self._energy_kwh, self._short_chance, declared_h
-        return PastStays(*(column[own] for column in columns))
+        return PastStays(*(column[own] for column in (*columns, stays.charge_kw)))
 
     def _ended_on(self, day: date) -> Cars:
-        if day not in self._like:
+        if day not in self._days:
             own = np.arange(
                 *np.searchsorted(self.stays.left_h, [_epoch_h(day), _epoch_h(day + DAY)], "right")
             )
@@ -137,8 +130,8 @@ class History:
             cars = replace(
                 cars, wanted_kwh=seen_kwh, capacity_kwh=np.where(cars.is_sure, cars.capacity_kwh, seen_kwh)
             )
-            self._like[day] = cars.later_by(-DAY_HOURS * np.floor(cars.arrival_h / DAY_HOURS).clip(max=0))
-        return self._like[day]
+            self._days[day] = cars.later_by(-DAY_HOURS * np.floor(cars.arrival_h / DAY_HOURS).clip(max=0))
+        return self._days[day]
 
     def _with_forecasts(self, own: np.ndarray) -> Cars:
         """Return these stays, each uncertain one with the forecast that was made on the day that it began."""

@@ -8,7 +8,6 @@ from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
 from evagg_core.value.stream import Booking, Delivery, Outlook, Pay, ValueStream
 
-_USD_PER_EXPECTED_CAR = 5.0  # the paper pays $1,000 to 200 cars
 _MOST_PAY = 2  # times the notice's rate
 
 
@@ -30,8 +29,7 @@ class Rewards(ValueStream):
             return Terms()
         reward_usd = _chosen_reward_usd(self.settings, outlook.cars)
         if reward_usd is None:
-            # A retail bill is cut on every day, with no help from a reward.
-            reward_usd = 0.0 if outlook.account else _USD_PER_EXPECTED_CAR * outlook.cars
+            reward_usd = outlook.usd_per_car * outlook.cars
         return Terms(rewards_usd=reward_usd + outlook.incentives_usd)
 
     def settle(self, delivery: Delivery) -> Booking:

@@ -18,6 +18,7 @@ class WholesaleEnergy(ValueStream):
         return Booking(
             {"energy_credit_usd": -metered_mwh * lmp[delivery.hours] + 0.0},
             {"rt_lmp": np.ones(len(metered_mwh), dtype=bool)},
+            is_owed=np.isin(delivery.hours, self.settings.hours),
             plain_usd=delivery.lot.plain_mwh * lmp,
         )
 
@@ -40,4 +41,5 @@ class Regulation(ValueStream):
         return Booking(
             {name: np.where(paid_mw > 0, usd, 0.0) for name, usd in credits_usd.items()},
             dict.fromkeys(["rmccp", "rmpcp", "mileage_ratio"], awarded_mw > 0),
+            is_owed=np.array([bid.regulation_mw > 0 for bid in delivery.bids]),
         )

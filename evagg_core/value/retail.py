@@ -1,63 +1,76 @@
 """The stream of a retail rate: its energy prices, its demand charges and each month's bill."""
 
 from collections import Counter
+from dataclasses import replace
 from datetime import date
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from evagg_core.bidding.coefficients import Peak, Terms
 from evagg_core.clock import DAY, DAY_HOURS, HOUR, calendar_days, is_working_day, local_time
+from evagg_core.control.levels import Charge, Levels, PastDay, rung_kw
 from evagg_core.control.service import Recent
-from evagg_core.control.simulate import STEPS
+from evagg_core.control.simulate import QUARTERS, STEPS
 from evagg_core.forecast.building import forecast_errors_kw
 from evagg_core.stays.history import RECENT
 from evagg_core.tariff import Prices
 from evagg_core.value.account import Account
-from evagg_core.value.peaks import coming_peaks_kw
 from evagg_core.value.stream import Booking, Delivery, Outlook, ValueStream
 from evagg_core.value.supply import supply_bill
 
-_FEW_DAYS = 10
+_WORTH_WAITING_USD_KWH = 0.02  # no driver is made to wait for less
 _HOURS_BEFORE, _HOURS_AFTER = 25, 50  # of a day's midnight: the day before, and the horizon of its last bid
 
 
 class RetailRate(ValueStream):
     """Energy and demand are one stream, since tiers, blocks and minimum charges tie them together."""
 
+    spans_days = True
+
     def terms(self, outlook: Outlook) -> Terms:
-        account = outlook.account
+        account, recent = outlook.account, outlook.recent
         assert account
+        assert recent
         day, per_hour, now = outlook.forecast.day, account.per_hour, _HOURS_BEFORE + outlook.first_hour
-        prices, months, paid_kw = _month_so_far(self, account, day, outlook.recent)
+        month = _month_so_far(account, day)
         start, moment = local_time(day) - _HOURS_BEFORE * HOUR, outlook.seen_by or outlook.forecast.made_at
         building_kw = account.building_kw(start, _HOURS_BEFORE + _HOURS_AFTER, moment)
         unread = (start + now * HOUR - moment) // (HOUR / STEPS) if len(outlook.drawn_kwh) else 0
         cars_kw = account.mean_kw(np.append(outlook.drawn_kwh, np.zeros(unread)))
         past, ahead = slice(now - len(cars_kw) // per_hour, now), slice(now, now + DAY_HOURS)
-        past_kw = (
-            (cars_kw + building_kw[past.start * per_hour : now * per_hour]).reshape(-1, per_hour).max(axis=1)
-        )
-        past_kw *= months[past] == months[now]
-        quarters = (np.arange(4 * DAY_HOURS) * per_hour) // 4 + now * per_hour
-        known = (moment - local_time(day)) // (HOUR / 4)
-        errors_kw = _errors_kw(account, day, outlook.recent, known)[:, 4 * outlook.first_hour :][
-            :, : len(quarters)
-        ]
-        other_kw = building_kw.reshape(-1, per_hour).max(axis=1)[ahead] + _allowance_kw(errors_kw)
-        # A peak is paid for once a month, and a plan's incentive on every day that is to keep it down.
-        days = 1 if outlook.incentives_usd is None else max(1, outlook.recent.days_left)
+        meter_kw = cars_kw + building_kw[past.start * per_hour : now * per_hour]
+        past_kw = meter_kw.reshape(-1, per_hour).max(axis=1) * (month.names[past] == month.names[now])
+        paid_kw = dict(month.paid_kw)
+        for charge in month.near.demand:
+            paid_kw[charge.name] = past_kw[charge.is_covered[past]].max(initial=paid_kw[charge.name])
+
+        known = (moment - local_time(day)) // (HOUR / QUARTERS)
+        errors_kw = forecast_errors_kw(np.tile(_alike_building_kw(account, day), 3), known, QUARTERS)
+        allowance_kw = _allowance_kw(errors_kw)[outlook.hours]
+        other_kw = building_kw.reshape(-1, per_hour).max(axis=1)[ahead] + allowance_kw
         peaks = []
-        for charge in (each for each in prices.demand if each.is_covered[ahead].any() and each.usd_kw > 0):
-            paid = np.where(
-                charge.is_covered[ahead],
-                max([paid_kw[charge.name], *past_kw[charge.is_covered[past]]]),
-                np.inf,
-            )
-            room_kw = paid.repeat(4) - building_kw[quarters] - errors_kw
-            peaks.append(Peak(1000 * charge.usd_kw / days, (paid - other_kw) / 1000, room_kw / 1000))
-        return Terms(energy_usd_mwh=1000 * prices.energy_usd_kwh[ahead], peaks=tuple(peaks))
+        if recent.plain_peak_kw and recent.days:
+            charges = [
+                Charge(each.usd_kw, paid_kw[each.name], _most_by_class(each.is_covered, month.is_dear))
+                for each in month.week.demand
+            ]
+            levels_kw = _levels(account, recent).best_kw(charges, outlook.pressure)
+            for each, own in zip(month.week.demand, charges, strict=True):
+                paid_kw[each.name] = levels_kw[own.is_covered].max(initial=own.paid_kw)
+            if all(each.is_covered.all() for each in month.week.demand) and month.is_dear.any():
+                is_dear = month.near.energy_usd_kwh[ahead] >= month.week.energy_usd_kwh[month.is_dear].min()
+                peaks.append(Peak(0.0, np.where(is_dear, levels_kw[0] - other_kw, np.inf) / 1000))
+        # A peak is paid for once a month, and a plan's incentive on every day that is to keep it down.
+        days = (
+            1 if outlook.incentives_usd is None else sum(map(self.settings.is_working_day, recent.days_left))
+        )
+        for charge in (each for each in month.near.demand if each.is_covered[ahead].any()):
+            room_kw = np.where(charge.is_covered[ahead], paid_kw[charge.name] - other_kw, np.inf)
+            peaks.append(Peak(1000 * charge.usd_kw / max(days, 1), room_kw / 1000))
+        return Terms(energy_usd_mwh=1000 * month.near.energy_usd_kwh[ahead], peaks=tuple(peaks))
 
     def settle(self, delivery: Delivery) -> Booking:
         account = delivery.account
@@ -80,53 +93,72 @@ def _bill(account: Account, month: str, last: date) -> dict[str, float]:
     return dict(total)
 
 
-@lru_cache(maxsize=64)
-def _month_so_far(
-    stream: RetailRate, account: Account, day: date, recent: Recent
-) -> tuple[Prices, np.ndarray, dict[str, float]]:
-    """Return prices around a day, each hour's month, and the demand that each charge will bill anyway.
+class _Month(NamedTuple):
+    """A month's prices, and the demand that it will be billed for in any case."""
 
-    This rests on the days up to two days before, which are over for all of the day's decisions.
-    """
-    tariff, settings, last = account.tariff, stream.settings, day - 2 * DAY
-    starts = pd.date_range(
-        local_time(day) - _HOURS_BEFORE * HOUR, periods=_HOURS_BEFORE + _HOURS_AFTER, freq="h"
-    )
+    near: Prices  # from `_HOURS_BEFORE` a day
+    names: np.ndarray  # the month of each of those hours
+    week: Prices  # of a week within the month
+    week_start: date
+    is_dear: np.ndarray  # in each of that week's hours
+    paid_kw: dict[str, float]  # by demand charge
+
+
+@lru_cache(maxsize=64)
+def _month_so_far(account: Account, day: date) -> _Month:
+    """This rests on the days up to two days before, which are over for all of the day's decisions."""
+    tariff, last, week_start = account.tariff, day - 2 * DAY, day.replace(day=15)
     loads = [load for past, load in account.until(last).items() if day - RECENT <= past]
     usual_kw = np.concatenate([[0], *map(_believed_kw, loads)])
-    usual = {"month_kwh": usual_kw.mean() * 730, "peak_kw": usual_kw.max()}
+
+    def priced(starts: pd.DatetimeIndex) -> Prices:
+        prices = tariff.prices(starts, month_kwh=usual_kw.mean() * 730, peak_kw=usual_kw.max())
+        return replace(prices, demand=tuple(each for each in prices.demand if each.usd_kw > 0))
+
+    first = local_time(day) - _HOURS_BEFORE * HOUR
+    near = priced(starts := pd.date_range(first, periods=_HOURS_BEFORE + _HOURS_AFTER, freq="h"))
+    week = priced(pd.date_range(local_time(week_start), periods=7 * DAY_HOURS, freq="h"))
     # Last month's bill may not have been complete when this day was planned.
     peaks_kw = {name: bill["peak_kw"] for name, bill in account.bills.items() if name < f"{last:%Y-%m}"}
     if len(so_far := account.month(f"{last:%Y-%m}", last)):
         peaks_kw[f"{last:%Y-%m}"] = _believed_kw(so_far).max()
-    prices, ratchet_kw = tariff.prices(starts, **usual), tariff.ratchet_kw(f"{day:%Y-%m}", peaks_kw)
-    paid_kw = {charge.name: ratchet_kw * charge.is_ratcheted for charge in prices.demand}
+    ratchet_kw = tariff.ratchet_kw(f"{day:%Y-%m}", peaks_kw)
+    paid_kw = {charge.name: ratchet_kw * charge.is_ratcheted for charge in near.demand + week.demand}
     for charge in tariff.prices(so_far.index).demand if len(so_far) and last.month == day.month else ():
         if charge.name in paid_kw:
             paid_kw[charge.name] = max(paid_kw[charge.name], _believed_kw(so_far)[charge.is_covered].max())
-    # A day off needs these too: what the month's working days will pay for is free on it as well.
-    if len(recent.working_days) > 1:
-        next_day = next(filter(settings.is_working_day, calendar_days(day, day + RECENT)), day)
-        working = tariff.prices(pd.date_range(local_time(next_day), periods=DAY_HOURS, freq="h"), **usual)
-        building_kw = account.building_days_kw(list(recent.working_days))
-        # A budget rests on the building's load as it was known an hour before its own hour began.
-        errors_kw = np.hstack(
-            [
-                forecast_errors_kw(building_kw, 4 * hour - 3, 4)[:, 4 * hour :][:, :4]
-                for hour in range(DAY_HOURS)
-            ]
-        )
-        allowance_kw = (building_kw - errors_kw).reshape(-1, DAY_HOURS, 4).max(axis=2) + _allowance_kw(
-            errors_kw
-        )
-        names = [charge.name for charge in working.demand]
-        least_kw = np.array([paid_kw.get(name, 0.0) for name in names])
-        paid_kw |= zip(
-            names,
-            coming_peaks_kw(recent, working, least_kw, building_kw, allowance_kw, settings),
-            strict=True,
-        )
-    return prices, account.months(starts), paid_kw
+    return _Month(near, account.months(starts), week, week_start, _dear_hours(week), paid_kw)
+
+
+def _dear_hours(prices: Prices) -> np.ndarray:
+    """Say which hours have the dearest demand charge that others escape, or else the dearer energy."""
+    if partial := [each for each in prices.demand if not each.is_covered.all()]:
+        return max(partial, key=lambda each: each.usd_kw).is_covered
+    usd_kwh = prices.energy_usd_kwh
+    return usd_kwh > max((usd_kwh.min() + usd_kwh.max()) / 2, usd_kwh.min() + _WORTH_WAITING_USD_KWH)
+
+
+def _most_by_class(values: np.ndarray, is_dear: np.ndarray) -> np.ndarray:
+    """Return the greatest of the dear hours' values, and of the others'. Neither is under zero."""
+    return np.array([values[own].max(initial=0) for own in (is_dear, ~is_dear)])
+
+
+@lru_cache(maxsize=64)
+def _levels(account: Account, recent: Recent) -> Levels:
+    """Replay each recent day on the prices that its weekday has in this month."""
+    month, days = _month_so_far(account, recent.day), list(recent.days)
+    weekdays = [(past - month.week_start).days % 7 for past in days]
+    is_dear, usd_kwh = (each.reshape(7, -1)[weekdays] for each in (month.is_dear, month.week.energy_usd_kwh))
+    building_kw = account.building_days_kw(days).reshape(len(days), DAY_HOURS, -1).max(axis=2)
+    base_kw = _most_by_class(building_kw, is_dear)
+    # A budget rests on the building's load as it was known an hour before its own hour began.
+    working_kw = account.building_days_kw(list(filter(recent.settings.is_working_day, days)))
+    allowances_kw = [
+        _allowance_kw(forecast_errors_kw(working_kw, QUARTERS * hour - 3, QUARTERS))[hour]
+        for hour in recent.settings.hours
+    ]
+    rooms_kw = np.where(is_dear, *base_kw) - building_kw - rung_kw(float(np.mean(allowances_kw)))
+    return Levels.replayed(recent, list(map(PastDay, is_dear, usd_kwh, rooms_kw)), base_kw)
 
 
 def _believed_kw(load: pd.DataFrame) -> np.ndarray:
@@ -136,16 +168,13 @@ def _believed_kw(load: pd.DataFrame) -> np.ndarray:
     )
 
 
-def _errors_kw(account: Account, day: date, recent: Recent, known: int) -> np.ndarray:
-    """Return each scenario's error in the building's forecast, by the quarter hour, for three days."""
-    is_working = is_working_day(day)
-    alike = [
-        past for past in calendar_days(day - RECENT, day - 2 * DAY) if is_working_day(past) == is_working
-    ]
-    days = list(recent.days) if len(recent.days) > _FEW_DAYS else alike
-    return forecast_errors_kw(np.tile(account.building_days_kw(days), 3), known, 4)
+@lru_cache(maxsize=64)
+def _alike_building_kw(account: Account, day: date) -> np.ndarray:
+    """Return the building's load on recent days of this one's kind, working or not."""
+    recent = calendar_days(day - RECENT, day - 2 * DAY)
+    return account.building_days_kw([past for past in recent if is_working_day(past) == is_working_day(day)])
 
 
 def _allowance_kw(errors_kw: np.ndarray) -> np.ndarray:
     """Return what a budget leaves, in each hour, for the building's error: the worst of recent days."""
-    return errors_kw.reshape(len(errors_kw), -1, 4).max(axis=(0, 2), initial=0)
+    return errors_kw.reshape(-1, errors_kw.shape[1] // QUARTERS, QUARTERS).max(axis=(0, 2), initial=0)

@@ -3,12 +3,14 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, datetime
+from typing import Any, ClassVar
 
 import numpy as np
 
 from evagg_core.bidding.coefficients import Terms
 from evagg_core.clock import DAY_HOURS
-from evagg_core.control.base import Bid, Control, Outcome
+from evagg_core.control.bid import Bid
+from evagg_core.control.lot import Lot, Outcome
 from evagg_core.control.service import Recent
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
@@ -25,9 +27,11 @@ class Outlook:
     account: Account | None = None
     seen_by: datetime | None = None  # when the account was last read, if before the forecast was made
     drawn_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the cars' steps up to `seen_by`
-    recent: Recent = field(default_factory=Recent)
+    recent: Recent | None = None
+    pressure: float = 0.0  # how far drivers who were left short are to lift the month's peaks
     incentives_usd: np.ndarray | None = None  # those open to a plan; a bid has none
     cars: int = 0  # how many a plan expects
+    usd_per_car: float = 0.0  # their reward, if the settings name none
 
     @property
     def hours(self) -> np.ndarray:
@@ -51,7 +55,7 @@ class Delivery:
     """What a site did in the hours of a day that have ended. `bids` has one for each outcome."""
 
     day: date
-    lot: Control
+    lot: Lot[Any]
     outcomes: Sequence[Outcome]
     bids: Sequence[Bid]
     actuals: Actuals
@@ -75,6 +79,7 @@ class Booking:
 
     hourly_usd: Mapping[str, np.ndarray] = field(default_factory=dict)  # by column of `settlements`
     series: Mapping[str, np.ndarray] = field(default_factory=dict)  # whether each hour rests on each series
+    is_owed: np.ndarray | bool = False  # whether each hour is to be settled, even if no car drew power
     plain_usd: np.ndarray | float = 0.0  # what plain charging would have paid in each hour of the day
     saved_usd: float = 0.0  # any gain over plain charging that is in no hour
     bills: Mapping[str, Mapping[str, float]] = field(default_factory=dict)  # by month and column of `bills`
@@ -83,6 +88,8 @@ class Booking:
 
 class ValueStream:
     """One source of money, or one cost. The plan, the bid and the settlement loop over a site's streams."""
+
+    spans_days: ClassVar = False  # whether what it makes of a day depends on the days before
 
     def __init__(self, settings: SiteSettings) -> None:
         self.settings = settings

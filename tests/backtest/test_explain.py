@@ -143,9 +143,9 @@ def test_a_budget_is_held_by_the_demand_charge_the_limit_or_a_cheaper_hour(decid
     bid, told = decide(TEN, tariff=rate_file(0.0), **usual)
     assert bid["site_limit_kw"] == 60
     assert "Held by the import limit (60.0 kW)" in told
-    assert np.isnan(
-        decide(TEN, tariff=rate_file(0.0), **usual | {"import_limit_kw": None})[0]["site_limit_kw"]
-    )
+    bid, told = decide(TEN, tariff=rate_file(0.0), **usual | {"import_limit_kw": None})
+    assert bid["site_limit_kw"] == pytest.approx(70)
+    assert "within 70.0 kW, the most that plain charging has lately needed" in told
 
     bid, told = decide(TEN, tariff=rate_file(0.0, (0.3, 0.1), DEAR_AFTERNOON), **usual)
     assert bid["site_limit_kw"] == 0
@@ -155,7 +155,7 @@ def test_a_budget_is_held_by_the_demand_charge_the_limit_or_a_cheaper_hour(decid
 @pytest.mark.parametrize("policy", ["paper", "adaptive"])
 def test_the_streams_of_a_plan_add_up_to_its_profit(policy):
     fleet = fleet_of(*(car(str(n), 6 + n % 3, 15 + n % 4) for n in range(12)), car("0", 5, 19, incentive=2))
-    errors = np.array([-0.2, 0.2]) if policy == "adaptive" else None
+    errors = np.array([-0.2, 0.2] if policy == "adaptive" else [])
     prices = day_prices(rt_lmp=np.arange(24) % 5 * 30.0, signal_up=0.3)
     config = config_of(fleet, policy=policy, wear_usd_mwh=7, fixed_reward_usd=20)
     plan = plan_day(config, forecast_of(prices, drift_errors=errors), fleet)

@@ -77,10 +77,10 @@ def test_a_member_that_is_mended_before_the_gate_leaves_the_pools_offer_as_it_wa
 
 
 def test_a_second_solve_that_fails_leaves_a_whole_offer(pool, monkeypatch):
-    def fail_for_c(site_day, forecast, hour, most_mw):
-        if site_day.config.site == "c" and most_mw < 1:
+    def fail_for_c(hour, most_mw):
+        if hour.config.site == "c" and most_mw < 1:
             raise SolverError("out of time")
-        return bid_hour(site_day, forecast, hour, most_mw)
+        return bid_hour(hour, most_mw)
 
     monkeypatch.setattr("evagg_core.day.pool.bid_hour", fail_for_c)
     pool.hour("2024-10-29 08:15")

@@ -131,8 +131,8 @@ def test_tomorrows_cars_are_those_of_a_usual_day_once_three_have_been_seen():
         for day, count in counts.items()
         for number in range(count)
     ]
-    assert history_of(*rows[2:]).expected(date(2024, 10, 30), True) is None
-    cars = history_of(*rows).expected(date(2024, 10, 30), True).at(0)
+    assert history_of(*rows[2:]).expected(date(2024, 10, 30), lambda cars: cars) is None
+    cars = history_of(*rows).expected(date(2024, 10, 30), lambda cars: cars).at(0)
     assert list(zip(cars.arrival_h, cars.departure_h, cars.wanted_kwh, strict=True)) == [(6.5, 15, 40)] * 4
 
 

@@ -56,10 +56,10 @@ def test_the_search_finds_what_solving_every_level_finds(seed, rules, policy):
     config = config_of(fleet, rules=rules, policy=policy, max_incentive_usd=60)
     options = make_options(config, fleet)
     prices = day_prices(rt_lmp=rng.normal(25, 30, 24), rmccp=rng.exponential(60, 24))
-    errors = np.linspace(-0.2, 0.2, 4) if policy == "adaptive" else None
+    errors = np.linspace(-0.2, 0.2, 4) if policy == "adaptive" else ()
     coefficients, costs_usd = (
         coefficients_of(config, prices, errors),
-        options.priced(config, forecast_of(prices))[2],
+        options.costs_usd(config.terms(options.outlook(config, forecast_of(prices))))[1],
     )
 
     every_usd = [
@@ -128,7 +128,7 @@ def test_margins_yield_before_departure_energy_and_power_never_does():
         cars += [car("stays", 6, 9, soc=0, want=0, capacity=100, power=power_kw)]
         config = config_of(fleet_of(*cars), **PAPER)
         lot = config.lot(config.fleet.at(0), TUESDAY, is_certain=True)
-        return make_limits(lot.battery_from(7, lot.start_kwh), 0.05, 0.95, coming=0)
+        return make_limits(lot.battery, 0.05, 0.95, coming=0)
 
     # 38 kWh and a 10 kWh margin take 50.5 kW; the 38 kWh alone take 40 kW.
     assert [limits_for(kw).yielded for kw in (26, 21, 19)] == ["nothing", "margin", "departure_energy"]

@@ -6,6 +6,8 @@ import pytest
 from evagg_core.day.departures import Departures, split_shortfall
 from evagg_core.market.history import Signal
 from evagg_core.stays.attendance import Attendance, with_surprises
+from evagg_core.value.drivers import split_rewards
+from evagg_core.value.stream import Pay
 from tests.days import bid_of, config_of, day_prices, forecast_of
 from tests.support import TUESDAY, car, fleet_of
 
@@ -55,7 +57,7 @@ def random_signals(rng, kind):
 def run_day(config, attendance, prices, signals):
     """Bid each hour knowing what a real bid would, then let the whole day happen."""
     settings, bids, is_certain = config.settings, {}, attendance.is_certain
-    errors = np.linspace(-0.2, 0.2, 4) if settings.policy == "adaptive" else None
+    errors = np.linspace(-0.2, 0.2, 4) if settings.policy == "adaptive" else np.zeros(0)
     for hour in settings.hours:
         late = settings.rules == "pjm"
         lot = config.lot(attendance.seen_at(hour - 0.6), TUESDAY, is_certain=is_certain)
@@ -68,7 +70,7 @@ def run_day(config, attendance, prices, signals):
         lot.cars,
         final_kwh,
         split_shortfall(lot.cars, final_kwh, lot.due_kwh(outcomes), ETA),
-        np.zeros(len(lot.cars)),
+        split_rewards(lot.cars, 0, Pay(1000), settings),
     )
     assert {bid.status for bid in bids.values()} == {"bid"}
     return bids, outcomes, left

@@ -3,8 +3,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from evagg_core.control.base import Bid, Outcome
+from evagg_core.control.bid import Bid
 from evagg_core.control.follow import clamped_sums
+from evagg_core.control.lot import Outcome
 from evagg_core.control.one_battery import post_process
 from evagg_core.day.departures import split_shortfall
 from evagg_core.market.actuals import Actuals

@@ -61,7 +61,7 @@ def test_cars_that_could_each_wait_do_not_all_wait_under_a_limit():
 
 def first_served(*pasts):
     """Return which of these cards gets the one car's worth of power. Each past is (stay, kWh, was short)."""
-    rows = [(str(n), 8, *stay, np.nan) for n, past in enumerate(pasts) for stay in past]
+    rows = [(str(n), 8, *stay, np.nan, 7) for n, past in enumerate(pasts) for stay in past]
     tables = np.array(
         [forecast_stay(PastStays.of(rows), str(n), 8, 7, (4, 15)).latest_start_h for n in (0, 1)]
     )
@@ -91,11 +91,7 @@ def test_of_two_cars_that_can_wait_as_long_the_one_that_is_sooner_done_goes_firs
     assert first_served(large, small) == 1
 
 
-def test_a_driver_who_comes_late_is_expected_to_stay_less_long():
-    past = PastStays.of([("card", 8, 9, 14, 0, np.nan)] * 60)
-
-    def median_stay_h(clock_h):
-        return forecast_stay(past, "card", clock_h, 7, (4, 15)).cases(np.array([0.5]), 0, 0)[0].item()
-
-    assert median_stay_h(8) == 9
-    assert 7 <= median_stay_h(10) < 9  # at 7, they would leave at their usual 17:00
+def test_a_stay_is_expected_to_be_like_those_at_chargers_of_its_power():
+    past = PastStays.of([("", 8, 9, 14, 0, np.nan, 7), ("", 8, 0.5, 20, 0, np.nan, 50)] * 30)
+    slow, fast = (forecast_stay(past, "", 8, kw, (4, 15)).case(0.5, 0, 0) for kw in (7, 50))
+    assert (slow, fast) == ((9, 14), (0.5, 20))
