@@ -14,7 +14,7 @@ from benchmarks._years import FLEET
 from benchmarks.harness import Result
 from benchmarks.hourly_history import TODAY, keep_books, median_runs_s
 from evagg_core.clock import DAY, HOUR, local_day, local_time, working_days
-from evagg_core.live.report_rows import record_report
+from evagg_core.live.inbox.report_rows import record_report
 from evagg_core.market.synthetic import synthetic_market, write_downloads
 from evagg_core.pjm.importing import import_files
 from evagg_core.settings import Settings

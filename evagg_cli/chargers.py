@@ -55,7 +55,7 @@ def list_chargers(
     """Show each listed charger, its rating, and whether it is online."""
     from evagg_chargers.roster import read_roster
     from evagg_cli.tables import print_table
-    from evagg_core.live.chargers import charger_rows
+    from evagg_core.live.health.chargers import charger_rows
     from evagg_core.settings import load_settings
 
     settings, now = load_settings(overrides={"site": site}), datetime.now(UTC)

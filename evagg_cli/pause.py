@@ -13,8 +13,8 @@ if TYPE_CHECKING:
 def pause(site: options.Sites = None) -> None:
     """Stop offering, and let the cars charge. Bids whose gate is still open are withdrawn."""
     from evagg_core.clock import Clock, eastern_text
-    from evagg_core.live.amendments import withdraw
-    from evagg_core.live.outbox import Outbox
+    from evagg_core.live.outbox.amendments import withdraw
+    from evagg_core.live.outbox.sending import Outbox
     from evagg_core.live.pauses import set_paused, tell_gateway
     from evagg_core.store import Store
     from evagg_core.store.tables.operations import ALL_SITES

@@ -28,8 +28,8 @@ def status(
     as_json: options.AsJson = False,
 ) -> None:
     """Show the cars, the bill, the data's age, the plan and the last bid. Exits 1 when a person is needed."""
-    from evagg_core.live.metrics import metrics_text
-    from evagg_core.live.status import read_status
+    from evagg_core.live.health.metrics import metrics_text
+    from evagg_core.live.health.status import read_status
     from evagg_core.settings.last_good import live_settings
     from evagg_core.store import Store
 
@@ -79,7 +79,7 @@ def _print(state: dict[str, Any], needs_prices: bool) -> None:
 
 
 def _lot_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    from evagg_core.live.chargers import some
+    from evagg_core.live.health.chargers import some
     from evagg_core.text import dollars
 
     if lot := site["lot"]:

@@ -8,8 +8,8 @@ import pandas as pd
 from prefect.artifacts import create_markdown_artifact
 from prefect.runtime import flow_run
 
-from evagg_core.live.messages import plain_rows
-from evagg_core.live.status import BID_COLUMNS, PLAN_COLUMNS
+from evagg_core.live.health.status import BID_COLUMNS, PLAN_COLUMNS
+from evagg_core.live.outbox.messages import plain_rows
 from evagg_core.store.layout import safe_name
 from evagg_core.text import markdown_table
 

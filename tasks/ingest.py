@@ -8,7 +8,7 @@ from prefect import task
 from prefect.cache_policies import NO_CACHE
 
 from evagg_core.live.fetch import refresh_each
-from evagg_core.live.heartbeats import record_steps
+from evagg_core.live.health.heartbeats import record_steps
 from evagg_core.live.run import explain
 from evagg_core.pjm import ingest
 from evagg_core.pjm.ingest import Fetched

@@ -13,7 +13,7 @@ from prefect.runtime import task_run
 import evagg_core.day.libraries  # noqa: F401
 from evagg_core.books.explain import explain
 from evagg_core.errors import StoreError
-from evagg_core.live.heartbeats import Step
+from evagg_core.live.health.heartbeats import Step
 from evagg_core.live.run import LiveRun
 
 

@@ -10,7 +10,7 @@ from prefect.variables import Variable
 from pydantic import BaseModel, SecretStr
 
 from evagg_core.errors import InputError
-from evagg_core.live.heartbeats import live_since
+from evagg_core.live.health.heartbeats import live_since
 from evagg_core.settings import Settings, load_settings
 from evagg_core.settings.base import CONFIG_NAME, PREFIX
 from evagg_core.settings.last_good import keep_settings, live_settings

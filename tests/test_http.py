@@ -9,7 +9,7 @@ import pytest
 from pydantic import SecretStr
 
 from evagg_core.clock import Clock
-from evagg_core.live import webhook
+from evagg_core.live.outbox import webhook
 from evagg_core.pjm.client import DataMiner, UnavailableError
 from evagg_core.settings import load_settings
 

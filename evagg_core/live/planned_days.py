@@ -20,10 +20,10 @@ from evagg_core.day.settle import settle_day
 from evagg_core.errors import InputError
 from evagg_core.forecast.series import Forecast
 from evagg_core.live.edits import lowered_limits
-from evagg_core.live.outbox import Decision, Outbox
+from evagg_core.live.health.problems import NO_STAYS, NO_STAYS_YET
+from evagg_core.live.outbox.sending import Decision, Outbox
 from evagg_core.live.pauses import PAUSED, paused_since
 from evagg_core.live.planning import EXPENDABLE, plans_in_force, stored_fits
-from evagg_core.live.problems import NO_STAYS, NO_STAYS_YET
 from evagg_core.live.removed import bid_under_old_name
 from evagg_core.live.watch import LOSSES, changed_days, watched_plans
 from evagg_core.market.actuals import Actuals

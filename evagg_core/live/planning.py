@@ -21,7 +21,7 @@ from evagg_core.errors import InputError
 from evagg_core.forecast.past import price_age_hours
 from evagg_core.forecast.sarima import Fit
 from evagg_core.forecast.series import Fits
-from evagg_core.live.outbox import Decision, Outbox
+from evagg_core.live.outbox.sending import Decision, Outbox
 from evagg_core.live.pauses import PAUSED, paused_since
 from evagg_core.market.history import MarketHistory
 from evagg_core.market.rules import rules_of

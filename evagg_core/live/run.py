@@ -8,19 +8,20 @@ import pandas as pd
 
 from evagg_core.clock import DAY, Clock, eastern_text, is_working_day, local_day, plan_time
 from evagg_core.errors import EvaggError, InputError, StoreError
-from evagg_core.live import problems, webhook
-from evagg_core.live.alerts import post_alerts
-from evagg_core.live.building import copy_building_file
 from evagg_core.live.edits import waiting_edits
 from evagg_core.live.fetch import refresh_each
-from evagg_core.live.heartbeats import Step, last_hourly_run, live_since, record_steps
-from evagg_core.live.inbox import Inbox
-from evagg_core.live.outbox import Outbox
+from evagg_core.live.health import problems
+from evagg_core.live.health.alerts import post_alerts
+from evagg_core.live.health.heartbeats import Step, last_hourly_run, live_since, record_steps
+from evagg_core.live.health.problems import MISSED_BIDS, PAST_EVENTS
+from evagg_core.live.health.tracking import Emit, Tracked, track
+from evagg_core.live.inbox.building import copy_building_file
+from evagg_core.live.inbox.intake import Inbox
+from evagg_core.live.outbox import webhook
+from evagg_core.live.outbox.sending import Outbox
 from evagg_core.live.planned_days import Failures, bid_open_hour, record_missed_gates, settle_ended_hours
 from evagg_core.live.planning import plan_tomorrow
-from evagg_core.live.problems import MISSED_BIDS, PAST_EVENTS
 from evagg_core.live.removed import removed_sites
-from evagg_core.live.tracking import Emit, Tracked, track
 from evagg_core.market.rules import rules_of
 from evagg_core.pjm.ingest import refresh
 from evagg_core.policies import policy_of

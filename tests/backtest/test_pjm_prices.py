@@ -10,8 +10,8 @@ import pytest
 from evagg_core.backtest.summary import summarise
 from evagg_core.clock import DAY, HOUR, calendar_days, local_time
 from evagg_core.errors import InputError
-from evagg_core.live.messages import compose
-from evagg_core.live.status import read_status
+from evagg_core.live.health.status import read_status
+from evagg_core.live.outbox.messages import compose
 from evagg_core.pjm.importing import import_files
 from evagg_core.report import write_report
 from evagg_core.settings import Settings, Site

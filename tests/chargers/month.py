@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from evagg_core.clock import DAY, EASTERN, HOUR, is_working_day, local_day, local_time, working_days
-from evagg_core.live.rejected import rejected_files
+from evagg_core.live.inbox.rejected import rejected_files
 from evagg_core.store.tables.retail import BILLS, LOADS
 from tests.chargers.live_lot import LiveLot, Visit
 from tests.chargers.simulated import FULL_KW

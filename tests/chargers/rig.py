@@ -18,7 +18,7 @@ from evagg_chargers.links import add_link
 from evagg_chargers.page.app import serving_pages
 from evagg_chargers.roster import add_charger
 from evagg_chargers.server import listening
-from evagg_core.live.chargers import charger_problems
+from evagg_core.live.health.chargers import charger_problems
 from evagg_core.settings import load_settings
 from tests.chargers.simulated import VOLTS, Charger, iso, unix
 

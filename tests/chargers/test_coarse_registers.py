@@ -5,7 +5,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pytest
 
-from evagg_core.live.inbox import Inbox
+from evagg_core.live.inbox.intake import Inbox
 from evagg_core.metering.counters import energy_curve
 from evagg_core.settings import load_settings
 from evagg_core.store.tables.reports import METERS
@@ -37,7 +37,7 @@ async def test_a_register_in_steps_gives_the_true_power(rig, store, monkeypatch,
     assert not problems(rig)
     await rig.stop()
 
-    monkeypatch.setattr("evagg_core.live.inbox._QUIET_S", 0)
+    monkeypatch.setattr("evagg_core.live.inbox.intake._QUIET_S", 0)
     assert not Inbox(store, load_settings(), lambda: datetime.fromtimestamp(rig.time, UTC)).take()
     rows = store.read(METERS)
     own, lot_kw = rows[rows["vehicle_id"] != ""], rows["power_kw"][rows["vehicle_id"] == ""]

@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from evagg_core import run_backtest
-from evagg_core.live.rejected import rejected_files
+from evagg_core.live.inbox.rejected import rejected_files
 from evagg_core.store import Store
 from evagg_core.store.tables.results import DAYS
 from evagg_core.store.tables.retail import BILLS

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from evagg_core.live.rejected import rejected_files
+from evagg_core.live.inbox.rejected import rejected_files
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from tests.chargers.rig import Rig, list_drivers
 from tests.chargers.simulated import FULL_KW, Car

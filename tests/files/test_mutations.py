@@ -13,7 +13,7 @@ import pytest
 
 from evagg_core import InputError
 from evagg_core.files.log_columns import LogLayout
-from evagg_core.live.report_files import read_report
+from evagg_core.live.inbox.report_files import read_report
 from evagg_core.pjm.downloads import read_download
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.fleet_file import fleet_csv, read_fleet

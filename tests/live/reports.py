@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from evagg_core.live.inbox import Inbox
+from evagg_core.live.inbox.intake import Inbox
 from evagg_core.live.run import LiveRun
 from tests.live.world import at
 

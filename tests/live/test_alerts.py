@@ -13,8 +13,8 @@ from prefect import get_client
 from prometheus_client.parser import text_string_to_metric_families
 
 from evagg_core.errors import EvaggError
-from evagg_core.live.heartbeats import record_steps
-from evagg_core.live.problems import Critical
+from evagg_core.live.health.heartbeats import record_steps
+from evagg_core.live.health.problems import Critical
 from evagg_core.live.run import LiveRun, check_replay
 from evagg_core.settings import load_settings
 from evagg_core.store.tables.decisions import BIDS

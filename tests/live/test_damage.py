@@ -12,9 +12,9 @@ import pytest
 import time_machine
 
 from evagg_core.errors import StoreError
-from evagg_core.live.inbox import Inbox
-from evagg_core.live.problems import Problem
-from evagg_core.live.tracking import track
+from evagg_core.live.health.problems import Problem
+from evagg_core.live.health.tracking import track
+from evagg_core.live.inbox.intake import Inbox
 from evagg_core.store import layout, tables
 from evagg_core.store.tables import payouts, retail
 from evagg_core.store.tables.decisions import BIDS

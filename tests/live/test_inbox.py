@@ -7,7 +7,7 @@ from datetime import date
 import pytest
 import time_machine
 
-from evagg_core.live.inbox import Inbox
+from evagg_core.live.inbox.intake import Inbox
 from evagg_core.store.tables.decisions import BIDS, SET_POINTS
 from evagg_core.store.tables.market import SIGNAL_SAMPLES
 from evagg_core.store.tables.setup import OBSERVED_CARS

@@ -6,7 +6,7 @@ from typing import get_args
 
 import pytest
 
-from evagg_core.live.problems import Name
+from evagg_core.live.health.problems import Name
 from evagg_core.settings import Settings, Site, load_settings
 from evagg_core.settings.reference import settings_page
 from tests.conftest import ROOT

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from evagg_core.books.site_days import OpenDay
-from evagg_core.live import outbox
+from evagg_core.live.outbox import sending
 from evagg_core.store.tables.decisions import BIDS, SET_POINTS
 from evagg_core.store.tables.operations import MESSAGES
 from evagg_core.store.tables.results import SETTLEMENTS
@@ -116,14 +116,14 @@ def test_a_webhook_that_is_gone_gets_nothing_more_until_a_person_says_so(world):
 
 
 def test_a_run_that_dies_after_posting_leaves_the_next_to_post_the_same_again(world, monkeypatch):
-    post = outbox.webhook.Receiver.post
+    post = sending.webhook.Receiver.post
 
     def post_and_die(*arguments):
         post(*arguments)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):  # noqa: PT012
-        patch.setattr(outbox.webhook.Receiver, "post", post_and_die)
+        patch.setattr(sending.webhook.Receiver, "post", post_and_die)
         world.hour("2024-10-29 08:15")
     assert len(world.hook.posts) == 1
     world.hour("2024-10-29 08:18", due="2024-10-29 08:15")
@@ -162,5 +162,5 @@ def test_only_our_own_week_old_files_are_removed(world):
     os.utime(theirs, (0, 0))
     for moment, kept in (("2024-11-05 12:00", {ours, theirs}), ("2024-11-06 12:00", {theirs})):
         world.clock.set(at(moment))
-        outbox.Outbox(world.store, world.settings, world.clock).send("default", timedelta(0))
+        sending.Outbox(world.store, world.settings, world.clock).send("default", timedelta(0))
         assert set(folder.iterdir()) == kept

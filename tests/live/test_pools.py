@@ -5,7 +5,7 @@ import time_machine
 
 from evagg_core.day.bid import bid_hour
 from evagg_core.errors import SolverError, StoreError
-from evagg_core.live.outbox import Outbox
+from evagg_core.live.outbox.sending import Outbox
 from evagg_core.store import layout
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import SETTLEMENTS

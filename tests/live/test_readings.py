@@ -9,8 +9,8 @@ import pytest
 
 from evagg_core.clock import EASTERN
 from evagg_core.day.site import site_tariff
-from evagg_core.live import inbox
-from evagg_core.live.rejected import rejected_files
+from evagg_core.live.inbox import intake
+from evagg_core.live.inbox.rejected import rejected_files
 from evagg_core.metering.checks import Ratings, meter_doubts, meter_faults
 from evagg_core.store import Store
 from evagg_core.store.tables.reports import AWARDS, METERS
@@ -132,7 +132,7 @@ def test_a_file_that_breaks_the_screening_costs_only_itself(world, monkeypatch):
             raise TypeError
         return meter_faults(rows, *more)
 
-    monkeypatch.setattr(inbox, "meter_faults", break_on_13)
+    monkeypatch.setattr(intake, "meter_faults", break_on_13)
     drop(world, [reading("08:00", power_kw=13)], "unlucky.csv")
     drop(world, [award("09:00", "09:30", 0.1)], "award.csv")
     (note,) = report(world, "08:10", [reading("08:05", power_kw=12)])
@@ -297,14 +297,14 @@ def test_a_file_over_the_limit_is_refused_unread_and_blocks_no_other(world, pack
 
 def test_a_file_that_ends_its_run_goes_last_and_is_then_set_aside(world, monkeypatch):
     world.drop("large.csv", "time_utc,power_kw\n" + "2024-10-29T12:00:00Z,1\n" * 50_000)
-    read_report = inbox.read_report
+    read_report = intake.read_report
 
     def read_or_die(path, *more):
         if path.name == "large.csv":
             raise KeyboardInterrupt  # which nothing catches, as nothing can a kill
         return read_report(path, *more)
 
-    monkeypatch.setattr(inbox, "read_report", read_or_die)
+    monkeypatch.setattr(intake, "read_report", read_or_die)
     for stored in (0, 1):
         with pytest.raises(KeyboardInterrupt):
             report(world, "08:10", [stay("a")])

@@ -11,8 +11,8 @@ import pytest
 import time_machine
 
 from evagg_core.errors import EvaggError
-from evagg_core.live import problems
-from evagg_core.live.recent import RecentRows
+from evagg_core.live.health import problems
+from evagg_core.live.health.recent import RecentRows
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.operations import ALERTS
 from tests.live import billed

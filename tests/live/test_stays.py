@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 from evagg_core.clock import DAY, local_time, plan_time
-from evagg_core.live.report_files import read_report
-from evagg_core.live.report_rows import record_report
+from evagg_core.live.inbox.report_files import read_report
+from evagg_core.live.inbox.report_rows import record_report
 from evagg_core.live.run import LiveRun, ReplayClock
 from evagg_core.stays.attendance import Attendance
 from evagg_core.stays.history import History

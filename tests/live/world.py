@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.clock import EASTERN
+from evagg_core.live.health.status import read_status
 from evagg_core.live.run import LiveRun
-from evagg_core.live.status import read_status
 from evagg_core.pjm.ingest import refresh
 from evagg_core.settings import load_settings
 from evagg_core.store import Store

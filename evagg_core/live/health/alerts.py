@@ -9,9 +9,9 @@ import pandas as pd
 
 from evagg_core.clock import local_day
 from evagg_core.errors import EvaggError, StoreError
-from evagg_core.live import webhook
-from evagg_core.live.messages import utc_text
-from evagg_core.live.tracking import Tracked
+from evagg_core.live.health.tracking import Tracked
+from evagg_core.live.outbox import webhook
+from evagg_core.live.outbox.messages import utc_text
 from evagg_core.settings import Settings
 from evagg_core.store import Store
 from evagg_core.store.tables.operations import ALERTS

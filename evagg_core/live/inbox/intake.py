@@ -17,9 +17,8 @@ import pandas as pd
 from evagg_core.clock import local_day
 from evagg_core.errors import EvaggError, InputError, StoreError
 from evagg_core.files.unpack import unpacks_beyond
-from evagg_core.live.building import copy_metered_building
-from evagg_core.live.messages import utc_text
-from evagg_core.live.rejected import (
+from evagg_core.live.inbox.building import copy_metered_building
+from evagg_core.live.inbox.rejected import (
     append_lines,
     remember_rows,
     remembered_rows,
@@ -28,9 +27,10 @@ from evagg_core.live.rejected import (
     set_rows_aside,
     unusual_file,
 )
-from evagg_core.live.report_files import Report, read_report
-from evagg_core.live.report_rows import record_report
-from evagg_core.live.screening import Background, site_ratings, unusual_readings
+from evagg_core.live.inbox.report_files import Report, read_report
+from evagg_core.live.inbox.report_rows import record_report
+from evagg_core.live.inbox.screening import Background, site_ratings, unusual_readings
+from evagg_core.live.outbox.messages import utc_text
 from evagg_core.metering.checks import meter_faults, stay_faults
 from evagg_core.pjm.downloads import read_download
 from evagg_core.pjm.feeds import SIGNAL_HOURLY, SIGNAL_SAMPLED

@@ -11,12 +11,12 @@ import pandas as pd
 from evagg_core.clock import DAY, EASTERN, HOUR, eastern_text, local_day, local_time, plan_time
 from evagg_core.day.standing import CORRECTION_DAYS, has_closed
 from evagg_core.forecast.peak_hours import is_eligible, peak_chances
-from evagg_core.live.chargers import charger_problems
-from evagg_core.live.heartbeats import Step, live_since
-from evagg_core.live.messages import utc_text
+from evagg_core.live.health.chargers import charger_problems
+from evagg_core.live.health.heartbeats import Step, live_since
+from evagg_core.live.health.recent import RecentRows
+from evagg_core.live.inbox.rejected import REJECTED, first_reason, read_lines, rejected_files, unusual_file
+from evagg_core.live.outbox.messages import utc_text
 from evagg_core.live.pauses import PAUSED
-from evagg_core.live.recent import RecentRows
-from evagg_core.live.rejected import REJECTED, first_reason, read_lines, rejected_files, unusual_file
 from evagg_core.live.removed import removed_sites
 from evagg_core.market.rules import rules_of
 from evagg_core.market.score import rolling_scores, score_warnings

@@ -13,7 +13,7 @@ import pandas as pd
 from evagg_core.clock import DAY, EASTERN, HOUR
 from evagg_core.errors import InputError
 from evagg_core.files import Sheet, grids, read_table
-from evagg_core.live.messages import utc_text
+from evagg_core.live.outbox.messages import utc_text
 from evagg_core.stays.fleet_file import numbers_within, read_numbers
 from evagg_core.stays.forecast import Basis
 from evagg_core.stays.reported import LONGEST_STAY

@@ -6,14 +6,14 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, floor_hour, local_day
-from evagg_core.live import problems
-from evagg_core.live.chargers import charger_rows, lot_now
 from evagg_core.live.edits import waiting_edits
-from evagg_core.live.heartbeats import last_hourly_run
-from evagg_core.live.messages import is_shadow, plain_rows, utc_text
+from evagg_core.live.health import problems
+from evagg_core.live.health.chargers import charger_rows, lot_now
+from evagg_core.live.health.heartbeats import last_hourly_run
+from evagg_core.live.health.recent import RecentRows
+from evagg_core.live.health.tracking import tracked_problems
+from evagg_core.live.outbox.messages import is_shadow, plain_rows, utc_text
 from evagg_core.live.pauses import paused_since
-from evagg_core.live.recent import RecentRows
-from evagg_core.live.tracking import tracked_problems
 from evagg_core.pjm.coverage import Coverage, coverage
 from evagg_core.settings import Settings
 from evagg_core.store import Store, tables

@@ -8,8 +8,8 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, local_day
 from evagg_core.errors import InputError
-from evagg_core.live.messages import utc_text
-from evagg_core.live.report_rows import stored_readings
+from evagg_core.live.inbox.report_rows import stored_readings
+from evagg_core.live.outbox.messages import utc_text
 from evagg_core.metering.checks import Ratings, meter_doubts
 from evagg_core.settings import Site
 from evagg_core.stays.fleet_file import site_fleet

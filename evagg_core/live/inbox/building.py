@@ -9,7 +9,7 @@ from evagg_core.books.building import building_rows, window_rows
 from evagg_core.clock import DAY, HOUR, local_day
 from evagg_core.day.site import site_tariff
 from evagg_core.errors import InputError
-from evagg_core.live.report_rows import stored_readings
+from evagg_core.live.inbox.report_rows import stored_readings
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.tables.retail import BUILDING_LOADS

@@ -20,10 +20,10 @@ from evagg_core.day.site import SiteConfig
 from evagg_core.day.standing import CORRECTION_DAYS
 from evagg_core.disk import write_atomically
 from evagg_core.errors import EvaggError, InputError
-from evagg_core.live import webhook
-from evagg_core.live.amendments import amend_for_awards
-from evagg_core.live.messages import compose, id_stem, is_shadow
-from evagg_core.live.pool_awards import share_pool_awards
+from evagg_core.live.outbox import webhook
+from evagg_core.live.outbox.amendments import amend_for_awards
+from evagg_core.live.outbox.messages import compose, id_stem, is_shadow
+from evagg_core.live.outbox.pool_awards import share_pool_awards
 from evagg_core.settings import Settings
 from evagg_core.store import Store
 from evagg_core.store.layout import safe_name

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.clock import HOUR, local_day
-from evagg_core.live.messages import id_stem
+from evagg_core.live.outbox.messages import id_stem
 from evagg_core.market.rules import whole_steps_mw
 from evagg_core.settings import Site
 from evagg_core.store import Store

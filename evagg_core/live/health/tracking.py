@@ -11,10 +11,10 @@ import pandas as pd
 from evagg_core.clock import DAY, eastern_text, local_day
 from evagg_core.day.standing import CORRECTION_DAYS
 from evagg_core.errors import StoreError
-from evagg_core.live import problems
-from evagg_core.live.messages import utc_text
-from evagg_core.live.problems import Problem
-from evagg_core.live.recent import RecentRows
+from evagg_core.live.health import problems
+from evagg_core.live.health.problems import Problem
+from evagg_core.live.health.recent import RecentRows
+from evagg_core.live.outbox.messages import utc_text
 from evagg_core.settings import Settings
 from evagg_core.store import Store, tables
 from evagg_core.store.layout import safe_name

@@ -1,0 +1,1 @@
+"""What comes in from the sites: their files, read, screened and stored."""

@@ -1,0 +1,1 @@
+"""What goes out: notices and bids, their amendments, and the webhook."""
