@@ -65,9 +65,7 @@ def test_a_name_in_use_is_kept_unless_replaced(command, prefect_server):
     command(*named)
     refused = command(*named, "--incentive", 100)
     assert (refused.returncode, "--replace" in refused.stderr) == (2, True)
-    assert json.loads(command(*named, "--incentive", 100, "--replace").stdout)["rewards_usd"] == 3 * (
-        30 * 5 + 100
-    )
+    assert json.loads(command(*named, "--incentive", 100, "--replace").stdout)["rewards_usd"] == 3300
 
 
 @pytest.mark.parametrize(
