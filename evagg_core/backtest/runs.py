@@ -1,13 +1,11 @@
 """Name a backtest's runs, check them, and cut what is left of them into batches."""
 
 import math
-import sys
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date
 from itertools import groupby, product
-from pathlib import Path
 
 import pandas as pd
 
@@ -24,6 +22,7 @@ from evagg_core.day.forecasting import forecast_id
 from evagg_core.day.site import SiteConfig
 from evagg_core.errors import InputError
 from evagg_core.market.rules import Rules
+from evagg_core.policies import is_built_in
 from evagg_core.settings import Site
 from evagg_core.store import Store, tables
 from evagg_core.store.as_of import Market
@@ -107,7 +106,9 @@ def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> 
     waiting: dict[tuple[str, tuple[date, ...]], list[list[SiteConfig]]] = defaultdict(list)
     for run in runs:
         stored, names = store.read(RUNS, run=run.name), list(run.rows.columns)
-        if request.is_replacing or _rows(stored, names) != _rows(run.rows, names):
+        # Nothing can tell what a user's code depends on, so its results are never reused.
+        has_own_code = not all(is_built_in(config.settings.policy) for config in run.configs)
+        if request.is_replacing or has_own_code or _rows(stored, names) != _rows(run.rows, names):
             store.drop(tables.ALL, "run", run.name)
         setups = [config_rows(config) for config in {each.config_id: each for each in run.configs}.values()]
         setup = {table: pd.concat([each[table] for each in setups], ignore_index=True) for table in setups[0]}
@@ -161,7 +162,8 @@ def _describe(
     name = "-".join([_name(request, configs), *map("=".join, variant.varied.items())])
     days, rows, buildings = request.days, [], []
     for config, site in zip(configs, variant.sites, strict=True):
-        settings, own_inputs = config.settings, _own_code(config)
+        settings = config.settings
+        own_inputs: list[bytes] = []
         if config.policy.knows_future and (config.spans_days or settings.pool):
             raise InputError(
                 f"The {settings.policy} policy knows no tariff or pool. Choose another --policy."
@@ -205,13 +207,6 @@ def _describe(
         with_what_if=request.with_what_if,
     )
     return Run(name, [replace(config, run=name) for config in configs], table, buildings, variant.varied)
-
-
-def _own_code(config: SiteConfig) -> list[bytes]:
-    """evagg's version says nothing of an outside policy, whose author edits it between runs."""
-    module = sys.modules[type(config.policy).__module__]
-    is_outside = module.__file__ and not module.__name__.startswith("evagg_core.")
-    return [Path(str(module.__file__)).read_bytes()] if is_outside else []
 
 
 def _name(request: Request, configs: Sequence[SiteConfig]) -> str:

@@ -1,5 +1,6 @@
 """The Python API, by way of the examples in docs/python.md."""
 
+import importlib
 import json
 import os
 import re
@@ -11,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import evagg_core
-from evagg_core.policies import _installed
+from evagg_core.policies import _entry_point
 from tests.conftest import ROOT
 from tests.support import NODE, TUESDAY, fleet_file, made_up_market
 
@@ -35,7 +36,7 @@ def installed(market_store, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(info.parent), prepend=os.pathsep)
     yield module
     sys.modules.pop(module.stem, None)
-    _installed.cache_clear()
+    _entry_point.cache_clear()
 
 
 def test_the_examples_run_with_no_prefect_and_the_import_alone_loads_nothing_heavy(installed):
@@ -63,6 +64,22 @@ def test_an_outside_policy_decides_the_same_live_as_in_a_backtest(installed, eva
     assert set(planned["method"]) == {"day_ahead"}
     days = ("--from", TUESDAY, "--to", TUESDAY, "--policy", "trust-day-ahead", "--run", "own", "--json")
     assert json.loads(evagg("backtest", *days).stdout) == totals
+
+
+def test_an_edit_to_what_a_policy_imports_or_a_reload_gives_a_new_result(installed, monkeypatch):
+    def offered_hours():
+        totals = evagg_core.run_backtest(TUESDAY, TUESDAY, policy="trust-day-ahead", incentive_usd=0)
+        return totals["offered_hours"]
+
+    monkeypatch.setitem(sys.modules, "own_guesses", guesses := type(sys)("own_guesses"))
+    installed.write_text("import own_guesses\n" + POLICY.replace("=lmp", "=lmp, **own_guesses.PAY"))
+    guesses.PAY = {"regulation_pay": [-1000] * 24}
+    assert offered_hours() == 0
+    guesses.PAY = {}
+    assert offered_hours() > 0
+    installed.write_text(POLICY.replace("=lmp", "=lmp, regulation_pay=[-1000] * 24"))
+    importlib.reload(sys.modules[installed.stem])
+    assert offered_hours() == 0
 
 
 @pytest.mark.parametrize(
