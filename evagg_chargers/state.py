@@ -33,8 +33,6 @@ def charger_state(station: Station, is_running: bool) -> dict[str, Any]:
         "ignores_limits": station.is_unsafe or any(port.ignores_limits for port in station.ports.values()),
         "faults": list(_faults(station)),
         "quirks": station.quirks.notes if station.is_set_up else [],
-        "ports": len(station.ports),
-        "port_kw": station.most_kw,
     }
 
 
