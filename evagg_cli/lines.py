@@ -8,8 +8,9 @@ from typing import Any
 
 from evagg_core.clock import eastern_text
 from evagg_core.text import dollars
+from evagg_core.value.columns import TOTALS
 
-_CREDITS = ("energy_credit_usd", "capability_credit_usd", "performance_credit_usd")
+_CREDITS = [item.name for total in TOTALS if not total.is_cost for item in total.items if item.is_summed]
 
 
 def eastern(utc_text: str | None) -> str:

@@ -21,6 +21,7 @@ from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.retail import BILLS, LOADS
 from evagg_core.tariff.cautions import eligibility_cautions, rate_cautions
 from evagg_core.text import dollars
+from evagg_core.value.columns import TOTALS
 
 RATES_AS_SITES = (
     "Some sites are the same cars on different rates, and the run's totals add them up. "
@@ -28,11 +29,8 @@ RATES_AS_SITES = (
 )
 
 _SUMS = (
-    "energy_credit_usd",
-    "regulation_credit_usd",
+    *(total.name for total in TOTALS),
     "credit_usd",
-    "rewards_usd",
-    "wear_usd",
     "profit_usd",
     "throughput_mwh",
     "shortfall_kwh",

@@ -20,10 +20,10 @@ from evagg_core.market.actuals import Actuals
 from evagg_core.market.history import Caveat
 from evagg_core.stays.forecast import SHORT_KWH
 from evagg_core.value.account import Account
+from evagg_core.value.columns import TOTALS, hourly_items
 from evagg_core.value.stream import Booking, Delivery
 
 _WAITING = Caveat.UNVERIFIED | Caveat.INCOMPLETE | Caveat.ASSUMED
-_ITEMS = ("energy_credit_usd", "capability_credit_usd", "performance_credit_usd", "wear_usd")
 
 
 @dataclass(frozen=True)
@@ -124,10 +124,10 @@ def _settle_hours(day: SiteDay, delivery: Delivery, bookings: Sequence[Booking])
             signal_caveats |= _caveats(actuals, hour, "signal_up", "signal_down")
         if is_owed[at] or abs(outcome.metered_mwh) > 1e-12:
             used = [name for each in bookings for name, is_used in each.series.items() if is_used[at]]
-            usd = {
-                name: sum(each.hourly_usd[name][at] for each in bookings if name in each.hourly_usd) + 0.0
-                for name in _ITEMS
-            }
+            usd = {item.name: 0.0 for item in hourly_items()}
+            for booking in bookings:
+                for name, amounts_usd in booking.hourly_usd.items():
+                    usd[name] += amounts_usd[at]
             is_priced = not any(np.isnan(getattr(actuals.prices, name)[hour]) for name in used)
             is_forfeited = outcome.score is not None and config.rules.is_forfeited(outcome.score)
             caveats = _caveats(actuals, hour, *used)
@@ -143,21 +143,23 @@ def _settle_hours(day: SiteDay, delivery: Delivery, bookings: Sequence[Booking])
 def _totals(settlements: Sequence[Settlement], left: Departures | None, saved_usd: float) -> dict[str, Any]:
     priced = [hour for hour in settlements if hour.usd is not None]
     scored = [hour.outcome for hour in priced if hour.outcome.score is not None]
-    energy_usd, capability_usd, performance_usd, wear_usd = (
-        float(sum(hour.usd[name] for hour in settlements if hour.usd)) for name in _ITEMS
-    )
-    regulation_usd = capability_usd + performance_usd
-    rewards_usd = round(float(left.rewards_usd.sum()), 2) if left else 0.0
+    hours_usd = [hour.usd for hour in settlements if hour.usd]
+    usd = {
+        total.name: float(
+            sum(hour[item.name] for item in total.items if item.is_summed for hour in hours_usd)
+        )
+        for total in TOTALS
+    }
+    usd["rewards_usd"] = round(float(left.rewards_usd.sum()), 2) if left else 0.0
+    credit_usd = sum(usd[total.name] for total in TOTALS if not total.is_cost)
+    profit_usd = credit_usd - sum(usd[total.name] for total in TOTALS if total.is_cost)
     under_kwh = left.shortfalls.under_plain_kwh if left else np.zeros(0)
     short_kwh = under_kwh[under_kwh > SHORT_KWH]
     return {
-        "energy_credit_usd": energy_usd,
-        "regulation_credit_usd": regulation_usd,
-        "credit_usd": energy_usd + regulation_usd,
-        "rewards_usd": rewards_usd,
-        "wear_usd": wear_usd,
-        "profit_usd": energy_usd + regulation_usd - rewards_usd - wear_usd,
-        "value_usd": energy_usd + regulation_usd - rewards_usd - wear_usd + saved_usd,
+        **usd,
+        "credit_usd": credit_usd,
+        "profit_usd": profit_usd,
+        "value_usd": profit_usd + saved_usd,
         "throughput_mwh": float(sum(hour.outcome.throughput_mwh for hour in settlements)),
         "mean_score": float(np.mean([hour.score or 0.0 for hour in scored])) if scored else None,
         "offered_hours": len(scored),

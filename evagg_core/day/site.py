@@ -25,10 +25,23 @@ from evagg_core.stays.fleet import Fleet
 from evagg_core.stays.fleet_file import site_fleet
 from evagg_core.tariff import Tariff, read_tariff
 from evagg_core.text import digest
-from evagg_core.value import STREAMS
 from evagg_core.value.account import Account
+from evagg_core.value.capacity import CapacityTag
+from evagg_core.value.drivers import Rewards, Wear
+from evagg_core.value.market import Regulation, WholesaleEnergy
+from evagg_core.value.retail import RetailRate
 from evagg_core.value.stream import Outlook, Pay, ValueStream
+from evagg_core.value.supply import HourlySupply
 
+STREAMS: dict[str, type[ValueStream]] = {
+    "wholesale": WholesaleEnergy,
+    "retail": RetailRate,
+    "supply": HourlySupply,
+    "capacity": CapacityTag,
+    "regulation": Regulation,
+    "wear": Wear,
+    "rewards": Rewards,
+}
 _CONTROLS: dict[str, type[Control]] = {
     "one_battery": OneBattery,
     "set_points": SetPointControl,

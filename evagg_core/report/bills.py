@@ -15,7 +15,6 @@ _SITES = """
         FROM bills WHERE run = $run GROUP BY site
     ), earned AS (
         SELECT site, min(operating_day) AS first_day, max(operating_day) AS last_day,
-            sum(regulation_credit_usd) AS regulation_usd, sum(rewards_usd + wear_usd) AS costs_usd,
             sum(shortfall_kwh) AS shortfall_kwh, sum(out_of_reach_kwh) AS out_of_reach_kwh
         FROM days WHERE run = $run GROUP BY site
     ), latest AS (
@@ -35,8 +34,7 @@ _SITES = """
         FROM loads JOIN peaks USING (site, operating_day) WHERE run = $run GROUP BY site, operating_day
     )
     SELECT $run AS run, site, months, bill_usd, plain_bill_usd, demand_usd, first_day, last_day, peak_day,
-        plain_bill_usd - bill_usd - demand_usd AS energy_usd, coalesce(regulation_usd, 0) AS regulation_usd,
-        coalesce(costs_usd, 0) AS costs_usd, coalesce(shortfall_kwh, 0) AS shortfall_kwh,
+        plain_bill_usd - bill_usd - demand_usd AS energy_usd, coalesce(shortfall_kwh, 0) AS shortfall_kwh,
         coalesce(out_of_reach_kwh, 0) AS out_of_reach_kwh, fleet_id, tariff
     FROM months JOIN peak_days USING (site) LEFT JOIN earned USING (site) JOIN latest USING (site)
     ORDER BY site
@@ -47,13 +45,12 @@ def billed_sites(source: Source, summary: Row) -> list[Row]:
     """Return each site that has a bill. Its `totals` are the summary's, or empty until a day has ended."""
     sites, totals = source.rows(_SITES), {site["site"]: site for site in summary["sites"]}
     for site in sites:
-        saving_usd = site["plain_bill_usd"] - site["bill_usd"]
         site["rate"] = site["tariff"] and rate_name(Tariff.from_json(site["tariff"]))
         site["totals"] = own = totals.get(site["site"], {})
         site["tag"] = tag_text(own)
-        site["value_usd"] = (
-            own["value_usd"] if site["tag"] else saving_usd + site["regulation_usd"] - site["costs_usd"]
-        )
+        # The bills run on into a day that has not ended, and take no notice of --from and --to.
+        saving_usd = site["plain_bill_usd"] - site["bill_usd"]
+        site["value_usd"] = own["value_usd"] if site["tag"] else saving_usd + own.get("profit_usd", 0.0)
         site["lost_months"] = [month["month"] for month in own.get("months", ()) if month["has_lost_money"]]
         site["is_stale"] = summary["is_stale"]
     return sites

@@ -19,6 +19,7 @@ from evagg_core.store.sql import connect
 from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.tables.results import DAYS
 from evagg_core.text import dollars, percent
+from evagg_core.value.columns import TOTALS
 
 _VIEWS = (
     *("market", "configs", "runs", "forecasts", "forecasts_all", "forecast_errors", "plans", "plan_curves"),
@@ -104,6 +105,8 @@ def _render(all_runs: list[Row], fleets: list[Row]) -> str:
     return environment.get_template("page.html.jinja").render(
         all_runs=all_runs,
         runs=runs,
+        booked=[total for total in TOTALS if any(run["totals"][total.name] for run in runs)],
+        booked_beside_bills=[t for t in TOTALS if any(site["totals"].get(t.name) for site in billed)],
         billed=billed,
         billed_by="Run" if is_one_site else "Site",
         rankings=bills.rankings(billed),

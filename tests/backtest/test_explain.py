@@ -12,10 +12,10 @@ import pytest
 from evagg_core.books.records import DayRecords
 from evagg_core.clock import local_time, plan_time
 from evagg_core.day.plan import plan_day
+from evagg_core.day.site import STREAMS
 from evagg_core.settings.parts import parts_of
 from evagg_core.store.rows import Rows
 from evagg_core.store.tables.decisions import BIDS, PLANS
-from evagg_core.value import STREAMS
 from tests.days import bid_of, config_of, day_prices, forecast_of
 from tests.method.test_streams import CarbonPrice
 from tests.retail import DEAR_AFTERNOON, lot, rate_file

@@ -1,7 +1,10 @@
 """Value streams: a new one needs no change to `day`, and a bill needs no backtest."""
 
+import subprocess
+import sys
 from dataclasses import replace
 from datetime import date
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,13 +13,13 @@ import pytest
 from evagg_core import query
 from evagg_core.bidding.coefficients import Terms
 from evagg_core.clock import DAY, local_time
+from evagg_core.day.site import STREAMS
 from evagg_core.settings import SiteSettings
 from evagg_core.settings.parts import parts_of
 from evagg_core.tariff import read_tariff
-from evagg_core.value import STREAMS
 from evagg_core.value.account import CAR_LOADS, Account
 from evagg_core.value.stream import Booking, ValueStream
-from tests.retail import rate_file, saving
+from tests.retail import lot, rate_file, saving
 
 
 class CarbonPrice(ValueStream):
@@ -44,6 +47,12 @@ def test_a_carbon_price_changes_the_bids_and_the_books(monkeypatch):
     assert dict(first_hours.to_numpy()) == {"without": 8, "priced": 12}
     assert (without["value_usd"], priced["value_usd"]) == pytest.approx((0, 0.16 * 50 * 0.6))
     assert priced["shortfall_kwh"] == 0
+
+
+def test_a_stream_s_new_columns_reach_the_days_the_summary_and_the_report():
+    """The tables are made as they are imported, so this takes a process of its own."""
+    script = Path(__file__).with_name("new_stream.py")
+    subprocess.run([sys.executable, script, rate_file(0.0), lot()], check=True)
 
 
 def test_an_account_bills_the_cars_and_the_building_with_evagg_and_without():

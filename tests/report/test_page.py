@@ -322,7 +322,7 @@ def test_a_regulating_tariff_site_shows_both_its_gain_and_its_offers(show, store
     assert report.texts("h2")[:2] == ["What does the lot gain?", "Did we make money?"]
     (gain,) = report.table("gains")
     assert gain["Site"] == ODD_SITES[1]
-    assert figure(gain["Regulation earned"]) == approx(totals["regulation_credit_usd"], **DOLLAR)
+    assert figure(gain["Regulation credit"]) == approx(totals["regulation_credit_usd"], **DOLLAR)
     assert figure(gain["Gain"]) == approx(totals["value_usd"], **DOLLAR)
     assert totals["regulation_credit_usd"] > 0
     assert report.page.locator("a.day").count() == 1  # Friday, and no Saturday

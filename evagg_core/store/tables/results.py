@@ -5,6 +5,7 @@ from typing import Literal
 from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
 from evagg_core.store.tables.decisions import BY_SITE, WHAT_IF
 from evagg_core.store.tables.setup import DAY, HOUR, RUN, SITE, STAMP, VEHICLE
+from evagg_core.value.columns import TOTALS, Item, Total, hourly_items
 
 _STATUS = Column(
     "status",
@@ -15,7 +16,6 @@ _STATUS = Column(
 _SYNTHETIC = Column("is_synthetic", FLAG, "True on the demo's made-up market.")
 _SETTLED_AT = Column("settled_at", TIME, "When; empty in backtests.", is_optional=True, is_stamp=True)
 _THROUGHPUT = Column("throughput_mwh", REAL, "Energy fed back from the batteries, regulation's included.")
-_WEAR = Column("wear_usd", REAL, "Throughput at the wear cost. It comes off profit.")
 _SHORTFALLS = (
     Column(
         "shortfall_kwh", REAL, "Wanted energy that plain charging would have delivered and evagg did not."
@@ -25,6 +25,10 @@ _SHORTFALLS = (
     ),
     Column("left_early_kwh", REAL, "Wanted energy lost by leaving before the declared time."),
 )
+
+
+def _booked(declared: Item | Total) -> Column:
+    return Column(declared.name, REAL, declared.meaning, since=declared.since, before=0.0)
 
 
 def _restated_daily(
@@ -63,12 +67,7 @@ SETTLEMENTS = _restated_daily(
     ("hour_utc",),
     "year",
     HOUR,
-    Column(
-        "energy_credit_usd", REAL, "`-metered_mwh * rt_lmp_usd_mwh`; 0 with a tariff, for which see `bills`."
-    ),
-    Column("capability_credit_usd", REAL, "`awarded_mw * score * rmccp_usd_mw`."),
-    Column("performance_credit_usd", REAL, "`awarded_mw * score * mileage_ratio * rmpcp_usd_mw`."),
-    _WEAR,
+    *map(_booked, hourly_items()),
     Column("metered_mwh", REAL, "Energy settled; positive is drawn. Under `paper` rules, the energy bid."),
     _THROUGHPUT,
     Column("regulation_mw", REAL, "As offered."),
@@ -151,11 +150,9 @@ DAYS = _restated_daily(
     ("operating_day",),
     "year",
     Column("is_active", FLAG, "Whether the day ran."),
-    Column("energy_credit_usd", REAL, "Summed from `settlements`."),
-    Column("regulation_credit_usd", REAL, "Capability and performance."),
+    *(_booked(total) for total in TOTALS if not total.is_cost),
     Column("credit_usd", REAL, "Energy and regulation."),
-    Column("rewards_usd", REAL, "Paid to drivers: fixed, per car, and the incentive."),
-    _WEAR,
+    *(_booked(total) for total in TOTALS if total.is_cost),
     Column("profit_usd", REAL, "Credit less rewards and wear."),
     Column(
         "hindsight_profit_usd", REAL, "The most that the day could have earned, at least 0.", is_optional=True
