@@ -75,6 +75,8 @@ REG_PRICES = Feed(
     is_verified=False,
     step_minutes=5,
 )
+SPLIT_PRICES = ("rmccp_up", "rmccp_down", "rmpcp_up", "rmpcp_down")
+PLAIN_SPLIT = Feed("regulation_split", 30, {name: (name,) for name in SPLIT_PRICES[:2]}, SPLIT_PRICES)
 MILEAGE = Feed(
     "reg_market_results", 50, {"rega": ("rega_hourly",), "regd": ("regd_hourly",)}, ("mileage_ratio",)
 )
@@ -126,7 +128,8 @@ _ONLY_WHEN_VERIFIED = {
 
 def families(columns: Collection[str]) -> list[Feed]:
     """Return the feeds whose columns these are. Feeds that share a layout come back as the hourly one."""
-    return [feed for feed, telltales in _TELLTALES if telltales.intersection(columns)]
+    found = [feed for feed, telltales in _TELLTALES if telltales.intersection(columns)]
+    return [PLAIN_SPLIT] if not found and set(SPLIT_PRICES).intersection(columns) else found
 
 
 def member(family: Feed, columns: Collection[str], is_hourly: bool) -> Feed:

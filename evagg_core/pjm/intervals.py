@@ -34,7 +34,7 @@ _log = logging.getLogger(__name__)
 
 def read_intervals(sheet: Sheet, feed: Feed) -> pd.DataFrame:
     """Return `series`, `start`, `value`, `version`, `is_floored`, the node's columns and the file's `row`."""
-    if not feed.has_nodes and feed is not feeds.SIGNAL_HOURLY:
+    if not feed.has_nodes and feed not in (feeds.SIGNAL_HOURLY, feeds.PLAIN_SPLIT):
         one_way = [name for name in sheet.columns if _ONE_WAY.search(name)]
         _refuse_unknown(sheet, "columns", [name for name in one_way if _is_filled(sheet, name).any()])
     columns = {quantity: _column(sheet, feed, names) for quantity, names in feed.columns.items()}
@@ -61,8 +61,9 @@ def read_intervals(sheet: Sheet, feed: Feed) -> pd.DataFrame:
     else:
         limit = 1 if feed is feeds.SIGNAL_HOURLY else None
         values = pd.concat(
-            rows.assign(series=series, value=_numbers(sheet, columns[series], limit))
+            rows.assign(series=series, value=_numbers(sheet, columns.get(series, series), limit))
             for series in feed.series
+            if series in columns or series in sheet.columns
         )
     if len(blank := values["row"][values["value"].isna()].unique()):
         _log.warning("%s: left out %d rows with no value, from row %d.", sheet.name, len(blank), blank[0])

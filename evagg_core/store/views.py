@@ -50,6 +50,10 @@ MARKET = View(
         Column("is_complete", FLAG, "False if any rests on part of the hour."),
         Column("is_mileage_floored", FLAG, "True if RegA mileage was raised to 0.1 to make the ratio."),
         Column("is_synthetic", FLAG, "True for the demo's made-up market."),
+        _optional("rmccp_up_usd_mw", "The capability price of regulation up, where it is priced separately."),
+        _optional("rmccp_down_usd_mw", "And of regulation down."),
+        _optional("rmpcp_up_usd_mw", "The performance price of regulation up, if it has one."),
+        _optional("rmpcp_down_usd_mw", "And of regulation down."),
     ),
     (OBSERVATIONS,),
     """
@@ -59,6 +63,10 @@ MARKET = View(
             max(value) FILTER (series = 'da_lmp') AS da_lmp,
             max(value) FILTER (series = 'rmccp') AS rmccp,
             max(value) FILTER (series = 'rmpcp') AS rmpcp,
+            max(value) FILTER (series = 'rmccp_up') AS rmccp_up,
+            max(value) FILTER (series = 'rmccp_down') AS rmccp_down,
+            max(value) FILTER (series = 'rmpcp_up') AS rmpcp_up,
+            max(value) FILTER (series = 'rmpcp_down') AS rmpcp_down,
             max(value) FILTER (series = 'mileage_ratio') AS mileage_ratio,
             max(value) FILTER (series = 'signal_up') AS signal_up,
             max(value) FILTER (series = 'signal_down') AS signal_down,
@@ -71,7 +79,9 @@ MARKET = View(
         least(n.is_verified, s.is_verified) AS is_verified,
         least(n.is_complete, s.is_complete) AS is_complete,
         coalesce(s.is_floored, false) AS is_mileage_floored,
-        greatest(n.is_synthetic, s.is_synthetic) AS is_synthetic
+        greatest(n.is_synthetic, s.is_synthetic) AS is_synthetic,
+        s.rmccp_up AS rmccp_up_usd_mw, s.rmccp_down AS rmccp_down_usd_mw,
+        s.rmpcp_up AS rmpcp_up_usd_mw, s.rmpcp_down AS rmpcp_down_usd_mw
     FROM (FROM hours WHERE node <> '') n FULL JOIN (FROM hours WHERE node = '') s USING (hour_utc)
     ORDER BY hour_utc, n.node
     """,

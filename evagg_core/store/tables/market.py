@@ -22,13 +22,16 @@ OBSERVATIONS = Table(
         Column(
             "series",
             TEXT,
-            "`rt_lmp`, `da_lmp` ($/MWh); `rmccp`, `rmpcp` ($/MW); `mileage_ratio`; `signal_up`, "
+            "`rt_lmp`, `da_lmp` ($/MWh); `rmccp`, `rmpcp` and, where up and down are priced separately, "
+            "`rmccp_up`, `rmccp_down`, `rmpcp_up`, `rmpcp_down` ($/MW); `mileage_ratio`; `signal_up`, "
             "`signal_down` (means of the signal's two parts, 0 to 1); `signal_mileage` (its travel per MW); "
             "`system_load`, `system_load_forecast` (all of PJM's, in MW).",
         ),
         Column("node", TEXT, "The pricing node's name for LMPs; an empty string for the other series."),
         Column("hour_utc", TIME, "The start of the hour."),
-        Column("source", TEXT, "The Data Miner feed, `signal_hourly` or `signal_samples`."),
+        Column(
+            "source", TEXT, "The Data Miner feed, `regulation_split`, `signal_hourly` or `signal_samples`."
+        ),
         Column(
             "version", INT, "PJM's version number, or 1. For a forecast, its time of issue in Unix seconds."
         ),
