@@ -91,7 +91,7 @@ function drawCurve(day) {
 }
 
 function drawBids(day) {
-  const bar = (name, position, y) => ({ type: "bar", name, x: day.hours, y, marker: { color: COLOURS[position] } });
+  const bar = (name, position, y) => ({ type: "bar", name, x: day.hours, y, marker: { color: runColour(position) } });
   const traces = [
     bar("Regulation", 6, day.regulation_mw),
     bar("Buy", 3, day.charge_mw),
@@ -109,7 +109,7 @@ function drawStored(day) {
   const limit = (dash) => ({ mode: "lines", line: { color: QUIET, width: 1.5, dash } });
   const traces = [
     line("Least that keeps the promise to drivers", 3, ends, day.least_mwh, limit("dot")),
-    line("Capacity", 4, ends, day.capacity_mwh, { ...limit("dash"), fill: "tonexty", fillcolor: "rgba(91, 101, 112, 0.1)" }),
+    line("Capacity", 4, ends, day.capacity_mwh, { ...limit("dash"), fill: "tonexty", fillcolor: "rgba(128, 138, 150, 0.15)" }),
     line("Stored", 0, ends, day.stored_mwh),
   ];
   draw("day-stored", traces, { ...HOUR_AXIS, title: "Hour ending (Eastern)" }, { title: "Energy (MWh)", rangemode: "tozero" },

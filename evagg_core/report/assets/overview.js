@@ -22,7 +22,7 @@ function drawFleet(position) {
     const hours = [...levels[0][id].keys()];
     const busy = hours.filter((hour) => levels.some((level) => level[id][hour]));
     const x = hours.slice(busy[0], busy.at(-1) + 1);
-    const shades = ["#a9cde9", "#3585c0", "#0a3f70"].slice(-levels.length);
+    const shades = ["--gain2", "--gain3", "--gain4"].slice(-levels.length);
     const bars = levels.map((level, at) => ({
       type: "bar", name: levels.length > 1 ? dollars(level.incentive_usd) : "At any incentive",
       x, y: x.map((hour) => level[id][hour]), marker: { color: shades[at] },
@@ -56,7 +56,7 @@ function drawLeads() {
   });
   const naive = lines(`naive_${chosen.toLowerCase()}`, ", naive", { mode: "lines", line: { dash: "dot", width: 1.5 } });
   const lead = { title: "Lead (hours)" };
-  const layout = { showlegend: false, whenEmpty: "No ticked run has a forecast of this with an actual value." };
+  const layout = { showlegend: false, whenEmpty: "No ticked run has such a forecast to judge." };
   draw("lead-error", [...lines(chosen.toLowerCase()), ...naive], lead, { title: `${chosen} (${unit})`, rangemode: "tozero" }, layout);
   draw("lead-bias", lines("bias"), lead, { title: `Bias (${unit})`, rangemode: "tozero" }, layout);
 }
