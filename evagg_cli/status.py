@@ -79,7 +79,9 @@ def _print(state: dict[str, Any], needs_prices: bool) -> None:
 
 
 def _lot_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    from evagg_core.books.losses import loss_text
     from evagg_core.live.health.chargers import some
+    from evagg_core.live.health.status import LOSS_DAYS
     from evagg_core.text import dollars
 
     if lot := site["lot"]:
@@ -93,6 +95,8 @@ def _lot_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "Peak", f"{peaks}, so far in {bill['month']}"
         saving = dollars(bill["plain_bill_usd"] - bill["bill_usd"])
         yield "Saving", f"{saving}, which leaves a bill of {dollars(bill['bill_usd'])} so far"
+    if site["drivers"]["stays"]:
+        yield f"{LOSS_DAYS} days", loss_text(site["drivers"])
     if chargers := site["chargers"]:
         offline = [each["id"] for each in chargers if not each["is_online"]]
         online = f"{len(chargers) - len(offline)} of {len(chargers)} online"

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 from evagg_cli.tables import print_table
-from evagg_core.backtest.short_stays import driver_input_texts, short_text
-from evagg_core.backtest.summary import RATES_AS_SITES
+from evagg_core.backtest.assumed import driver_input_texts
+from evagg_core.backtest.summary import RATES_AS_SITES, month_name
 from evagg_core.backtest.tags import tag_text
+from evagg_core.books.losses import LOSS_MEANINGS, loss_text
 from evagg_core.text import dollars, percent
 
 Totals = dict[str, Any]
@@ -41,22 +42,26 @@ _MARKET_COLUMNS: _Columns = {
     "Value": _usd("value_usd"),
 }
 _BILL_COLUMNS: _Columns = {
+    "Energy": _cell("energy_kwh", "{:,.0f} kWh".format),
     "Bill": _usd("bill_usd"),
     "Plain bill": _usd("plain_bill_usd"),
     "Saving": _usd("saving_usd"),
 }
 _BEYOND_THE_BILL_COLUMNS: _Columns = {
+    "Energy": _cell("energy_kwh", "{:,.0f} kWh".format),
     "Days": _active_days,
     "Regulation": _usd("regulation_credit_usd"),
     "Rewards and wear": lambda site: dollars(site["rewards_usd"] + site["wear_usd"], 0),
     "Value": _usd("value_usd"),
 }
-_SHORT_COLUMNS: _Columns = {
+_LOSS_COLUMNS: _Columns = {
     "Short stays": lambda site: "-" if site["stays"] is None else f"{site['short_stays']}/{site['stays']}",
     "Short kWh": _cell("short_kwh", "{:,.1f}".format),
-    "Worst": _cell("worst_short_kwh", "{:,.1f}".format),
+    "Limited stays": _cell("limited_stays", str),
+    "Limited kWh": _cell("limited_kwh", "{:,.1f}".format),
 }
 _MONTH_COLUMNS: _Columns = {
+    "Energy": _BILL_COLUMNS["Energy"],
     "Peak": _cell("peak_kw", "{:,.0f} kW".format),
     "Plain peak": _cell("plain_peak_kw", "{:,.0f} kW".format),
     "Bill": _cell("bill_usd", dollars),
@@ -80,7 +85,7 @@ def print_summaries(summaries: list[Totals]) -> None:
 
 def print_months(summary: Totals) -> None:
     rows = [
-        [site["site"], month["month"], *(cell(month) for cell in _MONTH_COLUMNS.values())]
+        [site["site"], month_name(month), *(cell(month) for cell in _MONTH_COLUMNS.values())]
         for site in summary["sites"]
         for month in site.get("months", ())
     ]
@@ -97,7 +102,7 @@ def print_totals(summaries: list[Totals]) -> None:
         print("Credit, what drivers get and what the aggregator keeps are means per active day.")
     if wholesale or has_more:
         print("Value is the gain over plain charging of the same stays, after rewards and wear.")
-    print("A short stay ended over 1 kWh under plain charging.")
+    print(LOSS_MEANINGS)
     if wholesale:
         _print_cases(wholesale, _MARKET_COLUMNS, ["policy", "node"])
     if billed:
@@ -109,7 +114,7 @@ def print_totals(summaries: list[Totals]) -> None:
 
 def _print_cases(cases: list[tuple[Totals, Totals]], columns: _Columns, names: list[str]) -> None:
     """`names` are the fields that tell one case from another."""
-    columns, rows = columns | _SHORT_COLUMNS, []
+    columns, rows = columns | _LOSS_COLUMNS, []
     for summary, site in cases:
         case = [site[name] for name in names]
         if len(summary["sites"]) > 1 or not names:
@@ -141,10 +146,8 @@ def _notes(summary: Totals) -> list[str]:
         notes.append(f"Retail bills: {ours}, against {plain} with plain charging.")
     notes += [
         *filter(None, [tag_text(summary)]),
-        short_text(summary),
+        loss_text(summary),
         *driver_input_texts(summary),
-        f"Shortfall: {summary['shortfall_kwh']:,.1f} kWh avoidable, "
-        f"{summary['out_of_reach_kwh']:,.1f} out of reach, {summary['left_early_kwh']:,.1f} left early.",
     ]
     if _is_in_market(summary):
         notes.append(f"Battery throughput: {summary['throughput_mwh']:,.1f} MWh.")

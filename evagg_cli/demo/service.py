@@ -11,9 +11,9 @@ import pandas as pd
 from evagg_cli.demo.data_miner import serving
 from evagg_cli.lines import bid_line, plan_line
 from evagg_cli.prefect_session import connect_prefect
-from evagg_core.backtest.short_stays import short_text
 from evagg_core.backtest.summary import summarise
 from evagg_core.books.explain import explain
+from evagg_core.books.losses import loss_text
 from evagg_core.clock import DAY, EASTERN, local_time, plan_time
 from evagg_core.live.timetable import runs_between
 from evagg_core.pjm.client import KEY_VARIABLE
@@ -55,6 +55,6 @@ def run_day(config: Path, feeds: Mapping[str, pd.DataFrame], day: date, since: d
     totals = summarise(Store(settings.store), LIVE)
     credit, rewards, profit = (dollars(totals[f"{name}_usd"]) for name in ("credit", "rewards", "profit"))
     print(f"In all, {bids} hours were bid: credit {credit}, rewards {rewards}, profit {profit}.")
-    print(short_text(totals))
+    print(loss_text(totals))
     why = explain(Store(settings.store), LIVE, settings.sites[0].name, local_time(day, _EXPLAINED_HOUR))
     print(f"\n$ evagg explain {day}T{_EXPLAINED_HOUR}:00", *(why or {}).get("lines", ()), sep="\n  ")

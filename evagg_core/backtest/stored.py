@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from evagg_core.backtest.short_stays import driver_input
+from evagg_core.backtest.assumed import driver_input
 from evagg_core.backtest.stale import MarketDigests
 from evagg_core.books.configs import stored_config
 from evagg_core.clock import is_working_day

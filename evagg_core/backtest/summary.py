@@ -1,16 +1,18 @@
 """A run's totals, and what a reader must know before trusting them."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import date
 from typing import Any
 
 import pandas as pd
 
+from evagg_core.backtest.assumed import driver_input
 from evagg_core.backtest.runs import Run
-from evagg_core.backtest.short_stays import driver_input, short_totals, short_warnings
 from evagg_core.backtest.stale import STALE, MarketDigests
 from evagg_core.backtest.stored import configs_of
 from evagg_core.backtest.tags import tag_totals, tags_together
-from evagg_core.clock import is_working_day
+from evagg_core.books.losses import loss_totals, loss_warnings
+from evagg_core.clock import calendar_days, is_working_day
 from evagg_core.day.site import SiteConfig
 from evagg_core.market.rules import OFFER_STEP_MW
 from evagg_core.market.score import rolling_scores, score_warnings
@@ -73,7 +75,10 @@ def summarise_rows(
     `known` configs stand in for the stored ones, whose rates may lack the sizes of load that they are for.
     """
     days, plans, scores, bids, bills, loads = map(read, (DAYS, PLANS, SETTLEMENTS, BIDS, BILLS, LOADS))
-    sites, configs = [], {each.config_id: each for each in known} or configs_of(store, run, plans, days)
+    sites: list[dict[str, Any]] = []
+    configs = {each.config_id: each for each in known} or configs_of(store, run, plans, days)
+    # A bill is of all its month's days, whichever of them `read` gives.
+    billed_days = store.read(DAYS, columns=["site", "operating_day"], run=run)
     for site, own_days in days.groupby("site"):
         own_plans, own_bills = plans[plans["site"] == site], bills[bills["site"] == site]
         own_configs = [configs[config_id] for config_id in own_days["config_id"].unique()]
@@ -89,8 +94,10 @@ def summarise_rows(
             totals.get("months", ()), own_bills.sort_values("month").itertuples(), strict=True
         ):
             month |= {"peak_kw": round(bill.peak_kw, 3), "plain_peak_kw": round(bill.plain_peak_kw, 3)}
+            covered = set(billed_days.loc[billed_days["site"] == site, "operating_day"])
+            month["is_part"] = is_part_month(bill.month, covered, own_configs[-1])
         warnings = _warnings(totals, own_plans, bids[bids["site"] == site])
-        warnings += short_warnings(own_days, own_configs[-1].settings.service_level)
+        warnings += loss_warnings(own_days, own_configs[-1].settings.service_level)
         warnings += _lost_months(totals)
         if unpriced_kwh := own_bills["unpriced_kwh"].sum():
             warnings.append(
@@ -112,6 +119,10 @@ def summarise_rows(
         for site in sites
         for text in site["warnings"]
     ]
+    billed = _billed(bills)
+    parts = {month["month"] for each in sites for month in each.get("months", ()) if month["is_part"]}
+    for month in billed.get("months", ()):
+        month["is_part"] = month["month"] in parts
     is_stale = MarketDigests(store).is_stale(run)
     if _has_rates_as_sites(plans, configs):
         warnings.insert(0, RATES_AS_SITES)
@@ -123,11 +134,15 @@ def summarise_rows(
         **_describe(plans),
         "driver_input": driver_input(days, configs),
         **_totals(days),
-        **_billed(bills),
+        **billed,
         **tags_together(sites),
         "warnings": list(dict.fromkeys(warnings)),
         "sites": sites,
     }
+
+
+def month_name(month: Mapping[str, Any]) -> str:
+    return f"{month['month']} (part)" if month["is_part"] else str(month["month"])
 
 
 def _describe(plans: pd.DataFrame) -> dict[str, str]:
@@ -137,18 +152,27 @@ def _describe(plans: pd.DataFrame) -> dict[str, str]:
 def _billed(bills: pd.DataFrame) -> dict[str, Any]:
     def sums(rows: pd.DataFrame) -> dict[str, Any]:
         usd = {name: round(float(rows[name].sum()), 2) for name in ("bill_usd", "plain_bill_usd")}
-        return usd | {"saving_usd": round(usd["plain_bill_usd"] - usd["bill_usd"], 2)}
+        usd["saving_usd"] = round(usd["plain_bill_usd"] - usd["bill_usd"], 2)
+        return usd | {"energy_kwh": round(float(rows["energy_kwh"].sum()), 3)}
 
     months = [{"month": month, **sums(rows)} for month, rows in bills.groupby("month")]
     months = [month | {"has_lost_money": month["saving_usd"] < 0} for month in months]
     return sums(bills) | {"months": months} if months else {}
 
 
+def is_part_month(month: str, covered: set[date], config: SiteConfig) -> bool:
+    """Say whether a bill lacks a day. A log that begins or ends beside a day off has lost nothing by it."""
+    period = pd.Period(month)
+    missing = set(calendar_days(period.start_time.date(), period.end_time.date())) - covered
+    first, last = config.fleet.span if config.fleet.is_log else (date.min, date.max)
+    return any(first <= day <= last or config.settings.is_working_day(day) for day in missing)
+
+
 def _lost_months(totals: dict[str, Any]) -> Iterator[str]:
     for month in totals.get("months", ()):
         if month["has_lost_money"]:
             extra = dollars(-month["saving_usd"])
-            yield f"{month['month']} lost money: its bill was {extra} more than with plain charging."
+            yield f"{month_name(month)} lost money: its bill was {extra} more than with plain charging."
 
 
 def _has_rates_as_sites(plans: pd.DataFrame, configs: Mapping[str, SiteConfig]) -> bool:
@@ -173,7 +197,7 @@ def _totals(days: pd.DataFrame) -> dict[str, Any]:
         "value_usd": round(float(days["value_usd"].sum()), 2) if days["value_usd"].notna().all() else None,
         "hindsight_profit_usd": round(hindsight_usd, 2) if hindsight_usd >= 0 else None,
         "share_of_hindsight": totals["profit_usd"] / hindsight_usd if hindsight_usd > 0 else None,
-        **short_totals(days),
+        **loss_totals(days),
         "what_if_days": len(what_if),
         "what_if_credit_usd": round(float(what_if["what_if_credit_usd"].sum()), 2),
         "what_if_profit_usd": round(float(what_if["what_if_profit_usd"].sum()), 2),
@@ -213,16 +237,6 @@ def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -
         )
     if "bill_usd" not in totals or totals["active_days"]:  # a tariff site gains with no day run
         warnings += _reward_warnings(totals, plans)
-    if totals["shortfall_kwh"]:
-        warnings.append(
-            f"Over all stays, batteries ended {totals['shortfall_kwh']:,.1f} kWh short, which was avoidable."
-        )
-    for name, cause in (
-        ("out_of_reach_kwh", "was more than their stays, their cars or the site's limit allowed"),
-        ("left_early_kwh", "was lost by leaving before the time that they had declared"),
-    ):
-        if totals[name] >= 0.05:
-            warnings.append(f"{totals[name]:,.1f} kWh that drivers wanted {cause}.")
     return warnings
 
 

@@ -179,6 +179,7 @@ class DayRecords:
             driver_id=np.where(left.cars.driver_id == "", left.cars.vehicle_id, left.cars.driver_id),
             basis=np.where(left.cars.basis == "", "declared", left.cars.basis),
             under_plain_kwh=left.shortfalls.under_plain_kwh,
+            under_unlimited_kwh=left.shortfalls.under_unlimited_kwh,
         )
 
     def _loads(self, account: Account, steps: Steps) -> None:

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Any
 
 from evagg_core.bidding.model import CONSTRAINTS
+from evagg_core.books.losses import loss_text
 from evagg_core.clock import DAY_HOURS, EASTERN, HOUR, eastern_text, local_time
 from evagg_core.text import dollars
 
@@ -82,6 +83,8 @@ def plan_lines(plan: Row, totals: Row) -> Iterator[str]:
         }
         said = [text.format(dollars(usd)) for text, usd in amounts.items() if usd is not None]
         yield f"Outcome ({totals['status']}): {'; '.join(said) or 'nothing gained or lost'}."
+    if totals.get("stays"):
+        yield loss_text(totals)
 
 
 def bid_lines(hour_utc: datetime, bid: Row, plan: Row, settled: Row) -> Iterator[str]:

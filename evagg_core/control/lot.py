@@ -115,6 +115,13 @@ class Lot(ABC, Generic[AnyOutcome]):
         """Return what plain charging would have given each car, which its driver can hold evagg to."""
 
     @property
+    def unlimited_kwh(self) -> np.ndarray:
+        """What each car would leave with, at full power from plug-in and with no site's limit."""
+        cars = self.cars
+        gains_kwh = self.settings.efficiency * cars.charge_kw * (cars.left_h - cars.arrival_h)
+        return np.minimum(cars.came_kwh + gains_kwh, cars.wanted_kwh)
+
+    @property
     def plain_mwh(self) -> np.ndarray:
         """The energy that would be settled in each hour of the day with no bids at all."""
         outcomes = self._plainly(self.cars)

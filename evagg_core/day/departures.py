@@ -18,6 +18,7 @@ class Shortfalls:
     left_early_kwh: np.ndarray
     avoidable_kwh: np.ndarray
     under_plain_kwh: np.ndarray  # at the plug, for any cause, once the stay has ended
+    under_unlimited_kwh: np.ndarray  # likewise, what the site's limits took from it besides
 
 
 @dataclass(frozen=True)
@@ -31,9 +32,17 @@ class Departures:
 
 
 def split_shortfall(
-    cars: Cars, final_kwh: np.ndarray, due_kwh: np.ndarray, efficiency: float, day_hours: int = DAY_HOURS
+    cars: Cars,
+    final_kwh: np.ndarray,
+    due_kwh: np.ndarray,
+    unlimited_kwh: np.ndarray,
+    efficiency: float,
+    day_hours: int = DAY_HOURS,
 ) -> Shortfalls:
-    """Split what each car lacks by cause. `due_kwh` is what plain charging would have given it."""
+    """Split what each car lacks by cause.
+
+    `due_kwh` is what plain charging would have given it, and `unlimited_kwh` the same with no site's limit.
+    """
     lacking_kwh = _noticeable(cars.wanted_kwh - final_kwh)
     # A car that stays the night can lack only what was due by midnight.
     lacking_kwh = np.where(cars.left_h > day_hours, _noticeable(due_kwh - final_kwh), lacking_kwh)
@@ -49,8 +58,9 @@ def split_shortfall(
     ahead_kwh = cars.came_kwh - efficiency * cars.charge_kw * cars.arrival_h.clip(max=0) - cars.arrival_kwh
     is_pressed = due_kwh > cars.arrival_kwh + efficiency * cars.charge_kw * cars.left_h - 1
     plain_kwh = np.minimum(due_kwh + ahead_kwh.clip(0) * is_pressed, cars.wanted_kwh)
-    under_plain_kwh = _noticeable(plain_kwh - final_kwh) / efficiency * (cars.left_h <= day_hours)
-    return Shortfalls(out_of_reach_kwh, rest_kwh * is_early, rest_kwh * ~is_early, under_plain_kwh)
+    gaps_kwh = np.array([plain_kwh - final_kwh, unlimited_kwh - np.maximum(plain_kwh, final_kwh)])
+    at_plug_kwh = _noticeable(gaps_kwh) / efficiency * (cars.left_h <= day_hours)
+    return Shortfalls(out_of_reach_kwh, rest_kwh * is_early, rest_kwh * ~is_early, *at_plug_kwh)
 
 
 def _noticeable(kwh: np.ndarray) -> np.ndarray:

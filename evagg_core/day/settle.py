@@ -12,6 +12,7 @@ from evagg_core.clock import DAY_HOURS, HOUR, hours_in, local_time
 from evagg_core.control.bid import Bid
 from evagg_core.control.lot import Outcome, Steps
 from evagg_core.control.one_battery import shared_out_kwh
+from evagg_core.control.outcome import as_measured
 from evagg_core.day.departures import Departures, split_shortfall
 from evagg_core.day.perfect import PerfectDay, perfect_day
 from evagg_core.day.site import SiteDay
@@ -81,8 +82,9 @@ def settle_day(day: SiteDay, actuals: Actuals, now: datetime, perfect: PerfectDa
     settled.account = account and replace(account, bills={**account.bills, **settled.bills})
     if settled.is_over:
         final_kwh = shared_out_kwh(lot, perfect.outcomes) if perfect else lot.final_kwh(outcomes)
+        baselines_kwh = lot.due_kwh(outcomes), as_measured(lot.unlimited_kwh, lot, outcomes)
         lacking = split_shortfall(
-            lot.cars, final_kwh, lot.due_kwh(outcomes), lot.settings.efficiency, hours_in(lot.day)
+            lot.cars, final_kwh, *baselines_kwh, lot.settings.efficiency, hours_in(lot.day)
         )
         rewards_usd = np.zeros(len(lot.cars)) + sum(each.rewards_usd for each in bookings)
         settled.left = Departures(lot.cars, final_kwh, lacking, rewards_usd)
@@ -154,7 +156,8 @@ def _totals(settlements: Sequence[Settlement], left: Departures | None, saved_us
     credit_usd = sum(usd[total.name] for total in TOTALS if not total.is_cost)
     profit_usd = credit_usd - sum(usd[total.name] for total in TOTALS if total.is_cost)
     under_kwh = left.shortfalls.under_plain_kwh if left else np.zeros(0)
-    short_kwh = under_kwh[under_kwh > SHORT_KWH]
+    cut_kwh = left.shortfalls.under_unlimited_kwh if left else np.zeros(0)
+    short_kwh, limited_kwh = under_kwh[under_kwh > SHORT_KWH], cut_kwh[cut_kwh > SHORT_KWH]
     return {
         **usd,
         "credit_usd": credit_usd,
@@ -171,6 +174,8 @@ def _totals(settlements: Sequence[Settlement], left: Departures | None, saved_us
         "short_stays": len(short_kwh),
         "short_kwh": short_kwh.sum(),
         "worst_short_kwh": short_kwh.max(initial=0),
+        "limited_stays": len(limited_kwh),
+        "limited_kwh": limited_kwh.sum(),
         "shortfall_kwh": left.shortfalls.avoidable_kwh.sum() if left else 0.0,
         "out_of_reach_kwh": left.shortfalls.out_of_reach_kwh.sum() if left else 0.0,
         "left_early_kwh": left.shortfalls.left_early_kwh.sum() if left else 0.0,

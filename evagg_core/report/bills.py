@@ -11,11 +11,11 @@ from evagg_core.tariff import Tariff
 _SITES = """
     WITH months AS (
         SELECT site, list(bills ORDER BY month) AS months, sum(bill_usd) AS bill_usd,
-            sum(plain_bill_usd) AS plain_bill_usd, sum(plain_demand_usd - demand_usd) AS demand_usd
+            sum(energy_kwh) AS energy_kwh, sum(plain_bill_usd) AS plain_bill_usd,
+            sum(plain_demand_usd - demand_usd) AS demand_usd
         FROM bills WHERE run = $run GROUP BY site
     ), earned AS (
-        SELECT site, min(operating_day) AS first_day, max(operating_day) AS last_day,
-            sum(shortfall_kwh) AS shortfall_kwh, sum(out_of_reach_kwh) AS out_of_reach_kwh
+        SELECT site, min(operating_day) AS first_day, max(operating_day) AS last_day
         FROM days WHERE run = $run GROUP BY site
     ), latest AS (
         SELECT site, arg_max(fleet_id, operating_day) AS fleet_id, arg_max(tariff, operating_day) AS tariff
@@ -34,8 +34,7 @@ _SITES = """
         FROM loads JOIN peaks USING (site, operating_day) WHERE run = $run GROUP BY site, operating_day
     )
     SELECT $run AS run, site, months, bill_usd, plain_bill_usd, demand_usd, first_day, last_day, peak_day,
-        plain_bill_usd - bill_usd - demand_usd AS energy_usd, coalesce(shortfall_kwh, 0) AS shortfall_kwh,
-        coalesce(out_of_reach_kwh, 0) AS out_of_reach_kwh, fleet_id, tariff
+        plain_bill_usd - bill_usd - demand_usd AS energy_usd, energy_kwh, fleet_id, tariff
     FROM months JOIN peak_days USING (site) LEFT JOIN earned USING (site) JOIN latest USING (site)
     ORDER BY site
 """
@@ -52,6 +51,7 @@ def billed_sites(source: Source, summary: Row) -> list[Row]:
         saving_usd = site["plain_bill_usd"] - site["bill_usd"]
         site["value_usd"] = own["value_usd"] if site["tag"] else saving_usd + own.get("profit_usd", 0.0)
         site["lost_months"] = [month["month"] for month in own.get("months", ()) if month["has_lost_money"]]
+        site["whole_months"] = [month["month"] for month in own.get("months", ()) if not month["is_part"]]
         site["is_stale"] = summary["is_stale"]
     return sites
 

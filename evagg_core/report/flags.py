@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from evagg_core.backtest.short_stays import driver_input_texts
+from evagg_core.backtest.assumed import driver_input_texts
 from evagg_core.backtest.stale import STALE
 from evagg_core.report.selection import WHOLE
 from evagg_core.report.source import Row, Source

@@ -10,6 +10,7 @@ from plotly.offline import get_plotlyjs
 from evagg_core import __version__
 from evagg_core.backtest.stored import differences, run_settings, settings_texts
 from evagg_core.backtest.summary import summarise_rows
+from evagg_core.books.losses import LOSS_MEANINGS
 from evagg_core.output import replacing
 from evagg_core.report import bills, flags, foresight, habits, money, one_day
 from evagg_core.report.selection import Selection
@@ -119,6 +120,7 @@ def _render(all_runs: list[Row], fleets: list[Row]) -> str:
             "series": foresight.SERIES,
             "peak_days": [site["peak_day"] | {"name": site["name"]} for site in billed],
         },
+        loss_meanings=LOSS_MEANINGS,
         version=__version__,
         blank=_BLANK,
         style=(assets / "page.css").read_text("utf-8"),

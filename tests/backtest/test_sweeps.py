@@ -71,11 +71,11 @@ def test_rates_end_in_one_table_ranked_by_their_bill(evagg, prefect_server):
     for name, usd_kw in (("dear", 20), ("cheap", 5), ("middling", 10)):
         flags += ["--tariff", rate(name, usd_kw)]
     headings, _, *rows = (re.split(r"\s\s+", line.strip()) for line in evagg(*flags).stdout.splitlines()[-5:])
-    assert headings[1:6] == ["tariff", "Bill", "Plain bill", "Saving", "Short stays"]
-    assert [row[1:6] for row in rows] == [
-        ["cheap", "$116", "$366", "$250", "0/10"],
-        ["middling", "$216", "$716", "$500", "0/10"],
-        ["dear", "$416", "$1,416", "$1,000", "0/10"],
+    assert headings[1:7] == ["tariff", "Energy", "Bill", "Plain bill", "Saving", "Short stays"]
+    assert [row[1:7] for row in rows] == [
+        ["cheap", "160 kWh", "$116", "$366", "$250", "0/10"],
+        ["middling", "160 kWh", "$216", "$716", "$500", "0/10"],
+        ["dear", "160 kWh", "$416", "$1,416", "$1,000", "0/10"],
     ]
     again = evagg(*flags, "--json")
     assert "site-days" not in again.stderr

@@ -282,10 +282,9 @@ def test_a_car_that_outstays_its_departure_is_there_and_is_paid_for_it(unplanned
     assert (list(left["reward_usd"]), set(left["left_utc"])) == ([50, 50], {when("17:00")})
 
 
-def test_energy_that_is_out_of_reach_is_shown_and_flagged(evagg):
-    totals = saving(import_limit_kw=16)  # 128 of the 160 kWh can pass
+def test_energy_that_the_limit_rules_out_is_shown_in_the_report_and_explained(evagg):
+    totals = saving(import_limit_kw=16, run="tight")  # 128 of the 160 kWh can pass
     assert totals["out_of_reach_kwh"] + totals["shortfall_kwh"] == approx(32 * 0.95, abs=0.01)
     assert evagg("report", "--output", "page.html").returncode == 0
-    page = Path("page.html").read_text()
-    assert "30.4 kWh that drivers wanted was more than their stays" in page
-    assert "<td>30.4 kWh</td>" in page
+    assert "<td>10 <small>32.0 kWh in all</small></td>" in Path("page.html").read_text()
+    assert "Limited stays: 10, by 32.0 kWh." in evagg("explain", "2018-03-20", "--run", "tight").stdout

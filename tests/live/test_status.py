@@ -44,6 +44,8 @@ def test_a_lot_with_no_regulation_shows_its_peak_and_saving_and_nothing_of_pjm(u
     assert "Peak:      20.0 kW, against 70.0 kW with plain charging, so far in 2024-10" in printed
     assert "Saving:    $500.00, which leaves a bill of $216.00 so far" in printed
     assert not [word for word in ("Series", "PJM", "profit", "Score") if word in printed]
+    unplanned.hour("2024-10-30 00:15")
+    assert "30 days:   Short stays: 0 of 10. Limited stays: 0." in status_at("2024-10-30 00:20").stdout
 
 
 def test_a_sound_site_exits_0_and_shows_its_data_plan_bid_and_score(world, status_at):
@@ -115,13 +117,15 @@ def test_a_rejected_file_and_a_nearly_full_disk_exit_1_until_they_are_dealt_with
 def test_hours_with_no_price_short_drivers_and_a_low_score_need_a_person(world):
     now, monday = at("2024-10-29 07:15"), date(2024, 10, 28)
     sound = RecentRows.read(world.store, world.settings.sites[0], now)
+    lost = {"operating_day": monday, "stays": 6, "short_stays": 1}
+    lost |= dict.fromkeys(["short_kwh", "worst_short_kwh", "shortfall_kwh"], 2.5)
     troubled = RecentRows(
         sound.site,
         sound.plans,
         sound.bids,
         departures=sound.departures,
         settlements=pd.DataFrame({"score": [1.0] * 50 + [0.45] * 100}),
-        days=pd.DataFrame({"operating_day": [monday], "shortfall_kwh": [2.5], "cars": [6]}),
+        days=pd.DataFrame([lost]).reindex(columns=sound.days.columns),
         unsettled=pd.DataFrame({"operating_day": [monday], "hour_utc": [at("2024-10-28 07:00")]}),
     )
     assert not problems.find(world.store, world.settings, [sound], now)

@@ -69,7 +69,7 @@ def run_day(config, attendance, prices, signals):
     left = Departures(
         lot.cars,
         final_kwh,
-        split_shortfall(lot.cars, final_kwh, lot.due_kwh(outcomes), ETA),
+        split_shortfall(lot.cars, final_kwh, lot.due_kwh(outcomes), lot.unlimited_kwh, ETA),
         split_rewards(lot.cars, 0, Pay(1000), settings),
     )
     assert {bid.status for bid in bids.values()} == {"bid"}

@@ -109,7 +109,7 @@ def test_totals_equal_the_tables(report, stocked):
         assert row["Active days"] == f"{days['is_active'].sum()} of {len(days)}"
         shown = [figure(row[name]) for name in ("Energy credit", "Regulation credit", "Rewards", "Profit")]
         assert shown == approx([energy_usd, regulation_usd, rewards_usd, profit_usd], **DOLLAR)
-        assert figure(row["Drivers' shortfall"]) == approx(days["shortfall_kwh"].sum(), **TENTH)
+        assert figure(row["Limited stays"]) == days["limited_stays"].sum()
         if run in RUNS:
             assert figure(row["Score"]) == approx(100 * hours["score"].mean(), **TENTH)
             share = profit_usd / days["hindsight_profit_usd"].sum()

@@ -41,21 +41,21 @@ def test_rates_are_named_and_ranked_by_their_bill(show, store):
     assert differs == ["tariff = a-dear", "tariff = <b>cheap"]
     assert [row["Run"] for row in report.table("gains")] == ["sweep-tariff=a-dear", "sweep-tariff=<b>cheap"]
     assert [[row[0].split(" #")[0], *row[2:]] for row in report.rows(".rates tbody tr")] == [
-        ["<b>cheap", "$116", "$366", "$250", "0 of 10"],
-        ["a-dear", "$416", "$1,416", "$1,000", "0 of 10"],
+        ["<b>cheap", "160 kWh", "$116", "$366", "$250", "0 of 10", "0"],
+        ["a-dear", "160 kWh", "$416", "$1,416", "$1,000", "0 of 10", "0"],
     ]
 
 
 def test_a_losing_month_and_short_stays_are_flagged_for_the_days_chosen(show, store):
     troubled_run(store)
     report = show()
-    assert [(row[1], row[-1]) for row in report.rows("#bills tr.lost")] == [("2018-05", "-$84")]
+    assert [(row[1], row[-1]) for row in report.rows("#bills tr.lost")] == [("2018-05 (part)", "-$84")]
     assert report.table("gains")[0]["Short stays"] == "3 of 20 8.5 kWh in all, 4.0 at worst"
-    assert "2018-05 lost money" in report.flags
+    assert "2018-05 (part) lost money" in report.flags
     assert "15.0% of stays ended short" in report.flags
 
     april = show("--to", "2018-04-30")
-    assert [row["Month"] for row in april.table("bills")] == ["2018-04"]
+    assert [row["Month"] for row in april.table("bills")] == ["2018-04 (part)"]
     assert april.table("gains")[0]["Short stays"] == "1 of 10 1.5 kWh in all, 1.5 at worst"
     assert "10.0% of stays ended short" in april.flags
     assert not any(text in april.flags for text in ("lost money", "whole months", "Unfinished"))

@@ -8,6 +8,7 @@ from typing import Literal, get_args
 
 import pandas as pd
 
+from evagg_core.books.losses import loss_text, loss_totals
 from evagg_core.clock import DAY, EASTERN, HOUR, eastern_text, local_day, local_time, plan_time
 from evagg_core.day.standing import CORRECTION_DAYS, has_closed
 from evagg_core.forecast.peak_hours import is_eligible, peak_chances
@@ -234,19 +235,22 @@ def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
     if waiting := [day for day in overdue["operating_day"] if not has_closed(day, now, recent.site)]:
         text = f"{len(waiting)} hour(s) have no price. Run `evagg ingest --from {waiting[0]}`."
         yield Problem("unsettled_hours", site, text)
-    for day in recent.days[recent.days["shortfall_kwh"] > 0].itertuples():
-        if day.operating_day >= local_day(now) - DAY:
-            text = (
-                f"Drivers left {day.shortfall_kwh:,.1f} kWh short on {day.operating_day}. See `departures`."
-            )
-            yield Problem("shortfall", site, text, day.operating_day)
+    for day, rows in recent.days[recent.days["operating_day"] >= local_day(now) - DAY].groupby(
+        "operating_day"
+    ):
+        lost = loss_totals(rows)
+        # A driver who left before the time that they declared is no fault of the site's.
+        if lost["limited_stays"] or (lost["short_stays"] and rows["shortfall_kwh"].any()):
+            yield Problem("shortfall", site, f"On {day}: {loss_text(lost)} See `departures`.", day)
     for day, left in recent.departures.groupby("operating_day"):
-        lacking_kwh = left["out_of_reach_kwh"].sum()
+        lacking_kwh = (
+            left["out_of_reach_kwh"].sum() - recent.site.efficiency * left["under_unlimited_kwh"].sum()
+        )
         asked_kwh = (left["wanted_kwh"] - left["arrival_kwh"]).sum()
         if lacking_kwh > _OUT_OF_REACH_SHARE * asked_kwh > 0:
             text = (
-                f"On {day}, {lacking_kwh:,.1f} kWh that drivers wanted was more than their stays, their "
-                "cars or the site's limit allowed. See `departures`."
+                f"On {day}, {lacking_kwh:,.1f} kWh that drivers wanted was more than their stays or "
+                "their cars allowed. See `departures`."
             )
             yield Problem("out_of_reach", site, text, day)
     if (metered := recent.against_meter) and metered["gap_kwh"] > max(

@@ -5,6 +5,7 @@ from typing import Any
 
 import pandas as pd
 
+from evagg_core.books.losses import loss_totals
 from evagg_core.clock import DAY, HOUR, floor_hour, local_day
 from evagg_core.live.edits import waiting_edits
 from evagg_core.live.health import problems
@@ -21,6 +22,7 @@ from evagg_core.store.tables.retail import BILLS
 from evagg_core.store.tables.setup import LIVE
 
 SERIES_DAYS = 45  # long enough to hold the last monthly posting of mileage
+LOSS_DAYS = 30
 
 PLAN_COLUMNS = [
     "site",
@@ -107,6 +109,7 @@ def _site(store: Store, settings: Settings, recent: RecentRows, now: datetime) -
         "scored_hours": len(recent.recent_scores),
         "chargers": charger_rows(settings, name, now),
         "offers_regulation": recent.site.regulation,
+        "drivers": loss_totals(recent.days[recent.days["operating_day"] >= local_day(now) - LOSS_DAYS * DAY]),
         "lot": lot_now(settings, name, now),
         "bill": last(store.read(BILLS, run=LIVE, site=name)[BILL_COLUMNS].sort_values("month")),
     }

@@ -142,6 +142,12 @@ DEPARTURES = _restated_daily(
         "How far under plain charging it left, at the plug. Over 1, the stay is short.",
         since=3,
     ),
+    added(
+        "under_unlimited_kwh",
+        REAL,
+        "What the site's limits took from it besides, at the plug. Over 1, the stay is limited.",
+        since=4,
+    ),
 )
 
 DAYS = _restated_daily(
@@ -180,6 +186,13 @@ DAYS = _restated_daily(
     added("short_stays", INT, "How many ended over 1 kWh under plain charging, for any reason.", since=3),
     added("short_kwh", REAL, "By how much, in all.", since=3),
     added("worst_short_kwh", REAL, "And the worst of them.", since=3),
+    added(
+        "limited_stays",
+        INT,
+        "How many the site's limits left over 1 kWh under an unlimited charger.",
+        since=4,
+    ),
+    added("limited_kwh", REAL, "By how much, in all.", since=4),
 )
 
 TABLES = (CAR_HOURS, SETTLEMENTS, DEPARTURES, DAYS)
