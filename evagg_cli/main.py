@@ -5,9 +5,11 @@ import gc
 import io
 import os
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
 from evagg_cli import (
     backtest,
@@ -37,37 +39,55 @@ from evagg_core.text import printable
 
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
+_COMMANDS: dict[str, list[Callable[..., None]]] = {
+    "To begin": [demo.demo, init.init, fleet.fleet],
+    "For operators": [
+        status.status,
+        check.check,
+        explain.explain,
+        pause.pause,
+        pause.resume,
+        serve.serve,
+        deploy.deploy,
+        init.systemd,
+        steps.plan,
+        steps.hour,
+    ],
+    "For data engineers": [data.ingest, data.import_, query.query, export.export],
+    "For analysts": [backtest.backtest, runs.runs, report.report, orders.rank_orders],
+    "For the lot's owner": [bill.bill, month_end.close, month_end.reconcile],
+}
+
+
+class _GroupedHelp(TyperGroup):
+    """Lists the commands by who uses them, each with the whole first sentence of its help."""
+
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        groups: dict[str, list[tuple[str, str]]] = {}
+        for name, command in self.commands.items():
+            row = f"{name:<11}", command.get_short_help_str(limit=sys.maxsize)
+            groups.setdefault(command.rich_help_panel, []).append(row)  # type: ignore[attr-defined]
+        for title, rows in groups.items():
+            with formatter.section(title):
+                formatter.write_dl(rows)
+
+
 app = typer.Typer(
-    help="Bid parked electric cars into PJM's energy and regulation markets.",
+    cls=_GroupedHelp,
+    help="Bid parked electric cars into PJM's markets, and cut their lot's retail bill.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-app.command()(demo.demo)
-app.command()(init.init)
-app.command("import")(data.import_)
-app.command()(data.ingest)
-app.command()(fleet.fleet)
-app.command()(steps.plan)
-app.command()(steps.hour)
-app.command()(serve.serve)
-app.command()(deploy.deploy)
-app.command()(pause.pause)
-app.command()(pause.resume)
-app.command()(status.status)
-app.command()(explain.explain)
-app.command()(check.check)
-app.command()(month_end.close)
-app.command()(month_end.reconcile)
-app.command()(backtest.backtest)
-app.command()(runs.runs)
-app.command(context_settings={"ignore_unknown_options": True})(query.query)  # SQL may start with `--`
-app.command()(export.export)
-app.command()(report.report)
-app.command()(bill.bill)
-app.command()(orders.rank_orders)
-app.add_typer(chargers.app, name="chargers")
+for _group, _commands in _COMMANDS.items():
+    for _command in _commands:
+        app.command(
+            _command.__name__.rstrip("_").replace("_", "-"),
+            rich_help_panel=_group,
+            context_settings={"ignore_unknown_options": _command is query.query},  # SQL may start with `--`
+        )(_command)
+app.add_typer(chargers.app, name="chargers", rich_help_panel="For operators")
 
 
 def _show_version(is_asked: bool) -> None:

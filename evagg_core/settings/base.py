@@ -12,7 +12,7 @@ _Model = TypeVar("_Model", bound=BaseModel)
 
 
 class Section(BaseModel):
-    """A group of settings. Each field's docstring is its entry in `evagg init` and in the docs."""
+    """A group of settings. Each field's docstring is its entry in `evagg init --all` and the docs."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
 

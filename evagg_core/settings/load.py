@@ -200,5 +200,5 @@ def _refuse_unknown(names: Iterable[str], known: Iterable[str], where: str) -> N
     for name in names:
         if name not in known:
             close = difflib.get_close_matches(name, known, n=1)
-            cure = f"Did you mean {close[0]}?" if close else "Remove it; `evagg init` lists every setting."
+            cure = f"Did you mean {close[0]}?" if close else "Remove it; `evagg init --all` lists them."
             raise InputError(f"Unknown setting {name} in {where}. {cure}")

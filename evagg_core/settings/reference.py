@@ -38,8 +38,8 @@ _INTRODUCTION = f"""\
 # Settings
 
 Settings come from `{CONFIG_NAME}` in the current folder (or the file that `{PREFIX}CONFIG` names), then from
-variables such as `{PREFIX}GATE_MINUTES`, then from flags. The later wins. `evagg init` writes the file with
-every setting commented out. Paths in the file, and default paths, start from the file's folder.
+variables such as `{PREFIX}GATE_MINUTES`, then from flags. The later wins. `evagg init` writes a short file,
+and `evagg init --all` prints every setting. Paths in the file, and default paths, start from its folder.
 The Data Miner key is not a setting: it is read from `PJM_API_KEY` alone.
 
 With no `[[sites]]` there is one site, named `default`. A site takes the file's top-level values, and may
@@ -50,7 +50,7 @@ change any setting under [Each site](#each-site). A variable or a flag changes e
 """
 
 
-def starter_file() -> str:
+def commented_settings() -> str:
     """Return a settings file in which every setting is commented out."""
     lines = [
         f"# Commented settings are at their defaults. A variable such as {PREFIX}NODE outranks this file.",

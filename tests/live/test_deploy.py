@@ -232,9 +232,13 @@ def test_a_worker_runs_the_hourly_flow_that_prefect_yaml_deploys(unplanned, pref
 
 
 @pytest.mark.skipif(not shutil.which("systemd-analyze"), reason="needs systemd")
-def test_systemd_accepts_the_unit():
-    unit = (ROOT / "deploy" / "evagg.service").read_text()
-    Path("evagg.service").write_text(unit.replace("/opt/evagg/bin", str(Path(sys.executable).parent)))
-    result = subprocess.run(["systemd-analyze", "verify", "./evagg.service"], capture_output=True, text=True)
+@pytest.mark.parametrize("unit", ["evagg", "evagg-chargers"])
+def test_systemd_accepts_the_units_of_this_installation(evagg, unit):
+    Path(f"{unit}.service").write_text(evagg("systemd", unit).stdout)
+    assert f'ExecStart="{EVAGG}" ' in Path(f"{unit}.service").read_text()
+    assert "ExecStart=/opt/evagg/bin/evagg " in (ROOT / "deploy" / f"{unit}.service").read_text()
+    result = subprocess.run(
+        ["systemd-analyze", "verify", f"./{unit}.service"], capture_output=True, text=True
+    )
     assert result.returncode == 0, result.stderr
-    assert "evagg.service" not in result.stderr  # it only warns of a misspelt key
+    assert f"{unit}.service" not in result.stderr  # it only warns of a misspelt key

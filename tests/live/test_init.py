@@ -14,14 +14,37 @@ from tests.data_miner import KEY
 from tests.live.world import SECRET
 
 
-def test_init_lists_every_setting_at_its_default(evagg):
+def test_help_groups_the_commands_and_cuts_none_short(evagg):
+    printed = evagg("--help").stdout
+    groups = dict(re.findall(r"(?m)^(\w.*):\n((?: .*\n)+)", printed))
+    assert re.findall(r"(?m)^  (\S+)", groups["For data engineers"]) == [
+        "ingest",
+        "import",
+        "query",
+        "export",
+    ]
+    assert "  chargers " in groups["For operators"]
+    assert "..." not in "".join(groups.values())
+
+
+def test_init_writes_a_few_true_settings_and_points_to_the_rest(evagg):
     defaults = load_settings()
     assert evagg("init").returncode == 0
     assert load_settings() == defaults
+    text = Path("evagg.toml").read_text()
+    assert len(text.splitlines()) <= 20
+    assert "evagg init --all" in text
+    Path("evagg.toml").write_text(re.sub(r"(?m)^#(?=\w)", "", text))
+    (site,) = load_settings().sites
+    assert (site.tariff.name, site.regulation, site.import_limit_kw) == ("rate.json", False, 150)
 
-    settings, _, sites = Path("evagg.toml").read_text().partition("#[[sites]]")
+
+def test_init_all_lists_every_setting_at_its_default(evagg):
+    defaults = load_settings()
+    settings, _, sites = evagg("init", "--all").stdout.partition("#[[sites]]")
+    assert not Path("evagg.toml").exists()
     listed = re.findall(r"^#?(\w+) =", settings, re.MULTILINE)
-    assert sorted(listed) == sorted({*Settings.model_fields, *Site.model_fields} - {"sites", "name"})
+    assert sorted(listed) == sorted({*Settings.model_fields, *Site.model_fields} - {"sites", "name", "fault"})
     Path("evagg.toml").write_text(re.sub(r"^#(\w+ = .)", r"\1", settings, flags=re.MULTILINE))
     assert load_settings() == defaults
     Path("evagg.toml").write_text("[[sites]]" + sites.replace("#", ""))
