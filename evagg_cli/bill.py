@@ -8,7 +8,6 @@ from typing import Annotated, Literal
 
 import typer
 
-from evagg_cli.options import zone_flag
 from evagg_cli.query import Format
 
 
@@ -30,6 +29,7 @@ def bill(
     """Price a load on a retail rate: a row for each month."""
     from evagg_cli.tables import print_table
     from evagg_core.clock import local_day
+    from evagg_core.files.moments import zone_flag
     from evagg_core.settings.load_layout import LoadLayout
     from evagg_core.tariff import (
         bill_cautions,

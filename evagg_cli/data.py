@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from evagg_cli.options import zone_flag
 from evagg_cli.tables import print_table
 from evagg_core import EvaggError, InputError
 
@@ -30,36 +29,24 @@ def import_(
     undo: Annotated[str | None, typer.Option(metavar="ID", help="Withdraw one import instead.")] = None,
 ) -> None:
     """Store downloaded price, mileage, load and signal files. If any is bad, nothing is stored."""
-    from evagg_core.clock import local_day
+    from evagg_core import import_files
     from evagg_core.files.grid import listed
-    from evagg_core.pjm.importing import import_files
-    from evagg_core.settings import load_settings
-    from evagg_core.store import Store
 
     if bool(files) == (undo is not None):
         raise InputError("Give either files to import, or --undo with an id from the `imports` table.")
     if not files:
         return _undo(str(undo).strip())
-    zone = zone_flag(timezone or None)
-    imported = import_files(Store(load_settings().store), files, zone=zone, progress=_say)
+    imported = import_files(files, timezone=timezone, progress=_say)
     rows = [
-        (
-            table.name,
-            table.source,
-            listed(table.nodes, 3),
-            *(local_day(hour) if hour else "" for hour in (table.first_hour, table.last_hour)),
-            table.hours,
-            table.incomplete_hours,
-        )
-        for table in imported
+        (name, source, listed(nodes, 3), first or "", last or "", hours, incomplete)
+        for name, source, nodes, first, last, hours, incomplete, *_ in imported.itertuples(index=False)
     ]
     print_table(("file", "read as", "nodes", "from", "to", "hours", "incomplete"), rows, 5)
-    made = {table.origin.import_id: table.origin for table in imported if table.origin.import_id}
-    for name, each in made.items():
-        print(
-            f"Import {name} of {each.source} added {each.rows_added} values and changed {each.rows_changed}."
-        )
-    if not made:
+    made = imported.dropna(subset="import_id").drop_duplicates("import_id")
+    for each in made.itertuples():
+        changes = f"added {each.rows_added} values and changed {each.rows_changed}"
+        print(f"Import {each.import_id} of {each.file} {changes}.")
+    if made.empty:
         _say("No hourly value was added or changed.")
     return None
 

@@ -6,7 +6,6 @@ from typing import Annotated, Any, Literal
 
 import typer
 
-from evagg_cli.options import zone_flag
 from evagg_core import InputError
 
 _LOG = "With a log"
@@ -92,28 +91,30 @@ def fleet(
     ] = None,
 ) -> None:
     """Generate the paper's fleet, or build one from a charging log."""
-    from evagg_core.files.log_columns import LogLayout
     from evagg_core.output import replacing
     from evagg_core.settings import load_settings
     from evagg_core.settings.chargers import ROSTER_NAME
     from evagg_core.stays.fleet_file import fleet_csv, is_fleet_file
-    from evagg_core.stays.logs import Assumptions, fleet_from_log
+    from evagg_core.stays.log_flags import fleet_by_flags
 
     sizes = _given(capacity_kwh=capacity_kwh, power_kw=power_kw, discharge_kw=discharge_kw)
-    for_generator, for_log = _given(cars=cars, seed=seed), _given(departure_soc_pct=departure_soc_pct)
-    columns = _given(
-        arrival=arrival_column,
-        departure=departure_column,
-        duration=duration_column,
-        driver=driver_column,
-        power=power_column,
-        charging_time=charging_time_column,
-        idle_time=idle_time_column,
-        station=station_column,
-        energy=energy_column,
-        meter_start=meter_start_column,
-        meter_stop=meter_stop_column,
+    for_generator = _given(cars=cars, seed=seed)
+    for_log = _given(
+        departure_soc_pct=departure_soc_pct,
+        arrival_column=arrival_column,
+        departure_column=departure_column,
+        duration_column=duration_column,
+        driver_column=driver_column,
+        power_column=power_column,
+        charging_time_column=charging_time_column,
+        idle_time_column=idle_time_column,
+        station_column=station_column,
+        energy_column=energy_column,
+        meter_start_column=meter_start_column,
+        meter_stop_column=meter_stop_column,
     )
+    for_log |= _given(energy_unit=energy_unit, date_order=date_order, timezone=timezone, utc=is_utc)
+    for_log |= _given(power_unit=power_unit, station=station)
     loaded = load_settings()
     if output is not None:
         own_fleets = [site.fleet for site in loaded.sites if site.fleet]
@@ -122,24 +123,17 @@ def fleet(
     if log is None:
         from evagg_core.stays.generate import generate_fleet
 
-        for_log |= {f"{role}_column": name for role, name in columns.items()}
-        for_log |= _given(energy_unit=energy_unit, date_order=date_order, timezone=timezone, utc=is_utc)
-        for_log |= _given(power_unit=power_unit, station=station)
         _refuse(for_log, "needs a charging log. Name one, or leave the flag out.")
         made = generate_fleet(max_incentive_usd=settings.max_incentive_usd, **for_generator, **sizes)
     else:
         _refuse(for_generator, "is for generated cars, and a log has its own. Leave the flag out.")
-        is_day_first = None if date_order is None else date_order == "dmy"
-        layout = LogLayout(
-            columns, energy_unit, zone_flag(timezone), bool(is_utc), is_day_first, power_unit, station or ()
-        )
         # Where there is a gateway, a card gets the name that it will have there, and so keeps its history.
         hashed = None
         if (loaded.chargers / ROSTER_NAME).exists():
             from evagg_chargers.journal_tools import card_hasher
 
             hashed = card_hasher(loaded.chargers)
-        made, account = fleet_from_log(log, layout, Assumptions(**sizes, **for_log), settings, hashed)
+        made, account = fleet_by_flags(log, sizes | for_log, settings, hashed)
         print(account, file=sys.stderr)
     if output is None:
         sys.stdout.write(fleet_csv(made))

@@ -2,11 +2,8 @@
 
 from pathlib import Path
 from typing import Annotated
-from zoneinfo import ZoneInfo
 
 import typer
-
-from evagg_core.errors import InputError
 
 Policy = Annotated[str | None, typer.Option(help="adaptive, paper or base.")]
 Rules = Annotated[str | None, typer.Option(help="pjm or paper.")]
@@ -26,12 +23,3 @@ def overrides(fleet: Path | None = None, **flags: object) -> dict[str, object]:
     """Return the flags that were given, in a form that Prefect can store as a flow's parameters."""
     flags["fleet"] = str(fleet.absolute()) if fleet else None
     return {name: value for name, value in flags.items() if value is not None}
-
-
-def zone_flag(name: str | None) -> ZoneInfo | None:
-    """Return the zone that `--timezone` names, if it was given."""
-    from evagg_core.files.moments import zone_named
-
-    if (zone := zone_named(name or "")) is None and name is not None:
-        raise InputError(f"--timezone {name!r} is not a zone. Write it like America/New_York.")
-    return zone

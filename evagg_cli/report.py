@@ -1,6 +1,5 @@
 """`evagg report`."""
 
-from datetime import date
 from pathlib import Path
 from typing import Annotated
 
@@ -22,12 +21,6 @@ def report(
     output: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path("report.html"),
 ) -> None:
     """Write one HTML file about one run, or several side by side. It opens offline."""
-    from evagg_core.clock import parse_day
-    from evagg_core.report import Selection, write_report
-    from evagg_core.settings import load_settings
-    from evagg_core.store import Store
+    from evagg_core import write_report
 
-    first_day = date.min if first is None else parse_day(first, "--from")
-    last_day = date.max if last is None else parse_day(last, "--to")
-    write_report(Store(load_settings().store), run or (), output, Selection(site or (), first_day, last_day))
-    print(output.absolute())
+    print(write_report(output, runs=run or (), sites=site or (), first_day=first, last_day=last))

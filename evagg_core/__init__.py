@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from evagg_core.errors import EvaggError, InputError
 
 if TYPE_CHECKING:
+    from evagg_core.api import fleet_from_log, import_files, write_report
     from evagg_core.backtest.api import run_backtest
     from evagg_core.forecast.series import Forecast
     from evagg_core.market.history import MarketHistory
@@ -21,8 +22,11 @@ __all__ = [
     "MarketHistory",
     "Policy",
     "__version__",
+    "fleet_from_log",
+    "import_files",
     "query",
     "run_backtest",
+    "write_report",
 ]
 
 # These take seconds to import, so each waits until it is asked for.
@@ -30,8 +34,11 @@ _HOMES = {
     "Forecast": "forecast.series",
     "MarketHistory": "market.history",
     "Policy": "policies.policy",
+    "fleet_from_log": "api",
+    "import_files": "api",
     "query": "store.sql",
     "run_backtest": "backtest.api",
+    "write_report": "api",
 }
 
 

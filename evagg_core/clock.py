@@ -79,7 +79,8 @@ def working_days(first: date, last: date) -> list[date]:
     return list(filter(is_working_day, calendar_days(first, last)))
 
 
-def parse_day(text: str, flag: str) -> date:
+def parse_day(given: date | str, flag: str) -> date:
+    text = str(given.date() if isinstance(given, datetime) else given)
     try:
         day = date.fromisoformat(text)
     except ValueError:

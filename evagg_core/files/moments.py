@@ -162,6 +162,13 @@ def zone_named(name: str) -> ZoneInfo | None:
         return None
 
 
+def zone_flag(name: str | None) -> ZoneInfo | None:
+    """Return the zone that `--timezone` names, if it was given."""
+    if (zone := zone_named(name or "")) is None and name is not None:
+        raise InputError(f"--timezone {name!r} is not a zone. Write it like America/New_York.")
+    return zone
+
+
 def _is_day_first(
     texts: pd.Series,
     days: pd.Index,

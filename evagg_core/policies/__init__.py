@@ -1,5 +1,7 @@
-"""Policies by name: the four built in, and those that other packages add as entry points."""
+"""Policies by name: the four built in, other packages' entry points, and classes that a caller gives."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 
@@ -13,10 +15,27 @@ from evagg_core.settings import SiteSettings
 
 _GROUP = "evagg.policies"
 _BUILT_IN = {"adaptive": Adaptive, "paper": Paper, "base": Base, "hindsight": Hindsight}
+_given: dict[str, type[Policy]] = {}
 
 
 def policy_of(settings: SiteSettings) -> Policy:
-    return (_BUILT_IN.get(settings.policy) or _installed(settings.policy))(settings)
+    name = settings.policy
+    return (_BUILT_IN.get(name) or _given.get(name) or _installed(name))(settings)
+
+
+@contextmanager
+def named(policy: object) -> Iterator[str]:
+    """Yield a class's name, and meanwhile let the `policy` setting take it."""
+    if not (isinstance(policy, type) and issubclass(policy, Policy)):
+        raise InputError(f"{policy!r} is not a subclass of evagg_core.Policy. Pass the class itself.")
+    name = policy.__name__
+    if name in _BUILT_IN or name in _given:
+        raise InputError(f"Two policies are named {name}. Give each once, under its own __name__.")
+    _given[name] = policy
+    try:
+        yield name
+    finally:
+        del _given[name]
 
 
 def is_built_in(name: str) -> bool:

@@ -131,9 +131,13 @@ def numbers_within(sheet: Sheet, name: str, low: float, high: float, allow_blank
     return values
 
 
-def fleet_csv(fleet: Fleet) -> str:
+def fleet_table(fleet: Fleet) -> pd.DataFrame:
     unused = [name for name in OPTIONAL_COLUMNS if fleet.rows[name].isna().all()]
-    table = pa.Table.from_pandas(fleet.rows.drop(columns=unused).round(_DECIMALS), preserve_index=False)
+    return fleet.rows.drop(columns=unused).round(_DECIMALS)
+
+
+def fleet_csv(fleet: Fleet) -> str:
+    table = pa.Table.from_pandas(fleet_table(fleet), preserve_index=False)
     # Arrow quotes every name or none.
     names = fleet.rows[list(NAME_COLUMNS)].astype("str")
     needs_quotes = any(names[column].str.contains('[,"\r\n]').any() for column in names)
