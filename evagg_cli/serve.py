@@ -64,26 +64,18 @@ def serve(
 
 
 def _checked_settings() -> "Settings":
-    from evagg_core.day.site import SiteConfig
-    from evagg_core.live.run import check_site
-    from evagg_core.pjm.client import read_key
+    from evagg_core.clock import Clock
+    from evagg_core.live.health.heartbeats import has_run_live
+    from evagg_core.live.health.inputs import input_faults, key_faults
     from evagg_core.settings.last_good import keep_settings, live_settings
-    from evagg_core.store.tables.setup import LIVE
+    from evagg_core.store import Store
 
     settings = live_settings()
-    if settings.needs_pjm:
-        read_key()
-    faults = {}
-    for site in settings.sites:
-        try:
-            check_site(site, is_replay=False)
-            SiteConfig.of(LIVE, site)
-        except InputError as error:
-            faults[site.name] = f"{site.name}: {error}"
-    # A restart must not leave the sound sites idle. The flows raise alerts for the others.
-    if len(faults) == len(settings.sites):
-        raise InputError("\n".join(faults.values()))
-    for fault in filter(None, [settings.fault, *faults.values()]):
+    no_key, faults = key_faults(settings), input_faults(settings, Clock().now())
+    # A restart must not leave sound sites and planned days idle. The flows raise alerts for the faults.
+    if no_key or (faults and not has_run_live(Store(settings.store))):
+        raise InputError("\n".join([*no_key, *faults]))
+    for fault in filter(None, [settings.fault, *faults]):
         print(f"evagg: {fault}", file=sys.stderr)
     keep_settings()
     return settings

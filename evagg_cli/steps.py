@@ -131,7 +131,8 @@ def _check(overrides: dict[str, Any], now: str | None) -> tuple["Settings", date
 
     moment = None if now is None else parse_moment(now)
     settings = load_settings(overrides=overrides) if moment else live_settings(overrides=overrides)
-    from evagg_core.live.run import check_replay, check_site
+    from evagg_core.live.health.inputs import check_site
+    from evagg_core.live.run import check_replay
     from evagg_core.store import Store
 
     store = Store(settings.store)

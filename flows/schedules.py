@@ -1,7 +1,7 @@
 """When the flows run, and the two ways to run them: in one process, or on a work pool."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
@@ -59,8 +59,8 @@ def concurrency_limit(flow: Flow[..., Any], own: list[Schedule]) -> ConcurrencyL
     return ConcurrencyLimitConfig(limit=len(own) + 1, collision_strategy=strategy)
 
 
-def deploy(settings: Settings, pool: str) -> list[str]:
-    """Put the flows on a work pool, which is made if need be. Return the deployments' names."""
+def deploy(settings: Settings, pool: str, names: Collection[str]) -> list[str]:
+    """Put these flows on a work pool, which is made if need be. Return the deployments' names."""
     check_store(store := Store(settings.store), pool)
     template = ProcessWorker.get_default_base_job_template()
     with get_client(sync_client=True) as client:
@@ -69,6 +69,8 @@ def deploy(settings: Settings, pool: str) -> list[str]:
         claim_store(store, pool)
         ids: dict[Flow[..., Any], Any] = {}
         for flow, own in pool_schedules(settings).items():
+            if flow.name not in names:
+                continue
             deployment: Any = flow.to_deployment(
                 pool,
                 schedules=list(own),
@@ -131,8 +133,9 @@ def _replace_backlog(client: SyncPrefectClient, ids: dict[Flow[..., Any], UUID],
     while runs := client.read_flow_runs(deployment_filter=ours, flow_run_filter=late):
         for run in runs:
             client.delete_flow_run(run.id)
-    client.create_flow_run_from_deployment(ids[ingest], tags=[_CATCH_UP])
-    for minute, parameters in _hourly_starts(settings).items():
+    if ingest in ids:
+        client.create_flow_run_from_deployment(ids[ingest], tags=[_CATCH_UP])
+    for minute, parameters in _hourly_starts(settings).items() if hourly in ids else ():
         # It keeps the time of its slot, so it bids only if that slot's gate is still open.
         slot = floor_hour(now) + timedelta(minutes=minute)
         state: State[Any] = Scheduled(scheduled_time=slot if slot <= now else slot - HOUR)

@@ -13,6 +13,7 @@ from evagg_core.live.fetch import refresh_each
 from evagg_core.live.health import problems
 from evagg_core.live.health.alerts import post_alerts
 from evagg_core.live.health.heartbeats import Step, last_hourly_run, live_since, record_steps
+from evagg_core.live.health.inputs import check_site
 from evagg_core.live.health.problems import MISSED_BIDS, PAST_EVENTS
 from evagg_core.live.health.tracking import Emit, Tracked, track
 from evagg_core.live.inbox.building import copy_building_file
@@ -24,7 +25,6 @@ from evagg_core.live.planning import plan_tomorrow
 from evagg_core.live.removed import removed_sites
 from evagg_core.market.rules import rules_of
 from evagg_core.pjm.ingest import refresh
-from evagg_core.policies import policy_of
 from evagg_core.settings import Settings, Site
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import PLANS
@@ -47,18 +47,6 @@ class ReplayClock(Clock):
 
     def sleep(self, seconds: float) -> None:
         """A replay waits for nothing."""
-
-
-def check_site(site: Site, is_replay: bool) -> None:
-    if policy_of(site).knows_future:
-        raise InputError(
-            f"The {site.policy} policy needs tomorrow's prices. Use it in `evagg backtest` only."
-        )
-    if rules_of(site).foresight_hours and not is_replay:
-        raise InputError(
-            "The paper rules use prices before they are known, so they cannot run live. "
-            "Set rules to pjm, or replay a moment with --now."
-        )
 
 
 def check_replay(store: Store, moment: datetime) -> None:

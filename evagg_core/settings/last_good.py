@@ -40,6 +40,11 @@ def keep_settings(config: str | None = None) -> None:
             return
 
 
+def is_new(path: Path) -> bool:
+    """Say whether no live run has used this settings file."""
+    return not any(map(os.path.exists, _copies(path)))
+
+
 def _copies(path: Path) -> list[Path]:
     """Neither is in the store, because a broken file does not say where that is."""
     home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()

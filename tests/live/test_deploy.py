@@ -71,6 +71,22 @@ def test_deploy_makes_the_pool_and_limited_deployments_and_can_be_repeated(evagg
     assert sites == [["a"], ["b"]]
 
 
+def test_a_pool_for_backfills_gets_only_the_ingest_and_needs_no_fleet(evagg, pool):
+    def deployed():
+        with get_client(sync_client=True) as client:
+            return {each.entrypoint for each in client.read_deployments() if each.work_pool_name == pool}
+
+    write_config(fleet="flet.csv")
+    refused = evagg("deploy", "--pool", pool)
+    assert (refused.returncode, "flet.csv" in refused.stderr, deployed()) == (2, True, set())
+    assert evagg("deploy", "--pool", pool, "--only", "ingets").returncode == 2
+    assert evagg("deploy", "--pool", pool, "--only", "ingest").returncode == 0
+    assert deployed() == {"flows.ingest.ingest"}
+    write_config()
+    assert evagg("deploy", "--pool", pool, "--only", "day-ahead", "--only", "watch").returncode == 0
+    assert deployed() == {"flows.ingest.ingest", "flows.day_ahead.day_ahead", "flows.watch.watch"}
+
+
 def test_a_start_replaces_the_late_runs_of_schedules_and_keeps_those_that_a_person_queued(evagg, pool):
     evagg("deploy", "--pool", pool)
     with get_client(sync_client=True) as client:

@@ -40,7 +40,8 @@ IDS = {
 }
 
 
-def test_the_store_opens_whole(evagg):
+def test_the_store_opens_whole(evagg, monkeypatch):
+    monkeypatch.setenv("PJM_API_KEY", "a-key")  # as the runbook has it for every command
     evening.unpack()
     assert lost_rows("parquet_store") == []
     assert printed(evagg("check", "--json")).items() >= {"is_sound": True, "files": []}.items()

@@ -38,7 +38,8 @@ def unpack():
         archive.extractall()
 
 
-def test_the_store_opens_whole(evagg, store):
+def test_the_store_opens_whole(evagg, store, monkeypatch):
+    monkeypatch.setenv("PJM_API_KEY", "a-key")  # as the runbook has it for every command
     unpack()
     assert lost_rows("parquet_store") == []
     assert printed(evagg("check", "--json"))["is_sound"]

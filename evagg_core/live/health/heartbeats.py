@@ -27,6 +27,10 @@ def live_since(beats: pd.DataFrame) -> datetime | None:
     return min(beats["first_at"][beats["step"] != "export"], default=None)
 
 
+def has_run_live(store: Store) -> bool:
+    return live_since(store.skipping_damage([HEARTBEATS]).read(HEARTBEATS)) is not None
+
+
 def last_hourly_run(store: Store, sites: Sequence[str]) -> datetime | None:
     beats = store.skipping_damage([HEARTBEATS]).read(HEARTBEATS, site=list(sites), step="settle")
     return max(beats["last_at"], default=None)

@@ -14,6 +14,7 @@ from evagg_core.day.standing import CORRECTION_DAYS, has_closed
 from evagg_core.forecast.peak_hours import is_eligible, peak_chances
 from evagg_core.live.health.chargers import charger_problems
 from evagg_core.live.health.heartbeats import Step, live_since
+from evagg_core.live.health.inputs import site_faults
 from evagg_core.live.health.recent import RecentRows
 from evagg_core.live.inbox.rejected import REJECTED, first_reason, read_lines, rejected_files, unusual_file
 from evagg_core.live.outbox.messages import utc_text
@@ -147,6 +148,8 @@ def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: da
     if settings.fault:
         found.append(Problem("bad_settings", ALL_SITES, settings.fault))
     for each in recent:
+        if faults := site_faults(store, each.site, now):
+            found.append(Problem("bad_settings", each.site.name, " ".join(faults)))
         own_beats = beats[beats["site"] == each.site.name]
         found += _runs_that_never_happened(each, own_beats, now)
         found += _missed_gates(each, live_since(own_beats) or now, now)

@@ -42,18 +42,27 @@ def copy_metered_building(store: Store, site: Site, readings: pd.DataFrame) -> N
 
 
 def copy_building_file(store: Store, site: Site, now: datetime) -> None:
-    """Store the file's load wherever no meter has been read. It is parsed only when it has changed."""
-    if site.building_load is None or (tariff := site_tariff(site)) is None:
+    """Store the file's load wherever no meter has been read."""
+    if site.building_load is None:
         return
-    store, source = store.skipping_damage([BUILDING_LOADS]), ""
+    with store.lock(f"building {site.name}"):
+        if (rows := unstored_building_rows(store, site, now)) is not None:
+            store.skipping_damage([BUILDING_LOADS]).write({BUILDING_LOADS: rows})
+
+
+def unstored_building_rows(store: Store, site: Site, now: datetime) -> pd.DataFrame | None:
+    """Return the rows that the file would add. It is parsed only when it has changed."""
+    if site.building_load is None or (tariff := site_tariff(site)) is None:
+        return None
+    source = ""
     with suppress(OSError):  # reading it says what is wrong
         read_as = site.building_load_layout, tariff.zone, step_of(tariff)
         source = f"file {digest(site.building_load.read_bytes(), *read_as)}"
-    with store.lock(f"building {site.name}"):
-        stored = store.read(
-            BUILDING_LOADS, now - 400 * DAY, columns=["time_utc", "source"], run=LIVE, site=site.name
-        )
-        if not (stored["source"] == source).any():
-            rows = building_rows(site, local_day(now))
-            is_metered = rows["time_utc"].isin(stored["time_utc"][stored["source"] == _METERS])
-            store.write({BUILDING_LOADS: rows[~is_metered].assign(run=LIVE, source=source)})
+    stored = store.skipping_damage([BUILDING_LOADS]).read(
+        BUILDING_LOADS, now - 400 * DAY, columns=["time_utc", "source"], run=LIVE, site=site.name
+    )
+    if (stored["source"] == source).any():
+        return None
+    rows = building_rows(site, local_day(now))
+    is_metered = rows["time_utc"].isin(stored["time_utc"][stored["source"] == _METERS])
+    return rows[~is_metered].assign(run=LIVE, source=source)
