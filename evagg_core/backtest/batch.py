@@ -21,6 +21,8 @@ from evagg_core.store.as_of import END_OF_TIME, Market
 from evagg_core.store.rows import Rows
 from evagg_core.value.stream import Pay
 
+_MOST_KEPT = 8  # sites whose history stays in memory from month to month, at some 50 MB each
+
 
 @dataclass(frozen=True)
 class Batch:
@@ -59,13 +61,18 @@ _Member = tuple[SiteDays, SiteConfig, _SharedMarket]
 
 def run_batch(store: Store, batch: Batch) -> None:
     """A pool's month is stored in one write, so an interrupted batch leaves whole ones or none."""
+    kept: dict[tuple[str, str], SiteDays] = {}  # later months use the forecasts and replays of earlier ones
     for _, month in groupby(sorted(batch.fitted_for), lambda day: day.replace(day=1)):
         fitted_for = {day: batch.fitted_for[day] for day in month}
         markets: dict[str, _SharedMarket] = {}
         for pool in batch.pools:
             members, rows = [], Rows()
             for run, site, config_id in pool:
-                days = SiteDays(store, run, site, min(fitted_for), max(fitted_for))
+                days = kept.get((run, site)) or SiteDays(
+                    store, run, site, min(fitted_for), max(batch.fitted_for)
+                )
+                if len(kept) < _MOST_KEPT:
+                    kept[run, site] = days
                 if (name := forecast_id((config := days.config(config_id)).policy)) not in markets:
                     markets[name] = _SharedMarket(store, config, fitted_for)
                 members.append((days, config, markets[name]))

@@ -2,13 +2,13 @@
 
 from collections.abc import Mapping
 from datetime import date, datetime
-from functools import cache, cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from evagg_core.books.reports import Reports
 from evagg_core.clock import DAY, HOUR, local_time, plan_time
-from evagg_core.control.service import Recent
+from evagg_core.control.service import Recent, Replays
 from evagg_core.day.departures import Departures
 from evagg_core.day.site import SiteConfig
 from evagg_core.stays.cars import Cars
@@ -32,8 +32,8 @@ class Drivers:
         self._last = last
         self._reported: dict[int, History | None] = {}
         self._noted: list[Mapping[str, np.ndarray]] = []
-        self._replays: dict[object, object] = {}
-        self._recent_until, self.expected = cache(self._recent), cache(self._expected)
+        self._replays: Replays = {}
+        self._recent_until, self.expected = (lru_cache(4)(each) for each in (self._recent, self._expected))
 
     def reported(self, day: date, moment: datetime) -> Cars | None:
         """Return the stays of `day` that had been reported at `moment`, if there were any."""
@@ -54,6 +54,10 @@ class Drivers:
 
     def note_ended(self, day: date, left: Departures) -> None:
         """Let later days learn which of this one's uncertain stays left under plain charging."""
+        # A run of many months must not keep all that it has worked out.
+        self._replays.pop(day - RECENT - DAY, None)
+        if self._logged:
+            self._logged.forget(day - RECENT)
         is_short = (left.shortfalls.under_plain_kwh > 0) & ~left.cars.is_sure
         if is_short.any():
             ended = {
@@ -81,9 +85,11 @@ class Drivers:
 
     def _written(self, day: date) -> Fleet:
         fleet = self._config.eastern_fleet(day)
-        return (
-            fleet if self._config.settings.is_working_day(day) and not fleet.is_log else Fleet(fleet.rows[:0])
-        )
+        return fleet if self._config.settings.is_working_day(day) and not fleet.is_log else self._nobody
+
+    @cached_property
+    def _nobody(self) -> Fleet:
+        return Fleet(self._config.fleet.rows[:0])
 
     @cached_property
     def _departures(self) -> Mapping[str, np.ndarray]:
@@ -111,7 +117,7 @@ class Drivers:
         """The first day that evagg ran. A log's stays before it were not its to serve."""
         store, config = self._store.skipping_damage([PLANS]), self._config
         days = store.read(
-            PLANS, self._first - 2 * RECENT, columns=["operating_day"], run=config.run, site=config.site
+            PLANS, self._first - RECENT, columns=["operating_day"], run=config.run, site=config.site
         )
         return min([self._first, *days["operating_day"]])
 

@@ -17,6 +17,7 @@ from evagg_core.stays.forecast import SHORT_KWH
 _HOURS = 40  # of a replay, so that most cars that stay the night are seen to leave
 _PER_DOUBLING, _RUNGS = 3, 10  # levels are replayed from an eighth of the peak of plain charging, up to it
 _BETWEEN = 6  # levels that are interpolated from one of those to the next
+_HALF_LIFE_DAYS = 14  # of a past day's weight
 _FEW_STAYS = 0.1  # keeps the log of no short stay finite
 _REPLAY_AIM = 0.6  # of the short stays allowed. A level that is chosen on past days does worse on new ones.
 _LEAST_GAIN_USD = 5.0  # for which a short stay is risked, even if the service level allows it
@@ -47,7 +48,8 @@ class Levels:
     peaks_kw: np.ndarray  # (class, pair): the meter's peak, which a promise may push over its level
     used_kw: np.ndarray  # (class, pair): the level, or the peak if that is lower
     energy_usd: np.ndarray  # for a day, beyond its cheapest price
-    short_stays: np.ndarray
+    short_stays: np.ndarray  # of all the days, with the later ones weighted more
+    stays: float  # the uncertain ones, weighted likewise
     recent: Recent
 
     @classmethod
@@ -65,19 +67,24 @@ class Levels:
             return fine.reshape(*values.shape[:-2], -1)
 
         rises_kw = between(results[:, :2].max(axis=0))
+        weights = 0.5 ** (np.array([(recent.day - past).days for past in recent.days]) / _HALF_LIFE_DAYS)
+        weights /= weights.mean()
+        stays = weights @ [(~cars.is_sure).sum() for cars in recent.days.values()]
         # Short stays fall off by a like factor with each kW, so their log is what is interpolated.
-        short_stays = np.exp(between(np.log(results[:, 3].sum(axis=0) + _FEW_STAYS))) - _FEW_STAYS
+        short_stays = (
+            np.exp(between(np.log(np.tensordot(weights, results[:, 3], 1) + _FEW_STAYS))) - _FEW_STAYS
+        )
         used_kw = np.minimum(between(pairs_kw), rises_kw)
         base = base_kw[:, None]
-        return cls(
-            base_kw, base + rises_kw, base + used_kw, between(results[:, 2].mean(axis=0)), short_stays, recent
-        )
+        energy_usd = between(results[:, 2].mean(axis=0))
+        return cls(base_kw, base + rises_kw, base + used_kw, energy_usd, short_stays, stays, recent)
 
     def best_kw(self, charges: Sequence[Charge], pressure: float) -> np.ndarray:
         """Return the two levels that cost least over the rest of the month, and keep the service level."""
         recent, days_left = self.recent, self.recent.days_left
-        lateness = (days_left[-1].day / len(days_left)) ** _LATENESS
-        allowed = _REPLAY_AIM * lateness * (1 - recent.settings.service_level) * recent.uncertain_stays
+        allowed = (
+            _REPLAY_AIM * (1 - recent.settings.service_level) * self.stays / recent.month_left**_LATENESS
+        )
         costs_usd = len(days_left) * (self.energy_usd + _LEAST_GAIN_USD * self.short_stays / len(recent.days))
         for usd_kw, paid_kw, is_covered in charges:
             costs_usd = costs_usd + usd_kw * self.peaks_kw[is_covered].max(axis=0, initial=paid_kw)
@@ -93,9 +100,9 @@ def rung_kw(power_kw: float) -> float:
 
 def _replay(recent: Recent, past: date, day: PastDay, pairs_kw: np.ndarray) -> np.ndarray:
     """Return, under each pair of levels, each class's rise over its base, energy's cost and short stays."""
-    cars = recent.days[past]
-    key = past, pairs_kw.shape, pairs_kw.max(), *(a.tobytes() for a in (*day, cars.left_h, cars.wanted_kwh))
-    if key not in recent.memo:
+    cars, known = recent.days[past], recent.replays.setdefault(past, {})
+    key = pairs_kw.shape, pairs_kw.max(), *(a.tobytes() for a in (*day, cars.left_h, cars.wanted_kwh))
+    if key not in known:
         is_dear, usd_kwh, room_kw = (np.resize(each, _HOURS) for each in day)
         dear_kw, other_kw = pairs_kw.reshape(2, -1, 1)
         stays = Stays.of(cars, recent.settings)
@@ -109,8 +116,8 @@ def _replay(recent: Recent, past: date, day: PastDay, pairs_kw: np.ndarray) -> n
         short_stays = (lacking_kwh / (2 * SHORT_KWH)).clip(0, 1).sum(axis=1)
         # Those that the highest levels leave short too are the site's limit's doing.
         short_stays = (short_stays - short_stays[-1]).clip(0)
-        recent.memo[key] = np.reshape([*rises_kw, energy_usd, short_stays], (4, *pairs_kw.shape[1:]))
-    return np.asarray(recent.memo[key])
+        known[key] = np.reshape([*rises_kw, energy_usd, short_stays], (4, *pairs_kw.shape[1:]))
+    return known[key]
 
 
 def _interpolator(count: int) -> np.ndarray:

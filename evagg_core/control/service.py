@@ -13,11 +13,13 @@ from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.history import RECENT, History
 
+Replays = dict[date, dict[object, np.ndarray]]  # what each past day came to, by all that it rested on
+
 _LEAST_WORKING_DAYS = 3
 _MONTH_DAYS = 30
 _AIM = 0.8  # of the short stays that the service level allows. The rest is room for a bad day.
-_CREDIT = 0.75  # months' worth of allowed short stays that good days can save up
-_GAIN = 0.2  # pressure for each standard deviation of short stays beyond the aim
+_CREDIT = 0.4  # months' worth of allowed short stays that good days can save up
+_GAIN = 0.1  # on the square of the debt, in standard deviations of a month's short stays
 _SHORT_STAY_USD = 0.5  # over the share of stays that may be short: $50 at a service level of 0.99
 
 
@@ -31,11 +33,11 @@ class Recent:
     histories: Callable[[], Sequence[History]] = tuple  # the first that has enough days is used
     last_day: date = date.min  # the last that was over, and settled, by the time of the decision
     began: date = date.min  # evagg's first day at the site. A log's earlier stays were not its to serve.
-    memo: dict[object, object] = field(default_factory=dict)  # for whoever replays these days
+    replays: Replays = field(default_factory=dict)
 
     @cached_property
     def days(self) -> Mapping[date, Cars]:
-        """Each day of the last four weeks, with the stays that ended on it."""
+        """Each day of the last six weeks, with the stays that ended on it."""
         return self._history.days(self.day - RECENT, self.last_day) if self._history else {}
 
     @property
@@ -62,6 +64,11 @@ class Recent:
     def days_left(self) -> list[date]:
         """The days of the month from this one on."""
         return [each for each in calendar_days(self.day, self.day + 31 * DAY) if each.month == self.day.month]
+
+    @property
+    def month_left(self) -> float:
+        """Those days as a share of the month."""
+        return len(self.days_left) / self.days_left[-1].day
 
     @cached_property
     def uncertain_stays(self) -> int:
@@ -93,10 +100,11 @@ class Recent:
             return 0.0
         share = 1 - self.settings.service_level
         allowed = max(share * self.uncertain_stays * _MONTH_DAYS / len(self.days), 1)
-        earlier = self._history.short_chances(max(self.began, self.day - 2 * RECENT), self.last_day)
+        earlier = self._history.short_chances(max(self.began, self.day - RECENT), self.last_day)
         balance = np.concatenate([[0], earlier - _AIM * share, today - _AIM * share]).cumsum()
         debt = balance[-1] - min(0, balance.min() + _CREDIT * allowed)
-        return 1 - float(np.exp(-_GAIN * max(debt, 0) / np.sqrt(allowed)))
+        # A higher peak costs as much late in the month, when it can mend only the few days that are left.
+        return 1 - float(np.exp(-_GAIN * max(debt, 0) ** 2 / allowed * self.month_left))
 
     @cached_property
     def _history(self) -> History | None:

@@ -16,7 +16,7 @@ from evagg_core.stays.fleet import Fleet
 from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, forecast_stay
 
 MEMORY = MEMORY_DAYS * DAY
-RECENT = 28 * DAY  # how far back the days that stand for those to come
+RECENT = 42 * DAY  # how far back a day may stand for those to come
 _MEDIAN_OF = 15 * DAY
 _LEAST_REPORTED_DAYS = 3
 
@@ -94,6 +94,11 @@ class History:
             "discharge_kw": cars.discharge_kw,
         }
         return Fleet(pd.DataFrame(rows).assign(incentive_usd=0.0, departure_minute=0.0))
+
+    def forget(self, before: date) -> None:
+        """Free the forecasts of stays that ended before a day. They are made again if they are needed."""
+        self.stays.forecast[: np.searchsorted(self.stays.left_h, _epoch_h(before))] = None
+        self._days = {day: cars for day, cars in self._days.items() if day >= before}
 
     def short_chances(self, first: date, last: date) -> np.ndarray:
         """Return the chance that each uncertain stay was short, of those that ended on these days."""
