@@ -160,6 +160,8 @@ def _tiers(fields: Fields, listed: list[_RawTier], where: str, kw_in_unit: float
                     block_kwh_kw=block_kwh_kw,
                 )
             )
+        if raw.get("rate", 0) in (None, ""):  # URDB leaves out a rate of 0, and never writes a blank
+            raise fields.error(where, "has a blank rate. Write its price, or 0 if there is none.")
         if up_to < 0:
             raise fields.error(where, "has a negative max. Correct it.")
         if not 0 < up_to < _NO_BOUND and block_kwh_kw is None:

@@ -138,6 +138,8 @@ def test_empty_charges_are_not_named():
         (API | {"minCharge": 1}, "mincharge is given twice"),
         (API | {"energyratestructure": 0.1}, "a list of periods"),
         (API | {"energyratestructure": [[{"price": 1}]]}, "period 0 has 'price'"),
+        (API | {"energyratestructure": [ENERGY[0], [{"rate": None, "adj": 0.01}]]}, "period 1 has a blank"),
+        (API | {"flatdemandstructure": [[{"rate": ""}], [{}]]}, "flatdemandstructure, period 0 has a blank"),
         (API | {"energyratestructure": [[{"rate": "10c"}]]}, "period 0: rate is '10c'"),
         (API | {"energyratestructure": [[{"rate": float("nan")}]]}, "rate is 'nan'"),
         (API | {"energyratestructure": [[{"rate": 1, "unit": "MWh"}]]}, "unit 'MWh'"),
@@ -154,6 +156,16 @@ def test_empty_charges_are_not_named():
 def test_a_bad_rate_is_explained(content, said):
     with pytest.raises(InputError, match=said):
         read_tariff(saved(content))
+
+
+def test_a_rate_may_be_zero_or_left_out_and_a_block_s_head_may_be_blank():
+    block = [
+        {"rate": None, "max": 100, "unit": "kWh/kW"},
+        {"rate": 0, "max": 50, "unit": "kWh"},
+        {"adj": 0.2},
+    ]
+    tariff = tariff_of({"energyratestructure": [block]})
+    assert tariff.energy[0].cost_usd(80, demand_kw=1) == pytest.approx(30 * 0.2)
 
 
 def test_no_mutated_rate_gives_a_traceback():
