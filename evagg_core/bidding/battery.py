@@ -16,7 +16,7 @@ class VirtualBattery:
 
     charge_mw: np.ndarray
     discharge_mw: np.ndarray
-    regulation_mw: np.ndarray
+    regulation_mw: np.ndarray  # the most for the mean of the up and down offers
     capacity_mwh: np.ndarray
     arriving_mwh: np.ndarray  # held by the cars that are new in the hour
     need_mwh: np.ndarray  # owed to the cars that go at its end

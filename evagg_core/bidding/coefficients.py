@@ -23,7 +23,8 @@ class Terms:
     """What value streams give the model, for each of 24 hours. The terms of several streams add up."""
 
     energy_usd_mwh: np.ndarray = field(default_factory=lambda: np.zeros(DAY_HOURS))  # paid when drawing
-    regulation_usd_mw: np.ndarray = field(default_factory=lambda: np.zeros(DAY_HOURS))  # at a perfect score
+    # By product, at a perfect score.
+    regulation_usd_mw: np.ndarray = field(default_factory=lambda: np.zeros((1, DAY_HOURS)))
     throughput_usd_mwh: float = 0.0
     peaks: tuple[Peak, ...] = ()
     rewards_usd: np.ndarray | float = 0.0  # at each of a plan's incentives
@@ -38,13 +39,18 @@ class Coefficients:
 
     purchase_usd_mwh: np.ndarray
     sale_usd_mwh: np.ndarray
-    regulation_usd_mw: np.ndarray
+    regulation_usd_mw: np.ndarray  # this and the next two are shaped (product, hour)
+    is_paid: np.ndarray  # whether an offer can be worth making
     drift_mwh_mw: np.ndarray
     efficiency: float
-    # To price the score: equally likely drifts, shaped (case, hour), the first half of them downward.
+    # To price the score: equally likely drifts, shaped (case, product, hour), the first half downward.
     missed_usd_mw: np.ndarray | float = 0.0
     drift_cases_mwh_mw: np.ndarray = field(default_factory=lambda: np.zeros(0))
     peaks: tuple[Peak, ...] = ()
+
+    @property
+    def products(self) -> int:
+        return len(self.regulation_usd_mw)
 
     @property
     def cases(self) -> int:

@@ -3,7 +3,7 @@
 Where not everything can hold, margins yield first and departure energy last. Power and capacity never do.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -20,7 +20,9 @@ class Limits:
     arriving_mwh: np.ndarray
     charge_mw: np.ndarray
     discharge_mw: np.ndarray
-    regulation_mw: np.ndarray
+    regulation_mw: np.ndarray  # the most for the mean of the up and down offers
+    up_mw: np.ndarray
+    down_mw: np.ndarray
     least_charge_mw: np.ndarray
     most_charge_mw: np.ndarray
     least_discharge_mw: np.ndarray
@@ -37,6 +39,15 @@ class Limits:
 
     def __getitem__(self, level: int) -> Self:
         return type(self)(*(getattr(self, field.name)[level] for field in fields(self)))
+
+    def offering(self, most_mw: np.ndarray) -> Self:
+        """Return these limits with offers of at most `most_mw`, which is by product and hour."""
+        return replace(
+            self,
+            regulation_mw=np.minimum(self.regulation_mw, most_mw.mean(axis=0)),
+            up_mw=np.minimum(self.up_mw, most_mw[0]),
+            down_mw=np.minimum(self.down_mw, most_mw[-1]),
+        )
 
     @property
     def yielded(self) -> str:
@@ -72,13 +83,15 @@ def make_limits(
 
     least_gain = battery.arriving_mwh + efficiency * least_charge - most_discharge / efficiency
     most_gain = battery.arriving_mwh + efficiency * most_charge - least_discharge / efficiency
-    need = battery.need_mwh.copy()
+    need, one_sided_mw = battery.need_mwh.copy(), 2 * battery.regulation_mw
     _yield_to_reach(least_gain.T, most_gain.T, battery.leaving_mwh.T, need.T, keep.T, room.T, top.T)
     return Limits(
         battery.arriving_mwh,
         battery.charge_mw,
         battery.discharge_mw,
         battery.regulation_mw,
+        one_sided_mw,
+        one_sided_mw,
         least_charge,
         most_charge,
         least_discharge,

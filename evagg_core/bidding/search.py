@@ -33,7 +33,7 @@ def search_levels(
     The relaxed model's value is concave in its right-hand sides, so the duals of one solve bound every
     level from above. Levels are solved, highest bound first, until no bound beats the best found.
     """
-    sides = right_sides(limits, coefficients.cases).reshape(len(costs_usd), -1)
+    sides = right_sides(limits, coefficients.products, coefficients.cases).reshape(len(costs_usd), -1)
     bounds_usd = np.full(len(costs_usd), np.inf)
     profits_usd = np.full(len(costs_usd), -np.inf)
     is_open = np.ones(len(costs_usd), dtype=bool)

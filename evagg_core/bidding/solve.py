@@ -10,7 +10,7 @@ import numpy as np
 
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits
-from evagg_core.bidding.model import CONSTRAINTS, Decisions, Model, balance, right_sides
+from evagg_core.bidding.model import PLAIN_ROWS, Decisions, Model, balance, constraints, right_sides
 from evagg_core.errors import SolverError
 
 _ZERO_MW = 1e-7
@@ -23,7 +23,7 @@ class Solution:
     """The model's answer, and what it is worth."""
 
     x: Decisions
-    missed_mw: np.ndarray  # expected, where the score is priced
+    missed_mw: np.ndarray  # expected by product, where the score is priced
     value_usd: float
     slopes: np.ndarray | None  # of the value in each right-hand side; a relaxed solve has them
     highs_s: float
@@ -43,9 +43,9 @@ def solve(limits: Limits, coefficients: Coefficients, limit_s: float) -> Solutio
 def solve_once(limits: Limits, coefficients: Coefficients, limit_s: float, *, is_integer: bool) -> Solution:
     import cvxpy as cp  # slow to load, and most commands solve nothing
 
-    peaks = len(coefficients.peaks)
+    products, cases, peaks = coefficients.products, coefficients.cases, len(coefficients.peaks)
     with _one_at_a_time, warnings.catch_warnings(action="ignore"):
-        model = _compiled(len(limits.top_mwh), coefficients.efficiency, coefficients.cases, is_integer, peaks)
+        model = _compiled(len(limits.top_mwh), coefficients.efficiency, products, cases, is_integer, peaks)
         try:
             model.load(limits, coefficients)
             # A warm start would let the previous solve choose between tied answers.
@@ -61,11 +61,11 @@ def solve_once(limits: Limits, coefficients: Coefficients, limit_s: float, *, is
                 f"HiGHS ended with status {model.problem.status}. If out of time, raise solver_limit_s."
             )
         values = np.where(model.variables.value > _ZERO_MW, model.variables.value, 0.0)
-        x, missed = Decisions(*values[: len(model.x)]), values[len(model.x) :]
+        missed_mw = values[PLAIN_ROWS + products :].reshape(products, cases // products, values.shape[1])
         rises_mw = model.rises.value if peaks else np.zeros(0)
         solution = Solution(
-            x,
-            missed.sum(axis=0) / max(coefficients.cases, 1),
+            Decisions.of(values, products),
+            missed_mw.sum(axis=1) / max(cases, 1),
             float(np.sum(model.values.value * model.variables.value) - coefficients.peak_usd_mw @ rises_mw),
             None if is_integer else np.vstack([model.limited.dual_value, model.balanced.dual_value]),
             model.problem.solver_stats.solve_time,
@@ -76,37 +76,37 @@ def solve_once(limits: Limits, coefficients: Coefficients, limit_s: float, *, is
 
 
 def recheck(x: Decisions, limits: Limits, coefficients: Coefficients) -> None:
-    bounds = right_sides(limits, cases=0)
+    bounds = right_sides(limits, coefficients.products, cases=0)
     imbalance = _imbalance(x, limits, coefficients)
-    excess = np.array([*(constraint.left(x) for constraint in CONSTRAINTS), np.abs(imbalance)])
+    excess = np.array([*(each.left(x) for each in constraints(coefficients.products)), np.abs(imbalance)])
     excess[:-1] -= bounds[:-1]
     if not excess.max() <= _TOLERANCE * max(1.0, np.abs(bounds).max()):
-        raise SolverError(f"HiGHS returned an answer that {_worst(excess)}.")
+        raise SolverError(f"HiGHS returned an answer that {_worst(excess, coefficients.products)}.")
 
 
 def _nearest(limits: Limits, coefficients: Coefficients) -> str:
     """Find the least that the constraints must give for an answer to exist, and say which gives most."""
     import cvxpy as cp
 
-    hours = len(limits.top_mwh)
-    x = Decisions(*(cp.Variable(hours, nonneg=True) for _ in Decisions._fields))
-    slack = cp.Variable((len(CONSTRAINTS), hours), nonneg=True)
-    kept = [each.left(x) <= each.right(limits) + slack[row] for row, each in enumerate(CONSTRAINTS)]
+    hours, products = len(limits.top_mwh), coefficients.products
+    x = Decisions.of([cp.Variable(hours, nonneg=True) for _ in range(PLAIN_ROWS + products)], products)
+    slack = cp.Variable((len(rules := constraints(products)), hours), nonneg=True)
+    kept = [each.left(x) <= each.right(limits) + slack[row] for row, each in enumerate(rules)]
     cp.Problem(cp.Minimize(cp.sum(slack)), [*kept, _imbalance(x, limits, coefficients) == 0]).solve(cp.HIGHS)
-    return _worst(slack.value) if slack.value is not None else "breaks the energy balance"
+    return _worst(slack.value, products) if slack.value is not None else "breaks the energy balance"
 
 
 def _imbalance(x: Decisions, limits: Limits, coefficients: Coefficients) -> Any:
     import cvxpy as cp
 
-    times = np.multiply if isinstance(x.regulation_mw, np.ndarray) else cp.multiply
-    regulated_mwh = times(coefficients.drift_mwh_mw, x.regulation_mw)
+    times = np.multiply if isinstance(x.charge_mw, np.ndarray) else cp.multiply
+    regulated_mwh = sum(map(times, coefficients.drift_mwh_mw, x.offers_mw))
     return balance(x, regulated_mwh, coefficients.efficiency) - limits.arriving_mwh
 
 
-def _worst(excess: np.ndarray) -> str:
+def _worst(excess: np.ndarray, products: int) -> str:
     row, hour = np.unravel_index(np.argmax(excess), excess.shape)
-    names = [*(f"{each.name} ({each.meaning})" for each in CONSTRAINTS), "the energy balance"]
+    names = [*(f"{each.name} ({each.meaning})" for each in constraints(products)), "the energy balance"]
     return f"breaks a constraint by {excess.max():.3g} MW or MWh: {names[row]}, in operating hour {hour + 1}"
 
 

@@ -21,6 +21,7 @@ from evagg_core.day.standing import status
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
 from evagg_core.market.history import Caveat
+from evagg_core.market.products import as_columns
 from evagg_core.stays.cars import CarHour, Cars
 from evagg_core.store.as_of import END_OF_TIME
 from evagg_core.store.rows import Rows
@@ -91,8 +92,16 @@ class DayRecords:
     ) -> None:
         hour_utc = hour_start(self.day, bid.hour)
         bounds = [each._asdict() for each in bid.bounds]
-        if bid.set_points is not None:
-            self._add(SET_POINTS, hour_utc=hour_utc, **vars(bid.set_points))
+        if (points := bid.set_points) is not None:
+            self._add(
+                SET_POINTS,
+                hour_utc=hour_utc,
+                vehicle_id=points.vehicle_id,
+                base_kw=points.base_kw,
+                regulation_kw=points.shares_kw.min(axis=0),
+                **as_columns("{}_kw", points.shares_kw),
+            )
+        pool_mw = (None, None) if bid.pool_offers_mw is None else bid.pool_offers_mw
         self._add(
             BIDS,
             hour_utc=hour_utc,
@@ -100,11 +109,13 @@ class DayRecords:
             charge_mw=max(0.0, bid.energy_mw),
             discharge_mw=max(0.0, -bid.energy_mw),
             regulation_mw=bid.regulation_mw,
+            **as_columns("regulation_{}_mw", bid.offers_mw),
             status=bid.status,
             reason=bid.reason,
             yielded=bid.yielded,
             site_limit_kw=bid.site_limit_kw,
             pool_regulation_mw=bid.pool_regulation_mw,
+            **as_columns("pool_regulation_{}_mw", pool_mw),
             price_age_hours=price_age_hours,
             fallback_limits_kw=json.dumps(bid.fallback_limits_kw) if bid.fallback_limits_kw else None,
             explanation=_rounded_json(bid.explanation and {**bid.explanation, "bounds": bounds}),
@@ -140,7 +151,7 @@ class DayRecords:
                 throughput_mwh=outcome.throughput_mwh,
                 regulation_mw=settled.bid.regulation_mw,
                 awarded_mw=settled.bid.awarded_mw,
-                is_award_assumed=bool(settled.bid.regulation_mw and np.isnan(settled.bid.awards_mw).any()),
+                is_award_assumed=bool(np.isnan(settled.bid.awards_mw[settled.bid.offers_mw > 0]).any()),
                 energy_basis="meter" if outcome.is_metered else "model",
                 model_mwh=outcome.metered_mwh if outcome.model_mwh is None else outcome.model_mwh,
                 missed_regulation_mw=outcome.missed_mw,

@@ -7,6 +7,7 @@ from datetime import date, datetime
 from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from evagg_core.books.accounts import load_account
@@ -27,6 +28,7 @@ from evagg_core.errors import StoreError
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
 from evagg_core.market.history import Signal
+from evagg_core.market.products import from_columns
 from evagg_core.metering.meters import Meters
 from evagg_core.settings import Site
 from evagg_core.stays.attendance import Attendance, with_surprises
@@ -126,19 +128,26 @@ class SiteDays:
         own.pay = Pay(plan["expected_rewards_usd"], None if pd.isna(rate) else rate)
         void = self.reports.void_hours(day, now)
         points = {
-            hour: SetPoints(*(rows[name].to_numpy() for name in ("vehicle_id", "base_kw", "regulation_kw")))
+            hour: SetPoints(
+                rows["vehicle_id"].to_numpy(), rows["base_kw"].to_numpy(), from_columns("{}_kw", rows)
+            )
             for hour, rows in self.store.read(SET_POINTS, day, day + DAY, **self._mine).groupby("hour_utc")
         }
         for row in self.store.read(BIDS, day, day + DAY, is_what_if=False, **self._mine).to_dict("records"):
             hour = (row["hour_utc"] - local_time(day)) // HOUR
-            energy_mw = row["charge_mw"] - row["discharge_mw"]
+            energy_mw, offers_mw = (
+                row["charge_mw"] - row["discharge_mw"],
+                from_columns("regulation_{}_mw", row),
+            )
             more = {
                 name: row[name] for name in ("site_limit_kw", "pool_regulation_mw") if pd.notna(row[name])
             }
+            if "pool_regulation_mw" in more:
+                more["pool_offers_mw"] = from_columns("pool_regulation_{}_mw", row)
             if pd.notna(limits_kw := row["fallback_limits_kw"]):
                 more["fallback_limits_kw"] = tuple(json.loads(limits_kw))
             own.bids[hour] = Bid(
-                hour, row["status"], energy_mw, row["regulation_mw"], points.get(row["hour_utc"]), **more
+                hour, row["status"], energy_mw, offers_mw, points.get(row["hour_utc"]), **more
             )
             if row["hour_utc"] in void:
                 own.bids[hour] = Bid(hour, "not_bid", site_limit_kw=self.fallback_kw(row["hour_utc"], now))
@@ -253,7 +262,7 @@ class SiteDays:
             )
         awards = self.reports.awards(day, moment)
         bids = {
-            hour: replace(bid, awards_mw=awards[hour]) if hour in awards else bid
+            hour: replace(bid, awards_mw=np.array([awards[hour]] * 2)) if hour in awards else bid
             for hour, bid in own.bids.items()
         }
         is_shadow = self.run == LIVE and basis != "observed" and readings is None
@@ -288,7 +297,7 @@ class SiteDays:
             own = self.resume(plans[0], moment) if plans else self.begin(config, day, 0.0, is_active=False)
             own.is_planned = bool(plans)
         settings, signals = own.config.settings, [Signal(0, 0)]
-        if any(bid.regulation_mw for bid in own.bids.values()):
+        if any(bid.has_offer for bid in own.bids.values()):
             signals = list(Actuals.of(self.reports.market(settings).as_of(moment, day), settings).signals)
         key = day, len(own.bids), self.reports.inputs_known(moment), *signals
         if key not in self._befores:

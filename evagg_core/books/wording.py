@@ -4,14 +4,14 @@ from collections.abc import Iterator
 from datetime import datetime
 from typing import Any
 
-from evagg_core.bidding.model import CONSTRAINTS
+from evagg_core.bidding.model import constraints
 from evagg_core.books.losses import loss_text
 from evagg_core.clock import DAY_HOURS, EASTERN, HOUR, eastern_text, local_time
 from evagg_core.text import dollars
 
 Row = dict[str, Any]
 
-_MEANINGS = {each.name: each.meaning for each in CONSTRAINTS}
+_MEANINGS = {each.name: each.meaning for each in constraints(products=2)}
 _CAUSES = {
     "cars": "the cars",
     "import_limit": "the import limit",
@@ -46,6 +46,8 @@ _YIELDED = {
 _UNITS = {
     "energy_usd_mwh": "/MWh",
     "regulation_usd_mw": "/MW",
+    "up_usd_mw": "/MW of it up",
+    "down_usd_mw": "/MW of it down",
     "throughput_usd_mwh": "/MWh fed back",
     "demand_usd_kw": "/kW of new peak",
 }

@@ -18,6 +18,7 @@ from evagg_core.control.lot import Lot
 from evagg_core.control.service import Recent
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.history import Signal
+from evagg_core.market.products import by_direction
 from evagg_core.market.rules import rules_of
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.attendance import Attendance
@@ -68,7 +69,7 @@ class Prospect:
     limits: Limits
     solution: Solution
     coefficients: Coefficients
-    pay_usd_mw: np.ndarray  # for regulation, by hour of the horizon
+    pay_usd_mw: np.ndarray  # for regulation, by product and hour of the horizon
     caution: float  # the factor that `coefficients` put on that pay
     limits_unpaid: Callable[[], Limits]  # those of the cars that come with no incentive
     as_bid: Callable[[], tuple[Coefficients, Recent]]  # what a bid at midnight would go by
@@ -101,7 +102,7 @@ class Control(ABC):
         return replace(cars.as_planned(), left_h=np.where(cars.is_sure, cars.left_h, cars.departure_h))
 
     @abstractmethod
-    def by_level(self, cars: Cars, total: Total) -> tuple[Limits, np.ndarray]:
+    def by_level(self, cars: Cars, total: Total, products: int) -> tuple[Limits, np.ndarray]:
         """Return the limits at each incentive, and the MWh drawn outside the battery in each hour of the day.
 
         `cars` are a fleet's steps, and `total` sums values by step into values by incentive.
@@ -113,22 +114,26 @@ class Control(ABC):
         Given the signal's spread, the model also prices the regulation that it would miss.
         """
         settings, hours, rules = self.settings, self.horizon(0)[1], rules_of(self.settings)
-        up, down = forecast.prices.signal_up[hours], forecast.prices.signal_down[hours]
+        up, down = forecast.prices.signal_parts[..., hours]
         is_later = np.array([hour is not None and each > hour for each in settings.hours])
-        pay = terms.regulation_usd_mw[hours] * np.where(is_later, self.stance.later_pay_share, 1.0)
+        pay = terms.regulation_usd_mw[:, hours] * np.where(is_later, self.stance.later_pay_share, 1.0)
         energy, wear = terms.energy_usd_mwh[hours], terms.throughput_usd_mwh
         drift = rules.drift_mwh_mw(up, down, settings.efficiency, self.two_way_share)
+        drift_errors = forecast.drift_errors[:, None, None] / len(drift)  # the products share each
+        regulation_usd_mw = (
+            pay * self.stance.expected_score
+            - energy * rules.regulation_mwh_mw(up, down)
+            - wear * up * self.two_way_share
+        )
         return Coefficients(
             purchase_usd_mwh=energy,
             sale_usd_mwh=energy - wear,
-            regulation_usd_mw=pay * self.stance.expected_score
-            - energy * rules.regulation_mwh_mw(up, down)
-            - wear * up * self.two_way_share,
+            regulation_usd_mw=regulation_usd_mw,
+            is_paid=regulation_usd_mw > 0,
             drift_mwh_mw=drift,
             efficiency=settings.efficiency,
             missed_usd_mw=np.where(is_later, _LATER_MISSED_WEIGHT, _MISSED_WEIGHT) * pay.clip(0),
-            drift_cases_mwh_mw=drift
-            + np.where(is_later, _LATER_SPREAD, 1.0) * forecast.drift_errors[:, None],
+            drift_cases_mwh_mw=drift + np.where(is_later, _LATER_SPREAD, 1.0) * drift_errors,
             peaks=tuple(peak._replace(headroom_mw=peak.headroom_mw[hours]) for peak in terms.peaks),
         )
 
@@ -139,9 +144,9 @@ class Control(ABC):
             coefficients.sale_usd_mwh @ x.discharge_mw
             - coefficients.purchase_usd_mwh @ x.charge_mw
             - coefficients.peak_usd_mw @ solution.peak_rises_mw
-            + (coefficients.regulation_usd_mw - prospect.pay_usd_mw * prospect.caution) @ x.regulation_mw
+            + np.vdot(coefficients.regulation_usd_mw - prospect.pay_usd_mw * prospect.caution, x.offers_mw)
         )
-        return prospect.pay_usd_mw * (x.regulation_mw - solution.missed_mw), float(rest_usd)
+        return (prospect.pay_usd_mw * (x.offers_mw - solution.missed_mw)).sum(axis=0), float(rest_usd)
 
     def cars_counted(self, cars: Cars, hour: int) -> int:
         """Return how many of these cars the model counts on in an hour."""
@@ -164,8 +169,11 @@ class Bidder(ABC, Generic[AnyLot]):
     drawn_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # in steps, since yesterday began
 
     @abstractmethod
-    def bid(self, coefficients: Coefficients, most_mw: float) -> Bid:
-        """Solve the model from this hour on, and return a bid that the cars can deliver, up to `most_mw`."""
+    def bid(self, coefficients: Coefficients, most_mw: np.ndarray) -> Bid:
+        """Solve the model from this hour on, and return a bid that the cars can deliver.
+
+        `most_mw` limits each product's offer.
+        """
 
     @abstractmethod
     def charge_only(self, coefficients: Coefficients) -> Bid:
@@ -179,7 +187,7 @@ class Bidder(ABC, Generic[AnyLot]):
         self,
         battery: VirtualBattery,
         coefficients: Coefficients,
-        most_mw: float,
+        most_mw: np.ndarray,
         power_mw: Callable[[SiteSettings], Sequence[float]],
     ) -> Bid:
         """Solve the rest of the operating hours, and keep the coming one.
@@ -194,11 +202,11 @@ class Bidder(ABC, Generic[AnyLot]):
         settings = self.lot.settings_at(self.hour)
         at = self.hour - settings.first_hour
         limits = make_limits(battery, self.control.stance.margin, settings.efficiency, at)
-        limits.regulation_mw[at] = min(limits.regulation_mw[at], most_mw)
+        limits = limits.offering(np.where(np.arange(len(settings.hours)) == at, most_mw[:, None], np.inf))
         solution = solve(limits, coefficients, settings.solver_limit_s)
         x, bounds = solution.x, bounds_of(solution, limits, coefficients, settings, limits_under)(at)
-        energy_mw = x.charge_mw[at] - x.discharge_mw[at]
-        return Bid(self.hour, "bid", energy_mw, x.regulation_mw[at], yielded=limits.yielded, bounds=bounds)
+        energy_mw, offers_mw = x.charge_mw[at] - x.discharge_mw[at], by_direction(x.offers_mw[:, at])
+        return Bid(self.hour, "bid", energy_mw, offers_mw, yielded=limits.yielded, bounds=bounds)
 
 
 def seen_lot(sight: Sight, held_kwh: np.ndarray | None = None) -> Lot[Any]:

@@ -49,20 +49,28 @@ class BudgetControl(Control):
     def as_expected(self, cars: Cars) -> Cars:
         return cars  # the controller shares the risk among them, so none needs a margin of its own
 
-    def by_level(self, cars: Cars, total: Total) -> tuple[Limits, np.ndarray]:
-        battery = offerable(battery_of(Stays.of(cars, self.settings), 0).map(total), self.settings, np.inf)
+    def by_level(self, cars: Cars, total: Total, products: int) -> tuple[Limits, np.ndarray]:
+        battery = battery_of(Stays.of(cars, self.settings), 0).map(total)
+        battery = offerable(battery, self.settings, np.inf, products)
         return make_limits(battery, 0.0, 1.0), np.zeros((len(battery.charge_mw), DAY_HOURS))
 
     def coefficients(self, terms: Terms, forecast: Forecast, hour: int | None = None) -> Coefficients:
         at = ((hour or 0) + np.arange(DAY_HOURS)).clip(max=DAY_HOURS - 1)
-        up, down = forecast.prices.signal_up[at], forecast.prices.signal_down[at]
-        score = self.stance.expected_score * lag_score(self.settings.response_lag_s, up + down)
+        up, down = forecast.prices.signal_parts[..., at]
+        score = self.stance.expected_score * lag_score(self.settings.response_lag_s, (up + down).sum(axis=0))
         if hour is not None:
             score = score * self.stance.kept_pay_share  # as a plan does, for this model prices no misses
         pay_usd_mw = terms.regulation_usd_mw * score
         energy_usd_mwh = terms.energy_usd_mwh + _URGENCY_USD_MWH_H * np.arange(DAY_HOURS)
-        regulation_usd_mw = np.where(pay_usd_mw > 0, pay_usd_mw - energy_usd_mwh * (down - up), -1.0)
-        return Coefficients(energy_usd_mwh, 0 * up, regulation_usd_mw, down - up, 1.0, peaks=terms.peaks)
+        drift_usd_mw, is_paid = energy_usd_mwh * (down - up), pay_usd_mw > 0
+        if len(up) == 1:
+            regulation_usd_mw = np.where(is_paid, pay_usd_mw - drift_usd_mw, -1.0)
+            is_paid = regulation_usd_mw > 0
+        else:  # what a one-sided offer draws or forgoes is charging like any other, so it is no bar
+            regulation_usd_mw = np.where(is_paid, pay_usd_mw, -1.0) - drift_usd_mw
+        return Coefficients(
+            energy_usd_mwh, np.zeros(DAY_HOURS), regulation_usd_mw, is_paid, down - up, 1.0, peaks=terms.peaks
+        )
 
     def worth_usd(self, prospect: Prospect) -> tuple[np.ndarray, float]:
         """Charging is managed in any case, so a day is worth only what its offers and its incentive add."""
@@ -74,13 +82,13 @@ class BudgetControl(Control):
                 for limits in (unpaid, prospect.limits)
             )
             rest_usd = own.value_usd - usual.value_usd
-        if not prospect.solution.x.regulation_mw.any():
+        if not prospect.solution.x.offers_mw.any():
             return nothing, rest_usd
         coefficients, recent = prospect.as_bid()
         lot = BudgetLot(prospect.cars[:0], settings, recent.day)
         bidder = BudgetBidder(self, lot, 0, replace(recent, written=prospect.cars), now_h=0.0)
-        choice = bidder.choose(coefficients, np.inf)
-        return choice.offers_usd * choice.regulation_kw / max(choice.regulation_kw.sum(), 1e-9), rest_usd
+        choice = bidder.choose(coefficients, np.full(coefficients.products, np.inf))
+        return choice.offers_usd * choice.offers_kw.sum(axis=0) / max(choice.offers_kw.sum(), 1e-9), rest_usd
 
     def cars_counted(self, cars: Cars, hour: int) -> int:
         return int((cars.presence_in(hour) > 0).sum())
@@ -116,17 +124,17 @@ class BudgetBidder(Bidder[BudgetLot]):
     now_h: float
     earlier: Mapping[int, Bid] = field(default_factory=dict)
 
-    def bid(self, coefficients: Coefficients, most_mw: float) -> Bid:
+    def bid(self, coefficients: Coefficients, most_mw: np.ndarray) -> Bid:
         choice, settings = self.choose(coefficients, most_mw), self.lot.settings_at(self.hour)
         bounds = [choice.budget_bound(coefficients, settings, self._most_kw)]
-        if settings.regulation and most_mw and coefficients.regulation_usd_mw[0] > 0:
-            bounds.append(choice.offer_bound(settings))
+        if settings.regulation and most_mw.any() and coefficients.is_paid[:, 0].any():
+            bounds.append(choice.offer_bound(settings, coefficients.products))
         return replace(choice.bid(self.hour), bounds=tuple(bounds))
 
     def charge_only(self, coefficients: Coefficients) -> Bid:
         """The budget stays, at the peak that will be paid for in any case."""
         try:
-            choice = self.choose(coefficients, 0.0, may_wait=False)
+            choice = self.choose(coefficients, np.zeros(coefficients.products), may_wait=False)
         except SolverError:
             choice = Choice.of(free_kw(coefficients, self._most_kw))
         bound = choice.budget_bound(coefficients, self.lot.settings_at(self.hour), self._most_kw)
@@ -136,7 +144,7 @@ class BudgetBidder(Bidder[BudgetLot]):
     def cars_counted(self) -> int:
         return self.control.cars_counted(self._here + self._later(self._usual), self.hour)
 
-    def choose(self, coefficients: Coefficients, most_mw: float, may_wait: bool = True) -> Choice:
+    def choose(self, coefficients: Coefficients, most_mw: np.ndarray, may_wait: bool = True) -> Choice:
         """Return the best budgets and offers from this hour on."""
         recent, settings = self.recent, self.lot.settings_at(self.hour)
         if not recent.alike and settings.import_limit_kw and settings.is_working_day(self.lot.day):
@@ -154,7 +162,7 @@ class BudgetBidder(Bidder[BudgetLot]):
             coefficients, most_kw = replace(coefficients, purchase_usd_mwh=prices, peaks=()), free
         elif self.lot.cars.forecast.any() or recent.uncertain_stays:
             may_wait = False
-        may_offer = settings.regulation and (coefficients.regulation_usd_mw > 0).any()
+        may_offer = settings.regulation and coefficients.is_paid.any()
         may_gain = may_wait and (may_offer or coefficients.purchase_usd_mwh.argmin() > 0)
         choice = Choice.of(free)
         if usual.capacity_mwh.any() and (may_gain or not (is_held or fits(usual, free))):
@@ -162,7 +170,7 @@ class BudgetBidder(Bidder[BudgetLot]):
                 battery = self._battery(recent.alike[-1], free)
             choice = solve_schedule(battery, coefficients, settings, most_kw, most_mw, may_wait)
         load_kw = min(choice.budget_kw[0], 1000 * usual.capacity_mwh[0])
-        carried_kw = 1000 * float(offer_mw(battery.regulation_mw[0], settings))
+        carried_kw = 1000 * float(offer_mw(battery.regulation_mw[0], settings, coefficients.products))
         return replace(choice, load_kw=load_kw, carried_kw=carried_kw)
 
     @cached_property

@@ -12,6 +12,7 @@ from evagg_core.control.lot import Lot, Outcome, Steps
 from evagg_core.control.outcome import as_measured, cleared_signal, hour_outcome
 from evagg_core.control.simulate import STEPS, Stays, simulate_hour
 from evagg_core.market.history import Signal
+from evagg_core.market.products import asked_kw
 from evagg_core.stays.attendance import as_seen
 from evagg_core.stays.cars import CarHour, Cars
 from evagg_core.stays.reported import carry_in
@@ -105,8 +106,11 @@ class BudgetLot(Lot[SteppedOutcome]):
         return np.maximum(np.minimum(cars.came_kwh + eta * owed_kwh, cars.wanted_kwh), cars.arrival_kwh)
 
     def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> SteppedOutcome:
-        cars, eta, hour, signal = self.cars, self.settings.efficiency, bid.hour, cleared_signal(signal, bid)
-        start_kwh, regulation = (energy_kwh - cars.came_kwh) / eta, _Regulation(bid, signal)
+        cars, eta, hour = self.cars, self.settings.efficiency, bid.hour
+        start_kwh, regulation = (
+            (energy_kwh - cars.came_kwh) / eta,
+            _Regulation(bid, cleared_signal(signal, bid)),
+        )
         later_kw = [np.inf if kw is None else kw for kw in bid.fallback_limits_kw[1:] or (None,)]
         load_kw, path_kwh = simulate_hour(
             self._stays,
@@ -114,7 +118,7 @@ class BudgetLot(Lot[SteppedOutcome]):
             hour + np.arange(STEPS + 1) / STEPS,
             np.array([[aim_kw(bid), *later_kw]]),
             self.settings_at(hour),
-            regulation.follow if bid.regulation_mw else None,
+            regulation.follow if bid.has_offer else None,
         )
         load_kwh, drawn_kwh, nothing = load_kw[0] / STEPS, path_kwh[-1][0] - start_kwh, np.zeros(len(cars))
         done = CarHour(
@@ -142,7 +146,7 @@ class BudgetLot(Lot[SteppedOutcome]):
 
 def aim_kw(bid: Bid) -> float:
     """Return what the lot is to draw with the signal at rest."""
-    if bid.regulation_mw:
+    if bid.has_offer:
         return 1000 * bid.energy_mw
     return np.inf if bid.site_limit_kw is None else bid.site_limit_kw
 
@@ -151,21 +155,24 @@ class _Regulation:
     """Follows the signal through an hour's steps, as far as the cars allow, and keeps count of how far."""
 
     def __init__(self, bid: Bid, signal: Signal) -> None:
-        self._base_kw, self._offer_kw, self._signal = 1000 * bid.energy_mw, 1000 * bid.regulation_mw, signal
-        self.performed_kw = self._offer_kw
+        self._base_kw, self._offers_kw, self._signal = 1000 * bid.energy_mw, 1000 * bid.offers_mw, signal
+        self.performed_kw = self._offers_kw
         self.response_kw = None if signal.samples is None else np.zeros(len(signal.samples))
 
     def follow(self, step: int, least_kw: float, most_kw: float) -> float:
         signal = self._signal
         if signal.samples is not None and self.response_kw is not None:
             own = slice(*(np.array([step, step + 1]) * len(signal.samples) // STEPS))
-            able_kw = (self._base_kw - signal.samples[own] * self._offer_kw).clip(least_kw, most_kw)
+            able_kw = (self._base_kw - asked_kw(signal.samples[own], *self._offers_kw)).clip(
+                least_kw, most_kw
+            )
             self.response_kw[own] = self._base_kw - able_kw
             return float(able_kw.mean())
         # With only its two means, the signal is taken to sit at its ends or at rest.
         weights = np.array([signal.up, signal.down, max(0.0, 1 - signal.up - signal.down)])
-        wished_kw = self._base_kw - np.array([1.0, -1.0, 0.0]) * self._offer_kw
+        wished_kw = self._base_kw - asked_kw(np.array([1.0, -1.0, 0.0]), *self._offers_kw)
         able_kw = wished_kw.clip(least_kw, most_kw)
-        missed_kw = weights @ np.abs(able_kw - wished_kw) / STEPS / max(signal.up + signal.down, 1e-9)
-        self.performed_kw = max(0.0, self.performed_kw - missed_kw)
+        errors_kw = np.abs(able_kw - wished_kw) / STEPS
+        at_rest_kw = weights[2] * errors_kw[2] / max(signal.up + signal.down, 1e-9)
+        self.performed_kw = self.performed_kw - errors_kw[:2] - at_rest_kw
         return float(weights @ able_kw)

@@ -1,4 +1,4 @@
-"""Split an hour's bid into a base point and a regulation share for each car."""
+"""Split an hour's bid into a base point and shares of the offers for each car."""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,16 @@ from evagg_core.market.rules import offer_mw
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS, Cars
 
+_ONE_SIDED_HOURS = 0.25  # the signal's usual mean each way, which an offer one way does not get back
+
 
 @dataclass(frozen=True, eq=False)
 class SetPoints:
-    """Each car's part of a bid. It draws `base_kw - signal * regulation_kw`, and feeds back if negative."""
+    """Each car's part of a bid. It draws `base_kw` less the signal times its share in that direction."""
 
     vehicle_id: np.ndarray
-    base_kw: np.ndarray
-    regulation_kw: np.ndarray
+    base_kw: np.ndarray  # negative feeds back
+    shares_kw: np.ndarray  # (direction, car)
 
 
 @dataclass(frozen=True)
@@ -35,18 +37,18 @@ class Flexibility:
     least_kw: np.ndarray  # a one-way charger gives this much or nothing, so it regulates above it
     headroom_hours: float
 
-    def base_range_kw(self, regulation_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        reserve_kw = self.headroom_hours * regulation_kw
-        high_kw = np.minimum(self.charge_kw - regulation_kw, self.to_full_kw - reserve_kw)
+    def base_range_kw(self, shares_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the lowest and highest base points at which each car can carry its up and down shares."""
+        up_kw, down_kw = shares_kw
+        reserves_kw = self.headroom_hours * shares_kw + _ONE_SIDED_HOURS * (shares_kw - shares_kw.min(axis=0))
+        high_kw = np.minimum(self.charge_kw - down_kw, self.to_full_kw - reserves_kw[1])
         low_kw = np.maximum(
-            regulation_kw - self.discharge_kw + self.least_kw * (regulation_kw > 0),
-            self.to_floor_kw + reserve_kw,
+            up_kw - self.discharge_kw + self.least_kw * (up_kw > 0), self.to_floor_kw + reserves_kw[0]
         )
-        low_kw = np.minimum(low_kw, high_kw)
-        return low_kw, self.useful_kw.clip(low_kw, high_kw)
+        return np.minimum(low_kw, high_kw), high_kw
 
     def most_regulation_kw(self) -> np.ndarray:
-        """Return the largest share for which each car's range of base points is not empty."""
+        """Return the largest two-way share for which each car's range of base points is not empty."""
         hours = self.headroom_hours
         limits_kw = [
             (self.charge_kw + self.discharge_kw - self.least_kw) / 2,
@@ -55,6 +57,20 @@ class Flexibility:
             (self.to_full_kw - self.to_floor_kw) / max(2 * hours, 1e-9),
         ]
         return np.min(limits_kw, axis=0).clip(0) * self.uptake
+
+    def spare_kw(self, both_kw: np.ndarray | float = 0.0) -> np.ndarray:
+        """Return what each car could add to a two-way share in either direction, but not in both."""
+        low_kw, high_kw = self.base_range_kw(np.zeros((2, len(self.charge_kw))) + both_kw)
+        low_kw = np.where(low_kw > 0, np.maximum(low_kw, self.least_kw), low_kw)
+        power_kw = np.array([high_kw + self.discharge_kw - self.least_kw, self.charge_kw - low_kw]) - both_kw
+        band_kwh = np.array([high_kw - self.to_floor_kw, self.to_full_kw - low_kw])
+        held_kw = (band_kwh - self.headroom_hours * both_kw) / (self.headroom_hours + _ONE_SIDED_HOURS)
+        return np.minimum(power_kw, held_kw).clip(0) * self.uptake
+
+    def most_mean_kw(self, products: int) -> float:
+        """Return the most that the mean of the up and down offers can be."""
+        most_kw = self.most_regulation_kw()
+        return (most_kw if products == 1 else np.maximum(most_kw, self.spare_kw().max(axis=0) / 2)).sum()
 
 
 def steady_power_kw(change_kwh: np.ndarray, efficiency: float) -> np.ndarray:
@@ -128,14 +144,25 @@ def grant_power_kw(
 
 
 def dispatch(
-    flexibility: Flexibility, base_mw: float, regulation_mw: float, settings: SiteSettings
+    flexibility: Flexibility, base_mw: float, offers_mw: np.ndarray, settings: SiteSettings
 ) -> SetPoints:
-    """Come as near the model's answer as the cars allow. The sums of the result are the bid."""
-    most_kw = flexibility.most_regulation_kw()
-    offer_kw = float(offer_mw(min(regulation_mw, most_kw.sum() / 1000), settings)) * 1000
-    shares_kw = most_kw * (offer_kw / most_kw.sum() if offer_kw else 0)
+    """Come as near the model's answer as the cars allow. The sums of the result are the bid.
+
+    What is offered both ways is shared out first, so that the cars' smaller shares add up to it.
+    """
+
+    def shared_kw(wanted_mw: float, most_kw: np.ndarray) -> np.ndarray:
+        offer_kw = float(offer_mw(min(wanted_mw, most_kw.sum() / 1000), settings)) * 1000
+        return most_kw * (offer_kw / most_kw.sum() if offer_kw > 0 else 0)
+
+    both_kw = shared_kw(offers_mw.min(), flexibility.most_regulation_kw())
+    shares_kw, larger = np.array([both_kw, both_kw]), offers_mw.argmax()
+    if offers_mw[0] != offers_mw[1]:
+        more_mw = offers_mw[larger] - both_kw.sum() / 1000
+        shares_kw[larger] += shared_kw(more_mw, flexibility.spare_kw(both_kw)[larger])
     low_kw, high_kw = flexibility.base_range_kw(shares_kw)
-    base_kw = _level(flexibility.to_middle_kw, low_kw, high_kw, base_mw * 1000)
+    preferred_kw = flexibility.to_middle_kw + _ONE_SIDED_HOURS * (shares_kw[0] - shares_kw[1])
+    base_kw = _level(preferred_kw, low_kw, flexibility.useful_kw.clip(low_kw, high_kw), base_mw * 1000)
     # What a charger cannot give becomes nothing; or its least, if the car's floor needs some.
     is_too_low = (base_kw > 0) & (base_kw < flexibility.least_kw)
     base_kw = np.where(is_too_low, flexibility.least_kw * (low_kw > 0), base_kw)

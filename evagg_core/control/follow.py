@@ -5,6 +5,7 @@ import numpy as np
 from evagg_core.control.dispatch import SetPoints, grant_power_kw, steady_power_kw
 from evagg_core.control.promise import Promise
 from evagg_core.market.history import Signal
+from evagg_core.market.products import asked_kw
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import CarHour, Cars
 
@@ -22,9 +23,9 @@ def follow(
 ) -> CarHour:
     """Run one hour. A car with no set-point, or that is not there for all of the hour, charges as usual."""
     eta = settings.efficiency
-    is_controlled, asked_base_kw, asked_share_kw = _match(cars, hour, set_points)
+    is_controlled, asked_base_kw, (up_kw, down_kw) = _match(cars, hour, set_points)
     granted_kw = grant_power_kw(
-        cars, promise, energy_kwh, hour, is_controlled, asked_base_kw + asked_share_kw, settings
+        cars, promise, energy_kwh, hour, is_controlled, asked_base_kw + down_kw, settings
     )
 
     # Set-points were made from a projection. Departure energy outranks them, so the base point gives way.
@@ -34,23 +35,24 @@ def follow(
     base_kw = np.where(
         is_controlled, np.minimum(np.maximum(asked_base_kw, lowest_kw), highest_kw), granted_kw
     )
-    feed_kw = np.minimum((asked_share_kw - asked_base_kw).clip(0), cars.discharge_kw)
-    share_kw = np.min([asked_share_kw, granted_kw - base_kw, base_kw + feed_kw], axis=0).clip(0)
+    feed_kw = np.minimum((up_kw - asked_base_kw).clip(0), cars.discharge_kw)
+    shares_kw = np.minimum([up_kw, down_kw], [base_kw + feed_kw, granted_kw - base_kw]).clip(0)
+    shares_kw = np.where(up_kw == down_kw, shares_kw.min(axis=0), shares_kw)  # a two-way share stays so
 
     drawn_kwh, fed_kwh = base_kw.clip(0) * cars.presence[:, hour], (-base_kw).clip(0)
     resting_kwh = energy_kwh + eta * drawn_kwh - fed_kwh / eta
     low_kwh, high_kwh = np.minimum(floor_kwh, resting_kwh), np.maximum(cars.capacity_kwh, resting_kwh)
 
-    performed_kw, response_kw = 0.0, None
-    if (active := share_kw > 0).any():
-        base, share, low, high = base_kw[active], share_kw[active], low_kwh[active], high_kwh[active]
+    performed_kw, response_kw = np.zeros(2), None
+    if (active := shares_kw.any(axis=0)).any():
+        base, shares, low, high = base_kw[active], shares_kw[:, active], low_kwh[active], high_kwh[active]
         if signal.samples is None:
-            drawn, fed, followed = _by_hour(base, share, resting_kwh[active], low, high, signal, eta)
-            performed_kw = float(followed @ share)
+            drawn, fed, followed = _by_hour(base, shares, resting_kwh[active], low, high, signal, eta)
+            performed_kw = shares @ followed
         else:
             start = energy_kwh[active]
             least = np.minimum(cars.floor_kwh[active], start)
-            power_kw = _by_sample(base, share, start, least, low, high, signal.samples, eta)
+            power_kw = _by_sample(base, shares, start, least, low, high, signal.samples, eta)
             drawn, fed = power_kw.clip(0).mean(axis=0), (-power_kw).clip(0).mean(axis=0)
             response_kw = base.sum() - power_kw.sum(axis=1)
         drawn_kwh[active], fed_kwh[active] = drawn, fed
@@ -58,8 +60,8 @@ def follow(
         energy_kwh + eta * drawn_kwh - fed_kwh / eta,
         drawn_kwh,
         fed_kwh,
-        (base_kw + share_kw).clip(0),
-        (share_kw - base_kw).clip(0),
+        (base_kw + shares_kw[1]).clip(0),
+        (shares_kw[0] - base_kw).clip(0),
         performed_kw,
         is_controlled,
         response_kw,
@@ -67,20 +69,20 @@ def follow(
 
 
 def _match(cars: Cars, hour: int, set_points: SetPoints | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    is_controlled, (base_kw, share_kw) = np.zeros(len(cars), dtype=bool), np.zeros((2, len(cars)))
+    is_controlled, powers_kw = np.zeros(len(cars), dtype=bool), np.zeros((3, len(cars)))
     if set_points is not None:
         usable = np.flatnonzero(cars.is_usable(hour))  # of a car's stays, at most one
         position = dict(zip(cars.vehicle_id[usable], usable, strict=True))
         where = np.array([position.get(name, -1) for name in set_points.vehicle_id], dtype=int)
         came = where >= 0
         is_controlled[where[came]] = True
-        base_kw[where[came]], share_kw[where[came]] = set_points.base_kw[came], set_points.regulation_kw[came]
-    return is_controlled, base_kw, share_kw
+        powers_kw[:, where[came]] = np.vstack([set_points.base_kw, set_points.shares_kw])[:, came]
+    return is_controlled, powers_kw[0], powers_kw[1:]
 
 
 def _by_hour(
     base_kw: np.ndarray,
-    share_kw: np.ndarray,
+    shares_kw: np.ndarray,
     resting_kwh: np.ndarray,
     low_kwh: np.ndarray,
     high_kwh: np.ndarray,
@@ -88,10 +90,13 @@ def _by_hour(
     eta: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return kWh drawn, kWh fed and the share of the hour followed, from the signal's two means."""
-    net_kwh = base_kw + share_kw * (signal.down - signal.up)
+    up_kw, down_kw = shares_kw
+    net_kwh = base_kw + (down_kw * signal.down - up_kw * signal.up)
     # Power changes direction only where the swing exceeds the base point. This is exact for a signal
     # that sits at its ends or a base point of 0, and otherwise slightly overstates the losses.
-    against_kwh = np.where(base_kw >= 0, signal.up, signal.down) * (share_kw - np.abs(base_kw)).clip(0)
+    against_kwh = np.where(
+        base_kw >= 0, signal.up * (up_kw - base_kw), signal.down * (down_kw + base_kw)
+    ).clip(0)
     more_drawn_kwh = np.where(base_kw >= 0, net_kwh + against_kwh, against_kwh) - base_kw.clip(0)
     more_fed_kwh = more_drawn_kwh - (net_kwh - base_kw)
     change_kwh = eta * more_drawn_kwh - more_fed_kwh / eta
@@ -103,7 +108,7 @@ def _by_hour(
 
 def _by_sample(
     base_kw: np.ndarray,
-    share_kw: np.ndarray,
+    shares_kw: np.ndarray,
     start_kwh: np.ndarray,
     least_kwh: np.ndarray,
     low_kwh: np.ndarray,
@@ -113,10 +118,10 @@ def _by_sample(
 ) -> np.ndarray:
     """Return power shaped (sample, car). A car leaves the signal at the last moment that its floor allows."""
     step_h = 1 / len(samples)
-    power_kw = base_kw - samples[:, None] * share_kw
+    power_kw = base_kw - asked_kw(samples[:, None], *shares_kw)
     gains_kwh = np.where(power_kw > 0, eta * step_h, step_h / eta) * power_kw
     hours_left = step_h * np.arange(len(samples))[::-1, None]
-    lows_kwh = np.maximum(least_kwh, low_kwh - eta * (base_kw + share_kw).clip(0) * hours_left)
+    lows_kwh = np.maximum(least_kwh, low_kwh - eta * (base_kw + shares_kw[1]).clip(0) * hours_left)
     free_kwh = start_kwh + gains_kwh.cumsum(axis=0)
     if (held := ((free_kwh < lows_kwh) | (free_kwh > high_kwh)).any(axis=0)).any():
         path_kwh = clamped_sums(start_kwh[held], gains_kwh[:, held], lows_kwh[:, held], high_kwh[held])

@@ -27,7 +27,8 @@ class Outcome:
     metered_mwh: float
     throughput_mwh: float
     missed_mw: float = 0.0
-    score: float | None = None
+    score: float | None = None  # of both directions together
+    scores: np.ndarray = field(default_factory=lambda: np.full(2, np.nan))  # of each that has an award
     score_method: Literal["meter", "two_second", "hourly"] = "hourly"
     cars: CarHour | None = None
     model_mwh: float | None = None  # where meters took the model's place
@@ -90,7 +91,7 @@ class Lot(ABC, Generic[AnyOutcome]):
         outcomes: list[AnyOutcome] = []
         for step, hour in enumerate(range(self.hours.start, min(self.hours.stop, until))):
             bid, signal = bids.get(hour), signals[min(hour, len(signals) - 1)]
-            inputs = (bid, signal, signal.samples is None) if bid and bid.regulation_mw else (bid,)
+            inputs = (bid, signal, signal.samples is None) if bid and bid.has_offer else (bid,)
             if step >= len(self._done) or self._done[step][0] != inputs:
                 outcome = self._advance(self.held_kwh(outcomes), bid or Bid(hour, "not_bid"), signal)
                 self._done[step:] = [(inputs, outcome)]

@@ -90,7 +90,7 @@ class OneBattery(Control):
 
     lot = BatteryLot
 
-    def by_level(self, cars: Cars, total: Total) -> tuple[Limits, np.ndarray]:
+    def by_level(self, cars: Cars, total: Total, products: int) -> tuple[Limits, np.ndarray]:
         battery = within_site(_shares(cars, self.settings.hours).map(total), self.settings)
         outside_mwh = np.zeros((len(battery.charge_mw), len(HOURS)))
         return make_limits(battery, self.stance.margin, self.settings.efficiency), outside_mwh
@@ -106,7 +106,7 @@ class OneBattery(Control):
 class _BatteryBidder(Bidder[BatteryLot]):
     energy_kwh: np.ndarray
 
-    def bid(self, coefficients: Coefficients, most_mw: float) -> Bid:
+    def bid(self, coefficients: Coefficients, most_mw: np.ndarray) -> Bid:
         def power_mw(settings: SiteSettings) -> list[float]:
             own = self.lot.under(settings).battery
             return [own.charge_mw[at], own.discharge_mw[at], own.regulation_mw[at]]

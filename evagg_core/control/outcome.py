@@ -9,8 +9,9 @@ import numpy as np
 from evagg_core.control.bid import Bid
 from evagg_core.control.lot import Lot, Outcome
 from evagg_core.market.history import Signal
+from evagg_core.market.products import asked_kw
 from evagg_core.market.rules import REDESIGN
-from evagg_core.market.score import lag_score, performance_score, precision
+from evagg_core.market.score import direction_scores, lag_score, performance_score, precision
 from evagg_core.stays.cars import CarHour
 
 _METER_ROUNDING_KWH = 0.5  # a state of charge comes in whole percent
@@ -18,10 +19,12 @@ _METER_ROUNDING_KWH = 0.5  # a state of charge comes in whole percent
 
 def cleared_signal(signal: Signal, bid: Bid) -> Signal:
     """Return the signal per MW offered. Scaling it to the award is the same as scaling the set-points."""
-    if not bid.regulation_mw or (cleared := bid.cleared).min() == 1:
+    if not bid.has_offer or (cleared := bid.cleared).min() == 1:
         return signal
-    samples = None if signal.samples is None else signal.samples * cleared.repeat(len(signal.samples) // 2)
-    return Signal(signal.up * cleared.mean(), signal.down * cleared.mean(), samples)
+    samples = signal.samples
+    if samples is not None:
+        samples = asked_kw(samples, *cleared.repeat(len(samples) // 2, axis=1))
+    return Signal(signal.up * cleared[0].mean(), signal.down * cleared[1].mean(), samples)
 
 
 def hour_outcome(
@@ -49,7 +52,7 @@ def hour_outcome(
             is_metered=is_metered,
             gains_kwh=meters.gains_kwh(model, start_kwh, hour, eta),
         )
-    return _scored(outcome, lot, bid, signal, model) if bid.awarded_mw else outcome
+    return _scored(outcome, lot, bid, signal, model) if bid.cleared_mw.any() else outcome
 
 
 def as_measured(due_kwh: np.ndarray, lot: Lot[Any], outcomes: Sequence[Outcome]) -> np.ndarray:
@@ -78,30 +81,30 @@ def as_measured(due_kwh: np.ndarray, lot: Lot[Any], outcomes: Sequence[Outcome])
 
 
 def _scored(outcome: Outcome, lot: Lot[Any], bid: Bid, signal: Signal, model: CarHour) -> Outcome:
-    offer_kw, meters = bid.regulation_mw * 1000, lot.meters
-    response_kw, lag_s = None if signal.samples is None else model.response_kw, lot.settings.response_lag_s
+    offers_kw, meters, samples = bid.offers_mw * 1000, lot.meters, cleared_signal(signal, bid).samples
+    # The signal and the response are taken per MW awarded, as PJM sends and scores them.
+    awarded_kw = (offers_kw[:, None] * bid.cleared).max()
+    asked = None if samples is None else asked_kw(samples, *offers_kw / awarded_kw)
+    response_kw, lag_s = None if asked is None else model.response_kw, lot.settings.response_lag_s
     if response_kw is not None and lag_s:
         seconds = np.linspace(0, 3600, len(response_kw), endpoint=False)
         response_kw = np.interp(seconds - lag_s, seconds, response_kw)
-    if meters and signal.samples is not None:
+    if meters and asked is not None:
         offering = bid.set_points.vehicle_id if bid.set_points else None
-        if (power_kw := meters.power_kw(model, bid.hour, offering, signal.samples)) is not None:
+        if (power_kw := meters.power_kw(model, bid.hour, offering, asked)) is not None:
             response_kw = bid.energy_mw * 1000 - power_kw
             outcome = replace(outcome, score_method="meter")
-    if signal.samples is None or response_kw is None:
-        score = followed = min(1.0, model.performed_kw / offer_kw) * float(
-            lag_score(lag_s, _size(signal, bid))
-        )
+    if asked is None or response_kw is None:
+        kept = float(lag_score(lag_s, signal.up + signal.down))
+        scores = kept * (model.performed_kw / offers_kw.clip(1e-9)).clip(0, 1)
+        weights = (np.array([signal.up, signal.down]) + 1e-12) * (bid.cleared_mw > 0)
+        score = followed = kept * float(np.clip(weights @ model.performed_kw / (weights @ offers_kw), 0, 1))
     else:
-        # Both are taken per MW awarded, as PJM sends and scores them.
-        asked, given = signal.samples / bid.cleared.max(), response_kw / offer_kw / bid.cleared.max()
+        given = response_kw / awarded_kw
         score = performance_score(asked, given, is_precision_only=lot.day >= REDESIGN)
-        followed = precision(asked, given)
-        outcome = replace(outcome, followed_kw=np.array([signal.samples * offer_kw, response_kw]))
-    if signal.samples is not None and outcome.score_method != "meter":
+        scores, followed = direction_scores(asked, given), precision(asked, given)
+        outcome = replace(outcome, followed_kw=np.array([asked * awarded_kw, response_kw]))
+    if asked is not None and outcome.score_method != "meter":
         outcome = replace(outcome, score_method="two_second")
-    return replace(outcome, missed_mw=bid.awarded_mw * (1 - followed), score=score)
-
-
-def _size(signal: Signal, bid: Bid) -> float:
-    return (signal.up + signal.down) / bid.cleared.mean()
+    scores = np.where(bid.cleared_mw > 0, scores, np.nan)
+    return replace(outcome, missed_mw=bid.cleared_mw.mean() * (1 - followed), score=score, scores=scores)

@@ -16,6 +16,7 @@ from evagg_core.bidding.solve import Solution, solve
 from evagg_core.clock import DAY_HOURS
 from evagg_core.control.bid import Bid
 from evagg_core.control.simulate import Stays
+from evagg_core.market.products import by_direction
 from evagg_core.market.rules import offer_mw
 from evagg_core.settings import SiteSettings
 
@@ -29,38 +30,40 @@ class Choice:
 
     free_kw: np.ndarray  # the most that adds nothing to the peaks that the schedule takes on
     budget_kw: np.ndarray  # with the signal at rest
-    regulation_kw: np.ndarray
+    offers_kw: np.ndarray  # (direction, hour)
     load_kw: float = 0.0  # in the first hour
     offers_usd: float = 0.0  # what the offers add to the best schedule that has none
     yielded: str = "nothing"
-    carried_kw: float = 0.0  # the largest offer that the cars could make in the first hour, with no limit
+    carried_kw: float = (
+        0.0  # the largest mean offer that the cars could make in the first hour, with no limit
+    )
 
     @classmethod
     def of(cls, free_kw: np.ndarray) -> "Choice":
-        return cls(free_kw, free_kw, np.zeros(DAY_HOURS))
+        return cls(free_kw, free_kw, np.zeros((2, DAY_HOURS)))
 
     def bid(self, hour: int) -> Bid:
         def limit(kw: float) -> float | None:
             return round(float(kw), 6) if kw < np.inf else None
 
-        offer_kw = self.regulation_kw[0]
+        offers_kw = self.offers_kw[:, 0]
         return Bid(
             hour,
             "bid",
-            energy_mw=(self.budget_kw[0] if offer_kw else self.load_kw) / 1000,
-            regulation_mw=round(offer_kw / 1000, 6),
+            energy_mw=(self.budget_kw[0] if offers_kw.any() else self.load_kw) / 1000,
+            offers_mw=(offers_kw / 1000).round(6),
             yielded=self.yielded,
-            site_limit_kw=limit(self.budget_kw[0] + offer_kw),
+            site_limit_kw=limit(self.budget_kw[0] + offers_kw[1]),  # an up offer only ever draws less
             fallback_limits_kw=tuple(map(limit, self.free_kw)),
         )
 
     def budget_bound(self, coefficients: Coefficients, settings: SiteSettings, most_kw: float) -> Bound:
         """Return what sets the first hour's budget."""
         free, paid_kw = self.free_kw[0], free_kw(coefficients, most_kw)[0]
-        if self.regulation_kw[0] and self.budget_kw[0] + self.regulation_kw[0] < free - _NOTICEABLE_KW:
-            return Bound("base_point", "prices")
-        if self.budget_kw[0] + self.regulation_kw[0] < free - _NOTICEABLE_KW:
-            return Bound("later_offers" if self.regulation_kw.any() else "cheaper_later", "prices")
+        if self.budget_kw[0] + self.offers_kw[1, 0] < free - _NOTICEABLE_KW:
+            if self.offers_kw[:, 0].any():
+                return Bound("base_point", "prices")
+            return Bound("later_offers" if self.offers_kw.any() else "cheaper_later", "prices")
         if free == np.inf:
             return Bound("no_budget", "prices")
         if free == settings.import_limit_kw:
@@ -71,10 +74,10 @@ class Choice:
             return Bound("cheaper_later", "prices")
         return Bound("new_peak" if free > paid_kw + _NOTICEABLE_KW else "peak", "demand_charge", paid_kw)
 
-    def offer_bound(self, settings: SiteSettings) -> Bound:
+    def offer_bound(self, settings: SiteSettings, products: int) -> Bound:
         """Return what sets the first hour's offer, given that regulation pays."""
-        allowed_kw = 1000 * offer_mw((settings.import_limit_kw or np.inf) / 2000, settings)
-        if self.regulation_kw[0] < min(self.carried_kw, allowed_kw) - _NOTICEABLE_KW:
+        allowed_kw = 1000 * offer_mw((settings.import_limit_kw or np.inf) / 2000, settings, products)
+        if self.offers_kw[:, 0].mean() < min(self.carried_kw, allowed_kw) - _NOTICEABLE_KW:
             return Bound("unpaid", "prices")
         if allowed_kw < self.carried_kw:
             return Bound("offer", "import_limit", settings.import_limit_kw)
@@ -101,11 +104,13 @@ def battery_of(stays: Stays, hour: int) -> VirtualBattery:
     )
 
 
-def offerable(battery: VirtualBattery, settings: SiteSettings, most_kw: np.ndarray | float) -> VirtualBattery:
+def offerable(
+    battery: VirtualBattery, settings: SiteSettings, most_kw: np.ndarray | float, products: int
+) -> VirtualBattery:
     """Apply the site's limits, the most that the lot may draw, and PJM's least offer."""
     battery = within_site(battery, settings)
     charge_mw = np.minimum(battery.charge_mw, most_kw / 1000)
-    regulation_mw = offer_mw(np.minimum(battery.regulation_mw, charge_mw / 2), settings)
+    regulation_mw = offer_mw(np.minimum(battery.regulation_mw, charge_mw / 2), settings, products)
     return replace(battery, charge_mw=charge_mw, regulation_mw=regulation_mw)
 
 
@@ -121,30 +126,31 @@ def solve_schedule(
     coefficients: Coefficients,
     settings: SiteSettings,
     most_kw: np.ndarray | float,
-    most_mw: float,
+    most_mw: np.ndarray,
     may_wait: bool,
 ) -> Choice:
     """Return the model's schedule for the cars' summed battery, with offers of up to `most_mw`."""
-    battery = offerable(cars, settings, most_kw)
+    battery = offerable(cars, settings, most_kw, coefficients.products)
     limits = make_limits(battery, 0.0, 1.0)
 
     def solved(offers_mw: np.ndarray) -> Solution:
-        return solve(replace(limits, regulation_mw=offers_mw), coefficients, settings.solver_limit_s)
+        return solve(limits.offering(offers_mw), coefficients, settings.solver_limit_s)
 
     # A pool that takes only part of this offer will do the same with later ones.
-    offers_mw = np.minimum(battery.regulation_mw, most_mw or np.inf) * (coefficients.regulation_usd_mw > 0)
-    offers_mw[0] = min(offers_mw[0], most_mw)
+    later_mw = np.where(most_mw > 0, most_mw, np.inf)[:, None]
+    offers_mw = np.minimum(limits.up_mw, later_mw) * coefficients.is_paid
+    offers_mw[:, 0] = np.minimum(offers_mw[:, 0], most_mw)
     best = plain = solved(0 * offers_mw)
     if may_wait and offers_mw.any():
-        offering = solved(offer_mw(solved(offers_mw).x.regulation_mw, settings))
+        offering = solved(offer_mw(solved(offers_mw).x.offers_mw, settings))
         if offering.value_usd > plain.value_usd + _TIE_USD:
             best = offering
     x, free = best.x, np.minimum(free_kw(coefficients, np.inf, best.peak_rises_mw), most_kw)
-    charge_kw, offer_kw = 1000 * x.charge_mw, 1000 * offer_mw(x.regulation_mw, settings)
+    charge_kw, offers_kw = 1000 * x.charge_mw, 1000 * by_direction(offer_mw(x.offers_mw, settings))
     could_kw = 1000 * np.minimum(battery.charge_mw, battery.capacity_mwh - x.stored_mwh + x.charge_mw)
     # Cars that come unannounced may have whatever costs no more, unless a later hour is cheaper.
     is_waiting = (charge_kw < np.minimum(could_kw, free) - _NOTICEABLE_KW) & may_wait
-    budget_kw = np.where(is_waiting | (offer_kw > 0), charge_kw, free)
+    budget_kw = np.where(is_waiting | offers_kw.any(axis=0), charge_kw, free)
     return Choice(
-        free, budget_kw, offer_kw, offers_usd=best.value_usd - plain.value_usd, yielded=limits.yielded
+        free, budget_kw, offers_kw, offers_usd=best.value_usd - plain.value_usd, yielded=limits.yielded
     )

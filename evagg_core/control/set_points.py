@@ -58,8 +58,8 @@ class SetPointLot(Lot[Outcome]):
 
     def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> Outcome:
         cars, hour, promise = self.cars, bid.hour, self.promise(bid.hour)
-        signal = cleared_signal(signal, bid)
-        done = follow(cars, promise, energy_kwh, hour, bid.set_points, signal, self.settings_at(hour))
+        cleared = cleared_signal(signal, bid)
+        done = follow(cars, promise, energy_kwh, hour, bid.set_points, cleared, self.settings_at(hour))
         return hour_outcome(self, bid, signal, energy_kwh, done, promise.floors_kwh[:, hour])
 
     def flexibility(self, hour: int, energy_kwh: np.ndarray) -> Flexibility:
@@ -94,7 +94,7 @@ class SetPointControl(Control):
 
     lot = SetPointLot
 
-    def by_level(self, cars: Cars, total: Total) -> tuple[Limits, np.ndarray]:
+    def by_level(self, cars: Cars, total: Total, products: int) -> tuple[Limits, np.ndarray]:
         settings = self.settings
         # Steps add up only without the site's limit, so here it bounds the sums instead.
         promise = make_promise(cars, settings.efficiency)
@@ -110,7 +110,7 @@ class SetPointControl(Control):
         plain_kwh = np.diff(promise.plain_kwh, prepend=cars.arrival_kwh[:, None])
         around_kwh = plain_kwh * (first[:, None] > HOURS) + np.diff(topped_up_kwh, prepend=0)
         outside_mwh = total(np.where(is_in, around_kwh, plain_kwh) / settings.efficiency / 1000)
-        battery = _offerable(shares.map(total), settings, outside_mwh[:, settings.hours])
+        battery = _offerable(shares.map(total), settings, outside_mwh[:, settings.hours], products)
         return make_limits(battery, self.stance.margin, settings.efficiency), outside_mwh
 
     def bidder(self, sight: Sight, hour: int) -> Bidder[SetPointLot]:
@@ -128,22 +128,25 @@ class SetPointControl(Control):
 class _SetPointBidder(Bidder[SetPointLot]):
     energy_kwh: np.ndarray
 
-    def bid(self, coefficients: Coefficients, most_mw: float) -> Bid:
-        lot, hour, settings = self.lot, self.hour, self.lot.settings
+    def bid(self, coefficients: Coefficients, most_mw: np.ndarray) -> Bid:
+        lot, hour, settings, products = self.lot, self.hour, self.lot.settings, coefficients.products
 
         def power_mw(limited: SiteSettings) -> list[float]:
             own = lot.under(limited).flexibility(hour, self.energy_kwh)
-            most_offer_mw = float(offer_mw(own.most_regulation_kw().sum() / 1000, settings))
+            most_offer_mw = float(offer_mw(own.most_mean_kw(products) / 1000, settings, products))
             return [own.charge_kw.sum() / 1000, own.discharge_kw.sum() / 1000, most_offer_mw]
 
         flexibility = lot.flexibility(hour, self.energy_kwh)
-        bid = self._first_step(self._battery(flexibility), coefficients, most_mw, power_mw)
-        points, bounds = dispatch(flexibility, bid.energy_mw, bid.regulation_mw, settings), bid.bounds
-        offered_mw = float(offer_mw(points.regulation_kw.sum() / 1000, settings))
-        is_all = any(each.rule == "offer" for each in bounds)
-        unrounded_kw = flexibility.most_regulation_kw().sum() if is_all else 1000 * bid.regulation_mw
-        if unrounded_kw >= 1000 * offered_mw + 1:
-            bounds += (Bound("offer_step", "market", unrounded_kw),)
+        if products > 1:
+            one_sided_kw = np.maximum(flexibility.spare_kw(), flexibility.most_regulation_kw())
+            most_mw = np.minimum(most_mw, offer_mw(one_sided_kw.sum(axis=1) / 1000, settings))
+        bid = self._first_step(self._battery(flexibility, products), coefficients, most_mw, power_mw)
+        points, bounds = dispatch(flexibility, bid.energy_mw, bid.offers_mw, settings), bid.bounds
+        offered_mw = offer_mw(points.shares_kw.sum(axis=1) / 1000, settings)
+        is_all = products == 1 and any(each.rule == "offer" for each in bounds)
+        unrounded_kw = np.full(2, flexibility.most_mean_kw(1)) if is_all else 1000 * bid.offers_mw
+        if (lost_kw := unrounded_kw - 1000 * offered_mw).max() >= 1:
+            bounds += (Bound("offer_step", "market", unrounded_kw[lost_kw.argmax()]),)
         energy_mw = float(points.base_kw.sum()) / 1000
         return Bid(hour, "bid", energy_mw, offered_mw, points, bid.yielded, bounds=bounds)
 
@@ -156,7 +159,7 @@ class _SetPointBidder(Bidder[SetPointLot]):
         # No set-points: chargers that have none charge as usual, from the energy that they really hold.
         return Bid(hour, "charge_only", float(usual_kw[cars.is_usable(hour) & cars.is_seen].sum()) / 1000)
 
-    def _battery(self, flexibility: Flexibility) -> VirtualBattery:
+    def _battery(self, flexibility: Flexibility, products: int) -> VirtualBattery:
         lot, hour, energy_kwh = self.lot, self.hour, self.energy_kwh
         cars, settings, plain_kwh = lot.cars, lot.settings_at(hour), lot.promise(hour).plain_kwh
         first = np.maximum(cars.first_hour, hour + ~cars.is_seen)
@@ -166,20 +169,22 @@ class _SetPointBidder(Bidder[SetPointLot]):
         other_load_mw = waiting_kwh.sum(axis=0)[settings.hours] / settings.efficiency / 1000
         if lot.caution:
             shares = replace(shares, regulation_mw=shares.regulation_mw * lot.caution.uptake[:, None])
-        battery = _offerable(shares.map(lambda each: each.sum(axis=0)), settings, other_load_mw)
+        battery = _offerable(shares.map(lambda each: each.sum(axis=0)), settings, other_load_mw, products)
 
         # For the coming hour, each car's own state says what it can really give.
         at = hour - settings.first_hour
         battery.charge_mw[at] = flexibility.charge_kw.sum() / 1000
-        battery.regulation_mw[at] = offer_mw(flexibility.most_regulation_kw().sum() / 1000, settings)
+        battery.regulation_mw[at] = offer_mw(flexibility.most_mean_kw(products) / 1000, settings, products)
         return battery
 
 
-def _offerable(battery: VirtualBattery, settings: SiteSettings, other_load_mw: np.ndarray) -> VirtualBattery:
+def _offerable(
+    battery: VirtualBattery, settings: SiteSettings, other_load_mw: np.ndarray, products: int
+) -> VirtualBattery:
     """Apply the site's limits, and PJM's least offer."""
     battery = within_site(battery, settings, other_load_mw)
     swing_mw = np.minimum(battery.regulation_mw, (battery.charge_mw + battery.discharge_mw) / 2)
-    return replace(battery, regulation_mw=offer_mw(swing_mw, settings))
+    return replace(battery, regulation_mw=offer_mw(swing_mw, settings, products))
 
 
 def _shares(

@@ -27,8 +27,8 @@ class OpenHour:
     may_offer: bool = True
 
 
-def bid_hour(hour: OpenHour, most_mw: float = np.inf, held: str = "") -> Bid:
-    """Return the hour's bid, with at most `most_mw` of regulation. One always comes out.
+def bid_hour(hour: OpenHour, most_mw: np.ndarray | float = np.inf, held: str = "") -> Bid:
+    """Return the hour's bid, with at most `most_mw` up and down. One always comes out.
 
     It only charges the cars if it is `held` for some reason, or if the solver fails. Without fresh prices
     it offers nothing.
@@ -45,13 +45,15 @@ def bid_hour(hour: OpenHour, most_mw: float = np.inf, held: str = "") -> Bid:
     )
     terms = config.terms_by_stream(outlook)
     if not hour.may_offer:
-        unpaid = Terms().regulation_usd_mw
+        unpaid = np.zeros_like(forecast.prices.pays_usd_mw)
         terms = {name: replace(own, regulation_usd_mw=unpaid) for name, own in terms.items()}
     coefficients = control.coefficients(sum(terms.values(), Terms()), forecast, bidder.hour)
     held, lack = held or control.hindrance(forecast), forecast.lack(config.settings)
     if not held:
+        most_mw = np.zeros(2) + (0.0 if lack else most_mw)
         try:
-            bid = replace(bidder.bid(coefficients, 0.0 if lack else most_mw), reason=lack)
+            by_product_mw = most_mw.reshape(coefficients.products, -1).min(axis=1)
+            bid = replace(bidder.bid(coefficients, by_product_mw), reason=lack)
             return explain_bid(bid, config, bidder.cars_counted, forecast, terms)
         except SolverError as error:
             held = str(error)

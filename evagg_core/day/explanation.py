@@ -14,6 +14,7 @@ from evagg_core.control.base import Prospect
 from evagg_core.control.bid import Bid
 from evagg_core.day.site import SiteConfig
 from evagg_core.forecast.series import Forecast
+from evagg_core.market.products import as_columns, by_direction
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS
 
@@ -23,8 +24,10 @@ def explain_bid(
 ) -> Bid:
     """Return the bid with its reasons. Its values are those of its own hour."""
     at = bid.hour - config.control.horizon(bid.hour)[0]
-    is_own, signal_at = at == HOURS, min(bid.hour, DAY_HOURS - 1)
-    schedule = is_own * np.array([[bid.energy_mw], [max(0.0, -bid.energy_mw)], [bid.regulation_mw], [0.0]])
+    is_own, signal_at = at == HOURS, np.array([min(bid.hour, DAY_HOURS - 1)])
+    energy_mw = np.where(is_own, bid.energy_mw, 0.0)
+    offers_mw = is_own * bid.offers_mw[: forecast.prices.products, None]
+    schedule = energy_mw, (-energy_mw).clip(0), offers_mw, 0 * offers_mw
     explanation = {
         "cars": cars if bid.set_points is None else len(bid.set_points.vehicle_id),
         "prices": _prices(terms, [at]),
@@ -42,23 +45,30 @@ def explain_plan(
 ) -> dict[str, Any]:
     """Return a plan's reasons. The `prospect` and the `terms` are those at its incentive."""
     control, cars, solution = config.control, prospect.cars, prospect.solution
+    products = prospect.coefficients.products
 
     def limits_under(settings: SiteSettings) -> Limits:
-        return replace(control, settings=settings).by_level(cars, lambda v: v.sum(axis=0)[None])[0][0]
+        return replace(control, settings=settings).by_level(cars, lambda v: v.sum(axis=0)[None], products)[0][
+            0
+        ]
 
     hours, counts = (
         HOURS[control.horizon(0)[1]],
         [control.cars_counted(cars, hour) for hour in range(DAY_HOURS)],
     )
-    x, schedule = solution.x, np.zeros((4, DAY_HOURS))
-    schedule[:, hours] = x.charge_mw - x.discharge_mw, x.discharge_mw, x.regulation_mw, solution.missed_mw
+    x, (energy_mw, discharge_mw) = solution.x, np.zeros((2, DAY_HOURS))
+    offers_mw, missed_mw = np.zeros((2, products, DAY_HOURS))
+    energy_mw[hours], discharge_mw[hours] = x.charge_mw - x.discharge_mw, x.discharge_mw
+    offers_mw[:, hours], missed_mw[:, hours] = x.offers_mw, solution.missed_mw
+    pays_usd_mw = sum(terms.values(), Terms()).regulation_usd_mw
     hourly = {
         "cars": counts,
-        "energy_mw": schedule[0].tolist(),
-        "regulation_mw": schedule[2].tolist(),
-        "regulation_usd_mw": sum(terms.values(), Terms()).regulation_usd_mw.tolist(),
+        "energy_mw": energy_mw.tolist(),
+        "regulation_mw": offers_mw.min(axis=0).tolist(),
+        **as_columns("regulation_{}_mw", by_direction(offers_mw).tolist()),
+        "regulation_usd_mw": pays_usd_mw.sum(axis=0).tolist(),
     }
-    schedule[0] += outside_mwh
+    schedule = energy_mw + outside_mwh, discharge_mw, offers_mw, missed_mw
     bounds_at = bounds_of(solution, prospect.limits, prospect.coefficients, config.settings, limits_under)
     held: dict[tuple[str, str], list[int]] = {}
     for at, hour in enumerate(hours.tolist()):
@@ -79,9 +89,11 @@ def _prices(terms: Mapping[str, Terms], places: list[int]) -> dict[str, dict[str
     """Return each stream's mean prices in some of its 24 hours, leaving out those that are zero."""
     prices = {}
     for name, own in terms.items():
+        pays_usd_mw = own.regulation_usd_mw[:, places].sum(axis=1) / len(places)
         means = {
             "energy_usd_mwh": own.energy_usd_mwh[places].sum() / len(places),
-            "regulation_usd_mw": own.regulation_usd_mw[places].sum() / len(places),
+            "regulation_usd_mw": pays_usd_mw.sum(),
+            **(as_columns("{}_usd_mw", pays_usd_mw) if len(pays_usd_mw) > 1 else {}),
             "throughput_usd_mwh": own.throughput_usd_mwh,
             "demand_usd_kw": sum(p.usd_mw for p in own.peaks if p.headroom_mw[places].min() < np.inf) / 1000,
         }
@@ -93,18 +105,18 @@ def _values_usd(
     config: SiteConfig,
     forecast: Forecast,
     terms: Mapping[str, Terms],
-    schedule: np.ndarray,
-    signal_at: np.ndarray | int,
+    schedule: tuple[np.ndarray, ...],
+    signal_at: np.ndarray,
 ) -> dict[str, float]:
     """Price a schedule on each stream's own terms. A cost is negative."""
-    energy_mw, discharge_mw, regulation_mw, missed_mw = schedule
-    up, down = forecast.prices.signal_up[signal_at], forecast.prices.signal_down[signal_at]
-    metered_mwh = energy_mw + regulation_mw * config.rules.regulation_mwh_mw(up, down)
-    throughput_mwh = (discharge_mw + regulation_mw * up * config.control.two_way_share).sum()
-    paid_mw = (regulation_mw - missed_mw) * config.policy.expected_score * config.policy.kept_pay_share
-    drawn_mw = energy_mw + regulation_mw
+    energy_mw, discharge_mw, offers_mw, missed_mw = schedule
+    up, down = forecast.prices.signal_parts[..., signal_at]
+    metered_mwh = energy_mw + (offers_mw * config.rules.regulation_mwh_mw(up, down)).sum(axis=0)
+    throughput_mwh = discharge_mw.sum() + (offers_mw * up).sum() * config.control.two_way_share
+    paid_mw = (offers_mw - missed_mw) * config.policy.expected_score * config.policy.kept_pay_share
+    drawn_mw = energy_mw + offers_mw[-1]
     return {
-        name: own.regulation_usd_mw @ paid_mw
+        name: (own.regulation_usd_mw * paid_mw).sum()
         - own.energy_usd_mwh @ metered_mwh
         - own.throughput_usd_mwh * throughput_mwh
         - sum(peak.usd_mw * (drawn_mw - peak.headroom_mw.clip(0)).max(initial=0) for peak in own.peaks)

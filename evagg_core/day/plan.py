@@ -70,16 +70,23 @@ class Options:
         return rewards_usd, rewards_usd + self.outside_mwh @ terms.energy_usd_mwh
 
 
-def make_options(config: SiteConfig, fleet: Fleet, incentive_usd: float | None = None) -> Options:
+def make_options(
+    config: SiteConfig, fleet: Fleet, products: int = 1, incentive_usd: float | None = None
+) -> Options:
     """Return every option, or that of `incentive_usd` alone."""
     incentive_usd = config.forced_incentive_usd if incentive_usd is None else incentive_usd
-    control = config.control
-    return _options(fleet, type(control), config.settings.model_dump_json(), control.stance, incentive_usd)
+    control, settings_json = config.control, config.settings.model_dump_json()
+    return _options(fleet, type(control), settings_json, control.stance, products, incentive_usd)
 
 
 @lru_cache(maxsize=2)  # a policy's and hindsight's; they are the same every day
 def _options(
-    fleet: Fleet, kind: type[Control], settings_json: str, stance: Stance, only_usd: float | None
+    fleet: Fleet,
+    kind: type[Control],
+    settings_json: str,
+    stance: Stance,
+    products: int,
+    only_usd: float | None,
 ) -> Options:
     settings = SiteSettings.model_validate_json(settings_json)
     levels_usd = fleet.levels_usd(settings.max_incentive_usd) if only_usd is None else np.array([only_usd])
@@ -87,7 +94,7 @@ def _options(
         fleet.steps.drained_at_most(settings.max_drain_pct),
         partial(fleet.total_by_level, levels_usd),
     )
-    return Options(levels_usd, *kind(settings, stance).by_level(cars, total), len(fleet.at(0)))
+    return Options(levels_usd, *kind(settings, stance).by_level(cars, total, products), len(fleet.at(0)))
 
 
 def plan_day(
@@ -98,7 +105,8 @@ def plan_day(
     recent: Recent | None = None,
 ) -> Plan:
     """Choose the incentive for `fleet`, the cars that are expected, and run the day if that gains."""
-    settings, control, options = config.settings, config.control, make_options(config, fleet)
+    settings, control, products = config.settings, config.control, forecast.prices.products
+    options = make_options(config, fleet, products)
     if control.hindrance(forecast):
         check_fresh(forecast, settings)
     recent = recent or Recent(settings, forecast.day, fleet.at(0))
@@ -117,15 +125,20 @@ def plan_day(
         own = config.terms(Outlook(forecast, account=account, recent=recent))
         return control.coefficients(own, forecast, 0), recent
 
+    def limits_unpaid() -> Limits:
+        return (make_options(config, fleet, products, 0.0) if options.incentives_usd[0] else options).limits[
+            0
+        ]
+
     def prospect(level: int) -> Prospect:
         return Prospect(
             fleet.at(options.incentives_usd[level]).drained_at_most(settings.max_drain_pct),
             options.limits[level],
             search.solved[level],
             coefficients,
-            pay_usd_mw[horizon],
+            pay_usd_mw[:, horizon],
             caution,
-            lambda: (make_options(config, fleet, 0.0) if options.incentives_usd[0] else options).limits[0],
+            limits_unpaid,
             as_bid,
         )
 

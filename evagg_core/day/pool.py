@@ -11,7 +11,7 @@ from evagg_core.day.bid import OpenHour, bid_hour
 from evagg_core.day.settle import Settled
 from evagg_core.market.rules import REDESIGN, whole_steps_mw
 from evagg_core.market.score import performance_score
-from evagg_core.market.shares import apportion, share_offer_mw
+from evagg_core.market.shares import apportion, pool_sums_mw, share_offers_mw
 
 _MOST_ROUNDS = 5
 
@@ -19,13 +19,13 @@ _MOST_ROUNDS = 5
 def bid_together(
     hours: Collection[OpenHour], sent: Sequence[Bid] = ()
 ) -> tuple[dict[OpenHour, Bid], dict[str, Exception]]:
-    """Return each site's bid, with their sum rounded once, and the errors of any that failed and shrank it.
+    """Return each site's bid, with each direction's sum rounded once, and the errors of any that failed.
 
     If some of the pool's bids were `sent` before, its offer stands, and these sites only fill what is left.
     """
     bids, errors = dict[OpenHour, Bid](), dict[str, Exception]()
 
-    def propose(own: OpenHour, most_mw: float = np.inf) -> None:
+    def propose(own: OpenHour, most_mw: np.ndarray | float = np.inf) -> None:
         try:
             bids[own] = bid_hour(own, most_mw)
         except Exception as error:
@@ -35,29 +35,29 @@ def bid_together(
     for own in hours:
         propose(own)
     alone = dict(bids)
-    sent_mw = sum(bid.regulation_mw for bid in sent)
-    most_mw = max((bid.pool_regulation_mw or 0.0 for bid in sent), default=np.inf)
+    sent_mw = sum((bid.offers_mw for bid in sent), np.zeros(2))
+    stated_mw = [bid.pool_offers_mw for bid in sent if bid.pool_offers_mw is not None]
+    most_mw = np.max(stated_mw, axis=0) if stated_mw else np.inf
     # A second solve may fail, or give less than its share, so go round until the sum is a whole offer.
     for rounds in range(_MOST_ROUNDS + 1):
-        pooled = {own: bid.regulation_mw for own, bid in bids.items() if own.config.settings.pool}
-        total_mw = float(whole_steps_mw(min(sent_mw + sum(pooled.values()), most_mw)))
-        shares_mw = share_offer_mw(
-            max(0.0, total_mw - sent_mw) * (rounds < _MOST_ROUNDS), list(pooled.values())
-        )
-        if not (
-            over := [(own, mw) for own, mw in zip(pooled, shares_mw, strict=True) if mw < pooled[own] - 1e-9]
-        ):
+        pooled = [own for own in bids if own.config.settings.pool]
+        offers_mw = np.reshape([bids[own].offers_mw for own in pooled], (-1, 2))
+        total_mw = whole_steps_mw(np.minimum(sent_mw + offers_mw.sum(axis=0), most_mw))
+        shares_mw = share_offers_mw((total_mw - sent_mw).clip(0) * (rounds < _MOST_ROUNDS), offers_mw)
+        if not (is_over := (shares_mw < offers_mw - 1e-9).any(axis=1)).any():
             break
-        for own, share_mw in over:
-            propose(own, share_mw)
-    total_mw = float(whole_steps_mw(sent_mw + sum(bids[own].regulation_mw for own in pooled if own in bids)))
-    for own in (each for each in bids if bids[each].regulation_mw < alone[each].regulation_mw):
-        # A second solve is held only by its share, so the first has the site's own bounds.
-        share = Bound("pool_share", "pool", 1000 * alone[own].regulation_mw)
-        bids[own] = replace(bids[own], bounds=(*alone[own].bounds, share))
-    return {
-        own: replace(bid, pool_regulation_mw=total_mw) if own in pooled else bid for own, bid in bids.items()
-    }, errors
+        for at in np.flatnonzero(is_over):
+            propose(pooled[at], shares_mw[at])
+    for own, bid in bids.items():
+        if (lost_mw := alone[own].offers_mw - bid.offers_mw).max() > 0:
+            # A second solve is held only by its share, so the first has the site's own bounds.
+            share = Bound("pool_share", "pool", 1000 * alone[own].offers_mw[lost_mw.argmax()])
+            bids[own] = replace(bid, bounds=(*alone[own].bounds, share))
+    if pooled := [own for own in pooled if own in bids]:
+        total_mw, both_mw = pool_sums_mw([bid.offers_mw for bid in (*sent, *map(bids.__getitem__, pooled))])
+        for own in pooled:
+            bids[own] = replace(bids[own], pool_offers_mw=total_mw, pool_regulation_mw=both_mw)
+    return bids, errors
 
 
 def score_together(members: Sequence[Settled]) -> None:

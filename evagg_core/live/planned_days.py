@@ -275,5 +275,5 @@ def _has_lost_inputs(stored: StoredPlan, own: OpenDay, totals: dict[str, Any] | 
         or (stored["cars_basis"] == "observed" != totals["cars_basis"])
         # A settled day had a row for each hour, and only one recorded just now has a reason.
         or any(bid.reason for bid in own.bids.values())
-        or any(needs_points and bid.regulation_mw and not bid.set_points for bid in own.bids.values())
+        or any(needs_points and bid.has_offer and not bid.set_points for bid in own.bids.values())
     )

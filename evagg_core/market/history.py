@@ -10,10 +10,12 @@ from typing import get_args
 import numpy as np
 
 from evagg_core.clock import DAY_HOURS, calendar_days, local_time
+from evagg_core.market.products import from_columns
 from evagg_core.settings.site import Series
 
 SYNTHETIC_NODE = "SYNTHETIC"  # PJM has none of this name
 PRICES = ("rt_lmp", "rmccp", "rmpcp")
+SPLIT_PRICES = ("rmccp_up", "rmccp_down", "rmpcp_up", "rmpcp_down")
 SERIES: tuple[Series, ...] = get_args(Series)
 LOAD_DELAY = timedelta(days=3, hours=12)  # from a day's start until its metered load is normally posted
 
@@ -66,7 +68,10 @@ class MarketHistory:
 
 @dataclass(frozen=True)
 class DayPrices:
-    """The six series over a day's hours, forecast or actual."""
+    """The series over a day's hours, forecast or actual.
+
+    Where regulation is split, `rmccp`, `rmpcp` and `regulation_pay` are both directions' together.
+    """
 
     rt_lmp: np.ndarray
     rmccp: np.ndarray
@@ -76,6 +81,17 @@ class DayPrices:
     signal_down: np.ndarray
     # A forecast of the whole payment, where that is better than the product of three forecasts.
     regulation_pay: np.ndarray | None = field(default=None, kw_only=True)
+    regulation_pay_up: np.ndarray | None = field(default=None, kw_only=True)
+    regulation_pay_down: np.ndarray | None = field(default=None, kw_only=True)
+    # A two-way day has none of these, and a two-way hour of a split day has NaN.
+    rmccp_up: np.ndarray | None = field(default=None, kw_only=True)
+    rmccp_down: np.ndarray | None = field(default=None, kw_only=True)
+    rmpcp_up: np.ndarray | None = field(default=None, kw_only=True)
+    rmpcp_down: np.ndarray | None = field(default=None, kw_only=True)
+
+    @property
+    def products(self) -> int:
+        return 1 if self.rmccp_up is None else 2
 
     @property
     def pay_usd_mw(self) -> np.ndarray:
@@ -83,6 +99,25 @@ class DayPrices:
         if self.regulation_pay is not None:
             return self.regulation_pay
         return self.rmccp + self.mileage_ratio * self.rmpcp
+
+    @property
+    def pays_usd_mw(self) -> np.ndarray:
+        """The same by product. A policy may have set only the whole, so the directions' prices divide it."""
+        if self.products == 1:
+            return self.pay_usd_mw[None]
+        series = vars(self)
+        if self.regulation_pay_up is None or self.regulation_pay_down is None:
+            own = from_columns("rmccp_{}", series) + self.mileage_ratio * from_columns("rmpcp_{}", series)
+        else:
+            own = from_columns("regulation_pay_{}", series)
+        total = own.sum(axis=0)
+        return self.pay_usd_mw * np.divide(own, total, out=np.full_like(own, 0.5), where=total > 0)
+
+    @property
+    def signal_parts(self) -> np.ndarray:
+        """The signal's up and down means as each product follows them, shaped (2, product, hour)."""
+        follows = np.ones((2, 1)) if self.products == 1 else np.eye(2)
+        return follows[..., None] * np.array([self.signal_up, self.signal_down])[:, None]
 
 
 @dataclass(frozen=True)

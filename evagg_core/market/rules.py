@@ -129,6 +129,10 @@ def whole_steps_mw(regulation_mw: np.ndarray | float, step_mw: float | None = No
     return np.round(np.floor(np.asarray(regulation_mw) / step_mw + 1e-6) * step_mw, 6)
 
 
-def offer_mw(regulation_mw: np.ndarray | float, settings: SiteSettings) -> np.ndarray:
-    """Round down to what a site can offer. A pool's sum is rounded instead, so its sites offer whole kW."""
-    return whole_steps_mw(regulation_mw, 0.001 if settings.pool else None) * settings.regulation
+def offer_mw(regulation_mw: np.ndarray | float, settings: SiteSettings, products: int = 1) -> np.ndarray:
+    """Round down to what a site can offer, or to the most that the mean of several products' offers can be.
+
+    A pool's sum is rounded instead, so its sites offer whole kW.
+    """
+    step_mw = 0.001 if settings.pool else OFFER_STEP_MW
+    return whole_steps_mw(regulation_mw, step_mw / products) * settings.regulation

@@ -34,6 +34,12 @@ def performance_score(signal: np.ndarray, response: np.ndarray, *, is_precision_
     return (accuracy + delay + precision(signal, response)) / 3
 
 
+def direction_scores(signal: np.ndarray, response: np.ndarray) -> np.ndarray:
+    """Return the precision of the up and down parts. One that was never asked for has missed nothing."""
+    parts = (((sign * signal).clip(0), (sign * response).clip(0)) for sign in (1, -1))
+    return np.array([precision(asked, given) if asked[::_EVERY].any() else 1.0 for asked, given in parts])
+
+
 def _accuracy_and_delay(signal: np.ndarray, response: np.ndarray) -> tuple[float, float]:
     asked, given = (sliding_window_view(values, _WINDOW) for values in (signal, response))
     asked, given = (windows - windows.mean(axis=1, keepdims=True) for windows in (asked, given))

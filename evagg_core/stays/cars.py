@@ -116,6 +116,6 @@ class CarHour:
     fed_kwh: np.ndarray
     peak_draw_kw: np.ndarray  # the most it could have drawn at any moment
     peak_feed_kw: np.ndarray
-    performed_kw: float  # regulation, by the hourly formula
+    performed_kw: np.ndarray  # regulation up and down, by the hourly formula
     is_controlled: np.ndarray  # by a set-point or a budget
     response_kw: np.ndarray | None  # at each sample, if there were samples; positive is injecting

@@ -1,8 +1,9 @@
 """How a table is declared, and the check that every write passes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 from functools import cached_property
+from operator import itemgetter
 from typing import Literal
 
 import pandas as pd
@@ -45,6 +46,16 @@ def added(name: str, kind: pa.DataType, meaning: str, before: object = None, sin
     return Column(name, kind, meaning, is_optional=before is None, since=since, before=before)
 
 
+def each_way(name: str, meaning: str, two_way: Column | None = None) -> tuple[Column, ...]:
+    """Declare an up and a down column, with `{}` for the direction. Before format 4 both were `two_way`."""
+    columns = [added(name.format(way), REAL, meaning.format(way), since=4) for way in ("up", "down")]
+    if two_way is None:
+        return tuple(columns)
+    return tuple(
+        replace(each, before=itemgetter(two_way.name), is_optional=two_way.is_optional) for each in columns
+    )
+
+
 _REVISION_COLUMNS = (
     Column("revision", INT, "Counts a key's rows from 1."),
     Column("is_current", FLAG, "False once another row has superseded this one."),
@@ -85,7 +96,9 @@ class Table:
         values = {name: rows[name] for name in rows.column_names}
         for column in (each for each in self.stored_columns if each.name not in values):
             before = column.before
-            values[column.name] = before(rows) if callable(before) else pa.repeat(before, len(rows))
+            values[column.name] = (
+                before(pa.table(values)) if callable(before) else pa.repeat(before, len(rows))
+            )
         return pa.table(values).select(self.schema.names).cast(self.schema)
 
     def conform(self, rows: pd.DataFrame) -> pa.Table:

@@ -28,7 +28,7 @@ class Regulation(ValueStream):
 
     def terms(self, outlook: Outlook) -> Terms:
         is_offered = np.isin(outlook.hours, self.settings.hours)
-        return Terms(regulation_usd_mw=outlook.ahead(outlook.forecast.prices.pay_usd_mw) * is_offered)
+        return Terms(regulation_usd_mw=outlook.ahead(outlook.forecast.prices.pays_usd_mw) * is_offered)
 
     def settle(self, delivery: Delivery) -> Booking:
         prices, hours, score = delivery.actuals.prices, delivery.hours, np.nan_to_num(delivery.each("score"))

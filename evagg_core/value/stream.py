@@ -39,7 +39,7 @@ class Outlook:
 
     def ahead(self, series: np.ndarray) -> np.ndarray:
         """Return one of the forecast's series for these hours. Past midnight, its last value stands."""
-        return series[self.hours.clip(max=DAY_HOURS - 1)]
+        return series[..., self.hours.clip(max=DAY_HOURS - 1)]
 
 
 @dataclass(frozen=True)

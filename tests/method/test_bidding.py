@@ -85,7 +85,7 @@ def test_a_tie_goes_to_the_lower_incentive():
 @pytest.mark.parametrize("presolve", ["on", "off"])
 def test_the_integer_optimum_is_the_one_worked_by_hand(presolve):
     # There is room for 0.02 MWh, so 0.02 / 0.95 is bought at -$100.
-    model = Model(1, 0.95, cases=0, is_integer=True)
+    model = Model(1, 0.95, products=1, cases=0, is_integer=True, peaks=0)
     model.load(*two_nearly_full_cars_at_a_negative_price())
     assert model.problem.solve(cp.HIGHS, presolve=presolve) == pytest.approx(2 / 0.95)
 
@@ -112,7 +112,7 @@ def test_an_answer_that_breaks_a_constraint_is_refused():
     limits, coefficients = two_nearly_full_cars_at_a_negative_price()
     x = solve(limits, coefficients, 10).x
     with pytest.raises(SolverError, match="breaks a constraint"):
-        recheck(type(x)(*np.zeros((len(x), 1))), limits, coefficients)
+        recheck(type(x).of(np.zeros((5, 1)), products=1), limits, coefficients)
 
 
 @pytest.mark.parametrize(("wear_usd_mwh", "sold_mw"), [(0, 0.0475), (99, 0.0475), (101, 0)])
@@ -134,8 +134,8 @@ def test_margins_yield_before_departure_energy_and_power_never_does():
     assert [limits_for(kw).yielded for kw in (26, 21, 19)] == ["nothing", "margin", "departure_energy"]
     short = limits_for(19)
     coefficients = coefficients_of(config_of(fleet_of(car()), **PAPER), day_prices())
-    x = solve(short, replace(coefficients, regulation_usd_mw=np.full(13, 1e4)), 10).x
-    assert (x.charge_mw[0], x.regulation_mw[0]) == pytest.approx((0.038, 0))
+    x = solve(short, replace(coefficients, regulation_usd_mw=np.full((1, 13), 1e4)), 10).x
+    assert (x.charge_mw[0], x.up_mw[0]) == pytest.approx((0.038, 0))
 
 
 def test_an_infeasible_model_names_the_constraint_and_its_hour():

@@ -122,7 +122,7 @@ def check_each_car(settings, bids, outcomes, left):
         before_kwh = done.energy_kwh
     for bid in bids.values():
         assert bid.regulation_mw * 10 == pytest.approx(round(bid.regulation_mw * 10))
-        assert bid.set_points.regulation_kw.sum() == pytest.approx(bid.regulation_mw * 1000)
+        assert bid.set_points.shares_kw.sum(axis=1) == pytest.approx(bid.offers_mw * 1000)
 
     stayed = cars.left_h == cars.departure_h
     due_kwh = np.minimum(cars.wanted_kwh, plain_charging_kwh(cars, settings.import_limit_kw))

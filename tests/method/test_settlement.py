@@ -33,7 +33,7 @@ def credits(score, rules="pjm", metered_mwh=0.0, **prices):
         Actuals(day_prices(**prices), {}, ()),
     )
     delivery = Delivery(
-        TUESDAY, config.lot(config.fleet.at(0), TUESDAY), [outcome], [Bid(9, "bid", 0, 1.0)], actuals
+        TUESDAY, config.lot(config.fleet.at(0), TUESDAY), [outcome], [Bid(9, "bid", 0, np.ones(2))], actuals
     )
     return {
         name: usd.item()

@@ -1,6 +1,6 @@
 """Tables of what was decided. A decision is made once and never changed."""
 
-from evagg_core.store.schema import DATE, FLAG, REAL, TEXT, TIME, Column, Table, added
+from evagg_core.store.schema import DATE, FLAG, REAL, TEXT, TIME, Column, Table, added, each_way
 from evagg_core.store.tables.setup import DAY, HOUR, RUN, SITE, STAMP, VEHICLE
 
 BY_SITE = ("run", "site")
@@ -16,6 +16,9 @@ _EXPLANATION = added(
     "JSON: the cars, prices, values and bounds that `evagg explain` puts in words.",
     since=3,
 )
+_REGULATION = Column("regulation_mw", REAL, "Regulation offered both ways: the smaller of up and down.")
+_POOL_REGULATION = added("pool_regulation_mw", REAL, "The pool's sum of `regulation_mw`, in whole steps.")
+_SHARE = Column("regulation_kw", REAL, "Its share of what is offered both ways: the smaller of up and down.")
 
 FITS = Table(
     "fits",
@@ -44,7 +47,12 @@ FORECASTS = Table(
         DAY,
         _MADE_AT,
         HOUR,
-        Column("series", TEXT, "As in `observations`; or `regulation_pay`, RMCCP + ratio x RMPCP in $/MW."),
+        Column(
+            "series",
+            TEXT,
+            "As in `observations`; or `regulation_pay`, RMCCP + ratio x RMPCP in $/MW, "
+            "and its `_up` and `_down` parts.",
+        ),
         Column("value", REAL, "In the series' unit."),
         Column("stage", TEXT, "`plan` or `bid`."),
         Column("method", TEXT, "`sarima`; `seasonal_mean` if that failed; or the policy's, as `combined`."),
@@ -120,7 +128,7 @@ BIDS = Table(
         _MADE_AT,
         Column("charge_mw", REAL, "Energy to buy."),
         Column("discharge_mw", REAL, "Energy to sell; never in the same hour."),
-        Column("regulation_mw", REAL, "Regulation offered, each way."),
+        _REGULATION,
         Column("status", TEXT, "`bid`; `charge_only` in a pause or trouble; `not_bid` after a missed gate."),
         Column("reason", TEXT, "Why the status is not `bid`, or what trouble left a `bid` with no offer."),
         Column(
@@ -132,11 +140,7 @@ BIDS = Table(
         WHAT_IF,
         *STAMP,
         added("site_limit_kw", REAL, "The most that the lot may draw in the hour; empty with no limit."),
-        added(
-            "pool_regulation_mw",
-            REAL,
-            "The whole pool's offer, of which `regulation_mw` is this site's part.",
-        ),
+        _POOL_REGULATION,
         added(
             "fallback_limits_kw",
             TEXT,
@@ -145,6 +149,8 @@ BIDS = Table(
         ),
         _PEAK_HOURS,
         _EXPLANATION,
+        *each_way("regulation_{}_mw", "Regulation offered {}.", _REGULATION),
+        *each_way("pool_regulation_{}_mw", "The whole pool's {} offer.", _POOL_REGULATION),
     ),
     folders=BY_SITE,
     period=("year", "operating_day"),
@@ -152,7 +158,7 @@ BIDS = Table(
 
 SET_POINTS = Table(
     "set_points",
-    "Each car's part of a bid under `pjm` rules. It draws `base_kw - signal * regulation_kw` for that hour.",
+    "Each car's part of a `pjm` bid. It draws `base_kw` less the signal times that direction's share.",
     key=("run", "site", "hour_utc", "vehicle_id"),
     columns=(
         RUN,
@@ -161,8 +167,9 @@ SET_POINTS = Table(
         HOUR,
         VEHICLE,
         Column("base_kw", REAL, "Positive is charging."),
-        Column("regulation_kw", REAL, "Its share of the regulation offer."),
+        _SHARE,
         WHAT_IF,
+        *each_way("{}_kw", "Its share of the {} offer.", _SHARE),
     ),
     folders=BY_SITE,
     period=("month", "operating_day"),
