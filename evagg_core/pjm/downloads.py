@@ -92,5 +92,5 @@ def _read_feed(sheet: Sheet, family: feeds.Feed) -> Download:
             f"{sheet.name} is {family.name}, but has none of the prices or mileage that evagg uses. "
             "Download it again without filters."
         )
-    feed = feeds.member(family, sheet.columns, is_hourly=(intervals["start"].dt.minute == 0).all())
+    feed = feeds.member(family, sheet.columns, set(intervals["start"].dt.minute.unique()))
     return Download(sheet.name, feed.name, to_hours(intervals, feed, sheet.name, is_editable=True))

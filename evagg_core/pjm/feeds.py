@@ -30,7 +30,7 @@ class Feed:
     columns: Mapping[str, tuple[str, ...]]  # each needed quantity, and the names its column goes by
     series: tuple[str, ...]
     is_verified: bool = True
-    step_minutes: int | None = None  # None where it has changed or is unconfirmed, so the rows must show it
+    step_minutes: int | None = None  # its usual step, for a table of one hour; more rows show their own
     time_prefix: str = "datetime_beginning"  # of its two time columns
 
     @property
@@ -132,9 +132,10 @@ def families(columns: Collection[str]) -> list[Feed]:
     return [PLAIN_SPLIT] if not found and set(SPLIT_PRICES).intersection(columns) else found
 
 
-def member(family: Feed, columns: Collection[str], is_hourly: bool) -> Feed:
-    """Tell apart the feeds that share a layout."""
-    if family is ANCILLARY and not is_hourly:
+def member(family: Feed, columns: Collection[str], minutes: set[int]) -> Feed:
+    """Tell apart the feeds that share a layout. `minutes` are those of the hour at which rows start."""
+    is_hourly = minutes <= {0}
+    if family is ANCILLARY and not minutes <= {0, 30}:
         return ANCILLARY_FIVE
     if family is not RT_HOURLY:
         return family

@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import EASTERN, local_time
+from evagg_core.clock import local_time
 from evagg_core.errors import InputError
 from evagg_core.pjm.feeds import COMPLETE_RANK, SIGNAL_SAMPLED, SPLIT_DAY, Feed
 from evagg_core.pjm.plausible import without_impossible
@@ -13,6 +13,7 @@ from evagg_core.store.tables.market import SYSTEM_WIDE
 
 _SUBJECT = ["series", "pnode_id", "pnode_name"]
 _INTERVALS_TO_SHOW_A_SPLIT = 3
+_HOURS_AROUND = 5
 _SAMPLE_S = 2
 _MAX_HOLD_S = 10  # PJM scores on ten-second samples; a longer silence is a gap
 _MIN_COVER = 0.99
@@ -22,12 +23,19 @@ _log = logging.getLogger(__name__)
 def to_hours(intervals: pd.DataFrame, feed: Feed, name: str, *, is_editable: bool) -> pd.DataFrame:
     """Return the mean of each hour's intervals. An hourly feed keeps each version as a row of its own."""
     rows = _without_repeats(without_impossible(intervals, name, is_editable), name, is_editable)
-    rows = rows.assign(hour_utc=rows["start"].dt.floor("h"), step=feed.step_minutes or _steps(rows["start"]))
-    if len(off := rows[rows["start"].dt.minute % rows["step"] != 0]):
-        raise InputError(
-            f"{name}, row {off['row'].iloc[0]}: {feed.name} is hourly, but this row starts at "
-            f"{off['start'].iloc[0]:%H:%M}. Correct the time or remove the row."
+    rows = rows.assign(hour_utc=rows["start"].dt.floor("h"), minute=rows["start"].dt.minute)
+    rows["step"] = _steps(rows, feed)
+    is_stray = rows["minute"] % rows["step"] != 0
+    if is_stray.any():
+        stray = rows[is_stray].iloc[0]
+        problem = (
+            f"{name}, row {stray['row']}: {feed.name} has a row every {stray['step']} minutes, "
+            f"but this one starts at {stray['start']:%H:%M}."
         )
+        if is_editable:
+            raise InputError(f"{problem} Correct the time or remove the row.")
+        _log.warning("%s Left out all %d such values.", problem, is_stray.sum())
+        rows = rows[~is_stray]
     rows["edition"] = rows["version"].where(rows["step"] == 60, 0)
     rows = rows.sort_values(["start", "version"]).drop_duplicates(
         [*_SUBJECT, "start", "edition"], keep="last"
@@ -77,15 +85,26 @@ def _labelled(hours: pd.DataFrame, feed: Feed, is_complete: pd.Series) -> pd.Dat
     return hours.assign(source=feed.name, is_verified=feed.is_verified, is_complete=is_complete, rank=rank)
 
 
-def _steps(starts: pd.Series) -> np.ndarray:
-    """Read the interval's length day by day, since feeds have changed theirs."""
-    days = starts.dt.tz_convert(EASTERN).dt.normalize()
-    minutes = starts.dt.minute
-    by_row = pd.Series(np.select([minutes == 0, minutes == 30], [60, 30], 5), starts.index)
-    steps = by_row.groupby(days).min()
-    # A lone row on the hour, as an inclusive range end leaves, says nothing about its day.
-    is_telling = (starts.groupby(days).nunique() > 1) | (steps < 60)
-    return steps.where(is_telling).ffill().bfill().fillna(60).astype(int).reindex(days).to_numpy()
+def _steps(rows: pd.DataFrame, feed: Feed) -> pd.Series:
+    """Return the length of each row's interval in minutes. Feeds have changed theirs, so the rows tell it.
+
+    An hour takes the step of the hours around it, so that neither a gap nor a stray row changes that.
+    One that is wholly filled at a shorter step takes its own.
+    """
+    steps = pd.Series(60, rows.index)
+    for _, own in rows.groupby("series"):
+        starts = own.drop_duplicates("start").sort_values("start")
+        counts = starts.groupby("hour_utc").size()
+        shown = pd.Series(
+            np.gcd(np.gcd.reduceat(starts["minute"].to_numpy(), (counts.cumsum() - counts).to_numpy()), 60),
+            counts.index,
+        )
+        around = shown.rolling(_HOURS_AROUND, center=True, min_periods=1).quantile(0.5, "lower")
+        if len(counts) == 1:
+            around[:] = feed.step_minutes or around
+        is_filled = (shown < around) & (shown * counts == 60)
+        steps[own.index] = own["hour_utc"].map(shown.where(is_filled, around.astype(int)))
+    return steps
 
 
 def _without_repeats(rows: pd.DataFrame, name: str, is_editable: bool) -> pd.DataFrame:

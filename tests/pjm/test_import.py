@@ -186,7 +186,7 @@ def test_eastern_time_settles_or_exposes_swapped_dates(store, tmp_path):
             {"rmccp": [1, 2], "rmpcp": 1},
             "rows 2 and 3: rmccp at 2024-08-01 14:00 UTC is both 1 and 2",
         ),
-        (FIVES[:2], RTO | {"total_lmp_da": 1}, "row 3: da_hrl_lmps is hourly"),
+        (FIVES[:2], RTO | {"total_lmp_da": 1}, "row 3: da_hrl_lmps has a row every 60 minutes"),
         ([at("2024-08-01 10:07")], {"rmccp": 1, "rmpcp": 1}, "row 2: 14:07:00"),
         ([HOUR], {"service": "REGDN", "reg_ccp": 1, "reg_pcp": 1}, "does not know: REGDN"),
         ([HOUR], {"rega_hourly": -1, "regd_hourly": 1}, "row 2: rega_hourly is -1"),

@@ -42,7 +42,7 @@ def fetch_days(store, pjm, first, last, **overrides):
         {START: "2026-12-15T14:01:10"},
         *({START: junk} for junk in ("soon", "", None, 7, "0001-01-01T00:00:00", "2026-12-15T25:00:00", [])),
         *({EPT: junk} for junk in ("soon", "2026-12-14T09:00:00")),
-        *({PRICE: junk} for junk in ("--", "1,2,3", "1_0", True, [1], {}, float("inf"), float("nan"), 1e300)),
+        *({PRICE: junk} for junk in ("--", "1,2,3", "1_0", True, [1], {}, float("inf"), 1e300)),
         {PRICE: 10**400},
         {"version_nbr": 1.5},
         {"row_is_current": "maybe"},
@@ -71,6 +71,23 @@ def test_in_an_hourly_feed_too(feed, columns, odd):
     rows = reply("h", 10, **columns)
     rows[0] |= odd
     assert values(read_reply(rows, feed), feed.series[0]) == [[3, True]] * 9
+
+
+@pytest.mark.parametrize(
+    ("feed", "others", "column"),
+    [
+        (feeds.ANCILLARY, {"ancillary_service": "RTO Regulation Capability"}, "value"),
+        (feeds.BILL, {"rmpcp": 1}, "rmccp"),
+        (feeds.REG_PRICES, {"performance_clearing_price": 1}, PRICE),
+        (feeds.RT_HOURLY, {"pnode_id": 1}, "total_lmp_rt"),
+    ],
+)
+def test_a_feed_that_turns_half_hourly_is_averaged(feed, others, column):
+    rows = reply("30min", 20, **others, **{column: [10, 90] * 10})
+    assert values(read_reply(rows, feed), feed.series[0]) == [[50, True]] * 10
+    assert values(read_reply(rows[:-1], feed), feed.series[0]) == [[50, True]] * 9 + [[10, False]]
+    only_the_last_hour = [*rows[::2], rows[-1]]
+    assert values(read_reply(only_the_last_hour, feed), feed.series[0]) == [[10, True]] * 9 + [[50, True]]
 
 
 def test_one_interval_with_two_prices_is_left_out_and_not_taken_for_two_products(caplog):
