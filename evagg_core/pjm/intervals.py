@@ -18,8 +18,8 @@ from evagg_core.pjm.feeds import EPT_COLUMN, UTC_COLUMN, Feed
 
 MIN_REGA_MILEAGE = 0.1
 NO_ID = -1
-LATENESS = timedelta(minutes=1)  # some feeds stamp a row seconds late, and spreadsheets drift
-FORECAST_REACH = timedelta(days=8)
+_LATENESS = timedelta(minutes=1)  # some feeds stamp a row seconds late, and spreadsheets drift
+_FORECAST_REACH = timedelta(days=8)
 _LABELS = {
     "rto_regulation_capability": "rmccp",
     "rto_regulation_performance": "rmpcp",
@@ -28,7 +28,7 @@ _LABELS = {
 }
 _BLANKS = ("", "null", "none", "na", "n/a", "#n/a", "nan")
 _ONE_WAY = re.compile(r"(^|_)(reg|regulation|rmccp|rmpcp)?(up|dn|down)(_|$)")
-FLAGS = dict.fromkeys(("true", "t", "yes", "1"), True) | dict.fromkeys(("false", "f", "no", "0"), False)
+_FLAGS = dict.fromkeys(("true", "t", "yes", "1"), True) | dict.fromkeys(("false", "f", "no", "0"), False)
 _log = logging.getLogger(__name__)
 
 
@@ -52,7 +52,7 @@ def read_intervals(sheet: Sheet, feed: Feed) -> pd.DataFrame:
     if is_forecast:
         ahead = rows["start"] - pd.to_datetime(rows["version"], unit="s", utc=True)
         problem = "it was issued over 8 days from its hour. Import the file as it was downloaded."
-        sheet.reject(ahead.abs() > FORECAST_REACH, problem)
+        sheet.reject(ahead.abs() > _FORECAST_REACH, problem)
 
     if "label" in columns:
         values = rows.assign(value=sheet.numbers(columns["value"], allow_blank=True))
@@ -65,6 +65,7 @@ def read_intervals(sheet: Sheet, feed: Feed) -> pd.DataFrame:
             for series in feed.series
             if series in columns or series in sheet.columns
         )
+    values = values[~values["row"].isin(sheet.reasons)]
     if len(blank := values["row"][values["value"].isna()].unique()):
         _log.warning("%s: left out %d rows with no value, from row %d.", sheet.name, len(blank), blank[0])
     return _without_outranked(values.dropna(subset="value").reset_index(drop=True))
@@ -142,9 +143,8 @@ def _nodes(sheet: Sheet, feed: Feed) -> dict[str, object]:
 def _issues_s(sheet: Sheet, feed: Feed) -> np.ndarray:
     """Return when each forecast was issued, in Unix seconds."""
     column = _column(sheet, feed, feeds.ISSUE_COLUMNS)
-    return (
-        sheet.times(column, UTC if column.endswith("utc") else EASTERN).to_numpy("datetime64[s]").astype(int)
-    )
+    issues = sheet.times(column, UTC if column.endswith("utc") else EASTERN)
+    return issues.to_numpy("datetime64[s]").astype(int)
 
 
 def _whole_numbers(sheet: Sheet, column: str, default: int) -> np.ndarray:
@@ -153,14 +153,14 @@ def _whole_numbers(sheet: Sheet, column: str, default: int) -> np.ndarray:
     values = np.nan_to_num(sheet.numbers(column, allow_blank=True), nan=default)
     is_bad = (values % 1 != 0) | (np.abs(values) > 2**53)
     sheet.reject(is_bad, f"{column} must be a whole number. Download the file again.")
-    return values.astype(int)
+    return np.where(is_bad, default, values).astype(int)
 
 
 def _flags(sheet: Sheet, column: str) -> np.ndarray:
     if column not in sheet.columns:
         return np.ones(len(sheet), dtype=bool)
     texts = pd.Series(sheet.texts(column), dtype="str")
-    flags = texts.str.lower().str.replace(r"[.,]0$", "", regex=True).map(FLAGS | {"": True})
+    flags = texts.str.lower().str.replace(r"[.,]0$", "", regex=True).map(_FLAGS | {"": True})
     sheet.reject(flags.isna(), lambda at: f"{column} is {texts[at][:60]!r}. Write True or False.")
     return flags.to_numpy(dtype=bool)
 
@@ -205,7 +205,7 @@ def _starts(sheet: Sheet, groups: np.ndarray) -> pd.Series:
     else:
         raise InputError(f"{sheet.name} has no column {UTC_COLUMN} or {EPT_COLUMN}. Download it with one.")
     marks = starts.dt.round("5min")
-    is_off = (starts - marks).abs() >= LATENESS
+    is_off = (starts - marks).abs() >= _LATENESS
     sheet.reject(
         is_off, lambda at: f"{starts[at]:%H:%M:%S} starts none of PJM's intervals. Correct the time."
     )

@@ -18,7 +18,6 @@ from evagg_core.pjm import feeds
 from evagg_core.pjm.client import BadQueryError, DataMiner, RefusedError, Row
 from evagg_core.pjm.feeds import EPT_COLUMN, UTC_COLUMN, Feed
 from evagg_core.pjm.nodes import ZONE_IDS, name_nodes
-from evagg_core.pjm.replies import stamp_of
 from evagg_core.store import Store
 from evagg_core.store.tables.market import NODES
 
@@ -108,7 +107,7 @@ class Queries:
 
         def is_within(row: Row) -> bool:
             row.update({usual: row.pop(own) for own, usual in renames.items() if own in row})
-            if (stamp := stamp_of(row)) is None or start - _MINUTE < stamp < end:
+            if (stamp := _stamp(row)) is None or start - _MINUTE < stamp < end:
                 return not area or str(row.get(feed.columns["area"][0], area)).strip().upper() == area
             if next(strays) > strays_allowed:
                 raise _IgnoredError
@@ -185,6 +184,16 @@ class Queries:
                 raise InputError(f"PJM lists no node {text!r} on those dates. {cure}")
         # If PJM listed nothing for those hours, a zone can still be picked out by its name.
         return list(dict.fromkeys(found.get(text, Node(text, None, "ZONE")) for text in texts))
+
+
+def _stamp(row: Row) -> datetime | None:
+    """Return the time that a row bears, if it can be read."""
+    column, zone = (UTC_COLUMN, UTC) if UTC_COLUMN in row else (EPT_COLUMN, EASTERN)
+    try:
+        moment = datetime.fromisoformat(str(row.get(column)))
+    except ValueError:
+        return None
+    return moment.replace(tzinfo=moment.tzinfo or zone)
 
 
 def _is_at_cut_off(feed: Feed, refusal: BadQueryError) -> bool:
