@@ -26,7 +26,8 @@ def import_files(
 
     if not (paths := [Path(file).expanduser() for file in _several(files)]):
         raise InputError("There is no file to import. Check the folder and the pattern.")
-    opened, zone = Store(load_settings(overrides={"store": store}).store), zone_flag(timezone or None)
+    settings, zone = load_settings(overrides={"store": store}), zone_flag(timezone or None)
+    opened, names = Store(settings.store), settings.pjm_regulation_names
     return pd.DataFrame(
         {
             "table": table.name,
@@ -41,7 +42,7 @@ def import_files(
             "rows_added": table.origin.rows_added,
             "rows_changed": table.origin.rows_changed,
         }
-        for table in importing.import_files(opened, paths, zone=zone, progress=progress)
+        for table in importing.import_files(opened, paths, zone=zone, names=names, progress=progress)
     )
 
 

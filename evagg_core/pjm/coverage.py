@@ -12,7 +12,7 @@ from evagg_core.store import Store
 from evagg_core.store.tables.market import OBSERVATIONS, SYSTEM_WIDE
 
 _BY_NODE = ("rt_lmp", "da_lmp")
-_SYSTEM_WIDE = ("rmccp", "rmpcp", "mileage_ratio", "signal_up", "signal_down")
+_TWO_WAY, _SPLIT = ("rmccp", "rmpcp"), ("rmccp_up", "rmccp_down")
 
 
 @dataclass(frozen=True)
@@ -40,10 +40,16 @@ def coverage(store: Store, nodes: Sequence[str], start: datetime, end: datetime)
         node=[*nodes, SYSTEM_WIDE],
     )
     hours = pd.date_range(pd.Timestamp(start.astimezone(UTC)).ceil("h"), end.astimezone(UTC), freq="h")
+    # Once up and down are priced separately, the two-way hours before that count for each.
+    is_split = rows["series"].isin(_SPLIT)
+    if is_split.any():
+        two_way = rows[(rows["series"] == "rmccp") & (rows["hour_utc"] < rows["hour_utc"][is_split].min())]
+        rows = pd.concat([rows, *(two_way.assign(series=series) for series in _SPLIT)])
+    system_wide = (*(_SPLIT if is_split.any() else _TWO_WAY), "mileage_ratio", "signal_up", "signal_down")
     subjects = [(series, node) for node in nodes for series in _BY_NODE]
     return [
         _describe(series, node, rows[(rows["series"] == series) & (rows["node"] == node)], hours[hours < end])
-        for series, node in [*subjects, *((series, SYSTEM_WIDE) for series in _SYSTEM_WIDE)]
+        for series, node in [*subjects, *((series, SYSTEM_WIDE) for series in system_wide)]
     ]
 
 

@@ -1,7 +1,7 @@
 """Recognise a downloaded file by its contents, and read it."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from datetime import tzinfo
 from itertools import groupby
@@ -16,7 +16,9 @@ from evagg_core.pjm import feeds
 from evagg_core.pjm.gridstatus import as_feeds, is_gridstatus
 from evagg_core.pjm.hours import to_hours
 from evagg_core.pjm.intervals import read_intervals
+from evagg_core.pjm.regulation import named_prices
 from evagg_core.pjm.signal_files import is_slow_tab, read_samples
+from evagg_core.settings.ingest import RegulationNames
 
 _log = logging.getLogger(__name__)
 
@@ -30,13 +32,15 @@ class Download:
     rows: pd.DataFrame  # samples if the source is `signal_samples`, otherwise hours
 
 
-def read_download(path: Path, zone: tzinfo | None = None) -> Iterator[Download]:
+def read_download(
+    path: Path, zone: tzinfo | None = None, names: RegulationNames | None = None
+) -> Iterator[Download]:
     """Yield each table of the file in turn, so that an archive of any length takes the memory of one."""
     for _, tables in groupby(grids(path), key=lambda grid: grid.workbook or grid.name):
-        yield from _read_tabs(list(tables), zone)
+        yield from _read_tabs(list(tables), zone, names or {})
 
 
-def _read_tabs(tabs: list[Grid], zone: tzinfo | None) -> Iterator[Download]:
+def _read_tabs(tabs: list[Grid], zone: tzinfo | None, names: RegulationNames) -> Iterator[Download]:
     """Read a workbook's tabs, or a plain file's only table. RegA is parsed only if there is nothing else."""
     name = tabs[0].workbook or tabs[0].name
     unknown: dict[str, list[str]] = {}
@@ -44,7 +48,7 @@ def _read_tabs(tabs: list[Grid], zone: tzinfo | None) -> Iterator[Download]:
     tabs.sort(key=is_slow_tab)
     while tabs and not (has_rows and is_slow_tab(tabs[0])):
         grid = tabs.pop(0)
-        found = _read_grid(grid, zone)
+        found = _read_grid(grid, zone, names)
         if found is None and (header := grid.likely_header()):
             unknown[grid.name] = header
         for download in found or ():
@@ -55,7 +59,7 @@ def _read_tabs(tabs: list[Grid], zone: tzinfo | None) -> Iterator[Download]:
         raise InputError(
             f"{name} is not a feed that evagg uses: its columns are {listed(header)}. Import PJM's LMPs, "
             "regulation prices, mileage or load as Data Miner or gridstatus names them, or the signal as "
-            "timestamp and value."
+            "timestamp and value. Separate up and down prices need their names in pjm_regulation_names."
         )
     if not has_rows:
         raise InputError(f"{name} has no rows of data. Download it again, and check its dates.")
@@ -63,28 +67,35 @@ def _read_tabs(tabs: list[Grid], zone: tzinfo | None) -> Iterator[Download]:
         _log.warning("Passed over %s, which is not a feed that evagg uses.", name)
 
 
-def _read_grid(grid: Grid, zone: tzinfo | None) -> list[Download] | None:
-    sheet = grid.find(_is_feed_header)
+def _read_grid(grid: Grid, zone: tzinfo | None, names: RegulationNames) -> list[Download] | None:
+    split_names = named_prices(names)
+    sheet = grid.find(lambda cells: _is_feed_header(cells, split_names))
     if sheet is not None and len(sheet) and is_gridstatus(sheet.columns):
-        return [_read_feed(part, family) for part, family in as_feeds(sheet, zone)]
+        return [_read_feed(part, family, names) for part, family in as_feeds(sheet, zone)]
     if sheet is not None:
-        return [_read_feed(sheet, family) for family in feeds.families(sheet.columns) if len(sheet)]
+        return [
+            _read_feed(sheet, family, names)
+            for family in feeds.families(sheet.columns, split_names)
+            if len(sheet)
+        ]
     samples = read_samples(grid, zone)
     if samples is None:
         return None
     return [Download(grid.name, feeds.SIGNAL_SAMPLED.name, samples)] if len(samples) else []
 
 
-def _is_feed_header(cells: list[str]) -> bool:
+def _is_feed_header(cells: list[str], split_names: Collection[str]) -> bool:
     names = [column_name(cell) for cell in cells if cell]
     if is_gridstatus(names):
         return True
     # A title may name one column, but beside no other.
-    return bool(feeds.families(names)) and (len(names) > 2 or any("time" in name for name in names))
+    return bool(feeds.families(names, split_names)) and (
+        len(names) > 2 or any("time" in name for name in names)
+    )
 
 
-def _read_feed(sheet: Sheet, family: feeds.Feed) -> Download:
-    intervals = read_intervals(sheet, family)
+def _read_feed(sheet: Sheet, family: feeds.Feed, names: RegulationNames) -> Download:
+    intervals = read_intervals(sheet, family, names, is_editable=True)
     if intervals.empty and (area := feeds.WHOLE_SYSTEM.get(family)):
         raise InputError(f"{sheet.name} has no load for the whole system. Download it with the area {area}.")
     if intervals.empty and family is not feeds.MILEAGE:

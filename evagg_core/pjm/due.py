@@ -11,10 +11,11 @@ from evagg_core.pjm import feeds
 from evagg_core.pjm.feeds import Feed
 from evagg_core.pjm.posting import posting_window
 from evagg_core.store import Store
-from evagg_core.store.tables.market import FETCHES, OBSERVATIONS
+from evagg_core.store.tables.market import FETCHES, OBSERVATIONS, UNREAD_FEEDS
 
 _PATIENCE = 3 * DAY  # a late day is asked for on every run for this long, then daily
 _RECHECK_HOUR = 12  # one time for all days, so that their rechecks share a request
+_STANDS_FOR = {"rmccp_up": "rmccp", "rmccp_down": "rmpcp"}  # either pair of prices makes an hour whole
 
 
 def check_days(first: date | None, last: date | None, is_forced: bool) -> tuple[date, date] | None:
@@ -29,6 +30,12 @@ def check_days(first: date | None, last: date | None, is_forced: bool) -> tuple[
     if first > tomorrow:
         raise InputError(f"PJM has posted nothing for {first} yet. Give a day up to {tomorrow}.")
     return first, min(last or tomorrow, tomorrow)
+
+
+def unread_feeds(store: Store, now: datetime) -> list[str]:
+    """Return the regulation feeds that have shown names that we do not know, in the last day."""
+    rows = store.skipping_damage([UNREAD_FEEDS]).read(UNREAD_FEEDS)
+    return list(rows["feed"][(rows["seen_at"] - now).abs() < DAY])
 
 
 def due_days(
@@ -72,13 +79,13 @@ def lacking_hours(
         OBSERVATIONS,
         start,
         end,
-        columns=["hour_utc"],
-        series=list(feed.series),
+        columns=["series", "node", "hour_utc"],
+        series=[*feed.series, *_STANDS_FOR],
         node=list(nodes),
         is_complete=True,
         is_synthetic=False,
     )
-    counts = rows["hour_utc"].value_counts()
+    counts = _of_feed(rows, feed)["hour_utc"].value_counts()
     hours = pd.date_range(start, max(start, end), freq="h")
     return hours[(hours < end) & ~hours.isin(counts.index[counts == len(feed.series) * len(nodes)])]
 
@@ -98,7 +105,8 @@ def _hours_held(
         node=list(nodes),
         is_complete=True,
         is_synthetic=False,
-    ).drop_duplicates()
+    )
+    rows = _of_feed(rows, feed)
     is_optional = (rows["series"] == "mileage_ratio") & (feed is feeds.ANCILLARY)
     # Whether ancillary_services has the ratio before the redesign is unconfirmed.
     rows = rows[~(is_optional & (rows["hour_utc"] < feeds.REDESIGN))]
@@ -106,3 +114,9 @@ def _hours_held(
     needed = len(feed.series) - ((hours["hour_utc"] < feeds.REDESIGN) & (feed is feeds.ANCILLARY))
     hours = hours[hours["series"] == needed]
     return dict(hours.groupby(["node", hours["hour_utc"].dt.tz_convert(EASTERN).dt.date]).size())
+
+
+def _of_feed(rows: pd.DataFrame, feed: Feed) -> pd.DataFrame:
+    """Return one row for each hour and node of each series that the feed must give."""
+    rows = rows.assign(series=rows["series"].replace(_STANDS_FOR))
+    return rows[rows["series"].isin(feed.series)].drop_duplicates()

@@ -5,10 +5,13 @@ from dataclasses import dataclass, replace
 from datetime import date
 
 from evagg_core.clock import local_time
+from evagg_core.errors import InputError
+from evagg_core.files import Sheet
+from evagg_core.files.grid import listed
+from evagg_core.settings.ingest import SPLIT_PRICES
 
 REDESIGN_DAY = date(2025, 10, 1)  # RegD ended, and with it the mileage in reg_market_results
 REDESIGN = local_time(REDESIGN_DAY)
-SPLIT_DAY = date(2026, 10, 1)  # when PJM meant to begin separate up and down products
 UTC_COLUMN = "datetime_beginning_utc"
 EPT_COLUMN = "datetime_beginning_ept"
 ISSUE_COLUMNS = (
@@ -17,7 +20,6 @@ ISSUE_COLUMNS = (
     "evaluated_at_ept",
     "evaluated_at_datetime_ept",
 )
-WORDS = ("label", "service", "area")  # of a feed's quantities, those that are not numbers
 COMPLETE_RANK = 100  # added for a whole hour, which beats part of an hour from a better source
 
 
@@ -41,6 +43,20 @@ class Feed:
     @property
     def has_nodes(self) -> bool:
         return self.series[0].endswith("_lmp")
+
+    @property
+    def has_regulation(self) -> bool:
+        return self.series[0].startswith("rmccp")
+
+    def column(self, sheet: Sheet, names: tuple[str, ...]) -> str:
+        """Return the first of these columns that the sheet has."""
+        for name in names:
+            if name in sheet.columns:
+                return name
+        raise InputError(
+            f"{sheet.name} looks like {self.name}, but has no column {' or '.join(names)}. It has "
+            f"{listed(sheet.columns, 30)}. Download it with every column, or upgrade evagg."
+        )
 
 
 _RT = {"rt_lmp": ("total_lmp_rt",)}
@@ -75,7 +91,6 @@ REG_PRICES = Feed(
     is_verified=False,
     step_minutes=5,
 )
-SPLIT_PRICES = ("rmccp_up", "rmccp_down", "rmpcp_up", "rmpcp_down")
 PLAIN_SPLIT = Feed("regulation_split", 30, {name: (name,) for name in SPLIT_PRICES[:2]}, SPLIT_PRICES)
 MILEAGE = Feed(
     "reg_market_results", 50, {"rega": ("rega_hourly",), "regd": ("regd_hourly",)}, ("mileage_ratio",)
@@ -126,10 +141,10 @@ _ONLY_WHEN_VERIFIED = {
 }
 
 
-def families(columns: Collection[str]) -> list[Feed]:
+def families(columns: Collection[str], split_names: Collection[str] = ()) -> list[Feed]:
     """Return the feeds whose columns these are. Feeds that share a layout come back as the hourly one."""
     found = [feed for feed, telltales in _TELLTALES if telltales.intersection(columns)]
-    return [PLAIN_SPLIT] if not found and set(SPLIT_PRICES).intersection(columns) else found
+    return [PLAIN_SPLIT] if not found and set(split_names).intersection(columns) else found
 
 
 def member(family: Feed, columns: Collection[str], minutes: set[int]) -> Feed:

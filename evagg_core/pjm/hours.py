@@ -5,15 +5,16 @@ import logging
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import local_time
 from evagg_core.errors import InputError
-from evagg_core.pjm.feeds import COMPLETE_RANK, SIGNAL_SAMPLED, SPLIT_DAY, Feed
+from evagg_core.pjm.feeds import BILL, COMPLETE_RANK, SIGNAL_SAMPLED, Feed
 from evagg_core.pjm.plausible import without_impossible
+from evagg_core.pjm.regulation import NewProductError
 from evagg_core.store.tables.market import SYSTEM_WIDE
 
 _SUBJECT = ["series", "pnode_id", "pnode_name"]
 _INTERVALS_TO_SHOW_A_SPLIT = 3
 _HOURS_AROUND = 5
+_IMPLIED_RANK = 30  # taken off a mileage ratio that is worked out, so that a published one wins
 _SAMPLE_S = 2
 _MAX_HOLD_S = 10  # PJM scores on ten-second samples; a longer silence is a gap
 _MIN_COVER = 0.99
@@ -82,6 +83,8 @@ def signal_hours(samples: pd.DataFrame) -> pd.DataFrame:
 
 def _labelled(hours: pd.DataFrame, feed: Feed, is_complete: pd.Series) -> pd.DataFrame:
     rank = feed.rank + COMPLETE_RANK * is_complete.astype(int)
+    if feed is BILL:
+        rank -= _IMPLIED_RANK * (hours["series"] == "mileage_ratio")
     return hours.assign(source=feed.name, is_verified=feed.is_verified, is_complete=is_complete, rank=rank)
 
 
@@ -119,12 +122,15 @@ def _without_repeats(rows: pd.DataFrame, name: str, is_editable: bool) -> pd.Dat
         f"{name}, rows {first['row']} and {second['row']}: {first['series']} {first['pnode_name']}".rstrip()
         + f" at {first['start']:%Y-%m-%d %H:%M} UTC is both {first['value']:g} and {second['value']:g}."
     )
-    doubled = rivals["start"][(rivals["start"] >= local_time(SPLIT_DAY)) & (rivals["pnode_name"] == "")]
-    # Two products would double most intervals from the first on. In a reply, fewer are odd rows.
-    since = rows["start"][rows["start"] >= doubled.min()].nunique()
-    if len(doubled) and (is_editable or doubled.nunique() >= max(_INTERVALS_TO_SHOW_A_SPLIT, since / 2)):
-        raise InputError(f"{problem} PJM may have begun separate up and down products. Upgrade evagg.")
     if is_editable:
         raise InputError(f"{problem} Remove the wrong row, or download the file with every column.")
+    # Two products would double most intervals from the first on. Fewer are odd rows.
+    doubled = rivals["start"][rivals["series"].str.startswith("rm")]
+    since = rows["start"][rows["start"] >= doubled.min()].nunique()
+    if doubled.nunique() >= max(_INTERVALS_TO_SHOW_A_SPLIT, since / 2):
+        problem += " PJM may have begun separate up and down products, and nothing tells them apart."
+        raise NewProductError(
+            f"{problem} Set pjm_price_feed to another feed, or upgrade evagg.", doubled.min()
+        )
     _log.warning("%s Left out all %d such rows.", problem, len(rivals))
     return rows[~is_rival]

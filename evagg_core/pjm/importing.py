@@ -14,6 +14,7 @@ from evagg_core.errors import InputError, StoreError
 from evagg_core.pjm.downloads import read_download
 from evagg_core.pjm.feeds import SIGNAL_SAMPLED
 from evagg_core.pjm.record import Import, record_hours, record_samples
+from evagg_core.settings.ingest import RegulationNames
 from evagg_core.store import Store
 
 
@@ -38,13 +39,14 @@ def import_files(
     known_at: datetime | None = None,
     is_synthetic: bool = False,
     zone: tzinfo | None = None,
+    names: RegulationNames | None = None,
     progress: Callable[[str], None] = lambda _: None,
 ) -> list[Imported]:
     """Store every file, or if any is bad, none. `zone` is for times that name no zone."""
     imported = []
     # Checked tables wait on disk, so that memory does not grow with the batch.
     with tempfile.TemporaryDirectory(prefix="evagg-import-") as folder:
-        for name, source, origin, waiting in _check(paths, Path(folder), zone, progress):
+        for name, source, origin, waiting in _check(paths, Path(folder), zone, names, progress):
             rows, now = pd.read_feather(waiting), datetime.now(UTC)
             if source == SIGNAL_SAMPLED.name:
                 hours = record_samples(store, rows, now, known_at, is_synthetic, origin)
@@ -56,14 +58,18 @@ def import_files(
 
 
 def _check(
-    paths: Sequence[Path], folder: Path, zone: tzinfo | None, progress: Callable[[str], None]
+    paths: Sequence[Path],
+    folder: Path,
+    zone: tzinfo | None,
+    names: RegulationNames | None,
+    progress: Callable[[str], None],
 ) -> list[tuple[str, str, Import, Path]]:
     checked: list[tuple[str, str, Import, Path]] = []
     problems = []
     for path in paths:
         try:
             origin = Import(str(path).encode(errors="replace").decode(), _sha256(path))
-            for download in read_download(path, zone):
+            for download in read_download(path, zone, names):
                 waiting = folder / str(len(checked))
                 download.rows.reset_index(drop=True).to_feather(waiting, compression="uncompressed")
                 checked.append((download.name, download.source, origin, waiting))

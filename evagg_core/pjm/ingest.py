@@ -24,18 +24,19 @@ from evagg_core.clock import (
 from evagg_core.errors import EvaggError, InputError, StoreError
 from evagg_core.market.history import SYNTHETIC_NODE, summer_days
 from evagg_core.pjm import feeds
-from evagg_core.pjm.client import DataMiner, KeyRefusedError, UnavailableError
-from evagg_core.pjm.due import due_days, lacking_hours
+from evagg_core.pjm.client import DataMiner, KeyRefusedError, Row, UnavailableError
+from evagg_core.pjm.due import due_days, lacking_hours, unread_feeds
 from evagg_core.pjm.feeds import Feed
 from evagg_core.pjm.pace import DeadlineError
 from evagg_core.pjm.posting import INTRADAY_DELAY, last_posted_day, posting_window
-from evagg_core.pjm.queries import Node, Queries
+from evagg_core.pjm.queries import Node, Queries, stamp_of
 from evagg_core.pjm.record import Import, record_hours
+from evagg_core.pjm.regulation import NewProductError
 from evagg_core.pjm.replies import read_reply
 from evagg_core.settings import Settings
 from evagg_core.store import Store
 from evagg_core.store.tables import market
-from evagg_core.store.tables.market import FETCHES, NODES, SYSTEM_WIDE
+from evagg_core.store.tables.market import FETCHES, NODES, SYSTEM_WIDE, UNREAD_FEEDS
 
 _INTRADAY_REACH = 7 * DAY  # longer than any wait for verified prices, and shorter than PJM keeps the rows
 _FIRST_INTERVAL = timedelta(minutes=10)  # nothing of an hour is posted sooner
@@ -112,7 +113,8 @@ def refresh(
         run.fetch_intraday(run.began - _INTRADAY_REACH, run.began + HOUR)
         if settings.needs_system_load:
             run.fetch_live_forecast()
-        for feed in [] if intraday_only else run.verified_feeds():
+        unread = unread_feeds(store, run.began)
+        for feed in (each for each in run.verified_feeds() if not intraday_only or each.name in unread):
             first = min(last_posted_day(feed, run.began), local_day(run.began)) - reach
             run.fetch_verified(feed, calendar_days(first, local_day(run.began) + DAY))
         if settings.needs_system_load and not intraday_only:
@@ -231,9 +233,6 @@ class _Run:
         """Yield the first and last of as many consecutive days as one query should ask for."""
         while days:
             size = self._queries.days_at_once(feed, self._nodes, local_time(days[0]))
-            if not feed.has_nodes and days[0] < feeds.SPLIT_DAY:
-                # A layout that cannot be read from that day on must not cost the days before it.
-                size = min(size, (feeds.SPLIT_DAY - days[0]).days)
             chunk = [day for offset, day in enumerate(days[:size]) if day == days[0] + offset * DAY]
             yield chunk[0], chunk[-1]
             days = days[len(chunk) :]
@@ -247,12 +246,32 @@ class _Run:
                 self._fetch(feed, self._nodes, local_time(first), local_time(last + DAY))
 
     def _fetch(self, feed: Feed, nodes: Sequence[Node], start: datetime, end: datetime) -> None:
-        """Store values in one commit with their days, so that a killed run counts no day that it lost."""
+        """Fetch and store a span. Names that are not known cost no earlier day, and are noted if live."""
         records = self._queries.rows(feed, nodes, start, end)
         self._feeds_down = 0
+        try:
+            self._record(feed, nodes, start, end, records)
+        except NewProductError as error:
+            if self._is_live:
+                row = {"feed": feed.name, "since_utc": error.since, "seen_at": self._clock.now()}
+                self._store.write({UNREAD_FEEDS: pd.DataFrame([row])})
+            if start < (end := local_time(local_day(error.since))):
+                self._record(
+                    feed, nodes, start, end, [row for row in records if (stamp_of(row) or end) < end]
+                )
+            raise
+        if feed.has_regulation:
+            unread = self._store.read(UNREAD_FEEDS, feed=feed.name)
+            is_read = unread["seen_at"].notna() & (unread["since_utc"] < end) & self._is_live
+            self._store.write({UNREAD_FEEDS: unread[is_read].assign(seen_at=None)})
+
+    def _record(
+        self, feed: Feed, nodes: Sequence[Node], start: datetime, end: datetime, records: list[Row]
+    ) -> None:
+        """Store values in one commit with their days, so that a killed run counts no day that it lost."""
         hours = pd.DataFrame()
         if records:
-            hours = read_reply(records, feed)
+            hours = read_reply(records, feed, self._settings.pjm_regulation_names)
             hours = hours[(hours["hour_utc"] >= start) & (hours["hour_utc"] < end)]
         days = calendar_days(local_day(start), local_day(end - HOUR))
         skipped = [hour for hour in self._queries.skipped[feed] if start <= hour < end]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.errors import InputError
-from evagg_core.pjm.feeds import SPLIT_PRICES
+from evagg_core.settings.ingest import SPLIT_PRICES
 
 # For each series: the least and most that can be true, and the size of the largest ordinary spike.
 _LMP, _REGULATION, _LOAD = (-25_000, 25_000, 5_000), (0, 100_000, 10_000), (1, 500_000, 250_000)

@@ -107,7 +107,7 @@ class Queries:
 
         def is_within(row: Row) -> bool:
             row.update({usual: row.pop(own) for own, usual in renames.items() if own in row})
-            if (stamp := _stamp(row)) is None or start - _MINUTE < stamp < end:
+            if (stamp := stamp_of(row)) is None or start - _MINUTE < stamp < end:
                 return not area or str(row.get(feed.columns["area"][0], area)).strip().upper() == area
             if next(strays) > strays_allowed:
                 raise _IgnoredError
@@ -186,7 +186,7 @@ class Queries:
         return list(dict.fromkeys(found.get(text, Node(text, None, "ZONE")) for text in texts))
 
 
-def _stamp(row: Row) -> datetime | None:
+def stamp_of(row: Row) -> datetime | None:
     """Return the time that a row bears, if it can be read."""
     column, zone = (UTC_COLUMN, UTC) if UTC_COLUMN in row else (EPT_COLUMN, EASTERN)
     try:

@@ -11,15 +11,16 @@ from evagg_core.pjm.client import Row
 from evagg_core.pjm.feeds import Feed
 from evagg_core.pjm.hours import to_hours
 from evagg_core.pjm.intervals import read_intervals
+from evagg_core.settings.ingest import RegulationNames
 
 _ROWS_NAMED = 3
 _log = logging.getLogger(__name__)
 
 
-def read_reply(rows: Sequence[Row], feed: Feed) -> pd.DataFrame:
+def read_reply(rows: Sequence[Row], feed: Feed, names: RegulationNames) -> pd.DataFrame:
     """Return hourly observations. If every row is odd, the layout has changed, and that is an error."""
     sheet = sheet_of_records("PJM's reply", rows).lenient()
-    intervals = read_intervals(sheet, feed)
+    intervals = read_intervals(sheet, feed, names, is_editable=False)
     if odd := list(sheet.reasons.values()):
         if intervals.empty:
             raise InputError(odd[0])

@@ -1,11 +1,15 @@
 """Settings for fetching from Data Miner. The key is never a setting: it stays in PJM_API_KEY."""
 
-from typing import Literal
+from typing import Annotated, Literal
 from urllib.parse import urlsplit
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from evagg_core.settings.base import Section
+
+SPLIT_PRICES = ("rmccp_up", "rmccp_down", "rmpcp_up", "rmpcp_down")
+_Names = Annotated[list[str], BeforeValidator(lambda given: [given] if isinstance(given, str) else given)]
+RegulationNames = dict[str, _Names]
 
 
 class IngestSettings(Section):
@@ -37,8 +41,26 @@ class IngestSettings(Section):
     )
     """The feed for verified regulation prices. From 2025-10-01, ancillary_services is fetched as well."""
 
+    pjm_regulation_names: RegulationNames = Field(default_factory=dict)
+    """PJM's columns or labels for `rmccp_up`, `rmccp_down`, `rmpcp_up` and `rmpcp_down`, and under
+    `harmless` its other new ones. See [what to do on the day](data.md#when-pjm-splits-regulation)."""
+
     export_to: str | None = None
     """A folder or `s3://` address that each run of the ingest flow [exports](sql.md#exporting) to."""
+
+    @field_validator("pjm_regulation_names")
+    @classmethod
+    def _names_both_directions(cls, names: RegulationNames) -> RegulationNames:
+        if not set(names) <= {*SPLIT_PRICES, "harmless"}:
+            raise ValueError(f"its keys can be {', '.join(SPLIT_PRICES)} and harmless")
+        if set(names) - {"harmless"} and not (names.get("rmccp_up") and names.get("rmccp_down")):
+            raise ValueError("name both rmccp_up and rmccp_down")
+        if not all(any(map(str.isalnum, name)) for own in names.values() for name in own):
+            raise ValueError("a name is blank")
+        places = {(name.strip().lower(), key.split("_")[-1]) for key, own in names.items() for name in own}
+        if len(dict(places)) < len(places):
+            raise ValueError("a name can be only one of up, down and harmless")
+        return names
 
     @field_validator("pjm_base_url")
     @classmethod

@@ -200,7 +200,7 @@ def test_another_feed_can_give_the_regulation_prices(run, store, pjm):
             "RTO RegUp Capability",
         ),
         ("reg_zone_prelim_bill", {"rmccp": 99, "rmpcp": 1}, "up and down"),
-        ("reg_zone_prelim_bill", {"rmccp_up": 99}, "rmccp_up"),
+        ("reg_zone_prelim_bill", {"rd_mccp": 99}, "rd_mccp"),
     ],
 )
 def test_an_unknown_regulation_layout_stops_that_feed(run, store, pjm, feed, columns, named):

@@ -5,17 +5,20 @@ from datetime import date
 import pandas as pd
 import pytest
 
-from evagg_core.pjm import feeds
+from evagg_core.pjm import feeds, replies
 from evagg_core.pjm.importing import import_files
 from evagg_core.pjm.ingest import backfill, refresh
 from evagg_core.pjm.posting import last_overdue_day
-from evagg_core.pjm.replies import read_reply
 from evagg_core.settings import load_settings
 from tests.data_miner import START
 from tests.pjm.made_up import at, export, fill, held, hours_of
 
 EPT = "datetime_beginning_ept"
 PRICE = "capability_clearing_price"
+
+
+def read_reply(rows, feed):
+    return replies.read_reply(rows, feed, {})
 
 
 def reply(step, periods, **columns):
@@ -129,13 +132,13 @@ def test_an_unknown_product_with_no_price_is_passed_over():
     assert values(read_reply(rows, feeds.ANCILLARY), "rmccp") == [[3, True]]
 
 
-def test_up_and_down_products_cost_no_day_before_they_were_planned(store, pjm):
+def test_up_and_down_products_cost_no_day_before_they_begin(store, pjm):
     fill(pjm, "2026-09-30", "2026-10-01")
     pjm.load(
-        "reg_zone_prelim_bill", pd.DataFrame({START: hours_of("2026-10-01", "2026-10-01"), "rmccp_up": 9})
+        "reg_zone_prelim_bill", pd.DataFrame({START: hours_of("2026-10-01", "2026-10-01"), "ru_mccp": 9})
     )
     [failure] = fetch_days(store, pjm, "2026-09-30", "2026-10-01").failures
-    assert "reg_zone_prelim_bill, 2026-10-01 to 2026-10-01" in failure
+    assert "ru_mccp" in failure
     assert len(held(store, "rmccp", source="reg_zone_prelim_bill")) == 24
 
 

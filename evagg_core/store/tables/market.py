@@ -114,4 +114,16 @@ FETCHES = Table(
     period=("year", "day"),
 )
 
-TABLES = (OBSERVATIONS, IMPORTS, SIGNAL_SAMPLES, NODES, FETCHES)
+UNREAD_FEEDS = Table(
+    "unread_feeds",
+    "Regulation feeds in which a live refresh found names that it does not know. They stop live offers.",
+    key=("feed",),
+    columns=(
+        Column("feed", TEXT, "The Data Miner feed."),
+        Column("since_utc", TIME, "The first interval with such a name."),
+        Column("seen_at", TIME, "When they were last found; empty once the feed has been read.", True),
+    ),
+    on_repeat=OnRepeat.REPLACE,
+)
+
+TABLES = (OBSERVATIONS, IMPORTS, SIGNAL_SAMPLES, NODES, FETCHES, UNREAD_FEEDS)
