@@ -29,6 +29,9 @@ _TIER_FIELDS = ("rate", "adj", "max", "unit", "sell")
 _NO_BOUND = 1e30  # URDB writes none as 0, or as more than this
 _USUAL_WINDOW_MINUTES = 15
 _USUAL_MONTHS_BACK = 11
+# URDB names no zone. Of PJM's states, only Illinois is all on Central time.
+_IN_ILLINOIS = re.compile(r"(?i:commonwealth edison|\bcomed\b|\billinois\b)|\bIL\b")
+_COMED_EIA_ID = "4110"
 
 _RawTier = dict[str, Any]
 
@@ -287,7 +290,9 @@ def _ratchet(fields: Fields) -> Ratchet | None:
 
 
 def _zone(fields: Fields) -> str:
-    name = fields.text("timezone", EASTERN.key)
+    utility = fields.text("utility") + " " + fields.text("utilityname")
+    is_central = fields.text("eiaid") == _COMED_EIA_ID or _IN_ILLINOIS.search(utility)
+    name = fields.text("timezone", "America/Chicago" if is_central else EASTERN.key)
     try:
         return ZoneInfo(name).key
     except (ZoneInfoNotFoundError, ValueError, OSError):

@@ -185,3 +185,18 @@ def test_no_mutated_rate_gives_a_traceback():
             assert Tariff.from_json(tariff.to_json()) == tariff
             read += 1
     assert 0 < read < 500
+
+
+@pytest.mark.parametrize(
+    ("rate", "zone"),
+    [
+        (API | {"eiaid": 4110}, "America/Chicago"),
+        (BULK | {"utilityName": "Commonwealth Edison Co"}, "America/Chicago"),
+        (API | {"utility": "City of Batavia, Illinois (Utility Company)"}, "America/Chicago"),
+        (API | {"utility": "ComEd", "timezone": "America/New_York"}, "America/New_York"),
+        (API | {"utility": "Metropolitan Edison Co (Pennsylvania)", "eiaid": 12390}, "America/New_York"),
+    ],
+)
+def test_a_rate_is_on_its_utility_s_clock_and_a_stored_one_keeps_its_own(rate, zone):
+    tariff = tariff_of(rate)
+    assert tariff.zone == Tariff.from_json(tariff.stored_json()).zone == zone
