@@ -143,7 +143,8 @@ def start(store: Store, request: Request, runs: Sequence[Run], workers: int) -> 
 def _is_chained(store: Store, config: SiteConfig, request: Request) -> bool:
     """A month's peak, its drivers' history or an overnight car ties a day to those before it."""
     reports = Reports(store, config.site, request.first_day, request.last_day, is_live=False)
-    return config.spans_days or config.fleet.is_recorded or reports.has_overnight_stays()
+    is_overnight = config.has_overnight_stays or reports.has_overnight_stays()
+    return config.spans_days or config.fleet.is_recorded or is_overnight
 
 
 def _parts_of_a_month(months: int, workers: int) -> int:

@@ -8,7 +8,6 @@ from evagg_core.day.site import SiteConfig
 from evagg_core.market.history import MarketHistory
 from evagg_core.settings import SiteSettings
 from evagg_core.settings.stored import stored_settings
-from evagg_core.stays.history import RECENT
 from evagg_core.store import Store
 from evagg_core.store.as_of import Market
 from evagg_core.store.tables.decisions import PLANS
@@ -18,12 +17,14 @@ from evagg_core.store.tables.setup import CONFIGS, LIVE
 from evagg_core.tariff import Tariff
 from evagg_core.value.account import CAR_LOADS, Account
 
+_LOOK_BACK = 35 * DAY  # covers the recent days, and a bill that ends in a day's first hours
+
 
 def load_account(store: Store, config: SiteConfig, first: date, last: date) -> Account:
     """Return what decisions and bills from `first` to `last` need of it."""
     assert config.tariff
     read = partial(store.read, run=config.run, site=config.site)
-    since = min(first.replace(day=1), first - RECENT) - 2 * DAY
+    since = first - _LOOK_BACK
     loads = read(LOADS, since, last + DAY).set_index("time_utc")
     plans = read(PLANS, since, columns=["operating_day", "config_id"])
     configs = store.read(CONFIGS, config_id=list(plans["config_id"].unique())).dropna(subset="tariff")

@@ -33,7 +33,7 @@ class Drivers:
         self._reported: dict[int, History | None] = {}
         self._noted: list[Mapping[str, np.ndarray]] = []
         self._replays: Replays = {}
-        self._recent_until, self.expected = (lru_cache(4)(each) for each in (self._recent, self._expected))
+        self._recent_until, self.expected = lru_cache(4)(self._recent), lru_cache(4)(self._expected)
 
     def reported(self, day: date, moment: datetime) -> Cars | None:
         """Return the stays of `day` that had been reported at `moment`, if there were any."""
@@ -41,10 +41,10 @@ class Drivers:
         return (history and history.on(day)) or None
 
     def modelled(self, day: date, incentive_usd: float) -> Cars:
-        """Return the cars that the fleet file says come on `day`."""
+        """Return the cars that the fleet file says come on `day`, and a log's that have stayed the night."""
         if self._logged:
             return self._logged.on(day)
-        return self._written(day).at(incentive_usd)
+        return self._arrivals(day, incentive_usd)
 
     def _expected(self, day: date) -> Fleet:
         """Return the cars to plan a day with: a usual recent day, or else the fleet file's."""
@@ -80,12 +80,15 @@ class Drivers:
         def histories() -> list[History]:
             return list(filter(None, (self._reported_by(moment), self._logged)))
 
-        written = self._written(day).at(incentive_usd)
+        written = self._arrivals(day, incentive_usd)
         return Recent(self._config.settings, day, written, histories, last_day, self._began, self._replays)
 
     def _written(self, day: date) -> Fleet:
-        fleet = self._config.eastern_fleet(day)
-        return fleet if self._config.settings.is_working_day(day) and not fleet.is_log else self._nobody
+        return self._nobody if self._config.fleet.is_log else self._config.eastern_fleet(day)
+
+    def _arrivals(self, day: date, incentive_usd: float) -> Cars:
+        cars = self._written(day).at(incentive_usd)
+        return cars[cars.arrival_h >= 0]
 
     @cached_property
     def _nobody(self) -> Fleet:
@@ -127,7 +130,7 @@ class Drivers:
         if not config.fleet.is_log:
             return None
         history = History(
-            logged_stays(config.fleet, config.settings, config.zone, self._first, self._last),
+            logged_stays(config.fleet, config.settings, config.zone, self._first, self._last + DAY),
             config.settings,
             config.zone,
         )

@@ -275,12 +275,11 @@ class SiteDays:
         config, day, settings, drivers = own.config, own.day, own.config.settings, self._drivers(own.config)
         cars = None if config.policy.knows_future else drivers.reported(day, moment)
         if own.modelled is None:
-            actual = drivers.modelled(day, own.incentive_usd)
-            basis = "logged" if config.fleet.is_log else "modelled"
-            expected = drivers.expected(day).at(own.incentive_usd) if config.fleet.is_log else actual
-            if settings.has_surprises and self.run != LIVE and not config.policy.knows_future:
-                actual, basis = with_surprises(actual, settings, self.site, day), "drawn"
-            own.modelled = Attendance(expected, actual), basis
+            own.modelled = self._modelled(own)
+            if config.has_overnight_stays and not config.fleet.is_log:
+                # They came at the incentive of the day before, and with its surprises.
+                before = self._modelled(self._open(config, day - DAY, moment))[0].actual
+                own.modelled = own.modelled[0].after(before, hours_in(day - DAY)), own.modelled[1]
         may_model = cars is None and (self.run != LIVE or settings.bid_in_shadow)
         # Modelled cars must not carry over into the money of real days.
         if may_model and not (config.spans_days and self.reports.has_begun(day, moment)):
@@ -288,14 +287,26 @@ class SiteDays:
         expected = drivers.expected(day).at(own.incentive_usd)
         return Attendance(expected, expected[:0] if cars is None else cars, has_own_ids=False), "observed"
 
-    def _before(self, config: SiteConfig, day: date, moment: datetime) -> tuple[SiteDay, Sequence[Signal]]:
-        """Return the day before one that is being decided or settled, with its signal."""
+    def _modelled(self, own: OpenDay) -> tuple[Attendance, str]:
+        config, day, settings, drivers = own.config, own.day, own.config.settings, self._drivers(own.config)
+        actual = drivers.modelled(day, own.incentive_usd)
+        expected = drivers.expected(day).at(own.incentive_usd) if config.fleet.is_log else actual
+        if settings.has_surprises and self.run != LIVE and not config.policy.knows_future:
+            return Attendance(expected, with_surprises(actual, settings, self.site, day)), "drawn"
+        return Attendance(expected, actual), "logged" if config.fleet.is_log else "modelled"
+
+    def _open(self, config: SiteConfig, day: date, moment: datetime) -> OpenDay:
         if (own := self._days.get(day)) is None:
             plans = self.store.read(PLANS, day, day + DAY, columns=PLAN_COLUMNS, **self._mine).to_dict(
                 "records"
             )
             own = self.resume(plans[0], moment) if plans else self.begin(config, day, 0.0, is_active=False)
             own.is_planned = bool(plans)
+        return own
+
+    def _before(self, config: SiteConfig, day: date, moment: datetime) -> tuple[SiteDay, Sequence[Signal]]:
+        """Return the day before one that is being decided or settled, with its signal."""
+        own = self._open(config, day, moment)
         settings, signals = own.config.settings, [Signal(0, 0)]
         if any(bid.has_offer for bid in own.bids.values()):
             signals = list(Actuals.of(self.reports.market(settings).as_of(moment, day), settings).signals)

@@ -32,7 +32,7 @@ def perfect_day(config: SiteConfig, day: date, actual: DayPrices, *, is_free: bo
     config = replace(config, settings=(settings := config.settings.model_copy(update=changes)))
     # An hour with no price is not settled for any policy, so here it is worth nothing.
     prices = replace(actual, **{name: np.nan_to_num(getattr(actual, name)) for name in PRICES})
-    options = make_options(config, config.eastern_fleet(day).on(day), prices.products)
+    options = make_options(config, config.eastern_fleet(day), prices.products)
     known = Forecast(day, local_time(day), prices)
     terms = config.terms(options.outlook(config, known))
     rewards_usd, costs_usd = options.costs_usd(terms)

@@ -94,7 +94,9 @@ def _options(
         fleet.steps.drained_at_most(settings.max_drain_pct),
         partial(fleet.total_by_level, levels_usd),
     )
-    return Options(levels_usd, *kind(settings, stance).by_level(cars, total, products), len(fleet.at(0)))
+    return Options(
+        levels_usd, *kind(settings, stance).by_level(cars, total, products), len(set(fleet.at(0).vehicle_id))
+    )
 
 
 def plan_day(

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from evagg_core.clock import DAY_HOURS, HOUR, hours_in, local_time
+from evagg_core.clock import DAY_HOURS, HOUR, hours_behind, hours_in, local_time
 from evagg_core.control.bid import Bid
 from evagg_core.control.lot import Outcome, Steps
 from evagg_core.control.one_battery import shared_out_kwh
@@ -97,13 +97,15 @@ def settle_day(day: SiteDay, actuals: Actuals, now: datetime, perfect: PerfectDa
 
 def day_totals(settled: Settled) -> dict[str, Any]:
     """Return the day's row of `days`. A day that was turned down has zeros, and perhaps a what-if."""
-    day, totals = settled.day, _totals(settled.hours, settled.left, settled.saved_usd)
+    day = settled.day
+    midnight_h = hours_behind(day.config.zone, day.lot.day) % DAY_HOURS
+    totals = _totals(settled.hours, settled.left, settled.saved_usd, midnight_h)
     is_what_if = settled.left and not day.is_managed
     what_if = {
         f"what_if_{name}": totals[name] if is_what_if else None for name in ("credit_usd", "profit_usd")
     }
     return (
-        (totals if day.is_managed else _totals([], None, 0.0))
+        (totals if day.is_managed else _totals([], None, 0.0, midnight_h))
         | what_if
         | {
             "is_active": day.is_active,
@@ -142,7 +144,9 @@ def _settle_hours(day: SiteDay, delivery: Delivery, bookings: Sequence[Booking])
     return settlements
 
 
-def _totals(settlements: Sequence[Settlement], left: Departures | None, saved_usd: float) -> dict[str, Any]:
+def _totals(
+    settlements: Sequence[Settlement], left: Departures | None, saved_usd: float, midnight_h: float
+) -> dict[str, Any]:
     priced = [hour for hour in settlements if hour.usd is not None]
     scored = [hour.outcome for hour in priced if hour.outcome.score is not None]
     hours_usd = [hour.usd for hour in settlements if hour.usd]
@@ -170,7 +174,7 @@ def _totals(settlements: Sequence[Settlement], left: Departures | None, saved_us
         "forfeited_hours": sum(hour.is_forfeited for hour in priced),
         "unsettled_hours": len(settlements) - len(priced),
         "cars": len(set(left.cars.vehicle_id)) if left else 0,
-        "stays": int(left.cars.has_begun_today.sum()) if left else 0,
+        "stays": int(left.cars.has_begun_today(midnight_h).sum()) if left else 0,
         "short_stays": len(short_kwh),
         "short_kwh": short_kwh.sum(),
         "worst_short_kwh": short_kwh.max(initial=0),

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from evagg_core.bidding.coefficients import Terms
-from evagg_core.clock import EASTERN, calendar_days, hours_behind
+from evagg_core.clock import DAY, DAY_HOURS, EASTERN, calendar_days, hours_behind
 from evagg_core.control.base import Control, Stance
 from evagg_core.control.bid import Bid
 from evagg_core.control.budget import BudgetControl
@@ -142,8 +142,19 @@ class SiteConfig:
         return site_zone(self.settings, self.tariff)
 
     def eastern_fleet(self, day: date) -> Fleet:
-        """Return the fleet with its hours on the market's clock, as that stands on `day`."""
-        return self.fleet.shifted(hours_behind(self.zone, day))
+        """Return the fleet's stays that touch `day`, with their hours on the market's clock."""
+        behind_h = hours_behind(self.zone, day)
+        midnights_h = {day + days * DAY: behind_h + days * DAY_HOURS for days in (-1, 0, 1)}
+        if not self.fleet.is_log:
+            midnights_h = {own: at for own, at in midnights_h.items() if self.settings.is_working_day(own)}
+        return self.fleet.on_market_day(midnights_h, self.settings.efficiency)
+
+    @cached_property
+    def has_overnight_stays(self) -> bool:
+        """Whether a stay of the fleet spans Eastern midnight, at any time of the year."""
+        cars, year = self.fleet.steps, calendar_days(date(2024, 1, 1), date(2024, 12, 31))
+        midnights_h = {-hours_behind(self.zone, day) % DAY_HOURS for day in year}
+        return any(((cars.arrival_h < hour) & (hour < cars.left_h)).any() for hour in midnights_h)
 
 
 @dataclass(frozen=True, eq=False)

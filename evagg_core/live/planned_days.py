@@ -246,7 +246,9 @@ def _follows_on(days: SiteDays, plan: StoredPlan, now: datetime) -> bool:
     """Say whether a day starts from the one before, through a month's peak or a car that stays the night."""
     config, day = days.config(plan["config_id"]), plan["operating_day"]
     has_begun = now >= local_time(day) - config.rules.gate
-    return has_begun and (config.spans_days or days.reports.has_overnight_stays(day))
+    return has_begun and (
+        config.spans_days or config.has_overnight_stays or days.reports.has_overnight_stays(day)
+    )
 
 
 def _caught_up(days: SiteDays, plan: StoredPlan, now: datetime) -> OpenDay:

@@ -27,6 +27,12 @@ class Attendance:
     def is_certain(self) -> bool:
         return self.actual is self.expected
 
+    def after(self, before: Cars, day_hours: int) -> "Attendance":
+        """Return it with those of the day before's cars that stay past midnight."""
+        staying = before[before.left_h > day_hours].later_by(-day_hours)
+        expected = staying + self.expected
+        return replace(self, expected=expected, actual=expected if self.is_certain else staying + self.actual)
+
     def seen_at(self, now_h: float, held_kwh: np.ndarray | None = None) -> Cars:
         """Return the cars that have come, as a charger sees them, and the plan's that may still come."""
         if self.is_certain:

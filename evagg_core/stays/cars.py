@@ -59,11 +59,10 @@ class Cars:
         """Whether each driver's departure and need are known at plug-in."""
         return (self.basis == "") | (self.basis == "listed")
 
-    @property
-    def has_begun_today(self) -> np.ndarray:
-        """A log's row that starts at midnight carries on the day before's."""
+    def has_begun_today(self, midnight_h: float) -> np.ndarray:
+        """A log's row that starts at the site's own midnight, `midnight_h`, carries on the day before's."""
         is_session = np.array([str(name).startswith("session") for name in self.vehicle_id], dtype=bool)
-        return (self.arrival_h > 0) | ((self.arrival_h == 0) & ~is_session)
+        return (self.arrival_h >= 0) & ~(is_session & (self.arrival_h == midnight_h))
 
     def as_planned(self) -> Self:
         """Return the cars with what is planned for each in place of what it will prove to take."""

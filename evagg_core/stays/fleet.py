@@ -1,13 +1,14 @@
 """A fleet: how each vehicle behaves at each incentive, or on each day of a charging log."""
 
 import hashlib
+from collections.abc import Mapping
 from datetime import date, timedelta
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, DAY_HOURS
+from evagg_core.clock import DAY_HOURS
 from evagg_core.stays.cars import Cars
 
 REQUIRED_COLUMNS = (
@@ -44,7 +45,8 @@ class Fleet:
         rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
         numbers = {name: float for name in rows.columns if name not in ("day", *NAME_COLUMNS)}
         rows = rows.astype(numbers).sort_values(["day", "vehicle_id", "incentive_usd"], ignore_index=True)
-        self.rows, self._days, self._shifts = rows, dict[date | None, Fleet](), {0.0: self}
+        self.rows, self._days = rows, dict[date | None, Fleet]()
+        self._moved: dict[tuple[tuple[Fleet, float], ...], Fleet] = {((self, 0.0),): self}
         self.is_log = bool(rows["day"].notna().any())
         self.steps = to_cars(rows)
         self.step_usd = rows["incentive_usd"].to_numpy()
@@ -85,15 +87,30 @@ class Fleet:
         """Return the fleet that comes on `day`. For a log, that is the day's own sessions."""
         return self._logged(self.log_day(day)) if self.is_log else self
 
-    def shifted(self, hours: float) -> "Fleet":
-        """Return the fleet on a clock that is `hours` ahead. In a log, a stay is split where days now end."""
-        if hours not in self._shifts:
-            parts = []
-            for days in (-1, 0, 1) if self.is_log else (0,):
-                rows = _cut_to_day(self.rows, self.steps, hours - DAY_HOURS * days)
-                parts.append(rows.assign(day=rows["day"] + days * DAY) if self.is_log else rows)
-            self._shifts[hours] = Fleet(pd.concat(parts))
-        return self._shifts[hours]
+    def on_market_day(self, midnights_h: Mapping[date, float], efficiency: float) -> "Fleet":
+        """Return the whole stays that touch an Eastern day, given its hour at each of the site's midnights.
+
+        One that began earlier came with no incentive, and has been charged plainly since.
+        """
+        parts = [(self.on(day), later_h) for day, later_h in midnights_h.items()]
+        key = tuple((own, later_h) for own, later_h in parts if own._touches(later_h).any())
+        if key not in self._moved:
+            rows = [own._later_by(later_h, efficiency) for own, later_h in key]
+            self._moved[key] = Fleet(pd.concat(rows or [self.rows[:0].assign(day=None)]))
+        return self._moved[key]
+
+    def _touches(self, later_h: float) -> np.ndarray:
+        arrival_h, left_h = self.steps.arrival_h + later_h, self.steps.left_h + later_h
+        return (arrival_h < DAY_HOURS) & (left_h > 0) & ((arrival_h >= 0) | (self.step_usd == 0))
+
+    def _later_by(self, hours: float, efficiency: float) -> pd.DataFrame:
+        cars = self.steps.later_by(hours)
+        gained_pct = 100 * efficiency * cars.charge_kw * (-cars.arrival_h).clip(0) / cars.capacity_kwh
+        first_pct, last_pct = self.rows["arrival_soc_pct"], self.rows["departure_soc_pct"]
+        times = {"arrival_hour": cars.arrival_h, "departure_hour": cars.left_h}
+        held_pct = first_pct + np.minimum(gained_pct, (last_pct - first_pct).clip(0))
+        rows = self.rows.assign(**times, arrival_minute=0.0, departure_minute=0.0, arrival_soc_pct=held_pct)
+        return rows[self._touches(hours)]
 
     def log_day(self, day: date) -> date:
         """Outside its own dates, a log repeats in whole weeks, so weekdays match."""
@@ -115,19 +132,6 @@ class Fleet:
     @cached_property
     def span(self) -> tuple[date, date]:
         return self.rows["day"].min(), self.rows["day"].max()
-
-
-def _cut_to_day(rows: pd.DataFrame, cars: Cars, later_h: float) -> pd.DataFrame:
-    """Move stays later, and keep the part of each within the day. Its energy is shared by time."""
-    stay_h = np.array([cars.arrival_h, cars.departure_h]) + later_h
-    kept_h = stay_h.clip(0, DAY_HOURS)
-    shares = (kept_h - stay_h[0]) / (stay_h[1] - stay_h[0]).clip(1e-9)
-    first_pct, last_pct = rows["arrival_soc_pct"], rows["departure_soc_pct"]
-    for side, moment_h, share in zip(("arrival", "departure"), kept_h, shares, strict=True):
-        hour, minute = divmod((60 * moment_h).round(6), 60)
-        soc_pct = first_pct + share * (last_pct - first_pct)
-        rows = rows.assign(**{f"{side}_hour": hour, f"{side}_minute": minute, f"{side}_soc_pct": soc_pct})
-    return rows[kept_h[1] > kept_h[0]]
 
 
 def to_cars(rows: pd.DataFrame) -> Cars:

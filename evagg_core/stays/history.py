@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, DAY_HOURS, calendar_days, hours_behind, local_day, local_time
+from evagg_core.clock import DAY, DAY_HOURS, calendar_days, local_day, local_time
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.fleet import Fleet
@@ -164,7 +164,6 @@ class History:
 def logged_stays(fleet: Fleet, settings: SiteSettings, zone: str, first: date, last: date) -> Cars:
     """Return a dated fleet's stays from `first` to `last`, and some before, in hours since 1970."""
     is_uncertain = fleet.is_recorded and settings.driver_input != "exact"
-    fleet = fleet if is_uncertain else fleet.shifted(hours_behind(zone, first))
     cars, days = fleet.steps, fleet.rows["day"].to_numpy()
     if is_uncertain:
         cars, days = _whole_sessions(fleet, settings)
@@ -173,7 +172,7 @@ def logged_stays(fleet: Fleet, settings: SiteSettings, zone: str, first: date, l
     since = max(first - MEMORY - RECENT, start if start <= first <= end else first - (end - start))
     by_day, calendar = pd.Series(days).groupby(days).indices, calendar_days(since, last)
     own = [by_day.get(fleet.log_day(day), np.zeros(0, int)) for day in calendar]
-    clock = ZoneInfo(zone if is_uncertain else "America/New_York")
+    clock = ZoneInfo(zone)
     midnights_h = [datetime.combine(day, datetime.min.time(), clock).timestamp() / 3600 for day in calendar]
     return cars[np.concatenate(own)].later_by(np.repeat(midnights_h, list(map(len, own))))
 

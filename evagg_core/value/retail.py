@@ -77,6 +77,8 @@ class RetailRate(ValueStream):
         assert account
         saved_usd, bills, day = 0.0, {}, delivery.day
         for month in dict.fromkeys(account.months(account.days[day].index)):
+            if month < f"{min(account.days):%Y-%m}":
+                continue  # west of Eastern time, a run's first hour ends a bill that is not the run's
             before, after = _bill(account, month, day - DAY), _bill(account, month, day)
             saved_usd += (
                 after["plain_bill_usd"] - after["bill_usd"] - (before["plain_bill_usd"] - before["bill_usd"])

@@ -180,8 +180,17 @@ def test_a_logged_evening_in_chicago_runs_on_into_the_next_eastern_day(store):
     fleet = fleet_file(fleet_of(*(car(str(day), 20, 24, 50, 88, 40, 7, day=day) for day in days)))
     saving(MARCH_20, MARCH_20 + DAY, fleet=fleet, timezone="America/Chicago")
     left = store.read(DEPARTURES, vehicle_id=str(MARCH_20))
-    assert list(left["left_utc"]) == [when("2018-03-21 00:00"), when("2018-03-21 01:00")]
-    assert (left["final_kwh"] - left["arrival_kwh"]).sum() == approx(16 * 0.95)
+    assert list(left["left_utc"]) == [when("2018-03-21 01:00")] * 2
+    assert (left["final_kwh"] - left["arrival_kwh"]).iloc[-1] == approx(16 * 0.95)
+
+
+def test_a_live_evening_in_chicago_is_billed_whole(empty):
+    configure(fleet=lot(1, 20, 24, power=4, name="late.csv").name, timezone="America/Chicago")
+    assert not empty.plan("2024-10-28 16:00").failures
+    assert not empty.plan(f"{TUESDAY} 16:00").failures
+    run(empty, f"{WEDNESDAY} 02:15")
+    # Monday's last hour, and all four of Tuesday's.
+    assert bill(empty)["energy_kwh"] == approx(4 + 16)
 
 
 def asks_less_for(incentive_usd):
