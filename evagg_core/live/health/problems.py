@@ -94,7 +94,11 @@ _PLAN_OVERDUE = timedelta(minutes=30)
 _LEAST_LISTED = timedelta(minutes=30)
 _OLD_PRICES = 3 * HOUR
 _LEAST_FREE_BYTES = 500 * 2**20
-_POSTED_BY = {"da_lmp": feeds.DA_HOURLY, "rt_lmp": feeds.RT_HOURLY, "rmccp": feeds.BILL}
+_POSTED_BY = {
+    "da_lmp": feeds.DA_HOURLY,
+    "rt_lmp": feeds.RT_HOURLY,
+    **dict.fromkeys(("rmccp", "rmccp_up", "rmccp_down"), feeds.BILL),
+}
 _LOOK_BACK = 14 * DAY
 _OUT_OF_REACH_SHARE = 0.15
 _PEAK_TOLERANCE = 0.05  # real cars follow a budget about this closely
