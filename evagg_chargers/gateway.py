@@ -117,7 +117,7 @@ class Gateway:
             if site.name in self._paused - was_paused:
                 for port, _ in parked(stations):
                     port.is_write_due = True
-            if bid and bid.regulation_mw and signal is None:
+            if bid and bid.has_offer and signal is None:
                 self._faults["signal"] = (
                     f"Regulation is offered, but signal_file has no sample from the last {STALE_SIGNAL_S} s, "
                     "so the cars only charge. Check that setting, and what writes the file."
@@ -160,7 +160,7 @@ class Gateway:
             for site, stations in self.lots().items():
                 # An empty lot is worth a row only if it is being scored.
                 has_cars = any(port.is_charging for each in stations for port in each.ports.values())
-                if has_cars or ((bid := self.outbox.bid(site, now)) and bid.regulation_mw):
+                if has_cars or ((bid := self.outbox.bid(site, now)) and bid.has_offer):
                     lot_meter.queue_power(self.journal, site, stations, now)
         for port in self.ports():
             self.ledger.note_offer(port)

@@ -18,6 +18,7 @@ from evagg_core.control.share import (
     promise_of,
     share_power_kw,
 )
+from evagg_core.market.products import asked_kw
 from evagg_core.stays.forecast import CELLS, StayForecast
 
 SMALLEST_MOVE_KW = 0.1
@@ -44,7 +45,7 @@ class Car:
     most_kw: float
     limit_kw: float
     wish_kw: float
-    set_point_kw: tuple[float, float] | None = None  # its base and regulation
+    set_point_kw: tuple[float, float, float] | None = None  # its base, up and down
     has_own_share: bool = False  # of the import limit, which the others' limit leaves out
     share_kw: float = 0.0
     is_pinned: bool = False  # its wish for this tick is settled
@@ -150,12 +151,12 @@ def _ask(
             budget_kw = max(budget_kw, float(needed_kw))
         return share(budget_kw)
     gains = np.array([car.port.gain for car in cars])
-    base_kw, regulation_kw = np.array([car.set_point_kw for car in cars]).T / gains
+    points_kw = np.array([car.set_point_kw for car in cars]).T / gains
     # A car that is drawing keeps its turn for a while, as each change costs a write.
     behind_kwh = np.array(
         [car.port.behind_kwh + _TURN_KWH * (car.limit_kw / car.most_kw - 0.5) for car in cars]
     )
-    followed_kw = follow_set_points_kw(budget_kw, base_kw, regulation_kw, behind_kwh, least_kw)
+    followed_kw = follow_set_points_kw(budget_kw, points_kw[0], points_kw[1:], behind_kwh, least_kw)
     owed_kw = share(0.0)
     return owed_kw + fill_in_turn(
         limit_kw - owed_kw.sum(), (np.minimum(followed_kw, most_kw) - owed_kw).clip(0), -behind_kwh
@@ -176,7 +177,9 @@ def choose(
     offered_kw = sum(car.limit_kw for car in cars)
     gain = sum(car.limit_kw * car.port.gain for car in cars) / offered_kw if offered_kw else 1.0
     regulation_kw, due = order.regulation_kw, set(map(id, renewing))
-    hourly_kw = np.array([budget_kw + order.signal * regulation_kw, *(order.later_kw or [np.inf])]) / gain
+    hourly_kw = (
+        np.array([budget_kw + asked_kw(order.signal, *order.offers_kw), *(order.later_kw or [np.inf])]) / gain
+    )
     shares = shares_kw(cars, now, budget_kw / gain, limit_kw, hourly_kw)
     for car, share_kw in zip(cars, shares.tolist(), strict=True):
         port = car.port

@@ -9,10 +9,11 @@ from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
 
-from pydantic import AwareDatetime, BaseModel, ConfigDict, NonNegativeFloat
+from pydantic import AliasChoices, AwareDatetime, BaseModel, ConfigDict, Field, NonNegativeFloat
 
 from evagg_chargers.disk import stamp
 from evagg_chargers.ocpp.readings import moment, number
+from evagg_core.market.products import asked_kw
 
 STALE_SIGNAL_S = 10
 _TAIL_BYTES = 4096
@@ -28,10 +29,15 @@ class Order:
 
     budget_kw: float | None = None
     peak_kw: float | None = None  # the most that the budget can be this hour
-    regulation_kw: float = 0.0
-    set_points: Mapping[str, tuple[float, float]] | None = None  # base and regulation kW, by vehicle
+    offers_kw: tuple[float, float] = (0.0, 0.0)  # up and down
+    set_points: Mapping[str, tuple[float, float, float]] | None = None  # base, up and down kW, by vehicle
     signal: float = 0.0
     later_kw: tuple[float, ...] = ()  # what each later hour can have at no cost
+
+    @property
+    def regulation_kw(self) -> float:
+        """The larger offer."""
+        return max(self.offers_kw)
 
 
 class _SetPoint(BaseModel):
@@ -39,7 +45,9 @@ class _SetPoint(BaseModel):
 
     vehicle_id: str
     base_kw: float
-    regulation_kw: float
+    # A message that was sent before an upgrade has only the two-way value.
+    up_kw: float = Field(validation_alias=AliasChoices("up_kw", "regulation_kw"))
+    down_kw: float = Field(validation_alias=AliasChoices("down_kw", "regulation_kw"))
 
 
 class NoticeMessage(BaseModel):
@@ -66,11 +74,16 @@ class BidMessage(BaseModel):
     expires_at: AwareDatetime
     revision: int
     charge_mw: float
-    regulation_mw: NonNegativeFloat
+    up_mw: NonNegativeFloat = Field(validation_alias=AliasChoices("regulation_up_mw", "regulation_mw"))
+    down_mw: NonNegativeFloat = Field(validation_alias=AliasChoices("regulation_down_mw", "regulation_mw"))
     site_limit_kw: float | None
     set_points: list[_SetPoint]
     fallback_limits_kw: list[float | None] = []  # only a site under a budget has these
     peak_hours_utc: list[AwareDatetime] | None = None
+
+    @property
+    def has_offer(self) -> bool:
+        return bool(self.up_mw or self.down_mw)
 
     def covers(self, now: float) -> bool:
         return self.starts_at.timestamp() <= now < self.expires_at.timestamp()
@@ -78,7 +91,9 @@ class BidMessage(BaseModel):
     def fallback(self, now: float) -> "BidMessage":
         """Return what this bid leaves for a later hour that has none of its own."""
         limit_kw = self._limits_kw(now)[0]
-        return self.model_copy(update={"regulation_mw": 0.0, "set_points": [], "site_limit_kw": limit_kw})
+        return self.model_copy(
+            update={"up_mw": 0.0, "down_mw": 0.0, "set_points": [], "site_limit_kw": limit_kw}
+        )
 
     def _limits_kw(self, now: float) -> list[float | None]:
         """Return the fallback limits from this hour on. They repeat, day after day."""
@@ -88,17 +103,16 @@ class BidMessage(BaseModel):
 
     def order(self, signal: float | None, now: float) -> Order:
         later_kw = tuple(math.inf if kw is None else kw for kw in self._limits_kw(now)[1:])
-        points = {point.vehicle_id: (point.base_kw, point.regulation_kw) for point in self.set_points}
-        base_kw, regulation_kw = 1000 * self.charge_mw, 1000 * self.regulation_mw
+        points = {each.vehicle_id: (each.base_kw, each.up_kw, each.down_kw) for each in self.set_points}
+        base_kw, up_kw, down_kw = 1000 * self.charge_mw, 1000 * self.up_mw, 1000 * self.down_mw
         if points:
-            base_kw, regulation_kw = map(sum, zip(*points.values(), strict=True))
-        if (regulation_kw and signal is None) or not (regulation_kw or points):
+            base_kw, up_kw, down_kw = map(sum, zip(*points.values(), strict=True))
+        if (signal is None) if up_kw or down_kw else not points:
             return Order(self.site_limit_kw, self.site_limit_kw, later_kw=later_kw)
-        budget_kw = max(0.0, base_kw - (signal or 0.0) * regulation_kw)
         return Order(
-            budget_kw,
-            max(0.0, base_kw + regulation_kw),
-            regulation_kw,
+            max(0.0, base_kw - float(asked_kw(signal or 0.0, up_kw, down_kw))),
+            max(0.0, base_kw + down_kw),
+            (up_kw, down_kw),
             points or None,
             signal or 0.0,
             later_kw,

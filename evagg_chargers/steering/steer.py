@@ -12,6 +12,7 @@ from evagg_chargers.steering.failsafe import LEASE_S, Room, can_hold, excess_kw,
 from evagg_chargers.steering.moves import SMALLEST_MOVE_KW, Car, choose, may_move, shares_kw
 from evagg_chargers.steering.orders import Order
 from evagg_chargers.steering.outlook import reachable_kwh
+from evagg_core.market.products import asked_kw
 
 _LAST_CALL_S = 40
 
@@ -122,8 +123,8 @@ def _wishes_kw(
             car = Car.at(port, stay, drivers, now, may_top_up=not is_bound or order.regulation_kw > 0)
             car.has_own_share = room is not None and not can_borrow
             if is_bound and order.set_points:
-                car.set_point_kw = base_kw, regulation_kw = order.set_points[stay.vehicle_id]
-                port.count_behind(max(0.0, base_kw - order.signal * regulation_kw), now)
+                car.set_point_kw = base_kw, up_kw, down_kw = order.set_points[stay.vehicle_id]
+                port.count_behind(max(0.0, base_kw - asked_kw(order.signal, up_kw, down_kw)), now)
             (bound if is_bound else free).append(car)
             if port.strikes and can_borrow:
                 left_kw -= max(0.0, port.power_kw - car.limit_kw)

@@ -129,7 +129,7 @@ def fill_in_turn(total_kw: np.ndarray | float, asked_kw: np.ndarray, turn: np.nd
 
 
 def follow_set_points_kw(
-    total_kw: float, base_kw: np.ndarray, regulation_kw: np.ndarray, behind_kwh: np.ndarray, least_kw: float
+    total_kw: float, base_kw: np.ndarray, shares_kw: np.ndarray, behind_kwh: np.ndarray, least_kw: float
 ) -> np.ndarray:
     """Return powers that follow each car's own set-point, and add up to what the signal asks of them all.
 
@@ -137,8 +137,8 @@ def follow_set_points_kw(
     those furthest behind their set-point's energy take the top. So too a base point under `least_kw` is
     given in turns.
     """
-    low_kw = (base_kw - regulation_kw).clip(0)
-    power_kw = low_kw + fill_in_turn(total_kw - low_kw.sum(), base_kw + regulation_kw - low_kw, -behind_kwh)
+    low_kw = (base_kw - shares_kw[0]).clip(0)
+    power_kw = low_kw + fill_in_turn(total_kw - low_kw.sum(), base_kw + shares_kw[1] - low_kw, -behind_kwh)
     return np.where((power_kw > 0) & (power_kw < least_kw), least_kw * (behind_kwh > 0), power_kw)
 
 

@@ -83,3 +83,35 @@ async def test_each_car_follows_its_own_set_point(rig, regulation_kw):
     rig.signal = lambda time: 0.6 * np.sin(2 * np.pi * (time - NINE) / 600)
     await rig.run(3590, tick_s=5)
     assert [each.taken_kwh for each in cars] == pytest.approx(bases_kw, abs=0.3)
+
+
+@pytest.mark.parametrize("has_set_points", [True, False])
+@pytest.mark.parametrize(
+    ("base_kw", "up_kw", "down_kw", "expected_kw"),
+    [(0, 0, 4, [0, 0, 16, 8, 0]), (6, 4, 0, [24, 8, 24, 24, 16])],
+    ids=["down from rest", "up while charging"],
+)
+async def test_one_way_cars_follow_an_offer_in_one_direction(
+    rig, has_set_points, base_kw, up_kw, down_kw, expected_kw
+):
+    list_drivers([(n, "17:00", 20) for n in range(4)])
+    chargers, cars = await rig.open(*["1.6"] * 4, kind=Brisk), [Car(str(n)) for n in range(4)]
+    for charger, each in zip(chargers, cars, strict=True):
+        await charger.plug_in(each)
+    names = [rig.gateway.stations[charger.name].ports[1].stay.vehicle_id for charger in chargers]
+    point = {"base_kw": base_kw, "regulation_kw": 0, "up_kw": up_kw, "down_kw": down_kw}
+    post_bid(
+        charge_mw=4 * base_kw / 1000,
+        regulation_up_mw=4 * up_kw / 1000,
+        regulation_down_mw=4 * down_kw / 1000,
+        set_points=[point | {"vehicle_id": name} for name in names if has_set_points],
+    )
+    drawn_kw = []
+    for signal in (0, 1, -1, -0.5, 0.5):
+        rig.signal = lambda _, signal=signal: signal
+        await rig.run(120, tick_s=5)
+        before_kwh = sum(each.taken_kwh for each in cars)
+        await rig.run(60, tick_s=5)
+        drawn_kw.append(60 * (sum(each.taken_kwh for each in cars) - before_kwh))
+    # These amounts leave no car a remainder under the 6 A that a charger cannot give.
+    assert drawn_kw == pytest.approx(expected_kw, abs=0.8)
