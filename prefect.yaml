@@ -15,6 +15,7 @@ deployments:
   - name: evagg
     entrypoint: flows.ingest.ingest
     work_pool: *pool
+    tags: [evagg]
     schedules:
       # Five minutes after the gate, so that it never competes with a bid for PJM's requests.
       - cron: "30 * * * *"
@@ -23,6 +24,7 @@ deployments:
   - name: evagg
     entrypoint: flows.day_ahead.day_ahead
     work_pool: *pool
+    tags: [evagg]
     schedules:
       - cron: "0 16 * * *"
         timezone: America/New_York
@@ -30,6 +32,7 @@ deployments:
   - name: evagg
     entrypoint: flows.hourly.hourly
     work_pool: *pool
+    tags: [evagg]
     schedules:
       # Minute 60 - gate_minutes - lead_minutes. A local time zone would skip an hour when the clocks go back.
       - cron: "15 * * * *"
@@ -38,6 +41,7 @@ deployments:
   - name: evagg
     entrypoint: flows.watch.watch
     work_pool: *pool
+    tags: [evagg]
     # Without it, a backlog would all start at once. So that a restart of the server strands no slot, give that
     # PREFECT_SERVER_CONCURRENCY_LEASE_STORAGE=prefect.server.concurrency.lease_storage.filesystem.
     concurrency_limit: {limit: 2, collision_strategy: CANCEL_NEW}

@@ -28,7 +28,9 @@ def check(
     fault in the settings.
     """
     from evagg_core.clock import Clock
+    from evagg_core.live.edits import waiting_edits
     from evagg_core.live.health.inputs import send_tests
+    from evagg_core.live.health.overview import edit_lines
     from evagg_core.settings.last_good import is_new
     from evagg_core.settings.load import config_path, load_settings
     from evagg_core.store import Store
@@ -48,7 +50,10 @@ def check(
         told = {"is_sound": not exit_code, "files": list(map(vars, findings)), "faults": faults, "sent": sent}
         print(json.dumps(told, indent=2, default=str))
         raise typer.Exit(exit_code)
-    print(*faults or ["The settings and their files are sound."], sep="\n")
+    edits = [
+        (site.name, edit) for site in settings.sites for edit in waiting_edits(store, site, Clock().now())
+    ]
+    print(*faults or ["The settings and their files are sound."], *edit_lines(edits), sep="\n")
     for name, error in sent.items():
         print(f"The test of {name} failed: {error}" if error else f"The test of {name} passed.")
     for each in findings:

@@ -53,7 +53,7 @@ def resume(site: options.Sites = None) -> None:
     set_paused(store, names if site else [ALL_SITES], False, now)
     tell_gateway(store, settings.chargers, names, False, now)
     for name in names:
-        print(f"{name} offers again from its next bid.")
+        print(f"{name} resumes from its next bid.")
 
 
 def _settings(sites: list[str] | None) -> "Settings":

@@ -2,80 +2,81 @@
 
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import UTC, datetime
-from enum import StrEnum
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
 from evagg_cli import options
+from evagg_cli.tables import print_table
 from evagg_core import InputError
 
-
-class StatusFormat(StrEnum):
-    """How the status is printed."""
-
-    TEXT = "text"
-    JSON = "json"
-    PROMETHEUS = "prometheus"
+if TYPE_CHECKING:
+    from evagg_core.settings import Site
 
 
 def status(
+    site: Annotated[list[str] | None, typer.Option(help="Show this site in detail. Repeatable.")] = None,
     output_format: Annotated[
-        StatusFormat, typer.Option("--format", help="How to print it.")
-    ] = StatusFormat.TEXT,
+        Literal["text", "json", "prometheus"], typer.Option("--format", help="How to print it.")
+    ] = "text",
     as_json: options.AsJson = False,
 ) -> None:
-    """Show the cars, the bill, the data's age, the plan and the last bid. Exits 1 when a person is needed."""
+    """Show a row for each site, worst first. Exits 1 when a person is needed."""
     from evagg_core.live.health.metrics import metrics_text
     from evagg_core.live.health.status import read_status
     from evagg_core.settings.last_good import live_settings
     from evagg_core.store import Store
 
-    if as_json and output_format is StatusFormat.PROMETHEUS:
+    if as_json and output_format == "prometheus":
         raise InputError("--json and --format prometheus ask for two formats. Give one of them.")
-    settings = live_settings()
-    state = read_status(Store(settings.store), settings, datetime.now(UTC))
-    if as_json or output_format is StatusFormat.JSON:
+    chosen = live_settings(overrides={"site": site})
+    state = read_status(Store(chosen.store), live_settings(), datetime.now(UTC), site or ())
+    if as_json or output_format == "json":
         print(json.dumps(state, indent=2))
-    elif output_format is StatusFormat.PROMETHEUS:
+    elif output_format == "prometheus":
         sys.stdout.buffer.write(metrics_text(state))
     else:
-        _print(state, needs_prices=bool(settings.nodes))
+        _print(state, chosen.sites, is_detailed=bool(site) or len(chosen.sites) == 1)
     raise typer.Exit(int(state["needs_attention"]))
 
 
-def _print(state: dict[str, Any], needs_prices: bool) -> None:
-    from evagg_cli.lines import eastern
-    from evagg_cli.tables import print_table
+def _print(state: dict[str, Any], sites: Sequence["Site"], is_detailed: bool) -> None:
+    from evagg_core.live.health.overview import HEADINGS, closing_lines, site_rows
 
-    if needs_prices:
+    print_table(HEADINGS, site_rows(state, sites), text_columns=4)
+    if is_detailed:
+        _print_detail(state, {site.name: site for site in sites})
+    else:
+        print("Times are Eastern. The gain is over plain charging. --site NAME gives a site's detail.")
+    print("", *closing_lines(state), sep="\n")
+
+
+def _print_detail(state: dict[str, Any], sites: dict[str, "Site"]) -> None:
+    from evagg_cli.lines import eastern
+
+    for site in state["sites"]:
+        own = sites[site["site"]]
+        shadow = ", with no car reported in the last week" if site["is_shadow"] else ""
+        node = f" at {own.node}" if own.parts.needs_market else ""
+        print(f"\n{own.name}{node}{shadow}")
+        for label, text in (*_lot_lines(site), *_run_lines(site, own)):
+            print(f"  {label + ':':<11}{text}")
+    if any(sites[site["site"]].parts.needs_market for site in state["sites"]):
         rows = [
             (
                 f"{held['series']} {held['node']}".strip(),
                 eastern(held["latest_hour_utc"]),
                 eastern(held["latest_verified_hour_utc"]),
                 eastern(held["gaps"][-1]["from_utc"] if held["gaps"] else None),
-                str(held["missing_hours"]),
+                held["missing_hours"],
                 "-" if held["age_hours"] is None else f"{held['age_hours']:.1f}",
             )
             for held in state["series"]
         ]
+        print()
         print_table(["Series", "Newest", "Verified", "Last gap", "Gaps (h)", "Age (h)"], rows, text_columns=4)
-        print()
-    for site in state["sites"]:
-        shadow = ", with no car reported in the last week" if site["is_shadow"] else ""
-        node = f" at {site['node']}" if needs_prices else ""
-        print(f"{site['site']}{node}{shadow}")
-        for label, text in (*_lot_lines(site), *_run_lines(site)):
-            print(f"  {label + ':':<11}{text}")
-        print()
-    print("A person is needed:" if state["problems"] else "All is well.")
-    for each in state["problems"]:
-        since = f", since {eastern(each['started_at'])}" if each["started_at"] else ""
-        where = f" at {each['site']}" if each["site"] else ""
-        print(f"  {each['problem']}{where}: {each['text']} ({each['severity']}{since})")
 
 
 def _lot_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -107,22 +108,18 @@ def _lot_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
             yield "Quirk", f"{quirk}: {some([each['id'] for each in chargers if quirk in each['quirks']])}"
 
 
-def _run_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
+def _run_lines(site: dict[str, Any], own: "Site") -> Iterator[tuple[str, str]]:
     from evagg_cli.lines import bid_line, eastern, plan_line
 
     if site["is_paused"]:
-        yield "Paused", "it offers nothing until `evagg resume`"
-    if site["waiting_edits"]:
-        yield "Edited", f"{', '.join(site['waiting_edits'])}, from the next plan"
+        yield "Paused", f"its cars charge {own.parts.when_paused}, until `evagg resume`"
     if kwh := site["against_meter"]:
         against = f"{kwh['meter_kwh']:,.1f} kWh against the model's {kwh['model_kwh']:,.1f}"
         yield "Meter", f"{against}, over {kwh['hours']} hour(s)"
     yield "Last run", eastern(site["last_run_at"])
-    if site["offers_regulation"]:
+    yield "Plan", plan_line(site["plan"], own) if site["plan"] else "-"
+    yield "Last bid", bid_line(site["last_bid"], own) if site["last_bid"] else "-"
+    if own.regulation:
         score = site["rolling_score"]
-        yield "Plan", plan_line(site["plan"]) if site["plan"] else "-"
-        yield "Last bid", bid_line(site["last_bid"]) if site["last_bid"] else "-"
         yield "Score", "-" if score is None else f"{score:.1%} over {site['scored_hours']} hour(s)"
-    elif (bid := site["last_bid"]) and bid["site_limit_kw"] is not None:
-        yield "Budget", f"{bid['site_limit_kw']:,.1f} kW for {eastern(bid['hour_utc'])}"
     yield "Hours", f"{site['unsettled_hours']} unsettled, {site['provisional_hours']} provisional"

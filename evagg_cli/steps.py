@@ -55,7 +55,7 @@ def plan(
     connect_prefect()
     from flows.day_ahead import day_ahead
 
-    _run(day_ahead, moment, overrides)
+    _run(day_ahead, settings, moment, overrides)
     if not any(each.parts.is_planned(day) for each in settings.sites):
         print(f"{day} is not a working day, so it needs no plan.")
 
@@ -88,7 +88,7 @@ def hour(
     from flows.hourly import hourly
 
     flows = {"hourly": hourly, "day_ahead": day_ahead}
-    bids = [bid for name, due, own in runs for bid in _run(flows[name], due, own)["bids"]]
+    bids = [bid for name, due, own in runs for bid in _run(flows[name], settings, due, own)["bids"]]
     if not bids:
         print("No bid: no operating hour of an active day is open.")
 
@@ -156,26 +156,31 @@ def _check_inputs(settings: "Settings", moment: datetime) -> None:
             check_node(Store(settings.store), site.node, local_day(moment))
 
 
-def _run(flow: "Flow[..., Any]", moment: datetime | None, overrides: dict[str, Any]) -> dict[str, list[Any]]:
+def _run(
+    flow: "Flow[..., Any]", settings: "Settings", moment: datetime | None, overrides: dict[str, Any]
+) -> dict[str, list[Any]]:
     from tasks.runs import StepsFailedError
 
     try:
         results = flow(moment, overrides=overrides)
     except StepsFailedError as error:
-        _print(error.results)
+        _print(error.results, settings)
         raise InputError(str(error)) if error.is_bad_input else error from None
-    _print(results)
+    _print(results, settings)
     return results
 
 
-def _print(results: dict[str, list[Any]]) -> None:
+def _print(results: dict[str, list[Any]], settings: "Settings") -> None:
     from evagg_cli.lines import bid_line, plan_line, settlement_lines
+    from evagg_core.store import Store
+    from evagg_core.store.tables.retail import BILLS
 
+    sites = {site.name: site for site in settings.sites}
     for note in results["notes"]:
         print(f"evagg: {note}", file=sys.stderr)
     for row in results["plans"]:
-        print(f"{row['site']}: {plan_line(row)}")
+        print(f"{row['site']}: {plan_line(row, sites[row['site']])}")
     for row in results["bids"]:
-        print(f"{row['site']}: {bid_line(row)}")
-    for line in settlement_lines(results["settlements"]):
+        print(f"{row['site']}: {bid_line(row, sites[row['site']])}")
+    for line in settlement_lines(Store(settings.store).skipping_damage([BILLS]), results["settlements"]):
         print(line)

@@ -21,6 +21,7 @@ from prefect.workers.process import ProcessWorker
 
 from evagg_core import __version__
 from evagg_core.clock import EASTERN, HOUR, PLAN_HOUR, floor_hour
+from evagg_core.live.health.chargers import some
 from evagg_core.live.timetable import hourly_starts
 from evagg_core.settings import Settings
 from evagg_core.store import Store
@@ -28,6 +29,7 @@ from flows.day_ahead import day_ahead
 from flows.hourly import hourly
 from flows.ingest import ingest
 from flows.watch import WATCH_MINUTES, watch
+from tasks.artifacts import as_text
 from tasks.settings import check_store, claim_store
 
 _AFTER_GATE_MINUTES = 5
@@ -75,9 +77,8 @@ def deploy(settings: Settings, pool: str, names: Collection[str]) -> list[str]:
                 pool,
                 schedules=list(own),
                 concurrency_limit=concurrency_limit(flow, own),
-                version=__version__,
                 work_pool_name=pool,
-                entrypoint_type=EntrypointType.MODULE_PATH,
+                **_described(flow, settings),
             )
             ids[flow] = deployment.apply()
             # A server that restarts forgets its leases, so a run that died with it would keep its slot.
@@ -87,27 +88,37 @@ def deploy(settings: Settings, pool: str, names: Collection[str]) -> list[str]:
     return [f"{flow.name}/{pool}" for flow in ids]
 
 
-def serve(settings: Settings, config: str | None, name: str, on_ready: Callable[[], None]) -> None:
-    """Run the flows on their schedules until SIGTERM or Ctrl-C. `name` names their deployments."""
+def serve(settings: Settings, config: str | None, store_name: str, on_ready: Callable[[], None]) -> None:
+    """Run the flows on their schedules until SIGTERM or Ctrl-C. `store_name` ends each deployment's name."""
     # No deployment has a concurrency limit: a killed run can strand one, and the store has its own locks.
     runner = Runner(name="evagg", pause_on_shutdown=False, limit=_MOST_RUNS)
-    claim_store(Store(settings.store), name)
     ids: dict[Flow[..., Any], Any] = {}
     for flow, own in schedules(settings).items():
+        claim_store(Store(settings.store), name := f"{flow.name}-{store_name}")
         # A run is then handed the flow itself. A deployment's entry point would be looked for in the working
         # folder first, and can be changed through the server.
         ids[flow] = runner.add_flow(
-            flow,
-            name,
-            schedules=list(own),
-            parameters={"config": config},
-            version=__version__,
-            entrypoint_type=EntrypointType.MODULE_PATH,
+            flow, name, schedules=list(own), parameters={"config": config}, **_described(flow, settings)
         )
     with get_client(sync_client=True) as client:
+        # Earlier releases gave all three this one name. Their schedules would pile up runs that nobody takes.
+        former = DeploymentFilter.model_validate({"name": {"any_": [store_name]}})
+        for deployment in client.read_deployments(deployment_filter=former):
+            client.delete_deployment(deployment.id)
         _replace_backlog(client, ids, settings)
     on_ready()
     asyncio.run(runner.start())
+
+
+def _described(flow: Flow[..., Any], settings: Settings) -> dict[str, Any]:
+    """Return what every deployment of a flow says of itself."""
+    where = f"It runs on {settings.store}, for {some([site.name for site in settings.sites])}."
+    return {
+        "description": f"{str(flow.description).splitlines()[0]}\n\n{as_text(where)}",
+        "tags": ["evagg"],
+        "version": __version__,
+        "entrypoint_type": EntrypointType.MODULE_PATH,
+    }
 
 
 def _hourly_starts(settings: Settings) -> dict[int, dict[str, Any]]:

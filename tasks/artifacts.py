@@ -2,14 +2,17 @@
 
 import re
 import string
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
 from prefect.artifacts import create_markdown_artifact
-from prefect.runtime import flow_run
 
-from evagg_core.live.health.status import BID_COLUMNS, PLAN_COLUMNS
+from evagg_core.clock import eastern_text
+from evagg_core.live.health.overview import HEADINGS, closing_lines, site_rows
+from evagg_core.live.health.status import BID_COLUMNS, PLAN_COLUMNS, read_status
 from evagg_core.live.outbox.messages import plain_rows
+from evagg_core.live.run import LiveRun
 from evagg_core.store.layout import safe_name
 from evagg_core.text import markdown_table
 
@@ -26,28 +29,50 @@ _SETTLEMENT_COLUMNS = [
 ]
 _FREE_TEXT = ("site", "reason", "notes")
 _PUNCTUATION = re.compile(f"[{re.escape(string.punctuation)}]")
+_REGULATION_COLUMNS = ["regulation_mw", "capability_credit_usd", "performance_credit_usd", "score"]
 _SHOWN = {
-    "plan": ("plan", PLAN_COLUMNS),
-    "bid": ("bid", BID_COLUMNS),
-    "settle": ("settlements", _SETTLEMENT_COLUMNS),
+    "plan": ("plan", PLAN_COLUMNS, "the day's plan, and why it was made so"),
+    "bid": ("bid", BID_COLUMNS, "the hour's bid, and what held it"),
+    "settle": ("settlements", _SETTLEMENT_COLUMNS, "the hours that this run settled or revised"),
 }
 
 
-def publish(step: str, rows: pd.DataFrame) -> list[dict[str, Any]]:
+def publish(run: LiveRun, step: str, rows: pd.DataFrame) -> list[dict[str, Any]]:
     """Make an artifact of the rows that a step stored for each site, and return them as plain values."""
-    kind, columns = _SHOWN[step]
-    if flow_run.parameters.get("now"):  # as in a dry run, which must not hide the live artifact
-        kind = f"replayed-{kind}"
+    kind, columns, meaning = _SHOWN[step]
+    if run.is_replay:  # as in a dry run, which must not hide the live artifact
+        kind, meaning = f"replayed-{kind}", f"{meaning}, in a replay"
     for site, own in rows.groupby("site"):
-        shown = plain_rows(own[columns].round(dict.fromkeys(own.select_dtypes("float").columns, 3)))
-        reasons = ["\n".join(f"- {_as_text(line)}" for line in lines) for lines in own.get("lines", ())]
+        shown = own[columns].round(dict.fromkeys(own.select_dtypes("float").columns, 3))
+        if site in run.sites and not run.sites[site].regulation:
+            shown = shown.drop(columns=_REGULATION_COLUMNS, errors="ignore")
+        reasons = [_bullets(lines) for lines in own.get("lines", ())]
         create_markdown_artifact(
-            "\n\n".join([_markdown_table(shown), *reasons]), key=f"{kind}-{safe_name(site)}"
+            "\n\n".join([_markdown_table(plain_rows(shown)), *reasons]),
+            key=f"{kind}-{safe_name(site)}",
+            description=f"{as_text(site)}: {meaning}.",
         )
     return plain_rows(rows[columns])
 
 
-def _as_text(text: str) -> str:
+def publish_status(run: LiveRun) -> None:
+    """Make an artifact of what `evagg status` shows. Each store has a key of its own."""
+    now = run.clock.now()
+    status = read_status(run.store, run.whole, now)
+    table = markdown_table(HEADINGS, (list(map(as_text, row)) for row in site_rows(status, run.whole.sites)))
+    create_markdown_artifact(
+        f"{table}\n{_bullets(closing_lines(status))}",
+        key=f"status-{safe_name(str(run.store.root))[-10:]}",
+        description=f"Every site at {eastern_text(now)}, worst first: {len(status['problems'])} problem(s).",
+    )
+
+
+def _bullets(lines: Iterable[str]) -> str:
+    return "\n".join(f"- {as_text(line)}" for line in lines)
+
+
+def as_text(text: str) -> str:
+    """Return Markdown that shows this text as it is."""
     return _PUNCTUATION.sub(r"\\\g<0>", " ".join(text.split()))
 
 
@@ -56,6 +81,6 @@ def _markdown_table(rows: list[dict[str, Any]]) -> str:
 
     def cell(name: str, value: object) -> str:
         text = "" if value is None else str(value)
-        return _as_text(text) if name in _FREE_TEXT else text
+        return as_text(text) if name in _FREE_TEXT else text
 
     return markdown_table(list(rows[0]), ([cell(*each) for each in row.items()] for row in rows)).rstrip()

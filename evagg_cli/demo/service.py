@@ -41,20 +41,21 @@ def run_day(config: Path, feeds: Mapping[str, pd.DataFrame], day: date, since: d
         f"           ingest     {fetched.values:,} values from a stand-in for PJM, on loopback",
         flush=True,
     )
-    for plan in day_ahead(plan_time(day), str(config))["plans"]:
-        print(f"{day - DAY:%a} 16:00  day-ahead  {plan_line(plan)}", flush=True)
     settings = load_settings(config)
-    hours, bids = settings.sites[0].hours, 0
+    (site,) = settings.sites
+    for plan in day_ahead(plan_time(day), str(config))["plans"]:
+        print(f"{day - DAY:%a} 16:00  day-ahead  {plan_line(plan, site)}", flush=True)
+    hours, bids = site.hours, 0
     for due, flow, _ in runs_between(
         settings, local_time(day, hours.start - 1), local_time(day, hours.stop + 0.5)
     ):
         for bid in hourly(due, str(config))["bids"] if flow == "hourly" else ():
             if bids % _SHOWN_EVERY == 0:
-                print(f"{due.astimezone(EASTERN):%a %H:%M}  hourly     {bid_line(bid)}", flush=True)
+                print(f"{due.astimezone(EASTERN):%a %H:%M}  hourly     {bid_line(bid, site)}", flush=True)
             bids += 1
     totals = summarise(Store(settings.store), LIVE)
     credit, rewards, profit = (dollars(totals[f"{name}_usd"]) for name in ("credit", "rewards", "profit"))
     print(f"In all, {bids} hours were bid: credit {credit}, rewards {rewards}, profit {profit}.")
     print(loss_text(totals))
-    why = explain(Store(settings.store), LIVE, settings.sites[0].name, local_time(day, _EXPLAINED_HOUR))
+    why = explain(Store(settings.store), LIVE, site.name, local_time(day, _EXPLAINED_HOUR))
     print(f"\n$ evagg explain {day}T{_EXPLAINED_HOUR}:00", *(why or {}).get("lines", ()), sep="\n  ")

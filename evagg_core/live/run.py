@@ -97,21 +97,21 @@ class LiveRun:
         self.notes: list[str] = []  # trouble that the run worked around
         self.problems: list[Tracked] = []  # those that count against it, once it has alerted
         self.state = "Completed"  # or, by then, "Degraded" or "MissedBid"
-        self._whole = whole or settings
-        self._settings, self._clock, self.store = settings, clock, Store(settings.store)
-        self._due_at, self._is_replay = due_at or clock.now(), isinstance(clock, ReplayClock)
-        self._outbox = Outbox(self.store, settings, clock, is_sending=not self._is_replay)
-        self._inbox = Inbox(self.store, self._whole, clock.now, self._is_replay)
-        listed = [site.name for site in self._whole.sites]
-        self.removed = [] if self._is_replay else list(removed_sites(self.store, listed, clock.now()))
+        self.whole = whole or settings
+        self._settings, self.clock, self.store = settings, clock, Store(settings.store)
+        self._due_at, self.is_replay = due_at or clock.now(), isinstance(clock, ReplayClock)
+        self._outbox = Outbox(self.store, settings, clock, is_sending=not self.is_replay)
+        self._inbox = Inbox(self.store, self.whole, clock.now, self.is_replay)
+        listed = [site.name for site in self.whole.sites]
+        self.removed = [] if self.is_replay else list(removed_sites(self.store, listed, clock.now()))
         # Half the time to the gate is for gathering data, and the rest for bidding and sending.
         spans = [(self._gate(site) - clock.now()) / 2 for site in settings.sites]
         self._gathered_by = clock.now() + min([_LONGEST_FETCH, *(s for s in spans if s > timedelta(0))])
 
     def unplanned_sites(self) -> list[str]:
         """Return the sites that the 16:00 run should have planned by now, and did not."""
-        day = local_day(self._clock.now()) + DAY
-        if self._is_replay or self._clock.now() < plan_time(day):
+        day = local_day(self.clock.now()) + DAY
+        if self.is_replay or self.clock.now() < plan_time(day):
             return []
         plans = self.store.skipping_damage([PLANS]).read(PLANS, day, day + DAY, columns=["site"], run=LIVE)
         return [
@@ -121,26 +121,26 @@ class LiveRun:
         ]
 
     def fetch(self, intraday_only: bool) -> None:
-        if self._is_replay or not self._settings.needs_pjm:
+        if self.is_replay or not self._settings.needs_pjm:
             return
-        if not (intraday_only or is_working_day(local_day(self._clock.now()) + DAY)):
+        if not (intraday_only or is_working_day(local_day(self.clock.now()) + DAY)):
             return
-        deadline = self._gathered_by if intraday_only else self._clock.now() + _LONGEST_FETCH
+        deadline = self._gathered_by if intraday_only else self.clock.now() + _LONGEST_FETCH
         fetched = refresh_each(
             self._settings.nodes,
-            lambda nodes: refresh(self.store, self._settings, nodes, self._clock, deadline, intraday_only),
+            lambda nodes: refresh(self.store, self._settings, nodes, self.clock, deadline, intraday_only),
         )
         if fetched.failures:
             raise EvaggError(" ".join(fetched.failures))
 
     def take_inbox(self) -> None:
         # A replay would date a live site's new files in the past.
-        if not self._is_replay or not live_since(self.store.read(HEARTBEATS)):
+        if not self.is_replay or not live_since(self.store.read(HEARTBEATS)):
             self.notes += self._inbox.take(self._gathered_by)
 
     def plan(self, site: str) -> pd.DataFrame | None:
-        check_site(self.sites[site], self._is_replay)
-        now = self._clock.now()
+        check_site(self.sites[site], self.is_replay)
+        now = self.clock.now()
         if now < plan_time(local_day(now) + DAY) and local_day(now) != local_day(self._due_at):
             self.notes.append("This run is late: the day that it was to plan has begun.")
             return None
@@ -148,12 +148,12 @@ class LiveRun:
         return plan_tomorrow(self.store, self.sites[site], now, self._outbox)
 
     def bid(self, pool: str) -> pd.DataFrame | None:
-        failures, now = self._failures(pool, "bid"), self._clock.now()
+        failures, now = self._failures(pool, "bid"), self.clock.now()
         # A late run leaves the next gate to the run that is due for it, which will know more.
         is_late = now > self._gate(self.pools[pool][0])
         for site in self.pools[pool]:
             try:
-                check_site(site, self._is_replay)
+                check_site(site, self.is_replay)
                 self._look_over(site, now)
             except InputError as error:
                 failures[site.name] = error
@@ -182,29 +182,27 @@ class LiveRun:
         """This is called between runs too, since a run that never happens cannot tell of itself."""
         for site in self.sites.values():
             with suppress(Exception):  # the next hourly run meets the same error, and tells of it
-                record_missed_gates(self.store, site, self._clock.now())
-        now = self._clock.now()
+                record_missed_gates(self.store, site, self.clock.now())
+        now = self.clock.now()
         post_alerts(self.store, self._settings, now, track(self.store, self._settings, now, emit))
 
     def settle(self, pool: str) -> pd.DataFrame | None:
         failures = self._failures(pool, "settle")
-        return _unless(
-            failures, settle_ended_hours(self.store, self.pools[pool], self._clock.now(), failures)
-        )
+        return _unless(failures, settle_ended_hours(self.store, self.pools[pool], self.clock.now(), failures))
 
     def settle_removed(self) -> pd.DataFrame | None:
         """Settle the bids of sites that are no longer in the settings, each on the settings of its plan."""
         failures: Failures = {}
         sites = [Site.model_validate({"name": name}) for name in self.removed]
-        return _unless(failures, settle_ended_hours(self.store, sites, self._clock.now(), failures, True))
+        return _unless(failures, settle_ended_hours(self.store, sites, self.clock.now(), failures, True))
 
     def thin(self) -> None:
-        if self._settings.thin_after_days and not self._is_replay:
-            thin(self.store, self._clock.now() - self._settings.thin_after_days * DAY)
+        if self._settings.thin_after_days and not self.is_replay:
+            thin(self.store, self.clock.now() - self._settings.thin_after_days * DAY)
 
     def alert(self, errors: Mapping[tuple[str, Step], str], emit: Emit) -> None:
         """Record how each site's steps went, then alert. The alerts go even if the record cannot be made."""
-        if self._is_replay:
+        if self.is_replay:
             return
         # All sites share the outbox and the webhook, so their trouble is one problem.
         sending = dict.fromkeys(error for (_, step), error in errors.items() if step == "send" and error)
@@ -214,7 +212,7 @@ class LiveRun:
             for name in (site.name for site in self.pools[pool]):
                 errors[name, step] = (explain(own[name]) if name in own else "") if own else shared
         errors[ALL_SITES, "send"] = " ".join(sending)
-        now, ran_at = self._clock.now(), None
+        now, ran_at = self.clock.now(), None
         try:
             ran_at = last_hourly_run(self.store, list(self.sites))
             record_steps(self.store, errors, now)
@@ -222,8 +220,8 @@ class LiveRun:
             errors[ALL_SITES, "settle"] = str(error)
             self.notes.append(str(error))
         failed = [problems.failure(site, step, error) for (site, step), error in errors.items() if error]
-        skipped = [site.name for site in self._whole.sites if site.name not in self.sites]
-        tracked = track(self.store, self._whole, now, emit, failed, skipped)
+        skipped = [site.name for site in self.whole.sites if site.name not in self.sites]
+        tracked = track(self.store, self.whole, now, emit, failed, skipped)
         try:
             post_alerts(self.store, self._settings, now, tracked)
         except EvaggError as error:
@@ -251,8 +249,8 @@ class LiveRun:
 
     def _look_over(self, site: Site, now: datetime) -> None:
         self._copy_building_load(site, now)
-        if edits := waiting_edits(self.store, site, now):
-            self.notes.append(f"{site.name}: the change to {', '.join(edits)} waits for the next plan.")
+        for edit in waiting_edits(self.store, site, now):
+            self.notes.append(f"{site.name}: the next plan changes {edit}.")
 
     def _copy_building_load(self, site: Site, now: datetime) -> None:
         try:

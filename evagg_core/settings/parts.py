@@ -18,6 +18,8 @@ class Parts:
 
     usd_per_car: ClassVar = 5.0  # the reward if none is set. The paper pays $1,000 to 200 cars.
     when_paused: ClassVar = "as usual"  # how the cars then charge
+    when_idle: ClassVar = "does not run"  # said of a day that is not active
+    limit_name: ClassVar = "limit"  # what a bid's `site_limit_kw` is
 
     @property
     def buys_at_market(self) -> bool:
@@ -48,6 +50,8 @@ class _AroundTheClock(Parts):
 
     usd_per_car = 0.0  # a bill is cut with no help from a reward
     when_paused = "within the peak that is already paid for"
+    when_idle = "keeps to a budget"
+    limit_name = "budget"
 
     def is_planned(self, day: date) -> bool:
         return True

@@ -1,5 +1,6 @@
 """Other ways of running: a work pool, systemd, and backups."""
 
+import asyncio
 import os
 import re
 import shutil
@@ -27,7 +28,7 @@ from evagg_core.store.tables.operations import HEARTBEATS
 from flows.day_ahead import day_ahead
 from flows.hourly import hourly
 from flows.ingest import ingest
-from flows.schedules import pool_schedules
+from flows.schedules import pool_schedules, serve
 from flows.watch import watch
 from tasks import runs
 from tests.conftest import ROOT
@@ -85,6 +86,19 @@ def test_a_pool_for_backfills_gets_only_the_ingest_and_needs_no_fleet(evagg, poo
     write_config()
     assert evagg("deploy", "--pool", pool, "--only", "day-ahead", "--only", "watch").returncode == 0
     assert deployed() == {"flows.ingest.ingest", "flows.day_ahead.day_ahead", "flows.watch.watch"}
+
+
+def test_serve_names_each_deployment_for_its_flow_and_drops_those_of_one_name(pool, monkeypatch):
+    monkeypatch.setattr("flows.schedules.Runner.start", lambda _: asyncio.sleep(0))
+    hourly.to_deployment(pool).apply()
+    serve(load_settings(), None, pool, lambda: None)
+    with get_client(sync_client=True) as client:
+        made = {each.name: each for each in client.read_deployments() if each.name.endswith(pool)}
+    assert set(made) == {f"{flow}-{pool}" for flow in ("ingest", "day-ahead", "hourly")}
+    assert made[f"hourly-{pool}"].tags == ["evagg"]
+    assert f"It runs on {load_settings().store}, for default." in made[f"hourly-{pool}"].description.replace(
+        "\\", ""
+    )
 
 
 def test_a_start_replaces_the_late_runs_of_schedules_and_keeps_those_that_a_person_queued(evagg, pool):

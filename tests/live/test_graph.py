@@ -4,8 +4,10 @@ import threading
 
 import pytest
 from prefect import get_client
+from prefect.client.schemas.filters import TaskRunFilter
 
 from evagg_core.live.run import LiveRun
+from evagg_core.store.layout import safe_name
 from flows.hourly import hourly
 from tasks import runs
 from tests.live.world import at, write_config
@@ -49,6 +51,13 @@ def test_each_site_has_a_chain_of_its_own(three_sites, monkeypatch):
             if sum(node["state_type"] in ("COMPLETED", "FAILED") for node in nodes.values()) == 12:
                 break
             threading.Event().wait(0.1)
+        run_id, by_site = state.state_details.flow_run_id, TaskRunFilter(tags={"all_": ["site:broken"]})
+        tagged = {each.name for each in client.read_task_runs(task_run_filter=by_site)}
+        shown = {each.key: each for each in client.read_artifacts() if each.flow_run_id == run_id}
+    assert tagged == {"bid broken", "send broken", "settle broken"}
+    assert shown[f"bid-{safe_name('{sound}')}"].description.startswith(r"\{sound\}: the hour's bid")
+    (status,) = (each for key, each in shown.items() if str(key).startswith("status-"))
+    assert status.data.splitlines()[2].startswith(r"| broken | critical\: bid\_failed")
     parents = {node["label"]: {nodes[up["id"]]["label"] for up in node["parents"]} for node in nodes.values()}
     for site in ("slow", "broken", "{sound}"):
         assert parents[f"bid {site}"] == {"fetch prices", "read the inbox"}

@@ -65,7 +65,7 @@ def test_a_lowered_limit_binds_from_the_next_bid_and_other_edits_say_that_they_w
     assert bid(world, "08:15")["regulation_mw"] > 0
     write_config(import_limit_kw=1, export_limit_kw=1, wear_usd_mwh=30)
     outcome = world.hour("2024-10-29 09:15")
-    assert outcome.notes == ["default: the change to wear_usd_mwh waits for the next plan."]
+    assert outcome.notes == ["default: the next plan changes wear_usd_mwh from 0 to 30."]
     assert world.status()["sites"][0]["waiting_edits"] == ["wear_usd_mwh"]
     body = world.outbox("bid")[-1]
     assert (body["regulation_mw"], body["site_limit_kw"]) == (0, 1)

@@ -14,7 +14,8 @@ from tests.live.world import at
 def test_the_log_and_the_artifact_have_the_lines_of_explain(world, prefect_server, evagg, caplog):
     @flow
     def bid_and_publish():
-        publish("bid", live.bid(LiveRun(world.settings, world.clock), "default"))
+        run = LiveRun(world.settings, world.clock)
+        publish(run, "bid", live.bid(run, "default"))
 
     world.clock.set(at("2024-10-29 08:15"))
     with caplog.at_level(logging.INFO, "prefect.task_runs"):
