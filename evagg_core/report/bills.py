@@ -4,11 +4,14 @@ from collections.abc import Sequence
 
 from evagg_core.backtest.stored import rate_name
 from evagg_core.backtest.tags import tag_text
+from evagg_core.forecast.peak_hours import PEAKS
+from evagg_core.report.selection import WHOLE
 from evagg_core.report.source import Row, Source
 from evagg_core.tariff import Tariff
+from evagg_core.tariff.cautions import rate_gap
 
 # A pool's or a portfolio's sites each have a meter, and so a bill, of their own.
-_SITES = """
+_SITES = f"""
     WITH months AS (
         SELECT site, list(bills ORDER BY month) AS months, sum(bill_usd) AS bill_usd,
             sum(energy_kwh) AS energy_kwh, sum(plain_bill_usd) AS plain_bill_usd,
@@ -17,25 +20,36 @@ _SITES = """
     ), earned AS (
         SELECT site, min(operating_day) AS first_day, max(operating_day) AS last_day
         FROM days WHERE run = $run GROUP BY site
+    ), left_out AS (
+        SELECT DISTINCT site, true AS has_other_days
+        FROM {WHOLE}.days ANTI JOIN days USING (run, site, operating_day) WHERE run = $run
+    ), covered AS (
+        SELECT site, min(operating_day) AS billed_from, max(operating_day) AS billed_to FROM {WHOLE}.loads
+        WHERE run = $run AND strftime(operating_day, '%Y-%m') IN (SELECT month FROM bills WHERE run = $run)
+        GROUP BY site
     ), latest AS (
-        SELECT site, arg_max(fleet_id, operating_day) AS fleet_id, arg_max(tariff, operating_day) AS tariff
+        SELECT site, arg_max(fleet_id, operating_day) AS fleet_id, arg_max(tariff, operating_day) AS tariff,
+            arg_max(settings, operating_day) AS settings
         FROM plans JOIN configs USING (config_id) WHERE run = $run GROUP BY site
     ), peaks AS (
         SELECT site, first(operating_day ORDER BY plain_kw + building_kw DESC, time_utc) AS operating_day
         FROM loads WHERE run = $run GROUP BY site
     ), peak_days AS (
-        SELECT site, {
+        SELECT site, {{
             day: operating_day::VARCHAR,
             time: list((time_utc AT TIME ZONE 'America/New_York')::VARCHAR ORDER BY time_utc),
             plain_kw: list(round(plain_kw + building_kw, 2) ORDER BY time_utc),
             managed_kw: list(round(cars_kw + building_kw, 2) ORDER BY time_utc),
             building_kw: list(round(building_kw, 2) ORDER BY time_utc)
-        } AS peak_day
+        }} AS peak_day
         FROM loads JOIN peaks USING (site, operating_day) WHERE run = $run GROUP BY site, operating_day
     )
     SELECT $run AS run, site, months, bill_usd, plain_bill_usd, demand_usd, first_day, last_day, peak_day,
-        plain_bill_usd - bill_usd - demand_usd AS energy_usd, energy_kwh, fleet_id, tariff
+        plain_bill_usd - bill_usd - demand_usd AS energy_usd, energy_kwh, fleet_id, tariff,
+        has_other_days, billed_from, billed_to, settings ->> 'hourly_supply' AS hourly_supply,
+        coalesce((settings ->> 'capacity_usd_kw_year')::DOUBLE, 0) AS capacity_usd_kw_year
     FROM months JOIN peak_days USING (site) LEFT JOIN earned USING (site) JOIN latest USING (site)
+    LEFT JOIN left_out USING (site) LEFT JOIN covered USING (site)
     ORDER BY site
 """
 
@@ -44,23 +58,40 @@ def billed_sites(source: Source, summary: Row) -> list[Row]:
     """Return each site that has a bill. Its `totals` are the summary's, or empty until a day has ended."""
     sites, totals = source.rows(_SITES), {site["site"]: site for site in summary["sites"]}
     for site in sites:
-        site["rate"] = site["tariff"] and rate_name(Tariff.from_json(site["tariff"]))
+        tariff = site["tariff"] and Tariff.from_json(site["tariff"])
+        site["rate"] = tariff and rate_name(tariff)
+        site["rate_gap"] = tariff and rate_gap(tariff, bool(site["hourly_supply"]))
         site["totals"] = own = totals.get(site["site"], {})
         site["tag"] = tag_text(own)
-        # The bills run on into a day that has not ended, and take no notice of --from and --to.
-        saving_usd = site["plain_bill_usd"] - site["bill_usd"]
-        site["value_usd"] = own["value_usd"] if site["tag"] else saving_usd + own.get("profit_usd", 0.0)
+        site |= _gain(site, own)
         site["lost_months"] = [month["month"] for month in own.get("months", ()) if month["has_lost_money"]]
         site["whole_months"] = [month["month"] for month in own.get("months", ()) if not month["is_part"]]
         site["is_stale"] = summary["is_stale"]
     return sites
 
 
+def _gain(site: Row, totals: Row) -> Row:
+    """Return the gain and its parts. The bills' saving serves, unless the report leaves out some of it."""
+    profit_usd, tag_usd = totals.get("profit_usd", 0.0), 0.0
+    if totals.get("tag_hours"):
+        spared_kw = totals["plain_tag_kw"] - totals["tag_kw"]
+        tag_usd = site["capacity_usd_kw_year"] * spared_kw * totals["tag_hours"] / PEAKS
+    saving_usd = billed_usd = site["plain_bill_usd"] - site["bill_usd"]
+    if site["has_other_days"] and totals.get("value_usd") is not None:
+        saving_usd = totals["value_usd"] - profit_usd - tag_usd
+    return {
+        "saving_usd": saving_usd,
+        "tag_usd": tag_usd,
+        "value_usd": saving_usd + tag_usd + profit_usd,
+        "is_cut": abs(saving_usd - billed_usd) >= 0.5,
+    }
+
+
 def rankings(billed: Sequence[Row]) -> list[list[Row]]:
-    """Group the bills of the same cars and days on different rates, with the lowest first."""
+    """Group the bills of the same cars and billed days on different rates, with the lowest first."""
     groups: dict[tuple[object, ...], list[Row]] = {}
     for site in sorted(billed, key=lambda site: site["bill_usd"]):
-        groups.setdefault((site["fleet_id"], site["first_day"], site["last_day"]), []).append(site)
+        groups.setdefault((site["fleet_id"], site["billed_from"], site["billed_to"]), []).append(site)
     return [group for group in groups.values() if len({site["rate"] for site in group}) > 1]
 
 

@@ -18,7 +18,8 @@ _OUTCOMES = """
     SELECT operating_day, site, p.is_active, expected_profit_usd, profit_low_usd, profit_high_usd,
         loss_probability, hindsight_profit_usd, what_if_credit_usd, policy,
         CASE WHEN p.is_active THEN profit_usd ELSE what_if_profit_usd END AS outcome_usd
-    FROM plans p JOIN days USING (run, site, operating_day) WHERE run = $run
+    FROM plans p JOIN days USING (run, site, operating_day)
+    ANTI JOIN days_off USING (run, site, operating_day) WHERE run = $run
 """
 
 

@@ -1,7 +1,11 @@
 """What happened on one day: each site's plans, with their hours."""
 
-from evagg_core.report.source import Source, eastern_hour
+import duckdb
+
+from evagg_core.clock import calendar_days, is_working_day
+from evagg_core.report.source import Row, Source, eastern_hour
 from evagg_core.store.views import REGULATION_PAY
+from evagg_core.value.columns import TOTALS
 
 # A settled hour shows the prices that it was paid, which the market may have corrected since.
 _HOURLY = {
@@ -23,18 +27,19 @@ _HOURLY = {
     "capacity_mwh": "round(s.capacity_mwh, 4)",
 }
 _LISTS = ", ".join(f"list({value} ORDER BY hour_utc) AS {name}" for name, value in _HOURLY.items())
+_COSTS = ", ".join(f"round(d.{total.name}, 2) AS {total.name}" for total in TOTALS if total.is_cost)
 
 _DAYS = f"""
     WITH own_plans AS (
         FROM plans WHERE run = $run
     ), grid AS (
-        SELECT site, operating_day, node,
-            (operating_day + to_hours(hour)) AT TIME ZONE 'America/New_York' AS hour_utc
-        FROM (
-            SELECT *, unnest(generate_series(
-                (settings ->> 'first_hour')::INT, (settings ->> 'last_hour')::INT)) AS hour
+        SELECT site, operating_day, node, hour_utc FROM (
+            SELECT *, unnest(range(operating_day::TIMESTAMP AT TIME ZONE 'America/New_York',
+                (operating_day + 1)::TIMESTAMP AT TIME ZONE 'America/New_York', INTERVAL 1 HOUR)) AS hour_utc
             FROM own_plans JOIN configs USING (config_id)
         )
+        WHERE tariff IS NOT NULL OR {eastern_hour("hour_utc")}
+            BETWEEN (settings ->> 'first_hour')::INT AND (settings ->> 'last_hour')::INT
     ), made AS (
         SELECT site, hour_utc, stage, made_at, max(value) FILTER (series = 'rt_lmp') AS lmp,
             {REGULATION_PAY} AS pay
@@ -70,7 +75,7 @@ _DAYS = f"""
         round(p.incentive_usd, 2) AS incentive_usd, round(p.expected_profit_usd, 2) AS expected_usd,
         round(p.profit_low_usd) AS low_usd, round(p.profit_high_usd) AS high_usd,
         round(100 * p.loss_probability) AS loss_pct,
-        round(d.credit_usd, 2) AS credit_usd, d.rewards_usd, round(d.profit_usd, 2) AS profit_usd,
+        round(d.credit_usd, 2) AS credit_usd, {_COSTS}, round(d.profit_usd, 2) AS profit_usd,
         round(d.what_if_profit_usd, 2) AS what_if_usd, round(d.hindsight_profit_usd, 2) AS hindsight_usd,
         round(d.mean_score, 4) AS score, d.is_signal_assumed, d.is_mileage_assumed,
         h.* EXCLUDE (site, operating_day), c.* EXCLUDE (site, operating_day),
@@ -82,6 +87,37 @@ _DAYS = f"""
     LEFT JOIN curves c USING (site, operating_day)
     ORDER BY site, operating_day
 """
+
+# A planned day goes by its own plan's settings, and any other by all that the site has had.
+_DAYS_OFF = """
+    CREATE TEMP TABLE days_off AS SELECT DISTINCT run, site, operating_day FROM (
+        SELECT run, site, config_id,
+            unnest(?::DATE[] || coalesce((settings -> 'closed_days')::DATE[], [])) AS operating_day
+        FROM (SELECT DISTINCT run, site, config_id FROM plans) JOIN configs USING (config_id)
+    ) off LEFT JOIN plans p USING (run, site, operating_day)
+    WHERE coalesce(p.config_id = off.config_id, true)
+"""
+
+
+def find_days_off(connection: duckdb.DuckDBPyConnection) -> None:
+    """Make the table `days_off`: each site's weekends, holidays and `closed_days`."""
+    ((first, last),) = connection.sql("SELECT min(operating_day), max(operating_day) FROM plans").fetchall()
+    connection.execute(_DAYS_OFF, [[day for day in calendar_days(first, last) if not is_working_day(day)]])
+
+
+def calendar(source: Source, period: Row, sites: list[str]) -> Row:
+    """Return the days that can be picked, and each site's weekdays off."""
+    planned = set(source.columns("SELECT DISTINCT operating_day AS day FROM plans WHERE run = $run")["day"])
+    days = calendar_days(period["first_day"], period["last_day"])
+    off = source.rows("""
+        SELECT site, list(operating_day::VARCHAR ORDER BY operating_day) AS days FROM days_off
+        WHERE run = $run AND isodow(operating_day) <= 5 GROUP BY site
+    """)
+    days_off = {row["site"]: row["days"] for row in off}
+    return {
+        "days": [str(day) for day in days if day.weekday() < 5 or day in planned],
+        "days_off": [days_off.get(site, []) for site in sites],
+    }
 
 
 def days_by_site(source: Source) -> dict[str, dict[str, list[object]]]:

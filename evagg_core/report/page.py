@@ -12,7 +12,7 @@ from evagg_core.backtest.stored import differences, run_settings, settings_texts
 from evagg_core.backtest.summary import summarise_rows
 from evagg_core.books.losses import LOSS_MEANINGS
 from evagg_core.output import replacing
-from evagg_core.report import bills, flags, foresight, habits, money, one_day
+from evagg_core.report import bills, flags, foresight, habits, money, one_day, sweeps
 from evagg_core.report.selection import Selection
 from evagg_core.report.source import Row, Source
 from evagg_core.store import Store
@@ -36,6 +36,7 @@ def write_report(store: Store, runs: Sequence[str], output: Path, selection: Sel
     names = selection.runs(store, runs)
     with connect(store, _VIEWS) as connection:
         selection.narrow(connection, _VIEWS)
+        one_day.find_days_off(connection)
         sources = [Source(connection, name) for name in names]
         # The totals come from the same moment as the rest, so a write in between cannot set them apart.
         totals = [summarise_rows(store, source.run, source.table) for source in sources]
@@ -46,6 +47,8 @@ def write_report(store: Store, runs: Sequence[str], output: Path, selection: Sel
         fleets = habits.fleets(
             store, [s for s, run in zip(sources, described, strict=True) if run["is_in_market"]]
         )
+    if not runs:
+        described.sort(key=sweeps.order)
     page = _render(described, fleets)
     with replacing(output, "a report of evagg's", _is_report):
         output.parent.mkdir(parents=True, exist_ok=True)
@@ -59,24 +62,25 @@ def _is_report(path: Path) -> bool:
 
 def _describe(source: Source, totals: Row) -> Row:
     quality = foresight.forecast_quality(source)
+    period, days = money.period(source), one_day.days_by_site(source)
     return {
-        "name": source.run,
+        "run": source.run,
         "totals": totals,
         "flags": flags.run_flags(source, totals),
-        "period": money.period(source),
+        "period": period,
         "is_in_market": bills.is_in_market(source),
         "billed": bills.billed_sites(source, totals),
         "cumulative": money.cumulative(source),
         "cases": money.cases(source),
         "against_meter": money.against_meter(source),
         "by_hour": habits.by_hour(source),
-        "calendar_days": money.calendar_days(source),
+        "calendar": one_day.calendar(source, period, list(days)),
         "forecast_quality": quality,
         "errors": {series: foresight.headline_errors(quality, series) for series in foresight.SERIES},
         "plan_quality": foresight.plan_quality(source),
         "outcomes": foresight.outcomes(source),
         "turned_down": foresight.turned_down(source),
-        "days": one_day.days_by_site(source),
+        "days": days,
     }
 
 
@@ -84,10 +88,17 @@ def _render(all_runs: list[Row], fleets: list[Row]) -> str:
     runs = [run for run in all_runs if run["is_in_market"]]
     billed = [site for run in all_runs for site in run["billed"]]
     is_one_site = len(billed) > 1 and len({site["site"] for site in billed}) == 1
-    for site in billed:
-        in_run = f" in {site['run']}" if len(all_runs) > 1 else ""
-        site["name"] = site["run"] if is_one_site else site["site"] + in_run
-    scripts = ["charts", *(["bills"] if billed else []), *(["overview", "one_day"] if runs else [])]
+    best = sweeps.best_runs(all_runs)
+    for run, name in zip(all_runs, sweeps.short_names([run["run"] for run in all_runs]), strict=True):
+        run["name"], run["totals"]["is_best"] = name, run["run"] in best
+        for site in run["billed"]:
+            in_run = f" in {name}" if len(all_runs) > 1 else ""
+            site |= {"name": name if is_one_site else site["site"] + in_run, "is_best": run["run"] in best}
+    scripts = [
+        "charts",
+        *(["bills"] if billed else []),
+        *(["overview", "calendar", "one_day"] if runs else []),
+    ]
     environment = Environment(
         loader=PackageLoader("evagg_core.report", "assets"),
         autoescape=True,
@@ -98,25 +109,27 @@ def _render(all_runs: list[Row], fleets: list[Row]) -> str:
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     environment.filters.update(usd=_usd, share=_share, number=_number)
     assets = files("evagg_core.report") / "assets"
+    booked = [total for total in TOTALS if any(run["totals"][total.name] for run in runs)]
     charted = [
         {name: run[name] for name in _CHARTED}
+        | run["calendar"]
         | {"sites": list(run["days"]), "policy": run["totals"]["policy"]}
         for run in runs
     ]
     return environment.get_template("page.html.jinja").render(
         all_runs=all_runs,
         runs=runs,
-        booked=[total for total in TOTALS if any(run["totals"][total.name] for run in runs)],
+        booked=booked,
         booked_beside_bills=[t for t in TOTALS if any(site["totals"].get(t.name) for site in billed)],
         billed=billed,
         billed_by="Run" if is_one_site else "Site",
         rankings=bills.rankings(billed),
         flags=flags.gather(all_runs),
-        calendar=money.calendar([run["calendar_days"] for run in runs]),
         series=foresight.SERIES,
         data={
             "runs": charted,
             "fleets": fleets,
+            "costs": [(t.name, t.label) for t in booked if t.is_cost],
             "series": foresight.SERIES,
             "peak_days": [site["peak_day"] | {"name": site["name"]} for site in billed],
         },

@@ -10,6 +10,14 @@ from evagg_core.tariff.tariff import Tariff
 
 _LEAST_SUPPLY_USD_KWH = 0.02  # below what wholesale energy alone costs over a year
 _MOST_USD_KW_DAY = 3  # which makes $90 a month
+_ADD_SUPPLY = "Add your supplier's price to each energy tier's adj."
+_GAPS = {
+    "delivery only": f"The rate is for delivery only, so the bill lacks the energy's supply. {_ADD_SUPPLY}",
+    "supply only": "The rate is for supply only, so the bill lacks delivery. "
+    "Add your utility's charges to it.",
+    "may be delivery only": f"Energy is under ${_LEAST_SUPPLY_USD_KWH}/kWh, so the rate may be for "
+    f"delivery only. {_ADD_SUPPLY}",
+}
 
 
 def rate_cautions(tariff: Tariff, today: date) -> Iterator[str]:
@@ -22,14 +30,22 @@ def rate_cautions(tariff: Tariff, today: date) -> Iterator[str]:
             f"Demand costs ${dearest_usd_kw:g} a kW each day, which looks like a slip for each month. "
             'If it is, take "daily" out of the rate\'s flatdemandunit or demandrateunit.'
         )
-    cure = "Add your supplier's price to each energy tier's adj."
+    if gap := rate_gap(tariff):
+        yield _GAPS[gap]
+
+
+def rate_gap(tariff: Tariff, buys_supply: bool = False) -> str | None:
+    """Return a few words for a rate that leaves out part of a real bill. `buys_supply` makes that good."""
     dearest_usd_kwh = max(tier.price_usd for period in tariff.energy for tier in period.tiers)
+    if tariff.service.lower() == "energy":
+        return "supply only"
+    if buys_supply:
+        return None
     if tariff.service.lower() == "delivery":
-        yield f"The rate is for delivery only, so the bill lacks the energy's supply. {cure}"
-    elif tariff.service.lower() == "energy":
-        yield "The rate is for supply only, so the bill lacks delivery. Add your utility's charges to it."
-    elif dearest_usd_kwh + max(tariff.fuel_usd_kwh) < _LEAST_SUPPLY_USD_KWH:
-        yield f"Energy is under ${_LEAST_SUPPLY_USD_KWH}/kWh, so the rate may be for delivery only. {cure}"
+        return "delivery only"
+    if dearest_usd_kwh + max(tariff.fuel_usd_kwh) < _LEAST_SUPPLY_USD_KWH:
+        return "may be delivery only"
+    return None
 
 
 def eligibility_cautions(tariff: Tariff, peak_kw: float) -> Iterator[str]:

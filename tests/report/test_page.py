@@ -237,7 +237,7 @@ def test_runs_can_be_hidden_and_shown_again(report, legend, chart):
 def test_names_stay_text(report):
     assert {(row["Run"], row["Site"]) for row in report.table("sites")} >= {(ODD_RUN, s) for s in ODD_SITES}
     assert ODD_RUN in report.page.title()
-    assert ODD_RUN in report.texts("#cumulative .legendtext")
+    assert ODD_RUN in report.texts("#money-runs label")
     report.pick(run=ODD_RUN, site=ODD_SITES[1])
     assert sorted(report.texts("#site option")) == sorted(ODD_SITES)
     assert report.facts["Rewards"] == "$5"
@@ -305,7 +305,7 @@ def test_a_tariff_sites_report_leads_with_its_bills(show, store):
     assert report.texts("h2") == ["What does the lot gain?"]
     # Ten cars take 16 kWh each over eight hours, at $0.10 a kWh and $10 a kW.
     (bill,), (gain,) = report.table("bills"), report.table("gains")
-    assert list(bill.values())[1:] == ["2018-03", "160 kWh", "70 kW", "20 kW", "$716", "$216", "$500"]
+    assert list(bill.values())[1:] == ["2018-03 (part)", "160 kWh", "70 kW", "20 kW", "$716", "$216", "$500"]
     assert [gain[name] for name in ("Demand charges saved", "Energy charges saved", "Gain")] == [
         "$500",
         "$0",

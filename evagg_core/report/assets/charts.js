@@ -6,7 +6,7 @@ const readJson = (id) => JSON.parse(byId(id).textContent);
 const data = readJson("data");
 
 // A chart's colours are the names of CSS variables, and are looked up each time that it is drawn.
-const runColour = (position) => `--run${position % 8}`;
+const runColour = (position) => `--run${position}`;
 const [INK, QUIET, RULE, PAPER] = ["--ink", "--quiet", "--rule", "--paper"];
 const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "triangle-down", "triangle-right", "triangle-left", "hourglass"];
 const DASHES = ["solid", "9px,4px", "9px,3px,3px,3px", "3px,3px"];
@@ -94,8 +94,14 @@ onbeforeprint = onafterprint = ({ type }) => {
   repaint();
 };
 
+function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
 function fill(select, names) {
-  select.replaceChildren(...names.map((name) => new Option(name)));
+  select.replaceChildren(...names.map((name) => new Option(name, name)));
 }
 
 // Fill a picker, and draw its choice now and whenever it changes.

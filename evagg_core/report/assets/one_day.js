@@ -1,31 +1,42 @@
-// "What happened on one day?" A site's days are parsed only when it is picked.
+// "What happened on one day?"
 "use strict";
 
-const [runPicker, sitePicker, dayPicker] = ["run", "site", "day"].map(byId);
-let siteDays;
+const [runPicker, sitePicker, dayPicker, calendarPicker] = ["run", "site", "day", "calendar-site"].map(byId);
+const allSites = [...new Set(data.runs.flatMap((run) => run.sites))];
+let wanted = {};
 
-function showRun(day = dayPicker.value) {
-  const before = data.runs.at(runPicker.dataset.shown ?? 0).sites[sitePicker.selectedIndex];
-  const { sites } = data.runs[runPicker.selectedIndex];
-  runPicker.dataset.shown = runPicker.selectedIndex;
-  fill(sitePicker, sites);
-  sitePicker.selectedIndex = Math.max(0, sites.indexOf(before));
-  showSite(day);
+// Set every picker and figure from one choice of `run`, `site` and `day`, so that they cannot disagree.
+function choose(changes) {
+  const siteBefore = wanted.site;
+  wanted = { ...wanted, ...changes };
+  const runAt = Math.max(0, data.runs.findIndex(({ name }) => name === wanted.run));
+  const run = data.runs[runAt];
+  const siteAt = siteIn(run, wanted.site);
+  const days = daysOf(runAt, siteAt);
+  const latest = [days.findLastIndex((day) => day.is_active && day.status), days.findLastIndex((day) => day.isPlanned)];
+  const dayAt = [run.days.indexOf(wanted.day), ...latest].find((at) => at >= 0);
+  wanted.day = run.days[dayAt];
+  fill(sitePicker, run.sites);
+  fill(dayPicker, run.days);
+  [runPicker.selectedIndex, sitePicker.selectedIndex, dayPicker.selectedIndex] = [runAt, siteAt, dayAt];
+  calendarPicker.selectedIndex = Math.max(0, allSites.indexOf(wanted.site));
+  byId("earlier").disabled = dayAt === 0;
+  byId("later").disabled = dayAt === days.length - 1;
+  if (wanted.site !== siteBefore) drawCalendar(wanted.site);
+  showDay(days[dayAt]);
+  remember();
 }
 
-function showSite(day = dayPicker.value) {
-  siteDays = readJson(`days-${runPicker.selectedIndex}-${sitePicker.selectedIndex}`);
-  fill(dayPicker, siteDays.day);
-  const latestRun = siteDays.day.findLastIndex((_, at) => siteDays.is_active[at] && siteDays.status[at]);
-  dayPicker.selectedIndex = [siteDays.day.indexOf(day), latestRun, siteDays.day.length - 1].find((at) => at >= 0);
-  showDay();
+function remember() {
+  history.replaceState(wanted, "");
 }
 
-function showDay() {
-  const at = dayPicker.selectedIndex;
-  const day = Object.fromEntries(Object.entries(siteDays).map(([name, values]) => [name, values[at]]));
-  byId("earlier").disabled = at === 0;
-  byId("later").disabled = at === siteDays.day.length - 1;
+function showDay(day) {
+  byId("day-charts").hidden = !day.isPlanned;
+  if (!day.isPlanned) {
+    describe({ Decision: KINDS[kindOf(day)] }, [day.isClosed ? "The site was closed on this day." : "The site has no plan for this day."]);
+    return;
+  }
   describeDay(day);
   drawPrices(day);
   drawCurve(day);
@@ -37,26 +48,19 @@ function showDay() {
 function describeDay(day) {
   const money = (usd) => usd !== null && dollars(usd);
   const facts = {
-    Decision: day.is_active ? "Active" : "Turned down",
+    Decision: day.is_active ? "Active" : KINDS[kindOf(day)],
     [day.is_active ? "Incentive" : "Best incentive"]: money(day.incentive_usd),
     "Expected profit": money(day.expected_usd),
     "80% range": day.low_usd !== null && `${money(day.low_usd)} to ${money(day.high_usd)}`,
     "Chance of a loss": day.loss_pct !== null && `${day.loss_pct}%`,
     Credit: day.is_active && money(day.credit_usd),
-    Rewards: day.is_active && money(day.rewards_usd),
+    ...Object.fromEntries(data.costs.map(([name, label]) => [label, day.is_active && money(day[name])])),
     Profit: day.is_active && money(day.profit_usd),
     "What-if profit": money(day.what_if_usd),
     Hindsight: money(day.hindsight_usd),
     Score: day.score !== null && `${(100 * day.score).toFixed(1)}%`,
     Settlement: day.status ?? "not over",
   };
-  const element = (tag, ...children) => {
-    const made = document.createElement(tag);
-    made.append(...children);
-    return made;
-  };
-  byId("facts").replaceChildren(...Object.entries(facts).filter(([, value]) => value)
-    .map(([name, value]) => element("div", element("dt", name), element("dd", value))));
   const notes = [
     day.what_if_usd !== null && "The bids and stored energy are a what-if: nothing was offered.",
     day.is_signal_assumed && "The signal is a stand-in.",
@@ -64,6 +68,12 @@ function describeDay(day) {
     day.notes && `At the plan: ${day.notes}.`,
     day.troubles?.length && `Hours not bid in full: ${day.troubles.map((why) => why.replace(/\.$/, "")).join("; ")}.`,
   ];
+  describe(facts, notes);
+}
+
+function describe(facts, notes) {
+  byId("facts").replaceChildren(...Object.entries(facts).filter(([, value]) => value)
+    .map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))));
   byId("day-notes").textContent = notes.filter(Boolean).join(" ");
 }
 
@@ -126,22 +136,19 @@ function drawMeter(day) {
   draw("day-meter", traces, HOUR_AXIS, { title: "Energy drawn (kWh)", rangemode: "tozero" });
 }
 
-function step(days) {
-  dayPicker.selectedIndex += days;
-  showDay();
-}
+const step = (days) => choose({ day: dayPicker.options[dayPicker.selectedIndex + days].value });
 
 fill(runPicker, data.runs.map((run) => run.name));
-// `base` and `hindsight` have less to show: no choice of incentive, or no forecast.
-runPicker.selectedIndex = Math.max(0, data.runs.findIndex((run) => !["base", "hindsight"].includes(run.policy)));
-runPicker.onchange = () => showRun();
-sitePicker.onchange = () => showSite();
-dayPicker.onchange = showDay;
+fill(calendarPicker, allSites);
+runPicker.onchange = () => choose({ run: runPicker.value });
+sitePicker.onchange = calendarPicker.onchange = ({ target }) => choose({ site: target.value });
+dayPicker.onchange = () => choose({ day: dayPicker.value });
 byId("earlier").onclick = () => step(-1);
 byId("later").onclick = () => step(1);
 byId("calendar").onclick = ({ target }) => {
-  if (!target.dataset.day) return;
-  runPicker.selectedIndex = Number(target.parentElement.dataset.run);
-  showRun(target.dataset.day);
+  if (target.dataset.day) choose({ run: data.runs[target.closest(".weeks").dataset.run].name, day: target.dataset.day });
 };
-showRun();
+onhashchange = remember;
+// `base` and `hindsight` have less to show: no choice of incentive, or no forecast.
+const firstRun = data.runs.find((run) => !["base", "hindsight"].includes(run.policy)) ?? data.runs[0];
+choose({ run: firstRun.name, site: firstRun.sites[0], ...history.state });

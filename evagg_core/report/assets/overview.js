@@ -1,19 +1,22 @@
 // The charts of "Did we make money?" and "Why?".
 "use strict";
 
+// Charts of several runs take their legend from the page, whose boxes say which runs to draw.
+const ticked = (id) => [...byId(id).querySelectorAll(":checked")].map(({ value }) => [data.runs[value], Number(value)]);
+
 function drawCumulative() {
   const days = new Set(data.runs.flatMap((run) => run.cumulative.day));
-  const mode = days.size > 10 ? "lines" : "lines+markers";
-  const traces = data.runs.map(({ name, cumulative }, at) =>
-    line(name, at, cumulative.day, cumulative.profit_usd, { mode, line: { width: 2.5, dash: DASHES[at % DASHES.length] } }));
+  const marker = { maxdisplayed: 10 };
+  const traces = ticked("money-runs").map(([{ name, cumulative }, at]) =>
+    line(name, at, cumulative.day, cumulative.profit_usd, { marker, line: { width: 2.5, dash: DASHES[at % DASHES.length] } }));
   if (data.runs.length === 1) {
     const { day, hindsight_profit_usd } = data.runs[0].cumulative;
-    traces.push(line("with hindsight", 3, day, hindsight_profit_usd, { mode, line: { dash: "dot" } }));
+    traces.push(line("with hindsight", 3, day, hindsight_profit_usd, { marker, line: { dash: "dot" } }));
   }
-  const ticks = days.size > 10 ? {} : { tickvals: [...days], tickformat: "%Y-%m-%d" };
+  const ticks = days.size > 10 ? {} : { tickvals: [...days], tickformat: "%b %-d" };
   draw("cumulative", traces, { title: "Operating day", type: "date", ...ticks },
     { title: "Profit so far ($)", tickformat: ",~f", hoverformat: "$,.0f", rangemode: "tozero" },
-    { whenEmpty: "No day has ended yet." });
+    { showlegend: data.runs.length === 1, whenEmpty: "No ticked run has a day that has ended." });
 }
 
 function drawFleet(position) {
@@ -27,12 +30,9 @@ function drawFleet(position) {
       type: "bar", name: levels.length > 1 ? dollars(level.incentive_usd) : "At any incentive",
       x, y: x.map((hour) => level[id][hour]), marker: { color: shades[at] },
     }));
-    draw(id, bars, HOUR_AXIS, { title: "Cars a day" });
+    draw(id, bars, { ...HOUR_AXIS, title: "Hour beginning (the site's clock)" }, { title: "Cars a day" });
   }
 }
-
-// Small charts side by side share one legend, whose boxes say which runs to draw.
-const ticked = (id) => [...byId(id).querySelectorAll(":checked")].map(({ value }) => [data.runs[value], Number(value)]);
 
 function drawHours() {
   const lines = (column, extra, sign = 1) => ticked("hour-runs").map(([{ name, by_hour }, at]) =>
@@ -62,21 +62,24 @@ function drawLeads() {
 }
 
 function drawOutcomes() {
-  const marks = data.runs.map(({ name, outcomes }, at) => line(name, at, outcomes.expected_usd, outcomes.outcome_usd, {
+  const marks = ticked("outcome-runs").map(([{ name, outcomes }, at]) => line(name, at, outcomes.expected_usd, outcomes.outcome_usd, {
     mode: "markers", text: outcomes.day, hovertemplate: "%{text}<br>Expected %{x:$,.0f}<br>Outcome %{y:$,.0f}",
     marker: { opacity: 0.75, symbol: outcomes.is_active.map((ran) => SYMBOLS[at % SYMBOLS.length] + (ran ? "" : "-open")) },
   }));
   const expected = data.runs.flatMap((run) => run.outcomes.expected_usd).sort((a, b) => a - b);
   const ends = expected.length ? [expected[0], expected.at(-1)] : [];
-  const even = line("as expected", -1, ends, ends, { mode: "lines", hoverinfo: "skip", line: { color: QUIET, width: 1, dash: "dash" } });
+  const even = line("as expected", 0, ends, ends, { mode: "lines", hoverinfo: "skip", line: { color: QUIET, width: 1, dash: "dash" } });
   draw("outcomes", [...marks, even], { title: "Expected profit ($)", tickformat: ",~f", zeroline: true },
-    { title: "Outcome ($)", tickformat: ",~f" }, { hovermode: "closest", whenEmpty: "No forecast day has an outcome yet." });
+    { title: "Outcome ($)", tickformat: ",~f" }, { showlegend: false, hovermode: "closest", whenEmpty: "No forecast day has an outcome yet." });
 }
 
 drawCumulative();
+byId("money-runs").onchange = drawCumulative;
 pick("fleet", data.fleets.map((fleet) => fleet.name), drawFleet);
 drawHours();
 byId("hour-runs").onchange = drawHours;
+fill(byId("measure"), ["RMSE", "MAE"]);
 byId("measure").onchange = byId("lead-runs").onchange = drawLeads;
 pick("series", Object.values(data.series).map(([name]) => name), drawLeads);
 drawOutcomes();
+byId("outcome-runs").onchange = drawOutcomes;
