@@ -20,7 +20,7 @@ from evagg_core.day.site import SiteConfig
 from evagg_core.day.standing import status
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
-from evagg_core.market.history import Caveat
+from evagg_core.market.history import SPLIT_PRICES, Caveat
 from evagg_core.market.products import as_columns
 from evagg_core.stays.cars import CarHour, Cars
 from evagg_core.store.as_of import END_OF_TIME
@@ -142,6 +142,7 @@ class DayRecords:
                 self._car_hours(cars, done, hour)
             if settled.usd is None:
                 continue
+            is_split = len(prices.rates_usd_mw(at)) > 1
             self._add(
                 SETTLEMENTS,
                 hour_utc=hour_start(self.day, hour),
@@ -151,11 +152,13 @@ class DayRecords:
                 throughput_mwh=outcome.throughput_mwh,
                 regulation_mw=settled.bid.regulation_mw,
                 awarded_mw=settled.bid.awarded_mw,
+                **as_columns("awarded_{}_mw", settled.bid.cleared_mw),
                 is_award_assumed=bool(np.isnan(settled.bid.awards_mw[settled.bid.offers_mw > 0]).any()),
                 energy_basis="meter" if outcome.is_metered else "model",
                 model_mwh=outcome.metered_mwh if outcome.model_mwh is None else outcome.model_mwh,
                 missed_regulation_mw=outcome.missed_mw,
                 score=outcome.score,
+                **as_columns("{}_score", np.where(is_split, outcome.scores, np.nan)),
                 score_method=None if outcome.score is None else outcome.score_method,
                 stored_mwh=outcome.stored_mwh,
                 least_mwh=outcome.least_mwh,
@@ -163,6 +166,7 @@ class DayRecords:
                 rt_lmp_usd_mwh=prices.rt_lmp[at],
                 rmccp_usd_mw=prices.rmccp[at],
                 rmpcp_usd_mw=prices.rmpcp[at],
+                **{f"{n}_usd_mw": getattr(prices, n)[at] if is_split else np.nan for n in SPLIT_PRICES},
                 mileage_ratio=prices.mileage_ratio[at],
                 signal_up=prices.signal_up[at],
                 signal_down=prices.signal_down[at],

@@ -8,10 +8,11 @@ import numpy as np
 from evagg_core.bidding.bounds import Bound
 from evagg_core.control.bid import Bid
 from evagg_core.day.bid import OpenHour, bid_hour
-from evagg_core.day.settle import Settled
+from evagg_core.day.settle import Settled, Settlement
 from evagg_core.market.rules import REDESIGN, whole_steps_mw
-from evagg_core.market.score import performance_score
+from evagg_core.market.score import direction_scores, performance_score
 from evagg_core.market.shares import apportion, pool_sums_mw, share_offers_mw
+from evagg_core.value.market import by_product, credit_columns, paid_mw
 
 _MOST_ROUNDS = 5
 
@@ -65,27 +66,38 @@ def score_together(members: Sequence[Settled]) -> None:
     hours: dict[int, list[tuple[Settled, int]]] = {}
     for settled in members:
         for at, each in enumerate(settled.hours):
-            if settled.day.config.settings.pool and settled.day.is_active and each.bid.awarded_mw:
+            if settled.day.config.settings.pool and settled.day.is_active and each.bid.cleared_mw.any():
                 hours.setdefault(each.bid.hour, []).append((settled, at))
     for hour, places in hours.items():
         parts, first = [settled.hours[at] for settled, at in places], places[0][0]
-        prices = first.actuals.prices
-        awarded_mw = np.array([part.bid.awarded_mw for part in parts])
-        gave_mw = awarded_mw * [part.outcome.score or 0.0 for part in parts]
-        score = float(gave_mw.sum() / awarded_mw.sum())
-        followed_kw = [part.outcome.followed_kw for part in parts if part.outcome.followed_kw is not None]
-        if len(followed_kw) == len(parts):
-            asked_kw, given_kw = np.sum(followed_kw, axis=0) / (1000 * awarded_mw.sum())
-            score = performance_score(asked_kw, given_kw, is_precision_only=first.day.lot.day >= REDESIGN)
-        is_forfeited = first.day.config.rules.is_forfeited(score)
-        paid_mw = 0.0 if is_forfeited else awarded_mw.sum() * score
-        pays_usd_mw = np.nan_to_num([prices.rmccp[hour], prices.mileage_ratio[hour] * prices.rmpcp[hour]])
-        weights = gave_mw if gave_mw.any() else awarded_mw
-        cents = np.array([apportion(round(100 * paid_mw * pay), weights) for pay in pays_usd_mw]).T
-        for (settled, at), part, (capability, performance) in zip(places, parts, cents / 100, strict=True):
-            usd = part.usd and part.usd | {
-                "capability_credit_usd": capability,
-                "performance_credit_usd": performance,
-            }
-            outcome = replace(part.outcome, score=score)
-            settled.hours[at] = replace(part, outcome=outcome, usd=usd, is_forfeited=is_forfeited)
+        rules, rates_usd_mw = first.day.config.rules, np.nan_to_num(first.actuals.prices.rates_usd_mw(hour))
+        products, (score, scores) = len(rates_usd_mw), _pool_scores(parts, first.day.lot.day >= REDESIGN)
+        awarded_mw, own = np.stack([by_product(each.bid, each.outcome, products) for each in parts], axis=-1)
+        paid_scores = scores if products > 1 else np.array([score])
+        pays_usd = paid_mw(awarded_mw.sum(axis=1), paid_scores, rules)[:, None] * rates_usd_mw
+        cents = []
+        for usd, own_mw, gave_mw in zip(pays_usd, awarded_mw, awarded_mw * np.nan_to_num(own), strict=True):
+            cents.append([apportion(round(100 * each), gave_mw if gave_mw.any() else own_mw) for each in usd])
+        by_site_usd = np.array(cents).transpose(2, 0, 1) / 100
+        for (settled, at), part, credits_usd in zip(places, parts, by_site_usd, strict=True):
+            columns = {name: float(usd) for name, usd in credit_columns(credits_usd, products > 1).items()}
+            own_scores = np.where(part.bid.cleared_mw > 0, scores, np.nan)
+            settled.hours[at] = replace(
+                part,
+                outcome=(outcome := replace(part.outcome, score=score, scores=own_scores)),
+                usd=part.usd and part.usd | columns,
+                is_forfeited=any(map(rules.is_forfeited, by_product(part.bid, outcome, products)[1])),
+            )
+
+
+def _pool_scores(parts: Sequence[Settlement], is_precision_only: bool) -> tuple[float, np.ndarray]:
+    """Return a pool's score in both directions together, and in each."""
+    awarded_mw = np.array([part.bid.cleared_mw for part in parts])
+    followed_kw = [part.outcome.followed_kw for part in parts if part.outcome.followed_kw is not None]
+    if len(followed_kw) == len(parts):
+        asked, given = np.sum(followed_kw, axis=0) / (1000 * awarded_mw.sum(axis=0).max())
+        score = performance_score(asked, given, is_precision_only=is_precision_only)
+        return score, direction_scores(asked, given)
+    score = np.average([part.outcome.score or 0.0 for part in parts], weights=awarded_mw.mean(axis=1))
+    gave_mw = np.nansum(awarded_mw * [part.outcome.scores for part in parts], axis=0)
+    return float(score), gave_mw / awarded_mw.sum(axis=0).clip(1e-9)

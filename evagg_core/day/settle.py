@@ -22,6 +22,7 @@ from evagg_core.market.history import Caveat
 from evagg_core.stays.forecast import SHORT_KWH
 from evagg_core.value.account import Account
 from evagg_core.value.columns import TOTALS, hourly_items
+from evagg_core.value.market import by_product
 from evagg_core.value.stream import Booking, Delivery
 
 _WAITING = Caveat.UNVERIFIED | Caveat.INCOMPLETE | Caveat.ASSUMED
@@ -123,7 +124,7 @@ def _settle_hours(day: SiteDay, delivery: Delivery, bookings: Sequence[Booking])
     for at, (outcome, bid, hour) in enumerate(
         zip(delivery.outcomes, delivery.bids, delivery.hours, strict=True)
     ):
-        if bid.awarded_mw:
+        if bid.cleared_mw.any():
             # The signal moves the batteries, so doubt about it carries through the rest of the day.
             signal_caveats |= _caveats(actuals, hour, "signal_up", "signal_down")
         if is_owed[at] or abs(outcome.metered_mwh) > 1e-12:
@@ -132,8 +133,9 @@ def _settle_hours(day: SiteDay, delivery: Delivery, bookings: Sequence[Booking])
             for booking in bookings:
                 for name, amounts_usd in booking.hourly_usd.items():
                     usd[name] += amounts_usd[at]
-            is_priced = not any(np.isnan(getattr(actuals.prices, name)[hour]) for name in used)
-            is_forfeited = outcome.score is not None and config.rules.is_forfeited(outcome.score)
+            is_priced = not np.isnan([*usd.values(), *(getattr(actuals.prices, n)[hour] for n in used)]).any()
+            scores = by_product(bid, outcome, len(actuals.prices.rates_usd_mw(hour)))[1]
+            is_forfeited = any(map(config.rules.is_forfeited, scores))
             caveats = _caveats(actuals, hour, *used)
             assumed = Caveat.ASSUMED in signal_caveats, Caveat.ASSUMED in caveats
             settlements.append(

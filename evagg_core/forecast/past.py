@@ -9,13 +9,14 @@ import numpy as np
 from evagg_core.clock import DAY_HOURS, local_time
 from evagg_core.errors import InputError
 from evagg_core.market import stand_in
-from evagg_core.market.history import PRICES, SERIES, MarketHistory
+from evagg_core.market.history import PRICES, SERIES, SPLIT_PRICES, MarketHistory
 from evagg_core.market.rules import era_start
 from evagg_core.settings import SiteSettings
 
 Basis = Literal["observed", "bridged", "assumed"]
 
 _SHORT_GAP_HOURS = 6
+_EVEN_HOURS = 6  # the weight of the belief that up and down are worth the same
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,13 @@ class Past:
 
 def usable_pasts(history: MarketHistory, settings: SiteSettings, least_days: int) -> dict[str, Past]:
     """Return all of each series' usable past. Gaps are filled here, and so for forecasting only."""
-    return {series: _past(history, series, settings, least_days) for series in SERIES}
+    return {
+        series: _past(history, series, settings, least_days) for series in (*SERIES, *history.split_prices)
+    }
 
 
 def _past(history: MarketHistory, series: str, settings: SiteSettings, least_days: int) -> Past:
-    values = history.values[series]
+    values = _since_two_way(history, series) if series in SPLIT_PRICES else history.values[series]
     present = np.flatnonzero(~np.isnan(values))
     if series == "mileage_ratio" and (era := era_start(history.day)) > date.min:
         present = present[present >= int(local_time(era).timestamp()) // 3600 - history.first_hour]
@@ -54,6 +57,21 @@ def _past(history: MarketHistory, series: str, settings: SiteSettings, least_day
         return Past(values[start:end], end, "observed")
     is_recent_gap = np.isnan(values[max(start, end - settings.window_days * DAY_HOURS) : end]).any()
     return Past(bridge(values[start:end]), end, "bridged" if is_recent_gap else "observed")
+
+
+def two_way_name(series: str) -> str:
+    return series.partition("_")[0] if series in SPLIT_PRICES else series
+
+
+def _since_two_way(history: MarketHistory, series: str) -> np.ndarray:
+    """Return a direction's price. Before the split, that is its later share of the two-way one."""
+    own, both = history.values[series], history.values[two_way_name(series)]
+    is_split = ~np.isnan(own)
+    share = 0.5
+    if is_split.any():
+        even = _EVEN_HOURS * both[is_split].mean()
+        share = (own[is_split].sum() + even / 2) / max(both[is_split].sum() + even, 1e-9)
+    return np.where(is_split, own, share * both)
 
 
 def price_age_hours(history: MarketHistory) -> float:

@@ -1,4 +1,4 @@
-"""Forecast the six series over an operating day, from what was known."""
+"""Forecast the market's series over an operating day, from what was known."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -9,9 +9,9 @@ import numpy as np
 
 from evagg_core.clock import DAY_HOURS
 from evagg_core.forecast import sarima
-from evagg_core.forecast.past import Past, price_age_hours
+from evagg_core.forecast.past import Past, price_age_hours, two_way_name
 from evagg_core.market.actuals import Actuals
-from evagg_core.market.history import PRICES, SERIES, DayPrices, MarketHistory, Signal
+from evagg_core.market.history import PRICES, SPLIT_PRICES, DayPrices, MarketHistory, Signal
 from evagg_core.settings import SiteSettings
 
 Fits = Mapping[str, sarima.Fit]
@@ -64,21 +64,23 @@ class Forecast:
             self,
             prices=replace(self.prices, **series),
             methods={**self.methods, **dict.fromkeys(series, method)},
-            bases={"regulation_pay": pay_basis, **self.bases},
+            bases={**dict.fromkeys(series, pay_basis), **self.bases},
         )
 
 
 def fit_all(pasts: Mapping[str, Past], settings: SiteSettings) -> Fits:
     window = settings.window_days * DAY_HOURS
     return {
-        name: sarima.fit(pasts[name].values[-window:], settings.order(name), settings.fit_method)
-        for name in SERIES
+        name: sarima.fit(past.values[-window:], settings.order(two_way_name(name)), settings.fit_method)
+        for name, past in pasts.items()
     }
 
 
 def sarima_forecast(
     history: MarketHistory, pasts: Mapping[str, Past], fits: Fits, settings: SiteSettings
 ) -> Forecast:
+    # Fits that were made before regulation was split lack its series.
+    fits = {**fits, **fit_all({name: past for name, past in pasts.items() if name not in fits}, settings)}
     values, methods = {}, {}
     for name, past in pasts.items():
         ahead, is_sarima = _forecast(history, past, fits[name], settings)
@@ -86,6 +88,8 @@ def sarima_forecast(
         methods[name] = "sarima" if is_sarima else "seasonal_mean"
         if name != "rt_lmp":
             values[name] = values[name].clip(0, 1 if name.startswith("signal") else None)
+    for name in ("rmccp", "rmpcp") if history.split_prices else ():
+        values[name] = values[f"{name}_up"] + values[f"{name}_down"]
     return Forecast(
         history.day,
         history.moment,
@@ -115,8 +119,10 @@ def _notes(history: MarketHistory, pasts: Mapping[str, Past], methods: Mapping[s
         age_days = (history.elapsed - past.end) / DAY_HOURS
         if past.basis == "assumed":
             notes.append(f"{name} is a stand-in")
-        elif age_days >= 1:
+        elif age_days >= 1 and name not in SPLIT_PRICES:
             notes.append(f"{name} is {age_days:.{1 if name in PRICES else 0}f} days old")
-        if methods[name] == "seasonal_mean":
+        # A split market need not pay for mileage, and then there is nothing to forecast.
+        is_unpaid = history.split_prices and name.startswith("rmpcp") and not past.values.any()
+        if methods[name] == "seasonal_mean" and not is_unpaid:
             notes.append(f"{name} fell back to its seasonal mean")
     return tuple(notes)

@@ -6,7 +6,7 @@ import numpy as np
 
 from evagg_core.clock import DAY_HOURS
 from evagg_core.market import stand_in
-from evagg_core.market.history import SERIES, Caveat, DayPrices, MarketHistory, Signal
+from evagg_core.market.history import SERIES, SPLIT_PRICES, Caveat, DayPrices, MarketHistory, Signal
 from evagg_core.market.rules import rules_of
 from evagg_core.settings import SiteSettings
 from evagg_core.text import digest
@@ -22,7 +22,7 @@ class Actuals:
 
     @classmethod
     def of(cls, history: MarketHistory, settings: SiteSettings) -> "Actuals":
-        values: dict[str, np.ndarray] = {name: history.values[name][-DAY_HOURS:] for name in SERIES}
+        values = {name: history.values[name][-DAY_HOURS:] for name in (*SERIES, *history.split_prices)}
         caveats: dict[str, np.ndarray] = {name: history.caveats[name][-DAY_HOURS:] for name in SERIES}
         midnight = history.first_hour + history.length - DAY_HOURS
         for name in stand_in.SERIES:
@@ -44,5 +44,6 @@ class Actuals:
 
     @property
     def inputs_id(self) -> str:
-        values = (getattr(self.prices, name).tobytes() for name in SERIES)
+        names = (*SERIES, *SPLIT_PRICES) if self.prices.products > 1 else SERIES
+        values = (getattr(self.prices, name).tobytes() for name in names)
         return digest(*values, *(marks.tobytes() for marks in self.caveats.values()))

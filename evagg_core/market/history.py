@@ -46,7 +46,10 @@ class Caveat(IntFlag):
 
 @dataclass(frozen=True)
 class MarketHistory:
-    """Hourly values that end with the operating day's last hour. Whatever was not yet known is NaN."""
+    """Hourly values that end with the operating day's last hour. Whatever was not yet known is NaN.
+
+    It has the `SPLIT_PRICES` only once regulation is known to be split.
+    """
 
     day: date
     moment: datetime
@@ -59,6 +62,10 @@ class MarketHistory:
     @property
     def length(self) -> int:
         return len(self.values["rt_lmp"])
+
+    @property
+    def split_prices(self) -> list[str]:
+        return [name for name in SPLIT_PRICES if name in self.values]
 
     @property
     def first_hour(self) -> int:
@@ -112,6 +119,13 @@ class DayPrices:
             own = from_columns("regulation_pay_{}", series)
         total = own.sum(axis=0)
         return self.pay_usd_mw * np.divide(own, total, out=np.full_like(own, 0.5), where=total > 0)
+
+    def rates_usd_mw(self, hour: int) -> np.ndarray:
+        """Return the capability and performance pay of each of the products that an hour has."""
+        rates = np.array([[self.rmccp[hour], self.rmpcp[hour]]])
+        if self.rmccp_up is not None and not np.isnan(self.rmccp_up[hour]):
+            rates = np.reshape([getattr(self, name)[hour] for name in SPLIT_PRICES], (2, 2)).T
+        return rates * [1, self.mileage_ratio[hour]]
 
     @property
     def signal_parts(self) -> np.ndarray:

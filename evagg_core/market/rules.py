@@ -36,6 +36,7 @@ class Rules:
     refit_days: float
 
     has_single_cars: ClassVar = True  # with their own floors and set-points; or else one battery
+    can_split: ClassVar = True  # whether up and down are offered apart, once they are priced apart
     foresight_hours: ClassVar = 0  # how far beyond the clock a decision sees
 
     def decision_time(self, hour: datetime) -> datetime:
@@ -76,6 +77,7 @@ class PaperRules(Rules):
     """The paper's simplifications. It sees the hour in progress as if it were over, so it cannot run live."""
 
     has_single_cars = False
+    can_split = False  # regulation's energy is not settled, so a down offer alone would be free energy
     foresight_hours = 1
 
     def decision_time(self, hour: datetime) -> datetime:

@@ -38,22 +38,29 @@ class Adaptive(Policy):
     def forecast(self, sarima: Forecast, history: MarketHistory) -> Forecast:
         settings, forecast = self.settings, sarima
         pasts = usable_pasts(history, settings, self.least_history_days)
-        pay_parts = {"rmccp": 1.0, "rmpcp": _paid_ratio(history, pasts["mileage_ratio"], settings)}
-        pay_usd_mw, pay = _mean(pay_parts, _PAY_PRIORS, sarima, history, pasts, settings)
+        ratio = _paid_ratio(history, pasts["mileage_ratio"], settings)
+        pays_usd_mw, pays = {}, []
+        for product in ("_up", "_down") if history.split_prices else ("",):
+            parts = {f"rmccp{product}": 1.0, f"rmpcp{product}": ratio}
+            usd_mw, pay = _mean(parts, _PAY_PRIORS, sarima, history, pasts, settings)
+            pays_usd_mw[f"regulation_pay{product}"] = usd_mw
+            pays += [pay] if pay else []
+        pays_usd_mw["regulation_pay"] = np.sum(list(pays_usd_mw.values()), axis=0)
         lmp_usd_mwh, lmp = _mean({"rt_lmp": 1.0}, _LMP_PRIORS, sarima, history, pasts, settings)
         forecast = forecast.with_prices("combined" if lmp else sarima.methods["rt_lmp"], rt_lmp=lmp_usd_mwh)
-        method = "combined" if pay else sarima.methods["rmccp"]
+        method = "combined" if pays else sarima.methods["rmccp"]
 
         notes = []
         if not _has_day_ahead(history, settings):
             notes.append("no day-ahead LMP, so prices are forecast from their own past")
-        if pay and len(pay.ratios) >= _ENOUGH_DAYS:
-            ratios = pay.ratios
+        if pays and len(pays[0].ratios) >= _ENOUGH_DAYS:
+            weights = [abs(each.values.mean()) + 1e-9 for each in pays]
+            ratios = np.average([each.ratios for each in pays], axis=0, weights=weights)
         else:  # a stand-in for the spread of a day's pay
             ratios = np.exp(0.5 * scipy.special.ndtri(np.linspace(0.02, 0.98, 49)))[:, None]
             notes.append("little history, so the profit range is a rough one")
         return replace(
-            forecast.with_prices(method, regulation_pay=pay_usd_mw),
+            forecast.with_prices(method, **pays_usd_mw),
             notes=(*sarima.notes, *notes),
             drift_errors=_drift_errors(pasts, settings),
             scenarios=ratios / ratios.mean(),

@@ -189,5 +189,5 @@ class SiteSettings(Section):
     def changed(self, **changes: object) -> "SiteSettings":
         return build(SiteSettings, self.model_dump() | changes)
 
-    def order(self, series: Series) -> Order:
-        return self.orders.get(series, DEFAULT_ORDER)
+    def order(self, series: str) -> Order:
+        return next((order for name, order in self.orders.items() if name == series), DEFAULT_ORDER)

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.clock import DAY, DAY_HOURS, HOUR, local_time
-from evagg_core.market.history import Caveat, MarketHistory
+from evagg_core.market.history import SPLIT_PRICES, Caveat, MarketHistory
+from evagg_core.market.products import as_columns, from_columns
 from evagg_core.market.rules import rules_of
 from evagg_core.settings import SiteSettings
 from evagg_core.store.store import Store
@@ -50,7 +51,7 @@ class Market:
             end,
             with_superseded=True,
             node=nodes,
-            series=list(SERIES),
+            series=[*SERIES, *SPLIT_PRICES],
             is_withdrawn=False,
         )
         hours = (end - self._start) // HOUR
@@ -69,7 +70,10 @@ class Market:
                 is_known = known_at_s <= moment.timestamp()
                 np.copyto(values[name], versions.values[layer, window], where=is_known)
                 np.copyto(caveats[name], versions.caveats[layer, window], where=is_known)
-            values[name].flags.writeable = False
+        if SPLIT_PRICES[0] in values and not (_sum_directions(values, caveats) and self._rules.can_split):
+            values = {name: values[name] for name in SERIES}
+        for each in values.values():
+            each.flags.writeable = False
 
         def samples(hour: int) -> np.ndarray | None:
             marks = caveats["signal_up"][hour - DAY_HOURS]
@@ -95,7 +99,7 @@ class Market:
             + rows["is_synthetic"].to_numpy() * int(Caveat.SYNTHETIC)
             + (rows["source"] == "signal_samples").to_numpy() * _SAMPLED
         )
-        for name in SERIES:
+        for name in (*SERIES, *SPLIT_PRICES) if rows["series"].isin(SPLIT_PRICES).any() else SERIES:
             own = (rows["series"] == name).to_numpy()
             where, shape = (layers[own], positions[own]), (layers[own].max(initial=-1) + 1, hours)
             versions = _Versions(np.full(shape, np.nan), np.zeros(shape, np.uint8), np.full(shape, np.inf))
@@ -119,6 +123,22 @@ class Market:
         # Each sample holds until the next.
         held = np.searchsorted(times_s[inside], start_s + _SAMPLE_SECONDS, "right") - 1
         return np.clip(values[inside][held.clip(0)], -1, 1)
+
+
+def _sum_directions(values: dict[str, np.ndarray], caveats: dict[str, np.ndarray]) -> bool:
+    """Say whether regulation is split. From then on, make the two-way prices the sums of the directions'.
+
+    Whatever else is posted under a two-way name may by then be the price of one direction.
+    """
+    is_priced = ~np.isnan(from_columns("rmccp_{}", values))
+    is_split = np.logical_or.accumulate(is_priced.any(axis=0))
+    for name in ("rmccp", "rmpcp"):
+        # A direction need not have a performance price.
+        own = np.where(is_priced.all(axis=0), np.nan_to_num(from_columns(name + "_{}", values)), np.nan)
+        values |= as_columns(name + "_{}", own)
+        values[name] = np.where(is_split, own.sum(axis=0), values[name])
+        caveats[name] = np.where(is_split, caveats[f"{name}_up"] | caveats[f"{name}_down"], caveats[name])
+    return bool(is_split.any())
 
 
 def _seconds(times: pd.Series) -> np.ndarray:

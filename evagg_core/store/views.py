@@ -14,6 +14,8 @@ _SET_ASIDE = {"is_current": "superseded", "is_what_if": "what-if"}
 # Over one hour's rows of `series` and `value`: its own row if there is one, or else made from its parts.
 REGULATION_PAY = """coalesce(
     max(value) FILTER (series = 'regulation_pay'),
+    max(value) FILTER (series = 'rmccp_up') + max(value) FILTER (series = 'rmccp_down') + coalesce(
+        max(value) FILTER (series = 'mileage_ratio') * sum(value) FILTER (series LIKE 'rmpcp_%'), 0),
     max(value) FILTER (series = 'rmccp')
         + max(value) FILTER (series = 'mileage_ratio') * max(value) FILTER (series = 'rmpcp'))"""
 

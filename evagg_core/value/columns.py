@@ -49,8 +49,12 @@ TOTALS = [
         "Regulation credit",
         "Capability and performance.",
         (
-            Item("capability_credit_usd", "`awarded_mw * score * rmccp_usd_mw`.", 1),
-            Item("performance_credit_usd", "`awarded_mw * score * mileage_ratio * rmpcp_usd_mw`.", 1),
+            Item("capability_credit_usd", "`awarded_mw * score * rmccp_usd_mw`, for each product.", 1),
+            Item(
+                "performance_credit_usd", "`awarded_mw * score * mileage_ratio * rmpcp_usd_mw`, likewise.", 1
+            ),
+            Item("up_credit_usd", "The up offer's part of both; 0 in a two-way hour.", is_summed=False),
+            Item("down_credit_usd", "And the down offer's.", is_summed=False),
         ),
         since=1,
     ),

@@ -3,7 +3,10 @@
 import numpy as np
 
 from evagg_core.bidding.coefficients import Terms
-from evagg_core.market.rules import rules_of
+from evagg_core.control.bid import Bid
+from evagg_core.control.lot import Outcome
+from evagg_core.market.products import as_columns, by_direction
+from evagg_core.market.rules import Rules, rules_of
 from evagg_core.value.stream import Booking, Delivery, Outlook, ValueStream
 
 
@@ -24,22 +27,47 @@ class WholesaleEnergy(ValueStream):
 
 
 class Regulation(ValueStream):
-    """Pay for regulation in the operating hours: award x score x (RMCCP + mileage ratio x RMPCP)."""
+    """Pay for each product in the operating hours: award x score x (RMCCP + mileage ratio x RMPCP)."""
 
     def terms(self, outlook: Outlook) -> Terms:
         is_offered = np.isin(outlook.hours, self.settings.hours)
         return Terms(regulation_usd_mw=outlook.ahead(outlook.forecast.prices.pays_usd_mw) * is_offered)
 
     def settle(self, delivery: Delivery) -> Booking:
-        prices, hours, score = delivery.actuals.prices, delivery.hours, np.nan_to_num(delivery.each("score"))
-        awarded_mw = np.array([bid.awarded_mw for bid in delivery.bids])
-        paid_mw = awarded_mw * score * [not rules_of(self.settings).is_forfeited(each) for each in score]
-        credits_usd = {
-            "capability_credit_usd": paid_mw * prices.rmccp[hours],
-            "performance_credit_usd": paid_mw * prices.mileage_ratio[hours] * prices.rmpcp[hours],
-        }
+        prices, rules, bids = delivery.actuals.prices, rules_of(self.settings), delivery.bids
+        credits_usd, has_mileage = np.zeros((len(bids), 2, 2)), np.zeros(len(bids), dtype=bool)
+        is_split, is_awarded = has_mileage.copy(), np.array([bid.cleared_mw.any() for bid in bids])
+        for at in np.flatnonzero(is_awarded).tolist():
+            bid, rates_usd_mw = bids[at], prices.rates_usd_mw(delivery.hours[at])
+            products = len(rates_usd_mw)
+            is_split[at], has_mileage[at] = products > 1, products == 1 or rates_usd_mw[:, 1].any()
+            own_mw = paid_mw(*by_product(bid, delivery.outcomes[at], products), rules)
+            credits_usd[at, :products] = own_mw[:, None] * rates_usd_mw
+            if products == 1 and bid.offers_mw[0] != bid.offers_mw[1]:
+                credits_usd[at] = np.nan  # offers that were made apart wait for their own prices
         return Booking(
-            {name: np.where(paid_mw > 0, usd, 0.0) for name, usd in credits_usd.items()},
-            dict.fromkeys(["rmccp", "rmpcp", "mileage_ratio"], awarded_mw > 0),
-            is_owed=np.array([bid.regulation_mw > 0 for bid in delivery.bids]),
+            credit_columns(credits_usd, is_split),
+            {"rmccp": is_awarded, "rmpcp": is_awarded, "mileage_ratio": has_mileage},
+            is_owed=np.array([bid.has_offer for bid in bids]),
         )
+
+
+def by_product(bid: Bid, outcome: Outcome, products: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the award and the score of each of an hour's products. One with no award has a score of NaN."""
+    if products > 1:
+        return bid.cleared_mw, outcome.scores
+    return np.array([bid.awarded_mw]), np.array([outcome.score], dtype=float)
+
+
+def paid_mw(awarded_mw: np.ndarray, scores: np.ndarray, rules: Rules) -> np.ndarray:
+    return awarded_mw * np.where([rules.is_forfeited(each) for each in scores], 0.0, np.nan_to_num(scores))
+
+
+def credit_columns(credits_usd: np.ndarray, is_split: np.ndarray | bool) -> dict[str, np.ndarray]:
+    """Return credits by column of `settlements`. Their last axes are the product, and its two rates."""
+    by_product_usd = np.moveaxis(credits_usd.sum(axis=-1), -1, 0)
+    return {
+        "capability_credit_usd": credits_usd[..., 0].sum(axis=-1),
+        "performance_credit_usd": credits_usd[..., 1].sum(axis=-1),
+        **as_columns("{}_credit_usd", np.where(is_split, by_direction(by_product_usd), 0.0)),
+    }

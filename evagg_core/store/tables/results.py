@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
+from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added, each_way
 from evagg_core.store.tables.decisions import BY_SITE, WHAT_IF
 from evagg_core.store.tables.setup import DAY, HOUR, RUN, SITE, STAMP, VEHICLE
 from evagg_core.value.columns import TOTALS, Item, Total, hourly_items
@@ -24,6 +24,9 @@ _SHORTFALLS = (
         "out_of_reach_kwh", REAL, "Wanted energy that the charger, the stay or the site's limit ruled out."
     ),
     Column("left_early_kwh", REAL, "Wanted energy lost by leaving before the declared time."),
+)
+_AWARDED = added(
+    "awarded_mw", REAL, "The mean of its half hours' awards, both ways.", lambda rows: rows["regulation_mw"]
 )
 
 
@@ -70,17 +73,17 @@ SETTLEMENTS = _restated_daily(
     *map(_booked, hourly_items()),
     Column("metered_mwh", REAL, "Energy settled; positive is drawn. Under `paper` rules, the energy bid."),
     _THROUGHPUT,
-    Column("regulation_mw", REAL, "As offered."),
-    Column("missed_regulation_mw", REAL, "The part of it that was not performed."),
+    Column("regulation_mw", REAL, "As offered both ways; `bids` has each."),
+    Column("missed_regulation_mw", REAL, "What was not performed, as the mean of up and down."),
     Column("score", REAL, "From 0 to 1, and the pool's in a pool; empty with no offer.", is_optional=True),
     Column("score_method", TEXT, "`meter`, `two_second` replay or the `hourly` formula.", is_optional=True),
-    Column("is_forfeited", FLAG, "True if a score below 0.25 cost the hour's regulation credits."),
+    Column("is_forfeited", FLAG, "True if a score below 0.25 cost a product its credits."),
     Column("stored_mwh", REAL, "In the cars at the hour's end, before departures."),
     Column("least_mwh", REAL, "The least that they could hold then and keep the promise to drivers."),
     Column("capacity_mwh", REAL, "The most."),
     Column("rt_lmp_usd_mwh", REAL, "The energy price used. A tariff site needs none.", is_optional=True),
-    Column("rmccp_usd_mw", REAL, "The capability price.", is_optional=True),
-    Column("rmpcp_usd_mw", REAL, "The performance price.", is_optional=True),
+    Column("rmccp_usd_mw", REAL, "The capability price; once split, up plus down.", is_optional=True),
+    Column("rmpcp_usd_mw", REAL, "The performance price, likewise.", is_optional=True),
     Column("mileage_ratio", REAL, "The ratio used."),
     Column("signal_up", REAL, "The mean of the signal's upward part."),
     Column("signal_down", REAL, "And of its downward part."),
@@ -93,7 +96,7 @@ SETTLEMENTS = _restated_daily(
     WHAT_IF,
     _SETTLED_AT,
     *STAMP,
-    added("awarded_mw", REAL, "The mean of its half hours' awards.", lambda rows: rows["regulation_mw"]),
+    _AWARDED,
     added(
         "is_award_assumed",
         FLAG,
@@ -102,6 +105,10 @@ SETTLEMENTS = _restated_daily(
     ),
     added("energy_basis", TEXT, "`meter`; or `model`, if that filled any gap in the readings.", "model"),
     added("model_mwh", REAL, "What the model alone made of the hour.", lambda rows: rows["metered_mwh"]),
+    *each_way("awarded_{}_mw", "The mean of its {} awards.", _AWARDED),
+    *each_way("{}_score", "The {} offer's own score; empty in a two-way hour, or with no award."),
+    *each_way("rmccp_{}_usd_mw", "The capability price {}; empty in a two-way hour."),
+    *each_way("rmpcp_{}_usd_mw", "The performance price {}, likewise."),
 )
 
 DEPARTURES = _restated_daily(
