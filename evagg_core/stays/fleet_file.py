@@ -3,7 +3,7 @@
 import hashlib
 import io
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from difflib import get_close_matches
 from functools import lru_cache
 from pathlib import Path
@@ -42,7 +42,7 @@ _log = logging.getLogger(__name__)
 
 
 def site_fleet(site: Site) -> Fleet:
-    """A run asks for each site's more than once, and sites may share a file."""
+    """Return the site's fleet, or with no file the paper's. A file is parsed again only when it changes."""
     try:
         return _fleet_in(site.fleet, site.fleet and hashlib.sha256(site.fleet.read_bytes()).digest())
     except OSError:
@@ -56,7 +56,10 @@ def _fleet_in(path: Path | None, contents_id: bytes | None) -> Fleet:
 
 def read_fleet(path: Path) -> Fleet:
     sheet = read_table(path, REQUIRED_COLUMNS, cure=_NOT_A_FLEET)
-    _check_other_columns(sheet)
+    known = {*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS}
+    refuse_misspelt(sheet, known - {*LOG_COLUMNS, "charger_id"})
+    if others := sorted(set(sheet.columns) - known - {""}):
+        _log.warning("%s: passed over columns that evagg does not use: %s.", sheet.name, listed(others))
     rows = pd.DataFrame({"vehicle_id": sheet.texts("vehicle_id"), **read_numbers(sheet)})
     rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
     for name in {"driver_id", "charger_id"} & {*sheet.columns}:
@@ -109,25 +112,18 @@ def read_numbers(sheet: Sheet, may_be_blank: Sequence[str] = ()) -> dict[str, np
     return columns
 
 
-def _without_percent_signs(sheet: Sheet, name: str) -> Sheet:
-    texts = sheet.spellings(name)
-    if not texts.str.endswith("%").any():
-        return sheet
-    return sheet.rewritten(name, texts.str.replace("(\\d)[ \u00a0\u202f]?%$", r"\1", regex=True))
-
-
 def numbers_within(sheet: Sheet, name: str, low: float, high: float, allow_blank: bool) -> np.ndarray:
-    values = (_without_percent_signs(sheet, name) if name.endswith("_pct") else sheet).numbers(
-        name, allow_blank
-    )
-    is_out = (values < low) | (values > high)
+    if name.endswith("_pct"):
+        bare = sheet.spellings(name).str.replace("(\\d)[ \u00a0\u202f]?%$", r"\1", regex=True)
+        sheet = sheet.rewritten(name, bare)
+    values = sheet.numbers(name, allow_blank)
     unit = {"kw": "W", "kwh": "Wh"}.get(name.rpartition("_")[2])
 
     def problem(at: int) -> str:
         hint = f" It may be in {unit}." if unit and high < values[at] <= 1000 * high else ""
         return f"{name} is {values[at]:g}. It must be from {low:g} to {high:g}.{hint}"
 
-    sheet.reject(is_out, problem)
+    sheet.reject((values < low) | (values > high), problem)
     return values
 
 
@@ -147,14 +143,11 @@ def fleet_csv(fleet: Fleet) -> str:
     return text.getvalue().decode()
 
 
-def _check_other_columns(sheet: Sheet) -> None:
-    # Ignoring a misspelt discharge_kw would drain cars on one-way chargers.
-    absent = [name for name in OPTIONAL_COLUMNS if name not in {*sheet.columns, *LOG_COLUMNS, "charger_id"}]
-    others = sorted(set(sheet.columns) - {*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, ""})
-    for name in others:
+def refuse_misspelt(sheet: Sheet, known: Collection[str]) -> None:
+    """Refuse a near miss of an absent column. Passed over, a misspelt floor_soc_pct would drain a car."""
+    absent = set(known) - set(sheet.columns)
+    for name in sorted(set(sheet.columns) - set(known)):
         if close := get_close_matches(name, absent, n=1, cutoff=0.75):
             raise InputError(
                 f"{sheet.name} has an unknown column {name}. Rename it to {close[0]}, or remove it."
             )
-    if others:
-        _log.warning("%s: passed over columns that evagg does not use: %s.", sheet.name, listed(others))

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, islice
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +56,7 @@ _CUT = (
     "write under a name ending in .tmp, and rename the file once it is whole."
 )
 _CONFIRM = "If it is right, send the same row again."
-_FILES_PER_WRITE = 100
+_FILES_PER_WRITE = LARGEST_FILE_BYTES // _LARGE_BYTES
 _LARGEST_AWARDS_BYTES = 2**16
 _PACKED = (b"PK", b"\x1f\x8b")  # how a workbook or an archive starts
 _SIGNALS = {SIGNAL_SAMPLED.name: SIGNAL_SAMPLES, SIGNAL_HOURLY.name: OBSERVATIONS}
@@ -230,9 +230,8 @@ class Inbox:
         is_cut = _may_be_cut(path)
         latest = None if self.is_replay else self.now() + _CLOCK_SLACK
         sites = [site.name for site in self.settings.sites]
-        if report := read_report(
-            path, sites, latest, [name for name in self.settings.pools if name not in sites]
-        ):
+        report = read_report(path, sites, latest, list(self.settings.pools))
+        if report:
             if is_cut:
                 report = report.less_last_row(f"it {_CUT}")
             if report.sheet.reasons and not report.sheet.is_usable.any():
@@ -244,13 +243,15 @@ class Inbox:
         for download in read_download(path):
             if (kind := _SIGNALS.get(download.source)) is None:
                 raise InputError(f"{path} is {download.source}, not a site's. Use `evagg import` for prices.")
-            if latest and len(download.rows) and (last := download.rows[_TIMES[kind]].max()) > latest:
+            if download.rows.empty:
+                continue
+            last = download.rows[_TIMES[kind]].max()
+            if latest and last > latest:
                 raise InputError(
                     f"{path} reports {utc_text(last)}, which has not come yet. "
                     "Check the sender's clock and time zone."
                 )
-            if len(download.rows):
-                tables.append((kind, download.rows))
+            tables.append((kind, download.rows))
         return tables, None
 
     def _record_reports(self, table: Table, reports: list[Report]) -> None:
@@ -299,20 +300,12 @@ def _batches(files: list[_File]) -> Iterator[list[_File]]:
     """Group small files, and give each large one a batch alone. One that has ended a run goes last."""
     in_order = sorted(files, key=lambda file: file.tries.exists())
     for is_large, run in groupby(in_order, lambda file: file.is_large):
-        batch: list[_File] = []
-        for file in run:
-            is_full = (
-                len(batch) == _FILES_PER_WRITE or sum(f.size_bytes for f in batch) > LARGEST_FILE_BYTES / 2
-            )
-            if batch and (is_large or is_full):
-                yield batch
-                batch = []
-            batch.append(file)
-        yield batch
+        while batch := list(islice(run, 1 if is_large else _FILES_PER_WRITE)):
+            yield batch
 
 
 def _may_be_cut(path: Path) -> bool:
-    """A CSV cut inside its last number still parses, so only the line break shows that it is whole."""
+    """Say whether a CSV lacks its last line break. One that is cut inside a number still parses."""
     content = path.read_bytes()
     if content.startswith((*_PACKED, b"PAR1")):
         return False

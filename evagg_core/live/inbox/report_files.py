@@ -1,9 +1,8 @@
 """Read a site's files of stays, meters and awards. A bad row costs only itself."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from difflib import get_close_matches
 from pathlib import Path
 from typing import get_args
 
@@ -14,7 +13,7 @@ from evagg_core.clock import DAY, EASTERN, HOUR
 from evagg_core.errors import InputError
 from evagg_core.files import Sheet, grids, read_table
 from evagg_core.live.outbox.messages import utc_text
-from evagg_core.stays.fleet_file import numbers_within, read_numbers
+from evagg_core.stays.fleet_file import numbers_within, read_numbers, refuse_misspelt
 from evagg_core.stays.forecast import Basis
 from evagg_core.stays.reported import LONGEST_STAY
 from evagg_core.store.schema import Table
@@ -23,6 +22,11 @@ from evagg_core.store.tables.setup import OBSERVED_CARS
 
 _CHARGE = ["arrival_soc_pct", "departure_soc_pct", "capacity_kwh"]
 _READINGS = ("energy_kwh", "power_kw", "soc_pct", "building_kw", "offered_kw")
+_REQUIRED = {
+    OBSERVED_CARS: ("vehicle_id", "arrival_utc", "departure_utc", "power_kw"),
+    METERS: ("time_utc",),
+    AWARDS: ("start_utc", "end_utc", "awarded_mw"),
+}
 _OLDEST_READING = 400 * DAY
 _HALF_HOUR = HOUR / 2
 
@@ -42,64 +46,52 @@ class Report:
         return Report(self.table, self.rows.drop(last, errors="ignore"), self.sheet, is_cut=True)
 
 
-@dataclass(frozen=True)
-class _Kind:
-    table: Table
-    required: tuple[str, ...]
-    optional: tuple[str, ...]
-    read: Callable[[Sheet, datetime | None], pd.DataFrame]
-
-
 def read_report(
     path: Path, sites: Sequence[str], latest: datetime | None, pools: Sequence[str] = ()
 ) -> Report | None:
-    """Return None for any other kind of file. Nothing can have happened after `latest`."""
-    likely = [name for kind in _KINDS.values() for name in (*kind.required, *kind.optional)]
+    """Return a file's stays, meters or awards; None for any other kind. `latest` is the time now."""
+    likely = [name for table in _REQUIRED for name in _given_columns(table)]
     header = {name for grid in grids(path) for name in grid.likely_header(likely)}
     has_readings = header & set(_READINGS) or header >= {"time_utc", "vehicle_id"}
     if "awarded_mw" in header or header >= {"start_utc", "end_utc"}:
-        kind = _KINDS["awards"]
+        table, read = AWARDS, _awards
     elif has_readings and not header & {"arrival_utc", "departure_utc"}:
-        kind = _KINDS["meters"]
+        table, read = METERS, _meters
     elif "vehicle_id" in header:
-        kind = _KINDS["stays"]
+        table, read = OBSERVED_CARS, _stays
     else:
         return None
-    sheet = read_table(path, kind.required, is_lenient=True)
-    known = ["site", *kind.required, *kind.optional]
-    for name in sorted(set(sheet.columns) - set(known)):
-        # Ignoring a misspelt floor_soc_pct would drain a car further than its driver allows.
-        if close := get_close_matches(name, set(known) - set(sheet.columns), n=1, cutoff=0.75):
-            raise InputError(
-                f"{sheet.name} has an unknown column {name}. Rename it to {close[0]}, or remove it."
-            )
+    sheet = read_table(path, _REQUIRED[table], is_lenient=True)
+    refuse_misspelt(sheet, _given_columns(table))
     if "site" not in sheet.columns and len(sites) > 1:
         raise InputError(f"{sheet.name} has no column site, and there are several sites. Add it.")
-    rows = kind.read(sheet, latest).assign(site=sheet.texts("site") if "site" in sheet.columns else sites[0])
-    sites = [*sites, *pools] if kind.table is AWARDS else sites
+    rows = read(sheet, latest).assign(site=_texts(sheet, "site", sites[0]))
+    sites = sorted({*sites, *pools}) if table is AWARDS else sites
     sheet.reject(~rows["site"].isin(sites), f"there is no such site. Choose from: {', '.join(sites)}.")
     rows = rows[sheet.is_usable]
-    return Report(kind.table, _by_half_hour(rows) if kind.table is AWARDS else rows, sheet)
+    return Report(table, _by_half_hour(rows) if table is AWARDS else rows, sheet)
+
+
+def _given_columns(table: Table) -> list[str]:
+    """Return the columns that a file may have: those of its table, but for the two that evagg fills in."""
+    return [column.name for column in table.columns if column.name not in ("operating_day", "known_at")]
 
 
 def _stays(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
-    rows = pd.DataFrame(
-        {"vehicle_id": sheet.texts("vehicle_id"), **read_numbers(sheet, may_be_blank=_CHARGE)}
-    )
-    rows = rows.reindex(columns=["vehicle_id", *_CHARGE, "power_kw", "discharge_kw", "floor_soc_pct"])
+    numbers = pd.DataFrame(read_numbers(sheet, may_be_blank=_CHARGE))
+    rows = numbers.reindex(columns=[*_CHARGE, "power_kw", "discharge_kw", "floor_soc_pct"])
+    rows.insert(0, "vehicle_id", sheet.texts("vehicle_id"))
     rows["discharge_kw"] = rows["discharge_kw"].fillna(0.0)  # no car is drained unless its report allows it
     rows["wanted_kwh"] = _numbers(sheet, "wanted_kwh", 0, 10_000)
     for name in ("arrival_utc", "departure_utc", "left_utc", "reported_utc"):
         rows[name] = _times(sheet, name, is_optional=name in ("left_utc", "reported_utc"))
     for name in ("driver_id", "basis"):
-        rows[name] = pd.Series(sheet.texts(name) if name in sheet.columns else "", rows.index).replace(
-            "", None
-        )
+        rows[name] = _texts(sheet, name).replace("", None)
     sheet.reject(
         rows["basis"].notna() & ~rows["basis"].isin(get_args(Basis)),
         f"basis must be one of {', '.join(get_args(Basis))}.",
     )
-    said = pd.Series(sheet.texts("is_paid") if "is_paid" in sheet.columns else "", rows.index).str.lower()
+    said = _texts(sheet, "is_paid").str.lower()
     rows["is_paid"] = said.map({"true": True, "1": True, "false": False, "0": False}).astype("boolean")
     sheet.reject(rows["is_paid"].isna() & (said != ""), "is_paid must be true, false or blank.")
     sheet.reject(rows["vehicle_id"] == "", "vehicle_id is blank. Name the vehicle.")
@@ -120,7 +112,7 @@ def _meters(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
     if not set(sheet.columns) & set(_READINGS):
         raise InputError(f"{sheet.name} has no readings. Add any of the columns {', '.join(_READINGS)}.")
     rows = pd.DataFrame({"time_utc": _times(sheet, "time_utc")})
-    rows["vehicle_id"] = sheet.texts("vehicle_id") if "vehicle_id" in sheet.columns else ""
+    rows["vehicle_id"] = _texts(sheet, "vehicle_id")
     for name in _READINGS:
         rows[name] = _numbers(sheet, name, *(0, 100) if name == "soc_pct" else (-1e12, 1e12))
     _reject_future(sheet, rows["time_utc"], latest)
@@ -130,7 +122,7 @@ def _meters(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
     return rows
 
 
-def _awards(sheet: Sheet, _: datetime | None) -> pd.DataFrame:
+def _awards(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
     rows = pd.DataFrame({name: _times(sheet, name) for name in ("start_utc", "end_utc")})
     rows["awarded_mw"] = _numbers(sheet, "awarded_mw", 0, 10_000)
     sheet.reject(rows["awarded_mw"].isna(), "awarded_mw is blank. Write 0 for an offer that did not clear.")
@@ -150,6 +142,10 @@ def _by_half_hour(rows: pd.DataFrame) -> pd.DataFrame:
     return halves.assign(start_utc=starts.array, end_utc=(starts + _HALF_HOUR).array, operating_day=days)
 
 
+def _texts(sheet: Sheet, name: str, default: str = "") -> pd.Series:
+    return pd.Series(sheet.texts(name) if name in sheet.columns else default, range(len(sheet)))
+
+
 def _numbers(sheet: Sheet, name: str, low: float, high: float) -> np.ndarray:
     if name not in sheet.columns:
         return np.full(len(sheet), np.nan)
@@ -167,25 +163,3 @@ def _reject_future(sheet: Sheet, times: pd.Series, latest: datetime | None) -> N
         sheet.reject(
             times > latest, lambda at: f"{times.name} {utc_text(times[at])} has not come yet. {cure}"
         )
-
-
-_KINDS = {
-    "stays": _Kind(
-        OBSERVED_CARS,
-        ("vehicle_id", "arrival_utc", "departure_utc", "power_kw"),
-        (
-            *_CHARGE,
-            "wanted_kwh",
-            "left_utc",
-            "reported_utc",
-            "discharge_kw",
-            "floor_soc_pct",
-            "driver_id",
-            "basis",
-            "is_paid",
-        ),
-        _stays,
-    ),
-    "meters": _Kind(METERS, ("time_utc",), ("vehicle_id", *_READINGS), _meters),
-    "awards": _Kind(AWARDS, ("start_utc", "end_utc", "awarded_mw"), (), _awards),
-}

@@ -15,7 +15,7 @@ from evagg_core.store.tables.setup import OBSERVED_CARS
 
 
 def record_report(store: Store, table: Table, rows: pd.DataFrame, now: datetime) -> None:
-    """`rows` are in the order that they came."""
+    """Store stays, awards or readings, whose `rows` are in the order that they came."""
     for site, own in rows.groupby("site"):
         if table is OBSERVED_CARS:
             store.write({table: _with_stored_stays(store, site, own, now).assign(known_at=now)})
@@ -58,7 +58,7 @@ def _with_stored_stays(store: Store, site: str, rows: pd.DataFrame, now: datetim
 
 
 def _new_readings(store: Store, site: str, rows: pd.DataFrame) -> pd.DataFrame:
-    """One meter's columns may come in separate rows, so a blank erases nothing."""
+    """Return the readings that differ from those stored. A blank erases nothing."""
     key = list(METERS.key)
     new = rows.groupby(key).last().dropna(how="all")
     old = stored_readings(store, site, rows).set_index(key).reindex(new.index)[new.columns]
