@@ -6,13 +6,14 @@ from contextlib import suppress
 from datetime import date, datetime, tzinfo
 from functools import cache
 from itertools import chain
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from evagg_core.clock import zone_named
 from evagg_core.errors import InputError
 from evagg_core.files.text import NO_VALUE, Reject, extracted, floats
 
@@ -39,6 +40,7 @@ class AmbiguousDatesError(InputError):
 
 
 def parse_day(text: str, is_day_first: bool) -> date | None:
+    """Return the date that a text spells, or that a spreadsheet's five-digit number stands for."""
     if re.fullmatch(r"[0-9]{5}", text):
         return (_SPREADSHEET_EPOCH + np.timedelta64(int(text), "D")).item().date()
     order = "%d %m" if is_day_first else "%m %d"
@@ -107,21 +109,31 @@ def _with_century(day: date | None) -> date | None:
 def in_utc(
     written: pd.DataFrame, zone: tzinfo | None, groups: np.ndarray | None, reject: Reject
 ) -> pd.Series:
+    """Return the `written` times in UTC. Each of `groups` is a series of its own, in time order."""
     moments = (written["wall"] - written["offset"]).dt.tz_localize("UTC")
     local = written["wall"].where(written["offset"].isna())
-    if local.isna().all():
-        return moments
-    if zone is None:
+    if zone is None or local.isna().all():
         reject(local.notna(), "which has no UTC offset. Add one, or give the file's time zone.")
         return moments
-    earlier, later = (
-        local.dt.tz_localize(zone, np.full(len(local), is_summer), "NaT").dt.tz_convert("UTC")
-        for is_summer in (True, False)
-    )
-    reject(local.notna() & earlier.isna(), f"which the clocks skipped in {zone}. Check its zone.")
-    is_second, is_unclear = _second_passes(local, (earlier < later).to_numpy(), groups)
-    reject(is_unclear, "which came twice as the clocks went back. Add a UTC offset, such as -04:00.")
-    return moments.fillna(earlier.mask(is_second, later).mask(is_unclear))
+    zoned = local.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    if zoned.count() < local.count():
+        is_skipped = local.notna() & local.dt.tz_localize(zone, ambiguous=True, nonexistent="NaT").isna()
+        reject(is_skipped, f"which the clocks skipped in {zone}. Check its zone.")
+        series = local.mask(is_skipped).groupby(np.zeros(len(local)) if groups is None else groups)
+        zoned = pd.concat(_by_order(walls.dropna(), zone) for _, walls in series).reindex(local.index)
+        is_unclear = local.notna() & zoned.isna()
+        reject(is_unclear, "which came twice as the clocks went back. Add a UTC offset, such as -04:00.")
+    return moments.fillna(zoned.dt.tz_convert("UTC"))
+
+
+def _by_order(walls: pd.Series, zone: tzinfo) -> pd.Series:
+    """Give times their zone. Autumn's repeated hour is NaT, unless the rows run forwards or backwards."""
+    for in_order in (walls, walls[::-1]):
+        with suppress(ValueError):
+            zoned = in_order.dt.tz_localize(zone, ambiguous="infer")
+            if zoned.is_monotonic_increasing:
+                return zoned
+    return walls.dt.tz_localize(zone, ambiguous="NaT")
 
 
 def seconds_of_day(cells: pd.Series, reject: Reject) -> np.ndarray:
@@ -155,18 +167,11 @@ def offset_of(zone: str) -> np.timedelta64 | None:
     return np.timedelta64(int(match[1] + "1") * (int(match[2]) * 60 + int(match[3] or 0)), "m")
 
 
-def zone_named(name: str) -> ZoneInfo | None:
-    try:
-        return ZoneInfo(name)
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        return None
-
-
 def zone_flag(name: str | None) -> ZoneInfo | None:
     """Return the zone that `--timezone` names, if it was given."""
-    if (zone := zone_named(name or "")) is None and name is not None:
+    if name is not None and zone_named(name) is None:
         raise InputError(f"--timezone {name!r} is not a zone. Write it like America/New_York.")
-    return zone
+    return zone_named(name or "")
 
 
 def _is_day_first(
@@ -204,23 +209,3 @@ def _midnights_crossed(walls: np.ndarray) -> int:
     walls = np.unique(walls[~np.isnat(walls)])
     is_new_day = np.diff(walls.astype("datetime64[D]")).astype(bool)
     return int((is_new_day & (np.diff(walls) <= np.timedelta64(1, "h"))).sum())
-
-
-def _second_passes(
-    local: pd.Series, is_twice: np.ndarray, groups: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray]:
-    """Mark the rows written after the clocks went back, and those that the order of rows leaves unclear."""
-    is_second, is_unclear = np.zeros((2, len(local)), dtype=bool)
-    if not is_twice.any():
-        return is_second, is_unclear
-    rows = pd.DataFrame({"wall": local, "group": 0 if groups is None else groups, "is_twice": is_twice})
-    for _, series in rows.dropna(subset="wall").groupby("group"):
-        if series["wall"].iloc[0] > series["wall"].iloc[-1]:
-            series = series[::-1]
-        is_sorted = series["wall"][~series["is_twice"]].is_monotonic_increasing
-        repeated = series["wall"][series["is_twice"]]
-        for _, walls in repeated.groupby(repeated.dt.year):
-            passes = (walls.diff() <= pd.Timedelta(0)).cumsum()
-            is_unclear[walls.index] = not is_sorted or passes.iloc[-1] != 1
-            is_second[walls.index[passes == 1]] = True
-    return is_second, is_unclear

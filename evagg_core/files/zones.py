@@ -6,7 +6,8 @@ from datetime import datetime, tzinfo
 import numpy as np
 import pandas as pd
 
-from evagg_core.files.moments import offset_of, zone_named
+from evagg_core.clock import zone_named
+from evagg_core.files.moments import offset_of
 from evagg_core.files.sheet import Sheet
 
 NO_OFFSET = pd.Timedelta(0)
@@ -39,14 +40,15 @@ def _zone_column(sheet: Sheet, column: str) -> str | None:
 
 def _offset_in(name: str, walls: pd.Series, site: tzinfo | None) -> pd.Series | np.timedelta64 | None:
     """Return the offset that a zone column's cell gives; None to take the times as written."""
-    if re.fullmatch(_UTC_NAME, name):
+    if re.fullmatch(_UTC_NAME, name.rstrip(".")):
         return NO_OFFSET
     # Exports write EST all year round, so the site's own abbreviations say no more than "local".
     if site is None or name.upper() in (datetime(2020, month, 1, tzinfo=site).tzname() for month in (1, 7)):
         return None
+    offset, zone = offset_of(name.upper()), zone_named(name)
     # Three digits may count minutes.
-    if (offset := offset_of(name.upper())) is not None and not re.fullmatch(r"[+-]\d{3}", name):
+    if offset is not None and not re.fullmatch(r"[+-]\d{3}", name):
         return offset
-    if (zone := zone_named(name)) is None or zone == site:
+    if zone in (None, site):
         return None
     return walls - walls.dt.tz_localize(zone, ~walls.duplicated().to_numpy(), "NaT").dt.tz_convert(None)

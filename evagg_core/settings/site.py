@@ -2,11 +2,10 @@
 
 from datetime import date
 from typing import Annotated, Literal, Self
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from pydantic import Field, StringConstraints, field_validator, model_validator
 
-from evagg_core.clock import is_working_day
+from evagg_core.clock import is_working_day, zone_named
 from evagg_core.settings.base import Section, build
 
 Series = Literal["rt_lmp", "rmccp", "rmpcp", "mileage_ratio", "signal_up", "signal_down"]
@@ -161,10 +160,9 @@ class SiteSettings(Section):
     @field_validator("timezone")
     @classmethod
     def _is_a_zone(cls, name: str | None) -> str | None:
-        try:
-            return name and ZoneInfo(name).key
-        except (ZoneInfoNotFoundError, ValueError, OSError):
-            raise ValueError("name a zone like America/Chicago") from None
+        if name and zone_named(name) is None:
+            raise ValueError("name a zone like America/Chicago")
+        return name
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

@@ -6,9 +6,8 @@ import re
 from collections import Counter
 from pathlib import Path
 from typing import Any
-from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
-from evagg_core.clock import EASTERN
+from evagg_core.clock import EASTERN, zone_named
 from evagg_core.errors import InputError
 from evagg_core.files.text import encoding_of
 from evagg_core.files.unpack import members
@@ -293,7 +292,6 @@ def _zone(fields: Fields) -> str:
     utility = fields.text("utility") + " " + fields.text("utilityname")
     is_central = fields.text("eiaid") == _COMED_EIA_ID or _IN_ILLINOIS.search(utility)
     name = fields.text("timezone", "America/Chicago" if is_central else EASTERN.key)
-    try:
-        return ZoneInfo(name).key
-    except (ZoneInfoNotFoundError, ValueError, OSError):
-        raise fields.error("timezone", f"is {name!r}. Name a zone like America/Chicago.") from None
+    if zone_named(name) is None:
+        raise fields.error("timezone", f"is {name!r}. Name a zone like America/Chicago.")
+    return name
