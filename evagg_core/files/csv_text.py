@@ -14,7 +14,7 @@ from evagg_core.files.text import PADDING
 
 
 def read_csv(name: str, utf8: bytes, separator: str, header: list[str], header_row: int) -> Sheet:
-    """A stray quotation mark costs only its own line, which is among the sheet's `misshapen` rows."""
+    """Return the table under a header. A line with a stray quotation mark is one of its `misshapen` rows."""
     width = len(header)
     utf8 = utf8.replace(f'{separator} "'.encode(), f'{separator}"'.encode())
     rows, misshapen = _rows(utf8, separator, header, header_row)

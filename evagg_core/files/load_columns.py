@@ -2,8 +2,6 @@
 
 import json
 import re
-from dataclasses import dataclass
-from datetime import tzinfo
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +15,7 @@ from evagg_core.files.load_days import interval_columns, stacked
 from evagg_core.files.sheet import Sheet, column_name
 from evagg_core.files.units import in_kilo, spelt, unit_in, without_unit
 from evagg_core.files.zones import ZONE_COLUMN
+from evagg_core.settings.load_layout import LoadLayout
 
 START = r"start|begin|(^|_)from(_|$)"
 END = r"(^|_|interval|period)end|(^|_)(to|he)(_|$)"
@@ -46,15 +45,10 @@ TIME = Role(
 )
 
 
-@dataclass(frozen=True)
-class Choices:
+class Choices(LoadLayout):
     """What the user says of a load file, in the `setting` or else in flags."""
 
     setting: str | None
-    column: str | None = None
-    unit: str | None = None
-    year: int | None = None
-    timezone: tzinfo | None = None
 
     def how(self, choice: str, example: str | int) -> str:
         """Return a choice as the user would write it."""

@@ -64,7 +64,7 @@ def clocks_of_numbers(numbers: pd.Series, days: pd.Series, is_read: pd.Series) -
 
 
 def on_the_clock(numbers: pd.Series, per_hour: int, days: pd.Series, is_read: pd.Series) -> pd.Series:
-    """Intervals count from 0 or from 1. A day of 25 hours has its second hour twice."""
+    """Renumber intervals, from 0 or from 1, as the clock shows them: a long day has its second hour twice."""
     first = 0 if (numbers == 0).any() else 1
     past_day, past_second_hour = first + 24 * per_hour, first + 2 * per_hour
     is_extra = numbers >= past_day

@@ -16,6 +16,7 @@ from evagg_core.files.load_columns import Choices, find_sheet, readings
 from evagg_core.files.load_times import written_times
 from evagg_core.files.sheet import Sheet
 from evagg_core.files.zones import NO_OFFSET
+from evagg_core.settings.load_layout import LoadLayout
 
 _LARGEST_READING = 1e7
 _MINUTE = timedelta(minutes=1)
@@ -24,9 +25,14 @@ _ROWS_TO_SHOW_A_REGISTER = 48
 _FLOWS = ["value", "sold"]
 
 
-def read_load_file(path: Path, zone: str, choices: Choices) -> tuple[Load, list[str]]:
-    """Return the load, and notes for its owner. `zone` is the site's, and by default the file's too."""
-    notes: list[str] = []
+def read_load(
+    path: Path, zone: str, layout: LoadLayout | None = None, *, setting: str | None = "building_load_layout"
+) -> tuple[Load, list[str]]:
+    """Return the load, and notes for its owner, which name `setting` or, with None, the flags.
+
+    `zone` is the site's, and by default the file's too.
+    """
+    choices, notes = Choices(setting=setting, **dict(layout or {})), list[str]()
     clock = choices.timezone or ZoneInfo(zone)
     sheet, stated_unit = find_sheet(path, choices)
     refusals, is_read = Refusals(), pd.Series(True, range(len(sheet)))
@@ -45,7 +51,8 @@ def read_load_file(path: Path, zone: str, choices: Choices) -> tuple[Load, list[
     rows = _paired(rows)
     rows["wall"] = _midnights_moved(rows["wall"])
     rows, step = _on_the_step(sheet, rows, is_energy, notes)
-    if is_end is None and (is_end := _is_end(rows, step)):
+    if is_end is None and _is_end(rows, step):
+        is_end = True
         notes.append(
             "Its times run from just after midnight to midnight, so they were read as interval ends."
         )
@@ -210,7 +217,7 @@ def _check(sheet: Sheet, rows: pd.DataFrame, step: timedelta, is_energy: bool, c
 
 
 def _is_running_total(values: pd.Series) -> bool:
-    """A total falls only when it is reset or misread. A short one is told by how it dwarfs its rises."""
+    """Say whether readings hardly ever fall. A short run of them must also dwarf its rises."""
     changes = values.diff()
     rises, falls = changes[changes > 0], changes[changes < 0]
     if len(values) >= _ROWS_TO_SHOW_A_REGISTER:

@@ -28,7 +28,7 @@ _HEADINGS = {
     "metered_mwh": r"(metered|energy)_mwh",
     "awarded_mw": r"awarded_mwh?",
 }
-_AMOUNTS = list(_HEADINGS)[3:]
+_WHEN, _AMOUNTS = ["day", "hour"], list(_HEADINGS)[3:]
 
 
 @dataclass(frozen=True)
@@ -42,9 +42,7 @@ class Statement:
 
 def read_statement(path: Path) -> Statement:
     tables = list(grids(path))
-    sheet = find_table(
-        tables, lambda names: (own := {*_roles(names)}) & {"day", "hour"} and own & {*_AMOUNTS}
-    )
+    sheet = find_table(tables, lambda names: _roles(names).keys() & _WHEN and _roles(names).keys() & _AMOUNTS)
     if sheet is None:
         header = find_header(path, tables, lambda names: len(_roles(names)))
         raise InputError(
@@ -60,7 +58,8 @@ def read_statement(path: Path) -> Statement:
             raise InputError(f"{sheet.name}: {role} could be {' or '.join(names)}. Keep only one of them.")
     column = {role: names[0] for role, names in roles.items()}
     firsts = sheet.spellings(0).str.lower()
-    if not len(sheet := sheet.where(~firsts.str.fullmatch(r"(grand |sub-? ?)?totals?:?|sum:?").to_numpy())):
+    sheet = sheet.where(~firsts.str.fullmatch(r"(grand |sub-? ?)?totals?:?|sum:?").to_numpy())
+    if not len(sheet):
         raise InputError(f"{sheet.name} has no rows under its header. Export it again.")
     rows = pd.DataFrame({"site": sheet.texts(column["site"])} if "site" in column else {}, range(len(sheet)))
     if "hour" in column:

@@ -119,12 +119,9 @@ class _Unpacker:
                 yield from self.open(f"{name}: {entry.filename}", io.BytesIO(archive.read(entry)), depth + 1)
 
     def _gunzip(self, name: str, stream: IO[bytes]) -> IO[bytes]:
-        # gzip records its size only modulo 4 GiB, so measure it, keeping nothing, before holding it.
+        # gzip records its size only modulo 4 GiB, so seek to its end, which keeps nothing, to measure it.
         with gzip.GzipFile(fileobj=stream) as unpacked:
-            size_bytes = 0
-            while block := unpacked.read(2**22):
-                size_bytes += len(block)
-                self._check(name, size_bytes)
+            self._check(name, unpacked.seek(min(TABLE_LIMIT_BYTES, self.limit_bytes) + 1))
             unpacked.seek(0)
             return io.BytesIO(unpacked.read())
 
@@ -152,7 +149,7 @@ def _parquet_bytes(stream: IO[bytes]) -> int:
 
 
 def _refuse_stray_cells(name: str, workbook: zipfile.ZipFile) -> None:
-    """A sheet is read as one block from A1, so a lone cell far from it would take gigabytes."""
+    """Refuse a lone cell far from A1. A sheet is read as one block, which would then take gigabytes."""
     for entry in (each for each in workbook.infolist() if each.filename.startswith("xl/worksheets/")):
         most_cells = _SPARE_CELLS + entry.file_size
         with workbook.open(entry) as sheet:

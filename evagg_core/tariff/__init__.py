@@ -1,14 +1,13 @@
 """Retail rates, and the bill for a load."""
 
 from evagg_core.files.load import Load
+from evagg_core.files.load_file import read_load
 from evagg_core.tariff.bill import monthly_bills
 from evagg_core.tariff.cautions import bill_cautions, eligibility_cautions, rate_cautions
-from evagg_core.tariff.loads import read_load
-from evagg_core.tariff.tariff import DemandPrice, Prices, Tariff
+from evagg_core.tariff.tariff import Prices, Tariff
 from evagg_core.tariff.urdb import read_tariff, tariff_of
 
 __all__ = [
-    "DemandPrice",
     "Load",
     "Prices",
     "Tariff",
