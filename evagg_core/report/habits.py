@@ -63,7 +63,7 @@ def _levels(fleet: Fleet, largest_usd: float, days: Sequence[date]) -> list[Row]
         arrivals, departures = (
             np.bincount(hours[is_so].astype(int), shares[is_so], DAY_HOURS).round(2).tolist()
             for hours, is_so in (
-                (cars.arrival_h, cars.has_begun_today),
+                (cars.arrival_h, cars.has_begun_today(0)),
                 (cars.departure_h, cars.departure_h < DAY_HOURS),
             )
         )
