@@ -20,7 +20,8 @@ class Report:
     """`troubles` gathers console errors, dialogs, and requests for anything but the file itself."""
 
     def __init__(self, browser, path, **options):
-        self.page = page = browser.new_page(viewport={"width": 1280, "height": 800}, offline=True, **options)
+        options = {"viewport": {"width": 1280, "height": 800}, "offline": True} | options
+        self.page = page = browser.new_page(**options)
         self.troubles = []
         note = self.troubles.append
         page.on("console", lambda said: said.type in ("error", "warning") and note(said.text))
