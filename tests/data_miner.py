@@ -41,7 +41,7 @@ _FILTERS = {
     "reg_market_results": set(),
     "reg_prices": set(),
     "hrl_load_metered": {"nerc_region", "mkt_region", "zone", "load_area", "is_verified"},
-    "load_frcstd_hist": set(),
+    "load_frcstd_hist": {"forecast_area"},
     "load_frcstd_7_day": {"forecast_area"},
 }
 _BY_SUBSTRING = {"type", "nerc_region", "mkt_region", "zone", "load_area", "forecast_area"}

@@ -15,7 +15,7 @@ import pandas as pd
 from evagg_core.clock import DAY, EASTERN, HOUR
 from evagg_core.errors import InputError
 from evagg_core.pjm import feeds
-from evagg_core.pjm.client import BadQueryError, DataMiner, RefusedError, Row
+from evagg_core.pjm.client import BadQueryError, DataMiner, Row
 from evagg_core.pjm.feeds import EPT_COLUMN, UTC_COLUMN, Feed
 from evagg_core.pjm.nodes import ZONE_IDS, name_nodes
 from evagg_core.store import Store
@@ -32,6 +32,15 @@ _log = logging.getLogger(__name__)
 
 class _IgnoredError(Exception):
     """PJM is sending rows of other times than those asked for."""
+
+
+@dataclass(frozen=True)
+class _Way:
+    """A way to ask for a system-wide feed: by which time column, and whether for one area."""
+
+    column: str
+    strays_allowed: float = inf
+    names_area: bool = False
 
 
 @dataclass(frozen=True)
@@ -53,7 +62,7 @@ class Queries:
     def __init__(self, miner: DataMiner, now: datetime, archive_days: int) -> None:
         self._miner = miner
         self.skipped: dict[Feed, list[datetime]] = defaultdict(list)  # hours refused at the archive's cut-off
-        self._time_columns: dict[Feed, str] = {}  # where the UTC filter has failed, the one to send instead
+        self._ways: dict[Feed, list[_Way]] = {}  # those that have not failed
         # The cut-off moves at an unknown time of day. Later than this, rows are surely not archived.
         self._standard_from = (
             datetime.combine(now.astimezone(UTC).date(), time(), UTC) - (archive_days - 1) * DAY
@@ -65,12 +74,12 @@ class Queries:
             if start >= self._standard_from and all(node.pnode_id for node in nodes):
                 return max(1, min(360, 2000 // len(nodes)))
             return 90 if all(node.is_aggregate for node in nodes) else 1
-        return {feeds.RESERVES: 20, feeds.ANCILLARY: 180, feeds.PAST_FORECASTS: 20}.get(feed, 360)
+        return {feeds.RESERVES: 20, feeds.ANCILLARY: 180, feeds.PAST_FORECASTS: 122}.get(feed, 360)
 
     def rows(self, feed: Feed, nodes: Sequence[Node], start: datetime, end: datetime) -> list[Row]:
         """Return the feed's rows for these nodes, from `start` up to but not including `end`."""
         if not feed.has_nodes:
-            return self._regulation(feed, start, end)
+            return self._system_wide(feed, start, end)
         cuts = {start, end}
         if feed in _ARCHIVED:
             cuts |= {datetime(year, 1, 1, tzinfo=UTC) for year in range(start.year + 1, end.year + 1)}
@@ -78,42 +87,42 @@ class Queries:
         spans = pairwise(sorted(cut for cut in cuts if start <= cut <= end))
         return [row for first, last in spans for row in self._span(feed, nodes, first, last)]
 
-    def _regulation(self, feed: Feed, start: datetime, end: datetime) -> list[Row]:
-        """Ask by UTC, and failing that by Eastern time. PJM does not say that UTC works for these feeds."""
-        if feed in self._time_columns:
-            return self._within(feed, start, end, self._time_columns[feed])
+    def _system_wide(self, feed: Feed, start: datetime, end: datetime) -> list[Row]:
+        """Ask in the first way that works. PJM does not say which filters these feeds take."""
+        if feed not in self._ways:
+            self._ways[feed] = [_Way(UTC_COLUMN, _STRAYS_ALLOWED), _Way(EPT_COLUMN), _Way(UTC_COLUMN)]
+            if feed in feeds.WHOLE_SYSTEM:
+                self._ways[feed].insert(0, _Way(UTC_COLUMN, _STRAYS_ALLOWED, names_area=True))
+        way, *others = self._ways[feed]
         try:
-            return self._within(feed, start, end, UTC_COLUMN, strays_allowed=_STRAYS_ALLOWED)
-        except _IgnoredError:
-            outcome = "ignored"
-        except BadQueryError:
-            outcome = "refused"
-        _log.warning("%s: PJM %s the filter on %s. Asking by %s.", feed.name, outcome, UTC_COLUMN, EPT_COLUMN)
-        try:
-            rows = self._within(feed, start, end, EPT_COLUMN)
-            self._time_columns[feed] = EPT_COLUMN
-        except RefusedError:
-            if outcome == "refused":
+            return self._within(feed, start, end, way)
+        except (_IgnoredError, BadQueryError) as error:
+            if not others:
                 raise
-            rows = self._within(feed, start, end, UTC_COLUMN)
-            self._time_columns[feed] = UTC_COLUMN
-        return rows
+            outcome = "ignored" if isinstance(error, _IgnoredError) else "refused"
+        failed = "its area" if way.names_area else way.column
+        _log.warning(
+            "%s: PJM %s the filter on %s. Asking by %s.", feed.name, outcome, failed, others[0].column
+        )
+        self._ways[feed] = others
+        return self._system_wide(feed, start, end)
 
-    def _within(
-        self, feed: Feed, start: datetime, end: datetime, column: str, strays_allowed: float = inf
-    ) -> list[Row]:
+    def _within(self, feed: Feed, start: datetime, end: datetime, way: _Way) -> list[Row]:
         """Keep the span's rows. Too many strays stop it at once, since a whole feed can be many pages."""
         strays, renames, area = count(1), feed.renames, feeds.WHOLE_SYSTEM.get(feed)
+        filters = _filters(feed, start, end, way.column)
+        if way.names_area:
+            filters[feed.columns["area"][0]] = feeds.WHOLE_SYSTEM[feed]
 
         def is_within(row: Row) -> bool:
             row.update({usual: row.pop(own) for own, usual in renames.items() if own in row})
             if (stamp := stamp_of(row)) is None or start - _MINUTE < stamp < end:
                 return not area or str(row.get(feed.columns["area"][0], area)).strip().upper() == area
-            if next(strays) > strays_allowed:
+            if next(strays) > way.strays_allowed:
                 raise _IgnoredError
             return False
 
-        return self._miner.rows(feed.name, _filters(feed, start, end, column), is_within)
+        return self._miner.rows(feed.name, filters, is_within)
 
     def _span(self, feed: Feed, nodes: Sequence[Node], start: datetime, end: datetime) -> list[Row]:
         ids = {str(node.pnode_id) for node in nodes if node.pnode_id}
@@ -207,8 +216,6 @@ def _filters(feed: Feed, start: datetime, end: datetime, column: str = UTC_COLUM
     zone = UTC if column == UTC_COLUMN else EASTERN
     column = column.replace("datetime_beginning", feed.time_prefix)
     filters = {column: f"{start.astimezone(zone):%Y-%m-%d %H:%M} to {last.astimezone(zone):%Y-%m-%d %H:%M}"}
-    if feed in (feeds.METERED_LOAD, feeds.LIVE_FORECAST):  # the past forecasts have no such filter
-        filters[feed.columns["area"][0]] = feeds.WHOLE_SYSTEM[feed]
     return filters | {"row_is_current": "TRUE"} if feed in _VERSIONED else filters
 
 

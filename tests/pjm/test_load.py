@@ -128,6 +128,16 @@ def test_a_revised_load_is_known_from_when_it_came(store, settings, summer):
     assert (hour in before.hours_utc, after.hours_utc[0]) == (False, hour)
 
 
+@pytest.mark.parametrize(("refused", "areas"), [(set(), ["RTO"]), ({"forecast_area"}, ["RTO", None])])
+def test_past_forecasts_are_asked_for_one_area_unless_pjm_refuses(store, settings, summer, refused, areas):
+    summer.refused_filters, day = refused, date(2026, 7, 9)
+    assert not backfill(store, with_tag(settings), [], day, day, summer.clock).failures
+    assert [r.query.get("forecast_area") for r in summer.requests if r.feed == "load_frcstd_hist"] == areas
+    assert list(held(store, "system_load_forecast")["value"]) == list(
+        load_mw(hours_of(str(day), str(day))) + 9
+    )
+
+
 def test_an_odd_row_costs_only_itself_and_a_refused_filter_is_replaced(store, settings, summer, caplog):
     def spoil(feed, items):
         if feed == "load_frcstd_hist":
