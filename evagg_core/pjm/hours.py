@@ -112,6 +112,8 @@ def _steps(rows: pd.DataFrame, feed: Feed) -> pd.Series:
 
 def _without_repeats(rows: pd.DataFrame, name: str, is_editable: bool) -> pd.DataFrame:
     key = [*_SUBJECT, "start", "version"]
+    if not rows.duplicated(key).any():
+        return rows
     rows = rows.drop_duplicates([*key, "value"])
     is_rival = rows.duplicated(key, keep=False)
     if not is_rival.any():

@@ -37,8 +37,7 @@ def read_intervals(sheet: Sheet, feed: Feed, names: RegulationNames, *, is_edita
     rows["is_current"] = _flags(sheet, "row_is_current")
     if regulation:
         rows = rows.join(regulation.labels())
-    groups = rows.groupby(list(rows.columns.drop(["row", "is_current"]))).ngroup().to_numpy()
-    rows["start"] = _starts(sheet, groups)
+    rows["start"] = _starts(sheet, rows)
     if is_forecast:
         ahead = rows["start"] - pd.to_datetime(rows["version"], unit="s", utc=True)
         problem = "it was issued over 8 days from its hour. Import the file as it was downloaded."
@@ -75,14 +74,14 @@ def _nodes(sheet: Sheet, feed: Feed) -> dict[str, object]:
     if not feed.has_nodes or not len(sheet):
         return {"pnode_id": NO_ID, "pnode_name": "", "pnode_type": ""}
     column = feed.column(sheet, ("pnode_name", "name", "pnode_id"))
-    names = pd.Series("" if column == "pnode_id" else sheet.texts(column), range(len(sheet)), dtype="str")
+    names = pd.Series("", range(len(sheet))) if column == "pnode_id" else sheet.spellings(column)
     ids = _whole_numbers(sheet, "pnode_id", NO_ID)
     sheet.reject((names == "") & (ids == NO_ID), f"{column} is blank. Fill it in or remove the row.")
     sheet.reject(
         ~names.str.fullmatch("[ -~]*"),
         lambda at: f"{column} is {names[at][:60]!r}, but PJM's names are plain ASCII. Correct it.",
     )
-    types = pd.Series(sheet.texts("type"), dtype="str").str.upper() if "type" in sheet.columns else ""
+    types = sheet.spellings("type").str.upper() if "type" in sheet.columns else ""
     return {"pnode_id": ids, "pnode_name": names.str.upper(), "pnode_type": types}
 
 
@@ -105,10 +104,12 @@ def _whole_numbers(sheet: Sheet, column: str, default: int) -> np.ndarray:
 def _flags(sheet: Sheet, column: str) -> np.ndarray:
     if column not in sheet.columns:
         return np.ones(len(sheet), dtype=bool)
-    texts = pd.Series(sheet.texts(column), dtype="str")
+    codes, texts = sheet.spellings(column).factorize()
     flags = texts.str.lower().str.replace(r"[.,]0$", "", regex=True).map(_FLAGS | {"": True})
-    sheet.reject(flags.isna(), lambda at: f"{column} is {texts[at][:60]!r}. Write True or False.")
-    return flags.to_numpy(dtype=bool)
+    sheet.reject(
+        flags.isna()[codes], lambda at: f"{column} is {texts[codes[at]][:60]!r}. Write True or False."
+    )
+    return flags.to_numpy(dtype=bool)[codes]
 
 
 def _numbers(sheet: Sheet, column: str, limit: float | None) -> np.ndarray:
@@ -138,15 +139,18 @@ def _mileage_ratios(sheet: Sheet, rows: pd.DataFrame) -> pd.DataFrame:
 
 def _without_outranked(values: pd.DataFrame) -> pd.DataFrame:
     """Drop superseded rows that their version number would not put behind the current one."""
+    if values["is_current"].all():
+        return values.drop(columns="is_current")
     key = [values[name] for name in ("series", "pnode_id", "pnode_name", "start")]
     current = values["version"].where(values["is_current"]).groupby(key).transform("max")
     return values[values["is_current"] | ~(values["version"] >= current)].drop(columns="is_current")
 
 
-def _starts(sheet: Sheet, groups: np.ndarray) -> pd.Series:
+def _starts(sheet: Sheet, rows: pd.DataFrame) -> pd.Series:
     if UTC_COLUMN in sheet.columns:
         starts = _checked_utc(sheet) if EPT_COLUMN in sheet.columns else sheet.times(UTC_COLUMN, UTC)
     elif EPT_COLUMN in sheet.columns:
+        groups = rows.groupby(list(rows.columns.drop(["row", "is_current"]))).ngroup().to_numpy()
         starts = sheet.times(EPT_COLUMN, EASTERN, groups=groups)
     else:
         raise InputError(f"{sheet.name} has no column {UTC_COLUMN} or {EPT_COLUMN}. Download it with one.")

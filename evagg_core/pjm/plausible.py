@@ -29,7 +29,7 @@ _log = logging.getLogger(__name__)
 
 def without_impossible(rows: pd.DataFrame, name: str, is_editable: bool) -> pd.DataFrame:
     """Refuse a file with an interval that cannot be true. A reply loses only those, unless they are all."""
-    limits = _LIMITS.reindex(rows["series"]).set_axis(rows.index)
+    limits = _limits(rows)
     is_impossible = (rows["value"] < limits["least"]) | (rows["value"] > limits["most"])
     if not is_impossible.any():
         return rows
@@ -49,7 +49,7 @@ def doubt(hours: pd.DataFrame, verified: np.ndarray) -> str:
     values = hours["value"].to_numpy()
     smaller, larger = np.sort(np.abs([values, verified]), axis=0)
     is_changed = (larger > _FACTOR * smaller) & (larger - smaller > _LEAST_GAP)
-    is_odd = is_changed | (np.abs(values) > _LIMITS["spike"].reindex(hours["series"]).to_numpy())
+    is_odd = is_changed | (np.abs(values) > _limits(hours)["spike"].to_numpy())
     if is_odd.any():
         at = int(is_odd.argmax())
         first, was = hours.iloc[at], f", which was {verified[at]:,g}" if is_changed[at] else ""
@@ -62,3 +62,8 @@ def doubt(hours: pd.DataFrame, verified: np.ndarray) -> str:
     if lmps["hour_utc"].nunique() >= 24 and not least <= (median := lmps["value"].abs().median()) <= most:
         return f"its median LMP of {median:,g} is far out of line for $/MWh"
     return ""
+
+
+def _limits(rows: pd.DataFrame) -> pd.DataFrame:
+    codes, series = rows["series"].factorize()
+    return _LIMITS.reindex(series).reset_index(drop=True).take(codes).set_axis(rows.index)

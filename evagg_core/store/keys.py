@@ -36,7 +36,10 @@ def lasts(rows: pa.Table, columns: Sequence[str]) -> np.ndarray:
 def _numbered(values: pa.Array) -> np.ndarray:
     # A month of signal has over a million times, on which Arrow's hash is slow and large.
     if pa.types.is_timestamp(values.type):
-        return pd.factorize(values.to_numpy(zero_copy_only=False), use_na_sentinel=False)[0]
+        times = values.to_numpy(zero_copy_only=False)
+        if (times[1:] > times[:-1]).all():
+            return np.arange(len(times))
+        return pd.factorize(times, use_na_sentinel=False)[0]
     return values.dictionary_encode(null_encoding="encode").indices.to_numpy().astype(np.int64)
 
 
