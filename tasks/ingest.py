@@ -6,6 +6,7 @@ from datetime import UTC, date, datetime
 
 from prefect import task
 from prefect.cache_policies import NO_CACHE
+from prefect.runtime import flow_run
 
 from evagg_core.live.fetch import refresh_each
 from evagg_core.live.health.heartbeats import record_steps
@@ -20,13 +21,13 @@ from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS
 
 @task(task_run_name="fetch {first} to {last}", cache_policy=NO_CACHE)
 def backfill(settings: Settings, nodes: Sequence[str], first: date, last: date, is_forced: bool) -> Fetched:
-    store = Store(settings.store)
+    store = Store(settings.store, flow_run.id)
     return ingest.backfill(store, settings, nodes, first, last, is_forced=is_forced, progress=_say)
 
 
 @task(task_run_name="fetch prices", cache_policy=NO_CACHE)
 def refresh(settings: Settings, nodes: Sequence[str]) -> Fetched:
-    store = Store(settings.store)
+    store = Store(settings.store, flow_run.id)
     return refresh_each(nodes, lambda some: ingest.refresh(store, settings, some, progress=_say))
 
 

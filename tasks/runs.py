@@ -53,10 +53,13 @@ def begin(
         # A run that someone starts ahead of its schedule is due now.
         started_at = datetime.now(UTC)
         late = timedelta(seconds=max(0, started_at.timestamp() - flow_run.scheduled_start_time.timestamp()))
-        return LiveRun(settings, Clock(), started_at - (late % every if every else late), whole)
-    moment = parse_moment(now.isoformat(), "now")
-    check_replay(Store(settings.store), moment)
-    return LiveRun(settings, ReplayClock(moment), whole=whole)
+        run = LiveRun(settings, Clock(), started_at - (late % every if every else late), whole)
+    else:
+        moment = parse_moment(now.isoformat(), "now")
+        check_replay(Store(settings.store), moment)
+        run = LiveRun(settings, ReplayClock(moment), whole=whole)
+    run.store.flow_run_id = flow_run.id
+    return run
 
 
 def ended(*futures: Future) -> list[Any]:

@@ -36,6 +36,8 @@ class Import:
     loaded_at: datetime | None = None
     rows_added: int = 0
     rows_changed: int = 0
+    first_hour_utc: datetime | None = None
+    last_hour_utc: datetime | None = None
 
 
 def record_hours(
@@ -51,7 +53,7 @@ def record_hours(
         batch = {}
         if len(hours):
             batch[NODES], hours = _named(store, hours)
-            batch |= _news(*_reconciled(store, hours, now), origin or Import(), now)
+            batch |= _news(store, *_reconciled(store, hours, now), origin or Import(), now)
         store.write({**batch, **(alongside or {})})
     return hours
 
@@ -84,7 +86,7 @@ def record_samples(
             samples = samples.assign(
                 known_at=pd.Series(now, times.index).where(times.dt.floor("h").isin(live))
             )
-        store.write({SIGNAL_SAMPLES: samples, **_news(kept, earlier, origin or Import(), now)})
+        store.write({SIGNAL_SAMPLES: samples, **_news(store, kept, earlier, origin or Import(), now)})
     return hours
 
 
@@ -92,14 +94,16 @@ def _named(store: Store, hours: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFram
     columns = ["pnode_id", "pnode_name", "pnode_type"]
     has_id = hours["pnode_id"] != NO_ID
     nodes = name_nodes(store, hours.loc[has_id, columns].drop_duplicates("pnode_id"))
-    by_id = dict(zip(nodes["pnode_id"], nodes["node"], strict=True))
-    names = np.where(has_id, hours["pnode_id"].map(by_id), hours["pnode_name"])
-    return nodes, hours.drop(columns=columns).assign(node=pd.Series(names, hours.index, dtype="str"))
+    by_id = nodes.set_index("pnode_id")["node"].astype("str")
+    names = hours["pnode_name"].mask(has_id, by_id.reindex(hours["pnode_id"]).array)
+    return nodes, hours.drop(columns=columns).assign(node=names)
 
 
 def _reconciled(store: Store, hours: pd.DataFrame, now: datetime) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Return the hours to store, and the stored rows of their period."""
-    hours = hours.sort_values("is_complete").drop_duplicates([*_SOURCE_KEY, "version"], keep="last")
+    hours = hours.sort_values("is_complete", kind="stable").drop_duplicates(
+        [*_SOURCE_KEY, "version"], keep="last"
+    )
     stored = store.read(
         OBSERVATIONS,
         hours["hour_utc"].min(),
@@ -119,9 +123,13 @@ def _reconciled(store: Store, hours: pd.DataFrame, now: datetime) -> tuple[pd.Da
 
 
 def _news(
-    hours: pd.DataFrame, stored: pd.DataFrame, origin: Import, now: datetime
+    store: Store, hours: pd.DataFrame, stored: pd.DataFrame, origin: Import, now: datetime
 ) -> dict[Table, pd.DataFrame]:
     """Return the hours that add or change something, with their import, which is brought up to date."""
+    span = [*hours["hour_utc"].agg(["min", "max"]).dropna(), origin.first_hour_utc, origin.last_hour_utc]
+    origin.first_hour_utc, origin.last_hour_utc = (
+        end(filter(None, span), default=None) for end in (min, max)
+    )
     earlier = pa.Table.from_pandas(stored, OBSERVATIONS.schema, preserve_index=False)
     if (hours := hours[are_new(OBSERVATIONS, earlier, OBSERVATIONS.conform(hours))]).empty:
         return {}
@@ -137,7 +145,8 @@ def _news(
         _log.warning(
             "%s: %s. If that is wrong, run `evagg import --undo %s`.", origin.source, text, origin.import_id
         )
-    return {OBSERVATIONS: hours.assign(import_id=origin.import_id), IMPORTS: pd.DataFrame([asdict(origin)])}
+    entry = pd.DataFrame([asdict(origin) | {"flow_run_id": store.flow_run_id}])
+    return {OBSERVATIONS: hours.assign(import_id=origin.import_id), IMPORTS: entry}
 
 
 def _is_among(rows: pd.DataFrame, others: pd.DataFrame, key: list[str]) -> np.ndarray:

@@ -117,7 +117,7 @@ def _update(store: Store, target: "_Target", skipped: Mapping[Path, Version]) ->
                 counts = [each.values() for each in rows["cut"].value_counts().to_pylist()]
                 for label, count in counts if part.paths else [("", 0)]:
                     piece, rows = rows[:count].drop_columns("cut"), rows[count:]
-                    target.parts[name].append(target.put(part.view.name, [part.run, label], piece))
+                    target.parts[name].append(target.put(part.view, [part.run, label], piece))
     target.finish(list(parts))
     return True
 
@@ -133,6 +133,7 @@ def _parts(store: Store, versions: Mapping[Path, Version]) -> Iterator[tuple[str
         period = levels.get("day") or levels.get("month") or levels.get("year", "")
         groups[name].setdefault((run, period), []).append(path)
     for view in _VIEWS:
+        about = _about(view)
         first, *joined = (groups[table.name] for table in view.tables)
         growing = [(run, period) for run, period in sorted(first) if period and run in ("", _LIVE)][-2:]
         # A first part with no rows makes an empty file, which gives a loader the columns of an empty table.
@@ -141,7 +142,7 @@ def _parts(store: Store, versions: Mapping[Path, Version]) -> Iterator[tuple[str
             part = _Part(view, run, period, paths, (run, period) in growing)
             stamps = (versions[path] for path in paths)
             yield (
-                digest(__version__, view.name, view.sql, view.columns, run, period, part.is_by_day, *stamps),
+                digest(__version__, view.name, view.sql, about, run, period, part.is_by_day, *stamps),
                 part,
             )
 
@@ -151,6 +152,18 @@ def _near(group: Mapping[tuple[str, str], list[Path]], run: str, month: str) -> 
     months = [str(np.datetime64(month) + shift) for shift in (-1, 0, 1)]
     periods = sorted({*months, *(each[:4] for each in months)})
     return [path for period in periods for owner in {"", run} for path in group.get((owner, period), ())]
+
+
+def _about(view: View) -> dict[str, dict[str, str]]:
+    return {column.name: {"description": column.meaning, "unit": column.unit} for column in view.columns}
+
+
+def _described(view: View, rows: pa.Table) -> pa.Table:
+    """Put each column's meaning and unit on its Arrow field, and in the footer for other readers."""
+    about = _about(view)
+    fields = [field.with_metadata(about[field.name]) for field in rows.schema]
+    footer = {"description": view.meaning, "columns": json.dumps(about)}
+    return pa.table(rows.combine_chunks().columns, schema=pa.schema(fields, footer))
 
 
 class _Target:
@@ -184,10 +197,10 @@ class _Target:
         if store_id and not is_marked:
             self._write(_OWNER, f"{store_id}\n".encode())
 
-    def put(self, folder: str, labels: list[str], rows: pa.Table) -> dict[str, Any]:
-        pq.write_table(rows.combine_chunks(), sink := pa.BufferOutputStream(), compression="zstd")
+    def put(self, view: View, labels: list[str], rows: pa.Table) -> dict[str, Any]:
+        pq.write_table(_described(view, rows), sink := pa.BufferOutputStream(), compression="zstd")
         content = sink.getvalue().to_pybytes()
-        path = f"{folder}/{'-'.join(['evagg', *filter(None, labels), digest(content)])}.parquet"
+        path = f"{view.name}/{'-'.join(['evagg', *filter(None, labels), digest(content)])}.parquet"
         if self._sizes.get(path) != len(content):
             self._drop_manifest()
             self._write(path, content)

@@ -18,6 +18,18 @@ INT = pa.int64()
 FLAG = pa.bool_()
 TIME = pa.timestamp("us", tz="UTC")
 DATE = pa.date32()
+_UNITS = {
+    "usd_mwh": "USD/MWh",
+    "usd_mw": "USD/MW",
+    "usd_per_hour": "USD/h",
+    "usd": "USD",
+    "kw": "kW",
+    "kwh": "kWh",
+    "mw": "MW",
+    "mwh": "MWh",
+    "pct": "%",
+    "hours": "h",
+}
 
 
 class OnRepeat(Enum):
@@ -39,6 +51,13 @@ class Column:
     is_stamp: bool = False  # says when or by what a row was written, so it alone makes no revision
     since: int = 1  # the first format that has it
     before: object = None  # its value in earlier formats, or a function of such a file's rows
+
+    @property
+    def unit(self) -> str:
+        """The unit that its name ends with; empty for a count, a ratio, or a unit that varies by row."""
+        if self.type not in (REAL, INT):
+            return ""
+        return next((unit for end, unit in _UNITS.items() if self.name.endswith(f"_{end}")), "")
 
 
 def added(name: str, kind: pa.DataType, meaning: str, before: object = None, since: int = 2) -> Column:

@@ -40,8 +40,9 @@ _log = logging.getLogger(__name__)
 class Store:
     """A folder of Parquet tables. Nothing is created until the first write."""
 
-    def __init__(self, root: Path) -> None:
+    def __init__(self, root: Path, flow_run_id: str | None = None) -> None:
         self.root = root.absolute()
+        self.flow_run_id = flow_run_id  # of the run that is writing, for `imports`
         self._expendable: frozenset[Table] = frozenset()
         if self.root.exists() and not self.root.is_dir():
             raise InputError(f"The store {self.root} is a file. Point EVAGG_STORE at a folder.")

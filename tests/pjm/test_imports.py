@@ -49,6 +49,8 @@ def test_each_value_names_its_file_and_a_repeat_is_no_import(evagg, store, tmp_p
         ["first.csv", hashlib.sha256(first.read_bytes()).hexdigest(), 6, 0],
         ["second.csv", hashlib.sha256(second.read_bytes()).hexdigest(), 1, 1],
     ]
+    assert list(imports["first_hour_utc"]) == [HOURS[0], HOURS[1]]
+    assert list(imports["last_hour_utc"]) == [HOURS[2], HOURS[3]]
     one, two = imports["import_id"]
     assert list(held(store, "rt_lmp", "PJM-RTO")["import_id"]) == [one, one, two, two]
     assert f"Import {two} of second.csv added 1 values and changed 1." in said[1].stdout

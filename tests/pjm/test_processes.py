@@ -14,7 +14,7 @@ import pytest
 from evagg_core.pjm.ingest import backfill
 from evagg_core.settings import load_settings
 from evagg_core.store import Store
-from evagg_core.store.tables.market import FETCHES, NODES, OBSERVATIONS
+from evagg_core.store.tables.market import FETCHES, IMPORTS, NODES, OBSERVATIONS
 from tests.data_miner import KEY
 from tests.pjm.made_up import ZONES, fill, held
 
@@ -100,6 +100,9 @@ def test_the_command_backfills_reports_and_keeps_the_key_to_itself(evagg, pjm, s
     assert "da_lmp EASTVALE 48 0 0 0" in " ".join(resumed.stdout.split())
     with get_client(sync_client=True) as client:
         runs = [run.model_dump_json() for run in (*client.read_flow_runs(), *client.read_task_runs())]
+        flow_runs = {str(run.id) for run in client.read_flow_runs()}
+    assert len(made_by := set(store.read(IMPORTS)["flow_run_id"])) == 2
+    assert made_by <= flow_runs
     assert any("was not fetched" in run for run in runs)
     assert KEY not in "".join(
         [*runs, caplog.text, failed.stdout, failed.stderr, resumed.stdout, resumed.stderr]

@@ -61,6 +61,11 @@ def test_it_holds_the_current_rows_and_follows_each_change(own, evagg):
     assert first.returncode == 0, first.stderr
     assert len(pd.read_parquet("out/settlements")) < len(pd.read_parquet(own.root / "settlements"))
     assert export(own, "out").copied_files == 0
+    price = pq.read_table("out/market").field("rt_lmp_usd_mwh").metadata
+    assert price == {b"description": b"The real-time energy price.", b"unit": b"USD/MWh"}
+    sql = "SELECT DISTINCT decode(value) FROM parquet_kv_metadata('out/bids/*') WHERE key = 'columns'"
+    [(about,)] = duckdb.sql(sql).fetchall()
+    assert [json.loads(about)[name]["unit"] for name in ("regulation_mw", "hour_utc")] == ["MW", ""]
 
     # A correction, which also changes the forecasts' errors; a run that has gone; and a file that was lost.
     load_market(own, made_up_market(last=WEDNESDAY).loc[[local_time(TUESDAY, 11)]].assign(rmccp=77.0))
