@@ -5,7 +5,7 @@ from typing import Any
 
 from evagg_cli.tables import print_table
 from evagg_core.backtest.assumed import driver_input_texts
-from evagg_core.backtest.summary import RATES_AS_SITES, month_name
+from evagg_core.backtest.summary import month_name
 from evagg_core.backtest.tags import tag_text
 from evagg_core.books.losses import LOSS_MEANINGS, loss_text
 from evagg_core.text import dollars, percent
@@ -77,7 +77,7 @@ def print_summaries(summaries: list[Totals]) -> None:
         under = f", under {summary['rules']} rules" if _is_in_market(summary) else ""
         print(f"Run {summary['run']}{under}")
         print(*(f"  {note}" for note in _notes(summary)), sep="\n", end="\n\n")
-        if "months" in summary:
+        if _billed_sites(summary):
             print_months(summary)
             print()
     print_totals(summaries)
@@ -95,8 +95,8 @@ def print_months(summary: Totals) -> None:
 def print_totals(summaries: list[Totals]) -> None:
     """Print one table of the sites that buy at the market's price, and one of those with a retail bill."""
     cases = [(summary, site) for summary in summaries for site in _ranked(summary)]
-    wholesale = [(summary, site) for summary, site in cases if "bill_usd" not in site]
-    billed = [(summary, site) for summary, site in cases if "bill_usd" in site]
+    billed = [(summary, site) for summary, site in cases if site in _billed_sites(summary)]
+    wholesale = [case for case in cases if case not in billed]
     has_more = any(_has_more_than_a_bill(site) for _, site in billed)
     if wholesale:
         print("Credit, what drivers get and what the aggregator keeps are means per active day.")
@@ -124,8 +124,12 @@ def _print_cases(cases: list[tuple[Totals, Totals]], columns: _Columns, names: l
     print_table(["Case" if names else "Site", *varied, *columns], rows, text_columns=1 + len(varied))
 
 
+def _billed_sites(summary: Totals) -> list[Totals]:
+    return [site for site in summary["sites"] if "bill_usd" in site]
+
+
 def _ranked(summary: Totals) -> list[Totals]:
-    if RATES_AS_SITES in summary["warnings"]:
+    if summary["has_rates_as_sites"]:
         return sorted(summary["sites"], key=lambda site: site.get("bill_usd", 0))
     return list(summary["sites"])
 
@@ -136,12 +140,12 @@ def _has_more_than_a_bill(site: Totals) -> bool:
 
 
 def _is_in_market(summary: Totals) -> bool:
-    return any("bill_usd" not in site or site["active_days"] for site in summary["sites"])
+    return bool(summary["active_days"]) or _billed_sites(summary) != summary["sites"]
 
 
 def _notes(summary: Totals) -> list[str]:
     notes = []
-    if "bill_usd" in summary and RATES_AS_SITES not in summary["warnings"]:
+    if _billed_sites(summary) and not summary["has_rates_as_sites"]:
         ours, plain = dollars(summary["bill_usd"]), dollars(summary["plain_bill_usd"])
         notes.append(f"Retail bills: {ours}, against {plain} with plain charging.")
     notes += [

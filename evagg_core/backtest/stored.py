@@ -74,7 +74,7 @@ def run_settings(store: Store, run: str, plans: pd.DataFrame, days: pd.DataFrame
     """Return the settings that a run used. No file's name is stored, so each goes by its contents."""
     configs, values = configs_of(store, run, plans, days), Values()
     for config in configs.values():
-        files = {"fleet": config.fleet.fleet_id, "tariff": config.tariff and rate_name(config.tariff)}
+        files = {"fleet": config.fleet.fleet_id, "tariff": rate_name(config.tariff) or None}
         for name, value in (config.settings.model_dump(mode="json") | files).items():
             if value not in values.setdefault(name, []):
                 values[name].append(value)
@@ -86,7 +86,7 @@ def run_settings(store: Store, run: str, plans: pd.DataFrame, days: pd.DataFrame
 
 
 def rate_name(tariff: Tariff) -> str:
-    return f"{tariff.name} #{digest(tariff.to_json())[:6]}".strip()
+    return " ".join([tariff.name, *(f"#{digest(text)[:6]}" for text in tariff.id_texts)]).strip()
 
 
 def differences(runs: Sequence[Values]) -> list[Values]:

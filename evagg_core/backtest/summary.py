@@ -97,13 +97,15 @@ def summarise_rows(
             covered = set(billed_days.loc[billed_days["site"] == site, "operating_day"])
             month["is_part"] = is_part_month(bill.month, covered, own_configs[-1])
         warnings = _warnings(totals, own_plans, bids[bids["site"] == site])
+        if totals["active_days"] or not own_configs[-1].parts.is_managed(False):  # or idle days gain too
+            warnings += _reward_warnings(totals, own_plans)
         warnings += loss_warnings(own_days, own_configs[-1].settings.service_level)
         warnings += _lost_months(totals)
         if unpriced_kwh := own_bills["unpriced_kwh"].sum():
             warnings.append(
                 f"The bills leave out the supply of {unpriced_kwh:,.0f} kWh, which has no price yet."
             )
-        for rate in filter(None, (config.tariff for config in own_configs)):
+        for rate in (config.tariff for config in own_configs):
             warnings += rate_cautions(rate, own_days["operating_day"].max())
             warnings += eligibility_cautions(rate, own_bills["peak_kw"].max())
         if (assumed := loads.loc[loads["site"] == site, "is_building_assumed"].mean()) > 0:
@@ -124,13 +126,15 @@ def summarise_rows(
     for month in billed.get("months", ()):
         month["is_part"] = month["month"] in parts
     is_stale = MarketDigests(store).is_stale(run)
-    if _has_rates_as_sites(plans, configs):
+    has_rates_as_sites = _has_rates_as_sites(plans[plans["site"].isin(bills["site"])], configs)
+    if has_rates_as_sites:
         warnings.insert(0, RATES_AS_SITES)
     if is_stale:
         warnings.insert(0, STALE)
     return {
         "run": run,
         "is_stale": is_stale,
+        "has_rates_as_sites": has_rates_as_sites,
         **_describe(plans),
         "driver_input": driver_input(days, configs),
         **_totals(days),
@@ -177,7 +181,7 @@ def _lost_months(totals: dict[str, Any]) -> Iterator[str]:
 
 def _has_rates_as_sites(plans: pd.DataFrame, configs: Mapping[str, SiteConfig]) -> bool:
     latest = [configs[config_id] for config_id in plans.groupby("site")["config_id"].last()]
-    lots = {(config.fleet.fleet_id, config.tariff.to_json()) for config in latest if config.tariff}
+    lots = {(config.fleet.fleet_id, config.tariff.to_json()) for config in latest}
     return len({fleet_id for fleet_id, _ in lots}) < len(lots)
 
 
@@ -235,8 +239,6 @@ def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -
             f"The site barely reaches PJM's least offer, {OFFER_STEP_MW} MW: it offered that in "
             f"{(bids['regulation_mw'] > 0).sum():,} of {len(bids):,} hours, and never more."
         )
-    if "bill_usd" not in totals or totals["active_days"]:  # a tariff site gains with no day run
-        warnings += _reward_warnings(totals, plans)
     return warnings
 
 

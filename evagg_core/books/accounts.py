@@ -22,10 +22,21 @@ _LOOK_BACK = 35 * DAY  # covers the recent days, and a bill that ends in a day's
 
 def load_account(store: Store, config: SiteConfig, first: date, last: date) -> Account:
     """Return what decisions and bills from `first` to `last` need of it."""
-    assert config.tariff
     read = partial(store.read, run=config.run, site=config.site)
     since = first - _LOOK_BACK
     loads = read(LOADS, since, last + DAY).set_index("time_utc")
+    markets: dict[object, Market] = {}
+
+    def market(settings: SiteSettings, moment: datetime, day: date) -> MarketHistory:
+        """Most sites never ask, so nothing is read until one does."""
+        if (key := (settings.node, settings.gate_minutes)) not in markets:
+            markets[key] = Market(store, settings, first - DAY, last + DAY)
+        return markets[key].as_of(moment, day)
+
+    building = read(BUILDING_LOADS, None, local_time(last + 3 * DAY)).set_index("time_utc")
+    bills = {row["month"]: row for row in read(BILLS).to_dict("records")}
+    if loads.empty:
+        return Account(config.tariff, building, market, bills=bills)
     plans = read(PLANS, since, columns=["operating_day", "config_id"])
     configs = store.read(CONFIGS, config_id=list(plans["config_id"].unique())).dropna(subset="tariff")
     rates = {row.config_id: Tariff.from_json(row.tariff) for row in configs.itertuples()}
@@ -36,21 +47,13 @@ def load_account(store: Store, config: SiteConfig, first: date, last: date) -> A
         columns=["operating_day"],
         cars_basis=["modelled", "logged"] if config.run == LIVE else [],
     )
-    markets: dict[object, Market] = {}
-
-    def market(settings: SiteSettings, moment: datetime, day: date) -> MarketHistory:
-        """Most sites never ask, so nothing is read until one does."""
-        if (key := (settings.node, settings.gate_minutes)) not in markets:
-            markets[key] = Market(store, settings, first - DAY, last + DAY)
-        return markets[key].as_of(moment, day)
-
     return Account(
         config.tariff,
-        read(BUILDING_LOADS, None, local_time(last + 3 * DAY)).set_index("time_utc"),
+        building,
         market,
         dict(iter(loads[[*CAR_LOADS, "building_kw"]].groupby(loads["operating_day"].to_numpy()))),
         {day: rates[name] for day, name in plans.itertuples(index=False) if name in rates},
         {day: planned[name] for day, name in plans.itertuples(index=False) if name in rates},
         frozenset(modelled["operating_day"]) - set(loads["operating_day"][loads["energy_basis"] == "meter"]),
-        {row["month"]: row for row in read(BILLS).to_dict("records")},
+        bills,
     ).on_rate(config.tariff)

@@ -16,9 +16,9 @@ from evagg_core.value.account import step_of
 
 def building_rows(site: Site, first: date, last: date | None = None) -> pd.DataFrame:
     """Return rows of `building_loads`, less `run`, for these days and the weeks of the file before them."""
-    tariff = site_tariff(site)
-    if not (site.building_load and tariff):
+    if not site.building_load:
         return pd.DataFrame()
+    tariff = site_tariff(site)
     load, notes = read_load(site.building_load, tariff.zone, site.building_load_layout)
     for note in notes:
         _warn_once(note.replace("count as no use", "are forecast"))

@@ -33,8 +33,7 @@ def stored_config(store: Store, run: str, site: str, config_id: str) -> SiteConf
     fleet = Fleet(store.read(FLEETS, fleet_id=fleet_id))
     if fleet.rows.empty and fleet.fleet_id != fleet_id:
         raise StoreError(f"The store lacks the fleet of {config_id}. Restore `fleets` from a backup.")
-    tariff = None if pd.isna(rate) else Tariff.from_json(rate)
-    config = SiteConfig(run, site, stored_settings(settings), fleet, tariff)
+    config = SiteConfig(run, site, stored_settings(settings), fleet, Tariff.from_json(rate))
     # Another release would work out another id. This fills the cache, so a changed copy still gets its own.
     vars(config)["config_id"] = config_id
     return config
@@ -50,7 +49,7 @@ def is_unedited(store: Store, config: SiteConfig, config_id: str) -> bool:
 
 
 def config_rows(config: SiteConfig) -> dict[Table, pd.DataFrame]:
-    fleet, rate = config.fleet, config.tariff and config.tariff.stored_json()
+    fleet, rate = config.fleet, config.tariff.stored_json()
     row = {"config_id": config.config_id, "settings": stored_json(config.settings), "tariff": rate}
     return {
         FLEETS: fleet.rows.assign(fleet_id=fleet.fleet_id, row=fleet.rows.index),

@@ -126,7 +126,7 @@ class DayRecords:
         self._hours(settled.hours, settled.day.lot.cars, settled.actuals, now)
         if settled.left:
             self._departures(settled.left)
-        if settled.account and settled.steps:
+        if settled.steps:
             self._loads(settled.account, settled.steps)
         for month, bill in settled.bills.items():
             items = {"supply_usd": 0.0, "unpriced_kwh": 0.0} | bill

@@ -181,7 +181,7 @@ class SiteDays:
             self._drivers(own.config).note_ended(own.day, settled.left)
             keys = stay_keys(settled.left.cars, own.day)
             self._closings[own.day] = dict(zip(keys, settled.left.final_kwh, strict=True))
-        self._loaded = settled.account or self._loaded
+        self._loaded = settled.account
         own.records.settled(settled, now)
         if not settled.is_over:
             return None
@@ -193,16 +193,13 @@ class SiteDays:
 
     def inputs_id(self, config: SiteConfig, day: date, actuals: Actuals, now: datetime) -> str:
         own = self.reports.inputs_id(day, actuals, now)
-        if not (account := self._account(config)):
-            return own
-        rows = account.building[local_time(day) : local_time(day + DAY) - account.step]
-        building_id = digest(rows["power_kw"][rows["known_at"] <= now].to_numpy().tobytes())
-        return digest(own, building_id, *filter(None, (s.inputs(account, day, now) for s in config.streams)))
+        account = self._account(config)
+        others = list(filter(None, (stream.inputs(account, day, now) for stream in config.streams)))
+        return digest(own, *others) if others else own
 
     def peak_hours(self, config: SiteConfig, day: date, moment: datetime) -> list[datetime]:
         """Return the day's hours that, at `moment`, may be among PJM's five peak hours."""
-        if not (config.parts.needs_system_load and (account := self._account(config))):
-            return []
+        account = self._account(config)
         return [hour for stream in config.streams for hour in stream.peak_hours(account, day, moment)]
 
     def fallback_kw(self, hour: datetime, now: datetime) -> float | None:
@@ -226,12 +223,10 @@ class SiteDays:
                 self._configs[config_id] = same
         return self._configs[config_id]
 
-    def _account(self, config: SiteConfig) -> Account | None:
-        if not (rate := config.tariff):
-            return None
+    def _account(self, config: SiteConfig) -> Account:
         self._loaded = self._loaded or load_account(self.store, config, *self._span)
-        if self._loaded.tariff is not rate:
-            self._loaded = self._loaded.on_rate(rate)
+        if self._loaded.tariff is not config.tariff:
+            self._loaded = self._loaded.on_rate(config.tariff)
         return self._loaded
 
     def _drivers(self, config: SiteConfig) -> Drivers:

@@ -12,7 +12,7 @@ from evagg_core.day.explanation import explain_bid
 from evagg_core.day.site import SiteConfig
 from evagg_core.errors import SolverError
 from evagg_core.forecast.series import Forecast
-from evagg_core.value.account import Account
+from evagg_core.value.account import EMPTY_ACCOUNT, Account
 from evagg_core.value.stream import Outlook
 
 
@@ -23,7 +23,7 @@ class OpenHour:
     config: SiteConfig
     bidder: Bidder[Any]
     forecast: Forecast
-    account: Account | None = None
+    account: Account = EMPTY_ACCOUNT
     may_offer: bool = True
 
 

@@ -21,7 +21,7 @@ from evagg_core.market.rules import OFFER_STEP_MW
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS
 from evagg_core.stays.fleet import Fleet
-from evagg_core.value.account import Account
+from evagg_core.value.account import EMPTY_ACCOUNT, Account
 from evagg_core.value.drivers import usd_per_hour
 from evagg_core.value.stream import Outlook
 
@@ -103,7 +103,7 @@ def plan_day(
     config: SiteConfig,
     forecast: Forecast,
     fleet: Fleet,
-    account: Account | None = None,
+    account: Account = EMPTY_ACCOUNT,
     recent: Recent | None = None,
 ) -> Plan:
     """Choose the incentive for `fleet`, the cars that are expected, and run the day if that gains."""

@@ -20,7 +20,7 @@ from evagg_core.errors import SolverError
 from evagg_core.market.actuals import Actuals
 from evagg_core.market.history import Caveat
 from evagg_core.stays.forecast import SHORT_KWH
-from evagg_core.value.account import Account
+from evagg_core.value.account import EMPTY_ACCOUNT, Account
 from evagg_core.value.columns import TOTALS, hourly_items
 from evagg_core.value.market import by_product
 from evagg_core.value.stream import Booking, Delivery
@@ -57,20 +57,20 @@ class Settled:
     left: Departures | None = None
     saved_usd: float = 0.0  # what plain charging would have cost, beyond what the hours count
     steps: Steps | None = None
-    account: Account | None = None  # with the day's load in it
+    account: Account = EMPTY_ACCOUNT  # with the day's load in it
     bills: dict[str, dict[str, float]] = field(default_factory=dict)  # of the months that it touches
 
 
 def settle_day(day: SiteDay, actuals: Actuals, now: datetime, perfect: PerfectDay | None = None) -> Settled:
     """Work out the hours that have ended by `now`. Given `perfect`, its schedule stands for the bids."""
     lot, ended = day.lot, (now - local_time(day.lot.day)) // HOUR
-    settled = Settled(day, actuals, is_over=ended >= lot.hours.stop)
+    settled = Settled(day, actuals, is_over=ended >= lot.hours.stop, account=day.account)
     if day.is_managed or day.bids:
         settled.outcomes = perfect.outcomes if perfect else lot.run(day.bids, actuals.signals, until=ended)
     if not (outcomes := settled.outcomes):
         return settled
     account, settled.steps = day.account, lot.steps(outcomes)
-    if account and settled.steps:
+    if settled.steps:
         account = account.with_day(lot.day, day.config.settings, settled.steps.kwh, now, day.is_shadow)
     bids = [day.bids.get(each.hour) or Bid(each.hour, "not_bid") for each in outcomes]
     incentive_usd = day.incentive_usd if day.is_run else None
@@ -80,7 +80,7 @@ def settle_day(day: SiteDay, actuals: Actuals, now: datetime, perfect: PerfectDa
     for month, items in (each for booking in bookings for each in booking.bills.items()):
         (total := Counter(settled.bills.get(month))).update(items)
         settled.bills[month] = dict(total)
-    settled.account = account and replace(account, bills={**account.bills, **settled.bills})
+    settled.account = replace(account, bills={**account.bills, **settled.bills})
     if settled.is_over:
         final_kwh = shared_out_kwh(lot, perfect.outcomes) if perfect else lot.final_kwh(outcomes)
         baselines_kwh = lot.due_kwh(outcomes), as_measured(lot.unlimited_kwh, lot, outcomes)

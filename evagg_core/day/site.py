@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from evagg_core.bidding.coefficients import Terms
-from evagg_core.clock import DAY, DAY_HOURS, EASTERN, calendar_days, hours_behind
+from evagg_core.clock import DAY, DAY_HOURS, calendar_days, hours_behind
 from evagg_core.control.base import Control, Stance
 from evagg_core.control.bid import Bid
 from evagg_core.control.budget import BudgetControl
@@ -24,8 +24,9 @@ from evagg_core.stays.cars import Cars
 from evagg_core.stays.fleet import Fleet
 from evagg_core.stays.fleet_file import site_fleet
 from evagg_core.tariff import Tariff, read_tariff
+from evagg_core.tariff.tariff import NO_TARIFF
 from evagg_core.text import digest
-from evagg_core.value.account import Account
+from evagg_core.value.account import EMPTY_ACCOUNT, Account
 from evagg_core.value.capacity import CapacityTag
 from evagg_core.value.drivers import Rewards, Wear
 from evagg_core.value.market import Regulation, WholesaleEnergy
@@ -49,15 +50,17 @@ _CONTROLS: dict[str, type[Control]] = {
 }
 
 
-def site_tariff(site: Site) -> Tariff | None:
+def site_tariff(site: Site) -> Tariff:
     """Return a site's rate, on the site's own clock."""
-    tariff = read_tariff(site.tariff) if site.tariff else None
-    return tariff.model_copy(update={"zone": site.timezone}) if tariff and site.timezone else tariff
+    if not site.tariff:
+        return NO_TARIFF
+    tariff = read_tariff(site.tariff)
+    return tariff.model_copy(update={"zone": site_zone(site, tariff)})
 
 
-def site_zone(site: SiteSettings, tariff: Tariff | None) -> str:
+def site_zone(site: SiteSettings, tariff: Tariff) -> str:
     """Return the clock of a site's fleet, drivers and rate."""
-    return site.timezone or (tariff.zone if tariff else EASTERN.key)
+    return site.timezone or tariff.zone
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class SiteConfig:
     site: str
     settings: SiteSettings
     fleet: Fleet
-    tariff: Tariff | None = None
+    tariff: Tariff = NO_TARIFF
 
     @classmethod
     def of(cls, run: str, site: Site) -> "SiteConfig":
@@ -76,8 +79,7 @@ class SiteConfig:
 
     @cached_property
     def config_id(self) -> str:
-        rate = [self.tariff.to_json()] if self.tariff else []
-        return digest(stored_json(self.settings), self.fleet.fleet_id, *rate)
+        return digest(stored_json(self.settings), self.fleet.fleet_id, *self.tariff.id_texts)
 
     @cached_property
     def parts(self) -> Parts:
@@ -169,7 +171,7 @@ class SiteDay:
     cars_basis: str = "modelled"
     is_shadow: bool = False  # it is live, and nothing has been reported of it
     pay: Pay = field(default_factory=Pay)
-    account: Account | None = None
+    account: Account = EMPTY_ACCOUNT
 
     @property
     def is_managed(self) -> bool:

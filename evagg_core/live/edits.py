@@ -5,7 +5,6 @@ from contextlib import suppress
 from datetime import datetime
 from typing import NamedTuple
 
-import pandas as pd
 from pydantic_core import to_json
 
 from evagg_core.books.configs import live_config
@@ -51,9 +50,7 @@ def waiting_edits(store: Store, site: Site, now: datetime) -> list[Edit]:
             edits.add(Edit(name, _value_text(getattr(planned, name)), _value_text(getattr(site, name))))
         with suppress(InputError):  # a file that cannot be read is a problem of its own
             config = live_config(site)
-            edits.update(
-                _rate_edits(None if pd.isna(row.tariff) else Tariff.from_json(row.tariff), config.tariff)
-            )
+            edits.update(_rate_edits(Tariff.from_json(row.tariff), config.tariff))
             if row.fleet_id not in (site_fleet(site).fleet_id, config.fleet.fleet_id):
                 was = Fleet(store.read(FLEETS, fleet_id=row.fleet_id))
                 edits.add(Edit("fleet", _fleet_text(was), _fleet_text(config.fleet)))
@@ -70,18 +67,6 @@ def _fleet_text(fleet: Fleet) -> str:
     return f"{fleet.rows['vehicle_id'].nunique():,} vehicle(s) ({fleet.fleet_id})"
 
 
-def _rate_edits(old: Tariff | None, new: Tariff | None) -> Iterator[Edit]:
-    if old and new:
-        parts = [name for name, value in old if name != "notes" and value != getattr(new, name)]
-        if parts:
-            yield Edit("tariff", _rate_text(old), f"{_rate_text(new)}, which differs in {', '.join(parts)}")
-    elif old or new:
-        yield Edit("tariff", _rate_text(old), _rate_text(new))
-
-
-def _rate_text(tariff: Tariff | None) -> str:
-    if tariff is None:
-        return "unset"
-    prices = [f"${each.tiers[0].price_usd:g}/kWh" for each in tariff.energy]
-    prices += [f"${each.tiers[0].price_usd:g}/kW" for each in tariff.demand]
-    return f"{tariff.name or 'a rate'} ({', '.join(dict.fromkeys(prices))})"
+def _rate_edits(old: Tariff, new: Tariff) -> Iterator[Edit]:
+    if parts := [name for name, value in old if name != "notes" and value != getattr(new, name)]:
+        yield Edit("tariff", old.description, f"{new.description}, which differs in {', '.join(parts)}")

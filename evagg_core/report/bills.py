@@ -58,9 +58,9 @@ def billed_sites(source: Source, summary: Row) -> list[Row]:
     """Return each site that has a bill. Its `totals` are the summary's, or empty until a day has ended."""
     sites, totals = source.rows(_SITES), {site["site"]: site for site in summary["sites"]}
     for site in sites:
-        tariff = site["tariff"] and Tariff.from_json(site["tariff"])
-        site["rate"] = tariff and rate_name(tariff)
-        site["rate_gap"] = tariff and rate_gap(tariff, bool(site["hourly_supply"]))
+        tariff = Tariff.from_json(site["tariff"])
+        site["rate"] = rate_name(tariff)
+        site["rate_gap"] = rate_gap(tariff, bool(site["hourly_supply"]))
         site["totals"] = own = totals.get(site["site"], {})
         site["tag"] = tag_text(own)
         site |= _gain(site, own)

@@ -38,7 +38,8 @@ _DAYS = f"""
                 (operating_day + 1)::TIMESTAMP AT TIME ZONE 'America/New_York', INTERVAL 1 HOUR)) AS hour_utc
             FROM own_plans JOIN configs USING (config_id)
         )
-        WHERE tariff IS NOT NULL OR {eastern_hour("hour_utc")}
+        WHERE (site, hour_utc) IN (SELECT (site, hour_utc) FROM bids_all WHERE run = $run)
+            OR {eastern_hour("hour_utc")}
             BETWEEN (settings ->> 'first_hour')::INT AND (settings ->> 'last_hour')::INT
     ), made AS (
         SELECT site, hour_utc, stage, made_at, max(value) FILTER (series = 'rt_lmp') AS lmp,

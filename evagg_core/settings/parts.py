@@ -20,15 +20,16 @@ class Parts:
     when_paused: ClassVar = "as usual"  # how the cars then charge
     when_idle: ClassVar = "does not run"  # said of a day that is not active
     limit_name: ClassVar = "limit"  # what a bid's `site_limit_kw` is
+    settles_idle_hours: ClassVar = True  # whether a bid hour has a settlement even if no car drew power
 
     @property
     def buys_at_market(self) -> bool:
         """Whether it pays the real-time LMP, and so needs a forecast in every hour."""
-        return "wholesale" in self.streams or self.settings.hourly_supply == "rt_lmp"
+        return True
 
     @property
     def needs_market(self) -> bool:
-        return self.settings.regulation or self.buys_at_market or "supply" in self.streams
+        return self.settings.regulation or self.buys_at_market or bool(self.settings.hourly_supply)
 
     @property
     def needs_system_load(self) -> bool:
@@ -52,6 +53,11 @@ class _AroundTheClock(Parts):
     when_paused = "within the peak that is already paid for"
     when_idle = "keeps to a budget"
     limit_name = "budget"
+    settles_idle_hours = False
+
+    @property
+    def buys_at_market(self) -> bool:
+        return self.settings.hourly_supply == "rt_lmp"
 
     def is_planned(self, day: date) -> bool:
         return True
@@ -64,9 +70,9 @@ class _AroundTheClock(Parts):
 
 
 def parts_of(settings: SiteSettings, tariff: object) -> Parts:
-    """Assemble a site. `tariff` is its rate, or that rate's file, or None."""
+    """Assemble a site. `tariff` is its rate or that rate's file, and is false if it has none."""
     common = ("regulation", "wear", "rewards")
-    if tariff is not None:
+    if tariff:
         extras = {"supply": settings.hourly_supply, "capacity": settings.capacity_usd_kw_year}
         return _AroundTheClock(settings, "budget", ("retail", *filter(extras.get, extras), *common))
     return Parts(

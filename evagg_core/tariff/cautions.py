@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import date
+from math import inf
 
 import pandas as pd
 
@@ -36,7 +37,7 @@ def rate_cautions(tariff: Tariff, today: date) -> Iterator[str]:
 
 def rate_gap(tariff: Tariff, buys_supply: bool = False) -> str | None:
     """Return a few words for a rate that leaves out part of a real bill. `buys_supply` makes that good."""
-    dearest_usd_kwh = max(tier.price_usd for period in tariff.energy for tier in period.tiers)
+    dearest_usd_kwh = max((tier.price_usd for period in tariff.energy for tier in period.tiers), default=inf)
     if tariff.service.lower() == "energy":
         return "supply only"
     if buys_supply:

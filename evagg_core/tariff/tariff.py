@@ -133,15 +133,27 @@ class Tariff(_Value):
     def to_json(self) -> str:
         return self.model_dump_json()
 
-    def stored_json(self) -> str:
+    @property
+    def id_texts(self) -> tuple[str, ...]:
+        """What it adds to a config's id."""
+        return (self.to_json(),)
+
+    @property
+    def description(self) -> str:
+        prices = [f"${each.tiers[0].price_usd:g}/kWh" for each in self.energy]
+        prices += [f"${each.tiers[0].price_usd:g}/kW" for each in self.demand]
+        return f"{self.name or 'a rate'} ({', '.join(dict.fromkeys(prices))})"
+
+    def stored_json(self) -> str | None:
         """Return `to_json`, with the sizes of load that the rate is for, if it names any."""
         if not any((limits := vars(self.eligibility)).values()):
             return self.to_json()
         return json.dumps(json.loads(self.to_json()) | {"eligibility": limits})
 
     @classmethod
-    def from_json(cls, text: str) -> "Tariff":
-        return cls.model_validate_json(text)
+    def from_json(cls, text: object) -> "Tariff":
+        """Read a cell of `configs.tariff`."""
+        return cls.model_validate_json(text) if isinstance(text, str) else NO_TARIFF
 
     @property
     def window(self) -> timedelta:
@@ -198,6 +210,27 @@ class Tariff(_Value):
             np.array([period.sell_usd_kwh for period in self.energy])[periods],
             tuple(demand),
         )
+
+
+class _NoTariff(Tariff):
+    """The rate of a site that buys at the market's price. It has no charge, and is in no id or table."""
+
+    def __bool__(self) -> bool:
+        return False
+
+    @property
+    def id_texts(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def description(self) -> str:
+        return "unset"
+
+    def stored_json(self) -> None:
+        return None
+
+
+NO_TARIFF = _NoTariff(energy=(), energy_schedule=(), eligibility=Eligibility())
 
 
 def slots_of(walls: pd.DatetimeIndex) -> np.ndarray:

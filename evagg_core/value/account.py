@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from datetime import date, datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from functools import cached_property
 from itertools import groupby
 from typing import Any, Self
@@ -16,10 +16,12 @@ from evagg_core.forecast.building import forecast_building
 from evagg_core.market.history import MarketHistory
 from evagg_core.settings import SiteSettings
 from evagg_core.tariff import Load, Tariff, monthly_bills
+from evagg_core.tariff.tariff import NO_TARIFF
 
 CAR_LOADS = ["cars_kw", "plain_kw", "latest_kw", "planned_kw"]
 _BILLED = ["energy_kwh", "peak_kw", "energy_usd", "demand_usd", "fixed_usd", "bill_usd"]
 _PLAIN = ["peak_kw", "demand_usd", "bill_usd"]
+_NEVER = datetime.fromtimestamp(0, UTC)
 
 
 def step_of(tariff: Tariff) -> timedelta:
@@ -32,19 +34,26 @@ def bought_kw(load: pd.DataFrame) -> np.ndarray:
     return (load[["cars_kw", "plain_kw"]].to_numpy(float).T + load["building_kw"].to_numpy(float)).clip(0)
 
 
+def _no_market(settings: SiteSettings, moment: datetime, day: date) -> MarketHistory:
+    raise LookupError("This account was made with no market.")
+
+
 @dataclass(frozen=True, eq=False)
 class Account:
-    """The meter's recent days, each a table of `CAR_LOADS` and `building_kw` by the start of each window."""
+    """The meter's recent days, each a table of `CAR_LOADS` and `building_kw` by the start of each window.
+
+    Every site has one. It gains a day only where the lot is simulated in steps shorter than an hour.
+    """
 
     tariff: Tariff
     building: pd.DataFrame  # `power_kw` and `known_at`, by window
-    market: Callable[[SiteSettings, datetime, date], MarketHistory]  # as known at a moment, up to a day
+    market: Callable[[SiteSettings, datetime, date], MarketHistory] = _no_market  # at a moment, up to a day
     days: Mapping[date, pd.DataFrame] = field(default_factory=dict)
     rates: Mapping[date, Tariff] = field(default_factory=dict)  # of any day that had another
     settings: Mapping[date, SiteSettings] = field(default_factory=dict)  # that each day was planned with
     shadow_days: frozenset[date] = frozenset()  # live days whose cars came from the fleet file alone
     bills: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)  # rows of `bills`, by month
-    settled_at: datetime | None = None  # when a day's load was last added
+    settled_at: datetime = _NEVER  # when a day's load was last added
 
     @cached_property
     def step(self) -> timedelta:
@@ -146,3 +155,6 @@ class Account:
             total = Load(load[column] + load["building_kw"], self.step)
             values += monthly_bills(rate, total, earlier_kw)[names].sum().tolist()
         return np.array(values)
+
+
+EMPTY_ACCOUNT = Account(NO_TARIFF, pd.DataFrame())

@@ -19,14 +19,11 @@ class CapacityTag(ValueStream):
     """An hour costs its chance of being one of the five, times a fifth of the yearly price."""
 
     def terms(self, outlook: Outlook) -> Terms:
-        assert outlook.account
         chances = self._chances(outlook.account, outlook.forecast.day, outlook.forecast.made_at)
         return Terms(energy_usd_mwh=1000 * self._usd_kw * chances[outlook.hours])
 
     def settle(self, delivery: Delivery) -> Booking:
         account = delivery.account
-        assert account
-        assert account.settled_at
         hours = self.inputs(account, delivery.day, account.settled_at)
         own_kw, plain_kw = loads_in_kw(account.days[delivery.day], hours).sum(axis=0)
         return Booking(saved_usd=self._usd_kw * float(plain_kw - own_kw))

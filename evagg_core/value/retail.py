@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import replace
-from datetime import date
+from datetime import date, datetime
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from evagg_core.control.simulate import QUARTERS, STEPS
 from evagg_core.forecast.building import forecast_errors_kw
 from evagg_core.stays.history import RECENT
 from evagg_core.tariff import Prices
+from evagg_core.text import digest
 from evagg_core.value.account import Account
 from evagg_core.value.stream import Booking, Delivery, Outlook, ValueStream
 from evagg_core.value.supply import supply_bill
@@ -32,7 +33,6 @@ class RetailRate(ValueStream):
 
     def terms(self, outlook: Outlook) -> Terms:
         account, recent = outlook.account, outlook.recent
-        assert account
         assert recent
         day, per_hour, now = outlook.forecast.day, account.per_hour, _HOURS_BEFORE + outlook.first_hour
         month = _month_so_far(account, day)
@@ -74,7 +74,6 @@ class RetailRate(ValueStream):
 
     def settle(self, delivery: Delivery) -> Booking:
         account = delivery.account
-        assert account
         saved_usd, bills, day = 0.0, {}, delivery.day
         for month in dict.fromkeys(account.months(account.days[day].index)):
             if month < f"{min(account.days):%Y-%m}":
@@ -86,6 +85,10 @@ class RetailRate(ValueStream):
             # When an earlier day is settled again, the month's bill still runs to the latest.
             bills[month] = after if day == max(account.days) else _bill(account, month, max(account.days))
         return Booking(saved_usd=saved_usd, bills=bills)
+
+    def inputs(self, account: Account, day: date, now: datetime) -> object:
+        rows = account.building[local_time(day) : local_time(day + DAY) - account.step]
+        return digest(rows["power_kw"][rows["known_at"] <= now].to_numpy().tobytes())
 
 
 def _bill(account: Account, month: str, last: date) -> dict[str, float]:

@@ -15,7 +15,7 @@ from evagg_core.control.service import Recent
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
 from evagg_core.settings import SiteSettings
-from evagg_core.value.account import Account
+from evagg_core.value.account import EMPTY_ACCOUNT, Account
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +24,7 @@ class Outlook:
 
     forecast: Forecast
     first_hour: int = 0  # of the forecast's day
-    account: Account | None = None
+    account: Account = EMPTY_ACCOUNT
     seen_by: datetime | None = None  # when the account was last read, if before the forecast was made
     drawn_kwh: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the cars' steps up to `seen_by`
     recent: Recent | None = None
@@ -59,7 +59,7 @@ class Delivery:
     outcomes: Sequence[Outcome]
     bids: Sequence[Bid]
     actuals: Actuals
-    account: Account | None = None  # with those hours' load in it
+    account: Account = EMPTY_ACCOUNT  # with those hours' load in it
     incentive_usd: float | None = None  # None if the day pays no rewards
     pay: Pay = Pay()
 

@@ -20,7 +20,6 @@ class HourlySupply(ValueStream):
         if self.settings.hourly_supply == "rt_lmp":
             # Tomorrow has no forecast yet, so its hours take today's.
             return Terms(energy_usd_mwh=forecast.prices.rt_lmp[outlook.hours % DAY_HOURS])
-        assert outlook.account
         starts = pd.date_range(local_time(forecast.day) - DAY, periods=3 * DAY_HOURS + 1, freq="h")
         posted = _prices_usd_mwh(outlook.account, self.settings, starts, forecast.made_at, forecast.day)
         # An hour that is not posted takes the price of the day before, or failing that the mean.
@@ -48,7 +47,6 @@ def supply_bill(account: Account, month: str, last: date) -> dict[str, float]:
             contracts.setdefault((settings.hourly_supply, settings.node), []).append(day)
     if not contracts or (load := account.month(month, last)).empty:
         return {}
-    assert account.settled_at
     starts, usd_kwh = pd.DatetimeIndex(load.index), np.zeros(len(load))
     operating_days = pd.Index(starts.tz_convert(EASTERN).date)
     for days in contracts.values():

@@ -40,7 +40,7 @@ class RecentRows:
         left = store.read(DEPARTURES, local_day(now) - DAY, **mine)
         is_unsettled = (
             (bids["hour_utc"] + HOUR <= now)
-            & ((bids["regulation_mw"] > 0) | ("wholesale" in site.parts.streams))
+            & ((bids["regulation_mw"] > 0) | site.parts.settles_idle_hours)
             & ~bids["hour_utc"].isin(settled["hour_utc"])
         )
         return cls(site, plans, bids, settled, days, left, bids[is_unsettled], _against_meter(settled, now))

@@ -28,7 +28,7 @@ def copy_metered_building(store: Store, site: Site, readings: pd.DataFrame) -> N
         return
     step = HOUR / 4
     with suppress(InputError):  # the next plan says what is wrong with the rate
-        step = step_of(tariff) if (tariff := site_tariff(site)) else step
+        step = step_of(site_tariff(site))
     rows = stored_readings(store, site.name, readings, _LONGEST_HOLD + step).dropna(subset="building_kw")
     power_kw = rows.set_index("time_utc")["building_kw"].resample(step, origin="epoch").mean()
     # A meter that is read less often than the windows holds its reading until the next.
@@ -52,9 +52,9 @@ def copy_building_file(store: Store, site: Site, now: datetime) -> None:
 
 def unstored_building_rows(store: Store, site: Site, now: datetime) -> pd.DataFrame | None:
     """Return the rows that the file would add. It is parsed only when it has changed."""
-    if site.building_load is None or (tariff := site_tariff(site)) is None:
+    if site.building_load is None:
         return None
-    source = ""
+    source, tariff = "", site_tariff(site)
     with suppress(OSError):  # reading it says what is wrong
         read_as = site.building_load_layout, tariff.zone, step_of(tariff)
         source = f"file {digest(site.building_load.read_bytes(), *read_as)}"
