@@ -12,7 +12,7 @@ from evagg_core.day.settle import Settled, Settlement
 from evagg_core.market.rules import REDESIGN, whole_steps_mw
 from evagg_core.market.score import direction_scores, performance_score
 from evagg_core.market.shares import apportion, pool_sums_mw, share_offers_mw
-from evagg_core.value.market import by_product, credit_columns, paid_mw
+from evagg_core.value.market import by_product, credit_columns, paid_shares
 
 _MOST_ROUNDS = 5
 
@@ -74,7 +74,9 @@ def score_together(members: Sequence[Settled]) -> None:
         products, (score, scores) = len(rates_usd_mw), _pool_scores(parts, first.day.lot.day >= REDESIGN)
         awarded_mw, own = np.stack([by_product(each.bid, each.outcome, products) for each in parts], axis=-1)
         paid_scores = scores if products > 1 else np.array([score])
-        pays_usd = paid_mw(awarded_mw.sum(axis=1), paid_scores, rules)[:, None] * rates_usd_mw
+        sites = [(each.bid, each.outcome) for each in parts]
+        shares, is_forfeited = paid_shares(sites, paid_scores, first.day.lot.day, rules)
+        pays_usd = (awarded_mw.sum(axis=1) * shares)[:, None] * rates_usd_mw
         cents = []
         for usd, own_mw, gave_mw in zip(pays_usd, awarded_mw, awarded_mw * np.nan_to_num(own), strict=True):
             cents.append([apportion(round(100 * each), gave_mw if gave_mw.any() else own_mw) for each in usd])
@@ -84,9 +86,9 @@ def score_together(members: Sequence[Settled]) -> None:
             own_scores = np.where(part.bid.cleared_mw > 0, scores, np.nan)
             settled.hours[at] = replace(
                 part,
-                outcome=(outcome := replace(part.outcome, score=score, scores=own_scores)),
+                outcome=replace(part.outcome, score=score, scores=own_scores),
                 usd=part.usd and part.usd | columns,
-                is_forfeited=any(map(rules.is_forfeited, by_product(part.bid, outcome, products)[1])),
+                is_forfeited=bool(is_forfeited @ by_product(part.bid, part.outcome, products)[0]),
             )
 
 

@@ -22,7 +22,7 @@ from evagg_core.market.history import Caveat
 from evagg_core.stays.forecast import SHORT_KWH
 from evagg_core.value.account import EMPTY_ACCOUNT, Account
 from evagg_core.value.columns import TOTALS, hourly_items
-from evagg_core.value.market import by_product
+from evagg_core.value.market import by_product, paid_shares
 from evagg_core.value.stream import Booking, Delivery
 
 _WAITING = Caveat.UNVERIFIED | Caveat.INCOMPLETE | Caveat.ASSUMED
@@ -135,7 +135,7 @@ def _settle_hours(day: SiteDay, delivery: Delivery, bookings: Sequence[Booking])
                     usd[name] += amounts_usd[at]
             is_priced = not np.isnan([*usd.values(), *(getattr(actuals.prices, n)[hour] for n in used)]).any()
             scores = by_product(bid, outcome, len(actuals.prices.rates_usd_mw(hour)))[1]
-            is_forfeited = any(map(config.rules.is_forfeited, scores))
+            is_forfeited = bool(paid_shares([(bid, outcome)], scores, delivery.day, config.rules)[1].any())
             caveats = _caveats(actuals, hour, *used)
             assumed = Caveat.ASSUMED in signal_caveats, Caveat.ASSUMED in caveats
             settlements.append(

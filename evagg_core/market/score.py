@@ -40,6 +40,17 @@ def direction_scores(signal: np.ndarray, response: np.ndarray) -> np.ndarray:
     return np.array([precision(asked, given) if asked[::_EVERY].any() else 1.0 for asked, given in parts])
 
 
+def five_minute_scores(signal: np.ndarray, response: np.ndarray, hour_scores: np.ndarray) -> np.ndarray:
+    """Return each product's precision in each five minutes. Where none was asked for, the hour's stands."""
+    parts = [np.array([signal, response])]
+    if len(hour_scores) > 1:
+        parts = [parts[0].clip(0), (-parts[0]).clip(0)]
+    asked, given = np.stack(parts, axis=1)[..., ::_EVERY].reshape(2, len(parts), -1, _WINDOW)
+    sizes, errors = np.abs(asked).mean(axis=-1), np.abs(given - asked).mean(axis=-1)
+    scores = (1 - errors / np.maximum(sizes, _FLAT**2)).clip(0)
+    return np.where(sizes > 0, scores, hour_scores[:, None])
+
+
 def _accuracy_and_delay(signal: np.ndarray, response: np.ndarray) -> tuple[float, float]:
     asked, given = (sliding_window_view(values, _WINDOW) for values in (signal, response))
     asked, given = (windows - windows.mean(axis=1, keepdims=True) for windows in (asked, given))

@@ -49,7 +49,11 @@ TOTALS = [
         "Regulation credit",
         "Capability and performance.",
         (
-            Item("capability_credit_usd", "`awarded_mw * score * rmccp_usd_mw`, for each product.", 1),
+            Item(
+                "capability_credit_usd",
+                "`awarded_mw * score * rmccp_usd_mw`, for each product and scored interval.",
+                1,
+            ),
             Item(
                 "performance_credit_usd", "`awarded_mw * score * mileage_ratio * rmpcp_usd_mw`, likewise.", 1
             ),

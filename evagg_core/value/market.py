@@ -1,12 +1,16 @@
 """The two streams of PJM's markets. Credits are positive when PJM pays the site."""
 
+from collections.abc import Sequence
+from datetime import date
+
 import numpy as np
 
 from evagg_core.bidding.coefficients import Terms
 from evagg_core.control.bid import Bid
 from evagg_core.control.lot import Outcome
 from evagg_core.market.products import as_columns, by_direction
-from evagg_core.market.rules import Rules, rules_of
+from evagg_core.market.rules import REDESIGN, Rules, rules_of
+from evagg_core.market.score import five_minute_scores
 from evagg_core.value.stream import Booking, Delivery, Outlook, ValueStream
 
 
@@ -41,7 +45,8 @@ class Regulation(ValueStream):
             bid, rates_usd_mw = bids[at], prices.rates_usd_mw(delivery.hours[at])
             products = len(rates_usd_mw)
             is_split[at], has_mileage[at] = products > 1, products == 1 or rates_usd_mw[:, 1].any()
-            own_mw = paid_mw(*by_product(bid, delivery.outcomes[at], products), rules)
+            awarded_mw, scores = by_product(bid, delivery.outcomes[at], products)
+            own_mw = awarded_mw * paid_shares([(bid, delivery.outcomes[at])], scores, delivery.day, rules)[0]
             credits_usd[at, :products] = own_mw[:, None] * rates_usd_mw
             if products == 1 and bid.offers_mw[0] != bid.offers_mw[1]:
                 credits_usd[at] = np.nan  # offers that were made apart wait for their own prices
@@ -59,8 +64,23 @@ def by_product(bid: Bid, outcome: Outcome, products: int) -> tuple[np.ndarray, n
     return np.array([bid.awarded_mw]), np.array([outcome.score], dtype=float)
 
 
-def paid_mw(awarded_mw: np.ndarray, scores: np.ndarray, rules: Rules) -> np.ndarray:
-    return awarded_mw * np.where([rules.is_forfeited(each) for each in scores], 0.0, np.nan_to_num(scores))
+def paid_shares(
+    sites: Sequence[tuple[Bid, Outcome]], scores: np.ndarray, day: date, rules: Rules
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the share of each product's award that PJM pays these sites, and whether any was forfeited.
+
+    Since the redesign each five minutes is scored and forfeited by itself, which takes the signal's samples.
+    """
+    followed_kw = [outcome.followed_kw for _, outcome in sites if outcome.followed_kw is not None]
+    interval_scores, weights = scores[:, None], np.ones((len(scores), 1))
+    if day >= REDESIGN and len(followed_kw) == len(sites):
+        asked_kw, given_kw = np.sum(followed_kw, axis=0)
+        interval_scores = five_minute_scores(asked_kw, given_kw, scores)
+        half_hours_mw = np.sum([bid.offers_mw[:, None] * bid.cleared for bid, _ in sites], axis=0)
+        weights = half_hours_mw[: len(scores)].repeat(interval_scores.shape[1] // 2, axis=1)
+    is_forfeited = np.vectorize(rules.is_forfeited)(np.nan_to_num(interval_scores, nan=1)) & (weights > 0)
+    paid = np.where(is_forfeited, 0.0, np.nan_to_num(interval_scores)) * weights
+    return paid.sum(axis=1) / weights.sum(axis=1).clip(1e-9), is_forfeited.any(axis=1)
 
 
 def credit_columns(credits_usd: np.ndarray, is_split: np.ndarray | bool) -> dict[str, np.ndarray]:

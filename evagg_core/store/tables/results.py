@@ -77,7 +77,11 @@ SETTLEMENTS = _restated_daily(
     Column("missed_regulation_mw", REAL, "What was not performed, as the mean of up and down."),
     Column("score", REAL, "From 0 to 1, and the pool's in a pool; empty with no offer.", is_optional=True),
     Column("score_method", TEXT, "`meter`, `two_second` replay or the `hourly` formula.", is_optional=True),
-    Column("is_forfeited", FLAG, "True if a score below 0.25 cost a product its credits."),
+    Column(
+        "is_forfeited",
+        FLAG,
+        "True if a score below 0.25 cost a product its credits, or five minutes of them.",
+    ),
     Column("stored_mwh", REAL, "In the cars at the hour's end, before departures."),
     Column("least_mwh", REAL, "The least that they could hold then and keep the promise to drivers."),
     Column("capacity_mwh", REAL, "The most."),
