@@ -6,7 +6,9 @@ from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
+from prefect import get_client
 from prefect.artifacts import create_markdown_artifact
+from prefect.runtime import flow_run
 
 from evagg_core.clock import eastern_text
 from evagg_core.live.health.overview import HEADINGS, closing_lines, site_rows
@@ -27,6 +29,7 @@ _SETTLEMENT_COLUMNS = [
     "regulation_mw",
     "score",
 ]
+_MOST_TAGS = 80  # a run's events name each tag, and may name only 100 things
 _FREE_TEXT = ("site", "reason", "notes")
 _PUNCTUATION = re.compile(f"[{re.escape(string.punctuation)}]")
 _REGULATION_COLUMNS = ["regulation_mw", "capability_credit_usd", "performance_credit_usd", "score"]
@@ -63,8 +66,20 @@ def publish_status(run: LiveRun) -> None:
     create_markdown_artifact(
         f"{table}\n{_bullets(closing_lines(status))}",
         key=f"status-{safe_name(str(run.store.root))[-10:]}",
-        description=f"Every site at {eastern_text(now)}, worst first: {len(status['problems'])} problem(s).",
+        description=f"{len(status['problems'])} problem(s) at {eastern_text(now)}. Every site, worst first.",
     )
+
+
+def tag_run(run: LiveRun) -> None:
+    """Tag the flow run with its sites, and with those in trouble. Prefect's UI filters by no task's tags."""
+    troubled = dict.fromkeys(row.site for row in run.problems if row.site)
+    tags = [
+        *flow_run.tags,
+        *(f"trouble:{name}" for name in troubled),
+        *(f"site:{name}" for name in run.sites),
+    ]
+    with get_client(sync_client=True) as client:
+        client.update_flow_run(flow_run.id, tags=list(dict.fromkeys(tags))[:_MOST_TAGS])
 
 
 def _bullets(lines: Iterable[str]) -> str:

@@ -16,8 +16,6 @@ from evagg_core.errors import StoreError
 from evagg_core.live.health.heartbeats import Step
 from evagg_core.live.run import LiveRun
 
-_MOST_TAGS = 50  # a task's events name each tag, and Prefect limits how many they may name
-
 
 def _step(name: str, title: str = "") -> Callable[..., Any]:
     def run_name() -> str:
@@ -25,13 +23,6 @@ def _step(name: str, title: str = "") -> Callable[..., Any]:
         return title or f"{name} {task_run.parameters['site']}"
 
     return task(name=name, task_run_name=run_name, cache_policy=NO_CACHE)
-
-
-def _tag(run: LiveRun, name: str) -> None:
-    """Tag the running task with its sites. Given tags beforehand, it could not start without the server."""
-    if context := TaskRunContext.get():
-        sites = run.pools.get(name) or [run.sites[name]]
-        context.task_run.tags.extend(f"site:{site.name}" for site in sites[:_MOST_TAGS])
 
 
 def _explained(run: LiveRun, rows: pd.DataFrame | None, when: str) -> pd.DataFrame | None:
@@ -61,25 +52,21 @@ def take_inbox(run: LiveRun) -> None:
 
 @_step("plan")
 def plan(run: LiveRun, site: str) -> pd.DataFrame | None:
-    _tag(run, site)
     return _explained(run, run.plan(site), "operating_day")
 
 
 @_step("bid")
 def bid(run: LiveRun, site: str) -> pd.DataFrame | None:
-    _tag(run, site)
     return _explained(run, run.bid(site), "hour_utc")
 
 
 @_step("send")
 def send(run: LiveRun, site: str) -> None:
-    _tag(run, site)
     run.send(site)
 
 
 @_step("settle")
 def settle(run: LiveRun, site: str) -> pd.DataFrame | None:
-    _tag(run, site)
     return run.settle(site)
 
 

@@ -14,7 +14,7 @@ from evagg_core.errors import EvaggError, InputError
 from evagg_core.live.health.heartbeats import Step
 from evagg_core.live.run import LiveRun, ReplayClock, check_replay, explain
 from evagg_core.store import Store
-from tasks.artifacts import publish, publish_status
+from tasks.artifacts import publish, publish_status, tag_run
 from tasks.settings import run_settings
 
 Future = PrefectFuture[Any]
@@ -92,11 +92,13 @@ def conclude(run: LiveRun, steps: Steps) -> Results:
         for future in futures.values():
             if future.state.is_completed() and (rows := future.result()) is not None:
                 results[{"plan": "plans", "bid": "bids"}.get(step, "settlements")] += publish(run, step, rows)
-    if "bid" in dict(steps) and not run.is_replay:
+    if not run.is_replay:
         try:
-            publish_status(run)
-        except Exception:  # it only shows what is stored, so the run's own outcome stands
-            get_run_logger().exception("The status was not published.")
+            tag_run(run)
+            if "bid" in dict(steps):
+                publish_status(run)
+        except Exception:  # these only show what is stored, so the run's own outcome stands
+            get_run_logger().exception("Prefect was not told the sites' status.")
     told = errors_of(steps).values()
     results["notes"] = notes_of(run, steps) + [
         f"{row.problem} at {row.site}: {row.text}" if row.site else f"{row.problem}: {row.text}"

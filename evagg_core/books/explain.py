@@ -8,10 +8,13 @@ import pandas as pd
 
 from evagg_core.books.wording import Row, bid_lines, plan_lines
 from evagg_core.clock import DAY, floor_hour, local_day
+from evagg_core.settings.parts import Parts, parts_of
+from evagg_core.settings.stored import stored_settings
 from evagg_core.store import Store
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
+from evagg_core.store.tables.setup import CONFIGS
 
 
 def explain(store: Store, run: str, site: str, when: date | datetime) -> Row | None:
@@ -26,11 +29,12 @@ def explain(store: Store, run: str, site: str, when: date | datetime) -> Row | N
 
     if not (decision := (plan := row_of(PLANS))):
         return None
+    unregulated = _unregulated_parts(store, plan.get("config_id", ""))
     if hour_utc:
         decision = row_of(BIDS, hour_utc=hour_utc)
-        lines = bid_lines(hour_utc, decision, plan, row_of(SETTLEMENTS, hour_utc=hour_utc))
+        lines = bid_lines(hour_utc, decision, plan, row_of(SETTLEMENTS, hour_utc=hour_utc), unregulated)
     else:
-        lines = plan_lines(plan, row_of(DAYS))
+        lines = plan_lines(plan, row_of(DAYS), unregulated)
     return {
         "site": site,
         "operating_day": day.isoformat(),
@@ -38,3 +42,11 @@ def explain(store: Store, run: str, site: str, when: date | datetime) -> Row | N
         "lines": list(filter(None, lines)),
         "explanation": decision.get("explanation"),
     }
+
+
+def _unregulated_parts(store: Store, config_id: str) -> Parts | None:
+    """Return the parts of a site that offers no regulation, which is told of in other words."""
+    for row in store.skipping_damage([CONFIGS]).read(CONFIGS, config_id=config_id).itertuples():
+        if not (settings := stored_settings(row.settings)).regulation:
+            return parts_of(settings, None if pd.isna(row.tariff) else row.tariff)
+    return None

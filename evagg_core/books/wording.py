@@ -7,6 +7,7 @@ from typing import Any
 from evagg_core.bidding.model import constraints
 from evagg_core.books.losses import loss_text
 from evagg_core.clock import DAY_HOURS, EASTERN, HOUR, eastern_text, local_time
+from evagg_core.settings.parts import Parts
 from evagg_core.text import dollars
 
 Row = dict[str, Any]
@@ -54,20 +55,26 @@ _UNITS = {
 _NO_REASONS = "No further reasons were stored with it."
 
 
-def plan_lines(plan: Row, totals: Row) -> Iterator[str]:
+def plan_lines(plan: Row, totals: Row, unregulated: Parts | None) -> Iterator[str]:
     why, profit_usd = plan.get("explanation", {}), plan["expected_profit_usd"]
     rewards_usd, verdict = plan["expected_rewards_usd"], why.get("verdict", "")
-    yield f"{plan['operating_day']} {'runs' if plan['is_active'] else 'does not run'}."
-    if why.get("is_always_managed"):
+    idle = unregulated.when_idle if unregulated else "does not run"
+    yield f"{plan['operating_day']} {'runs' if plan['is_active'] else idle}."
+    if why.get("is_always_managed") and not unregulated:
         yield "Charging is managed either way. Running a day adds only offers, rewards and the incentive."
-    if verdict not in ("day_off", "no_fleet"):
+    has_stake = not unregulated or plan["is_active"] or profit_usd or rewards_usd
+    if has_stake and verdict not in ("day_off", "no_fleet"):
         yield (
             f"Running it at an incentive of {dollars(plan['incentive_usd'])} was expected to bring "
             f"{dollars(profit_usd + rewards_usd)}, {'short of' if profit_usd < 0 else 'against'} "
             f"{dollars(rewards_usd)} in rewards: a profit of {dollars(profit_usd)}."
         )
     yield _VERDICTS.get(verdict, "")
-    yield from _expectations(why, "Mean prices expected", "the day, if run") if why else [_NO_REASONS]
+    yield from (
+        _expectations(why, "Mean prices expected", "the day, if run" if has_stake else "the day")
+        if why
+        else [_NO_REASONS]
+    )
     held: dict[str, set[int]] = {}
     for each in why.get("bounds", ()):
         held.setdefault(_CAUSES[each["cause"]], set()).update(each["hours"])
@@ -89,18 +96,23 @@ def plan_lines(plan: Row, totals: Row) -> Iterator[str]:
         yield loss_text(totals)
 
 
-def bid_lines(hour_utc: datetime, bid: Row, plan: Row, settled: Row) -> Iterator[str]:
+def bid_lines(
+    hour_utc: datetime, bid: Row, plan: Row, settled: Row, unregulated: Parts | None
+) -> Iterator[str]:
     when, why = eastern_text(hour_utc), bid.get("explanation", {})
     if not bid and not plan["is_active"]:
         yield f"{when} has no bid."
-        yield from plan_lines(plan, {})
+        yield from plan_lines(plan, {}, unregulated)
     elif not bid:
         yield f"{when} has no bid: it is outside the operating hours, or no run has reached it yet."
     elif bid["status"] == "not_bid":
         yield f"{when} was not bid: {bid['reason']}."
     else:
-        most = f" The cars may draw {bid['site_limit_kw']:,.1f} kW." if "site_limit_kw" in bid else ""
-        yield f"{when}: {_amounts(bid['charge_mw'] - bid['discharge_mw'], bid['regulation_mw'])}.{most}"
+        said = _amounts(bid["charge_mw"] - bid["discharge_mw"], bid["regulation_mw"], unregulated)
+        if "site_limit_kw" in bid:
+            most = f"The {unregulated.limit_name} is" if unregulated else "The cars may draw"
+            said += f". {most} {bid['site_limit_kw']:,.1f} kW"
+        yield f"{when}: {said}."
         if bid["is_what_if"]:
             yield "The day does not run, so this bid is only for comparison."
         if bid["reason"]:
@@ -116,14 +128,16 @@ def bid_lines(hour_utc: datetime, bid: Row, plan: Row, settled: Row) -> Iterator
         )
         yield (
             f"{'Had the day run, the' if offer_mw and not plan['is_active'] else 'The'} plan expected "
-            f"{cars:.0f} car(s), and to {_amounts(energy_mw, offer_mw)}"
+            f"{cars:.0f} car(s), and to {_amounts(energy_mw, offer_mw, unregulated)}"
             f"{f' at {dollars(pay_usd_mw)}/MW' if offer_mw else ''}."
         )
     if settled:
         yield _outcome(settled)
 
 
-def _amounts(energy_mw: float, regulation_mw: float) -> str:
+def _amounts(energy_mw: float, regulation_mw: float, unregulated: Parts | None) -> str:
+    if unregulated:
+        return f"draw {1000 * energy_mw:z,.1f} kW"
     offer = f"{regulation_mw:.3f} MW of" if regulation_mw else "no"
     return f"{'sell' if energy_mw < 0 else 'buy'} {abs(energy_mw):.3f} MW and offer {offer} regulation"
 

@@ -137,6 +137,7 @@ def test_a_budget_is_held_by_the_demand_charge_the_limit_or_a_cheaper_hour(decid
     bid, told = decide(TEN, tariff=rate_file(10.0), **usual)
     assert bid["site_limit_kw"] == pytest.approx(20, abs=0.3)
     assert "Held by the demand charge" in told
+    assert (f"The budget is {bid['site_limit_kw']:.1f} kW." in told, "offer" in told) == (True, False)
     assert "retail $100.00/MWh and $10.00/kW" in told
     assert "Expected value of the hour: retail -$2.0" in told
 

@@ -4,7 +4,6 @@ import threading
 
 import pytest
 from prefect import get_client
-from prefect.client.schemas.filters import TaskRunFilter
 
 from evagg_core.live.run import LiveRun
 from evagg_core.store.layout import safe_name
@@ -51,10 +50,10 @@ def test_each_site_has_a_chain_of_its_own(three_sites, monkeypatch):
             if sum(node["state_type"] in ("COMPLETED", "FAILED") for node in nodes.values()) == 12:
                 break
             threading.Event().wait(0.1)
-        run_id, by_site = state.state_details.flow_run_id, TaskRunFilter(tags={"all_": ["site:broken"]})
-        tagged = {each.name for each in client.read_task_runs(task_run_filter=by_site)}
+        run_id = state.state_details.flow_run_id
+        tags = set(client.read_flow_run(run_id).tags)
         shown = {each.key: each for each in client.read_artifacts() if each.flow_run_id == run_id}
-    assert tagged == {"bid broken", "send broken", "settle broken"}
+    assert tags == {"site:slow", "site:broken", "site:{sound}", "trouble:broken"}
     assert shown[f"bid-{safe_name('{sound}')}"].description.startswith(r"\{sound\}: the hour's bid")
     (status,) = (each for key, each in shown.items() if str(key).startswith("status-"))
     assert status.data.splitlines()[2].startswith(r"| broken | critical\: bid\_failed")

@@ -72,6 +72,8 @@ def test_a_site_with_no_regulation_reads_of_its_budget_its_bill_and_yesterdays_g
     assert "Plan:      2024-10-30 keeps to a budget." in done.stdout
     assert "the cars are to draw 0.0 kW, within a budget of" in done.stdout
     assert not [word for word in ("regulation of", "of regulation", "incentive") if word in done.stdout]
+    told = ask("16:20", "explain", billed.TUESDAY).stdout
+    assert (told.startswith("default: 2024-10-29 keeps to a budget."), "offers" in told) == (True, False)
     (line,) = settlement_lines(retail.store, retail.read(SETTLEMENTS).to_dict("records"))
     assert line.endswith("final; the bill for 2024-10 is $216.00 so far.")
 
