@@ -2,16 +2,17 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import typer
 
+from evagg_cli.log_flags import with_log_flags
 from evagg_core import InputError
 
-_LOG = "With a log"
 _NOT_CSV = (".xlsx", ".xls", ".json", ".gz", ".zip", ".parquet", ".toml")
 
 
+@with_log_flags
 def fleet(
     log: Annotated[
         Path | None, typer.Argument(help="A charging log. Without one, cars are generated.")
@@ -37,58 +38,7 @@ def fleet(
         float | None,
         typer.Option(min=0, max=5000, help="The most it feeds back; its power, or 0 (one-way) with a log."),
     ] = None,
-    departure_soc_pct: Annotated[
-        float | None, typer.Option(min=10, max=100, help=f"{_LOG}: the charge cars leave with; 90.")
-    ] = None,
-    arrival_column: Annotated[str | None, typer.Option(help=f"{_LOG}: when cars plugged in.")] = None,
-    departure_column: Annotated[str | None, typer.Option(help=f"{_LOG}: when they unplugged.")] = None,
-    duration_column: Annotated[
-        str | None, typer.Option(help=f"{_LOG} that has no departure: how long they stayed.")
-    ] = None,
-    driver_column: Annotated[str | None, typer.Option(help=f"{_LOG}: the card, user or driver.")] = None,
-    power_column: Annotated[str | None, typer.Option(help=f"{_LOG}: each session's most power.")] = None,
-    power_unit: Annotated[
-        Literal["kw", "w"] | None,
-        typer.Option(case_sensitive=False, help=f"{_LOG}: by default from the column's name, or kW."),
-    ] = None,
-    charging_time_column: Annotated[
-        str | None, typer.Option(help=f"{_LOG} that has no power: how long each car drew.")
-    ] = None,
-    idle_time_column: Annotated[
-        str | None, typer.Option(help=f"{_LOG} that has no power: how long each car sat without drawing.")
-    ] = None,
-    station_column: Annotated[str | None, typer.Option(help=f"{_LOG}: each session's charger.")] = None,
-    station: Annotated[
-        list[str] | None,
-        typer.Option(metavar="PATTERN", help=f"{_LOG}: only these chargers, such as 'AG-1F*'. Repeatable."),
-    ] = None,
-    energy_column: Annotated[str | None, typer.Option(help=f"{_LOG}: the energy delivered.")] = None,
-    meter_start_column: Annotated[
-        str | None, typer.Option(help=f"{_LOG} that has no energy: the meter's reading on arrival.")
-    ] = None,
-    meter_stop_column: Annotated[
-        str | None, typer.Option(help=f"{_LOG} that has no energy: its reading on departure.")
-    ] = None,
-    energy_unit: Annotated[
-        Literal["kwh", "wh", "mwh"] | None,
-        typer.Option(
-            case_sensitive=False,
-            help=f"{_LOG}: by default from the column's name; or kWh, and Wh for a meter.",
-        ),
-    ] = None,
-    date_order: Annotated[
-        Literal["mdy", "dmy"] | None,
-        typer.Option(
-            case_sensitive=False, help=f"{_LOG}: for dates like 5/1/2019, if the log cannot show it."
-        ),
-    ] = None,
-    timezone: Annotated[
-        str | None,
-        typer.Option(metavar="ZONE", help=f"{_LOG}: the site's zone, for times in UTC or with an offset."),
-    ] = None,
-    is_utc: Annotated[
-        bool | None, typer.Option("--utc", help=f"{_LOG}: times that name no zone are in UTC.")
-    ] = None,
+    **log_flags: Any,
 ) -> None:
     """Generate the paper's fleet, or build one from a charging log."""
     from evagg_core.output import replacing
@@ -99,22 +49,7 @@ def fleet(
 
     sizes = _given(capacity_kwh=capacity_kwh, power_kw=power_kw, discharge_kw=discharge_kw)
     for_generator = _given(cars=cars, seed=seed)
-    for_log = _given(
-        departure_soc_pct=departure_soc_pct,
-        arrival_column=arrival_column,
-        departure_column=departure_column,
-        duration_column=duration_column,
-        driver_column=driver_column,
-        power_column=power_column,
-        charging_time_column=charging_time_column,
-        idle_time_column=idle_time_column,
-        station_column=station_column,
-        energy_column=energy_column,
-        meter_start_column=meter_start_column,
-        meter_stop_column=meter_stop_column,
-    )
-    for_log |= _given(energy_unit=energy_unit, date_order=date_order, timezone=timezone, utc=is_utc)
-    for_log |= _given(power_unit=power_unit, station=station)
+    for_log = _given(**log_flags)
     loaded = load_settings()
     if output is not None:
         own_fleets = [site.fleet for site in loaded.sites if site.fleet]

@@ -12,6 +12,7 @@ import typer
 from typer.core import TyperGroup
 
 from evagg_cli import (
+    assess,
     backtest,
     bill,
     chargers,
@@ -40,7 +41,7 @@ from evagg_core.text import printable
 _OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
 _COMMANDS: dict[str, list[Callable[..., None]]] = {
-    "To begin": [demo.demo, init.init, fleet.fleet],
+    "To begin": [assess.assess, demo.demo, init.init, fleet.fleet],
     "For operators": [
         status.status,
         check.check,

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from evagg_cli.tables import print_table
-from evagg_core.backtest.assumed import driver_input_texts
+from evagg_core.backtest.assumed import assumption_texts, range_text
 from evagg_core.backtest.summary import month_name
 from evagg_core.backtest.tags import tag_text
 from evagg_core.books.losses import LOSS_MEANINGS, loss_text
@@ -47,6 +47,7 @@ _BILL_COLUMNS: _Columns = {
     "Plain bill": _usd("plain_bill_usd"),
     "Saving": _usd("saving_usd"),
 }
+_RANGE_COLUMNS: _Columns = {"At other powers": _cell("saving_range_usd", range_text)}
 _BEYOND_THE_BILL_COLUMNS: _Columns = {
     "Energy": _cell("energy_kwh", "{:,.0f} kWh".format),
     "Days": _active_days,
@@ -83,13 +84,13 @@ def print_summaries(summaries: list[Totals]) -> None:
     print_totals(summaries)
 
 
-def print_months(summary: Totals) -> None:
+def print_months(summary: Totals, heading: str = "Site") -> None:
     rows = [
         [site["site"], month_name(month), *(cell(month) for cell in _MONTH_COLUMNS.values())]
         for site in summary["sites"]
         for month in site.get("months", ())
     ]
-    print_table(["Site", "Month", *_MONTH_COLUMNS], rows, text_columns=2)
+    print_table([heading, "Month", *_MONTH_COLUMNS], rows, text_columns=2)
 
 
 def print_totals(summaries: list[Totals]) -> None:
@@ -109,7 +110,9 @@ def print_totals(summaries: list[Totals]) -> None:
         if wholesale:
             print()
         varied = [name for name in ("policy", "node") if len({site[name] for _, site in billed}) > 1]
-        _print_cases(billed, _BILL_COLUMNS | (_BEYOND_THE_BILL_COLUMNS if has_more else {}), varied)
+        has_range = any("saving_range_usd" in site for _, site in billed)
+        columns = _BILL_COLUMNS | (_RANGE_COLUMNS if has_range else {})
+        _print_cases(billed, columns | (_BEYOND_THE_BILL_COLUMNS if has_more else {}), varied)
 
 
 def _print_cases(cases: list[tuple[Totals, Totals]], columns: _Columns, names: list[str]) -> None:
@@ -151,7 +154,7 @@ def _notes(summary: Totals) -> list[str]:
     notes += [
         *filter(None, [tag_text(summary)]),
         loss_text(summary),
-        *driver_input_texts(summary),
+        *assumption_texts(summary),
     ]
     if _is_in_market(summary):
         notes.append(f"Battery throughput: {summary['throughput_mwh']:,.1f} MWh.")

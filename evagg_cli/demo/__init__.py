@@ -47,7 +47,7 @@ def demo(
         store = _run(config, workers)
     from evagg_cli.demo.one_way_lot import CHARGERS
     from evagg_cli.summary import print_months, print_totals
-    from evagg_core.backtest.assumed import driver_input_texts
+    from evagg_core.backtest.assumed import assumption_texts
     from evagg_core.backtest.summary import summarise
     from evagg_core.books.losses import loss_text
     from evagg_core.report import write_report
@@ -57,7 +57,7 @@ def demo(
     print_totals([summarise(store, run) for run in rivals])
     print(f"\n3. An office lot of {CHARGERS} one-way 7 kW chargers, on a retail tariff")
     print_months(lot := summarise(store, _LOT_RUN))
-    print(loss_text(lot), *driver_input_texts(lot), *lot["warnings"], sep="\n")
+    print(loss_text(lot), *assumption_texts(lot), *lot["warnings"], sep="\n")
     write_report(store, [_LOT_RUN, *rivals], folder / "report.html")
     print(f"\nTables: EVAGG_STORE={shlex.quote(str(store.root))} evagg query")
     print(f"Report: {folder.absolute() / 'report.html'}\n{_NEXT}", end="")

@@ -1,6 +1,6 @@
 """Run the live path over past days, a batch of days and sites at a time."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from functools import cache
@@ -59,7 +59,7 @@ class _SharedMarket:
 _Member = tuple[SiteDays, SiteConfig, _SharedMarket]
 
 
-def run_batch(store: Store, batch: Batch) -> None:
+def run_batch(store: Store, batch: Batch, after_day: Callable[[], object] = lambda: None) -> None:
     """A pool's month is stored in one write, so an interrupted batch leaves whole ones or none."""
     kept: dict[tuple[str, str], SiteDays] = {}  # later months use the forecasts and replays of earlier ones
     for _, month in groupby(sorted(batch.fitted_for), lambda day: day.replace(day=1)):
@@ -80,6 +80,7 @@ def run_batch(store: Store, batch: Batch) -> None:
                 planned = [member for member in members if member[1].planned_days(day, day)]
                 for own in _run_day(planned, day, batch.with_what_if):
                     rows.extend(own.rows)
+                after_day()
             store.write(rows.frames())
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from evagg_core.backtest.assumed import driver_input
+from evagg_core.backtest.assumed import driver_input, power_range, ranges_together
 from evagg_core.backtest.runs import Run
 from evagg_core.backtest.stale import STALE, MarketDigests
 from evagg_core.backtest.stored import configs_of
@@ -90,13 +90,17 @@ def summarise_rows(
             **_billed(own_bills),
             **tag_totals(store, own_configs[-1], loads[loads["site"] == site]),
         }
+        totals |= power_range(
+            own_configs[-1], own_days, loads[loads["site"] == site], totals.get("months", ())
+        )
         for month, bill in zip(
             totals.get("months", ()), own_bills.sort_values("month").itertuples(), strict=True
         ):
             month |= {"peak_kw": round(bill.peak_kw, 3), "plain_peak_kw": round(bill.plain_peak_kw, 3)}
             covered = set(billed_days.loc[billed_days["site"] == site, "operating_day"])
             month["is_part"] = is_part_month(bill.month, covered, own_configs[-1])
-        warnings = _warnings(totals, own_plans, bids[bids["site"] == site])
+        traded_plans = own_plans if any(c.parts.needs_market for c in own_configs) else own_plans[:0]
+        warnings = _warnings(totals, traded_plans, bids[bids["site"] == site])
         if totals["active_days"] or not own_configs[-1].parts.is_managed(False):  # or idle days gain too
             warnings += _reward_warnings(totals, own_plans)
         warnings += loss_warnings(own_days, own_configs[-1].settings.service_level)
@@ -139,6 +143,7 @@ def summarise_rows(
         "driver_input": driver_input(days, configs),
         **_totals(days),
         **billed,
+        **ranges_together(sites),
         **tags_together(sites),
         "warnings": list(dict.fromkeys(warnings)),
         "sites": sites,

@@ -33,19 +33,24 @@ def run_request(settings: Settings, request: Request, runner: Runner) -> list[di
     runs = check_request(store, request)
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     batches = start(store, request, runs, settings.workers or cores)
-    # The command line's own stream would spell out the escapes that draw the bar.
-    console = Console(file=sys.__stderr__) if os.isatty(2) else Console(stderr=True)
     total = sum(batch.site_days for batch in batches)
     workers = min(settings.workers or min(cores, total // _SITE_DAYS_PER_WORKER), len(batches))
-    columns = ("Backtest", BarColumn(), MofNCompleteColumn(), "site-days", TimeRemainingColumn())
-    with Progress(*columns, console=console, disable=not (console.is_terminal and total)) as progress:
-        bar, done = progress.add_task("", total=total), 0
+    with progress_bars("site-days", is_wanted=bool(total)) as progress:
+        bar, done = progress.add_task("Backtest", total=total), 0
         for site_days in runner(settings, batches, workers) if batches else ():
             done += site_days
             progress.update(bar, completed=done)
-            if not console.is_terminal:
-                console.print(f"Backtest: {done} of {total} site-days")
+            if progress.disable:
+                progress.console.print(f"Backtest: {done} of {total} site-days")
     return summarise_runs(store, runs)
+
+
+def progress_bars(unit: str, is_wanted: bool = True) -> Progress:
+    """Return bars on standard error, which are disabled unless that is a terminal."""
+    # The command line's own stream would spell out the escapes that draw the bar.
+    console = Console(file=sys.__stderr__) if os.isatty(2) else Console(stderr=True)
+    columns = ("{task.description}", BarColumn(), MofNCompleteColumn(), unit, TimeRemainingColumn())
+    return Progress(*columns, console=console, disable=not (console.is_terminal and is_wanted))
 
 
 def run_batches(settings: Settings, batches: Sequence[Batch], workers: int) -> Iterator[int]:

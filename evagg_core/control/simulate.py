@@ -99,6 +99,11 @@ def simulate(stays: Stays, edges_h: np.ndarray, budgets_kw: np.ndarray, settings
     return Simulated(load_kw, taken_kwh)
 
 
+def charge_plainly(stays: Stays, hours: int, per_hour: int, settings: SiteSettings) -> Simulated:
+    """Run so many hours with no budget, and so within the site's limits alone."""
+    return simulate(stays, np.arange(hours * per_hour + 1) / per_hour, np.full((1, hours), np.inf), settings)
+
+
 def simulate_hour(
     stays: Stays,
     taken_kwh: np.ndarray,

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from evagg_core.backtest.assumed import driver_input_texts
+from evagg_core.backtest.assumed import assumption_texts
 from evagg_core.backtest.stale import STALE
 from evagg_core.report.selection import WHOLE
 from evagg_core.report.source import Row, Source
@@ -62,7 +62,7 @@ def run_flags(source: Source, summary: Row) -> list[str]:
 
     stated = [text for text, sql in _STATED.items() if count(sql)]
     counted = [f"{text}: {found:,}." for text, sql in _COUNTED.items() if (found := count(sql)) > 0]
-    return list(dict.fromkeys([*stated, *driver_input_texts(summary), *summary["warnings"], *counted]))
+    return list(dict.fromkeys([*stated, *assumption_texts(summary), *summary["warnings"], *counted]))
 
 
 def gather(runs: Sequence[Row]) -> list[Row]:

@@ -1,6 +1,6 @@
 """Gather the runs' figures and write the page."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from evagg_core import __version__
 from evagg_core.backtest.stored import differences, run_settings, settings_texts
 from evagg_core.backtest.summary import summarise_rows
 from evagg_core.books.losses import LOSS_MEANINGS
+from evagg_core.errors import InputError
 from evagg_core.output import replacing
 from evagg_core.report import bills, flags, foresight, habits, money, one_day, sweeps
 from evagg_core.report.selection import Selection
@@ -27,11 +28,21 @@ _VIEWS = (
     *("bids", "bids_all", "settlements", "settlements_all", "days", "bills", "loads"),
 )
 _CHARTED = ("name", "cumulative", "by_hour", "forecast_quality", "outcomes")
+_KIND = "a report of evagg's"
 _BLANK = "\N{EN DASH}"
 
 
-def write_report(store: Store, runs: Sequence[str], output: Path, selection: Selection | None = None) -> None:
-    """Report on the named runs, in that order, or on every run if none is named."""
+def write_report(
+    store: Store,
+    runs: Sequence[str],
+    output: Path,
+    selection: Selection | None = None,
+    answers: Mapping[str, Sequence[str]] | None = None,
+) -> None:
+    """Report on the named runs, in that order, or on every run if none is named.
+
+    `answers` are sentences under their questions, the last folded. They take the place of the flags.
+    """
     selection = selection or Selection()
     names = selection.runs(store, runs)
     with connect(store, _VIEWS) as connection:
@@ -49,10 +60,17 @@ def write_report(store: Store, runs: Sequence[str], output: Path, selection: Sel
         )
     if not runs:
         described.sort(key=sweeps.order)
-    page = _render(described, fleets)
-    with replacing(output, "a report of evagg's", _is_report):
+    page = _render(described, fleets, answers or {})
+    with replacing(output, _KIND, _is_report):
         output.parent.mkdir(parents=True, exist_ok=True)
         output.write_text(page, encoding="utf-8")
+
+
+def check_output(output: Path) -> None:
+    """Refuse, before any long work, a file that a report may not replace."""
+    with replacing(output, _KIND, _is_report):
+        if output.is_dir():
+            raise InputError(f"{output} is a folder. Name a file.")
 
 
 def _is_report(path: Path) -> bool:
@@ -84,7 +102,7 @@ def _describe(source: Source, totals: Row) -> Row:
     }
 
 
-def _render(all_runs: list[Row], fleets: list[Row]) -> str:
+def _render(all_runs: list[Row], fleets: list[Row], answers: Mapping[str, Sequence[str]]) -> str:
     runs = [run for run in all_runs if run["is_in_market"]]
     billed = [site for run in all_runs for site in run["billed"]]
     is_one_site = len(billed) > 1 and len({site["site"] for site in billed}) == 1
@@ -117,6 +135,7 @@ def _render(all_runs: list[Row], fleets: list[Row]) -> str:
         for run in runs
     ]
     return environment.get_template("page.html.jinja").render(
+        answers=answers,
         all_runs=all_runs,
         runs=runs,
         booked=booked,
