@@ -53,11 +53,12 @@ def test_the_owner():
     }
     pd.DataFrame(times | sessions).to_csv("sessions.csv", index=False)
     rate_file()
-    assert "short" in follow("lot's owner")
+    said = " ".join(follow("lot's owner").split())
     # Twelve cars at 7 kW peak at 84 kW, and need under 20 kW if they share the day. A kW costs $10.
-    first_usd, second_usd = query("SELECT plain_bill_usd - bill_usd FROM bills ORDER BY month").iloc[:, 0]
-    assert (first_usd >= 0, second_usd > 500) == (True, True)
-    assert "my-lot" in Path("report.html").read_text()
+    least_usd, most_usd = re.search(r"2 whole months, which saved from \$(\d+) to \$(\d+)", said).groups()
+    assert (int(least_usd) >= 0, int(most_usd) > 500) == (True, True)
+    assert 12 < float(re.search(r"With evagg, ([\d.]+) kW", said)[1]) < 25
+    assert "What would I save?" in Path("assessment.html").read_text()
 
 
 def test_the_operator(downloads):
