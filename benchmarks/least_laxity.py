@@ -3,10 +3,13 @@
 Neither side knows a true departure or need. Both are told what the driver declared, and both see when a car
 is full. A driver who declared nothing gets evagg's defaults in ACN-Sim. evagg also has each card's past.
 The best cap is the lowest that left at most 1% of May's stays short.
+
+Then the same month of the log that names its chargers, with each side under the lot's two transformers.
 """
 
 import time
 from bisect import bisect_left
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
@@ -21,9 +24,11 @@ from evagg_core.backtest.batch import run_batch
 from evagg_core.backtest.runs import Request, check_request, start
 from evagg_core.clock import EASTERN, HOUR
 from evagg_core.settings import Site, SiteSettings
+from evagg_core.settings.circuits import Circuit
 from evagg_core.stays.forecast import SHORT_KWH
+from evagg_core.stays.wiring import Wiring
 from evagg_core.store import Store
-from evagg_core.store.tables.results import DAYS
+from evagg_core.store.tables.results import CIRCUIT_LOADS, DAYS
 from evagg_core.store.tables.retail import BILLS
 from evagg_core.tariff import Load, monthly_bills, read_tariff
 
@@ -33,6 +38,15 @@ _STEP_KWH = POWER_KW * (_STEP / HOUR)
 _VOLTS = 208
 _CAPS_KW = range(90, 250, 10)
 _DEFAULTS = SiteSettings()
+_TRANSFORMERS = (
+    Circuit(name="first floor", limit_kw=45, chargers=("AG-1F*",)),
+    Circuit(name="upper floors", limit_kw=150, chargers=("AG-3F*", "AG-4F*")),
+)
+_ACN_DATA_NAMES = {
+    "delivered_energy (kWh)": "energy_kwh",
+    "requested_energy (kWh)": "declared_kwh",
+    "estimated_departure": "declared_departure",
+}
 
 
 def run() -> list[Result]:
@@ -40,17 +54,24 @@ def run() -> list[Result]:
         import acnportal.acnsim  # noqa: F401
     except ImportError:
         raise SkippedError("needs the `bench` extra") from None
+    return [*_under_a_cap(), *_under_transformers()]
+
+
+def _under_a_cap() -> list[Result]:
     may, june = _sessions(5), _sessions(6)
 
+    def capped(cap_kw: int) -> Sequence[Circuit]:
+        return SiteSettings(import_limit_kw=cap_kw).all_circuits()
+
     def is_enough(cap_kw: int) -> bool:
-        return _least_laxity(may, cap_kw)[1] <= (1 - _DEFAULTS.service_level) * len(may)
+        return _least_laxity(may, capped(cap_kw))[1] <= (1 - _DEFAULTS.service_level) * len(may)
 
     cap_kw = _CAPS_KW[bisect_left(_CAPS_KW, True, hi=len(_CAPS_KW) - 1, key=is_enough)]
     began = time.process_time()
-    load_kw, their_shorts = _least_laxity(june, cap_kw)
+    load_kw, their_shorts = _least_laxity(june, capped(cap_kw))
     their_s = time.process_time() - began
-    their_usd = monthly_bills(read_tariff(rate_file(_RATE)), Load(load_kw, _STEP))["bill_usd"].iloc[0]
-    our_usd, our_shorts, our_s = _evagg()
+    bill, our_shorts, our_s, _ = _evagg()
+    our_usd, their_usd = bill["bill_usd"], _bill(load_kw)["bill_usd"]
     rival = f"ACN-Sim's least-laxity-first at {cap_kw} kW"
     return [
         Result(f"JPL's June bill: evagg / {rival}", our_usd, their_usd, "$", at_most=1),
@@ -59,10 +80,31 @@ def run() -> list[Result]:
     ]
 
 
-def _evagg() -> tuple[float, int, float]:
+def _under_transformers() -> list[Result]:
+    theirs = _bill(_least_laxity(_sessions(6, "2019"), _TRANSFORMERS)[0])
+    ours, _, _, peaks_kw = _evagg("2019", _TRANSFORMERS)
+    what = "under JPL's two transformers, June's energy: evagg / ACN-Sim's least-laxity-first"
+    return [
+        Result(what, ours["energy_kwh"], theirs["energy_kwh"], "kWh", at_least=0.995),
+        Result("its bill: evagg / ACN-Sim", ours["bill_usd"], theirs["bill_usd"], "$", at_most=1),
+        *(
+            Result(f"its peak on the {each.name} / the limit", peaks_kw[each.name], each.limit_kw, "kW", 0, 1)
+            for each in _TRANSFORMERS
+        ),
+    ]
+
+
+def _bill(load_kw: pd.Series) -> pd.Series:
+    return monthly_bills(read_tariff(rate_file(_RATE)), Load(load_kw, _STEP)).iloc[0]
+
+
+def _evagg(log: str = "drivers", circuits: Sequence[Circuit] = ()) -> tuple[pd.Series, int, float, pd.Series]:
+    """Return June's bill, its short stays, its CPU seconds, and each circuit's peak."""
     with TemporaryDirectory() as folder:
         store = Store(Path(folder, "store"))
-        site = Site(fleet=write_fleet(Path(folder)), tariff=rate_file(_RATE), regulation=False)
+        site = Site(
+            fleet=write_fleet(Path(folder), log), tariff=rate_file(_RATE), regulation=False, circuits=circuits
+        )
         request = Request(FIRST_DAY, date(2019, 6, 30), [site], "jpl")
         (batch,) = start(store, request, check_request(store, request), workers=1)
         may, june = (
@@ -74,13 +116,19 @@ def _evagg() -> tuple[float, int, float]:
         run_batch(store, june)
         june_s = time.process_time() - began
         shorts = store.read(DAYS, min(june.fitted_for))["short_stays"].sum()
-        return store.read(BILLS, month="2019-06")["bill_usd"].item(), int(shorts), june_s
+        peaks_kw = (
+            store.read(CIRCUIT_LOADS, min(june.fitted_for)).groupby("circuit")["cars_kw"].max().round(6)
+        )
+        return store.read(BILLS, month="2019-06").iloc[0], int(shorts), june_s, peaks_kw
 
 
-def _sessions(month: int) -> pd.DataFrame:
+def _sessions(month: int, name: str = "drivers") -> pd.DataFrame:
     """Return the month's arrivals in whole steps, each needing no more than its stay allows."""
     times, first = ["arrival", "departure", "declared_departure"], pd.Timestamp(2019, month, 1)
-    log = pd.read_csv(log_file(), parse_dates=times)
+    log = pd.read_csv(log_file(name)).rename(columns=_ACN_DATA_NAMES)
+    log[times] = log[times].apply(lambda texts: pd.to_datetime(texts.str[:19]))  # on the lot's clock
+    if "claimed" in log:
+        log.loc[~log["claimed"], ["declared_departure", "declared_kwh"]] = None
     log = log[log["arrival"].dt.to_period("M") == first.to_period("M")]
     log["declared_departure"] = log["declared_departure"].fillna(
         log["arrival"] + _DEFAULTS.default_stay_hours * HOUR
@@ -91,11 +139,12 @@ def _sessions(month: int) -> pd.DataFrame:
         kwh=np.minimum(log["energy_kwh"], _STEP_KWH * (sessions["departure"] - sessions["arrival"])),
         declared_kwh=log["declared_kwh"].fillna(_DEFAULTS.default_energy_kwh),
         first=first,
+        charger_id=log.get("station_id", ""),
     )
     return sessions[sessions["kwh"] > 0].sort_values("arrival")
 
 
-def _least_laxity(sessions: pd.DataFrame, cap_kw: float) -> tuple[pd.Series, int]:
+def _least_laxity(sessions: pd.DataFrame, circuits: Sequence[Circuit]) -> tuple[pd.Series, int]:
     """Return the lot's load in kW, and how many stays ended short."""
     from acnportal import acnsim, algorithms
 
@@ -118,16 +167,21 @@ def _least_laxity(sessions: pd.DataFrame, cap_kw: float) -> tuple[pd.Series, int
                 else max(self.declared_kwh, self.energy_delivered + _STEP_KWH)
             )
 
-    free_from: list[int] = []  # the log names no charger, so each car takes the first that is free
-    cars = []
-    for name, row in sessions.iterrows():
-        station = next((at for at, step in enumerate(free_from) if step <= row["arrival"]), len(free_from))
-        free_from[station : station + 1] = [row["departure"]]
-        cars.append(DeclaredCar(row, str(station), str(name)))
-    network, stations = acnsim.ChargingNetwork(), [str(at) for at in range(len(free_from))]
+    # In whole steps, stays at one charger can overlap. So each takes the first free place on its circuits.
+    places: dict[tuple[bool, ...], list[int]] = {}
+    cars, is_on = [], Wiring.of(circuits, list(sessions["charger_id"])).is_on.T.tolist()
+    for (name, row), own in zip(sessions.iterrows(), map(tuple, is_on), strict=True):
+        free_from = places.setdefault(own, [])
+        place = next((at for at, step in enumerate(free_from) if step <= row["arrival"]), len(free_from))
+        free_from[place : place + 1] = [row["departure"]]
+        cars.append(DeclaredCar(row, f"{own} {place}", str(name)))
+    network = acnsim.ChargingNetwork()
+    stations = {f"{own} {at}": own for own, free_from in places.items() for at in range(len(free_from))}
     for name in stations:
         network.register_evse(acnsim.EVSE(name, max_rate=1000 * POWER_KW / _VOLTS), _VOLTS, 0)
-    network.add_constraint(acnsim.Current(stations), 1000 * cap_kw / _VOLTS, "cap")
+    for at, circuit in enumerate(circuits):
+        current = acnsim.Current([name for name, own in stations.items() if own[at]])
+        network.add_constraint(current, 1000 * circuit.limit_kw / _VOLTS, circuit.name)
     first = sessions["first"].iloc[0].tz_localize(EASTERN)
     scheduler = algorithms.SortedSchedulingAlgo(algorithms.least_laxity_first)
     events = acnsim.EventQueue([acnsim.PluginEvent(car.arrival, car) for car in cars])

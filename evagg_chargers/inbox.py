@@ -12,7 +12,7 @@ from evagg_core.disk import sync_folder, write_durably
 
 _HEADERS = {
     "stays": "site,vehicle_id,arrival_utc,departure_utc,wanted_kwh,power_kw,discharge_kw,"
-    "left_utc,reported_utc,driver_id,basis,is_paid",
+    "left_utc,reported_utc,driver_id,basis,is_paid,charger_id",
     "meters": "site,vehicle_id,time_utc,energy_kwh,power_kw,soc_pct,offered_kw",
     "signal": "time_utc,value",
 }

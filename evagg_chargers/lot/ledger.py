@@ -240,9 +240,8 @@ class Ledger:
             self._journal.put("gateway", "reported_at", reported_at)
             times = utc_text(stay.arrival), utc_text(stay.departure)
             ends = stay.left and utc_text(stay.left), utc_text(reported_at, "milliseconds")
-            self._journal.queue(
-                "stays", stay.site, stay.vehicle_id, *times, *row[1:3], 0, *ends, stay.card, basis, is_paid
-            )
+            about = stay.card, basis, is_paid, port.station.charger.id
+            self._journal.queue("stays", stay.site, stay.vehicle_id, *times, *row[1:3], 0, *ends, *about)
         self._journal.put("stay", stay.key, vars(stay), now)
 
     def _name(self, port: Port, stay: PortStay) -> str:

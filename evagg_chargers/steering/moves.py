@@ -12,14 +12,15 @@ from evagg_chargers.lot.stay import PortStay
 from evagg_chargers.steering.orders import Order
 from evagg_core.control.share import (
     Told,
-    fill_in_turn,
     follow_set_points_kw,
     least_total_kw,
+    owed_within_kw,
     promise_of,
     share_power_kw,
 )
 from evagg_core.market.products import asked_kw
 from evagg_core.stays.forecast import CELLS, StayForecast
+from evagg_core.stays.wiring import Wiring, fill_in_turn
 
 SMALLEST_MOVE_KW = 0.1
 USABLE_SHARE = 0.85  # of the import limit: the rest is lost to the 6 A floor, and as cars take turns
@@ -142,13 +143,14 @@ def _ask(
     )
     plugged_in = told.plugged_in(0.0, taken_kwh, most_kw * takes_more)
     least_kw = min(car.port.station.least_kw for car in cars)
-    share = partial(share_power_kw, cars=plugged_in, step_h=_STEP_H, least_kw=least_kw, limit_kw=limit_kw)
+    wiring = Wiring(np.array([min(limit_kw, 1e9)]), np.ones((1, len(cars)), dtype=bool))
+    owed_kw = wiring.in_turn(plugged_in.owed_kw(_STEP_H, least_kw), plugged_in.slack_h)
+    share = partial(share_power_kw, cars=plugged_in, owed_kw=owed_kw, wiring=wiring, least_kw=least_kw)
     if not all(car.set_point_kw for car in cars):
         if hourly_kw is not None:
-            needed_kw = least_total_kw(
-                plugged_in, now / 3600 % 1, hourly_kw, _STEP_H, USABLE_SHARE * limit_kw
-            )
-            budget_kw = max(budget_kw, float(needed_kw))
+            needed_kw = least_total_kw(plugged_in, now / 3600 % 1, hourly_kw, _STEP_H)
+            usable = Wiring(USABLE_SHARE * wiring.limits_kw, wiring.is_on)
+            budget_kw = max(budget_kw, float(needed_kw), owed_within_kw(plugged_in, usable, _STEP_H).sum())
         return share(budget_kw)
     gains = np.array([car.port.gain for car in cars])
     points_kw = np.array([car.set_point_kw for car in cars]).T / gains

@@ -24,6 +24,7 @@ from evagg_core.errors import InputError
 from evagg_core.market.rules import Rules
 from evagg_core.policies import is_built_in
 from evagg_core.settings import Site
+from evagg_core.settings.circuits import check_patterns
 from evagg_core.store import Store, tables
 from evagg_core.store.as_of import Market
 from evagg_core.store.tables.results import DAYS
@@ -78,6 +79,9 @@ def check_request(store: Store, request: Request) -> list[Run]:
     runs, prices = [], MarketDigests(store)
     for variant in variants:
         configs = [SiteConfig.of("", site) for site in variant.sites]
+        for config in configs:
+            chargers = set(config.fleet.steps.charger_id)
+            check_patterns(config.settings.circuits, chargers, f"in the charger_id of {config.site}'s fleet")
         for policy, node in product(policies, nodes):
             changes = {name: value for name, value in (("policy", policy), ("node", node)) if value}
             changed = [replace(config, settings=config.settings.changed(**changes)) for config in configs]

@@ -8,6 +8,7 @@ import numpy as np
 
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS, Cars
+from evagg_core.stays.wiring import Total, Wiring
 
 
 @dataclass(frozen=True)
@@ -27,19 +28,22 @@ class VirtualBattery:
         return type(self)(*(change(getattr(self, field.name)) for field in fields(self)))
 
 
-def within_site(
-    battery: VirtualBattery, settings: SiteSettings, other_load_mw: np.ndarray | float = 0.0
+def summed(
+    shares: VirtualBattery,
+    charger_id: np.ndarray,
+    settings: SiteSettings,
+    total: Total = lambda each: each.sum(axis=0),
+    other_mw: np.ndarray | None = None,
 ) -> VirtualBattery:
-    """Apply the site's limits to a summed battery."""
-    battery = replace(battery, regulation_mw=battery.regulation_mw * settings.regulation)
-    if settings.import_limit_kw is not None:
-        room_mw = np.maximum(settings.import_limit_kw / 1000 - other_load_mw, 0)
-        battery = replace(battery, charge_mw=np.minimum(battery.charge_mw, room_mw))
-    if settings.export_limit_kw is not None:
-        battery = replace(
-            battery, discharge_mw=np.minimum(battery.discharge_mw, settings.export_limit_kw / 1000)
-        )
-    return battery
+    """Sum the cars' parts, within their circuits. `other_mw` is what each draws outside the battery."""
+    battery = shares.map(total)
+    if drawing := Wiring.of(settings.all_circuits(), charger_id):
+        other_mw = 0 * shares.charge_mw if other_mw is None else other_mw
+        both_mw, taken_mw = (drawing.carried_mw(mw, total) for mw in (shares.charge_mw + other_mw, other_mw))
+        battery = replace(battery, charge_mw=(both_mw - taken_mw).round(12).clip(0))
+    if feeding := Wiring.of(settings.all_circuits(is_feeding=True), charger_id):
+        battery = replace(battery, discharge_mw=feeding.carried_mw(shares.discharge_mw, total))
+    return replace(battery, regulation_mw=battery.regulation_mw * settings.regulation)
 
 
 def battery_shares(

@@ -50,6 +50,8 @@ def bounds_of(
     for cause in ("import_limit", "export_limit"):
         if (kw := getattr(settings, f"{cause}_kw")) is not None:
             lifted[cause, kw] = limits_under(settings.model_copy(update={f"{cause}_kw": None}))
+    if settings.circuits:
+        lifted["circuits", None] = limits_under(settings.model_copy(update={"circuits": ()}))
     sides = [(each, each.left(x), each.right(limits)) for each in constraints(coefficients.products)]
 
     def bounds(at: int) -> tuple[Bound, ...]:

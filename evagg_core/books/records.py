@@ -27,7 +27,7 @@ from evagg_core.store.as_of import END_OF_TIME
 from evagg_core.store.rows import Rows
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, FITS, FORECASTS, PLAN_CURVES, PLANS, SET_POINTS
-from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES, SETTLEMENTS
+from evagg_core.store.tables.results import CAR_HOURS, CIRCUIT_LOADS, DAYS, DEPARTURES, SETTLEMENTS
 from evagg_core.store.tables.retail import BILLS, LOADS
 from evagg_core.value.account import Account
 
@@ -124,6 +124,8 @@ class DayRecords:
 
     def settled(self, settled: Settled, now: datetime) -> None:
         self._hours(settled.hours, settled.day.lot.cars, settled.actuals, now)
+        if not self.is_what_if:
+            self._circuit_loads(settled)
         if settled.left:
             self._departures(settled.left)
         if settled.steps:
@@ -196,6 +198,19 @@ class DayRecords:
             under_plain_kwh=left.shortfalls.under_plain_kwh,
             under_unlimited_kwh=left.shortfalls.under_unlimited_kwh,
         )
+
+    def _circuit_loads(self, settled: Settled) -> None:
+        lot = settled.day.lot
+        for outcome in settled.outcomes:
+            if circuits := lot.settings_at(outcome.hour).circuits:
+                loads_kw = lot.circuit_loads_kw(outcome)
+                starts_h = outcome.hour + np.linspace(0, 1, len(loads_kw), endpoint=False)
+                self._add(
+                    CIRCUIT_LOADS,
+                    circuit=np.array([each.name for each in circuits] * len(loads_kw), dtype=object),
+                    time_utc=self._seconds(starts_h).round().repeat(len(circuits)),
+                    cars_kw=loads_kw.ravel().round(9),
+                )
 
     def _loads(self, account: Account, steps: Steps) -> None:
         load, window_h = account.days[self.day], account.step / HOUR

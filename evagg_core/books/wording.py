@@ -16,6 +16,7 @@ _MEANINGS = {each.name: each.meaning for each in constraints(products=2)}
 _CAUSES = {
     "cars": "the cars",
     "import_limit": "the import limit",
+    "circuits": "the circuits",
     "export_limit": "the export limit",
     "demand_charge": "the demand charge",
 }
@@ -29,6 +30,7 @@ _RULES = {
     "base_point": "The budget is the offer's base point, with room for the offer above it.",
     "plain_peak": "With no import_limit_kw set, the cars stay within {kw}, the most that plain charging has "
     "lately needed.",
+    "circuit": "Held by the circuit {cause}: its cars could draw more than its {kw}.",
     "no_budget": "No demand charge or limit applies, so the cars charge freely.",
     "unpaid": "More regulation would not pay for what it costs in energy, peaks, score or later offers.",
     "offer_step": "The offer is rounded down from {kw} to PJM's step.",
@@ -146,7 +148,7 @@ def _bounds(bounds: list[Row]) -> Iterator[str]:
     for each in bounds:
         kw = "" if each["limit_kw"] is None else f"{each['limit_kw']:,.1f} kW"
         if rule := _RULES.get(each["rule"]):
-            yield rule.format(kw=kw)
+            yield rule.format(kw=kw, cause=each["cause"])
         else:
             cause = _CAUSES[each["cause"]] + (f" ({kw})" if kw else "")
             yield f"Held by {cause}, so that {_MEANINGS[each['rule']]}."

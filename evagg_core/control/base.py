@@ -4,12 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from itertools import compress
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
 from evagg_core.bidding.battery import VirtualBattery
-from evagg_core.bidding.bounds import bounds_of
+from evagg_core.bidding.bounds import Bound, bounds_of
 from evagg_core.bidding.coefficients import Coefficients, Terms
 from evagg_core.bidding.limits import Limits, make_limits
 from evagg_core.bidding.solve import Solution, solve
@@ -23,8 +24,8 @@ from evagg_core.market.rules import rules_of
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.attendance import Attendance
 from evagg_core.stays.cars import Cars
+from evagg_core.stays.wiring import Total, Wiring
 
-Total = Callable[[np.ndarray], np.ndarray]
 AnyLot = TypeVar("AnyLot", bound=Lot[Any], covariant=True)
 
 # A missed MW loses its own pay, and also lowers the rolling score that qualifies the site.
@@ -182,6 +183,14 @@ class Bidder(ABC, Generic[AnyLot]):
     @property
     def cars_counted(self) -> int:
         return self.control.cars_counted(self.lot.cars, self.hour)
+
+    @property
+    def full_circuits(self) -> tuple[Bound, ...]:
+        """The circuits that carry less than the cars that are known to be there in the hour could draw."""
+        cars, circuits = self.lot.cars, self.lot.settings_at(self.hour).circuits
+        asked_kw = cars.charge_kw * cars.is_seen * (cars.presence_in(self.hour) > 0)
+        full = compress(circuits, Wiring.of(circuits, cars.charger_id).is_passed_by(asked_kw))
+        return tuple(Bound("circuit", each.name, each.limit_kw) for each in full)
 
     def _first_step(
         self,

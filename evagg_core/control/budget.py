@@ -11,12 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from evagg_core.bidding.battery import VirtualBattery
+from evagg_core.bidding.battery import VirtualBattery, summed
+from evagg_core.bidding.bounds import Bound
 from evagg_core.bidding.coefficients import Coefficients, Terms
 from evagg_core.bidding.limits import Limits, make_limits
 from evagg_core.bidding.solve import solve
 from evagg_core.clock import DAY_HOURS, HOUR, floor_hour
-from evagg_core.control.base import Bidder, Control, Prospect, Sight, Total
+from evagg_core.control.base import Bidder, Control, Prospect, Sight
 from evagg_core.control.bid import Bid
 from evagg_core.control.budget_lot import BudgetLot, aim_kw
 from evagg_core.control.schedule import Choice, battery_of, fits, free_kw, offerable, solve_schedule
@@ -26,6 +27,7 @@ from evagg_core.forecast.series import Forecast
 from evagg_core.market.rules import offer_mw
 from evagg_core.market.score import lag_score
 from evagg_core.stays.cars import Cars
+from evagg_core.stays.wiring import Total, Wiring
 
 # Of two hours that cost the same, take the earlier: cars may leave early, and more may come than expected.
 _URGENCY_USD_MWH_H = 1.0
@@ -50,7 +52,7 @@ class BudgetControl(Control):
         return cars  # the controller shares the risk among them, so none needs a margin of its own
 
     def by_level(self, cars: Cars, total: Total, products: int) -> tuple[Limits, np.ndarray]:
-        battery = battery_of(Stays.of(cars, self.settings), 0).map(total)
+        battery = summed(battery_of(Stays.of(cars, self.settings), 0), cars.charger_id, self.settings, total)
         battery = offerable(battery, self.settings, np.inf, products)
         return make_limits(battery, 0.0, 1.0), np.zeros((len(battery.charge_mw), DAY_HOURS))
 
@@ -126,9 +128,9 @@ class BudgetBidder(Bidder[BudgetLot]):
 
     def bid(self, coefficients: Coefficients, most_mw: np.ndarray) -> Bid:
         choice, settings = self.choose(coefficients, most_mw), self.lot.settings_at(self.hour)
-        bounds = [choice.budget_bound(coefficients, settings, self._most_kw)]
+        bounds = [choice.budget_bound(coefficients, self._most)]
         if settings.regulation and most_mw.any() and coefficients.is_paid[:, 0].any():
-            bounds.append(choice.offer_bound(settings, coefficients.products))
+            bounds.append(choice.offer_bound(settings, coefficients.products, self._most))
         return replace(choice.bid(self.hour), bounds=tuple(bounds))
 
     def charge_only(self, coefficients: Coefficients) -> Bid:
@@ -137,7 +139,7 @@ class BudgetBidder(Bidder[BudgetLot]):
             choice = self.choose(coefficients, np.zeros(coefficients.products), may_wait=False)
         except SolverError:
             choice = Choice.of(free_kw(coefficients, self._most_kw))
-        bound = choice.budget_bound(coefficients, self.lot.settings_at(self.hour), self._most_kw)
+        bound = choice.budget_bound(coefficients, self._most)
         return replace(choice.bid(self.hour), status="charge_only", bounds=(bound,))
 
     @property
@@ -147,7 +149,7 @@ class BudgetBidder(Bidder[BudgetLot]):
     def choose(self, coefficients: Coefficients, most_mw: np.ndarray, may_wait: bool = True) -> Choice:
         """Return the best budgets and offers from this hour on."""
         recent, settings = self.recent, self.lot.settings_at(self.hour)
-        if not recent.alike and settings.import_limit_kw and settings.is_working_day(self.lot.day):
+        if not recent.alike and settings.all_circuits() and settings.is_working_day(self.lot.day):
             # Cars that have yet to come could need all of the limit later, so none of those here can wait.
             coefficients, may_wait = replace(coefficients, peaks=()), False
         free = free_kw(coefficients, self._most_kw)
@@ -169,17 +171,31 @@ class BudgetBidder(Bidder[BudgetLot]):
             if is_held and recent.alike:
                 battery = self._battery(recent.alike[-1], free)
             choice = solve_schedule(battery, coefficients, settings, most_kw, most_mw, may_wait)
-        load_kw = min(choice.budget_kw[0], 1000 * usual.capacity_mwh[0])
+        load_kw = min(choice.budget_kw[0], 1000 * usual.capacity_mwh[0], 1000 * usual.charge_mw[0])
         carried_kw = 1000 * float(offer_mw(battery.regulation_mw[0], settings, coefficients.products))
         return replace(choice, load_kw=load_kw, carried_kw=carried_kw)
 
     @cached_property
+    def _most(self) -> Bound:
+        """The most that a budget can be, and why."""
+        settings, alike = self.lot.settings_at(self.hour), self.recent.alike
+        most = Bound("charging_power", "import_limit", settings.import_limit_kw or np.inf)
+        if alike and not settings.import_limit_kw:
+            # The wiring is then known to carry only what plain charging has needed.
+            peak_kw = max(self.recent.plain_peak_kw, plain_peak_kw(self._here, settings.efficiency))
+            most = Bound("plain_peak", "cars", peak_kw or np.inf)
+        if alike and settings.circuits:
+            chargers = sorted({name for cars in (self.lot.cars, *alike) for name in cars.charger_id})
+            wiring = Wiring.of(settings.circuits, chargers)
+            if chargers and wiring.is_on.any(axis=0).all():
+                carried_kw = wiring.evenly(np.full(len(chargers), wiring.limits_kw.max())).sum()
+                if carried_kw < (most.limit_kw or np.inf):
+                    return Bound("charging_power", "circuits", float(carried_kw))
+        return most
+
+    @property
     def _most_kw(self) -> float:
-        """The import limit. With none, the wiring is known to carry only what plain charging has needed."""
-        settings = self.lot.settings_at(self.hour)
-        if settings.import_limit_kw or not self.recent.alike:
-            return settings.import_limit_kw or np.inf
-        return max(self.recent.plain_peak_kw, plain_peak_kw(self._here, settings.efficiency)) or np.inf
+        return self._most.limit_kw or np.inf
 
     @property
     def _usual(self) -> Cars:
@@ -211,4 +227,4 @@ class BudgetBidder(Bidder[BudgetLot]):
             stays = replace(stays, taken_kwh=ran.taken_kwh[0])
         shares = battery_of(stays, self.hour)
         shares.regulation_mw[:, 0] *= stays.told.arrival_h <= self.now_h
-        return shares.map(lambda each: each.sum(axis=0))
+        return summed(shares, stays.charger_id, settings)

@@ -100,6 +100,13 @@ class BudgetLot(Lot[SteppedOutcome]):
     def _stays(self) -> Stays:
         return Stays.of(self.cars, self.settings)
 
+    def _car_steps_kw(self, outcome: SteppedOutcome) -> np.ndarray:
+        mean_kw, eta = super()._car_steps_kw(outcome), self.settings.efficiency
+        if self.meters:  # a car's own readings are taken by the hour
+            return mean_kw.repeat(STEPS, axis=0)
+        start_kwh = outcome.energy_kwh - eta * mean_kw
+        return STEPS * np.diff(outcome.path_kwh, axis=0, prepend=start_kwh) / eta
+
     def _floors_kwh(self, end_h: float) -> np.ndarray:
         cars, told, eta = self.cars, self._stays.told, self.settings.efficiency
         owed_kwh = told.promised_kwh - cars.charge_kw * (told.due_h - end_h).clip(0)

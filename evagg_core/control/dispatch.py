@@ -9,6 +9,7 @@ from evagg_core.control.promise import Promise, least_slack_first, power_to_reac
 from evagg_core.market.rules import offer_mw
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS, Cars
+from evagg_core.stays.wiring import Wiring
 
 _ONE_SIDED_HOURS = 0.25  # the signal's usual mean each way, which an offer one way does not get back
 
@@ -95,9 +96,8 @@ def find_flexibility(
     charge_kw = grant_power_kw(
         cars, promise, energy_kwh, hour, is_controlled, cars.charge_kw * is_controlled, settings
     )
-    discharge_kw = cars.discharge_kw[is_controlled]
-    if settings.export_limit_kw is not None and discharge_kw.sum() > settings.export_limit_kw:
-        discharge_kw = discharge_kw * settings.export_limit_kw / discharge_kw.sum()
+    feeding = Wiring.of(settings.all_circuits(is_feeding=True), cars.charger_id)
+    discharge_kw = feeding.evenly(cars.discharge_kw * is_controlled)[is_controlled]
     middle_kwh = (floors_kwh[:, min(hour + 1, HOURS[-1])] + cars.capacity_kwh) / 2
     return Flexibility(
         cars.vehicle_id[is_controlled],
@@ -123,7 +123,7 @@ def grant_power_kw(
     peak_kw: np.ndarray,
     settings: SiteSettings,
 ) -> np.ndarray:
-    """Share out the site's import limit. The result is the most that each car may draw at any moment.
+    """Share out the circuits' limits. The result is the most that each car may draw at any moment.
 
     Floors come first, then cars that charge as usual, then the `peak_kw` of cars that follow a set-point.
     """
@@ -131,16 +131,13 @@ def grant_power_kw(
     owed_kw = power_to_reach_kw(cars, promise.floors_kwh[:, hour] - energy_kwh, hour, eta)
     usual_kw = power_to_reach_kw(cars, cars.wanted_kwh - energy_kwh, hour, eta)
     asked_kw = np.maximum(owed_kw, np.where(is_controlled, np.minimum(peak_kw, cars.charge_kw), usual_kw))
-    limit_kw = settings.import_limit_kw
-    if limit_kw is None or asked_kw.sum() <= limit_kw:
+    wiring = Wiring.of(settings.all_circuits(), cars.charger_id)
+    if not (len(wiring) and wiring.is_passed_by(asked_kw).any()):
         return asked_kw
-    granted_kw = least_slack_first(cars, energy_kwh, hour, owed_kw, limit_kw, eta)
+    granted_kw = least_slack_first(cars, energy_kwh, hour, owed_kw, wiring, eta)
     more_kw = (asked_kw - granted_kw) * ~is_controlled
-    granted_kw = granted_kw + least_slack_first(
-        cars, energy_kwh, hour, more_kw, limit_kw - granted_kw.sum(), eta
-    )
-    more_kw = (asked_kw - granted_kw) * is_controlled
-    return granted_kw + more_kw * np.clip((limit_kw - granted_kw.sum()) / max(more_kw.sum(), 1e-9), 0, 1)
+    granted_kw = granted_kw + least_slack_first(cars, energy_kwh, hour, more_kw, wiring.less(granted_kw), eta)
+    return granted_kw + wiring.less(granted_kw).evenly((asked_kw - granted_kw) * is_controlled)
 
 
 def dispatch(

@@ -13,6 +13,7 @@ from evagg_core.market.history import Signal
 from evagg_core.metering.meters import Meters
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS, CarHour, Cars
+from evagg_core.stays.wiring import Wiring
 
 
 @dataclass(frozen=True)
@@ -80,8 +81,8 @@ class Lot(ABC, Generic[AnyOutcome]):
         return self.limits.get(since, self.settings)
 
     def under(self, settings: SiteSettings) -> Self:
-        """Return this lot with the import and export limits of these settings."""
-        key = settings.import_limit_kw, settings.export_limit_kw
+        """Return this lot with the limits of these settings."""
+        key = settings.import_limit_kw, settings.export_limit_kw, settings.circuits
         if key not in self._eased:
             self._eased[key] = replace(self, settings=settings, limits={})
         return self._eased[key]
@@ -132,6 +133,15 @@ class Lot(ABC, Generic[AnyOutcome]):
     def steps(self, outcomes: Sequence[AnyOutcome]) -> Steps | None:
         """Return the load in steps shorter than an hour, if it is simulated so."""
         return None
+
+    def circuit_loads_kw(self, outcome: AnyOutcome) -> np.ndarray:
+        """Return the mean load of each of `circuits` in an hour, shaped (step, circuit)."""
+        wiring = Wiring.of(self.settings_at(outcome.hour).circuits, self.cars.charger_id)
+        return wiring.loads_kw(self._car_steps_kw(outcome))
+
+    def _car_steps_kw(self, outcome: AnyOutcome) -> np.ndarray:
+        done = outcome.cars
+        return (done.drawn_kwh - done.fed_kwh)[None] if done else np.zeros((0, len(self.cars)))
 
     def _plainly(self, cars: Cars) -> list[AnyOutcome]:
         return replace(self, cars=cars, meters=None).run({}, [Signal(0, 0)], self.hours.stop)

@@ -7,15 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from evagg_core.bidding.battery import VirtualBattery, battery_shares, within_site
+from evagg_core.bidding.battery import VirtualBattery, battery_shares, summed
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits, make_limits
-from evagg_core.control.base import Bidder, Control, Sight, Total, seen_lot
+from evagg_core.control.base import Bidder, Control, Sight, seen_lot
 from evagg_core.control.bid import Bid
 from evagg_core.control.lot import Lot, Outcome
 from evagg_core.market.history import Signal
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS, Cars
+from evagg_core.stays.wiring import Total
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +39,7 @@ class BatteryLot(Lot[BatteryOutcome]):
 
     @cached_property
     def battery(self) -> VirtualBattery:
-        return within_site(_shares(self.cars, self.hours).map(lambda each: each.sum(axis=0)), self.settings)
+        return summed(_shares(self.cars, self.hours), self.cars.charger_id, self.settings)
 
     def plain_bid(self, hour: int, energy_kwh: np.ndarray) -> Bid:
         """Return the bid that charges the battery as fast as it can."""
@@ -91,7 +92,7 @@ class OneBattery(Control):
     lot = BatteryLot
 
     def by_level(self, cars: Cars, total: Total, products: int) -> tuple[Limits, np.ndarray]:
-        battery = within_site(_shares(cars, self.settings.hours).map(total), self.settings)
+        battery = summed(_shares(cars, self.settings.hours), cars.charger_id, self.settings, total)
         outside_mwh = np.zeros((len(battery.charge_mw), len(HOURS)))
         return make_limits(battery, self.stance.margin, self.settings.efficiency), outside_mwh
 

@@ -1,17 +1,18 @@
 """The promise to each driver, as the least energy that each car may hold at the end of each hour.
 
 The baseline is plain charging: every car at full power until it has what it wants, the least slack
-first where the site's limit binds. A car that stays above its floors can still get all that plain
+first where a circuit's limit binds. A car that stays above its floors can still get all that plain
 charging would have given it, whatever the signal or the other cars do.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from evagg_core.control.caution import Caution
-from evagg_core.control.share import fill_in_turn
 from evagg_core.stays.cars import HOURS, Cars
+from evagg_core.stays.wiring import Wiring
 
 
 @dataclass(frozen=True)
@@ -29,13 +30,13 @@ class Promise:
 def make_promise(
     cars: Cars,
     efficiency: float,
-    limit_kw: np.ndarray | float = np.inf,
+    wirings: Sequence[Wiring] = (),
     is_certain: bool = True,
     caution: Caution | None = None,
 ) -> Promise:
-    """`limit_kw` may have a value for each hour."""
-    plain_kwh, plain_kw = _charge_plainly(cars, efficiency, limit_kw)
-    has_limit = np.isfinite(limit_kw).any()
+    """`wirings` has one for each hour, if the site has limits."""
+    plain_kwh, plain_kw = _charge_plainly(cars, efficiency, wirings)
+    has_limit = any(wirings)
     if has_limit and not is_certain:
         # An unannounced car could need any spare power later, so none can be counted on.
         floors_kwh = np.minimum(plain_kwh, cars.wanted_kwh[:, None])
@@ -43,9 +44,9 @@ def make_promise(
         ready_h = cars.departure_h - (caution.spare_h if caution else 0)
         presence = cars.share_of_hours_until(ready_h)
         unused_kw = cars.charge_kw[:, None] * (presence > 0) - plain_kw
-        spare_kw = (limit_kw - plain_kw.sum(axis=0)).clip(0)
-        reserved_kw = plain_kw + unused_kw * np.minimum(1, spare_kw / np.maximum(unused_kw.sum(axis=0), 1e-9))
-        gains_kwh = efficiency * reserved_kw * presence
+        for hour, wiring in enumerate(wirings):
+            unused_kw[:, hour] = wiring.less(plain_kw[:, hour]).evenly(unused_kw[:, hour])
+        gains_kwh = efficiency * (plain_kw + unused_kw) * presence
         later_kwh = gains_kwh.sum(axis=1, keepdims=True) - gains_kwh.cumsum(axis=1)
         if not has_limit:
             later_kwh += (efficiency * cars.charge_kw * (ready_h - len(HOURS)).clip(0))[:, None]
@@ -64,25 +65,24 @@ def power_to_reach_kw(cars: Cars, gap_kwh: np.ndarray, hour: int, efficiency: fl
 
 
 def least_slack_first(
-    cars: Cars, energy_kwh: np.ndarray, hour: int, asked_kw: np.ndarray, limit_kw: float, efficiency: float
+    cars: Cars, energy_kwh: np.ndarray, hour: int, asked_kw: np.ndarray, wiring: Wiring, efficiency: float
 ) -> np.ndarray:
-    """Grant `asked_kw` within `limit_kw`, first to the cars with the least time to spare."""
-    if asked_kw.sum() <= limit_kw:
+    """Grant `asked_kw` within the circuits, first to the cars with the least time to spare."""
+    if not wiring.is_passed_by(asked_kw).any():
         return asked_kw
     hours_needed = (cars.wanted_kwh - energy_kwh).clip(0) / (efficiency * cars.charge_kw)
-    return fill_in_turn(
-        limit_kw, asked_kw, cars.departure_h - np.maximum(cars.arrival_h, hour) - hours_needed
-    )
+    return wiring.in_turn(asked_kw, cars.departure_h - np.maximum(cars.arrival_h, hour) - hours_needed)
 
 
 def _charge_plainly(
-    cars: Cars, efficiency: float, limit_kw: np.ndarray | float
+    cars: Cars, efficiency: float, wirings: Sequence[Wiring]
 ) -> tuple[np.ndarray, np.ndarray]:
     energy_kwh = cars.arrival_kwh
     energies_kwh, powers_kw = np.empty((2, len(cars), len(HOURS)))
-    for hour, most_kw in enumerate(np.resize(limit_kw, len(HOURS))):
+    for hour in range(len(HOURS)):
         power_kw = power_to_reach_kw(cars, cars.wanted_kwh - energy_kwh, hour, efficiency)
-        power_kw = least_slack_first(cars, energy_kwh, hour, power_kw, most_kw, efficiency)
+        if any(wirings):
+            power_kw = least_slack_first(cars, energy_kwh, hour, power_kw, wirings[hour], efficiency)
         energy_kwh = energy_kwh + efficiency * power_kw * cars.presence[:, hour]
         energies_kwh[:, hour], powers_kw[:, hour] = energy_kwh, power_kw
     return energies_kwh, powers_kw

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from evagg_core.bidding.battery import VirtualBattery, within_site
+from evagg_core.bidding.battery import VirtualBattery
 from evagg_core.bidding.bounds import Bound
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import make_limits
@@ -57,30 +57,29 @@ class Choice:
             fallback_limits_kw=tuple(map(limit, self.free_kw)),
         )
 
-    def budget_bound(self, coefficients: Coefficients, settings: SiteSettings, most_kw: float) -> Bound:
+    def budget_bound(self, coefficients: Coefficients, most: Bound) -> Bound:
         """Return what sets the first hour's budget."""
-        free, paid_kw = self.free_kw[0], free_kw(coefficients, most_kw)[0]
+        free, paid_kw = self.free_kw[0], free_kw(coefficients, most.limit_kw or np.inf)[0]
         if self.budget_kw[0] + self.offers_kw[1, 0] < free - _NOTICEABLE_KW:
             if self.offers_kw[:, 0].any():
                 return Bound("base_point", "prices")
             return Bound("later_offers" if self.offers_kw.any() else "cheaper_later", "prices")
         if free == np.inf:
             return Bound("no_budget", "prices")
-        if free == settings.import_limit_kw:
-            return Bound("charging_power", "import_limit", free)
-        if free == most_kw:
-            return Bound("plain_peak", "cars", free)
+        if free == most.limit_kw:
+            return most
         if coefficients.peaks and not coefficients.peak_usd_mw[coefficients.headroom_mw[:, 0].argmin()]:
             return Bound("cheaper_later", "prices")
         return Bound("new_peak" if free > paid_kw + _NOTICEABLE_KW else "peak", "demand_charge", paid_kw)
 
-    def offer_bound(self, settings: SiteSettings, products: int) -> Bound:
+    def offer_bound(self, settings: SiteSettings, products: int, most: Bound) -> Bound:
         """Return what sets the first hour's offer, given that regulation pays."""
-        allowed_kw = 1000 * offer_mw((settings.import_limit_kw or np.inf) / 2000, settings, products)
+        wired_kw = np.inf if most.cause == "cars" else most.limit_kw or np.inf
+        allowed_kw = 1000 * offer_mw(wired_kw / 2000, settings, products)
         if self.offers_kw[:, 0].mean() < min(self.carried_kw, allowed_kw) - _NOTICEABLE_KW:
             return Bound("unpaid", "prices")
         if allowed_kw < self.carried_kw:
-            return Bound("offer", "import_limit", settings.import_limit_kw)
+            return most._replace(rule="offer")
         return Bound("offer", "cars", self.carried_kw)
 
 
@@ -107,8 +106,7 @@ def battery_of(stays: Stays, hour: int) -> VirtualBattery:
 def offerable(
     battery: VirtualBattery, settings: SiteSettings, most_kw: np.ndarray | float, products: int
 ) -> VirtualBattery:
-    """Apply the site's limits, the most that the lot may draw, and PJM's least offer."""
-    battery = within_site(battery, settings)
+    """Apply the most that the lot may draw, and PJM's least offer."""
     charge_mw = np.minimum(battery.charge_mw, most_kw / 1000)
     regulation_mw = offer_mw(np.minimum(battery.regulation_mw, charge_mw / 2), settings, products)
     return replace(battery, charge_mw=charge_mw, regulation_mw=regulation_mw)

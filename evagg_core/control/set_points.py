@@ -6,11 +6,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from evagg_core.bidding.battery import VirtualBattery, battery_shares, within_site
+from evagg_core.bidding.battery import VirtualBattery, battery_shares, summed
 from evagg_core.bidding.bounds import Bound
 from evagg_core.bidding.coefficients import Coefficients
 from evagg_core.bidding.limits import Limits, make_limits
-from evagg_core.control.base import Bidder, Control, Sight, Total, seen_lot
+from evagg_core.control.base import Bidder, Control, Sight, seen_lot
 from evagg_core.control.bid import Bid
 from evagg_core.control.caution import Caution
 from evagg_core.control.dispatch import Flexibility, dispatch, find_flexibility, grant_power_kw
@@ -23,6 +23,7 @@ from evagg_core.market.rules import offer_mw
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS, Cars
 from evagg_core.stays.reported import carry_in
+from evagg_core.stays.wiring import Total, Wiring
 
 
 @dataclass(eq=False)
@@ -70,13 +71,12 @@ class SetPointLot(Lot[Outcome]):
         """Return the promise as it stood for an hour. A lower limit makes a new one from then on."""
         since = max((each for each in self.limits if each <= hour), default=-1)
         if since not in self._promises:
-            limits_kw = [
-                self.settings_at(min(each, since)).import_limit_kw or np.inf for each in range(len(HOURS))
-            ]
+            circuits = [self.settings_at(min(each, since)).all_circuits() for each in range(len(HOURS))]
+            wirings = {each: Wiring.of(each, self.cars.charger_id) for each in set(circuits)}
             promise = partial(
                 make_promise,
                 efficiency=self.settings.efficiency,
-                limit_kw=np.array(limits_kw),
+                wirings=[wirings[each] for each in circuits],
                 is_certain=self.is_certain,
                 caution=self.caution,
             )
@@ -96,7 +96,7 @@ class SetPointControl(Control):
 
     def by_level(self, cars: Cars, total: Total, products: int) -> tuple[Limits, np.ndarray]:
         settings = self.settings
-        # Steps add up only without the site's limit, so here it bounds the sums instead.
+        # Steps add up only without the circuits, so here they bound the sums instead.
         promise = make_promise(cars, settings.efficiency)
         first = np.maximum(cars.first_hour, settings.first_hour)
         last = np.minimum(cars.last_hour, settings.last_hour)
@@ -109,9 +109,10 @@ class SetPointControl(Control):
         topped_up_kwh = np.minimum(gains_kwh.cumsum(axis=1), (cars.wanted_kwh[:, None] - exit_kwh).clip(0))
         plain_kwh = np.diff(promise.plain_kwh, prepend=cars.arrival_kwh[:, None])
         around_kwh = plain_kwh * (first[:, None] > HOURS) + np.diff(topped_up_kwh, prepend=0)
-        outside_mwh = total(np.where(is_in, around_kwh, plain_kwh) / settings.efficiency / 1000)
-        battery = _offerable(shares.map(total), settings, outside_mwh[:, settings.hours], products)
-        return make_limits(battery, self.stance.margin, settings.efficiency), outside_mwh
+        outside_mwh = np.where(is_in, around_kwh, plain_kwh) / settings.efficiency / 1000
+        battery = summed(shares, cars.charger_id, settings, total, outside_mwh[:, settings.hours])
+        limits = make_limits(_offerable(battery, settings, products), self.stance.margin, settings.efficiency)
+        return limits, total(outside_mwh)
 
     def bidder(self, sight: Sight, hour: int) -> Bidder[SetPointLot]:
         actual, bids, signals = sight.today
@@ -166,10 +167,11 @@ class _SetPointBidder(Bidder[SetPointLot]):
         entry_kwh = np.where(first == hour, energy_kwh, _energy_before(cars, plain_kwh, first))
         shares = _shares(cars, settings, first, entry_kwh, lot.promise(hour).floors_kwh)
         waiting_kwh = np.diff(plain_kwh, prepend=cars.arrival_kwh[:, None]) * (first[:, None] > HOURS)
-        other_load_mw = waiting_kwh.sum(axis=0)[settings.hours] / settings.efficiency / 1000
+        waiting_mw = waiting_kwh[:, settings.hours] / settings.efficiency / 1000
         if lot.caution:
             shares = replace(shares, regulation_mw=shares.regulation_mw * lot.caution.uptake[:, None])
-        battery = _offerable(shares.map(lambda each: each.sum(axis=0)), settings, other_load_mw, products)
+        battery = summed(shares, cars.charger_id, settings, other_mw=waiting_mw)
+        battery = _offerable(battery, settings, products)
 
         # For the coming hour, each car's own state says what it can really give.
         at = hour - settings.first_hour
@@ -178,11 +180,8 @@ class _SetPointBidder(Bidder[SetPointLot]):
         return battery
 
 
-def _offerable(
-    battery: VirtualBattery, settings: SiteSettings, other_load_mw: np.ndarray, products: int
-) -> VirtualBattery:
-    """Apply the site's limits, and PJM's least offer."""
-    battery = within_site(battery, settings, other_load_mw)
+def _offerable(battery: VirtualBattery, settings: SiteSettings, products: int) -> VirtualBattery:
+    """Apply PJM's least offer."""
     swing_mw = np.minimum(battery.regulation_mw, (battery.charge_mw + battery.discharge_mw) / 2)
     return replace(battery, regulation_mw=offer_mw(swing_mw, settings, products))
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from evagg_core.stays.forecast import slack_h
+from evagg_core.stays.wiring import Wiring, fill_in_turn
 
 _NO_HURRY_H = 1000.0
 _TINY = 1e-9
@@ -63,10 +64,25 @@ def promise_of(
     return np.where(is_declared, np.array([declared_kwh, declared_h]), first)
 
 
-def least_total_kw(
-    cars: PluggedIn, into_h: float, budgets_kw: np.ndarray, step_h: float, limit_kw: float
-) -> np.ndarray:
-    """Return what the lot must draw, `into_h` into an hour. Cars that could each wait cannot all wait.
+def owed_within_kw(cars: PluggedIn, wiring: Wiring, step_h: float, least_kw: float = 0.0) -> np.ndarray:
+    """Return what each car must draw now. On a circuit, cars that could each wait cannot all wait."""
+    power_kw = cars.owed_kw(step_h, least_kw)
+    if not len(wiring):
+        return power_kw
+    power_kw = wiring.in_turn(power_kw, cars.slack_h)
+    tight = np.flatnonzero(wiring.is_passed_by(cars.most_kw * (cars.promised_kwh > 0)))
+    for at in tight[np.argsort(wiring.is_on[tight].sum(axis=1), kind="stable")]:  # inner ones first
+        is_on = wiring.is_on[at]
+        hours, due_kwh = _due(cars, cars.promised_kwh * is_on)
+        needed_kw = ((due_kwh - wiring.limits_kw[at] * (hours - step_h).clip(0)) / step_h).max(axis=-1)
+        if ((lacking_kw := needed_kw - power_kw @ is_on) > _TINY).any():
+            more_kw = (cars.takes_kw - power_kw) * is_on
+            power_kw = power_kw + wiring.less(power_kw).in_turn(more_kw, cars.slack_h, lacking_kw)
+    return power_kw
+
+
+def least_total_kw(cars: PluggedIn, into_h: float, budgets_kw: np.ndarray, step_h: float) -> np.ndarray:
+    """Return what sure promises need, `into_h` into an hour, if that is over the budget; or else 0.
 
     `budgets_kw` are this hour's, and what each later hour can have at no cost. If they will prove too small
     for the promises, they are passed early and by little, and not late and by much.
@@ -82,50 +98,20 @@ def least_total_kw(
             axis=-1
         )
         least_kw = np.where(excess_kw > 1e-6, budgets_kw[..., 0] + excess_kw, 0.0)
-    if limit_kw < np.inf and cars.promised_kwh.any():
-        hours, due_kwh = _due(cars, cars.promised_kwh)
-        least_kw = np.maximum(
-            least_kw, ((due_kwh - limit_kw * (hours - step_h).clip(0)) / step_h).max(axis=-1)
-        )
-    return np.maximum(least_kw, cars.owed_kw(step_h).sum(axis=-1))
+    return least_kw
 
 
 def share_power_kw(
-    total_kw: np.ndarray | float,
-    cars: PluggedIn,
-    *,
-    step_h: float,
-    least_kw: float = 0.0,
-    limit_kw: float = np.inf,
+    total_kw: np.ndarray | float, cars: PluggedIn, owed_kw: np.ndarray, wiring: Wiring, least_kw: float = 0.0
 ) -> np.ndarray:
-    """Return each car's power until the next call, which comes within `step_h`.
+    """Return each car's power until the next call.
 
-    A promise with no time to spare is kept whatever the total. The rest goes to the least slack first.
-    Nothing passes `limit_kw`, and no car gets between 0 and `least_kw`.
+    What is owed is given whatever the total. The rest goes to the least slack first. Nothing passes a
+    circuit's limit, and no car gets between 0 and `least_kw`.
     """
-    total_kw, power_kw = np.minimum(total_kw, limit_kw), np.zeros(cars.takes_kw.shape)
-    if cars.promised_kwh.any():
-        power_kw = cars.owed_kw(step_h, least_kw)
-        if limit_kw < np.inf:
-            power_kw = fill_in_turn(limit_kw, power_kw, cars.slack_h)
-    power_kw = power_kw + fill_in_turn(
-        total_kw - power_kw.sum(axis=-1), cars.takes_kw - power_kw, cars.slack_h
-    )
+    rest_kw = total_kw - owed_kw.sum(axis=-1)
+    power_kw = owed_kw + wiring.less(owed_kw).in_turn(cars.takes_kw - owed_kw, cars.slack_h, rest_kw)
     return power_kw * (power_kw >= np.minimum(least_kw, cars.takes_kw) - _TINY) if least_kw else power_kw
-
-
-def fill_in_turn(total_kw: np.ndarray | float, asked_kw: np.ndarray, turn: np.ndarray) -> np.ndarray:
-    """Grant what each car asks until the total is spent, the lowest `turn` first."""
-    total_kw = np.asarray(total_kw)[..., None]
-    if (asked_kw.sum(axis=-1, keepdims=True) <= total_kw).all():
-        return asked_kw
-    count = turn.shape[-1]  # flat places are much faster than `take_along_axis`
-    order = np.argsort(turn, kind="stable") + np.arange(0, turn.size, count).reshape(*turn.shape[:-1], 1)
-    in_turn_kw, granted_kw = asked_kw.ravel()[order], np.empty(turn.size)
-    granted_kw[order] = np.minimum(
-        np.maximum(total_kw - in_turn_kw.cumsum(axis=-1) + in_turn_kw, 0), in_turn_kw
-    )
-    return granted_kw.reshape(turn.shape)
 
 
 def follow_set_points_kw(

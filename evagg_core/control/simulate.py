@@ -8,10 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from evagg_core.clock import DAY_HOURS
-from evagg_core.control.share import Told, least_total_kw, promise_of, share_power_kw
+from evagg_core.control.share import Told, least_total_kw, owed_within_kw, promise_of, share_power_kw
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.forecast import CELLS, StayForecast
+from evagg_core.stays.wiring import Wiring
 
 STEPS = 12  # in an hour of the day as it happens
 QUARTERS = 4  # the steps in an hour of a replay or a projection
@@ -26,6 +27,7 @@ class Stays:
     left_h: np.ndarray
     needed_kwh: np.ndarray
     taken_kwh: np.ndarray  # at the start
+    charger_id: np.ndarray
 
     @classmethod
     def of(cls, cars: Cars, settings: SiteSettings) -> "Stays":
@@ -45,11 +47,13 @@ class Stays:
             table=np.where(is_forecast, is_forecast.cumsum() - 1, -1),
             tables=np.reshape([each.latest_start_h for each in forecasts], (-1, CELLS, CELLS)),
         )
-        return cls(told, cars.left_h, needed_kwh, taken_kwh)
+        return cls(told, cars.left_h, needed_kwh, taken_kwh, cars.charger_id)
 
     def __getitem__(self, which: np.ndarray) -> "Stays":
         told = Told._make([*(each[which] for each in self.told[:-1]), self.told.tables])
-        return Stays(told, self.left_h[which], self.needed_kwh[which], self.taken_kwh[which])
+        return Stays(
+            told, self.left_h[which], self.needed_kwh[which], self.taken_kwh[which], self.charger_id[which]
+        )
 
     def plain_kwh(self, start_h: float, times_h: np.ndarray) -> np.ndarray:
         """Return what cars hold by these times, at full power from `start_h`; shaped (time, car)."""
@@ -116,30 +120,28 @@ def simulate_hour(
 
     Given `follow`, a step's total is its answer to the least and the most that the lot can draw.
     """
-    told, limit_kw, step_h = stays.told, settings.import_limit_kw or np.inf, edges_h[1] - edges_h[0]
+    told, step_h = stays.told, edges_h[1] - edges_h[0]
+    wiring, least_car_kw = Wiring.of(settings.all_circuits(), stays.charger_id), settings.least_power_kw
     budgets_kw, starts_h = np.minimum(budgets_kw, _ANY_KW), edges_h[:-1, None]
     here_h = np.minimum(stays.left_h, starts_h + step_h) - np.maximum(told.arrival_h, starts_h)
-    reach_kw, cap_kw = told.most_kw * here_h.clip(0) / step_h, np.minimum(budgets_kw[:, 0], limit_kw)
+    reach_kw = told.most_kw * here_h.clip(0) / step_h
     loads_kw, path_kwh, has_promises = [], [], told.promised_kwh.any()
     for step, now_h in enumerate(edges_h[:-1].tolist()):
         left_kwh = stays.needed_kwh - taken_kwh
         power_kw = np.minimum(reach_kw[step], left_kwh * (left_kwh > _NOTHING_KWH) / step_h)
         load_kw = power_kw.sum(axis=-1)
-        if follow or (load_kw > cap_kw).any():
+        is_held = (load_kw > budgets_kw[:, 0]).any() or (len(wiring) and wiring.is_passed_by(power_kw).any())
+        if follow or is_held:
             cars, total_kw = told.plugged_in(now_h, taken_kwh, power_kw), budgets_kw[:, 0]
-            least_kw, most_kw = np.zeros(1), np.minimum(load_kw, limit_kw)
+            least_kw, owed_kw = np.zeros(1), np.zeros(power_kw.shape)
             if has_promises:
-                into_h = now_h - np.floor(now_h + 1e-9)
-                least_kw = np.minimum(least_total_kw(cars, into_h, budgets_kw, step_h, limit_kw), most_kw)
+                owed_kw = owed_within_kw(cars, wiring, step_h, least_car_kw)
+                least_kw = least_total_kw(cars, now_h - np.floor(now_h + 1e-9), budgets_kw, step_h)
             if follow:
+                most_kw = share_power_kw(np.inf, cars, owed_kw, wiring).sum()
+                least_kw = np.minimum(np.maximum(least_kw, owed_kw.sum()), most_kw)
                 total_kw = np.array([follow(step, least_kw.item(), most_kw.item())])
-            power_kw = share_power_kw(
-                np.maximum(total_kw, least_kw),
-                cars,
-                step_h=step_h,
-                least_kw=settings.least_power_kw,
-                limit_kw=limit_kw,
-            )
+            power_kw = share_power_kw(np.maximum(total_kw, least_kw), cars, owed_kw, wiring, least_car_kw)
             load_kw = power_kw.sum(axis=-1)
         taken_kwh = taken_kwh + power_kw * step_h
         loads_kw.append(load_kw)

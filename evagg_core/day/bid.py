@@ -54,8 +54,8 @@ def bid_hour(hour: OpenHour, most_mw: np.ndarray | float = np.inf, held: str = "
         try:
             by_product_mw = most_mw.reshape(coefficients.products, -1).min(axis=1)
             bid = replace(bidder.bid(coefficients, by_product_mw), reason=lack)
-            return explain_bid(bid, config, bidder.cars_counted, forecast, terms)
+            return explain_bid(bid, config, bidder, forecast, terms)
         except SolverError as error:
             held = str(error)
     bid = replace(bidder.charge_only(coefficients), reason=held)
-    return explain_bid(bid, config, bidder.cars_counted, forecast, terms)
+    return explain_bid(bid, config, bidder, forecast, terms)

@@ -10,7 +10,7 @@ from evagg_core.bidding.bounds import POWER_RULES, bounds_of
 from evagg_core.bidding.coefficients import Terms
 from evagg_core.bidding.limits import Limits
 from evagg_core.clock import DAY_HOURS
-from evagg_core.control.base import Prospect
+from evagg_core.control.base import Bidder, Prospect
 from evagg_core.control.bid import Bid
 from evagg_core.day.site import SiteConfig
 from evagg_core.forecast.series import Forecast
@@ -20,7 +20,7 @@ from evagg_core.stays.cars import HOURS
 
 
 def explain_bid(
-    bid: Bid, config: SiteConfig, cars: int, forecast: Forecast, terms: Mapping[str, Terms]
+    bid: Bid, config: SiteConfig, bidder: Bidder[Any], forecast: Forecast, terms: Mapping[str, Terms]
 ) -> Bid:
     """Return the bid with its reasons. Its values are those of its own hour."""
     at = bid.hour - config.control.horizon(bid.hour)[0]
@@ -29,11 +29,11 @@ def explain_bid(
     offers_mw = is_own * bid.offers_mw[: forecast.prices.products, None]
     schedule = energy_mw, (-energy_mw).clip(0), offers_mw, 0 * offers_mw
     explanation = {
-        "cars": cars if bid.set_points is None else len(bid.set_points.vehicle_id),
+        "cars": bidder.cars_counted if bid.set_points is None else len(bid.set_points.vehicle_id),
         "prices": _prices(terms, [at]),
         "values_usd": _values_usd(config, forecast, terms, schedule, signal_at),
     }
-    return replace(bid, explanation=explanation)
+    return replace(bid, bounds=bid.bounds + bidder.full_circuits, explanation=explanation)
 
 
 def explain_plan(

@@ -7,6 +7,7 @@ from pydantic import Field, StringConstraints, field_validator, model_validator
 
 from evagg_core.clock import is_working_day, zone_named
 from evagg_core.settings.base import Section, build
+from evagg_core.settings.circuits import WHOLE_SITE, Circuit
 
 Series = Literal["rt_lmp", "rmccp", "rmpcp", "mileage_ratio", "signal_up", "signal_down"]
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -16,7 +17,7 @@ _Differences = Annotated[int, Field(ge=0, le=1)]
 Order = tuple[_Lags, _Differences, _Lags, _Lags, _Differences, _Lags]
 
 DEFAULT_ORDER: Order = (2, 0, 1, 1, 0, 1)
-_FOR_SINGLE_CARS = ("max_drain_pct", "pool", "response_lag_s", "least_power_kw", "tariff")
+_FOR_SINGLE_CARS = ("max_drain_pct", "pool", "response_lag_s", "least_power_kw", "tariff", "circuits")
 
 
 class SiteSettings(Section):
@@ -97,6 +98,9 @@ class SiteSettings(Section):
     import_limit_kw: float | None = Field(None, gt=0)
     """The most that the site's chargers may draw together. Lowering it binds from the next bid."""
 
+    circuits: tuple[Circuit, ...] = Field((), max_length=500)
+    """[Chargers that share a limit](chargers.md#circuits): tables of `name`, `limit_kw` and `chargers`."""
+
     export_limit_kw: float | None = Field(None, ge=0)
     """The most that they may feed back together."""
 
@@ -168,6 +172,8 @@ class SiteSettings(Section):
     def _parts_agree(self) -> Self:
         if self.first_hour > self.last_hour:
             raise ValueError("first_hour must not be after last_hour")
+        if len({WHOLE_SITE, *(each.name for each in self.circuits)}) <= len(self.circuits):
+            raise ValueError("give each of the circuits a name of its own")
         for name in _FOR_SINGLE_CARS if self.rules == "paper" else ():
             if name in (fields := type(self).model_fields) and getattr(self, name) != fields[name].default:
                 raise ValueError(f"{name} needs the pjm rules, as the paper's do not follow single cars")
@@ -176,6 +182,12 @@ class SiteSettings(Section):
     @property
     def hours(self) -> range:
         return range(self.first_hour, self.last_hour + 1)
+
+    def all_circuits(self, is_feeding: bool = False) -> tuple[Circuit, ...]:
+        """Return the circuits, and last the site's own limit in that direction, which holds every charger."""
+        if (limit_kw := self.export_limit_kw if is_feeding else self.import_limit_kw) is None:
+            return self.circuits
+        return *self.circuits, Circuit.model_construct(name=WHOLE_SITE, limit_kw=limit_kw, chargers=("*",))
 
     @property
     def has_surprises(self) -> bool:

@@ -31,6 +31,7 @@ class Cars:
     has_soc: np.ndarray  # False if its battery is only the energy that its driver asked for
     planned_kwh: np.ndarray  # what it is planned to leave with; `wanted_kwh`, unless that is not known
     driver_id: np.ndarray
+    charger_id: np.ndarray  # "" if it is not known
     is_paid: np.ndarray  # False if it earns no reward, as with a card that the gateway does not know
     basis: np.ndarray  # of `departure_h` and `planned_kwh`; "" where the driver's wish is known for sure
     declared_h: np.ndarray  # the departure that the driver declared, or NaN

@@ -161,6 +161,7 @@ def to_cars(rows: pd.DataFrame) -> Cars:
         has_soc=np.ones(len(rows), dtype=bool),
         planned_kwh=column("departure_soc_pct") * kwh_per_pct,
         driver_id=rows["driver_id"].to_numpy(dtype=object, na_value=""),
+        charger_id=rows["charger_id"].to_numpy(dtype=object, na_value=""),
         is_paid=np.ones(len(rows), dtype=bool),
         basis=np.full(len(rows), "", dtype=object),
         declared_h=arrival_h + column("declared_stay_hours"),

@@ -92,6 +92,7 @@ class History:
             "capacity_kwh": cars.capacity_kwh,
             "power_kw": cars.charge_kw,
             "discharge_kw": cars.discharge_kw,
+            "charger_id": np.where(cars.charger_id == "", np.array(None), cars.charger_id),
         }
         return Fleet(pd.DataFrame(rows).assign(incentive_usd=0.0, departure_minute=0.0))
 

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 
-from evagg_core.control.share import Told, least_total_kw, share_power_kw
+from evagg_core.control.share import Told, least_total_kw, owed_within_kw, share_power_kw
+from evagg_core.settings import SiteSettings
 from evagg_core.stays.forecast import PastStays, forecast_stay
+from evagg_core.stays.wiring import Wiring
 
 
 def promised(kwh, hours_left, most_kw, step_h):
@@ -12,10 +14,11 @@ def promised(kwh, hours_left, most_kw, step_h):
     return told.plugged_in(0, 0 * kwh, np.minimum(most_kw, kwh / step_h))
 
 
-def shared_kw(budget_kw, *cars, step_h=1 / 12, least_kw=0.0, limit_kw=np.inf):
+def shared_kw(budget_kw, *cars, step_h=1 / 12, least_kw=0.0, limit_kw=1e6):
     cars = promised(*cars, step_h)
-    total_kw = max(budget_kw, least_total_kw(cars, 0, np.full(24, budget_kw), step_h, limit_kw))
-    return share_power_kw(total_kw, cars, step_h=step_h, least_kw=least_kw, limit_kw=limit_kw)
+    total_kw = max(budget_kw, least_total_kw(cars, 0, np.full(24, budget_kw), step_h))
+    wiring = Wiring.of(SiteSettings(import_limit_kw=limit_kw).all_circuits(), [""] * len(cars.most_kw))
+    return share_power_kw(total_kw, cars, owed_within_kw(cars, wiring, step_h, least_kw), wiring, least_kw)
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -23,7 +26,7 @@ def test_sharing_keeps_the_promise_the_limit_and_the_least_power(seed):
     rng = np.random.default_rng(seed)
     most_kw, hours = rng.choice([3.3, 7, 11], 30), rng.integers(1, 100, 30) / 12
     needed_kwh = most_kw * hours * rng.choice([1, *rng.random(3)], 30)
-    for limit_kw in (np.inf, 60):
+    for limit_kw in (1e6, 60):
         left_kwh = needed_kwh.copy()
         for step in range(100):
             here, budget_kw = hours > step / 12 + 1e-9, rng.uniform(0, 80)
@@ -39,7 +42,7 @@ def test_sharing_keeps_the_promise_the_limit_and_the_least_power(seed):
             if (due_kwh.sum(axis=1) <= min(budget_kw, limit_kw) * times_h[:, 0]).all():
                 assert power_kw.sum() <= budget_kw + 1.25 * (due_kwh[0] > 0).sum() + 1e-6
             left_kwh[here] -= power_kw / 12
-        assert limit_kw < np.inf or left_kwh.max() < 1e-6
+        assert limit_kw == 60 or left_kwh.max() < 1e-6
 
 
 def test_a_budget_that_will_prove_too_small_is_passed_evenly():
@@ -67,7 +70,7 @@ def first_served(*pasts):
     )
     nothing, most_kw = np.zeros(2), np.full(2, 7.0)
     cars = Told(nothing, most_kw, nothing, nothing, np.arange(2), tables).plugged_in(0.5, nothing, most_kw)
-    (served,) = np.flatnonzero(share_power_kw(7, cars, step_h=1 / 12))
+    (served,) = np.flatnonzero(share_power_kw(7, cars, nothing, Wiring.of((), ["", ""])))
     return served
 
 

@@ -206,4 +206,21 @@ DAYS = _restated_daily(
     added("limited_kwh", REAL, "By how much, in all.", since=4),
 )
 
-TABLES = (CAR_HOURS, SETTLEMENTS, DEPARTURES, DAYS)
+CIRCUIT_LOADS = Table(
+    "circuit_loads",
+    "The cars' mean power on each of `circuits`: every five minutes at a tariff site, or else hourly.",
+    key=("run", "site", "circuit", "time_utc"),
+    columns=(
+        RUN,
+        SITE,
+        DAY,
+        Column("circuit", TEXT, "Its name."),
+        Column("time_utc", TIME, "The start of the interval."),
+        Column("cars_kw", REAL, "Negative is feeding back. Where meters are read, it is the hour's mean."),
+    ),
+    on_repeat=OnRepeat.REPLACE,
+    folders=BY_SITE,
+    period=("month", "operating_day"),
+)
+
+TABLES = (CAR_HOURS, CIRCUIT_LOADS, SETTLEMENTS, DEPARTURES, DAYS)

@@ -79,6 +79,7 @@ OBSERVED_CARS = Table(
         added("driver_id", TEXT, "The driver, where that is not the vehicle.", since=3),
         added("basis", TEXT, "Where its departure and energy come from; as in `departures`.", since=3),
         added("is_paid", FLAG, "False if the stay earns no reward. Empty means true.", since=4),
+        added("charger_id", TEXT, "The charger that the stay used, if known.", since=4),
     ),
     on_repeat=OnRepeat.REVISE,
     folders=("site",),
