@@ -8,13 +8,13 @@ from typing import Annotated, Literal
 
 import typer
 
-from evagg_cli.query import Format
+from evagg_cli.options import Format
 
 
 def bill(
     tariff_file: Annotated[Path, typer.Argument(metavar="TARIFF", help="A rate, in URDB's JSON.")],
     load_file: Annotated[Path, typer.Argument(metavar="LOAD", help="A meter's intervals, in kW or kWh.")],
-    output_format: Annotated[Format, typer.Option("--format", help="How to print the rows.")] = Format.TABLE,
+    output_format: Format = "table",
     column: Annotated[str | None, typer.Option(metavar="NAME", help="The load's column of readings.")] = None,
     unit: Annotated[
         Literal["w", "kw", "mw", "wh", "kwh", "mwh"] | None,
@@ -49,9 +49,9 @@ def bill(
         print(text, file=sys.stderr)
     # Half a cent rounds up as on paper, whichever side of it the float fell. Adding 0 removes -0.
     bills = ((bills * (1 + 1e-12)).round(2) + 0.0).reset_index()
-    if output_format is Format.JSON:
+    if output_format == "json":
         print(json.dumps(bills.to_dict("records"), indent=2))
-    elif output_format is Format.CSV:
+    elif output_format == "csv":
         print(bills.to_csv(index=False, float_format="%.2f", lineterminator="\n"), end="")
     else:
         rows = ([month, *(f"{value:,.2f}" for value in values)] for month, *values in bills.to_numpy())

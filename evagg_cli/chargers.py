@@ -100,10 +100,7 @@ def link(
     from evagg_chargers.links import add_link, page_url
     from evagg_core.settings import load_settings
 
-    settings = load_settings()
-    names = [each.name for each in settings.sites]
-    if site is not None and site not in names:
-        raise InputError(f"There is no site {site!r}. Give --site one of: {', '.join(names)}.")
+    settings = load_settings(overrides={"site": [site] if site is not None else None})
     token, address = add_link(settings.chargers, card, replace, site), page_url(settings)
     if address is None:
         print("evagg: page_url is unset, so this link assumes `--page-port 9001`.", file=sys.stderr)

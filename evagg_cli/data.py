@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from evagg_cli import options
 from evagg_cli.tables import print_table
 from evagg_core import EvaggError, InputError
 
@@ -98,14 +99,12 @@ def ingest(
     from evagg_core.pjm.client import read_key
     from evagg_core.pjm.due import check_days
     from evagg_core.pjm.ingest import IngestError
-    from evagg_core.settings import load_settings
-    from evagg_core.store import Store
 
     first_day = None if first is None else parse_day(first, "--from")
     days = check_days(first_day, None if last is None else parse_day(last, "--to"), force)
     if not all(node.strip() for node in nodes or ()):
         raise InputError("--node is blank. Give a name such as PJM-RTO, or a pnode id.")
-    store = Store(load_settings().store)
+    store = options.store()
     read_key()
     connect_prefect()
     from flows.ingest import ingest as ingest_flow

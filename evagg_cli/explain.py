@@ -6,27 +6,25 @@ from typing import Annotated
 
 import typer
 
-from evagg_cli.options import AsJson, Sites
+from evagg_cli import options
 
 
 def explain(
     when: Annotated[
         str, typer.Argument(metavar="WHEN", help="A day, as 2026-03-17, or an hour, as 2026-03-17T10:00.")
     ],
-    site: Sites = None,
-    run: Annotated[str, typer.Option(metavar="NAME", help="`live`, or a backtest's name.")] = "live",
-    as_json: AsJson = False,
+    site: options.Sites = None,
+    run: options.Run = "live",
+    as_json: options.AsJson = False,
 ) -> None:
     """Say why a day or an hour was decided as it was, and how it turned out."""
     from evagg_core import InputError
     from evagg_core.books.explain import explain
     from evagg_core.books.payouts import sites_of_run
     from evagg_core.clock import parse_day, parse_moment
-    from evagg_core.settings import load_settings
-    from evagg_core.store import Store
 
     moment = parse_moment(when, "WHEN") if len(when) > len(str(date.max)) else parse_day(when, "WHEN")
-    store = Store(load_settings().store)
+    store = options.store()
     sites = sites_of_run(store, run, site or [])
     if not (found := [each for name in sites if (each := explain(store, run, name, moment))]):
         raise InputError(

@@ -8,10 +8,9 @@ from typing import Annotated
 
 import typer
 
+from evagg_cli import options
 from evagg_cli.terminal import print_data
 
-_Run = Annotated[str, typer.Option(metavar="NAME", help="`live`, or a backtest's name.")]
-_Sites = Annotated[list[str] | None, typer.Option("--site", help="Only this site. Repeatable.")]
 _PAYROLL = """month, site, driver_id, {card}
     reward_usd::DECIMAL(18, 2) AS reward_usd, adjustment_usd::DECIMAL(18, 2) AS adjustment_usd,
     (reward_usd + adjustment_usd)::DECIMAL(18, 2) AS total_usd, closed_at, payout_id"""
@@ -19,8 +18,8 @@ _PAYROLL = """month, site, driver_id, {card}
 
 def close(
     month: Annotated[str, typer.Argument(metavar="MONTH", help="Such as 2026-03.")],
-    site: _Sites = None,
-    run: _Run = "live",
+    site: options.Sites = None,
+    run: options.Run = "live",
     cards: Annotated[
         Path | None,
         typer.Option(metavar="FILE", help="A table with a card column. Shows each driver's card."),
@@ -53,23 +52,21 @@ def close(
 
 def reconcile(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A statement, by hour or by day.")],
-    site: _Sites = None,
-    run: _Run = "live",
+    site: options.Sites = None,
+    run: options.Run = "live",
 ) -> None:
     """Set a statement beside the settlements. Exits 1 if they differ."""
     from evagg_cli.tables import print_table
     from evagg_core.books import reconcile
     from evagg_core.clock import eastern_text
     from evagg_core.files.statement import read_statement
-    from evagg_core.settings import load_settings
-    from evagg_core.store import Store
 
     def figures(amount: str, theirs: float, ours: float) -> list[str]:
         gap = sum(value for value in (theirs, -ours) if not isnan(value))
         return ["-" if isnan(v) else f"{v:z,.{reconcile.decimals(amount)}f}" for v in (theirs, ours, gap)]
 
     statement = read_statement(file)
-    done = reconcile.reconcile(Store(load_settings().store), run, site or [], statement)
+    done = reconcile.reconcile(options.store(), run, site or [], statement)
     if statement.unread:
         print(f"evagg: These columns are not compared: {', '.join(statement.unread)}.", file=sys.stderr)
     faults = [

@@ -15,15 +15,12 @@ def pause(site: options.Sites = None) -> None:
     from evagg_core.clock import Clock, eastern_text
     from evagg_core.live.outbox.amendments import withdraw
     from evagg_core.live.outbox.sending import Outbox
-    from evagg_core.live.pauses import set_paused, tell_gateway
     from evagg_core.store import Store
-    from evagg_core.store.tables.operations import ALL_SITES
 
-    settings, now = _settings(site), datetime.now(UTC)
-    store, names = Store(settings.store), site or [each.name for each in settings.sites]
+    now = datetime.now(UTC)
+    settings, names, has_gateway = _set_paused(site, True, now)
+    store = Store(settings.store)
     pools = {name: [each.name for each in own] for name, own in settings.pools.items()}
-    set_paused(store, names if site else [ALL_SITES], True, now)
-    has_gateway = tell_gateway(store, settings.chargers, names, True, now)
     stands = "stands, but the chargers no longer follow it" if has_gateway else "and set-points stand"
     for each in (each for each in settings.sites if each.name in names):
         withdrawn, locked = withdraw(
@@ -43,23 +40,23 @@ def pause(site: options.Sites = None) -> None:
 
 def resume(site: options.Sites = None) -> None:
     """Offer again from the next bid. A day that was planned during the pause does not run."""
-    from evagg_core.live.pauses import set_paused, tell_gateway
-    from evagg_core.store import Store
-    from evagg_core.store.tables.operations import ALL_SITES
-
-    settings = _settings(site)
-    names = site or [each.name for each in settings.sites]
-    store, now = Store(settings.store), datetime.now(UTC)
-    set_paused(store, names if site else [ALL_SITES], False, now)
-    tell_gateway(store, settings.chargers, names, False, now)
+    _, names, _ = _set_paused(site, False, datetime.now(UTC))
     for name in names:
         print(f"{name} resumes from its next bid.")
 
 
-def _settings(sites: list[str] | None) -> "Settings":
+def _set_paused(
+    sites: list[str] | None, is_paused: bool, now: datetime
+) -> tuple["Settings", list[str], bool]:
+    """Return the settings, the sites that it changed, and whether a gateway was told."""
+    from evagg_core.live.pauses import set_paused, tell_gateway
     from evagg_core.settings.last_good import live_settings
+    from evagg_core.store import Store
+    from evagg_core.store.tables.operations import ALL_SITES
 
     settings = live_settings(overrides={"site": sites})
     if settings.fault:
         print(f"evagg: {settings.fault}", file=sys.stderr)
-    return settings
+    store, names = Store(settings.store), sites or [each.name for each in settings.sites]
+    set_paused(store, sites or [ALL_SITES], is_paused, now)
+    return settings, names, tell_gateway(store, settings.chargers, names, is_paused, now)

@@ -5,15 +5,15 @@ from typing import Annotated
 
 import typer
 
+from evagg_cli import options
+
 
 def report(
     run: Annotated[
         list[str] | None,
         typer.Option(metavar="NAME", help="A backtest's name, or live. Repeatable. By default, every run."),
     ] = None,
-    site: Annotated[
-        list[str] | None, typer.Option(metavar="NAME", help="Only this site. Repeatable.")
-    ] = None,
+    site: options.Sites = None,
     first: Annotated[
         str | None, typer.Option("--from", metavar="DATE", help="The first day, in Eastern time.")
     ] = None,

@@ -20,11 +20,9 @@ def runs(
     from evagg_core.backtest.stale import STALE
     from evagg_core.backtest.stored import delete_runs, list_runs, settings_texts
     from evagg_core.files.grid import listed
-    from evagg_core.settings import load_settings
-    from evagg_core.store import Store
     from evagg_core.store.tables.setup import LIVE
 
-    store = Store(load_settings().store)
+    store = options.store()
     if delete:
         delete_runs(store, delete)
         print(f"Deleted {', '.join(delete)}.", file=sys.stderr)

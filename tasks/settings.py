@@ -10,13 +10,12 @@ from prefect.variables import Variable
 from pydantic import BaseModel, SecretStr
 
 from evagg_core.errors import InputError
-from evagg_core.live.health.heartbeats import live_since
+from evagg_core.live.health.heartbeats import has_run_live
 from evagg_core.settings import Settings, load_settings
 from evagg_core.settings.base import CONFIG_NAME, PREFIX
 from evagg_core.settings.last_good import keep_settings, live_settings
 from evagg_core.store import Store
 from evagg_core.store.layout import safe_name
-from evagg_core.store.tables.operations import HEARTBEATS
 
 
 def run_settings(config: str | None, overrides: Mapping[str, Any] | None, is_live: bool = False) -> Settings:
@@ -39,8 +38,8 @@ def run_settings(config: str | None, overrides: Mapping[str, Any] | None, is_liv
                 f"starts: in {CONFIG_NAME}, the file that {PREFIX}CONFIG names, or an {PREFIX} variable."
             )
         # Deployments made from prefect.yaml know no store, and take the first that is in live use.
-        store, name = Store(own.store).skipping_damage([HEARTBEATS]), str(deployment.name)
-        if not check_store(store, name) and live_since(store.read(HEARTBEATS)):
+        store, name = Store(own.store), str(deployment.name)
+        if not check_store(store, name) and has_run_live(store):
             claim_store(store, name)
     if is_live:
         keep_settings(config)
