@@ -27,6 +27,7 @@ from evagg_core.live.planning import EXPENDABLE, plans_in_force, stored_fits
 from evagg_core.live.removed import bid_under_old_name
 from evagg_core.live.watch import LOSSES, changed_days, watched_plans
 from evagg_core.market.actuals import Actuals
+from evagg_core.pjm.due import unread_feeds
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.as_of import Market
@@ -135,7 +136,7 @@ def _bid_hour(
     removed: Sequence[str],
 ) -> None:
     hour = (hour_utc - local_time(day := local_day(hour_utc))) // HOUR
-    begun, owners, reasons = [], {}, {}
+    begun, owners, reasons, unread = [], {}, {}, unread_feeds(store, now)
     for site, days, plan in members:
         with _noting(failures, site.name):
             begun.append(own := _caught_up(days, plan, now))
@@ -153,6 +154,8 @@ def _bid_hour(
                 else bid_under_old_name(store, site.name, removed, hour_utc)
             )
             forecast = _forecast(store, own, moment, not held and config.needs_forecast(hour, own.is_active))
+            if unread and config.settings.regulation:  # the stored prices may be of a product that is gone
+                forecast = replace(forecast, absence=f"{unread[0]} needs pjm_regulation_names")
             seen = days.seen(own, forecast, hour)
             if held:
                 own.record(bid_hour(seen, held=held), moment)

@@ -119,7 +119,10 @@ class RegulationTable:
                 self._implied_ratios(rows, ((rows["start"] >= feeds.REDESIGN) & ~is_split).to_numpy())
             )
         values = pd.concat(parts).drop(columns=["kind", "name"])
-        return values[values["series"].isin([*self._feed.series, *SPLIT_PRICES, "mileage_ratio"])]
+        is_unpriced = values["series"].str.startswith("rmpcp_") & values["value"].isna()  # it may have none
+        return values[
+            values["series"].isin([*self._feed.series, *SPLIT_PRICES, "mileage_ratio"]) & ~is_unpriced
+        ]
 
     def _series(self, column: str, rows: pd.DataFrame, is_split: pd.Series) -> pd.Series:
         """Return the series of each of a column's values. One that means nothing gets no series' name."""

@@ -7,6 +7,7 @@ import pandas as pd
 import pyarrow as pa
 
 from evagg_core.errors import InputError
+from evagg_core.settings.ingest import SPLIT_PRICES
 from evagg_core.store import journal, layout
 from evagg_core.store.merge import amend
 from evagg_core.store.parquet import read_file
@@ -17,7 +18,9 @@ from evagg_core.store.tables.operations import HEARTBEATS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.setup import LIVE
 
-_SETTLED_AS = {"rt_lmp": "rt_lmp_usd_mwh", "rmccp": "rmccp_usd_mw", "rmpcp": "rmpcp_usd_mw"}
+_SETTLED_AS = {"rt_lmp": "rt_lmp_usd_mwh"} | {
+    name: f"{name}_usd_mw" for name in ("rmccp", "rmpcp", *SPLIT_PRICES)
+}
 
 
 def withdraw(store: Store, import_id: str, now: datetime) -> pd.DataFrame:
