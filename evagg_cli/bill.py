@@ -27,7 +27,7 @@ def bill(
     ] = None,
 ) -> None:
     """Price a load on a retail rate: a row for each month."""
-    from evagg_cli.tables import print_table
+    from evagg_cli.terminal import print_table
     from evagg_core.clock import local_day
     from evagg_core.files.moments import zone_flag
     from evagg_core.settings.load_layout import LoadLayout

@@ -54,7 +54,7 @@ def list_chargers(
 ) -> None:
     """Show each listed charger, its rating, and whether it is online."""
     from evagg_chargers.roster import read_roster
-    from evagg_cli.tables import print_table
+    from evagg_cli.terminal import print_table
     from evagg_core.live.health.chargers import charger_rows
     from evagg_core.settings import load_settings
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from evagg_cli import options
-from evagg_cli.tables import print_table
+from evagg_cli.terminal import print_table
 from evagg_core import EvaggError, InputError
 
 if TYPE_CHECKING:

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from evagg_cli import options
-from evagg_cli.terminal import print_data
+from evagg_cli.terminal import print_data, print_table
 
 _PAYROLL = """month, site, driver_id, {card}
     reward_usd::DECIMAL(18, 2) AS reward_usd, adjustment_usd::DECIMAL(18, 2) AS adjustment_usd,
@@ -56,7 +56,6 @@ def reconcile(
     run: options.Run = "live",
 ) -> None:
     """Set a statement beside the settlements. Exits 1 if they differ."""
-    from evagg_cli.tables import print_table
     from evagg_core.books import reconcile
     from evagg_core.clock import eastern_text
     from evagg_core.files.statement import read_statement

@@ -58,7 +58,7 @@ def rank_orders(
 
 
 def _print_ranking(ranked: dict[str, list["Trial"]], settings: "SiteSettings") -> None:
-    from evagg_cli.tables import print_table
+    from evagg_cli.terminal import print_table
     from evagg_core.market.history import SERIES
 
     rows = [

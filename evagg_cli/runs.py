@@ -16,7 +16,7 @@ def runs(
     as_json: options.AsJson = False,
 ) -> None:
     """List the stored runs: which are stale or unfinished, and the settings in which they differ."""
-    from evagg_cli.tables import print_table
+    from evagg_cli.terminal import print_table
     from evagg_core.backtest.stale import STALE
     from evagg_core.backtest.stored import delete_runs, list_runs, settings_texts
     from evagg_core.files.grid import listed

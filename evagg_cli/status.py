@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 import typer
 
 from evagg_cli import options
-from evagg_cli.tables import print_table
+from evagg_cli.terminal import print_table
 from evagg_core import InputError
+from evagg_core.text import dollars, some
 
 if TYPE_CHECKING:
     from evagg_core.settings import Site
@@ -81,9 +82,7 @@ def _print_detail(state: dict[str, Any], sites: dict[str, "Site"]) -> None:
 
 def _lot_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
     from evagg_core.books.losses import loss_text
-    from evagg_core.live.health.chargers import some
     from evagg_core.live.health.status import LOSS_DAYS
-    from evagg_core.text import dollars
 
     if lot := site["lot"]:
         counts = f"{lot['cars_charging']} charging, {lot['cars_waiting']} waiting"

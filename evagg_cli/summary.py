@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from evagg_cli.tables import print_table
+from evagg_cli.terminal import print_table
 from evagg_core.backtest.assumed import assumption_texts, range_text
 from evagg_core.backtest.summary import month_name
 from evagg_core.backtest.tags import tag_text

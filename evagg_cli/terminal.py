@@ -1,11 +1,11 @@
-"""Keep users' text, such as a file's name, from steering the terminal that shows it."""
+"""Print tables and data, and keep users' text, such as a file's name, from steering the terminal."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any, TextIO
 
-from evagg_core.text import printable
+from evagg_core.text import printable, text_table
 
 
 class _Printable:
@@ -37,3 +37,9 @@ def print_data(blocks: Iterable[str]) -> None:
     output = sys.stdout.buffer
     output.writelines((printable(block) if output.isatty() else block).encode() for block in blocks)
     output.flush()
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
+    """Print the rows, with the first `text_columns` aligned left and the rest right."""
+    are_right = [position >= text_columns for position in range(len(headings))]
+    print(*text_table(headings, [[list(map(str, row)) for row in rows]], are_right), end="")

@@ -10,6 +10,7 @@ _UNPRINTABLE = re.compile(
 )
 _BREAKS = {ord(mark): ascii(mark)[1:-1] for mark in "\t\r\n\u2028\u2029"}
 _CHAT_MARKS = str.maketrans("<>@", "\u2039\u203a\uff20")
+_MOST_NAMED = 10
 
 
 def dollars(usd: float, decimals: int = 2) -> str:
@@ -19,6 +20,11 @@ def dollars(usd: float, decimals: int = 2) -> str:
 def percent(share: float) -> str:
     """A loss against a hindsight profit of almost nothing is a huge share that says no more than this."""
     return "<-100%" if share < -1 else f"{share:.1%}"
+
+
+def some(names: list[str], between: str = ", ") -> str:
+    more = len(names) - _MOST_NAMED
+    return between.join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
 
 
 def printable(text: str) -> str:

@@ -21,10 +21,10 @@ from prefect.workers.process import ProcessWorker
 
 from evagg_core import __version__
 from evagg_core.clock import EASTERN, HOUR, PLAN_HOUR, floor_hour
-from evagg_core.live.health.chargers import some
 from evagg_core.live.timetable import hourly_starts
 from evagg_core.settings import Settings
 from evagg_core.store import Store
+from evagg_core.text import some
 from flows.day_ahead import day_ahead
 from flows.hourly import hourly
 from flows.ingest import ingest

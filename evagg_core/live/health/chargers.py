@@ -10,11 +10,11 @@ from evagg_core.clock import eastern_text
 from evagg_core.settings import Settings
 from evagg_core.settings.chargers import ROSTER_NAME, STATE_NAME
 from evagg_core.store.tables.operations import ALL_SITES
+from evagg_core.text import some
 
 _Name = Literal["no_gateway", "gateway_fault", "chargers_offline", "limits_ignored"]
 _STATE_OVERDUE = timedelta(minutes=2)
 _BRIEF_OUTAGE = timedelta(minutes=5)
-_MOST_NAMED = 10
 
 
 class _Charger(BaseModel):
@@ -101,8 +101,3 @@ def _read(settings: Settings, now: datetime) -> _State | None:
 def _is_lost(charger: _Charger, now: datetime) -> bool:
     since = charger.offline_since_utc
     return not charger.is_online and (since is None or now - since > _BRIEF_OUTAGE)
-
-
-def some(names: list[str], between: str = ", ") -> str:
-    more = len(names) - _MOST_NAMED
-    return between.join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

@@ -9,7 +9,6 @@ from uuid import uuid4
 from evagg_core.clock import DAY, HOUR, Clock, floor_hour
 from evagg_core.day.site import site_tariff
 from evagg_core.errors import EvaggError, InputError
-from evagg_core.live.health.chargers import some
 from evagg_core.live.inbox.building import unstored_building_rows
 from evagg_core.live.outbox.messages import utc_text
 from evagg_core.live.outbox.webhook import Receiver
@@ -21,6 +20,7 @@ from evagg_core.policies import policy_of
 from evagg_core.settings import Settings, Site
 from evagg_core.stays.fleet_file import site_fleet
 from evagg_core.store import Store
+from evagg_core.text import some
 
 _TEST_TEXT = "evagg: This is a test from `evagg check --send`. Nothing needs doing."
 

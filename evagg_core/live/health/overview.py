@@ -6,9 +6,8 @@ from typing import Any
 
 from evagg_core.clock import EASTERN, HOUR, eastern_text
 from evagg_core.live.edits import Edit
-from evagg_core.live.health.chargers import some
 from evagg_core.settings import Site
-from evagg_core.text import dollars
+from evagg_core.text import dollars, some
 
 HEADINGS = ["Site", "State", "Today", "Next bid", "Gain yesterday", "Short stays"]
 State = dict[str, Any]  # as `read_status` returns it, or one of its sites
