@@ -9,6 +9,7 @@ import pandas as pd
 
 from evagg_core.clock import DAY, EASTERN, HOUR, local_day, local_time
 from evagg_core.market.actuals import Actuals
+from evagg_core.market.products import DIRECTIONS
 from evagg_core.market.rules import rules_of
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.reported import LONGEST_STAY, Stay, merge_stays
@@ -112,14 +113,14 @@ class Reports:
         rows = self._readings(day)
         return rows[(rows["known_at"] <= moment) & (rows["time_utc"] <= moment)]
 
-    def awards(self, day: date, moment: datetime) -> dict[int, tuple[float, float]]:
-        """Return the MW in each half of each hour that has an award. A half with none is NaN."""
-        halves: dict[int, list[float]] = {}
-        for row in _on(self._awards, day).itertuples() if len(self._awards) else ():
-            if row.known_at <= moment:  # in order of revision
-                hour, half = divmod((row.start_utc - local_time(day)) // (HOUR / 2), 2)
-                halves.setdefault(hour, [np.nan, np.nan])[half] = row.awarded_mw
-        return {hour: (first, second) for hour, (first, second) in halves.items()}
+    def awards(self, day: date, moment: datetime) -> dict[int, np.ndarray]:
+        """Return the MW of each hour that has an award, by direction and half. One with none is NaN."""
+        hours: dict[int, np.ndarray] = {}
+        if len(rows := _on(self._awards, day)):
+            for start, mw in awards_by_start(rows[rows["known_at"] <= moment]).items():
+                hour, half = divmod((start - local_time(day)) // (HOUR / 2), 2)
+                hours.setdefault(hour, np.full((2, 2), np.nan))[:, half] = mw
+        return hours
 
     def messages(self, day: date) -> pd.DataFrame:
         rows = self._store.read(MESSAGES, day, day + DAY, site=self._site if self._is_live else [])
@@ -170,6 +171,15 @@ class Reports:
         start, end = local_time(day), local_time(day + DAY)
         rows = self._store.read(METERS, start - _METER_MARGIN, end + _METER_MARGIN, site=self._site)
         return rows.assign(time_h=(rows["time_utc"] - start) / HOUR)
+
+
+def awards_by_start(rows: pd.DataFrame) -> dict[datetime, np.ndarray]:
+    """Return the MW up and down in each half hour, or NaN, from rows of `awards` in order of revision."""
+    awards_mw: dict[datetime, np.ndarray] = {}
+    for row in sorted(rows.itertuples(), key=lambda row: bool(row.direction)):
+        is_meant = [row.direction in ("", each) for each in DIRECTIONS]
+        awards_mw.setdefault(row.start_utc, np.full(2, np.nan))[is_meant] = row.awarded_mw
+    return awards_mw
 
 
 def days_touched(times: pd.Series) -> list[date]:

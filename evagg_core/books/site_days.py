@@ -7,7 +7,6 @@ from datetime import date, datetime
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from evagg_core.books.accounts import load_account
@@ -257,7 +256,7 @@ class SiteDays:
             )
         awards = self.reports.awards(day, moment)
         bids = {
-            hour: replace(bid, awards_mw=np.array([awards[hour]] * 2)) if hour in awards else bid
+            hour: replace(bid, awards_mw=awards[hour]) if hour in awards else bid
             for hour, bid in own.bids.items()
         }
         is_shadow = self.run == LIVE and basis != "observed" and readings is None

@@ -4,12 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from evagg_core.market.products import as_columns
 from evagg_core.market.rules import whole_steps_mw
-
-
-def share_offer_mw(total_mw: float, offers_mw: Sequence[float]) -> list[float]:
-    """Split a pool's MW in proportion to its sites' offers, in whole kW."""
-    return [float(kw) / 1000 for kw in apportion(round(total_mw * 1000), np.array(offers_mw))]
 
 
 def share_offers_mw(totals_mw: np.ndarray, offers_mw: np.ndarray) -> np.ndarray:
@@ -22,6 +18,11 @@ def pool_sums_mw(offers_mw: Sequence[np.ndarray] | np.ndarray) -> tuple[np.ndarr
     """Return a pool's up and down offers, and the two-way one that its sites' smaller offers can carry."""
     by_site_mw = np.reshape(offers_mw, (-1, 2))
     return whole_steps_mw(by_site_mw.sum(axis=0)), float(whole_steps_mw(by_site_mw.min(axis=1).sum()))
+
+
+def pool_columns(offers_mw: Sequence[np.ndarray] | np.ndarray) -> dict[str, float]:
+    each_mw, both_mw = pool_sums_mw(offers_mw)
+    return {"pool_regulation_mw": both_mw, **as_columns("pool_regulation_{}_mw", each_mw)}
 
 
 def apportion(total: int, weights: np.ndarray) -> np.ndarray:

@@ -32,7 +32,8 @@ def test_a_lower_award_sends_the_set_points_again_once_and_scaled(world, offer_m
     assert (second["starts_at"], second["expires_at"]) == ("2024-10-29T13:00:00Z", "2024-10-29T14:00:00Z")
     assert second["regulation_mw"] == approx(offer_mw / 4)
     for was, now in zip(first["set_points"], second["set_points"], strict=True):
-        assert now == was | {"regulation_kw": approx(was["regulation_kw"] / 4, abs=0.001)}
+        quarter_kw = approx(was["regulation_kw"] / 4, abs=0.001)
+        assert now == was | dict.fromkeys(["regulation_kw", "up_kw", "down_kw"], quarter_kw)
     assert relay(world, "08:40", award("09:00", "10:00", offer_mw / 4)) == [first, second]
 
     restored = relay(world, "09:10", award("09:30", "10:00", offer_mw))[2]

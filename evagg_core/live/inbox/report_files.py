@@ -13,6 +13,7 @@ from evagg_core.clock import DAY, EASTERN, HOUR
 from evagg_core.errors import InputError
 from evagg_core.files import Sheet, grids, read_table
 from evagg_core.live.outbox.messages import utc_text
+from evagg_core.market.products import DIRECTIONS
 from evagg_core.stays.fleet_file import numbers_within, read_numbers, refuse_misspelt
 from evagg_core.stays.forecast import Basis
 from evagg_core.stays.reported import LONGEST_STAY
@@ -126,6 +127,8 @@ def _awards(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
     rows = pd.DataFrame({name: _times(sheet, name) for name in ("start_utc", "end_utc")})
     rows["awarded_mw"] = _numbers(sheet, "awarded_mw", 0, 10_000)
     sheet.reject(rows["awarded_mw"].isna(), "awarded_mw is blank. Write 0 for an offer that did not clear.")
+    rows["direction"] = _texts(sheet, "direction").str.lower()
+    sheet.reject(~rows["direction"].isin(["", *DIRECTIONS]), "direction must be up, down, or blank for both.")
     for name in ("start_utc", "end_utc"):
         sheet.reject(rows[name] != rows[name].dt.floor("30min"), f"{name} is not on the hour or half hour.")
     span = rows["end_utc"] - rows["start_utc"]

@@ -20,7 +20,7 @@ def record_report(store: Store, table: Table, rows: pd.DataFrame, now: datetime)
         if table is OBSERVED_CARS:
             store.write({table: _with_stored_stays(store, site, own, now).assign(known_at=now)})
         elif table is AWARDS:
-            store.write({table: own.drop_duplicates("start_utc", keep="last").assign(known_at=now)})
+            store.write({table: own.drop_duplicates(list(AWARDS.key), keep="last").assign(known_at=now)})
         elif len(new := _new_readings(store, site, own)):
             days = pd.DataFrame(
                 {"site": site, "operating_day": days_touched(new["time_utc"]), "known_at": now}

@@ -4,11 +4,14 @@ from collections.abc import Mapping, Sequence
 from datetime import datetime
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from evagg_core.books.reports import awards_by_start
 from evagg_core.clock import HOUR, local_day
 from evagg_core.live.outbox.messages import id_stem
-from evagg_core.market.rules import whole_steps_mw
+from evagg_core.market.products import as_columns, from_columns
+from evagg_core.market.shares import pool_columns
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS
@@ -18,38 +21,32 @@ from evagg_core.store.tables.setup import LIVE
 from evagg_core.text import digest
 
 _HALF_HOUR = HOUR / 2
+_OFFERS = "regulation_{}_mw"
 
 
 def amend_for_awards(
-    store: Store, site: str, now: datetime, has_webhook: bool, pool_mw: Mapping[datetime, float]
+    store: Store, site: str, now: datetime, has_webhook: bool, pool_mw: Mapping[datetime, np.ndarray]
 ) -> None:
     """Queue set-points for each half hour still to come whose award differs from what was last sent."""
     today = local_day(now)
-    awards = store.read(AWARDS, today, site=site)
-    awarded_mw = dict(zip(awards["start_utc"], awards["awarded_mw"], strict=True))
+    awarded_mw = awards_by_start(store.read(AWARDS, today, site=site))
     if not any(start + _HALF_HOUR > now for start in awarded_mw):
         return
     with store.lock(f"messages {site}"):
         sent, queued = store.read(MESSAGES, today, site=site), []
         for bid in _standing_bids(store, site, sent, now).to_dict("records"):
-            hour, offer_mw = bid["hour_utc"], bid["regulation_mw"]
+            hour, offer_mw = bid["hour_utc"], from_columns(_OFFERS, bid)
             earlier = sent[sent["hour_utc"] == hour].sort_values("revision").to_dict("records")
             changes: list[dict[str, Any]] = []
             for start in (hour, hour + _HALF_HOUR):
-                due_mw, end = min(awarded_mw.get(start, offer_mw), offer_mw), start + _HALF_HOUR
-                told_mw = [m["regulation_mw"] for m in earlier if m["starts_at"] <= start < m["expires_at"]]
-                if end > now and abs(due_mw - [offer_mw, *told_mw][-1]) > 1e-9:
-                    if changes and changes[0]["regulation_mw"] == due_mw:
+                due_mw, end = np.fmin(awarded_mw.get(start, offer_mw), offer_mw), start + _HALF_HOUR
+                told = [bid, *(m for m in earlier if m["starts_at"] <= start < m["expires_at"])][-1]
+                if end > now and np.abs(due_mw - from_columns(_OFFERS, told)).max() > 1e-9:
+                    if changes and (from_columns(_OFFERS, changes[0]) == due_mw).all():
                         start = changes.pop()["starts_at"]
-                    changes.append(
-                        {
-                            "starts_at": start,
-                            "expires_at": end,
-                            "send_by": end,
-                            "regulation_mw": due_mw,
-                            "pool_regulation_mw": pool_mw.get(start),
-                        }
-                    )
+                    times = {"starts_at": start, "expires_at": end, "send_by": end}
+                    pool = pool_columns(pool_mw[start]) if start in pool_mw else {}
+                    changes.append(times | _left(due_mw) | pool)
             for revision, change in enumerate(changes, len(earlier) + 1):
                 queued.append(_amendment(bid, "award", revision, has_webhook, change))
         store.write({MESSAGES: pd.DataFrame(queued)})
@@ -66,15 +63,10 @@ def withdraw(
         for bid in _standing_bids(store, site.name, sent, now).to_dict("records"):
             hour = bid["hour_utc"]
             if now < gates[hour]:
-                change = {
-                    "starts_at": hour,
-                    "expires_at": hour + HOUR,
-                    "send_by": gates[hour],
-                    "regulation_mw": 0,
-                    "pool_regulation_mw": _left_of_pool_mw(store, hour, pool, site.name)
-                    if site.pool
-                    else None,
-                }
+                change = {"starts_at": hour, "expires_at": hour + HOUR, "send_by": gates[hour]}
+                change |= _left(np.zeros(2))
+                if site.pool:
+                    change |= _left_of_pool(store, hour, pool, site.name)
                 revision = int((sent["hour_utc"] == hour).sum()) + 1
                 queued.append(_amendment(bid, "withdrawal", revision, has_webhook, change))
             else:
@@ -93,10 +85,14 @@ def _standing_bids(store: Store, site: str, sent: pd.DataFrame, now: datetime) -
     return bids[(hours + HOUR > now) & hours.isin(offered) & ~hours.isin(withdrawn)]
 
 
-def _left_of_pool_mw(store: Store, hour: datetime, pool: Sequence[str], leaving: str) -> float:
+def _left(offers_mw: np.ndarray) -> dict[str, float]:
+    return {"regulation_mw": offers_mw.min(), **as_columns(_OFFERS, offers_mw)}
+
+
+def _left_of_pool(store: Store, hour: datetime, pool: Sequence[str], leaving: str) -> dict[str, float]:
     gone = store.read(MESSAGES, local_day(hour), hour_utc=hour, kind="withdrawal")["site"]
     bids = store.read(BIDS, local_day(hour), run=LIVE, hour_utc=hour, site=list(set(pool) - {leaving, *gone}))
-    return float(whole_steps_mw(bids["regulation_mw"].sum()))
+    return pool_columns(from_columns(_OFFERS, bids).T)
 
 
 def _amendment(

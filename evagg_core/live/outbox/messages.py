@@ -5,16 +5,19 @@ from collections.abc import Mapping
 from datetime import UTC, date, datetime
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, local_time
 from evagg_core.errors import StoreError
+from evagg_core.market.products import as_columns, from_columns
 from evagg_core.stays.reported import LONGEST_STAY
 from evagg_core.store import Store
 from evagg_core.store.layout import safe_name
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.setup import CONFIGS, LIVE, OBSERVED_CARS
 
+_OFFERS = ("regulation_mw", "regulation_up_mw", "regulation_down_mw")
 _REPORTING_LAPSE = 7 * DAY  # a site that has reported no car for this long is back in shadow mode
 
 
@@ -49,6 +52,7 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
     hour_utc = message["hour_utc"]
     bid = _only(store.read(BIDS, day, day + DAY, hour_utc=hour_utc, **mine), message)
     points = store.read(SET_POINTS, day, day + DAY, hour_utc=hour_utc, **mine)
+    left = bid if message["kind"] == "bid" else message
     body = {
         "is_shadow": not _has_cars(store, site, day, day, bid["made_at"]),
         "node": plan["node"],
@@ -57,7 +61,8 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
         "starts_at": utc_text(hour_utc),
         "expires_at": utc_text(hour_utc + HOUR),
         "status": bid["status"],
-        **{name: round(bid[name], 6) + 0.0 for name in ("charge_mw", "discharge_mw", "regulation_mw")},
+        **{name: round(bid[name], 6) + 0.0 for name in ("charge_mw", "discharge_mw")},
+        **{name: round(left[name], 6) + 0.0 for name in _OFFERS},
         "site_limit_kw": None if pd.isna(bid["site_limit_kw"]) else round(bid["site_limit_kw"], 3),
         **_peak_hours(bid),
     }
@@ -68,24 +73,30 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
         if pd.notna(bid["pool_regulation_mw"])
         else None
     ):
-        body |= {
-            "pool": pool,
-            "pool_regulation_mw": (bid if message["kind"] == "bid" else message)["pool_regulation_mw"],
-        }
+        body |= {"pool": pool, **{f"pool_{name}": left[f"pool_{name}"] for name in _OFFERS}}
     if message["kind"] != "bid":
         body |= {name: utc_text(message[name]) for name in ("starts_at", "expires_at")}
-        body["regulation_mw"] = round(message["regulation_mw"], 6)
     if message["kind"] == "withdrawal":
         body |= {"status": "charge_only", "charge_mw": 0.0, "discharge_mw": 0.0}
         body |= {"site_limit_kw": body["fallback_limits_kw"][0]} if fallback_kw else {}
         points = points[:0]
     elif message["kind"] == "award":
-        points["regulation_kw"] *= message["regulation_mw"] / bid["regulation_mw"]
-    return (
-        head
-        | body
-        | {"set_points": points[["vehicle_id", "base_kw", "regulation_kw"]].round(3).to_dict("records")}
-    )
+        shares_kw = _awarded_kw(
+            from_columns("{}_kw", points), 1000 * from_columns("regulation_{}_mw", message)
+        )
+        points = points.assign(regulation_kw=shares_kw.min(axis=0), **as_columns("{}_kw", shares_kw))
+    points = points[["vehicle_id", "base_kw", "regulation_kw", "up_kw", "down_kw"]]
+    return head | body | {"set_points": points.round(3).to_dict("records")}
+
+
+def _awarded_kw(shares_kw: np.ndarray, awards_kw: np.ndarray) -> np.ndarray:
+    """Scale the cars' shares to the awards, so that their smaller shares add up to the smaller award."""
+
+    def scaled_kw(own_kw: np.ndarray, total_kw: float) -> np.ndarray:
+        return own_kw * min(1.0, total_kw / max(own_kw.sum(), 1e-9))
+
+    both_kw = scaled_kw(shares_kw.min(axis=0), awards_kw.min())
+    return both_kw + np.array(list(map(scaled_kw, shares_kw - both_kw, awards_kw - awards_kw.min())))
 
 
 def is_shadow(store: Store, site: str, day: date, moment: datetime) -> bool:

@@ -1,11 +1,25 @@
 """Tables of live operation: what was sent, what ran, and who was told. A replay writes none of them."""
 
-from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
+from evagg_core.store.schema import (
+    DATE,
+    FLAG,
+    INT,
+    REAL,
+    TEXT,
+    TIME,
+    Column,
+    OnRepeat,
+    Table,
+    added,
+    each_way,
+)
 from evagg_core.store.tables.setup import DAY, SITE
 
 ALL_SITES = ""  # the `site` of what concerns them all
 
 _SITE_OR_ALL = Column("site", TEXT, "The site's name; an empty string where it concerns them all.")
+_LEFT = added("regulation_mw", REAL, "The regulation that it leaves both ways.")
+_POOL_LEFT = added("pool_regulation_mw", REAL, "And the whole pool's.")
 
 MESSAGES = Table(
     "messages",
@@ -24,8 +38,10 @@ MESSAGES = Table(
         added("revision", INT, "Counts an hour's messages from 1.", before=1),
         added("starts_at", TIME, "When a change to a bid begins to apply."),
         added("expires_at", TIME, "When it ends."),
-        added("regulation_mw", REAL, "The regulation that it leaves."),
-        added("pool_regulation_mw", REAL, "And the whole pool's."),
+        _LEFT,
+        _POOL_LEFT,
+        *each_way("regulation_{}_mw", "The {} offer that it leaves.", _LEFT),
+        *each_way("pool_regulation_{}_mw", "The whole pool's {} offer.", _POOL_LEFT),
     ),
     on_repeat=OnRepeat.REPLACE,
     period=("month", "operating_day"),

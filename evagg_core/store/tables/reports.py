@@ -39,7 +39,7 @@ METER_DELIVERIES = Table(
 AWARDS = Table(
     "awards",
     "The regulation that cleared, by half hour. A pool's is under its name, and each site's part under that.",
-    key=("site", "start_utc"),
+    key=("site", "start_utc", "direction"),
     columns=(
         SITE,
         DAY,
@@ -47,6 +47,7 @@ AWARDS = Table(
         Column("end_utc", TIME, "Its end."),
         Column("awarded_mw", REAL, "As reported. No more than the offer is paid."),
         _KNOWN_AT,
+        added("direction", TEXT, "`up` or `down`; or an empty string for both, which those outrank.", "", 4),
     ),
     on_repeat=OnRepeat.REVISE,
     folders=("site",),
