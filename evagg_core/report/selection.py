@@ -13,6 +13,7 @@ from evagg_core.store.tables.decisions import PLANS
 from evagg_core.store.views import VIEWS
 
 WHOLE = "memory.main"  # where a view is still found with all its rows
+_SMALL = ("configs", "runs", "plans", "days", "bills")  # and often asked for, so read only once
 
 _TESTS = {
     "site": "(FROM chosen SELECT sites = [] OR list_contains(sites, site))",
@@ -60,7 +61,6 @@ class Selection:
             [list(self.sites), self.first_day, self.last_day],
         )
         for name in views:
-            if tests := [_TESTS[column.name] for column in VIEWS[name].columns if column.name in _TESTS]:
-                connection.execute(
-                    f"CREATE TEMP VIEW {name} AS FROM {WHOLE}.{name} WHERE {' AND '.join(tests)}"
-                )
+            tests = [_TESTS[column.name] for column in VIEWS[name].columns if column.name in _TESTS]
+            kind, where = "TABLE" if name in _SMALL else "VIEW", " AND ".join(["true", *tests])
+            connection.execute(f"CREATE TEMP {kind} {name} AS FROM {WHOLE}.{name} WHERE {where}")

@@ -82,7 +82,10 @@ let paintedFor;
 
 function repaint() {
   const look = `${document.body.clientWidth} ${getComputedStyle(document.body).color}`;
-  if (look !== paintedFor) charts.forEach((_, id) => paint(id));
+  for (const id of look === paintedFor ? [] : charts.keys()) {
+    Plotly.purge(id); // or its legend keeps the room that it had
+    paint(id);
+  }
   paintedFor = look;
 }
 
