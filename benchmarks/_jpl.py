@@ -10,7 +10,7 @@ from evagg_core.stays.fleet import Fleet
 from evagg_core.stays.fleet_file import fleet_csv
 from evagg_core.stays.logs import Assumptions, fleet_from_log
 
-POWER_KW = Assumptions.power_kw
+POWER_KW = Assumptions().power_kw
 FIRST_DAY = date(2019, 5, 1)
 
 

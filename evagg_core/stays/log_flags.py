@@ -1,7 +1,6 @@
 """What a user says of a charging log, under the names of the flags of `evagg fleet`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -11,7 +10,6 @@ from evagg_core.errors import InputError
 from evagg_core.files.log_columns import METERS, LogLayout
 from evagg_core.files.moments import zone_flag
 from evagg_core.settings import SiteSettings
-from evagg_core.settings.base import Section
 from evagg_core.stays.fleet import Fleet
 from evagg_core.stays.logs import Assumptions, fleet_from_log
 
@@ -19,13 +17,9 @@ _TIMES = ("arrival", "departure", "duration", "charging_time", "idle_time")
 _ROLES = {f"{role}_column": role for role in (*_TIMES, *METERS, "energy", "power", "driver", "station")}
 
 
-class _Flags(Section):
+class _Flags(Assumptions):
     """All but those that name columns."""
 
-    capacity_kwh: float = Field(Assumptions.capacity_kwh, ge=1, le=10_000)
-    power_kw: float = Field(Assumptions.power_kw, ge=0.1, le=5000)
-    discharge_kw: float = Field(Assumptions.discharge_kw, ge=0, le=5000)
-    departure_soc_pct: float = Field(Assumptions.departure_soc_pct, ge=10, le=100)
     energy_unit: Literal["kwh", "wh", "mwh"] | None = None
     power_unit: Literal["kw", "w"] | None = None
     date_order: Literal["mdy", "dmy"] | None = None
@@ -50,5 +44,4 @@ def fleet_by_flags(
     layout = LogLayout(
         columns, own.energy_unit, zone_flag(own.timezone), own.utc, is_day_first, own.power_unit, stations
     )
-    assumed = Assumptions(**own.model_dump(include={field.name for field in fields(Assumptions)}))
-    return fleet_from_log(path, layout, assumed, settings, hashed)
+    return fleet_from_log(path, layout, own, settings, hashed)

@@ -1,11 +1,11 @@
 """Build a fleet from a charging log, and say what had to be assumed or left out."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from pydantic import Field
 
 from evagg_core.clock import DAY, HOUR, working_days
 from evagg_core.errors import InputError
@@ -14,19 +14,19 @@ from evagg_core.files.log_checks import LEAST_KW, UNREADABLE, Log, swap_warning,
 from evagg_core.files.log_columns import LogLayout
 from evagg_core.files.sessions import read_sessions
 from evagg_core.settings import SiteSettings
+from evagg_core.settings.base import Section
 from evagg_core.stays.fleet import Fleet
 
 _ROWS_NAMED = 10
 
 
-@dataclass(frozen=True)
-class Assumptions:
+class Assumptions(Section):
     """What a log does not say."""
 
-    capacity_kwh: float = 60
-    power_kw: float = 7
-    discharge_kw: float = 0
-    departure_soc_pct: float = 90
+    capacity_kwh: float = Field(default=60, ge=1, le=10_000)
+    power_kw: float = Field(default=7, ge=0.1, le=5000)
+    discharge_kw: float = Field(default=0, ge=0, le=5000)
+    departure_soc_pct: float = Field(default=90, ge=10, le=100)
 
 
 def fleet_from_log(
@@ -123,7 +123,7 @@ def _fleet_rows(sessions: pd.DataFrame, assumed: Assumptions, efficiency: float)
     start, end = np.maximum(parts["arrival"], midnight), np.minimum(parts["departure"], midnight + DAY)
 
     def charged_kwh(moment: pd.Series) -> pd.Series:
-        """At midnight a car is owed what plain charging would have given it by then."""
+        """Return the charge that plain charging would have reached, which a car is owed at midnight."""
         gain_kwh = parts["power_kw"] * efficiency * ((moment - parts["arrival"]) / HOUR)
         return np.minimum(parts["arrival_kwh"] + gain_kwh, parts["wanted_kwh"])
 
@@ -170,7 +170,7 @@ def _oddities(sessions: pd.DataFrame, assumed: Assumptions, settings: SiteSettin
 
 
 def _calendar(sessions: pd.DataFrame) -> list[str]:
-    """A wrong zone or a stray date shows here at a glance."""
+    """Describe the log's days and usual hours, in which a wrong zone or a stray date shows at a glance."""
     days = sessions["arrival"].dt.floor("D").drop_duplicates().dt.date
     arrival, departure = (
         pd.Timestamp(0) + (moments - moments.dt.floor("D")).median()
