@@ -13,7 +13,6 @@ from evagg_core.clock import EASTERN
 
 # A schedule has an entry for each slot: the 24 hours of each month's weekdays, then of its weekends.
 SLOTS = 2 * 12 * 24
-BLOCKS = "energy blocks"
 
 
 class _Value(BaseModel):
@@ -106,7 +105,6 @@ class Prices:
     """Marginal prices for a run of intervals."""
 
     energy_usd_kwh: np.ndarray
-    sell_usd_kwh: np.ndarray
     demand: tuple[DemandPrice, ...]
 
 
@@ -146,7 +144,8 @@ class Tariff(_Value):
 
     def stored_json(self) -> str | None:
         """Return `to_json`, with the sizes of load that the rate is for, if it names any."""
-        if not any((limits := vars(self.eligibility)).values()):
+        limits = vars(self.eligibility)
+        if not any(limits.values()):
             return self.to_json()
         return json.dumps(json.loads(self.to_json()) | {"eligibility": limits})
 
@@ -196,20 +195,13 @@ class Tariff(_Value):
         ]
         if self.has_blocks and len(slots):
             # A higher peak widens the dear first blocks, which acts as one more demand charge.
-            rises_usd = np.array(
-                [
-                    p.cost_usd(month_kwh, peak_kw + 1, days) - p.cost_usd(month_kwh, peak_kw, days)
-                    for p in self.energy
-                ]
-            )
-            demand.append(
-                DemandPrice(BLOCKS, float(rises_usd[periods].mean()), np.ones(len(slots), bool), True)
-            )
-        return Prices(
-            buy_usd_kwh[periods] + np.array(self.fuel_usd_kwh)[walls.month - 1],
-            np.array([period.sell_usd_kwh for period in self.energy])[periods],
-            tuple(demand),
-        )
+            rises_usd = [
+                period.cost_usd(month_kwh, peak_kw + 1, days) - period.cost_usd(month_kwh, peak_kw, days)
+                for period in self.energy
+            ]
+            usd_kw = float(np.take(rises_usd, periods).mean())
+            demand.append(DemandPrice("energy blocks", usd_kw, np.ones(len(slots), bool), is_ratcheted=True))
+        return Prices(buy_usd_kwh[periods] + np.array(self.fuel_usd_kwh)[walls.month - 1], tuple(demand))
 
 
 class _NoTariff(Tariff):

@@ -163,7 +163,6 @@ def test_marginal_prices():
     )
     low, high = (tariff.prices(THREE_HOURS.power_kw.index, *use) for use in ((0, 0), (100, 30)))
     assert (list(low.energy_usd_kwh), list(high.energy_usd_kwh)) == ([0.2, 0.5, 0.2], [0.1, 0.5, 0.1])
-    assert list(low.sell_usd_kwh) == [0, 0.3, 0]
     assert [price.usd_kw for price in low.demand] == [0, 15]
     assert [(p.name, p.usd_kw, list(p.is_covered), p.is_ratcheted) for p in high.demand] == [
         ("flat demand 0", 2, [True, True, True], True),
