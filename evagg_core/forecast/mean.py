@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
-import scipy
+import pandas as pd
 
 from evagg_core.clock import DAY_HOURS
 from evagg_core.forecast.past import daily_profile
@@ -48,7 +48,8 @@ def forecast_mean(
     days_back = np.arange(-(-steps // DAY_HOURS), (len(past) - _WARM_UP_HOURS) // DAY_HOURS + 1)
     shift = max(0.0, -float(np.quantile(past, 0.01)))  # the log link needs prices above zero
     past = (past + shift).clip(0)
-    if not days_back.size or not (scale := past.mean()) > 0:
+    scale = past.mean()
+    if not days_back.size or not scale > 0:
         return None
     ago = np.append(days_back, 0)
     origins = len(past) - DAY_HOURS * ago
@@ -102,9 +103,7 @@ def _poisson_ridge(
 
 def _moving_mean(values: np.ndarray, half_life_hours: float) -> np.ndarray:
     """Return the exponentially weighted mean up to each hour."""
-    decay = 0.5 ** (1 / half_life_hours)
-    sums, counts = scipy.signal.lfilter([1], [1, -decay], [values, np.ones(len(values))])
-    return sums / counts
+    return pd.Series(values).ewm(halflife=half_life_hours).mean().to_numpy()
 
 
 def _log(values: np.ndarray, scale: float) -> np.ndarray:

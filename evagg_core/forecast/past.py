@@ -42,7 +42,8 @@ def usable_pasts(history: MarketHistory, settings: SiteSettings, least_days: int
 def _past(history: MarketHistory, series: str, settings: SiteSettings, least_days: int) -> Past:
     values = _since_two_way(history, series) if series in SPLIT_PRICES else history.values[series]
     present = np.flatnonzero(~np.isnan(values))
-    if series == "mileage_ratio" and (era := era_start(history.day)) > date.min:
+    era = era_start(history.day)
+    if series == "mileage_ratio" and era > date.min:
         present = present[present >= int(local_time(era).timestamp()) // 3600 - history.first_hour]
     if len(present) < least_days * DAY_HOURS:
         if series in stand_in.SERIES:

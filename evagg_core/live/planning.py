@@ -1,12 +1,12 @@
 """Plan tomorrow for one site, once."""
 
-import json
 from dataclasses import replace
 from datetime import date, datetime
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pydantic import TypeAdapter
 
 from evagg_core.books.checks import check_node
 from evagg_core.books.configs import config_rows, live_config
@@ -35,6 +35,7 @@ from evagg_core.store.tables.reports import AWARDS, METER_DELIVERIES, METERS
 from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS, LOADS
 from evagg_core.store.tables.setup import LIVE
 
+_FIT = TypeAdapter(Fit)
 _UNPLANNED = "not planned in time, so it only manages charging"
 # A decision can do without these tables' damaged files.
 EXPENDABLE = (
@@ -74,12 +75,11 @@ def plans_in_force(store: Store, site: Site, now: datetime) -> list[StoredPlan]:
     today, mine = local_day(now), dict[str, Any](run=LIVE, site=site.name)
     if site.parts.is_managed(is_active=False):
         with store.lock(f"plan {site.name}"):
-            planned = store.read(PLANS, today - CORRECTION_DAYS * DAY, columns=["operating_day"], **mine)[
-                "operating_day"
-            ]
+            plans = store.read(PLANS, today - CORRECTION_DAYS * DAY, columns=["operating_day"], **mine)
+            planned = set(plans["operating_day"])
             last = local_day(rules_of(site).open_hours(now)[-1])
             since = max((day + DAY for day in planned if day < last), default=last)
-            if missed := [day for day in calendar_days(since, last) if day not in set(planned)]:
+            if missed := [day for day in calendar_days(since, last) if day not in planned]:
                 config, rows = live_config(site), Rows()
                 for day in missed:
                     plan = Plan(day, False, 0.0, 0.0, 0.0, {0.0: 0.0}, (_UNPLANNED,))
@@ -89,14 +89,15 @@ def plans_in_force(store: Store, site: Site, now: datetime) -> list[StoredPlan]:
 
 
 def _plan(store: Store, config: SiteConfig, day: date, now: datetime, notice: dict[str, Any] | None) -> Rows:
-    """If a `notice` went out before the store was restored, the plan keeps to what drivers were told."""
+    """Return the rows of a new plan. It keeps to a `notice` that went out before the store was restored."""
     history, settings, fitted_for = _history(store, config, day, now), config.settings, day
     forecast = no_forecast(history, settings)
     if config.parts.needs_market and settings.is_working_day(day):
         try:
             check_node(store, settings.node, day)
             fits, fitted_for = _reusable_fits(store, config, day) or (make_fits(history, config.policy), day)
-            check_fresh(forecast := make_forecast(history, fits, config.policy), settings)
+            forecast = make_forecast(history, fits, config.policy)
+            check_fresh(forecast, settings)
         except InputError as error:
             forecast = no_forecast(history, settings, str(error))
             if config.control.hindrance(forecast):
@@ -122,15 +123,11 @@ def _plan(store: Store, config: SiteConfig, day: date, now: datetime, notice: di
 
 
 def stored_fits(rows: pd.DataFrame) -> Fits:
-    def as_fit(fields: dict[str, Any]) -> Fit:
-        hashable: dict[str, Any] = {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
-        return Fit(**hashable)
-
-    return {row.series: as_fit(json.loads(row.model)) for row in rows.itertuples()}
+    return {row.series: _FIT.validate_json(row.model) for row in rows.itertuples()}
 
 
 def _history(store: Store, config: SiteConfig, day: date, now: datetime) -> MarketHistory:
-    """A late run decides as a punctual one would have, unless it has since fetched what that lacked."""
+    """Return the prices that a punctual run would have known, or those known now if that lacked some."""
     settings = config.settings
 
     def completeness(history: MarketHistory) -> tuple[bool, bool]:
