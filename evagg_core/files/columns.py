@@ -32,7 +32,8 @@ class Role:
 
     def column(self, source: object, header: Sequence[str]) -> str:
         """Return the only candidate. The error for none or several says how to name one."""
-        if len(found := list(dict.fromkeys(self.candidates(header)))) == 1:
+        found = list(dict.fromkeys(self.candidates(header)))
+        if len(found) == 1:
             return found[0]
         # A row with a date is data, which may name a person.
         is_data = any(re.search(r"\d+_\d+_\d\d|\d{9}", name) for name in header)

@@ -240,7 +240,7 @@ def _by_hour(
     if is_on_wall:
         walls = starts.tz_convert(clock).tz_localize(None) + step
         ends = walls.tz_localize(clock, np.ones(len(walls), bool), "shift_forward").tz_convert("UTC")
-    ends = ends.where(ends <= (nexts := starts[1:].append(ends[-1:])), nexts)
+    ends = np.minimum(ends, starts[1:].append(ends[-1:]))
     hours = np.asarray((ends - starts) // HOUR)
     flows_kw = (flows.div(hours, axis=0) if is_energy else flows).loc[starts.repeat(hours)]
     into_reading = pd.to_timedelta(flows_kw.groupby(level=0).cumcount().to_numpy(), "h")

@@ -76,7 +76,8 @@ class LogLayout:
             raise InputError("Energy comes from --energy-column or from two meter columns. Leave one out.")
         if {"departure", "duration"} <= self.columns.keys():
             raise InputError("A stay ends by --departure-column or by --duration-column. Leave one out.")
-        if re.search(_LENGTH, name := self.columns.get("departure", "")) and "end" not in name.lower():
+        name = self.columns.get("departure", "")
+        if re.search(_LENGTH, name) and "end" not in name.lower():
             raise InputError(f"{name} is a length of time, not a departure. Name it with --duration-column.")
 
     def role(self, name: str) -> Role:

@@ -21,7 +21,8 @@ AS_GOOD_AS_INFINITE = 1e100  # programs write the largest float for no value, an
 def parse(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, reject: Reject) -> np.ndarray:
     """Return floats, NaN where blank. `others`, the sheet's other columns, can show the decimal mark."""
     with suppress(pa.ArrowInvalid):
-        if not may_use_commas and not (np.abs(values := floats(texts)) >= AS_GOOD_AS_INFINITE).any():
+        values = floats(texts)
+        if not may_use_commas and not (np.abs(values) >= AS_GOOD_AS_INFINITE).any():
             return values
     is_blank = texts.str.lower().isin(NO_VALUE)
     texts = texts.str.replace("\u2212", "-").str.replace(r"^'|^([-(]?)\$ ?", r"\1", regex=True)

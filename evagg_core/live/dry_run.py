@@ -19,7 +19,8 @@ def copy_for_dry_run(settings: Settings, folder: Path) -> dict[str, str]:
     ]
     try:
         for path in [*paths, *store.root.glob("format.json")]:
-            (copy := root / path.relative_to(store.root)).parent.mkdir(parents=True, exist_ok=True)
+            copy = root / path.relative_to(store.root)
+            copy.parent.mkdir(parents=True, exist_ok=True)
             try:
                 copy.hardlink_to(path)  # a write replaces a file, and so leaves the original alone
             except OSError:

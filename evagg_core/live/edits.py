@@ -34,7 +34,7 @@ class Edit(NamedTuple):
 
 
 def lowered_limits(planned: SiteSettings, site: Site) -> dict[str, float]:
-    """A day runs on the settings of its plan, but a wire that can carry less cannot wait for tomorrow."""
+    """Return the limits that are lower than when the day was planned. Unlike other edits, they bind now."""
     pairs = {name: (getattr(site, name), getattr(planned, name)) for name in _LIMITS}
     return {name: kw for name, (kw, was) in pairs.items() if kw is not None and (was is None or kw < was)}
 

@@ -1,6 +1,7 @@
 """Refresh several sites' market data, so that one site's bad node does not starve the others."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 
 from evagg_core.errors import InputError
 from evagg_core.pjm.client import KeyRefusedError
@@ -16,8 +17,6 @@ def refresh_each(nodes: Sequence[str], refresh: Callable[[Sequence[str]], Fetche
         raise
     except InputError:
         for node in nodes if len(nodes) > 1 else ():
-            try:
+            with suppress(InputError):
                 refresh([node])
-            except InputError:
-                continue
         raise

@@ -50,7 +50,7 @@ class ReplayClock(Clock):
 
 
 def check_replay(store: Store, moment: datetime) -> None:
-    """A replay would book bids that were never sent, or mark hours that are still open as missed."""
+    """Refuse to replay a moment of live use, which would book bids that were never sent."""
     if (since := live_since(store.read(HEARTBEATS))) and moment >= since:
         raise InputError(
             f"{store.root} has been in live use since {eastern_text(since)}, and --now "
@@ -59,7 +59,7 @@ def check_replay(store: Store, moment: datetime) -> None:
 
 
 def _as_replayed(settings: Settings, moment: datetime) -> Settings:
-    """A replay bids for modelled cars by default, unless it plans a day that could still be run live."""
+    """Return the settings with `bid_in_shadow` on by default, unless the day could still be run live."""
     if local_day(moment) + DAY >= local_day(Clock().now()):
         return settings
     sites = tuple(
@@ -76,14 +76,14 @@ def explain(error: BaseException) -> str:
 
 
 def _unless(failures: Failures, rows: pd.DataFrame | None) -> pd.DataFrame | None:
-    """A pool's task fails if any of its sites did, once the others have gone ahead."""
+    """Return a pool's rows, or raise the first failure of one of its sites."""
     for error in failures.values():
         raise error
     return rows
 
 
 class LiveRun:
-    """A replay has a `ReplayClock`. It fetches nothing, sends nothing and leaves no heartbeat."""
+    """One run's steps. With a `ReplayClock` it fetches nothing, sends nothing and leaves no heartbeat."""
 
     def __init__(
         self, settings: Settings, clock: Clock, due_at: datetime | None = None, whole: Settings | None = None
@@ -172,14 +172,14 @@ class LiveRun:
         self._outbox.send_pool(name, names, patience=timedelta(minutes=self._settings.lead_minutes))
 
     def relay_awards(self) -> None:
-        """Awards come after the gate, so this is called between runs."""
+        """Take in any awards, and send the bids that they change. They come between runs."""
         if self._inbox.has_awards() or self._outbox.has_unsent_award():
             self.take_inbox()
             for pool, sites in self.pools.items():
                 self._outbox.send_pool(pool, [site.name for site in sites], patience=timedelta(0))
 
     def look_for_problems(self, emit: Emit) -> None:
-        """This is called between runs too, since a run that never happens cannot tell of itself."""
+        """Record and post problems between runs, since a run that never happens cannot tell of itself."""
         for site in self.sites.values():
             with suppress(Exception):  # the next hourly run meets the same error, and tells of it
                 record_missed_gates(self.store, site, self.clock.now())

@@ -24,6 +24,7 @@ def runs_between(
         if hour >= first and hour.astimezone(EASTERN).hour == PLAN_HOUR:
             runs.append((hour, "day_ahead", [site.name for site in settings.sites]))
         for minute, sites in hourly_starts(settings).items():
-            if first - lead <= (due := hour + timedelta(minutes=minute)) <= last:
+            due = hour + timedelta(minutes=minute)
+            if first - lead <= due <= last:
                 runs.append((max(due, first), "hourly", sites))
     return sorted(runs)

@@ -32,8 +32,8 @@ def watched_plans(store: Store, site: Site, now: datetime, until_last_bid: bool 
     days = store.read(DAYS, columns=_DAY_COLUMNS, **mine)
     plans = plans.merge(days, on="operating_day", how="left")
     oldest = local_day(now) - CORRECTION_DAYS * DAY
-    if site.parts.needs_system_load and oldest in (summer := summer_days(oldest.year)):
-        oldest = summer[0]  # a hot day in September can displace a peak hour in June
+    if site.parts.needs_system_load and oldest in summer_days(oldest.year):
+        oldest = summer_days(oldest.year)[0]  # a hot day in September can displace a peak hour in June
     is_recent = plans["operating_day"] >= oldest
     # The month of the oldest such day is billed from all its days' loads, which a repair may have set aside.
     first = oldest.replace(day=1)
@@ -50,7 +50,7 @@ def watched_plans(store: Store, site: Site, now: datetime, until_last_bid: bool 
 
 
 def changed_days(store: Store, site: Site, plans: Sequence[StoredPlan], now: datetime) -> set[date]:
-    """Most have not changed, and telling so needs none of their samples or readings.
+    """Return the days whose inputs have changed, without reading their samples or readings.
 
     A day that rests on a damaged file counts as changed, so that settling it names the damage.
     """

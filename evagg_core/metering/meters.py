@@ -185,7 +185,7 @@ class Meters:
         With too few readings to score the hour, there is no result.
         """
         cars, times_h = self._cars, hour + np.arange(0, 3600, POINT_S) / 3600
-        points = signal[:: (each := len(signal) // len(times_h))]
+        samples_per_point = len(signal) // len(times_h)
         is_controlled = (
             np.ones(len(cars), dtype=bool) if offering is None else np.isin(cars.vehicle_id, offering)
         )
@@ -210,8 +210,8 @@ class Meters:
             total_kw = less_counters_kw(lot_kw, times_h, counters)
         else:
             total_kw = self._cars_kw(cars.vehicle_id[is_controlled], is_here[is_controlled], times_h)
-        whole_kw = None if total_kw is None else bridged_kw(total_kw, points)
-        return None if whole_kw is None else steadied_kw(whole_kw).repeat(each)
+        whole_kw = None if total_kw is None else bridged_kw(total_kw, signal[::samples_per_point])
+        return None if whole_kw is None else steadied_kw(whole_kw).repeat(samples_per_point)
 
     def _cars_kw(self, names: np.ndarray, is_here: np.ndarray, times_h: np.ndarray) -> np.ndarray | None:
         """Add up some cars' own readings of power, if each has enough."""

@@ -46,7 +46,7 @@ def is_new(path: Path) -> bool:
 
 
 def _copies(path: Path) -> list[Path]:
-    """Neither is in the store, because a broken file does not say where that is."""
+    """Return the places for a copy. Neither is in the store, as a broken file does not say where that is."""
     home = Path(os.environ.get("PREFECT_HOME", "~/.prefect")).expanduser()
     return [path.with_name(f".{path.name}.last-good"), home / f"evagg-{digest(path)}.last-good"]
 

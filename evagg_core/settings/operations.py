@@ -16,7 +16,8 @@ _LEAST_KEY_BYTES = 24
 def signing_key(secret: SecretStr) -> bytes:
     text = secret.get_secret_value().strip().removeprefix("whsec_").rstrip("=")
     with suppress(ValueError):
-        if len(key := base64.b64decode(text + "=" * (-len(text) % 4), validate=True)) >= _LEAST_KEY_BYTES:
+        key = base64.b64decode(text + "=" * (-len(text) % 4), validate=True)
+        if len(key) >= _LEAST_KEY_BYTES:
             return key
     raise ValueError(
         f"give {_LEAST_KEY_BYTES} or more bytes in base64, as from `echo whsec_$(openssl rand -base64 32)`"
@@ -62,12 +63,12 @@ class OperationSettings(Section):
     @field_validator("webhook_url", "alert_webhook_url", "heartbeat_url")
     @classmethod
     def _is_a_web_address(cls, url: SecretStr | None) -> SecretStr | None:
-        try:
-            parts = urlsplit(url.get_secret_value()) if url else None
-            if parts is None or (parts.scheme in ("http", "https") and parts.hostname and parts.port != 0):
-                return url or None
-        except ValueError:
-            pass  # its message would quote the address
+        if not url:
+            return None
+        with suppress(ValueError):  # its message would quote the address
+            parts = urlsplit(url.get_secret_value())
+            if parts.scheme in ("http", "https") and parts.hostname and parts.port != 0:
+                return url
         raise ValueError("write it like https://example.com/hook")
 
     @field_validator("webhook_secret")
