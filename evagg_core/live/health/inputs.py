@@ -53,7 +53,7 @@ def faults_of(*tries: Callable[[], object]) -> list[str]:
 def site_faults(store: Store, site: Site, now: datetime, is_live: bool = True) -> list[str]:
     return faults_of(
         lambda: check_site(site, is_replay=False) if is_live else policy_of(site),
-        lambda: site_fleet(site),
+        lambda: site.fleet and site_fleet(site),
         lambda: site_tariff(site),
         lambda: unstored_building_rows(store, site, now),
     )
