@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 import tomllib
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,6 @@ import pandas as pd
 import pytest
 
 import evagg_core
-from evagg_core.clock import DAY
 from evagg_core.market.synthetic import write_downloads
 from evagg_core.policies import _entry_point
 from tests.conftest import ROOT
@@ -46,14 +46,14 @@ def installed(market_store, tmp_path, monkeypatch):
 
 def test_the_examples_run_with_no_prefect_and_the_import_alone_loads_nothing_heavy():
     Path("evagg.toml").write_text(f"node = '{NODE}'\nfleet = '{fleet_file()}'\nfixed_reward_usd = 0\n")
-    write_downloads(made_up_market(TUESDAY - 21 * DAY, TUESDAY + DAY), Path("downloads"))
+    write_downloads(made_up_market(date(2018, 1, 1), date(2018, 1, 18)), Path("downloads"))
     light = "import sys, evagg_core\nassert not {'pandas', 'numpy', 'pydantic'} & set(sys.modules)\n"
     code = f"{light}{FIRST}{POLICY}{LAST}assert 'prefect' not in sys.modules"
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     (row,) = (line.split() for line in done.stdout.splitlines() if "week-base" in line)
     assert row[2] == "3"
-    assert f"${row[3]}" in Path("paper.html").read_text("utf-8")
+    assert f"${float(row[3]):,.2f}" in Path("paper.html").read_text("utf-8")
     # No other process has the class, and its run can still be read.
     assert "TrustDayAhead" in evagg_core.write_report().read_text("utf-8")
 
