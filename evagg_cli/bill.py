@@ -25,6 +25,9 @@ def bill(
         str | None,
         typer.Option(metavar="ZONE", help="The zone of times that name none; by default the rate's."),
     ] = None,
+    start_day: Annotated[
+        int, typer.Option(min=1, max=28, metavar="N", help="The day of the month on which each bill starts.")
+    ] = 1,
 ) -> None:
     """Price a load on a retail rate: a row for each month."""
     from evagg_cli.terminal import print_table
@@ -40,7 +43,7 @@ def bill(
         read_tariff,
     )
 
-    tariff = read_tariff(tariff_file)
+    tariff = read_tariff(tariff_file).model_copy(update={"start_day": start_day})
     layout = LoadLayout(column=column, unit=unit, year=year, timezone=zone_flag(timezone))
     load, notes = read_load(load_file, tariff.zone, layout, setting=None)
     bills = monthly_bills(tariff, load).set_index("month")

@@ -1,5 +1,6 @@
 """Market time: Eastern prevailing days and hours, keyed in UTC. And the clock that a run keeps."""
 
+from calendar import monthrange
 from datetime import UTC, date, datetime, time, timedelta
 from functools import cache
 from time import sleep
@@ -80,6 +81,16 @@ def is_working_day(day: date) -> bool:
 
 def calendar_days(first: date, last: date) -> list[date]:
     return [first + offset * DAY for offset in range((last - first).days + 1)]
+
+
+def bill_month(day: date, start_day: int) -> str:
+    """Name a day's bill, like 2018-06, by the month on whose `start_day` it starts."""
+    return f"{day - (start_day - 1) * DAY:%Y-%m}"
+
+
+def bill_days(month: str, start_day: int) -> list[date]:
+    first = date.fromisoformat(f"{month}-{start_day:02}")
+    return [first + offset * DAY for offset in range(monthrange(first.year, first.month)[1])]
 
 
 def working_days(first: date, last: date) -> list[date]:

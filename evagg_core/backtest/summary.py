@@ -12,7 +12,7 @@ from evagg_core.backtest.stale import STALE, MarketDigests
 from evagg_core.backtest.stored import configs_of
 from evagg_core.backtest.tags import tag_totals, tags_together
 from evagg_core.books.losses import loss_totals, loss_warnings
-from evagg_core.clock import calendar_days, is_working_day
+from evagg_core.clock import bill_days, is_working_day
 from evagg_core.day.site import SiteConfig
 from evagg_core.market.rules import OFFER_STEP_MW
 from evagg_core.market.score import rolling_scores, score_warnings
@@ -171,8 +171,7 @@ def _billed(bills: pd.DataFrame) -> dict[str, Any]:
 
 def is_part_month(month: str, covered: set[date], config: SiteConfig) -> bool:
     """Say whether a bill lacks a day. A log that begins or ends beside a day off has lost nothing by it."""
-    period = pd.Period(month)
-    missing = set(calendar_days(period.start_time.date(), period.end_time.date())) - covered
+    missing = set(bill_days(month, config.settings.bill_start_day)) - covered
     first, last = config.fleet.span if config.fleet.is_log else (date.min, date.max)
     return any(first <= day <= last or config.settings.is_working_day(day) for day in missing)
 

@@ -1,9 +1,11 @@
 """Load a site's retail account from the store."""
 
+from dataclasses import replace
 from datetime import date, datetime
 from functools import partial
 
-from evagg_core.clock import DAY, local_time
+from evagg_core.books.opening import opening_load_kw
+from evagg_core.clock import DAY, bill_days, local_time
 from evagg_core.day.site import SiteConfig
 from evagg_core.market.history import MarketHistory
 from evagg_core.settings import SiteSettings
@@ -35,8 +37,16 @@ def load_account(store: Store, config: SiteConfig, first: date, last: date) -> A
 
     building = read(BUILDING_LOADS, None, local_time(last + 3 * DAY)).set_index("time_utc")
     bills = {row["month"]: row for row in read(BILLS).to_dict("records")}
+    account = Account(config.tariff, building, market, bills=bills)
+    if config.run == LIVE and config.spans_days:
+        began = min(read(PLANS, since, columns=["operating_day"])["operating_day"], default=first)
+        billed = bill_days(account.month_of(began), config.tariff.start_day)
+        # A site that has run since before `since` gets a bill here that none of these days touches.
+        if billed[0] < began and billed[-1] >= first - 2 * DAY:
+            opening_kw = opening_load_kw(store, config, account, billed[0], began - DAY)
+            account = replace(account, opening_kw=opening_kw)
     if loads.empty:
-        return Account(config.tariff, building, market, bills=bills)
+        return account
     plans = read(PLANS, since, columns=["operating_day", "config_id"])
     configs = store.read(CONFIGS, config_id=list(plans["config_id"].unique())).dropna(subset="tariff")
     rates = {row.config_id: Tariff.from_json(row.tariff) for row in configs.itertuples()}
@@ -47,13 +57,11 @@ def load_account(store: Store, config: SiteConfig, first: date, last: date) -> A
         columns=["operating_day"],
         cars_basis=["modelled", "logged"] if config.run == LIVE else [],
     )
-    return Account(
-        config.tariff,
-        building,
-        market,
-        dict(iter(loads[[*CAR_LOADS, "building_kw"]].groupby(loads["operating_day"].to_numpy()))),
-        {day: rates[name] for day, name in plans.itertuples(index=False) if name in rates},
-        {day: planned[name] for day, name in plans.itertuples(index=False) if name in rates},
-        frozenset(modelled["operating_day"]) - set(loads["operating_day"][loads["energy_basis"] == "meter"]),
-        bills,
+    metered = set(loads["operating_day"][loads["energy_basis"] == "meter"])
+    return replace(
+        account,
+        days=dict(iter(loads[[*CAR_LOADS, "building_kw"]].groupby(loads["operating_day"].to_numpy()))),
+        rates={day: rates[name] for day, name in plans.itertuples(index=False) if name in rates},
+        settings={day: planned[name] for day, name in plans.itertuples(index=False) if name in rates},
+        shadow_days=frozenset(modelled["operating_day"]) - metered,
     ).on_rate(config.tariff)

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from evagg_core.clock import DAY, DAY_HOURS, calendar_days
+from evagg_core.clock import DAY_HOURS, bill_days, bill_month
 from evagg_core.control.simulate import plain_peak_kw
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
@@ -61,14 +61,19 @@ class Recent:
         return max(plain_peak_kw(cars, self.settings.efficiency) for cars in days)
 
     @cached_property
+    def billed_days(self) -> list[date]:
+        """The days of this one's bill."""
+        start_day = self.settings.bill_start_day
+        return bill_days(bill_month(self.day, start_day), start_day)
+
+    @cached_property
     def days_left(self) -> list[date]:
-        """The days of the month from this one on."""
-        return [each for each in calendar_days(self.day, self.day + 31 * DAY) if each.month == self.day.month]
+        return [each for each in self.billed_days if each >= self.day]
 
     @property
     def month_left(self) -> float:
-        """Those days as a share of the month."""
-        return len(self.days_left) / self.days_left[-1].day
+        """Those days as a share of the bill."""
+        return len(self.days_left) / len(self.billed_days)
 
     @cached_property
     def uncertain_stays(self) -> int:

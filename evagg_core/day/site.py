@@ -51,11 +51,11 @@ _CONTROLS: dict[str, type[Control]] = {
 
 
 def site_tariff(site: Site) -> Tariff:
-    """Return a site's rate, on the site's own clock."""
+    """Return a site's rate, on the site's own clock and billing months."""
     if not site.tariff:
         return NO_TARIFF
     tariff = read_tariff(site.tariff)
-    return tariff.model_copy(update={"zone": site_zone(site, tariff)})
+    return tariff.model_copy(update={"zone": site_zone(site, tariff), "start_day": site.bill_start_day})
 
 
 def site_zone(site: SiteSettings, tariff: Tariff) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from evagg_core.books.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
-from evagg_core.clock import DAY, local_day, local_time
+from evagg_core.clock import DAY, bill_days, bill_month, local_day, local_time
 from evagg_core.day.standing import CORRECTION_DAYS, has_closed
 from evagg_core.errors import EvaggError
 from evagg_core.live.removed import last_bid_day
@@ -36,7 +36,7 @@ def watched_plans(store: Store, site: Site, now: datetime, until_last_bid: bool 
         oldest = summer_days(oldest.year)[0]  # a hot day in September can displace a peak hour in June
     is_recent = plans["operating_day"] >= oldest
     # The month of the oldest such day is billed from all its days' loads, which a repair may have set aside.
-    first = oldest.replace(day=1)
+    first = bill_days(bill_month(oldest, site.bill_start_day), site.bill_start_day)[0]
     loaded = store.read(LOADS, first, columns=["operating_day"], **mine)["operating_day"].unique()
     plans["has_loads"] = plans["operating_day"].isin(loaded) | (plans["operating_day"] < first)
     is_watched = is_recent | ~plans["status"].isin(["final", "estimated"]) | ~plans["has_loads"]

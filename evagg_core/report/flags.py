@@ -47,8 +47,7 @@ _STATED = {
         WHERE run = $run AND run <> '{LIVE}' AND cars_basis IN ('modelled', 'drawn')""",
     "Bills, and the savings on them, are for whole months, so they include days outside these dates.": f"""
         SELECT count(*) FROM {WHOLE}.days ANTI JOIN days USING (run, site, operating_day)
-        WHERE run = $run AND (site, strftime(operating_day, '%Y-%m')) IN (
-            SELECT (site, month) FROM bills WHERE run = $run)""",
+        JOIN bills USING (run, site) WHERE run = $run AND operating_day BETWEEN starts_on AND ends_on""",
     "The paper's rules see prices before PJM posts them, and treat the cars as one battery.": """
         SELECT count(*) FROM plans WHERE run = $run AND rules = 'paper'""",
     "Hindsight knows each day in advance. It is a bound that no real policy can reach.": """

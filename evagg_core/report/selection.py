@@ -18,8 +18,8 @@ _SMALL = ("configs", "runs", "plans", "days", "bills")  # and often asked for, s
 _TESTS = {
     "site": "(FROM chosen SELECT sites = [] OR list_contains(sites, site))",
     "operating_day": "operating_day BETWEEN (FROM chosen SELECT first_day) AND (FROM chosen SELECT last_day)",
-    "month": "month BETWEEN (FROM chosen SELECT strftime(first_day, '%Y-%m')) "
-    "AND (FROM chosen SELECT strftime(last_day, '%Y-%m'))",
+    "starts_on": "starts_on <= (FROM chosen SELECT last_day)",
+    "ends_on": "ends_on >= (FROM chosen SELECT first_day)",
 }
 
 

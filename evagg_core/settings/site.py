@@ -38,6 +38,9 @@ class SiteSettings(Section):
     regulation: bool = True
     """False for a site that offers none. With a tariff, it then needs no PJM key or prices."""
 
+    bill_start_day: int = Field(1, ge=1, le=28)
+    """With a tariff: the day of the month on which the utility's bill, and its peak, start."""
+
     hourly_supply: Literal["rt_lmp", "da_lmp"] | None = None
     """With a tariff: the site also pays this price at its `node` for each kWh bought."""
 

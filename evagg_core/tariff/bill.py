@@ -1,11 +1,11 @@
-"""A load's bill for each calendar month."""
+"""A load's bill for each billing month."""
 
 from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import HOUR
+from evagg_core.clock import HOUR, bill_days
 from evagg_core.files.load import Load
 from evagg_core.tariff.tariff import SLOTS, Tariff, slots_of
 
@@ -13,20 +13,22 @@ COLUMNS = ["month", "energy_kwh", "peak_kw", "energy_usd", "demand_usd", "fixed_
 
 
 def monthly_bills(
-    tariff: Tariff, load: Load, earlier_peaks_kw: Mapping[str, float] | None = None
+    tariff: Tariff,
+    load: Load,
+    earlier_peaks_kw: Mapping[str, float] | None = None,
+    opening_kw: pd.Series | None = None,
 ) -> pd.DataFrame:
     """Return a row of COLUMNS, unrounded, for each month that has a reading.
 
     `earlier_peaks_kw` gives a ratchet the `peak_kw` of months before the load, by their `month`.
+    `opening_kw` is the demand in earlier windows of the first month, which counts towards its peaks.
     A part month pays its monthly charges in full, and its daily ones for the days that the load spans.
     """
     windows = load.windows(tariff.window)
     if windows.empty:
         return pd.DataFrame(columns=COLUMNS)
     walls = windows.index.tz_convert(tariff.zone).tz_localize(None)
-    dates = walls.to_numpy().astype("datetime64[D]")
-    months, month_of = np.unique(dates.astype("datetime64[M]"), return_inverse=True)
-    day_counts = (np.minimum(months + 1, dates[-1] + 1) - np.maximum(months, dates[0])).astype(int)
+    months, month_of = np.unique(tariff.months(pd.DatetimeIndex(windows.index)), return_inverse=True)
 
     # Every charge depends on the load only through each month's sums and peaks by slot.
     cells, size = month_of * SLOTS + slots_of(walls), len(months) * SLOTS
@@ -36,19 +38,22 @@ def monthly_bills(
     demand_kwh = windows["import_kwh"] - windows["export_kwh"] + windows["unnetted_kwh"]
     highest_kw = np.zeros(size)
     np.maximum.at(highest_kw, cells, demand_kwh.to_numpy() * (HOUR / tariff.window))
+    if opening_kw is not None and len(opening_kw):
+        earlier = pd.DatetimeIndex(opening_kw.index).tz_convert(tariff.zone)
+        np.maximum.at(highest_kw, slots_of(earlier), opening_kw.to_numpy())
 
     rows: list[tuple] = []
     peaks_kw = dict(earlier_peaks_kw or {})
-    by_month = zip(
-        map(str, months), day_counts, imports_kwh, exports_kwh, highest_kw.reshape(-1, SLOTS), strict=True
-    )
-    for month, days, import_kwh, export_kwh, slot_kw in by_month:
+    first, last = walls[0].date(), walls[-1].date()
+    by_month = zip(map(str, months), imports_kwh, exports_kwh, highest_kw.reshape(-1, SLOTS), strict=True)
+    for month, import_kwh, export_kwh, slot_kw in by_month:
+        seasons = [day.month - 1 for day in bill_days(month, tariff.start_day) if first <= day <= last]
+        days = len(seasons)
         peaks_kw[month] = slot_kw.max()
         billing_kw = max(peaks_kw[month], tariff.ratchet_kw(month, peaks_kw))
-        index = int(month[5:]) - 1
         energy_usd = _energy_usd(tariff, import_kwh, export_kwh, billing_kw, days)
-        energy_usd += tariff.fuel_usd_kwh[index] * import_kwh.sum()
-        demand_usd = _demand_usd(tariff, index, slot_kw, billing_kw, days)
+        energy_usd += import_kwh.reshape(2, 12, -1).sum(axis=(0, 2)) @ tariff.fuel_usd_kwh
+        demand_usd = _demand_usd(tariff, seasons, slot_kw, billing_kw)
         fixed_usd = tariff.fixed.usd_day * days + tariff.fixed.usd_month + tariff.fixed.usd_year / 12
         if least_usd := tariff.minimum.usd_day * days + tariff.minimum.usd_month:
             fixed_usd = max(fixed_usd, least_usd - energy_usd - demand_usd)
@@ -77,12 +82,12 @@ def _energy_usd(
     )
 
 
-def _demand_usd(tariff: Tariff, month_index: int, slot_kw: np.ndarray, billing_kw: float, days: int) -> float:
+def _demand_usd(tariff: Tariff, seasons: list[int], slot_kw: np.ndarray, billing_kw: float) -> float:
+    """`seasons` has each day's calendar month, from 0. A charge is paid for its months' share of the days."""
     total_usd = 0.0
     for charge in tariff.demand:
-        if charge.is_flat:
-            demand_kw = billing_kw if month_index * 24 in charge.slots else 0
-        else:
-            demand_kw = slot_kw[list(charge.slots)].max()
-        total_usd += charge.cost_usd(demand_kw) * (days if charge.is_per_day else 1)
+        own = {slot // 24 % 12 for slot in charge.slots}
+        days = sum(season in own for season in seasons)
+        demand_kw = billing_kw if charge.is_flat else slot_kw[list(charge.slots)].max()
+        total_usd += charge.cost_usd(demand_kw) * (days if charge.is_per_day else days / len(seasons))
     return total_usd

@@ -6,6 +6,7 @@ from math import inf
 
 import pandas as pd
 
+from evagg_core.clock import bill_month
 from evagg_core.files.load import Load
 from evagg_core.tariff.tariff import Tariff
 
@@ -65,9 +66,9 @@ def bill_cautions(tariff: Tariff, load: Load) -> Iterator[str]:
     starts = load.power_kw.dropna().index.tz_convert(tariff.zone)
     first, end = starts[0], starts[-1] + load.step
     last = end - pd.Timedelta(seconds=1)
-    parts = [
-        f"{month:%Y-%m}" for month, edge in ((first, first), (last, end)) if f"{edge:%d %H%M}" != "01 0000"
-    ]
+    opens = f"{tariff.start_day:02} 0000"
+    first_month, last_month = (bill_month(moment.date(), tariff.start_day) for moment in (first, last))
+    parts = [month for month, edge in ((first_month, first), (last_month, end)) if f"{edge:%d %H%M}" != opens]
     if parts:
         yield (
             f"The load covers only part of {' and '.join(dict.fromkeys(parts))}. "
@@ -81,7 +82,7 @@ def bill_cautions(tariff: Tariff, load: Load) -> Iterator[str]:
             "The real peaks may be higher."
         )
     if tariff.ratchet:
-        yield f"The rate's ratchet sees no peak before {first:%Y-%m}, so the first bills may be too low."
+        yield f"The rate's ratchet sees no peak before {first_month}, so the first bills may be too low."
     if tariff.minimum.usd_year:
         yield "The yearly minimum charge is priced in December, if the load has all 12 months of the year."
     if (load.power_kw < 0).any():

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
-from evagg_core.clock import EASTERN
+from evagg_core.clock import DAY, EASTERN
 
 # A schedule has an entry for each slot: the 24 hours of each month's weekdays, then of its weekends.
 SLOTS = 2 * 12 * 24
@@ -113,6 +113,7 @@ class Tariff(_Value):
 
     name: str = ""
     zone: str = EASTERN.key  # of the site's clock, which the schedules and months follow
+    start_day: int = Field(default=1, exclude_if=lambda day: day == 1)  # of each month's bill
     energy: tuple[EnergyPeriod, ...]
     energy_schedule: tuple[int, ...]
     fuel_usd_kwh: tuple[float, ...] = (0,) * 12  # added in each calendar month
@@ -165,6 +166,11 @@ class Tariff(_Value):
             tier.is_per_kw or tier.block_kwh_kw for period in self.energy for tier in period.tiers[:-1]
         )
 
+    def months(self, starts_utc: pd.DatetimeIndex) -> np.ndarray:
+        """Return the `bill_month` of each moment."""
+        walls = starts_utc.tz_convert(self.zone).tz_localize(None) - (self.start_day - 1) * DAY
+        return walls.to_numpy().astype("datetime64[M]").astype(str)
+
     def ratchet_kw(self, month: str, peaks_kw: Mapping[str, float]) -> float:
         """Return the least billing demand that earlier peaks leave a month. Months are like 2018-06."""
         if self.ratchet is None:
@@ -183,7 +189,10 @@ class Tariff(_Value):
         Demand charges that cover none of the intervals are left out. Monthly sums are the first interval's.
         """
         walls = starts_utc.tz_convert(self.zone).tz_localize(None)
-        slots, days = slots_of(walls), walls[0].days_in_month if len(walls) else 0
+        slots, days = (
+            slots_of(walls),
+            (walls[0] - (self.start_day - 1) * DAY).days_in_month if len(walls) else 0,
+        )
         periods = np.array(self.energy_schedule)[slots]
         buy_usd_kwh = np.array([period.marginal_usd(month_kwh, peak_kw, days) for period in self.energy])
         demand = [

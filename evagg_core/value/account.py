@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, DAY_HOURS, HOUR, local_time
+from evagg_core.clock import DAY, DAY_HOURS, HOUR, bill_days, bill_month, local_time
 from evagg_core.control.simulate import STEPS
 from evagg_core.forecast.building import forecast_building
 from evagg_core.market.history import MarketHistory
@@ -53,6 +53,10 @@ class Account:
     settings: Mapping[date, SiteSettings] = field(default_factory=dict)  # that each day was planned with
     shadow_days: frozenset[date] = frozenset()  # live days whose cars came from the fleet file alone
     bills: Mapping[str, Mapping[Any, Any]] = field(default_factory=dict)  # rows of `bills`, by month
+    # The meter's load before the site went live, by window. Only its peaks are billed.
+    opening_kw: pd.Series = field(
+        default_factory=lambda: pd.Series([], pd.DatetimeIndex([], tz="UTC"), float)
+    )
     settled_at: datetime = _NEVER  # when a day's load was last added
 
     @cached_property
@@ -98,18 +102,17 @@ class Account:
 
     def month(self, month: str, last: date) -> pd.DataFrame:
         """Return a month's load, on the tariff's clock, as it stood when `last` ended."""
-        near = [
-            own for day, own in self.until(last).items() if month in (f"{day:%Y-%m}", f"{day - DAY:%Y-%m}")
-        ]
+        own = bill_days(month, self.tariff.start_day)
+        near = [load for day, load in self.until(last).items() if own[0] - DAY <= day <= own[-1] + DAY]
         empty = pd.DataFrame(columns=[*CAR_LOADS, "building_kw"], index=pd.DatetimeIndex([], tz="UTC"))
-        return (load := pd.concat(near) if near else empty)[self.months(load.index) == month]
+        return (load := pd.concat(near) if near else empty)[self.tariff.months(load.index) == month]
 
     def bill(self, month: str, last: date) -> dict[str, float]:
         """Return the month's bill with evagg and without, as it stood when `last` ended.
 
         If the rate was changed, each run of days adds to the bill what its own rate makes of them.
         """
-        days = [day for day in sorted(self.days) if day <= last and f"{day:%Y-%m}" >= month]
+        days = [day for day in sorted(self.days) if day <= last and self.month_of(day) >= month]
         bill = np.zeros(9)
         for rate, run in groupby(days, lambda day: self.rates.get(day, self.tariff)):
             own = list(run)
@@ -141,19 +144,22 @@ class Account:
     def starts(self, start: datetime, hours: int) -> pd.DatetimeIndex:
         return pd.date_range(start, periods=hours * self.per_hour, freq=self.step)
 
-    def months(self, starts: pd.DatetimeIndex) -> np.ndarray:
-        walls = starts.tz_convert(self.tariff.zone).tz_localize(None)
-        return walls.to_numpy().astype("datetime64[M]").astype(str)
+    def month_of(self, day: date) -> str:
+        return bill_month(day, self.tariff.start_day)
+
+    def opening_in_kw(self, month: str) -> pd.Series:
+        return self.opening_kw[self.tariff.months(pd.DatetimeIndex(self.opening_kw.index)) == month]
 
     def mean_kw(self, steps_kwh: np.ndarray) -> np.ndarray:
         return steps_kwh.reshape(-1, STEPS // self.per_hour).sum(axis=1) * self.per_hour
 
     def _priced(self, rate: Tariff, month: str, last: date) -> np.ndarray:
         load, values = self.month(month, last), list[float]()
+        rate = rate.model_copy(update={"start_day": self.tariff.start_day})
         for column, peak, names in (("cars_kw", "peak_kw", _BILLED), ("plain_kw", "plain_peak_kw", _PLAIN)):
             earlier_kw = {name: bill[peak] for name, bill in self.bills.items() if name < month}
             total = Load(load[column] + load["building_kw"], self.step)
-            values += monthly_bills(rate, total, earlier_kw)[names].sum().tolist()
+            values += monthly_bills(rate, total, earlier_kw, self.opening_in_kw(month))[names].sum().tolist()
         return np.array(values)
 
 

@@ -75,8 +75,8 @@ class RetailRate(ValueStream):
     def settle(self, delivery: Delivery) -> Booking:
         account = delivery.account
         saved_usd, bills, day = 0.0, {}, delivery.day
-        for month in dict.fromkeys(account.months(account.days[day].index)):
-            if month < f"{min(account.days):%Y-%m}":
+        for month in dict.fromkeys(account.tariff.months(account.days[day].index)):
+            if month < account.month_of(min(account.days)):
                 continue  # west of Eastern time, a run's first hour ends a bill that is not the run's
             before, after = _bill(account, month, day - DAY), _bill(account, month, day)
             saved_usd += (
@@ -123,16 +123,23 @@ def _month_so_far(account: Account, day: date) -> _Month:
     first = local_time(day) - _HOURS_BEFORE * HOUR
     near = priced(starts := pd.date_range(first, periods=_HOURS_BEFORE + _HOURS_AFTER, freq="h"))
     week = priced(pd.date_range(local_time(week_start), periods=7 * DAY_HOURS, freq="h"))
+
+    def reached_kw(month: str) -> pd.Series:
+        load = account.month(month, last)
+        return pd.concat([account.opening_in_kw(month), pd.Series(_believed_kw(load), load.index, float)])
+
     # Last month's bill may not have been complete when this day was planned.
-    peaks_kw = {name: bill["peak_kw"] for name, bill in account.bills.items() if name < f"{last:%Y-%m}"}
-    if len(so_far := account.month(f"{last:%Y-%m}", last)):
-        peaks_kw[f"{last:%Y-%m}"] = _believed_kw(so_far).max()
-    ratchet_kw = tariff.ratchet_kw(f"{day:%Y-%m}", peaks_kw)
-    paid_kw = {charge.name: ratchet_kw * charge.is_ratcheted for charge in near.demand + week.demand}
-    for charge in tariff.prices(so_far.index).demand if len(so_far) and last.month == day.month else ():
+    month, last_month = account.month_of(day), account.month_of(last)
+    peaks_kw = {name: bill["peak_kw"] for name, bill in account.bills.items() if name < last_month}
+    so_far_kw = reached_kw(month)
+    if last_month != month:
+        peaks_kw[last_month] = reached_kw(last_month).to_numpy().max(initial=0)
+    billing_kw = so_far_kw.to_numpy().max(initial=tariff.ratchet_kw(month, peaks_kw))
+    paid_kw = {charge.name: billing_kw * charge.is_ratcheted for charge in near.demand + week.demand}
+    for charge in tariff.prices(pd.DatetimeIndex(so_far_kw.index)).demand:
         if charge.name in paid_kw:
-            paid_kw[charge.name] = max(paid_kw[charge.name], _believed_kw(so_far)[charge.is_covered].max())
-    return _Month(near, account.months(starts), week, week_start, _dear_hours(week), paid_kw)
+            paid_kw[charge.name] = max(paid_kw[charge.name], so_far_kw[charge.is_covered].max())
+    return _Month(near, tariff.months(starts), week, week_start, _dear_hours(week), paid_kw)
 
 
 def _dear_hours(prices: Prices) -> np.ndarray:

@@ -9,7 +9,17 @@ from typing import Literal, get_args
 import pandas as pd
 
 from evagg_core.books.losses import loss_text, loss_totals
-from evagg_core.clock import DAY, EASTERN, HOUR, eastern_text, local_day, local_time, plan_time
+from evagg_core.clock import (
+    DAY,
+    EASTERN,
+    HOUR,
+    bill_days,
+    bill_month,
+    eastern_text,
+    local_day,
+    local_time,
+    plan_time,
+)
 from evagg_core.day.standing import CORRECTION_DAYS, has_closed
 from evagg_core.forecast.peak_hours import is_eligible, peak_chances
 from evagg_core.live.health.chargers import charger_problems
@@ -160,7 +170,7 @@ def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: da
         found += _days_with_no_stay(store, each, now)
         found += _troubled_hours(each, messages[messages["site"] == each.site.name], now)
         found += _troubled_results(each, now)
-        found += _troubled_bill(store, each.site.name, now)
+        found += _troubled_bill(store, each.site.name, each.site.bill_start_day, now)
         found += _over_limit(store, each, now)
         found += _unusual_readings(settings, each.site.name, now)
     for site, day in removed_sites(store, [site.name for site in settings.sites], now).items():
@@ -272,14 +282,16 @@ def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
         yield from (Problem("low_score", site, text) for text in score_warnings(score))
 
 
-def _troubled_bill(store: Store, site: str, now: datetime) -> Iterator[Problem]:
+def _troubled_bill(store: Store, site: str, start_day: int, now: datetime) -> Iterator[Problem]:
     """Name a fresh reading that sets the month's peak, if the cars were not meant to draw that much."""
-    first = (local_day(now) - DAY).replace(day=1)
+    first = bill_days(bill_month(local_day(now) - DAY, start_day), start_day)[0]
     loads = store.read(LOADS, first, run=LIVE, site=site)
     excess_kw = loads["cars_kw"] - loads["planned_kw"]
     total_kw = loads["cars_kw"] + loads["building_kw"]
     meant_kw = (
-        (total_kw - excess_kw.clip(0)).groupby([day.month for day in loads["operating_day"]]).transform("max")
+        (total_kw - excess_kw.clip(0))
+        .groupby([bill_month(day, start_day) for day in loads["operating_day"]])
+        .transform("max")
     )
     is_costly = total_kw > (1 + _PEAK_TOLERANCE) * meant_kw
     read = store.read(METER_DELIVERIES, first, site=site)

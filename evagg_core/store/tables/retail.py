@@ -1,10 +1,21 @@
 """Tables of a tariff site's retail meter."""
 
-from evagg_core.store.schema import FLAG, REAL, TEXT, TIME, Column, OnRepeat, Table, added
+from datetime import date
+from functools import partial
+
+import pyarrow as pa
+
+from evagg_core.clock import bill_days
+from evagg_core.store.schema import DATE, FLAG, REAL, TEXT, TIME, Column, OnRepeat, Table, added
 from evagg_core.store.tables.decisions import BY_SITE
 from evagg_core.store.tables.setup import DAY, RUN, SITE
 
 _WINDOW = Column("time_utc", TIME, "The start of the tariff's demand window.")
+
+
+def _day_of_month(place: int, rows: pa.Table) -> list[date]:
+    return [bill_days(month, 1)[place] for month in rows["month"].to_pylist()]
+
 
 BUILDING_LOADS = Table(
     "building_loads",
@@ -58,7 +69,7 @@ BILLS = Table(
     columns=(
         RUN,
         SITE,
-        Column("month", TEXT, "Such as `2018-06`, on the tariff's clock."),
+        Column("month", TEXT, "In which it starts, such as `2018-06`, on the tariff's clock."),
         Column("energy_kwh", REAL, "Through the meter, the building's included."),
         Column("peak_kw", REAL, "The highest window's mean."),
         Column("energy_usd", REAL, "Energy charges."),
@@ -74,6 +85,8 @@ BILLS = Table(
         added(
             "unpriced_kwh", REAL, "What `supply_usd` leaves out until its hours have a price.", 0.0, since=3
         ),
+        added("starts_on", DATE, "The first day of the whole bill.", partial(_day_of_month, 0), since=4),
+        added("ends_on", DATE, "Its last.", partial(_day_of_month, -1), since=4),
     ),
     on_repeat=OnRepeat.REPLACE,
     folders=BY_SITE,
