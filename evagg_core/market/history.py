@@ -11,11 +11,11 @@ import numpy as np
 
 from evagg_core.clock import DAY_HOURS, calendar_days, local_time
 from evagg_core.market.products import from_columns
+from evagg_core.settings.ingest import SPLIT_PRICES
 from evagg_core.settings.site import Series
 
 SYNTHETIC_NODE = "SYNTHETIC"  # PJM has none of this name
 PRICES = ("rt_lmp", "rmccp", "rmpcp")
-SPLIT_PRICES = ("rmccp_up", "rmccp_down", "rmpcp_up", "rmpcp_down")
 SERIES: tuple[Series, ...] = get_args(Series)
 LOAD_DELAY = timedelta(days=3, hours=12)  # from a day's start until its metered load is normally posted
 

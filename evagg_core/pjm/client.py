@@ -50,9 +50,7 @@ class KeyRefusedError(InputError):
 
 
 class _TryAgainError(Exception):
-    def __init__(self, reason: str, is_paced: bool = False) -> None:
-        super().__init__(reason)
-        self.is_paced = is_paced  # the shared pause already holds the next try back
+    """A try failed in a way that the next may not."""
 
 
 def read_key() -> str:
@@ -122,10 +120,10 @@ class DataMiner:
             try:
                 return self._ask(feed, {**query, "rowCount": str(page_rows - fewer)}, timeout_s)
             except _TryAgainError as failure:
-                reason, is_paced = str(failure), failure.is_paced
+                reason = str(failure)
             if attempt < attempts:
                 _log.warning("%s: %s. Trying again (%d of %d).", feed, reason, attempt + 1, attempts)
-                self._pace.sleep(0 if is_paced else _FIRST_RETRY_S * 2 ** (attempt - 1))
+                self._pace.sleep(_FIRST_RETRY_S * 2 ** (attempt - 1))
         raise UnavailableError(f"{reason}, after {attempts} tries. Run this again later.")
 
     def _ask(self, feed: str, query: Mapping[str, str], timeout_s: float) -> tuple[list[Row], int]:
@@ -138,7 +136,7 @@ class DataMiner:
             wait_s = retry_after_s(reply, self._clock.now())
             self._pace.pause(_THROTTLED_WAIT_S if wait_s is None else wait_s)
         if status in (408, 429) or status >= 500:
-            raise _TryAgainError(reason, is_paced=status == 429)
+            raise _TryAgainError(reason)
         if status in (401, 403):
             raise KeyRefusedError(f"{reason}. Check {KEY_VARIABLE}, and that PJM has approved the key.")
         reason += ". Check pjm_base_url; if PJM has changed the feed, upgrade evagg."

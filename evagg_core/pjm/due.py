@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from datetime import UTC, date, datetime
+from typing import Any
 
 import pandas as pd
 
 from evagg_core.clock import DAY, EASTERN, hours_in, local_day, local_time
 from evagg_core.errors import InputError
-from evagg_core.pjm import feeds
 from evagg_core.pjm.feeds import Feed
 from evagg_core.pjm.posting import posting_window
 from evagg_core.store import Store
@@ -51,7 +51,9 @@ def due_days(
     days = [day for day in days if posting_window(feed, day)[0] <= now]
     if not days:
         return []
-    held = _hours_held(store, feed, nodes, days[0], days[-1])
+    span = local_time(days[0]), local_time(days[-1] + DAY)
+    whole = _whole_hours(store, feed, nodes, *span, source=feed.name, with_superseded=True)
+    held = dict(whole.groupby(["node", whole["hour_utc"].dt.tz_convert(EASTERN).dt.date]).size())
     fetches = store.read(FETCHES, days[0], days[-1] + DAY, feed=feed.name)
     fetched = dict(zip(zip(fetches["node"], fetches["day"], strict=True), fetches["fetched_at"], strict=True))
     today = local_day(now)
@@ -75,48 +77,27 @@ def lacking_hours(
     store: Store, feed: Feed, nodes: Sequence[str], start: datetime, end: datetime
 ) -> pd.DatetimeIndex:
     """Return the hours from `start` to `end` for which no source has given a whole value."""
+    counts = _whole_hours(store, feed, nodes, start, end)["hour_utc"].value_counts()
+    hours = pd.date_range(start, max(start, end), freq="h")
+    return hours[(hours < end) & ~hours.isin(counts.index[counts == len(nodes)])]
+
+
+def _whole_hours(
+    store: Store, feed: Feed, nodes: Sequence[str], start: datetime, end: datetime, **where: Any
+) -> pd.DataFrame:
+    """Return each `node` and `hour_utc` that has all of the series that the feed must give."""
     rows = store.read(
         OBSERVATIONS,
         start,
         end,
         columns=["series", "node", "hour_utc"],
-        series=[*feed.series, *_STANDS_FOR],
+        series=[*feed.series, *(_STANDS_FOR if feed.has_regulation else ())],
         node=list(nodes),
         is_complete=True,
         is_synthetic=False,
-    )
-    counts = _of_feed(rows, feed)["hour_utc"].value_counts()
-    hours = pd.date_range(start, max(start, end), freq="h")
-    return hours[(hours < end) & ~hours.isin(counts.index[counts == len(feed.series) * len(nodes)])]
-
-
-def _hours_held(
-    store: Store, feed: Feed, nodes: Sequence[str], first: date, last: date
-) -> dict[tuple[str, date], int]:
-    """Count each node's and day's hours that have all of the feed's series."""
-    rows = store.read(
-        OBSERVATIONS,
-        local_time(first),
-        local_time(last + DAY),
-        columns=["series", "node", "hour_utc"],
-        with_superseded=True,
         is_withdrawn=False,
-        source=feed.name,
-        node=list(nodes),
-        is_complete=True,
-        is_synthetic=False,
+        **where,
     )
-    rows = _of_feed(rows, feed)
-    is_optional = (rows["series"] == "mileage_ratio") & (feed is feeds.ANCILLARY)
-    # Whether ancillary_services has the ratio before the redesign is unconfirmed.
-    rows = rows[~(is_optional & (rows["hour_utc"] < feeds.REDESIGN))]
-    hours = rows.groupby(["node", "hour_utc"]).size().reset_index(name="series")
-    needed = len(feed.series) - ((hours["hour_utc"] < feeds.REDESIGN) & (feed is feeds.ANCILLARY))
-    hours = hours[hours["series"] == needed]
-    return dict(hours.groupby(["node", hours["hour_utc"].dt.tz_convert(EASTERN).dt.date]).size())
-
-
-def _of_feed(rows: pd.DataFrame, feed: Feed) -> pd.DataFrame:
-    """Return one row for each hour and node of each series that the feed must give."""
-    rows = rows.assign(series=rows["series"].replace(_STANDS_FOR))
-    return rows[rows["series"].isin(feed.series)].drop_duplicates()
+    rows["series"] = rows["series"].replace(_STANDS_FOR)
+    hours = rows.groupby(["node", "hour_utc"], as_index=False)["series"].nunique()
+    return hours[hours["series"] == len(feed.series)]

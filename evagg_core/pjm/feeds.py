@@ -30,7 +30,7 @@ class Feed:
     name: str
     rank: int
     columns: Mapping[str, tuple[str, ...]]  # each needed quantity, and the names its column goes by
-    series: tuple[str, ...]
+    series: tuple[str, ...]  # those that it must give
     is_verified: bool = True
     step_minutes: int | None = None  # its usual step, for a table of one hour; more rows show their own
     time_prefix: str = "datetime_beginning"  # of its two time columns
@@ -72,8 +72,8 @@ UNVERIFIED_BRIEF = Feed(
     "unverified_five_min_lmps", 10, {"rt_lmp": ("five_min_rtlmp",)}, ("rt_lmp",), False, 5
 )
 BILL = Feed("reg_zone_prelim_bill", 50, {"rmccp": ("rmccp",), "rmpcp": ("rmpcp",)}, _PRICES)
-ANCILLARY = Feed("ancillary_services", 45, _LONG, (*_PRICES, "mileage_ratio"), step_minutes=60)
-ANCILLARY_FIVE = Feed("ancillary_services_fivemin_hrl", 40, _LONG, ANCILLARY.series)
+ANCILLARY = Feed("ancillary_services", 45, _LONG, _PRICES, step_minutes=60)
+ANCILLARY_FIVE = Feed("ancillary_services_fivemin_hrl", 40, _LONG, _PRICES)
 RESERVES = Feed(
     "reserve_market_results",
     35,
@@ -91,7 +91,7 @@ REG_PRICES = Feed(
     is_verified=False,
     step_minutes=5,
 )
-PLAIN_SPLIT = Feed("regulation_split", 30, {name: (name,) for name in SPLIT_PRICES[:2]}, SPLIT_PRICES)
+PLAIN_SPLIT = Feed("regulation_split", 30, {name: (name,) for name in SPLIT_PRICES[:2]}, SPLIT_PRICES[:2])
 MILEAGE = Feed(
     "reg_market_results", 50, {"rega": ("rega_hourly",), "regd": ("regd_hourly",)}, ("mileage_ratio",)
 )

@@ -42,8 +42,7 @@ def as_feeds(sheet: Sheet, zone: tzinfo | None) -> list[tuple[Sheet, Feed]]:
     if "lmp" in sheet.columns:
         return _by_market(sheet)
     if "reg_ccp" in sheet.columns:
-        sheet = _respelt(sheet, "service", "Regulation", "REG")
-        return [(_respelt(sheet, "locale", "PJM RTO Reserve Zone", "PJM_RTO"), feeds.RESERVES)]
+        return [(sheet, feeds.RESERVES)]
     return [(sheet, family) for family in feeds.families(sheet.columns)]
 
 
@@ -104,10 +103,3 @@ def _unnamed_market(sheet: Sheet) -> Feed:
         f"{sheet.name} has LMPs but no column Market, so they could be day-ahead, real-time or a forecast. "
         "Save gridstatus's day-ahead or real-time LMPs with every column."
     )
-
-
-def _respelt(sheet: Sheet, column: str, theirs: str, pjms: str) -> Sheet:
-    if column not in sheet.columns:
-        return sheet
-    texts = pd.Series(sheet.texts(column), dtype="str")
-    return sheet.rewritten(column, texts.mask(texts.str.lower() == theirs.lower(), pjms))

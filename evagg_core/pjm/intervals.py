@@ -48,9 +48,8 @@ def read_intervals(sheet: Sheet, feed: Feed, names: RegulationNames, *, is_edita
     elif feed is feeds.MILEAGE:
         values = _mileage_ratios(sheet, rows)
     else:
-        limit = 1 if feed is feeds.SIGNAL_HOURLY else None
         values = pd.concat(
-            rows.assign(series=series, value=_numbers(sheet, columns[series], limit))
+            rows.assign(series=series, value=sheet.numbers(columns[series], allow_blank=True))
             for series in feed.series
         )
     values = values[~values["row"].isin(sheet.reasons)]
@@ -112,17 +111,9 @@ def _flags(sheet: Sheet, column: str) -> np.ndarray:
     return flags.to_numpy(dtype=bool)[codes]
 
 
-def _numbers(sheet: Sheet, column: str, limit: float | None) -> np.ndarray:
-    values = sheet.numbers(column, allow_blank=True)
-    if limit is not None:
-        wanted = "0 or more" if np.isinf(limit) else f"from 0 to {limit}"
-        is_bad = (values < 0) | (values > limit)
-        sheet.reject(is_bad, lambda at: f"{column} is {values[at]:g}. It must be {wanted}.")
-    return values
-
-
 def _mileage_ratios(sheet: Sheet, rows: pd.DataFrame) -> pd.DataFrame:
-    rega, regd = (_numbers(sheet, column, np.inf) for column in ("rega_hourly", "regd_hourly"))
+    rega, regd = (sheet.numbers(column, allow_blank=True) for column in ("rega_hourly", "regd_hourly"))
+    sheet.reject(rega < 0, lambda at: f"rega_hourly is {rega[at]:g}. It must be 0 or more.")
     ratios = rows.assign(
         series="mileage_ratio",
         value=regd / np.maximum(rega, MIN_REGA_MILEAGE),

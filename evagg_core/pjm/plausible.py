@@ -16,6 +16,7 @@ _LIMITS = pd.DataFrame.from_dict(
         "da_lmp": _LMP,
         **dict.fromkeys(("rmccp", "rmpcp", *SPLIT_PRICES), _REGULATION),
         "mileage_ratio": (0, 10_000, 1_000),
+        **dict.fromkeys(("signal_up", "signal_down"), (0, 1, np.inf)),
         "system_load": _LOAD,
         "system_load_forecast": _LOAD,
     },

@@ -7,7 +7,6 @@ from datetime import datetime
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 
 from evagg_core.clock import HOUR
 from evagg_core.pjm.hours import signal_hours
@@ -130,7 +129,7 @@ def _news(
     origin.first_hour_utc, origin.last_hour_utc = (
         end(filter(None, span), default=None) for end in (min, max)
     )
-    earlier = pa.Table.from_pandas(stored, OBSERVATIONS.schema, preserve_index=False)
+    earlier = OBSERVATIONS.as_stored(stored)
     if (hours := hours[are_new(OBSERVATIONS, earlier, OBSERVATIONS.conform(hours))]).empty:
         return {}
     # No row is ever removed, so the count of a value's rows tells a file's second import from its first.

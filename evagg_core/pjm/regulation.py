@@ -24,7 +24,7 @@ _LABELS = {
     "rto_regulation_mileage": "rmpcp",
     "rto_mileage_ratio": "mileage_ratio",
 }
-_OUR_WORDS = {*_LABELS, "reg", "rto", "pjm", "pjm_rto"}
+_OUR_WORDS = {*_LABELS, "reg", "regulation", "rto", "pjm", "pjm_rto", "pjm_rto_reserve_zone"}
 _OTHER_WORDS = (  # reserves, and the part of PJM that has prices of its own for them
     r"sr|pr|30min|mad|mid_atlantic_dominion_reserve_subzone|((pjm_)?rto_|mad_)?"
     r"((non_)?synchronized_|primary_|secondary_|thirty_minutes_)?reserve"

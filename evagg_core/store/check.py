@@ -3,13 +3,14 @@
 import os
 import re
 import shutil
-from calendar import monthrange
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from pathlib import Path
 from typing import Literal
+
+import pandas as pd
 
 from evagg_core.clock import DAY
 from evagg_core.errors import DamagedFileError
@@ -116,10 +117,8 @@ def _cure(path: Path) -> str:
     if any(part.startswith("run_dir=") and part != layout.folder("run", LIVE) for part in path.parts):
         return "Run that `evagg backtest` again, with --replace."
     first = last = None
-    if period := re.fullmatch(r"\w+=(\d{4})(?:-(\d\d))?(?:-(\d\d))?", path.parent.name):
-        year, month, day = (int(part) if part else None for part in period.groups())
-        assert year
+    if match := re.fullmatch(r"\w+=(\d{4}(-\d\d)*)", path.parent.name):
+        period = pd.Period(match[1])
         # Files are cut at midnight UTC, which is the evening before in the East.
-        first = date(year, month or 1, day or 1) - DAY
-        last = min(date(year, month or 12, day or monthrange(year, month or 12)[1]), datetime.now(UTC).date())
+        first, last = period.start_time.date() - DAY, min(period.end_time.date(), datetime.now(UTC).date())
     return _CURES.get(path.parts[0], _BACKUP).format(first=first, last=last)

@@ -120,6 +120,10 @@ class Table:
             )
         return pa.table(values).select(self.schema.names).cast(self.schema)
 
+    def as_stored(self, rows: pd.DataFrame) -> pa.Table:
+        """Return rows that were read from the store in its own types again."""
+        return pa.Table.from_pandas(rows, self.schema, preserve_index=False)
+
     def conform(self, rows: pd.DataFrame) -> pa.Table:
         """Return `rows` in the declared types, or say how they break the declaration."""
         declared = {column.name for column in self.columns}

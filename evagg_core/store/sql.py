@@ -8,11 +8,10 @@ from pathlib import Path
 
 import duckdb
 import pandas as pd
-import pyarrow as pa
-import pyarrow.parquet as pq
 
-from evagg_core.errors import EvaggError, InputError, StoreError
+from evagg_core.errors import DamagedFileError, EvaggError, InputError, StoreError
 from evagg_core.settings import load_settings
+from evagg_core.store.parquet import read_file
 from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Table
 from evagg_core.store.snapshot import Copies, snapshot, unreadable
 from evagg_core.store.store import Store
@@ -143,21 +142,13 @@ def _damage(error: duckdb.Error, copies: Copies) -> StoreError | None:
     """Look for a damaged file behind an error, since DuckDB names one only for some kinds of damage."""
     if isinstance(error, duckdb.ParserException | duckdb.CatalogException | duckdb.OutOfMemoryException):
         return None
+    columns: list[str] | None = [] if isinstance(error, duckdb.BinderException) else None  # it read no row
     for table, files in copies.items():
         for copy, path in files.items():
             try:
-                with pq.ParquetFile(copy) as file:
-                    if not set(table.key) <= set(file.schema_arrow.names):
-                        return unreadable(path, f"it does not have the columns of {table.name}")
-                    if not isinstance(error, duckdb.BinderException):  # which comes before any row is read
-                        for batch in file.iter_batches():
-                            batch.validate(full=True)
-            except (pa.ArrowException, OSError, ValueError):
-                return unreadable(path, "it is damaged")
-    for files in copies.values():
-        for copy, path in files.items():
-            if copy in str(error):
-                return unreadable(path, str(error).splitlines()[0].replace(copy, path.name))
+                read_file(table, Path(copy), columns)
+            except DamagedFileError as damage:
+                return unreadable(path, damage.cause.replace(copy, path.name))
     return None
 
 

@@ -8,7 +8,7 @@ import shutil
 import threading
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import date
 from functools import cache, reduce
@@ -23,7 +23,7 @@ from filelock import FileLock, Timeout
 from evagg_core.disk import write_atomically
 from evagg_core.errors import DamagedFileError, InputError, StoreError
 from evagg_core.store import journal, layout, tables
-from evagg_core.store.merge import merge
+from evagg_core.store.merge import amend, merge
 from evagg_core.store.parquet import aside_folder, is_outdated, read_file
 from evagg_core.store.schema import OnRepeat, Table
 
@@ -120,15 +120,11 @@ class Store:
 
     def write(self, batch: Mapping[Table, pd.DataFrame]) -> None:
         """Store all of `batch` or none of it. Files appear in its order, so put details before totals."""
-        parts = [
-            (table, path, part)
-            for table, rows in batch.items()
-            if len(rows)
-            for path, part in layout.split(table, table.conform(rows))
-        ]
-        if parts:
-            with self.changing(path for _, path, _ in parts) as owner:
-                journal.commit(self.root, owner, self._next_contents(parts))
+        self._commit({table: table.conform(rows) for table, rows in batch.items() if len(rows)}, merge)
+
+    def amend(self, batch: Mapping[Table, pd.DataFrame]) -> None:
+        """Put rows that were read, and then changed, in the place of their stored selves, as one change."""
+        self._commit({table: table.as_stored(rows) for table, rows in batch.items()}, amend)
 
     def files_of(self, among: Iterable[Table], column: str, value: str) -> list[Path]:
         """List the files that `drop` would remove, relative to the store. None is opened."""
@@ -204,10 +200,12 @@ class Store:
                             )
             write_atomically(self.root / _FORMAT_FILE, json.dumps({"format": FORMAT}) + "\n")
 
-    def _next_contents(self, parts: list[tuple[Table, Path, pa.Table]]) -> Iterator[tuple[Path, pa.Table]]:
-        for table, path, new in parts:
-            if (merged := merge(table, self._stored(table, path), new)) is not None:
-                yield path, merged
+    def _commit(self, batch: Mapping[Table, pa.Table], combine: Callable[..., pa.Table | None]) -> None:
+        parts = [(table, *part) for table, rows in batch.items() for part in layout.split(table, rows)]
+        if parts:
+            with self.changing(path for _, path, _ in parts) as owner:
+                files = ((path, combine(table, self._stored(table, path), new)) for table, path, new in parts)
+                journal.commit(self.root, owner, ((path, rows) for path, rows in files if rows is not None))
 
     def _stored(self, table: Table, path: Path) -> pa.Table | None:
         try:

@@ -29,8 +29,7 @@ def thin(store: Store, before: datetime) -> None:
                 if pq.read_schema(path).metadata == _MARK:
                     continue
                 with store.changing([name := path.relative_to(store.root)]) as owner:
-                    rows = thinned(read_file(table, path).to_pandas())
-                    contents = pa.Table.from_pandas(rows, table.schema, preserve_index=False)
+                    contents = table.as_stored(thinned(read_file(table, path).to_pandas()))
                     journal.commit(store.root, owner, [(name, contents.replace_schema_metadata(_MARK))])
 
 

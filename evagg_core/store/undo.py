@@ -1,17 +1,11 @@
 """Withdraw an import, and reopen the live hours that were settled on it. Rows are marked, never deleted."""
 
-from collections.abc import Mapping
 from datetime import datetime
 
 import pandas as pd
-import pyarrow as pa
 
 from evagg_core.errors import InputError
 from evagg_core.settings.ingest import SPLIT_PRICES
-from evagg_core.store import journal, layout
-from evagg_core.store.merge import amend
-from evagg_core.store.parquet import read_file
-from evagg_core.store.schema import Table
 from evagg_core.store.store import Store
 from evagg_core.store.tables.market import IMPORTS, OBSERVATIONS, SIGNAL_SAMPLES
 from evagg_core.store.tables.operations import HEARTBEATS
@@ -36,7 +30,7 @@ def withdraw(store: Store, import_id: str, now: datetime) -> pd.DataFrame:
             )
         if not rows["is_withdrawn"].all():
             marked = {OBSERVATIONS: rows.assign(is_withdrawn=True), IMPORTS: entry.assign(withdrawn_at=now)}
-            _amend(store, marked)
+            store.amend(marked)
     key = list(OBSERVATIONS.rivals)
     current = store.read(OBSERVATIONS, columns=[*key, "value"], node=list(rows["node"].unique()))
     return rows.merge(current, "left", key, suffixes=("", "_now"))
@@ -61,19 +55,5 @@ def reopen(store: Store, withdrawn: pd.DataFrame) -> dict[str, datetime]:
             hours = hours[hours["is_current"]]
             hours = hours[hours["hour_utc"].isin(hours.melt("hour_utc", used).merge(gone)["hour_utc"])]
             days = days[days["is_current"] & days["operating_day"].isin(hours["operating_day"])]
-            _amend(store, {DAYS: days.assign(is_current=False), SETTLEMENTS: hours.assign(is_current=False)})
+            store.amend({DAYS: days.assign(is_current=False), SETTLEMENTS: hours.assign(is_current=False)})
     return settled_at
-
-
-def _amend(store: Store, batch: Mapping[Table, pd.DataFrame]) -> None:
-    """Put these rows in the place of their stored selves, in one commit."""
-    parts = [
-        (table, path, part)
-        for table, rows in batch.items()
-        if len(rows)
-        for path, part in layout.split(table, pa.Table.from_pandas(rows, table.schema, preserve_index=False))
-    ]
-    if parts:
-        with store.changing(path for _, path, _ in parts) as owner:
-            contents = ((path, amend(t, read_file(t, store.root / path), part)) for t, path, part in parts)
-            journal.commit(store.root, owner, contents)
