@@ -59,12 +59,12 @@ def bid_open_hour(
         for site in sites:
             with _noting(failures, site.name):
                 for plan in plans_in_force(store, site, now):
-                    days = SiteDays(store, LIVE, site.name, day := plan["operating_day"], day, site)
+                    day = plan["operating_day"]
+                    days = SiteDays(store, LIVE, site.name, day, day, site)
                     config = days.config(plan["config_id"])
+                    bid_hours = config.parts.bid_hours(day, plan["is_active"])
                     for hour_utc in config.rules.open_hours(now):
-                        if (hour_utc - local_time(day)) // HOUR in config.parts.bid_hours(
-                            day, plan["is_active"]
-                        ):
+                        if (hour_utc - local_time(day)) // HOUR in bid_hours:
                             due.setdefault(hour_utc, []).append((site, days, plan))
         for hour_utc, members in due.items():
             _bid_hour(store, members, hour_utc, now, outbox, failures, removed)
@@ -74,12 +74,12 @@ def bid_open_hour(
 
 
 def record_missed_gates(store: Store, site: Site, now: datetime) -> None:
-    """Record them between runs, so that someone can be told before the hour begins."""
+    """Record each hour whose gate closed with no bid, so that someone can be told before it begins."""
     store = store.skipping_damage(EXPENDABLE)
     plans = store.read(PLANS, local_day(now), columns=PLAN_COLUMNS, run=LIVE, site=site.name)
     with store.lock(f"site {site.name}", wait_s=0):  # a run that holds it records them itself
         for plan in plans.to_dict("records"):
-            days = SiteDays(store, LIVE, site.name, day := plan["operating_day"], day, site)
+            days = SiteDays(store, LIVE, site.name, plan["operating_day"], plan["operating_day"], site)
             store.write(_caught_up(days, plan, now).rows.frames())
 
 
@@ -135,11 +135,13 @@ def _bid_hour(
     failures: Failures,
     removed: Sequence[str],
 ) -> None:
-    hour = (hour_utc - local_time(day := local_day(hour_utc))) // HOUR
+    day = local_day(hour_utc)
+    hour = (hour_utc - local_time(day)) // HOUR
     begun, owners, reasons, unread = [], {}, {}, unread_feeds(store, now)
     for site, days, plan in members:
         with _noting(failures, site.name):
-            begun.append(own := _caught_up(days, plan, now))
+            own = _caught_up(days, plan, now)
+            begun.append(own)
             # A message with no bid was sent before the bids were lost. Another would contradict it.
             is_sent = hour_utc in set(days.reports.messages(day)["hour_utc"])
             if hour in own.bids or is_sent or outbox.sent(site.name, day, hour_utc):
@@ -148,11 +150,8 @@ def _bid_hour(
             if (lowered := lowered_limits(config.settings, site)) or own.limited:
                 own.limited[hour] = replace(config, settings=config.settings.changed(**lowered))
             moment = min(now, config.rules.decision_time(hour_utc))
-            held = (
-                PAUSED
-                if paused_since(store, site.name)
-                else bid_under_old_name(store, site.name, removed, hour_utc)
-            )
+            is_paused = paused_since(store, site.name) is not None
+            held = PAUSED if is_paused else bid_under_old_name(store, site.name, removed, hour_utc)
             forecast = _forecast(store, own, moment, not held and config.needs_forecast(hour, own.is_active))
             if unread and config.settings.regulation:  # the stored prices may be of a product that is gone
                 forecast = replace(forecast, absence=f"{unread[0]} needs pjm_regulation_names")
@@ -168,12 +167,11 @@ def _bid_hour(
         bid = replace(bid, reason=bid.reason or reasons[seen])
         owners[seen].record(bid, seen.forecast.made_at, seen.forecast)
     for own in (each for each in begun if hour in each.bids):
-        with _noting(failures, (config := own.config).site):
+        with _noting(failures, own.config.site):
             frames = own.rows.frames()
             setup = config_rows(own.limited[hour]) if frames and hour in own.limited else {}
-            outbox.commit(
-                store, Decision(config, day, hour_utc, hour_utc - config.rules.gate), setup | frames
-            )
+            decision = Decision(own.config, day, hour_utc, hour_utc - own.config.rules.gate)
+            outbox.commit(store, decision, setup | frames)
 
 
 def _lack_of_stays(days: SiteDays, own: OpenDay, hour: int, moment: datetime) -> str:
@@ -190,7 +188,8 @@ def _lack_of_stays(days: SiteDays, own: OpenDay, hour: int, moment: datetime) ->
 def _forecast(store: Store, own: OpenDay, moment: datetime, is_needed: bool) -> Forecast:
     """Return the forecast to bid on. If there can be none, it says why."""
     config, day = own.config, own.day
-    history = (market := Market(store, config.settings, day, day)).as_of(moment, day)
+    market = Market(store, config.settings, day, day)
+    history = market.as_of(moment, day)
     if not is_needed:
         return no_forecast(history, config.settings)
     try:

@@ -227,6 +227,12 @@ def test_the_repeated_hour_is_told_by_row_order(read, step, direction):
     assert list(sheet.times("a", EASTERN)) == list(moments)
 
 
+def test_shuffled_rows_do_not_tell_the_repeated_hour(read):
+    sheet = read(column(*(f"2018-11-04 0{hour}:00" for hour in (0, 3, 1, 1, 2))))
+    with pytest.raises(InputError, match=r"row 4: .*came twice"):
+        sheet.times("a", EASTERN)
+
+
 def test_written_offsets_are_kept(read):
     offsets = read(column("2018-06-14 13:00-07:00", "2018-06-14 13:00")).written_times("a")["offset"]
     assert offsets[0] == timedelta(hours=-7)

@@ -232,8 +232,9 @@ def test_a_day_is_planned_from_the_median_of_earlier_working_days(build):
     fleet, _ = build(HEADER, *daily(date(2019, 5, 6), [3, 9, 4, 20, 30]))  # Monday to Friday
     own = SiteSettings(), "America/New_York"
     history = History(logged_stays(fleet, *own, *fleet.span), *own)
-    assert len(history.expected(date(2019, 5, 10), False).rows) == 4  # Thursday is not over at Friday's plan
-    assert history.expected(date(2019, 5, 6), False) is None
+    # Thursday is not over at Friday's plan.
+    assert len(history.expected(date(2019, 5, 10), lambda cars: cars).rows) == 4
+    assert history.expected(date(2019, 5, 6), lambda cars: cars) is None
 
 
 @pytest.fixture

@@ -129,6 +129,7 @@ def test_a_column_that_must_be_wrong_is_refused(evagg, lines, flags, message):
         (HEADER, "Wed May 01 2019 08:30:00 GMT-0400 (EDT),Wed May 01 2019 17:15:00 GMT-0400 (EDT),20", ()),
         (HEADER, "2019-05-01 08:30 EDT,2019-05-01T17:15-04:00[America/New_York],20", NEW_YORK),
         (f"{HEADER},Time Zone", "2019-05-01 12:30,2019-05-01 21:15,20,UTC", NEW_YORK),
+        (f"{HEADER},Time Zone", "2019-05-01 12:30,2019-05-01 21:15,20,UTC.", NEW_YORK),
         (f"{HEADER},tz", "2019-05-01 05:30,2019-05-01 14:15,20,America/Los_Angeles", NEW_YORK),
         (f"{HEADER},timezone", "2019-05-01 07:30,2019-05-01 16:15,20,CDT", NEW_YORK),
         (f"{HEADER},timezone", f"{STAY},20,EST", NEW_YORK),

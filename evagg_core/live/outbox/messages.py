@@ -66,13 +66,11 @@ def compose(store: Store, message: Mapping[Any, Any]) -> dict[str, Any]:
         "site_limit_kw": None if pd.isna(bid["site_limit_kw"]) else round(bid["site_limit_kw"], 3),
         **_peak_hours(bid),
     }
-    if fallback_kw := json.loads(bid["fallback_limits_kw"]) if pd.notna(bid["fallback_limits_kw"]) else None:
+    fallback_kw = json.loads(bid["fallback_limits_kw"]) if pd.notna(bid["fallback_limits_kw"]) else None
+    if fallback_kw:
         body["fallback_limits_kw"] = [kw and round(kw, 3) for kw in fallback_kw]
-    if (
-        pool := json.loads(store.read(CONFIGS, config_id=bid["config_id"])["settings"].item()).get("pool")
-        if pd.notna(bid["pool_regulation_mw"])
-        else None
-    ):
+    if pd.notna(bid["pool_regulation_mw"]):
+        pool = json.loads(store.read(CONFIGS, config_id=bid["config_id"])["settings"].item())["pool"]
         body |= {"pool": pool, **{f"pool_{name}": left[f"pool_{name}"] for name in _OFFERS}}
     if message["kind"] != "bid":
         body |= {name: utc_text(message[name]) for name in ("starts_at", "expires_at")}
@@ -122,7 +120,8 @@ def plain_rows(rows: pd.DataFrame) -> list[dict[str, Any]]:
 
 
 def _peak_hours(decision: pd.Series) -> dict[str, list[str]]:
-    return {} if pd.isna(hours := decision["peak_hours"]) else {"peak_hours_utc": json.loads(hours)}
+    hours = decision["peak_hours"]
+    return {} if pd.isna(hours) else {"peak_hours_utc": json.loads(hours)}
 
 
 def _only(rows: pd.DataFrame, message: Mapping[Any, Any]) -> pd.Series:

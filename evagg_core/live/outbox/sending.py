@@ -95,7 +95,8 @@ class Outbox:
         return None
 
     def has_unsent_award(self) -> bool:
-        rows = self._store.read(MESSAGES, local_day(now := self._clock.now()), kind="award")
+        now = self._clock.now()
+        rows = self._store.read(MESSAGES, local_day(now), kind="award")
         is_unsent = rows["written_at"].isna() | (rows["posted_at"].isna() & rows["has_webhook"])
         return bool((is_unsent & (rows["send_by"] > now)).any())
 
