@@ -63,10 +63,18 @@ def _service(found: Found) -> Iterator[str]:
             f"limited, which is within {share} of all. Under a limit 10% lower, it is over {share}."
         )
     else:
-        yield (
-            f"Over {share} of stays ended short or limited under each limit that was tried. A longer log "
-            "gives evagg more to learn from, and the setting service_level changes the aim."
-        )
+        yield f"Over {share} of stays ended short or limited under each limit that was tried."
+    if found["limiting_circuit"]:
+        cuts = [
+            f"{own['name']} ({own['limit_kw']:g} kW) would limit {own['limited_stays']:,} stays"
+            for own in found["circuits"]
+            if own["limited_stays"]
+        ]
+        yield f"The lot is limited by {found['limiting_circuit']}. On its own, {'; '.join(cuts)}."
+    elif found["circuits"]:
+        yield "None of the lot's circuits would limit a stay on its own."
+    elif not lost:
+        yield "A longer log gives evagg more to learn from, and the setting service_level changes the aim."
     yield (
         "Without evagg, it is the most that the cars would draw in five minutes. Neither counts a "
         "building, and an electrician must size the wiring and its breakers."

@@ -94,6 +94,7 @@ class Assessor:
 
         trials = LimitTrials(SiteConfig.of("", site), self.first_day, self.last_day)
         limit_kw, totals = least_limit(trials, rates[0], site.service_level, under) or (None, None)
+        circuits = trials.by_circuit()
         return rates[0] | {
             "first_day": str(self.first_day),
             "last_day": str(self.last_day),
@@ -101,6 +102,8 @@ class Assessor:
             "least_limit_kw": limit_kw,
             "at_least_limit": totals and {name: totals[name] for name in ("short_stays", "limited_stays")},
             "plain_limit_kw": round(trials.plain_peak_kw, 2),
+            "circuits": circuits,
+            "limiting_circuit": next((own["name"] for own in circuits if own["limited_stays"]), None),
             "rates": rates,
         }
 

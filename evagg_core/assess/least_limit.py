@@ -5,9 +5,11 @@ from datetime import date
 from functools import cache
 from typing import Any
 
+import numpy as np
+
 from evagg_core.books.losses import allowed_stays
 from evagg_core.clock import DAY, HOUR, calendar_days, local_time
-from evagg_core.control.simulate import STEPS, Stays, charge_plainly
+from evagg_core.control.simulate import QUARTERS, STEPS, Simulated, Stays, charge_plainly
 from evagg_core.day.site import SiteConfig
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.forecast import SHORT_KWH
@@ -16,47 +18,50 @@ from evagg_core.stays.history import History, logged_stays
 Totals = Mapping[str, Any]
 
 RUNG = 0.9  # each limit that is tried, as a share of the one above it
-_DOUBT = 1.2  # a backtest may count fewer stays than a trial, but not by this factor
+_DOUBT = 1.05  # a backtest may count fewer stays than a trial, but not by this factor
+_ROUGH = 1.2  # nor a trial than a rough one, which takes steps of a quarter of an hour
 
 
 class LimitTrials:
     """The controller's own simulator, run with no budget. It counts limited stays at little cost."""
 
     def __init__(self, config: SiteConfig, first: date, last: date) -> None:
-        self._settings = settings = config.settings
-        history = History(
-            logged_stays(config.fleet, settings, config.zone, first, last), settings, config.zone
-        )
-        days = {
-            (local_time(day) - local_time(first)) / HOUR: history.on(day)
-            for day in calendar_days(first, last)
-        }
+        settings, zone, start = config.settings, config.zone, local_time(first)
+        history = History(logged_stays(config.fleet, settings, zone, first, last), settings, zone)
+        days = {(local_time(day) - start) / HOUR: history.on(day) for day in calendar_days(first, last)}
         cars = Cars.joined([own[own.arrival_h >= 0].later_by(start_h) for start_h, own in days.items()])
-        self._stays, self._hours = (
-            Stays.of(cars, settings),
-            (local_time(last + DAY) - local_time(first)) // HOUR,
-        )
-        self._has_ended = cars.left_h <= self._hours
-        free = charge_plainly(self._stays, self._hours, STEPS, settings.changed(import_limit_kw=None))
-        self._unlimited_kwh = self._stays.plain_kwh(0, cars.left_h.max(initial=0, keepdims=True))[0]
+        self._settings, self._stays = settings, Stays.of(cars, settings)
+        self._hours = (local_time(last + DAY) - start) // HOUR
+        free = self._run(STEPS, import_limit_kw=None, circuits=())
+        self._unlimited_kwh = np.where(cars.left_h <= self._hours, free.taken_kwh, 0)
         self.plain_peak_kw = float(free.load_kw.max())
+        self._roughly = cache(lambda limit_kw: self.limited_stays(QUARTERS, import_limit_kw=limit_kw))
 
-    def limited_stays(self, limit_kw: float) -> int:
-        ran = charge_plainly(
-            self._stays, self._hours, STEPS, self._settings.changed(import_limit_kw=limit_kw)
-        )
-        return int((self._has_ended & (self._unlimited_kwh - ran.taken_kwh[0] > SHORT_KWH)).sum())
+    def limited_stays(self, per_hour: int = STEPS, **limits: object) -> int:
+        """`limits` are settings, which take the place of the site's own."""
+        return int((self._unlimited_kwh - self._run(per_hour, **limits).taken_kwh > SHORT_KWH).sum())
+
+    def by_circuit(self) -> list[dict[str, Any]]:
+        """Return each of the site's circuits with the stays that it alone would cut, the most first."""
+        rows: list[dict[str, Any]] = []
+        for own in self._settings.all_circuits():
+            stays = self.limited_stays(import_limit_kw=None, circuits=[own.model_dump() | {"name": "alone"}])
+            rows.append({"name": own.name, "limit_kw": own.limit_kw, "limited_stays": stays})
+        return sorted(rows, key=lambda row: -row["limited_stays"])
 
     def least_kw(self, most_stays: float) -> float:
-        """Return about the lowest limit that cuts no more stays than this."""
+        """Return roughly the lowest limit that cuts no more stays than this."""
         low_kw, high_kw = self.plain_peak_kw / 100, self.plain_peak_kw
         while high_kw > 1.02 * low_kw:
             middle_kw = (low_kw * high_kw) ** 0.5
-            if self.limited_stays(middle_kw) > most_stays:
+            if self._roughly(middle_kw) > most_stays:
                 low_kw = middle_kw
             else:
                 high_kw = middle_kw
         return high_kw
+
+    def _run(self, per_hour: int, **limits: object) -> Simulated:
+        return charge_plainly(self._stays, self._hours, per_hour, self._settings.changed(**limits))
 
 
 def least_limit(
@@ -68,14 +73,18 @@ def least_limit(
     limit if short or limited stays are too many however high it is.
     """
     allowed = allowed_stays(unlimited["stays"], service_level)
-    start_kw = float(f"{trials.least_kw(max(allowed - unlimited['short_stays'], 0)):.3g}")
+    start_kw = trials.least_kw(max(allowed - unlimited["short_stays"], 0))
+    # A start a little lower saves a backtest, if a trial alone can then rule out the rung under it.
+    if (cheaper_kw := trials.least_kw(_ROUGH * _DOUBT * allowed) / RUNG) > RUNG * start_kw:
+        start_kw = min(start_kw, cheaper_kw)
+    start_kw = float(f"{start_kw:.3g}")
 
     def limit_kw(rung: int) -> float:
         return round(start_kw * RUNG**rung, 2)
 
     @cache
     def totals_if_kept(rung: int) -> Totals | None:
-        if trials.limited_stays(limit_kw(rung)) > _DOUBT * allowed + 1:
+        if trials.limited_stays(import_limit_kw=limit_kw(rung)) > _DOUBT * allowed + 1:
             return None
         totals = backtest(limit_kw(rung))
         return totals if totals["short_stays"] + totals["limited_stays"] <= allowed else None

@@ -93,6 +93,20 @@ def test_twice_the_drivers_are_answered_for_in_words_and_a_logged_power_needs_no
     assert Path("out/two.html").exists()
 
 
+def test_the_circuit_that_limits_the_lot_is_named(evagg):
+    sessions = pd.read_csv(log()).assign(Station=[f"{row}{n}" for row in "AB" for n in range(5)])
+    sessions.to_csv("sessions.csv", index=False)
+    # Five cars need 10 kW between them.
+    panels = '[{name="north",limit_kw=12,chargers=["A*"]},{name="south",limit_kw=6,chargers=["B*"]}]'
+    found = assessed(
+        evagg, "sessions.csv", "--tariff", rate("flat", 10), "--set", f"circuits={panels}", *EXACT
+    )
+    assert [(own["name"], own["limited_stays"]) for own in found["circuits"]] == [("south", 5), ("north", 0)]
+    assert (found["limiting_circuit"], found["limited_stays"]) == ("south", 5)
+    assert (found["least_limit_kw"], found["plain_limit_kw"]) == (None, 70)
+    assert "The lot is limited by south." in Path("assessment.html").read_text()
+
+
 def test_a_backtest_gives_the_saving_as_a_range_where_the_power_was_assumed(evagg):
     evagg("fleet", log(), "--output", "lot.csv")
     flags = "--fleet", "lot.csv", "--tariff", rate("flat", 10), "--set", "regulation=false", *EXACT
@@ -155,7 +169,7 @@ def test_the_search_moves_a_rung_at_a_time_until_a_backtest_confirms_it(short, n
         asked.append(limit_kw)
         return {"short_stays": 6, "limited_stays": 4 if limit_kw >= needed_kw else 5}
 
-    trials = SimpleNamespace(plain_peak_kw=120, least_kw=lambda stays: 100, limited_stays=lambda kw: 0)
+    trials = SimpleNamespace(plain_peak_kw=120, least_kw=lambda stays: 100, limited_stays=lambda **_: 0)
     found = least_limit(trials, {"stays": 1000, "short_stays": short}, 0.99, backtest)
     assert asked == tried
     assert (found and found[0]) == min((kw for kw in tried if kw >= needed_kw), default=None)
