@@ -1,5 +1,6 @@
 """A run's totals, and what a reader must know before trusting them."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date
 from typing import Any
@@ -217,9 +218,7 @@ def _totals(days: pd.DataFrame) -> dict[str, Any]:
 
 
 def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -> list[str]:
-    def noted(text: str) -> int:
-        return int(plans["notes"].str.contains(text, regex=False).sum())
-
+    found = Counter(" ".join(plans["findings"]).split())
     troubled_hours = int(bids["status"].isin(["charge_only", "not_bid"]).sum())
     counted = {
         "Active days that follow a stand-in signal, as the store has none": totals["assumed_signal_days"],
@@ -227,12 +226,10 @@ def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -
         "Days whose settlement is still provisional": totals["provisional_days"],
         "Hours with no price, left unsettled and out of the totals": totals["unsettled_hours"],
         "Hours in which the cars were only charged, with no offer (see bids.reason)": troubled_hours,
-        f"Days on which the site is too small to offer PJM's least, {OFFER_STEP_MW} MW": noted(
-            "cannot reach"
-        ),
-        "Days on which no car was expected for a whole operating hour": noted("no car is expected"),
-        "Plans made with no day-ahead LMP": noted("no day-ahead LMP"),
-        "Plans made on little history": noted("little history"),
+        f"Days on which the site is too small to offer PJM's least, {OFFER_STEP_MW} MW": found["too_small"],
+        "Days on which no car was expected for a whole operating hour": found["no_car"],
+        "Plans made with no day-ahead LMP": found["no_day_ahead"],
+        "Plans made on little history": found["little_history"],
     }
     warnings = []
     if totals["is_synthetic"]:

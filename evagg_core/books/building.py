@@ -21,7 +21,7 @@ def building_rows(site: Site, first: date, last: date | None = None) -> pd.DataF
     tariff = site_tariff(site)
     load, notes = read_load(site.building_load, tariff.zone, site.building_load_layout)
     for note in notes:
-        _warn_once(note.replace("count as no use", "are forecast"))
+        _warn_once(note)
     power_kw = load.power_kw.dropna()[: last and local_time(last + DAY)]
     if power_kw.empty:
         raise InputError(f"{site.building_load} has no reading by {last or first}. Export an earlier period.")

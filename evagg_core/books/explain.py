@@ -15,6 +15,7 @@ from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.setup import CONFIGS
+from evagg_core.tariff import Tariff
 
 
 def explain(store: Store, run: str, site: str, when: date | datetime) -> Row | None:
@@ -48,5 +49,5 @@ def _unregulated_parts(store: Store, config_id: str) -> Parts | None:
     """Return the parts of a site that offers no regulation, which is told of in other words."""
     for row in store.skipping_damage([CONFIGS]).read(CONFIGS, config_id=config_id).itertuples():
         if not (settings := stored_settings(row.settings)).regulation:
-            return parts_of(settings, None if pd.isna(row.tariff) else row.tariff)
+            return parts_of(settings, Tariff.from_json(row.tariff))
     return None

@@ -20,6 +20,7 @@ from evagg_core.day.site import SiteConfig
 from evagg_core.day.standing import status
 from evagg_core.forecast.series import Forecast
 from evagg_core.market.actuals import Actuals
+from evagg_core.market.findings import finding_names
 from evagg_core.market.history import SPLIT_PRICES, Caveat
 from evagg_core.market.products import as_columns
 from evagg_core.stays.cars import CarHour, Cars
@@ -83,6 +84,7 @@ class DayRecords:
             node=settings.node,
             price_age_hours=price_age_hours,
             notes="; ".join(plan.notes),
+            findings=finding_names(plan.notes),
             explanation=_rounded_json(plan.explanation),
             peak_hours=_times_json(peak_hours),
         )
@@ -111,7 +113,8 @@ class DayRecords:
             regulation_mw=bid.regulation_mw,
             **as_columns("regulation_{}_mw", bid.offers_mw),
             status=bid.status,
-            reason=bid.reason,
+            reason=str(bid.reason),
+            finding=finding_names([bid.reason]),
             yielded=bid.yielded,
             site_limit_kw=bid.site_limit_kw,
             pool_regulation_mw=bid.pool_regulation_mw,

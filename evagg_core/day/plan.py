@@ -17,7 +17,7 @@ from evagg_core.day.explanation import explain_plan
 from evagg_core.day.site import SiteConfig
 from evagg_core.errors import InputError
 from evagg_core.forecast.series import Forecast
-from evagg_core.market.rules import OFFER_STEP_MW
+from evagg_core.market.findings import Finding
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS
 from evagg_core.stays.fleet import Fleet
@@ -216,11 +216,11 @@ def _caution(scenarios: np.ndarray | None, risk_aversion: float) -> float:
 
 
 def _notes(limits: Limits, settings: SiteSettings) -> tuple[str, ...]:
-    notes = []
+    notes: list[str] = []
     if not limits.capacity_mwh.any():
-        notes.append("no car is expected for a whole operating hour")
+        notes.append(Finding.no_car)
     elif settings.regulation and not limits.regulation_mw.any():
-        notes.append(f"the cars cannot reach the {OFFER_STEP_MW} MW that a regulation offer needs")
+        notes.append(Finding.too_small)
     if limits.yielded == "departure_energy":
         notes.append("the chargers or the site's limit cannot deliver all that drivers want")
     return tuple(notes)

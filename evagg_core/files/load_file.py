@@ -255,6 +255,7 @@ def _gaps(load: Load, zone: str) -> list[str]:
     hours = sum(lengths[is_gap] / HOUR)
     longest = (starts[lengths.argmax()] + load.step).tz_convert(zone)
     return [
-        f"It has {is_gap.sum()} gap(s), {hours:g} hour(s) in all, which count as no use. "
+        f"It has {is_gap.sum()} gap(s), {hours:g} hour(s) in all. "
+        "They count as no use in `evagg bill`, and at a site they are forecast. "
         f"The longest begins at {longest:%Y-%m-%d %H:%M %Z}."
     ]

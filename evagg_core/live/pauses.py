@@ -13,7 +13,6 @@ from evagg_core.settings.chargers import PAUSES_NAME, read_pauses
 from evagg_core.store import Store
 from evagg_core.store.tables.operations import ALL_SITES, PAUSES
 
-PAUSED = "paused"  # a bid's `reason`, and a plan's note
 _BIDS_AHEAD = timedelta(hours=6)  # by when every bid that was made before a pause is over
 
 

@@ -20,13 +20,13 @@ from evagg_core.day.settle import settle_day
 from evagg_core.errors import InputError
 from evagg_core.forecast.series import Forecast
 from evagg_core.live.edits import lowered_limits
-from evagg_core.live.health.problems import NO_STAYS, NO_STAYS_YET
 from evagg_core.live.outbox.sending import Decision, Outbox
-from evagg_core.live.pauses import PAUSED, paused_since
+from evagg_core.live.pauses import paused_since
 from evagg_core.live.planning import EXPENDABLE, plans_in_force, stored_fits
 from evagg_core.live.removed import bid_under_old_name
 from evagg_core.live.watch import LOSSES, changed_days, watched_plans
 from evagg_core.market.actuals import Actuals
+from evagg_core.market.findings import Finding
 from evagg_core.pjm.due import unread_feeds
 from evagg_core.settings import Site
 from evagg_core.store import Store
@@ -151,7 +151,7 @@ def _bid_hour(
                 own.limited[hour] = replace(config, settings=config.settings.changed(**lowered))
             moment = min(now, config.rules.decision_time(hour_utc))
             is_paused = paused_since(store, site.name) is not None
-            held = PAUSED if is_paused else bid_under_old_name(store, site.name, removed, hour_utc)
+            held = Finding.paused if is_paused else bid_under_old_name(store, site.name, removed, hour_utc)
             forecast = _forecast(store, own, moment, not held and config.needs_forecast(hour, own.is_active))
             if unread and config.settings.regulation:  # the stored prices may be of a product that is gone
                 forecast = replace(forecast, absence=f"{unread[0]} needs pjm_regulation_names")
@@ -182,7 +182,7 @@ def _lack_of_stays(days: SiteDays, own: OpenDay, hour: int, moment: datetime) ->
     if basis != "observed" or len(attendance.actual):
         return ""
     due = (attendance.expected.arrival_h <= (moment - local_time(own.day)) / HOUR).sum()
-    return NO_STAYS if due > _OVERDUE_SHARE * len(attendance.expected) else NO_STAYS_YET
+    return Finding.no_stays if due > _OVERDUE_SHARE * len(attendance.expected) else Finding.no_stays_yet
 
 
 def _forecast(store: Store, own: OpenDay, moment: datetime, is_needed: bool) -> Forecast:

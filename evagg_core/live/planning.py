@@ -22,7 +22,8 @@ from evagg_core.forecast.past import price_age_hours
 from evagg_core.forecast.sarima import Fit
 from evagg_core.forecast.series import Fits
 from evagg_core.live.outbox.sending import Decision, Outbox
-from evagg_core.live.pauses import PAUSED, paused_since
+from evagg_core.live.pauses import paused_since
+from evagg_core.market.findings import Finding
 from evagg_core.market.history import MarketHistory
 from evagg_core.market.rules import rules_of
 from evagg_core.settings import Site
@@ -117,7 +118,7 @@ def _plan(store: Store, config: SiteConfig, day: date, now: datetime, notice: di
             rate = notice.get("reward_usd_per_hour")  # which a notice from before format 4 lacks
             plan = replace(plan, rewards_usd=notice["rewards_usd"], reward_usd_per_hour=rate)
     elif paused_since(store, config.site):
-        plan = replace(plan, is_active=False, notes=(PAUSED, *plan.notes))
+        plan = replace(plan, is_active=False, notes=(Finding.paused, *plan.notes))
     DayRecords(rows, config, day).planned(plan, forecast, fitted_for, days.peak_hours(config, day, now))
     return rows
 

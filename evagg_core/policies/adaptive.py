@@ -11,6 +11,7 @@ from evagg_core.forecast.mean import MeanForecast, forecast_mean
 from evagg_core.forecast.past import Past, bridge, daily_profile, usable_pasts
 from evagg_core.forecast.sarima import past_forecasts
 from evagg_core.forecast.series import Forecast
+from evagg_core.market.findings import Finding
 from evagg_core.market.history import MarketHistory
 from evagg_core.policies.policy import Policy
 from evagg_core.settings import SiteSettings
@@ -52,13 +53,13 @@ class Adaptive(Policy):
 
         notes = []
         if not _has_day_ahead(history, settings):
-            notes.append("no day-ahead LMP, so prices are forecast from their own past")
+            notes.append(Finding.no_day_ahead)
         if pays and len(pays[0].ratios) >= _ENOUGH_DAYS:
             weights = [abs(each.values.mean()) + 1e-9 for each in pays]
             ratios = np.average([each.ratios for each in pays], axis=0, weights=weights)
         else:  # a stand-in for the spread of a day's pay
             ratios = np.exp(0.5 * scipy.special.ndtri(np.linspace(0.02, 0.98, 49)))[:, None]
-            notes.append("little history, so the profit range is a rough one")
+            notes.append(Finding.little_history)
         return replace(
             forecast.with_prices(method, **pays_usd_mw),
             notes=(*sarima.notes, *notes),

@@ -61,13 +61,13 @@ def test_its_days_keep_their_meaning_and_only_a_real_edit_waits(unplanned):
     drop(unplanned, [stay("late", f"{THURSDAY} 08:00", f"{THURSDAY} 13:00", site="north")])
     outcome = unplanned.hour(f"{FRIDAY} 10:15")
     assert not outcome.failures
-    assert not [note for note in outcome.notes if "waits" in note]
+    assert not [note for note in outcome.notes if "next plan changes" in note]
     bids = {body["site"]: body for body in unplanned.hook.accepted("bid")}
     assert (bids["shadow"]["regulation_mw"] > 1, bids["shadow"]["is_shadow"]) == (True, True)
 
     Path("evagg.toml").write_text("fixed_reward_usd = 30\n" + Path("evagg.toml").read_text())
     assert (
-        "north: the change to fixed_reward_usd waits for the next plan."
+        "north: the next plan changes fixed_reward_usd from 1000 to 30."
         in unplanned.hour(f"{FRIDAY} 11:15").notes
     )
     assert not unplanned.hour("2024-11-02 00:15").failures

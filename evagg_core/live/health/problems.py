@@ -28,7 +28,6 @@ from evagg_core.live.health.inputs import site_faults
 from evagg_core.live.health.recent import RecentRows
 from evagg_core.live.inbox.rejected import REJECTED, first_reason, read_lines, rejected_files, unusual_file
 from evagg_core.live.outbox.messages import utc_text
-from evagg_core.live.pauses import PAUSED
 from evagg_core.live.removed import removed_sites
 from evagg_core.market.rules import rules_of
 from evagg_core.market.score import rolling_scores, score_warnings
@@ -96,8 +95,6 @@ PAST_EVENTS = (
     "unusual_readings",
     "site_removed",
 )
-# A bid's `reason` when the site has reported no car, before and after it is time to worry.
-NO_STAYS_YET, NO_STAYS = "no car has been reported yet", "cars are due, and none has been reported"
 
 _RUN_OVERDUE = timedelta(minutes=75)
 _PLAN_OVERDUE = timedelta(minutes=30)
@@ -221,7 +218,7 @@ def _missed_gates(recent: RecentRows, first_run_at: datetime, now: datetime) -> 
 
 def _days_with_no_stay(store: Store, recent: RecentRows, now: datetime) -> Iterator[Problem]:
     site, plans, bids, days = recent.site.name, recent.plans, recent.bids, recent.days
-    empty = {*bids["operating_day"][bids["reason"] == NO_STAYS], *days["operating_day"][days["cars"] == 0]}
+    empty = {*bids["operating_day"][bids["finding"] == "no_stays"], *days["operating_day"][days["cars"] == 0]}
     plans = plans[plans["is_active"] & plans["operating_day"].isin(empty)]
     for plan in plans[plans["operating_day"] >= local_day(now) - DAY].itertuples():
         if store.read(OBSERVED_CARS, day := plan.operating_day, day + DAY, site=site).empty:
@@ -234,7 +231,7 @@ def _days_with_no_stay(store: Store, recent: RecentRows, now: datetime) -> Itera
 
 def _troubled_hours(recent: RecentRows, messages: pd.DataFrame, now: datetime) -> Iterator[Problem]:
     site, bids = recent.site.name, recent.bids[recent.bids["made_at"] > now - DAY]
-    is_held = (bids["status"] != "not_bid") & ~bids["reason"].isin(["", PAUSED, NO_STAYS_YET, NO_STAYS])
+    is_held = (bids["status"] != "not_bid") & (bids["reason"] != "") & (bids["finding"] == "")
     for day, hours in bids[is_held].groupby("operating_day"):
         text = f"{len(hours)} hour(s) of {day} only charge the cars: {hours['reason'].iloc[-1].rstrip('.')}."
         yield Problem("charge_only", site, text, day, is_over=day < local_day(now))

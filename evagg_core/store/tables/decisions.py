@@ -1,5 +1,9 @@
 """Tables of what was decided. A decision is made once and never changed."""
 
+from functools import partial
+
+import pyarrow as pa
+
 from evagg_core.store.schema import DATE, FLAG, REAL, TEXT, TIME, Column, Table, added, each_way
 from evagg_core.store.tables.setup import DAY, HOUR, RUN, SITE, STAMP, VEHICLE
 
@@ -65,6 +69,23 @@ FORECASTS = Table(
     period=("month", "operating_day"),
 )
 
+# Formats 1 to 3 kept only the words.
+_RELEASED_WORDS = {
+    "paused": "paused",
+    "no_day_ahead": "no day-ahead LMP",
+    "little_history": "little history",
+    "no_car": "no car is expected",
+    "too_small": "the cars cannot reach",
+    "no_stays_yet": "no car has been reported yet",
+    "no_stays": "cars are due",
+}
+
+
+def _findings_in(column: str, rows: pa.Table) -> list[str]:
+    texts = rows[column].to_pylist()
+    return [" ".join(name for name, words in _RELEASED_WORDS.items() if words in text) for text in texts]
+
+
 PLANS = Table(
     "plans",
     "The decision for each working day, or with a tariff each day, made at 16:00 the day before.",
@@ -95,6 +116,13 @@ PLANS = Table(
         _EXPLANATION,
         added(
             "reward_usd_per_hour", REAL, "The expected rewards, over the expected hours plugged in.", since=4
+        ),
+        added(
+            "findings",
+            TEXT,
+            "The names of `notes`: `no_day_ahead`, `little_history`, `no_car`, `too_small` and `paused`.",
+            partial(_findings_in, "notes"),
+            since=4,
         ),
     ),
     folders=BY_SITE,
@@ -151,6 +179,13 @@ BIDS = Table(
         _EXPLANATION,
         *each_way("regulation_{}_mw", "Regulation offered {}.", _REGULATION),
         *each_way("pool_regulation_{}_mw", "The whole pool's {} offer.", _POOL_REGULATION),
+        added(
+            "finding",
+            TEXT,
+            "For programs, of `reason`: `paused`, `no_stays_yet`, `no_stays`, or blank for any other.",
+            partial(_findings_in, "reason"),
+            since=4,
+        ),
     ),
     folders=BY_SITE,
     period=("year", "operating_day"),
