@@ -19,7 +19,8 @@ _PER_DOUBLING, _RUNGS = 3, 10  # levels are replayed from an eighth of the peak 
 _BETWEEN = 6  # levels that are interpolated from one of those to the next
 _HALF_LIFE_DAYS = 14  # of a past day's weight
 _FEW_STAYS = 0.1  # keeps the log of no short stay finite
-_REPLAY_AIM = 0.6  # of the short stays allowed. A level that is chosen on past days does worse on new ones.
+# A level that is chosen on past days does worse on new ones, and the more so the fewer stays they had.
+_HALF_TRUSTED_STAYS = 6.0  # if the service level allows this many in the replays, they may show half
 _LEAST_GAIN_USD = 5.0  # for which a short stay is risked, even if the service level allows it
 _LATENESS = 0.5  # a peak costs as much for a month's last days as for all of it, so they may risk more
 
@@ -55,9 +56,8 @@ class Levels:
     @classmethod
     def replayed(cls, recent: Recent, days: Sequence[PastDay], base_kw: np.ndarray) -> "Levels":
         """`days` has an entry for each of `recent.days`."""
-        rungs_kw = np.append(
-            0, rung_kw(recent.plain_peak_kw) * 2 ** (np.arange(1 - _RUNGS, 1) / _PER_DOUBLING)
-        )
+        top_kw = rung_kw(recent.plain_peak_kw)
+        rungs_kw = np.append(0, top_kw * 2 ** (np.arange(1 - _RUNGS, 1) / _PER_DOUBLING))
         dear_kw = rungs_kw if any(day.is_dear.any() for day in days) else np.zeros(1)
         pairs_kw = np.array(np.meshgrid(dear_kw, rungs_kw, indexing="ij"))
         results = np.array([_replay(recent, *each, pairs_kw) for each in zip(recent.days, days, strict=True)])
@@ -71,26 +71,33 @@ class Levels:
         weights /= weights.mean()
         stays = weights @ [(~cars.is_sure).sum() for cars in recent.days.values()]
         # Short stays fall off by a like factor with each kW, so their log is what is interpolated.
-        short_stays = (
-            np.exp(between(np.log(np.tensordot(weights, results[:, 3], 1) + _FEW_STAYS))) - _FEW_STAYS
-        )
+        logs = np.log(np.tensordot(weights, results[:, 3], 1) + _FEW_STAYS)
+        short_stays = np.exp(between(logs)) - _FEW_STAYS
         used_kw = np.minimum(between(pairs_kw), rises_kw)
         base = base_kw[:, None]
         energy_usd = between(results[:, 2].mean(axis=0))
         return cls(base_kw, base + rises_kw, base + used_kw, energy_usd, short_stays, stays, recent)
 
     def best_kw(self, charges: Sequence[Charge], pressure: float) -> np.ndarray:
-        """Return the two levels that cost least over the rest of the month, and keep the service level."""
-        recent, days_left = self.recent, self.recent.days_left
-        allowed = (
-            _REPLAY_AIM * (1 - recent.settings.service_level) * self.stays / recent.month_left**_LATENESS
-        )
-        costs_usd = len(days_left) * (self.energy_usd + _LEAST_GAIN_USD * self.short_stays / len(recent.days))
+        """Return the two levels for the rest of the month. `pressure` lifts them towards plain charging's."""
+        levels_kw = self._cheapest_kw(charges)
+        if not pressure:
+            return levels_kw
+        # The lift starts from what would be chosen with nothing paid, or each hour's would build on the last.
+        needed_kw = self._cheapest_kw([each._replace(paid_kw=0.0) for each in charges])
+        return np.maximum(levels_kw, needed_kw + pressure * (self.peaks_kw[:, -1] - needed_kw))
+
+    def _cheapest_kw(self, charges: Sequence[Charge]) -> np.ndarray:
+        """Return the levels that cost least over the rest of the month, and keep the service level."""
+        recent = self.recent
+        allowed = (1 - recent.settings.service_level) * self.stays
+        allowed *= allowed / (allowed + _HALF_TRUSTED_STAYS) / recent.month_left**_LATENESS
+        day_usd = self.energy_usd + _LEAST_GAIN_USD * self.short_stays / len(recent.days)
+        costs_usd = len(recent.days_left) * day_usd
         for usd_kw, paid_kw, is_covered in charges:
             costs_usd = costs_usd + usd_kw * self.peaks_kw[is_covered].max(axis=0, initial=paid_kw)
         is_allowed = self.short_stays <= max(allowed, self.short_stays.min()) + 1e-6
-        levels_kw = self.used_kw[:, np.argmin(np.where(is_allowed, costs_usd.round(4), np.inf))]
-        return levels_kw + pressure * (self.base_kw + recent.plain_peak_kw - levels_kw).clip(0)
+        return self.used_kw[:, np.argmin(np.where(is_allowed, costs_usd.round(4), np.inf))]
 
 
 def rung_kw(power_kw: float) -> float:
