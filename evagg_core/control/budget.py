@@ -31,6 +31,7 @@ from evagg_core.stays.wiring import Total, Wiring
 
 # Of two hours that cost the same, take the earlier: cars may leave early, and more may come than expected.
 _URGENCY_USD_MWH_H = 1.0
+_MOST_PRESSURE = 0.05  # under more than this from short stays, no car waits for a price or an offer
 
 
 class BudgetControl(Control):
@@ -155,7 +156,7 @@ class BudgetBidder(Bidder[BudgetLot]):
         free = free_kw(coefficients, self._most_kw)
         battery = usual = self._battery(self._usual, free)
         most_kw: np.ndarray | float = self._most_kw
-        may_wait = may_wait and self._most_kw < np.inf and not self.pressure
+        may_wait = may_wait and self._most_kw < np.inf and self.pressure < _MOST_PRESSURE
         is_held = recent.is_enough and fits(usual, free)
         if is_held:
             # The month's peaks are known, so waiting and offers must fit under them, even on a busy day.
