@@ -25,7 +25,7 @@ _SITES = f"""
         FROM {WHOLE}.days ANTI JOIN days USING (run, site, operating_day) WHERE run = $run
     ), covered AS (
         SELECT site, min(operating_day) AS billed_from, max(operating_day) AS billed_to FROM {WHOLE}.loads
-        WHERE run = $run AND strftime(operating_day, '%Y-%m') IN (SELECT month FROM bills WHERE run = $run)
+        JOIN bills USING (run, site) WHERE run = $run AND operating_day BETWEEN starts_on AND ends_on
         GROUP BY site
     ), latest AS (
         SELECT site, arg_max(fleet_id, operating_day) AS fleet_id, arg_max(tariff, operating_day) AS tariff,

@@ -70,7 +70,7 @@ def stocked(tmp_path_factory):
             ("dear", "2018-03-20", rate("Dear", 20)),
             ("wires", "2018-03-20", rate("Wires", 5, servicetype="Delivery")),
         ):
-            run_backtest(first, "2018-03-20", run=run, tariff=tariff, **plain)
+            run_backtest(first, "2018-03-20", run=run, tariff=tariff, bill_start_day=25, **plain)
         summer(store)
         late = plain | {"fleet": lot(arrive=15, leave=20, name="late.csv"), "tariff": rate("Flat", 10)}
         run_backtest(HOT, HOT, run="tag", capacity_usd_kw_year=100, **late)
