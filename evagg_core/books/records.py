@@ -199,6 +199,7 @@ class DayRecords:
             driver_id=np.where(left.cars.driver_id == "", left.cars.vehicle_id, left.cars.driver_id),
             basis=np.where(left.cars.basis == "", "declared", left.cars.basis),
             under_plain_kwh=left.shortfalls.under_plain_kwh,
+            held_back_kwh=left.held_back_kwh,
             under_unlimited_kwh=left.shortfalls.under_unlimited_kwh,
         )
 

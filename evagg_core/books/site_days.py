@@ -31,7 +31,7 @@ from evagg_core.market.products import from_columns
 from evagg_core.metering.meters import Meters
 from evagg_core.settings import Site
 from evagg_core.stays.attendance import Attendance, with_surprises
-from evagg_core.stays.reported import Carried, carry_in, stay_keys
+from evagg_core.stays.reported import Carried, carry_in, carry_out
 from evagg_core.store import Store
 from evagg_core.store.rows import Rows
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
@@ -178,8 +178,8 @@ class SiteDays:
         """Add a day's results to its rows, and keep what later days start from. Return its totals, if any."""
         if settled.left and own.is_managed:
             self._drivers(own.config).note_ended(own.day, settled.left)
-            keys = stay_keys(settled.left.cars, own.day)
-            self._closings[own.day] = dict(zip(keys, settled.left.final_kwh, strict=True))
+            left = settled.left
+            self._closings[own.day] = carry_out(left.cars, own.day, left.final_kwh, left.held_back_kwh)
         self._loaded = settled.account
         own.records.settled(settled, now)
         if not settled.is_over:
@@ -314,11 +314,13 @@ class SiteDays:
         """Return what each car held as a day ended."""
         before, signals = self._before(config, day, moment)
         outcomes = before.lot.run(before.bids, signals, before.lot.hours.stop)
-        return dict(zip(stay_keys(before.lot.cars, day), before.lot.final_kwh(outcomes), strict=True))
+        return carry_out(before.lot.cars, day, before.lot.final_kwh(outcomes), before.lot.held_back_kwh)
 
     def _closing(self, day: date) -> Carried:
         if day not in self._closings:
             left = self.store.read(DEPARTURES, day, day + DAY, is_what_if=False, **self._mine)
             keys = zip(left["vehicle_id"], (round(at.timestamp()) for at in left["arrival_utc"]), strict=True)
-            self._closings[day] = dict(zip(keys, left["final_kwh"], strict=True))
+            self._closings[day] = dict(
+                zip(keys, zip(left["final_kwh"], left["held_back_kwh"], strict=True), strict=True)
+            )
         return self._closings[day]

@@ -42,13 +42,13 @@ class BudgetLot(Lot[SteppedOutcome]):
 
     def steps(self, outcomes: Sequence[SteppedOutcome]) -> Steps:
         """Beside what was drawn and planned are the same stays charged at once, and at the last moment."""
-        cars = carry_in(self.cars, self.day, {}, self.settings.efficiency)
+        cars = carried = carry_in(self.cars, self.day, {}, self.settings.efficiency)
         if self.meters and len(outcomes) == len(self.hours):
             # Plain charging would not have sold a car more than it proved to take.
             taken_kwh = np.maximum(self.final_kwh(outcomes), self.due_kwh(outcomes)).clip(max=cars.wanted_kwh)
             is_staying = cars.left_h > self.hours.stop
             cars = replace(cars, wanted_kwh=np.where(is_staying, cars.wanted_kwh, taken_kwh))
-        plain = self._plain if cars is self.cars else self._plainly(cars)
+        plain = self._plain_from_plug_in if cars is carried else self._plainly(cars)
         served = Stays.of(replace(cars, wanted_kwh=plain[-1].energy_kwh), self.settings)
         latest_kwh = served.latest_kwh(0, np.arange(len(outcomes) * STEPS + 1) / STEPS)
         kwh = {
@@ -91,10 +91,6 @@ class BudgetLot(Lot[SteppedOutcome]):
                 lacking_kwh = forecast.lacking_kwh(taken_kwh, cars.charge_kw[at] * stay_h - taken_kwh)
                 chances[at] = forecast.short_chance(taken_kwh, lacking_kwh)
         return chances[ended]
-
-    @cached_property
-    def _plain(self) -> list[SteppedOutcome]:
-        return self._plainly(self.cars)
 
     @cached_property
     def _stays(self) -> Stays:

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import cached_property
 from typing import ClassVar, Generic, Literal, Self, TypeVar
 
 import numpy as np
@@ -13,6 +14,7 @@ from evagg_core.market.history import Signal
 from evagg_core.metering.meters import Meters
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS, CarHour, Cars
+from evagg_core.stays.reported import carry_in
 from evagg_core.stays.wiring import Wiring
 
 
@@ -116,12 +118,22 @@ class Lot(ABC, Generic[AnyOutcome]):
     def due_kwh(self, outcomes: Sequence[AnyOutcome]) -> np.ndarray:
         """Return what plain charging would have given each car, which its driver can hold evagg to."""
 
-    @property
-    def unlimited_kwh(self) -> np.ndarray:
-        """What each car would leave with, at full power from plug-in and with no site's limit."""
-        cars = self.cars
-        gains_kwh = self.settings.efficiency * cars.charge_kw * (cars.left_h - cars.arrival_h)
-        return np.minimum(cars.came_kwh + gains_kwh, cars.wanted_kwh)
+    @cached_property
+    def held_back_kwh(self) -> np.ndarray:
+        """How far the site's limits would have left plain charging of each stay behind, by the day's end."""
+        if not (self.settings.all_circuits() or self.limits):
+            return np.zeros(len(self.cars))
+        unlimited_kwh = self.cars.unlimited_kwh(self.hours.stop, self.settings.efficiency)
+        return (unlimited_kwh - self.final_kwh(self._plain_from_plug_in)).clip(0)
+
+    @cached_property
+    def _plain(self) -> list[AnyOutcome]:
+        return self._plainly(self.cars)
+
+    @cached_property
+    def _plain_from_plug_in(self) -> list[AnyOutcome]:
+        cars = carry_in(self.cars, self.day, {}, self.settings.efficiency)
+        return self._plain if cars is self.cars else self._plainly(cars)
 
     @property
     def plain_mwh(self) -> np.ndarray:

@@ -29,19 +29,22 @@ class Departures:
     final_kwh: np.ndarray
     shortfalls: Shortfalls
     rewards_usd: np.ndarray
+    held_back_kwh: np.ndarray
 
 
 def split_shortfall(
     cars: Cars,
     final_kwh: np.ndarray,
     due_kwh: np.ndarray,
+    plain_kwh: np.ndarray,
     unlimited_kwh: np.ndarray,
     efficiency: float,
     day_hours: int = DAY_HOURS,
 ) -> Shortfalls:
     """Split what each car lacks by cause.
 
-    `due_kwh` is what plain charging would have given it, and `unlimited_kwh` the same with no site's limit.
+    `due_kwh` is what plain charging would have given it from the day's start, `plain_kwh` the same from
+    plug-in, and `unlimited_kwh` that with no site's limit.
     """
     lacking_kwh = _noticeable(cars.wanted_kwh - final_kwh)
     # A car that stays the night can lack only what was due by midnight.
@@ -55,9 +58,9 @@ def split_shortfall(
     out_of_reach_kwh *= cars.left_h <= day_hours
     rest_kwh = _noticeable(lacking_kwh - out_of_reach_kwh)
     # Plain charging would have begun the day with more, which tells if it had no time to spare.
-    ahead_kwh = cars.came_kwh - efficiency * cars.charge_kw * cars.arrival_h.clip(max=0) - cars.arrival_kwh
+    ahead_kwh = cars.unlimited_kwh(0, efficiency) - cars.held_back_kwh - cars.arrival_kwh
     is_pressed = due_kwh > cars.arrival_kwh + efficiency * cars.charge_kw * cars.left_h - 1
-    plain_kwh = np.minimum(due_kwh + ahead_kwh.clip(0) * is_pressed, cars.wanted_kwh)
+    plain_kwh = np.maximum(plain_kwh, due_kwh + ahead_kwh.clip(0) * is_pressed).clip(max=cars.wanted_kwh)
     gaps_kwh = np.array([plain_kwh - final_kwh, unlimited_kwh - np.maximum(plain_kwh, final_kwh)])
     at_plug_kwh = _noticeable(gaps_kwh) / efficiency * (cars.left_h <= day_hours)
     return Shortfalls(out_of_reach_kwh, rest_kwh * is_early, rest_kwh * ~is_early, *at_plug_kwh)

@@ -83,12 +83,16 @@ def settle_day(day: SiteDay, actuals: Actuals, now: datetime, perfect: PerfectDa
     settled.account = replace(account, bills={**account.bills, **settled.bills})
     if settled.is_over:
         final_kwh = shared_out_kwh(lot, perfect.outcomes) if perfect else lot.final_kwh(outcomes)
-        baselines_kwh = lot.due_kwh(outcomes), as_measured(lot.unlimited_kwh, lot, outcomes)
+        eta = lot.settings.efficiency
+        most_kwh = lot.cars.unlimited_kwh(np.inf, eta)
+        plain_kwh, unlimited_kwh = (
+            as_measured(kwh, lot, outcomes) for kwh in (most_kwh - lot.held_back_kwh, most_kwh)
+        )
         lacking = split_shortfall(
-            lot.cars, final_kwh, *baselines_kwh, lot.settings.efficiency, hours_in(lot.day)
+            lot.cars, final_kwh, lot.due_kwh(outcomes), plain_kwh, unlimited_kwh, eta, hours_in(lot.day)
         )
         rewards_usd = np.zeros(len(lot.cars)) + sum(each.rewards_usd for each in bookings)
-        settled.left = Departures(lot.cars, final_kwh, lacking, rewards_usd)
+        settled.left = Departures(lot.cars, final_kwh, lacking, rewards_usd, lot.held_back_kwh)
         # An hour with no price is in no total, with evagg or without.
         plain_usd = np.zeros(DAY_HOURS) + sum(each.plain_usd for each in bookings)
         plain_usd[[min(hour.outcome.hour, DAY_HOURS - 1) for hour in settled.hours if hour.usd is None]] = 0

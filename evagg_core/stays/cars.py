@@ -28,6 +28,7 @@ class Cars:
     discharge_kw: np.ndarray
     is_seen: np.ndarray  # False for a car that is only expected, and so can be given no set-point
     came_kwh: np.ndarray  # when it plugged in
+    held_back_kwh: np.ndarray  # how far the site's limits had put plain charging behind, by midnight
     has_soc: np.ndarray  # False if its battery is only the energy that its driver asked for
     planned_kwh: np.ndarray  # what it is planned to leave with; `wanted_kwh`, unless that is not known
     driver_id: np.ndarray
@@ -64,6 +65,11 @@ class Cars:
         """A log's row that starts at the site's own midnight, `midnight_h`, carries on the day before's."""
         is_session = np.array([str(name).startswith("session") for name in self.vehicle_id], dtype=bool)
         return (self.arrival_h >= 0) & ~(is_session & (self.arrival_h == midnight_h))
+
+    def unlimited_kwh(self, until_h: float, efficiency: float) -> np.ndarray:
+        """Return what each car would hold by then, at full power from plug-in and with no site's limit."""
+        gains_kwh = efficiency * self.charge_kw * (np.minimum(self.left_h, until_h) - self.arrival_h).clip(0)
+        return np.minimum(self.came_kwh + gains_kwh, self.wanted_kwh)
 
     def as_planned(self) -> Self:
         """Return the cars with what is planned for each in place of what it will prove to take."""

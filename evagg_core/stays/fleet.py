@@ -158,6 +158,7 @@ def to_cars(rows: pd.DataFrame) -> Cars:
         discharge_kw=column("discharge_kw", column("power_kw")),
         is_seen=np.ones(len(rows), dtype=bool),
         came_kwh=column("arrival_soc_pct") * kwh_per_pct,
+        held_back_kwh=np.zeros(len(rows)),
         has_soc=np.ones(len(rows), dtype=bool),
         planned_kwh=column("departure_soc_pct") * kwh_per_pct,
         driver_id=rows["driver_id"].to_numpy(dtype=object, na_value=""),

@@ -14,7 +14,8 @@ from evagg_core.stays.cars import Cars
 from evagg_core.stays.fleet import OPTIONAL_COLUMNS, REQUIRED_COLUMNS, to_cars
 
 Stay = dict[Hashable, Any]
-Carried = Mapping[tuple[str, int], float]  # a battery's kWh at midnight, by vehicle and second of arrival
+# A battery's kWh at midnight and its `held_back_kwh`, by vehicle and second of arrival.
+Carried = Mapping[tuple[str, int], tuple[float, float]]
 
 LONGEST_STAY = 15 * DAY
 _CORRECTION = HOUR  # an arrival that moves further than this is a return, whose leaving went unreported
@@ -84,10 +85,15 @@ def carry_in(cars: Cars, day: date, carried: Carried, efficiency: float) -> Cars
     """Start the cars that stayed the night from what they held at midnight; if unknown, by plain charging."""
     if not (is_carried := cars.arrival_h < 0).any():
         return cars
-    plain_kwh = np.minimum(cars.came_kwh - efficiency * cars.charge_kw * cars.arrival_h, cars.wanted_kwh)
-    known_kwh = np.array([carried.get(key, np.nan) for key in stay_keys(cars, day)])
-    midnight_kwh = np.where(np.isnan(known_kwh), np.maximum(plain_kwh, cars.came_kwh), known_kwh)
-    return replace(cars, arrival_kwh=np.where(is_carried, midnight_kwh, cars.arrival_kwh))
+    plain_kwh = np.maximum(cars.unlimited_kwh(0, efficiency) - cars.held_back_kwh, cars.came_kwh)
+    plainly = zip(plain_kwh, cars.held_back_kwh, strict=True)
+    midnight_kwh, held_back_kwh = np.transpose([*map(carried.get, stay_keys(cars, day), plainly)])
+    arrival_kwh = np.where(is_carried, midnight_kwh, cars.arrival_kwh)
+    return replace(cars, arrival_kwh=arrival_kwh, held_back_kwh=held_back_kwh * is_carried)
+
+
+def carry_out(cars: Cars, day: date, final_kwh: np.ndarray, held_back_kwh: np.ndarray) -> Carried:
+    return dict(zip(stay_keys(cars, day), zip(final_kwh, held_back_kwh, strict=True), strict=True))
 
 
 def stay_keys(cars: Cars, day: date) -> list[tuple[str, int]]:

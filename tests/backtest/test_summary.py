@@ -1,6 +1,7 @@
 """The saving beside its cost to drivers, month by month."""
 
 from datetime import date
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -10,9 +11,11 @@ from evagg_core.backtest.summary import RATES_AS_SITES, is_part_month, summarise
 from evagg_core.books.losses import loss_totals, loss_warnings
 from evagg_core.clock import calendar_days
 from evagg_core.day.site import SiteConfig
+from evagg_core.files.log_columns import LogLayout
 from evagg_core.settings import SiteSettings
+from evagg_core.stays.logs import Assumptions, fleet_from_log
 from evagg_core.store.tables.results import DAYS
-from tests.backtest.lots import rate, restate, swept, troubled_run
+from tests.backtest.lots import MONTH_END, rate, restate, swept, troubled_run
 from tests.retail import lot, regulating, saving
 from tests.support import TUESDAY, backtest, car, fleet_file, fleet_of, site
 
@@ -68,6 +71,16 @@ def test_a_sweep_of_limits_shows_the_energy_and_the_stays_that_a_lower_bill_cost
         "default 10 80 kWh $108 $108 $0 0/10 0.0 10 80.0",
         "default 40 160 kWh $216 $416 $200 0/10 0.0 0 0.0",
     ]
+
+
+def test_plain_charging_is_held_to_the_limit_through_midnight_too():
+    # Ten cars want 40 kWh each from 18:00 to 06:00, and 20 kW brings 240 kWh.
+    sessions = {"Start": "2018-04-30 18:00", "End": "2018-05-01 06:00", "kWh": 40, "Card": range(10)}
+    pd.DataFrame(sessions).to_csv("sessions.csv", index=False)
+    depot = fleet_file(fleet_from_log(Path("sessions.csv"), LogLayout(), Assumptions(), SiteSettings())[0])
+    totals = saving(*MONTH_END, fleet=depot, import_limit_kw=20)
+    assert [(month["energy_kwh"], month["saving_usd"]) for month in totals["months"]] == [(120, 0), (120, 0)]
+    assert (totals["short_stays"], totals["limited_kwh"]) == (0, pytest.approx(160, abs=1))
 
 
 def test_a_car_that_asks_for_more_than_its_own_charger_gives_is_not_limited(store):

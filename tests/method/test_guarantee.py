@@ -69,8 +69,9 @@ def run_day(config, attendance, prices, signals):
     left = Departures(
         lot.cars,
         final_kwh,
-        split_shortfall(lot.cars, final_kwh, lot.due_kwh(outcomes), lot.unlimited_kwh, ETA),
+        split_shortfall(lot.cars, final_kwh, *[lot.due_kwh(outcomes)] * 3, ETA),
         split_rewards(lot.cars, 0, Pay(1000), settings),
+        lot.held_back_kwh,
     )
     assert {bid.status for bid in bids.values()} == {"bid"}
     return bids, outcomes, left

@@ -138,7 +138,7 @@ def test_rewards_add_up_for_any_fleet(seed):
 def test_shortfall_is_split_by_cause():
     slow = [car(name, 8, 10, soc=0, want=30, capacity=100, power=10) for name in ("a", "b", "c")]
     cars = replace(fleet_of(*slow).at(0), left_h=np.array([10, 10, 9.0]))
-    short = split_shortfall(cars, *np.array([[20, 15, 10.0], [20, 20, 10], [20, 20, 10]]), efficiency=1)
+    short = split_shortfall(cars, *np.array([[20, 15, 10.0], *[[20, 20, 10]] * 3]), efficiency=1)
     assert list(short.out_of_reach_kwh) == [10, 10, 10]
     assert list(short.avoidable_kwh) == [0, 5, 0]
     assert list(short.left_early_kwh) == [0, 0, 10]

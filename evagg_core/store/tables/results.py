@@ -159,6 +159,13 @@ DEPARTURES = _restated_daily(
         "What the site's limits took from it besides, at the plug. Over 1, the stay is limited.",
         since=4,
     ),
+    added(
+        "held_back_kwh",
+        REAL,
+        "What the site's limits had kept from plain charging's battery by then.",
+        0.0,
+        since=4,
+    ),
 )
 
 DAYS = _restated_daily(
