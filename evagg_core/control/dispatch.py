@@ -11,6 +11,7 @@ from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import HOURS, Cars
 from evagg_core.stays.wiring import Wiring
 
+_ROUNDS = 4  # each at least halves the gap between the energy that is meant and that which is drawn
 _ONE_SIDED_HOURS = 0.25  # the signal's usual mean each way, which an offer one way does not get back
 
 
@@ -59,19 +60,24 @@ class Flexibility:
         ]
         return np.min(limits_kw, axis=0).clip(0) * self.uptake
 
-    def spare_kw(self, both_kw: np.ndarray | float = 0.0) -> np.ndarray:
-        """Return what each car could add to a two-way share in either direction, but not in both."""
-        low_kw, high_kw = self.base_range_kw(np.zeros((2, len(self.charge_kw))) + both_kw)
-        low_kw = np.where(low_kw > 0, np.maximum(low_kw, self.least_kw), low_kw)
-        power_kw = np.array([high_kw + self.discharge_kw - self.least_kw, self.charge_kw - low_kw]) - both_kw
-        band_kwh = np.array([high_kw - self.to_floor_kw, self.to_full_kw - low_kw])
-        held_kw = (band_kwh - self.headroom_hours * both_kw) / (self.headroom_hours + _ONE_SIDED_HOURS)
-        return np.minimum(power_kw, held_kw).clip(0) * self.uptake
+    def shares_at_kw(self, base_kw: np.ndarray) -> np.ndarray:
+        """Return the largest up and down shares that each car can carry together at these base points."""
+        hours, bands_kwh = (
+            self.headroom_hours,
+            np.array([base_kw - self.to_floor_kw, self.to_full_kw - base_kw]),
+        )
+        power_kw = [base_kw + self.discharge_kw - self.least_kw, self.charge_kw - base_kw]
+        alone_kw = np.minimum(power_kw, bands_kwh / max(hours, 1e-9)).clip(0)
+        held_kw = (bands_kwh + _ONE_SIDED_HOURS * alone_kw[::-1]) / (hours + _ONE_SIDED_HOURS)
+        return np.minimum(alone_kw, held_kw).clip(0) * self.uptake
 
     def most_mean_kw(self, products: int) -> float:
         """Return the most that the mean of the up and down offers can be."""
         most_kw = self.most_regulation_kw()
-        return (most_kw if products == 1 else np.maximum(most_kw, self.spare_kw().max(axis=0) / 2)).sum()
+        if products > 1:
+            bases_kw = np.linspace(*self.base_range_kw(np.zeros((2, len(most_kw)))), 9)
+            most_kw = np.maximum(most_kw, self.shares_at_kw(bases_kw).mean(axis=0).max(axis=0))
+        return most_kw.sum()
 
 
 def steady_power_kw(change_kwh: np.ndarray, efficiency: float) -> np.ndarray:
@@ -141,29 +147,67 @@ def grant_power_kw(
 
 
 def dispatch(
-    flexibility: Flexibility, base_mw: float, offers_mw: np.ndarray, settings: SiteSettings
+    flexibility: Flexibility,
+    base_mw: float,
+    offers_mw: np.ndarray,
+    most_mw: np.ndarray,
+    settings: SiteSettings,
 ) -> SetPoints:
     """Come as near the model's answer as the cars allow. The sums of the result are the bid.
 
-    What is offered both ways is shared out first, so that the cars' smaller shares add up to it.
+    `offers_mw` is that answer by product. Offers that are apart may grow to `most_mw`, at the same energy.
     """
 
-    def shared_kw(wanted_mw: float, most_kw: np.ndarray) -> np.ndarray:
-        offer_kw = float(offer_mw(min(wanted_mw, most_kw.sum() / 1000), settings)) * 1000
-        return most_kw * (offer_kw / most_kw.sum() if offer_kw > 0 else 0)
+    def shared_kw(wanted_kw: float, room_kw: np.ndarray) -> np.ndarray:
+        offer_kw = float(offer_mw(min(wanted_kw, room_kw.sum()) / 1000, settings)) * 1000
+        return room_kw * (offer_kw / room_kw.sum() if offer_kw > 0 else 0)
 
-    both_kw = shared_kw(offers_mw.min(), flexibility.most_regulation_kw())
-    shares_kw, larger = np.array([both_kw, both_kw]), offers_mw.argmax()
-    if offers_mw[0] != offers_mw[1]:
-        more_mw = offers_mw[larger] - both_kw.sum() / 1000
-        shares_kw[larger] += shared_kw(more_mw, flexibility.spare_kw(both_kw)[larger])
+    net_kw = 1000 * (base_mw - _forgone(offers_mw))
+    if len(offers_mw) == 1:
+        preferred_kw = flexibility.to_middle_kw
+        shares_kw = np.tile(shared_kw(1000 * offers_mw[0], flexibility.most_regulation_kw()), (2, 1))
+    else:
+        preferred_kw = _bases_apart_kw(flexibility, net_kw, 1000 * offers_mw, 1000 * most_mw)
+        room_kw = flexibility.shares_at_kw(preferred_kw)
+        wanted_kw = np.minimum(1000 * most_mw, room_kw.sum(axis=1))
+        # What is offered both ways is shared out first, so that the cars' smaller shares add up to it.
+        both_kw, larger = shared_kw(wanted_kw.min(), room_kw.min(axis=0)), wanted_kw.argmax()
+        shares_kw = np.tile(both_kw, (2, 1))
+        shares_kw[larger] += shared_kw(wanted_kw[larger] - both_kw.sum(), room_kw[larger] - both_kw)
     low_kw, high_kw = flexibility.base_range_kw(shares_kw)
-    preferred_kw = flexibility.to_middle_kw + _ONE_SIDED_HOURS * (shares_kw[0] - shares_kw[1])
-    base_kw = _level(preferred_kw, low_kw, flexibility.useful_kw.clip(low_kw, high_kw), base_mw * 1000)
+    high_kw = flexibility.useful_kw.clip(low_kw, high_kw)
+    base_kw = _level(preferred_kw, low_kw, high_kw, net_kw + _forgone(shares_kw.sum(axis=1)))
     # What a charger cannot give becomes nothing; or its least, if the car's floor needs some.
     is_too_low = (base_kw > 0) & (base_kw < flexibility.least_kw)
     base_kw = np.where(is_too_low, flexibility.least_kw * (low_kw > 0), base_kw)
     return SetPoints(flexibility.vehicle_id, base_kw, shares_kw)
+
+
+def _forgone(offers: np.ndarray) -> float:
+    """Return how much less than their base point offers are expected to draw, in their own unit."""
+    return _ONE_SIDED_HOURS * (offers[0] - offers[-1])
+
+
+def _bases_apart_kw(
+    cars: Flexibility, net_kw: float, offers_kw: np.ndarray, most_kw: np.ndarray
+) -> np.ndarray:
+    """Return base points that leave room for offers of up to `most_kw`, and with them draw `net_kw`."""
+    two_way_kw = cars.most_regulation_kw()
+    reserves_kw = (
+        cars.headroom_hours * two_way_kw * (offers_kw[:, None] / max(two_way_kw.sum(), 1e-9)).clip(max=1)
+    )
+    low_kw, high_kw = cars.base_range_kw(np.zeros_like(reserves_kw))
+    high_kw = (cars.to_full_kw - reserves_kw[1]).clip(low_kw, high_kw)
+    low_kw = (cars.to_floor_kw + reserves_kw[0]).clip(low_kw, high_kw)
+    # At `even_kw` a car's two shares are equal. A car that leans against the others wastes its larger one.
+    even_kw = ((cars.charge_kw - cars.discharge_kw + cars.least_kw) / 2).clip(low_kw, high_kw)
+    total_kw = net_kw + _forgone(offers_kw)
+    for _ in range(_ROUNDS):
+        bounds_kw = (even_kw, high_kw) if total_kw > even_kw.sum() else (low_kw, even_kw)
+        bases_kw = _level(2 * cars.to_middle_kw, *bounds_kw, total_kw)
+        bases_kw = np.where(bases_kw > 0, np.maximum(bases_kw, cars.least_kw), bases_kw)
+        total_kw = net_kw + _forgone(np.minimum(most_kw, cars.shares_at_kw(bases_kw).sum(axis=1)))
+    return bases_kw
 
 
 def _level(preferred_kw: np.ndarray, low_kw: np.ndarray, high_kw: np.ndarray, total_kw: float) -> np.ndarray:

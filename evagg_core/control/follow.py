@@ -37,7 +37,9 @@ def follow(
     )
     feed_kw = np.minimum((up_kw - asked_base_kw).clip(0), cars.discharge_kw)
     shares_kw = np.minimum([up_kw, down_kw], [base_kw + feed_kw, granted_kw - base_kw]).clip(0)
-    shares_kw = np.where(up_kw == down_kw, shares_kw.min(axis=0), shares_kw)  # a two-way share stays so
+    is_two_way = not signal.is_split and np.array_equal(up_kw, down_kw)
+    if is_two_way:
+        shares_kw[:] = shares_kw.min(axis=0)
 
     drawn_kwh, fed_kwh = base_kw.clip(0) * cars.presence[:, hour], (-base_kw).clip(0)
     resting_kwh = energy_kwh + eta * drawn_kwh - fed_kwh / eta
@@ -47,8 +49,10 @@ def follow(
     if (active := shares_kw.any(axis=0)).any():
         base, shares, low, high = base_kw[active], shares_kw[:, active], low_kwh[active], high_kwh[active]
         if signal.samples is None:
-            drawn, fed, followed = _by_hour(base, shares, resting_kwh[active], low, high, signal, eta)
-            performed_kw = shares @ followed
+            drawn, fed, followed = _by_hour(
+                base, shares, resting_kwh[active], low, high, signal, eta, is_two_way
+            )
+            performed_kw = (shares * followed).sum(axis=1)
         else:
             start = energy_kwh[active]
             least = np.minimum(cars.floor_kwh[active], start)
@@ -88,22 +92,31 @@ def _by_hour(
     high_kwh: np.ndarray,
     signal: Signal,
     eta: float,
+    is_two_way: bool,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return kWh drawn, kWh fed and the share of the hour followed, from the signal's two means."""
-    up_kw, down_kw = shares_kw
-    net_kwh = base_kw + (down_kw * signal.down - up_kw * signal.up)
-    # Power changes direction only where the swing exceeds the base point. This is exact for a signal
-    # that sits at its ends or a base point of 0, and otherwise slightly overstates the losses.
-    against_kwh = np.where(
-        base_kw >= 0, signal.up * (up_kw - base_kw), signal.down * (down_kw + base_kw)
-    ).clip(0)
-    more_drawn_kwh = np.where(base_kw >= 0, net_kwh + against_kwh, against_kwh) - base_kw.clip(0)
-    more_fed_kwh = more_drawn_kwh - (net_kwh - base_kw)
-    change_kwh = eta * more_drawn_kwh - more_fed_kwh / eta
-    room_kwh = np.where(change_kwh > 0, high_kwh - resting_kwh, resting_kwh - low_kwh)
-    is_cut = np.abs(change_kwh) > room_kwh + 1e-12
-    followed = np.divide(room_kwh, np.abs(change_kwh), out=np.ones_like(room_kwh), where=is_cut)
-    return base_kw.clip(0) + followed * more_drawn_kwh, (-base_kw).clip(0) + followed * more_fed_kwh, followed
+    """Return kWh drawn, kWh fed and the share of each direction followed, from the signal's two means.
+
+    A car that would pass a limit gives up the product that takes it there. This is exact for a signal that
+    sits at its ends or a base point of 0, and otherwise slightly overstates the losses.
+    """
+    means, ends_kw = np.array([[signal.up], [signal.down]]), base_kw + [[-1], [1]] * shares_kw
+    drawn_kwh, fed_kwh = base_kw.clip(0), (-base_kw).clip(0)
+    more_drawn_kwh, more_fed_kwh = (
+        means * (ends_kw.clip(0) - drawn_kwh),
+        means * ((-ends_kw).clip(0) - fed_kwh),
+    )
+    changes_kwh = eta * more_drawn_kwh - more_fed_kwh / eta
+    free_kwh = resting_kwh + changes_kwh.sum(axis=0)
+    excess_kwh = free_kwh - free_kwh.clip(low_kwh, high_kwh)
+    if is_two_way:
+        changes_kwh[:] = changes_kwh.sum(axis=0)
+    is_cut = (excess_kwh * changes_kwh > 0) & (np.abs(excess_kwh) > 1e-12)
+    followed = 1 - np.divide(excess_kwh, changes_kwh, out=np.zeros_like(changes_kwh), where=is_cut)
+    return (
+        drawn_kwh + (followed * more_drawn_kwh).sum(axis=0),
+        fed_kwh + (followed * more_fed_kwh).sum(axis=0),
+        followed,
+    )
 
 
 def _by_sample(

@@ -24,7 +24,7 @@ def cleared_signal(signal: Signal, bid: Bid) -> Signal:
     samples = signal.samples
     if samples is not None:
         samples = asked_kw(samples, *cleared.repeat(len(samples) // 2, axis=1))
-    return Signal(signal.up * cleared[0].mean(), signal.down * cleared[1].mean(), samples)
+    return Signal(signal.up * cleared[0].mean(), signal.down * cleared[1].mean(), samples, signal.is_split)
 
 
 def hour_outcome(

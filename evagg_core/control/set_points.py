@@ -138,16 +138,17 @@ class _SetPointBidder(Bidder[SetPointLot]):
             return [own.charge_kw.sum() / 1000, own.discharge_kw.sum() / 1000, most_offer_mw]
 
         flexibility = lot.flexibility(hour, self.energy_kwh)
-        if products > 1:
-            one_sided_kw = np.maximum(flexibility.spare_kw(), flexibility.most_regulation_kw())
-            most_mw = np.minimum(most_mw, offer_mw(one_sided_kw.sum(axis=1) / 1000, settings))
         bid = self._first_step(self._battery(flexibility, products), coefficients, most_mw, power_mw)
-        points, bounds = dispatch(flexibility, bid.energy_mw, bid.offers_mw, settings), bid.bounds
+        bounds, offers_mw = bid.bounds, bid.offers_mw[:products]
+        # Where the model wants all that the cars can carry, they know better how that divides.
+        # A share of a pool's offer is to be met in full.
+        is_all = any(each.rule == "offer" for each in bounds)
+        aims_mw = np.where(is_all | np.isfinite(most_mw), most_mw, offers_mw)
+        points = dispatch(flexibility, bid.energy_mw, offers_mw, aims_mw, settings)
         offered_mw = offer_mw(points.shares_kw.sum(axis=1) / 1000, settings)
-        is_all = products == 1 and any(each.rule == "offer" for each in bounds)
-        unrounded_kw = np.full(2, flexibility.most_mean_kw(1)) if is_all else 1000 * bid.offers_mw
-        if (lost_kw := unrounded_kw - 1000 * offered_mw).max() >= 1:
-            bounds += (Bound("offer_step", "market", unrounded_kw[lost_kw.argmax()]),)
+        unrounded_kw = flexibility.most_mean_kw(1) if is_all else 1000 * offers_mw[0]
+        if products == 1 and unrounded_kw >= 1000 * offered_mw[0] + 1:
+            bounds += (Bound("offer_step", "market", unrounded_kw),)
         energy_mw = float(points.base_kw.sum()) / 1000
         return Bid(hour, "bid", energy_mw, offered_mw, points, bid.yielded, bounds=bounds)
 

@@ -40,11 +40,9 @@ class Forecast:
     @property
     def signals(self) -> tuple[Signal, ...]:
         """As they were for past hours, and as forecast for the rest."""
-        past = len(self.past_signals)
-        return (
-            *self.past_signals,
-            *map(Signal, self.prices.signal_up[past:], self.prices.signal_down[past:]),
-        )
+        past, prices = len(self.past_signals), self.prices
+        ahead = zip(prices.signal_up[past:], prices.signal_down[past:], strict=True)
+        return (*self.past_signals, *(Signal(*means, is_split=prices.products > 1) for means in ahead))
 
     def lack(self, settings: SiteSettings) -> str:
         """Return why nothing can be offered on this forecast, or ""."""

@@ -30,12 +30,12 @@ class Actuals:
                 drawn = stand_in.stand_in(name, midnight, DAY_HOURS, settings.seed, history.day)
                 values[name] = np.where(is_missing, drawn, values[name])
                 caveats[name] = np.where(is_missing, int(Caveat.ASSUMED), caveats[name])
-        is_replayed = rules_of(settings).has_single_cars
+        prices, replayed = DayPrices(**values), settings.hours if rules_of(settings).has_single_cars else ()
         signals = tuple(
-            Signal(up, down, history.samples(hour) if is_replayed and hour in settings.hours else None)
-            for hour, (up, down) in enumerate(zip(values["signal_up"], values["signal_down"], strict=True))
+            Signal(up, down, history.samples(hour) if hour in replayed else None, prices.is_split(hour))
+            for hour, (up, down) in enumerate(zip(prices.signal_up, prices.signal_down, strict=True))
         )
-        return cls(DayPrices(**values), caveats, signals)
+        return cls(prices, caveats, signals)
 
     @classmethod
     def hourly(cls, history: MarketHistory, settings: SiteSettings) -> "Actuals":

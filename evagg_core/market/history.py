@@ -120,10 +120,16 @@ class DayPrices:
         total = own.sum(axis=0)
         return self.pay_usd_mw * np.divide(own, total, out=np.full_like(own, 0.5), where=total > 0)
 
+    def is_split(self, hour: int) -> bool:
+        """Say whether an hour has two products. In a split day only a two-way price makes it otherwise."""
+        return self.rmccp_up is not None and bool(
+            np.isnan(self.rmccp[hour]) or ~np.isnan(self.rmccp_up[hour])
+        )
+
     def rates_usd_mw(self, hour: int) -> np.ndarray:
         """Return the capability and performance pay of each of the products that an hour has."""
         rates = np.array([[self.rmccp[hour], self.rmpcp[hour]]])
-        if self.rmccp_up is not None and not np.isnan(self.rmccp_up[hour]):
+        if self.is_split(hour):
             rates = np.reshape([getattr(self, name)[hour] for name in SPLIT_PRICES], (2, 2)).T
         return rates * [1, self.mileage_ratio[hour]]
 
@@ -141,3 +147,4 @@ class Signal:
     up: float
     down: float
     samples: np.ndarray | None = field(default=None, compare=False)
+    is_split: bool = False  # whether its parts are separate products
