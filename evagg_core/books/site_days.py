@@ -92,8 +92,16 @@ class SiteDays:
     """One site's days from `first` to `last`. Only a live run sees meters and awards."""
 
     def __init__(
-        self, store: Store, run: str, site: str, first: date, last: date, current: Site | None = None
+        self,
+        store: Store,
+        run: str,
+        site: str,
+        first: date,
+        last: date,
+        current: Site | None = None,
+        is_bidding: bool = False,
     ) -> None:
+        self._is_bidding = is_bidding
         self.store, self.run, self.site, self._current = store, run, site, current
         self._mine: dict[str, Any] = {"run": run, "site": site}
         self.reports, self._span = Reports(store, site, first, last, is_live=run == LIVE), (first, last)
@@ -215,9 +223,9 @@ class SiteDays:
             try:
                 self._configs[config_id] = stored_config(self.store, self.run, self.site, config_id)
             except StoreError:
-                # Today's settings and fleet will do if they have not changed.
+                # Today's settings will do for a bid, which cannot wait. Money needs the day's own.
                 same = live_config(self._current) if self._current else None
-                if not same or same.config_id != config_id:
+                if not same or not (self._is_bidding or same.config_id == config_id):
                     raise
                 self._configs[config_id] = same
         return self._configs[config_id]

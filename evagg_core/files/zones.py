@@ -27,6 +27,9 @@ def offsets(sheet: Sheet, column: str, written: pd.DataFrame, site: tzinfo | Non
         offset[offset.isna()] = _offset_in(name, wall[offset.isna()], site)
     if zone_column := _zone_column(sheet, column):
         for name, walls in wall[offset.isna()].groupby(sheet.spellings(zone_column)):
+            if site and _is_unknown(name, site):
+                problem = "which is no zone that is known. Write it like America/Chicago or -05:00."
+                raise sheet.cell_error(zone_column, walls.index[0], problem)
             offset.loc[walls.index] = _offset_in(name, walls, site)
     return offset
 
@@ -42,13 +45,29 @@ def _offset_in(name: str, walls: pd.Series, site: tzinfo | None) -> pd.Series | 
     """Return the offset that a zone column's cell gives; None to take the times as written."""
     if re.fullmatch(_UTC_NAME, name.rstrip(".")):
         return NO_OFFSET
-    # Exports write EST all year round, so the site's own abbreviations say no more than "local".
-    if site is None or name.upper() in (datetime(2020, month, 1, tzinfo=site).tzname() for month in (1, 7)):
+    if site is None or _is_local(name, site):
         return None
-    offset, zone = offset_of(name.upper()), zone_named(name)
+    offset, zone = offset_of(name.upper()), _zone(name)
     # Three digits may count minutes.
     if offset is not None and not re.fullmatch(r"[+-]\d{3}", name):
         return offset
     if zone in (None, site):
         return None
     return walls - walls.dt.tz_localize(zone, ~walls.duplicated().to_numpy(), "NaT").dt.tz_convert(None)
+
+
+def _is_local(name: str, site: tzinfo) -> bool:
+    """Exports write EST all year round, so the site's own abbreviations say no more than "local"."""
+    own = [datetime(2020, month, 1, tzinfo=site).tzname() for month in (1, 7)]
+    return name.upper() in ("", *own) or name.upper().startswith("LOCAL")
+
+
+def _zone(name: str) -> tzinfo | None:
+    """Return the zone of a name like America/Chicago, or like Windows's Central Standard Time."""
+    spelt_out = re.match(r"(?i)(eastern|central|mountain|pacific)(( standard| daylight)? time|$)", name)
+    return zone_named(f"US/{spelt_out[1].title()}" if spelt_out else name)
+
+
+def _is_unknown(name: str, site: tzinfo) -> bool:
+    is_offset = offset_of(name.upper()) is not None or re.fullmatch(_UTC_NAME, name.rstrip("."))
+    return not (is_offset or _is_local(name, site) or _zone(name))

@@ -60,7 +60,7 @@ def bid_open_hour(
             with _noting(failures, site.name):
                 for plan in plans_in_force(store, site, now):
                     day = plan["operating_day"]
-                    days = SiteDays(store, LIVE, site.name, day, day, site)
+                    days = SiteDays(store, LIVE, site.name, day, day, site, is_bidding=True)
                     config = days.config(plan["config_id"])
                     bid_hours = config.parts.bid_hours(day, plan["is_active"])
                     for hour_utc in config.rules.open_hours(now):
