@@ -1,5 +1,6 @@
 """Which edits to the settings bind at once, and which wait for the next plan."""
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
@@ -33,10 +34,14 @@ class Edit(NamedTuple):
         return f"{self.setting} from {self.old} to {self.new}"
 
 
-def lowered_limits(planned: SiteSettings, site: Site) -> dict[str, float]:
+def lowered_limits(planned: SiteSettings, site: Site) -> dict[str, object]:
     """Return the limits that are lower than when the day was planned. Unlike other edits, they bind now."""
     pairs = {name: (getattr(site, name), getattr(planned, name)) for name in _LIMITS}
-    return {name: kw for name, (kw, was) in pairs.items() if kw is not None and (was is None or kw < was)}
+    lowered = {name: kw for name, (kw, was) in pairs.items() if kw is not None and (was is None or kw < was)}
+    was_kw = {each.chargers: each.limit_kw for each in planned.circuits}
+    if any(each.limit_kw < was_kw.get(each.chargers, math.inf) for each in site.circuits):
+        lowered["circuits"] = site.circuits
+    return lowered
 
 
 def waiting_edits(store: Store, site: Site, now: datetime) -> list[Edit]:

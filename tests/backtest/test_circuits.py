@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from evagg_core.errors import InputError
+from evagg_core.live.edits import lowered_limits
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.wiring import Wiring
 from evagg_core.store.tables.decisions import BIDS, SET_POINTS
@@ -101,3 +102,13 @@ def test_a_pattern_that_matches_no_charger_is_refused(store):
 def test_circuits_that_cannot_be_meant_are_refused(settings, message):
     with pytest.raises(InputError, match=message):
         SiteSettings().changed(**settings)
+
+
+def test_a_new_or_tighter_circuit_binds_before_the_next_plan():
+    planned = SiteSettings(circuits=[circuit("a", 5, 1)])
+    for edited, binds in (
+        (circuit("a", 6, "1"), False),
+        (circuit("a", 4, "1"), True),
+        (circuit("a", 5, "*"), True),
+    ):
+        assert ("circuits" in lowered_limits(planned, site(circuits=[edited]))) == binds

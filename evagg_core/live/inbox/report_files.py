@@ -86,7 +86,7 @@ def _stays(sheet: Sheet, latest: datetime | None) -> pd.DataFrame:
     rows["wanted_kwh"] = _numbers(sheet, "wanted_kwh", 0, 10_000)
     for name in ("arrival_utc", "departure_utc", "left_utc", "reported_utc"):
         rows[name] = _times(sheet, name, is_optional=name in ("left_utc", "reported_utc"))
-    for name in ("driver_id", "basis"):
+    for name in ("driver_id", "basis", "charger_id"):
         rows[name] = _texts(sheet, name).replace("", None)
     sheet.reject(
         rows["basis"].notna() & ~rows["basis"].isin(get_args(Basis)),
