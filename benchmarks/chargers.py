@@ -1,6 +1,7 @@
 """`evagg chargers serve` on one core, in real time, with a car charging at each of 100 and 1,000 chargers.
 
-Meanwhile drivers use their pages, nearly as fast as the gateway allows. One request in ten is a declaration.
+Each 20 share a circuit. Meanwhile drivers use their pages, nearly as fast as the gateway allows. One request
+in ten is a declaration.
 """
 
 import asyncio
@@ -29,6 +30,7 @@ from tests.chargers.rig import configure, post_bid
 from tests.chargers.simulated import VOLTS, Car, Charger
 
 _WARM_UP_TICKS, _TICKS = 20, 100
+_PANEL_PORTS = 20
 
 
 def run() -> list[Result]:
@@ -36,17 +38,22 @@ def run() -> list[Result]:
         raise SkippedError("needs Linux, to pin the gateway to one core")
     resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
     (_, few_mb), (delays_s, many_mb) = _measure(100, _TICKS // 5), _measure(1000, _TICKS)
-    what = "1,000 chargers: 99th percentile from a signal sample to its last limit / the tick"
+    what = "1,000 chargers on 50 circuits: 99th percentile from a signal sample to its last limit / the tick"
     return [
         Result(what, float(np.quantile(delays_s, 0.99)), TICK_S, "s", at_most=0.25),
         Result("the gateway's peak memory: 1,000 chargers / 100", many_mb, few_mb, "MB", at_most=10),
     ]
 
 
+def _name(number: int) -> str:
+    return f"P{number // _PANEL_PORTS}-{number % _PANEL_PORTS}"
+
+
 def _measure(count: int, ticks: int) -> tuple[list[float], float]:
     with TemporaryDirectory() as folder, chdir(folder):
-        configure(import_limit_kw=5 * count, first_energy_kwh=0, default_stay_hours=8)
-        keys = [add_charger(Path("chargers"), f"CP{n}", "default", volts=VOLTS) for n in range(count)]
+        circuits = {f"panel {at}": (100, f"P{at}-*") for at in range(count // _PANEL_PORTS)}
+        configure(circuits, import_limit_kw=5 * count, first_energy_kwh=0, default_stay_hours=8)
+        keys = [add_charger(Path("chargers"), _name(n), "default", volts=VOLTS) for n in range(count)]
         tokens = [add_link(Path("chargers"), f"card{n}") for n in range(99)]
         for hour in (0, 1):
             post_bid(
@@ -90,7 +97,7 @@ async def _browse(port: int, tokens: list[str]) -> None:
 async def _drive(port: int, keys: list[str], page_port: int, tokens: list[str], ticks: int) -> list[float]:
     """Return, for each sample that moved a car, the time from its writing until the last limit arrived."""
     chargers = [
-        Charger(f"CP{n}", key, time.time, ["1.6", "2.0.1"][n % 2], is_strict=False)
+        Charger(_name(n), key, time.time, ["1.6", "2.0.1"][n % 2], is_strict=False)
         for n, key in enumerate(keys)
     ]
 

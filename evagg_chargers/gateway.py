@@ -3,7 +3,6 @@
 import asyncio
 import json
 import logging
-import math
 import time
 from collections import defaultdict
 from collections.abc import Callable, Coroutine, Iterator
@@ -29,10 +28,13 @@ from evagg_chargers.steering import writer
 from evagg_chargers.steering.failsafe import excess_kw, set_safe_defaults
 from evagg_chargers.steering.orders import STALE_SIGNAL_S, Order, OutboxReader, SignalFile
 from evagg_chargers.steering.outlook import parked
+from evagg_chargers.steering.promises import Promises
 from evagg_chargers.steering.steer import steer
+from evagg_chargers.steering.supply import Supply
 from evagg_core.disk import write_atomically
 from evagg_core.errors import InputError
 from evagg_core.settings.chargers import STATE_NAME, read_pauses
+from evagg_core.settings.circuits import limit_name
 
 TICK_S = 2
 _SILENCE_S = 5 * HEARTBEAT_S
@@ -57,6 +59,8 @@ class Gateway:
         self._signal = SignalFile(self.settings.signal_file, self.journal.get("gateway", "signal_at") or 0.0)
         self.orders: dict[str, Order] = {}  # each site's, at the last tick
         self.page_url: str | None = None
+        self._supplies: dict[str, Supply] = {}
+        self._promises: dict[str, Promises] = {}
         self._links: dict[str, str] = {}
         self._links_stamp: object = object()
         self._paused: set[str] = set()
@@ -103,7 +107,7 @@ class Gateway:
         was_paused, self._paused = self._paused, set(read_pauses(self._folder, now))
         for stations in self.lots().values():
             site, signal = stations[0].site, self._signal.value(now)
-            set_safe_defaults(stations, site.import_limit_kw)
+            set_safe_defaults(self._supply(stations))
             for station in stations:
                 station.earn_writes(now, self.settings.charger_writes_per_hour)
                 if (link := station.link) and now - link.heard_at > _SILENCE_S:
@@ -123,7 +127,7 @@ class Gateway:
                     "so the cars only charge. Check that setting, and what writes the file."
                 )
             order = self.orders[site.name] = bid.order(signal, now) if bid else Order()
-            for write in steer(stations, order, self.drivers, now):
+            for write in steer(self.promises(stations), order, self.drivers, now):
                 if (link := write.port.station.link) and not write.port.is_writing:
                     sends.append((writer.note_sending(write, now), link))
         self.journal.commit()
@@ -133,6 +137,20 @@ class Gateway:
             if writer.needs_polling(port, now) and (link := port.station.link):
                 port.station.is_busy = True
                 self._start(writer.poll(port, link, now))
+
+    def promises(self, stations: list[Station]) -> Promises:
+        """Return a site's promises as they stand now."""
+        supply, now = self._supply(stations), self.now()
+        kept = self._promises.get(supply.site.name)
+        if not (kept and kept.supply is supply and kept.holds(now)):
+            kept = self._promises[supply.site.name] = Promises(supply, now)
+        return kept
+
+    def _supply(self, stations: list[Station]) -> Supply:
+        kept = self._supplies.get(site := stations[0].site.name)
+        if not kept or len(kept.ports) != sum(len(each.ports) for each in stations):  # one may name another
+            kept = self._supplies[site] = Supply(stations)
+        return kept
 
     def ports(self) -> Iterator[Port]:
         return (port for station in self.stations.values() for port in station.ports.values())
@@ -197,6 +215,7 @@ class Gateway:
 
     def _adopt(self, config: Config) -> None:
         self.settings, sites = config.settings, {site.name: site for site in config.settings.sites}
+        self._supplies.clear()
         self.drivers.relist(config.drivers, config.logs)
         self.drivers.accepts_all = self.settings.accept_cards == "all"
         for name, station in list(self.stations.items()):
@@ -225,10 +244,11 @@ class Gateway:
 
     def _check_limits(self) -> None:
         texts = [
-            f"import_limit_kw cannot be kept at {site}: chargers that obey no limit may pass it by "
-            f"{over_kw:.1f} kW. Mend them, or switch them off and remove them from the list."
-            for site, stations in self.lots().items()
-            if (over_kw := excess_kw(stations, stations[0].site.import_limit_kw or math.inf))
+            f"{limit_name(circuit)} cannot be kept at {supply.site.name}: chargers that obey no limit may "
+            f"pass it by {over_kw:.1f} kW. Mend them, or switch them off and remove them from the list."
+            for supply in map(self._supply, self.lots().values())
+            for circuit, over_kw in zip(supply.circuits, excess_kw(supply), strict=True)
+            if over_kw
         ]
         if texts:
             self._fault("limit", " ".join(texts))
@@ -250,7 +270,10 @@ class Gateway:
         state = {"is_running": is_running, "faults": list(self._faults.values()), "chargers": chargers}
         if self._is_due("state", SAMPLE_S) or state != self._state:
             self._state, now = state, self.now()
-            lots = {site: lot_state(own, self.orders.get(site), now) for site, own in self.lots().items()}
+            lots = {
+                site: lot_state(self._supply(own), self.orders.get(site), now)
+                for site, own in self.lots().items()
+            }
             more = {"time_utc": utc_text(now), "page_url": self.page_url, "lots": lots}
             with suppress(OSError):  # an old file is itself reported
                 write_atomically(self._folder / STATE_NAME, json.dumps(more | state))

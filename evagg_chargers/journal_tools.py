@@ -8,7 +8,6 @@ from pathlib import Path
 from evagg_chargers.journal import JOURNAL_NAME, Journal
 from evagg_chargers.lot.drivers import DriverRecords
 from evagg_core.errors import EvaggError, InputError
-from evagg_core.files import read_table
 from evagg_core.output import replacing
 
 
@@ -32,6 +31,8 @@ def _is_journal(path: Path) -> bool:
 
 def cards_by_id(folder: Path, path: Path) -> dict[str, str]:
     """Return each card in a table's `card` column, under the id that the gateway gives its driver."""
+    from evagg_core.files import read_table  # which brings pandas
+
     cards = read_table(path, ["card"]).texts("card")
     with _opened(folder) as journal:
         drivers = DriverRecords(journal)

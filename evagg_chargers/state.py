@@ -1,26 +1,32 @@
 """What the gateway tells `evagg status` of each lot and each charger."""
 
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 from evagg_chargers.inbox import utc_text
 from evagg_chargers.lot.lot_meter import is_power_known
 from evagg_chargers.lot.station import Station
 from evagg_chargers.steering.orders import Order
-from evagg_chargers.steering.outlook import parked, state_of
+from evagg_chargers.steering.outlook import holding_circuits, parked, state_of
+from evagg_chargers.steering.supply import Supply
 from evagg_chargers.steering.writer import MOST_POLLS
 
+_WANTING = ("charging", "starting", "waiting")
 
-def lot_state(stations: Sequence[Station], order: Order | None, now: float) -> dict[str, Any]:
-    cars = parked(stations)
+
+def lot_state(supply: Supply, order: Order | None, now: float) -> dict[str, Any]:
+    cars = parked(supply.stations)
     states, ports = [state_of(*car, now) for car in cars], [port for port, _ in cars if port.is_charging]
     is_known = all(is_power_known(port, now) for port in ports)
+    wanting = (port for (port, _), state in zip(cars, states, strict=True) if state in _WANTING)
     return {
         "cars": len(cars),
         "cars_charging": states.count("charging") + states.count("starting"),
         "cars_waiting": states.count("waiting"),
         "power_kw": round(sum(port.power_kw for port in ports), 3) if is_known else None,
         "budget_kw": order.budget_kw if order else None,
+        "cars_held_by": Counter(filter(None, holding_circuits(supply, wanting, now))),
     }
 
 
@@ -42,4 +48,4 @@ def _faults(station: Station) -> Iterator[str]:
     if station.link and any(port.polls >= MOST_POLLS for port in station.ports.values()):
         yield "sends too few readings (set its sample interval to 10 s, and restart it)"
     if station.default_kw == 0 and not station.keeps_time:
-        yield "cannot charge, as it can borrow no power and import_limit_kw leaves it none"
+        yield "cannot charge, as it can borrow no power and the site's limits leave it none"

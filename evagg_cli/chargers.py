@@ -32,7 +32,7 @@ def add(
     replace: Annotated[bool, typer.Option("--replace", help="Give a listed charger a new key.")] = False,
 ) -> None:
     """List a charger, and print its key. The key is shown only this once."""
-    from evagg_chargers.config import refuse_two_way
+    from evagg_chargers.config import with_files
     from evagg_chargers.roster import add_charger
     from evagg_core.settings import load_settings
 
@@ -41,7 +41,7 @@ def add(
     if len(sites) > 1:
         names = ", ".join(each.name for each in settings.sites)
         raise InputError(f"There are several sites. Add --site, with one of: {names}.")
-    refuse_two_way(sites[0])
+    with_files(sites[0])
     rating = {"amps": amps, "volts": volts, "phases": phases, "ports": ports, "ocpp": ocpp}
     given = {name: value for name, value in rating.items() if value is not None}
     print(add_charger(settings.chargers, charger_id, sites[0].name, replace=replace, **given))
@@ -81,11 +81,17 @@ def list_chargers(
 @app.command()
 def remove(charger_id: Annotated[str, typer.Argument(metavar="ID", help="A listed charger.")]) -> None:
     """Take a charger off the list. Its key stops working, and the gateway ends its stays."""
-    from evagg_chargers.roster import remove_charger
+    from evagg_chargers.config import check_circuits
+    from evagg_chargers.roster import read_roster, remove_charger
     from evagg_core.settings import load_settings
 
-    remove_charger(load_settings().chargers, charger_id)
-    print(f"Removed {charger_id}. Switch it off: what it draws no longer counts against import_limit_kw.")
+    settings = load_settings()
+    for site in settings.sites:  # a running gateway would refuse such a list, and so keep the charger
+        check_circuits(
+            site, [each for each in read_roster(settings.chargers).values() if each.id != charger_id]
+        )
+    remove_charger(settings.chargers, charger_id)
+    print(f"Removed {charger_id}. Switch it off: what it draws no longer counts against any limit.")
 
 
 @app.command()

@@ -90,6 +90,8 @@ def _lot_lines(site: dict[str, Any]) -> Iterator[tuple[str, str]]:
         power = "not known" if lot["power_kw"] is None else f"{lot['power_kw']:,.1f} kW"
         budget = "no budget" if lot["budget_kw"] is None else f"a budget of {lot['budget_kw']:,.1f} kW"
         yield "Power", f"{power} now, with {budget}"
+        if held := [f"{name} holds {cars} car(s)" for name, cars in lot["cars_held_by"].items()]:
+            yield "At limit", some(held)
     if bill := site["bill"]:
         peaks = f"{bill['peak_kw']:,.1f} kW, against {bill['plain_peak_kw']:,.1f} kW with plain charging"
         yield "Peak", f"{peaks}, so far in {bill['month']}"

@@ -13,7 +13,6 @@ import numpy as np
 from evagg_chargers.journal import Journal
 from evagg_chargers.lot.stay import PortStay
 from evagg_core.clock import DAY, EASTERN, local_day, local_time
-from evagg_core.files import read_table
 from evagg_core.settings import Site
 from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, StayForecast, forecast_stay
 
@@ -39,6 +38,8 @@ def read_drivers(path: Path | None) -> dict[str, tuple[float, float]]:
     """Return each card's departure, in seconds after the site's midnight, and its energy."""
     if path is None:
         return {}
+    from evagg_core.files import read_table  # which brings pandas
+
     sheet = read_table(path, _COLUMNS)
     cards = [card.upper() for card in sheet.texts("card")]
     leaves_s, wanted_kwh = sheet.seconds_of_day("departure"), sheet.numbers("wanted_kwh")
@@ -114,6 +115,11 @@ class DriverRecords:
     def home_site(self, card: str) -> str | None:
         """Return the site of a card's link, or else where it last parked."""
         return self._linked.get(card) or self._journal.get("last_site", card)
+
+    def usual_stay_h(self, card: str, site: Site, now: float) -> float:
+        past = self._past(site, now)
+        own_h = past.stay_h[past.driver_id == card]
+        return float(np.median(own_h)) if len(own_h) else site.default_stay_hours
 
     def is_listed(self, card: str) -> bool:
         return card in self._listed

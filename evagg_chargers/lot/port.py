@@ -21,7 +21,8 @@ class Port:
     stay: PortStay | None = None
     vacant_at: float | None = None  # when it last said that it is free, unless it has since been taken
     car_needs: list[float] | None = None  # from a car whose transaction has yet to start
-    promise: tuple[float, float, float] = (0.0, 0.0, 0.0)  # at the last tick: the kWh and hours left, and kW
+    place: int = 0  # in its site's `Supply`
+    circuits: list[int] = field(default_factory=list)  # likewise, those that it is on
 
     limit_kw: float = 0.0  # the last that it accepted
     limit_until: float = 0.0
@@ -69,6 +70,14 @@ class Port:
     def can_lend(self, now: float) -> bool:
         """Only a port that is sure to keep time may lend its default to others, or borrow theirs."""
         return self.station.keeps_time and self.refusals < 2 and now >= self.hold_retry_at
+
+    def can_hold(self, now: float) -> bool:
+        return self.station.is_ready and self.station.default_kw is not None and self.can_lend(now)
+
+    @property
+    def default_kw(self) -> float:
+        """The most that it may draw on its default: the one that it holds, or the one that it is to get."""
+        return max(self.station.fallback_kw, self.station.safe_kw)
 
     def top_kw(self, now: float) -> float:
         """Return the most that it may be offered."""

@@ -19,7 +19,8 @@ class PortStay:
     is_guess: bool = True  # the car may take more, or leave at another time
     basis: str = ""  # of those; blank until the driver has been looked up
     car_needs: list[float] | None = None  # the departure and energy that the car itself gave
-    promised_kwh: float | None = None  # as much of what was declared as the import limit left room for
+    promised_kwh: float | None = None  # as much of a wish as was judged possible
+    promised_at: float = 0.0  # when that wish was first judged, since earlier ones come first
     earlier_kwh: float = 0.0  # what it took at the charger that it has just moved from
     trial_from_kwh: float | None = None  # its energy when it was first declared
     is_charge_now: bool = False

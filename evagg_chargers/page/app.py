@@ -9,7 +9,7 @@ import ssl
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import asynccontextmanager, contextmanager, suppress
 from dataclasses import dataclass
-from datetime import datetime, time, timedelta
+from datetime import date, datetime, time, timedelta
 from http import HTTPStatus
 from typing import Any
 from urllib.parse import parse_qsl
@@ -25,9 +25,11 @@ from evagg_chargers.gateway import Gateway
 from evagg_chargers.links import token_hash
 from evagg_chargers.lot.drivers import LONGEST_WAIT_S, MOST_KWH, next_time, zone_of
 from evagg_chargers.ocpp.readings import number
-from evagg_chargers.steering.outlook import CarView, possible_kwh
+from evagg_chargers.steering.outlook import CarView
+from evagg_core.clock import hour_start
 from evagg_core.errors import InputError
 from evagg_core.settings import Site
+from evagg_core.settings.circuits import WHOLE_SITE
 
 MOST_BODY_BYTES, MOST_HEAD_BYTES = 1024, 16_384
 MOST_CONNECTIONS, CONNECTION_S = 100, 10
@@ -141,7 +143,6 @@ class Pages:
         else:
             raise InputError("Press one of the page's buttons.")
         for port, stay in cars:
-            stay.promised_kwh = None  # there may be more room by now
             gateway.ledger.reconsider(port, stay)
 
     def _site_of(self, card: str) -> Site | None:
@@ -172,7 +173,10 @@ def _facts(gateway: Gateway, card: str, site: Site) -> dict[str, Any]:
         day = {-1: "yesterday", 1: "tomorrow"}.get((wall.date() - today).days, f"on {wall:%A}")
         return f"{_clock(wall.time())} {day}"
 
-    cars = [CarView.of(port, stay, lots[port.station.site.name], now) for port, stay in gateway.cars_of(card)]
+    cars = [
+        CarView.of(port, stay, gateway.promises(lots[port.station.site.name]), now)
+        for port, stay in gateway.cars_of(card)
+    ]
     declared = drivers.declared(card, min((car.stay.arrival for car in cars), default=now))
     usual = drivers.usual(card)
     next_usual = usual and [next_time(usual[0], now, site), usual[1]]
@@ -184,21 +188,42 @@ def _facts(gateway: Gateway, card: str, site: Site) -> dict[str, Any]:
     need, typed = next(told, declared or next_usual), {}
     if need:
         typed = {"departure": f"{datetime.fromtimestamp(need[0], zone):%H:%M}", "kwh": f"{need[1]:.4g}"}
-    order = gateway.orders.get(site.name)
+    order, possible_kwh = gateway.orders.get(site.name), math.inf
+    if declared and not cars and lots[site.name]:
+        possible_kwh = gateway.promises(lots[site.name]).possible_kwh(declared[0])
     return {
         "clock": clock,
         "now": now,
         "names_site": len(gateway.settings.sites) > 1,
         "cars": cars,
         "declared": declared,
-        "possible_kwh": declared and possible_kwh(lots[site.name], (declared[0] - now) / 3600),
+        "possible_kwh": possible_kwh,
         "usual": next_usual,
         "typed": typed,
         "most_kwh": MOST_KWH,
-        "todays_notice": gateway.outbox.notice(site.name, today),
-        "tomorrows_notice": gateway.outbox.notice(site.name, today + timedelta(1)),
+        "whole_site": WHOLE_SITE,
+        "todays_notice": _notice(gateway, card, site, today),
+        "tomorrows_notice": _notice(gateway, card, site, today + timedelta(1)),
         "peak_hours": gateway.outbox.peak_hours(site.name, now),
         "is_regulating": order is not None and order.regulation_kw > 0,
+    }
+
+
+def _notice(gateway: Gateway, card: str, site: Site, day: date) -> dict[str, Any] | None:
+    """Return a day's notice as it bears on one driver."""
+    if not (notice := gateway.outbox.notice(site.name, day)):
+        return None
+    shared_usd, usd_per_hour = notice.rewards_usd, notice.reward_usd_per_hour or 0.0
+    if site.reward_per_car_usd and shared_usd:  # which the notice's rate counts, though it is not shared
+        usd_per_hour *= min(1.0, (notice.incentive_usd + (site.fixed_reward_usd or 0.0)) / shared_usd)
+    return {
+        "is_active": notice.is_active,
+        "start": hour_start(day, site.first_hour).timestamp(),
+        "end": hour_start(day, site.last_hour + 1).timestamp(),
+        "usd_per_car": site.reward_per_car_usd or 0.0,
+        "usd_per_hour": usd_per_hour,
+        "stay_h": round(gateway.drivers.usual_stay_h(card, site, gateway.now())) or 1,
+        "pays": bool(shared_usd),
     }
 
 

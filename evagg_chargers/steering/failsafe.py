@@ -1,16 +1,18 @@
-"""Keep a site under its import limit even if the gateway dies at this moment.
+"""Keep every circuit under its limit even if the gateway dies at this moment.
 
-Each port has a lasting default, and these add up to no more than the limit. Every other profile expires, at a
-time common to the site. A car goes above its default only on power that other ports cannot take until then:
-those ports are put on hold, which makes their default 0 for that long. A port that cannot be held keeps to
-its default, and one that keeps to nothing counts at its full rating.
+Each port has a lasting default, and those on a circuit add up to no more than its limit. Every other profile
+expires, at a time common to the site. A car goes above its default only on power that other ports cannot take
+until then: those ports are put on hold, which makes their default 0 for that long. A port that cannot be held
+keeps to its default, and one that keeps to nothing counts at its full rating.
 """
 
-import math
 from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from evagg_chargers.lot.port import Port
 from evagg_chargers.lot.station import Station
+from evagg_chargers.steering.supply import Supply
 
 LEASE_S = 600
 RENEW_S = 120  # before leases end
@@ -20,91 +22,97 @@ def lease_end(now: float) -> float:
     return ((now + RENEW_S) // LEASE_S + 1) * LEASE_S
 
 
-def set_safe_defaults(stations: Sequence[Station], limit_kw: float | None) -> None:
-    """Give each listed port the same power, or its rating if less. If that is under 6 A, some get none."""
-    left_kw, ports = math.inf if limit_kw is None else limit_kw, sum(each.charger.ports for each in stations)
+def set_safe_defaults(supply: Supply) -> None:
+    """Give each station a default that fits all of its circuits. The most crowded one is shared first."""
+    members: list[list[Station]] = [[] for _ in supply.circuits]
+    for station in supply.stations:
+        station.safe_kw = station.most_kw
+        for at in station.ports[1].circuits:
+            members[at].append(station)
+    for at in np.argsort(supply.wiring.limits_kw / supply.wiring.is_on.sum(axis=1), kind="stable"):
+        _share_defaults([each for each in members[at] if each.safe_kw], supply.circuits[at].limit_kw)
+
+
+def _share_defaults(stations: Sequence[Station], left_kw: float) -> None:
+    """Give each listed port the same power, or what it has if less. If that is under 6 A, some get none."""
+    ports = sum(each.charger.ports for each in stations)
     spare_kw = left_kw - sum(each.least_kw * each.charger.ports for each in stations)
     # The others make room for chargers that cannot be made safe, but only down to 6 A.
     unsafe = [port for each in stations if each.is_unsafe for port in each.ports.values()]
     cap_kw = (left_kw - sum(port.station.most_kw for port in unsafe)) / max(1, ports - len(unsafe))
-    for station in sorted(stations, key=lambda each: each.most_kw):
+    for station in sorted(stations, key=lambda each: each.safe_kw):
         listed, least_kw = station.charger.ports, station.least_kw
+        spread = len(station.ports) / listed  # ports beyond those listed come out of the charger's own share
         if spare_kw >= 0:
-            share_kw = least_kw + spare_kw / ports
-            spare_kw -= listed * (min(share_kw, station.most_kw) - least_kw)
+            share_kw = min(least_kw + spare_kw / ports, station.safe_kw * spread)
+            spare_kw = max(0.0, spare_kw - listed * (share_kw - least_kw))
         else:
             share_kw = least_kw if left_kw >= listed * least_kw - 1e-9 else 0.0
             left_kw -= listed * share_kw
         ports -= listed
         if unsafe:
             share_kw = min(share_kw, max(least_kw, cap_kw))
-        # Ports beyond those listed come out of the charger's own share.
-        safe_kw = min(station.most_kw, share_kw * listed / len(station.ports))
-        station.safe_kw = safe_kw if safe_kw >= least_kw - 1e-9 else 0.0
+        station.safe_kw = share_kw / spread if share_kw / spread >= least_kw - 1e-9 else 0.0
 
 
-def excess_kw(stations: Sequence[Station], limit_kw: float) -> float:
-    """Return how far chargers that cannot be made safe could take a lot past its limit."""
-    worst_kw = sum((each.most_kw if each.is_unsafe else each.safe_kw) * len(each.ports) for each in stations)
-    return round(max(0.0, worst_kw - limit_kw), 6)
-
-
-def can_hold(port: Port, now: float) -> bool:
-    station = port.station
-    return station.is_ready and station.default_kw is not None and port.can_lend(now)
+def excess_kw(supply: Supply) -> np.ndarray:
+    """Return how far chargers that cannot be made safe could take each circuit past its limit."""
+    worst_kw = supply.loads_kw(lambda p: p.station.most_kw if p.station.is_unsafe else p.station.safe_kw)
+    return (worst_kw - supply.wiring.limits_kw).clip(0).round(6)
 
 
 class Room:
-    """What is left of the limit at worst: until leases next end, and from then until new ones would."""
+    """What is left of each limit at worst: until leases next end, and from then until new ones would."""
 
-    def __init__(self, ports: Sequence[Port], limit_kw: float, now: float) -> None:
-        self._ports, self._limit_kw, self._now, self.until = ports, limit_kw, now, lease_end(now)
+    def __init__(self, supply: Supply, now: float) -> None:
+        self._supply, self._now, self.until = supply, now, lease_end(now)
+        self.limits_kw = supply.wiring.limits_kw
+        if (over_kw := excess_kw(supply)).any():
+            # No car is denied its default for the sake of an unsafe port that is seen to be empty.
+            self.limits_kw = self.limits_kw + np.minimum(over_kw, supply.loads_kw(_unsafe_but_empty_kw))
         turn = self.until - LEASE_S
-        self._spans = [(now, turn), (turn, self.until)] if now < turn else [(now, self.until)]
-        self._claims_kw = {id(port): [self._claim_kw(port, *span) for span in self._spans] for port in ports}
-        self._free_kw = [
-            limit_kw - sum(claims[span] for claims in self._claims_kw.values())
-            for span in range(len(self._spans))
-        ]
-
-    def claim_kw(self, port: Port) -> float:
-        return max(self._claims_kw[id(port)])
+        spans = [(now, turn), (turn, self.until)] if now < turn else [(now, self.until)]
+        self._claims_kw = np.array([[self._claim_kw(port, *span) for port in supply.ports] for span in spans])
+        self._free_kw = self.limits_kw - supply.wiring.loads_kw(self._claims_kw)  # by span and circuit
+        self.claims_kw: list[float] = self._claims_kw.max(axis=0).tolist()  # by port, before any is taken
 
     def most_kw(self, port: Port) -> float:
         """Return the highest limit that the port could be given. With no room, it keeps what it has."""
-        has_kw = max(port.allowed_kw(self._now), _default_kw(port))
-        spans = zip(self._claims_kw[id(port)], self._free_kw, strict=True)
-        return min(max(claim_kw + free_kw, min(claim_kw, has_kw)) for claim_kw, free_kw in spans)
+        has_kw, claims_kw = max(port.allowed_kw(self._now), port.default_kw), self._claims_kw[:, port.place]
+        free_kw = self._free_kw[:, port.circuits].min(axis=1, initial=np.inf)
+        return float(np.maximum(claims_kw + free_kw, np.minimum(claims_kw, has_kw)).min())
 
     def take(self, port: Port, limit_kw: float) -> None:
-        claims_kw = self._claims_kw[id(port)]
-        for span, claim_kw in enumerate(claims_kw):
-            claims_kw[span] = max(claim_kw, limit_kw)
-            self._free_kw[span] -= claims_kw[span] - claim_kw
+        more_kw = np.maximum(limit_kw - self._claims_kw[:, port.place], 0)
+        self._claims_kw[:, port.place] += more_kw
+        self._free_kw[:, port.circuits] -= more_kw[:, None]
 
     def lenders(self, wishes_kw: Mapping[int, float]) -> list[Port]:
-        """Return the fewest ports to put on hold, so that each can have its wish. Keys are `id(port)`."""
-        lacking_kw, spare = -self._limit_kw, []
-        for port in self._ports:
-            wish_kw = wishes_kw.get(id(port), 0.0)
-            if not can_hold(port, self._now):
-                lacking_kw += max(wish_kw, self._claims_kw[id(port)][-1])
+        """Return the fewest ports to put on hold, so that each can have its wish. Keys are their places."""
+        needs_kw, spare = [], []
+        for port, claim_kw in zip(self._supply.ports, self._claims_kw[-1].tolist(), strict=True):
+            wish_kw = wishes_kw.get(port.place, 0.0)
+            if not port.can_hold(self._now):
+                needs_kw.append(max(wish_kw, claim_kw))
                 continue
             is_held = (port.maybe_held_until if port.is_writing else port.held_until) >= self.until
-            unused_kw = 0.0 if is_held else max(0.0, _default_kw(port) - wish_kw)
+            unused_kw = 0.0 if is_held else max(0.0, port.default_kw - wish_kw)
             if not port.is_charging and self._now < port.limit_until:  # a limit has outlived its car
                 unused_kw = max(unused_kw, port.limit_kw)
-            lacking_kw += wish_kw + unused_kw
+            needs_kw.append(wish_kw + unused_kw)
             if unused_kw > 1e-6 and not port.is_writing:
                 spare.append((unused_kw, port))
-        chosen = []
+        chosen, lacking_kw = [], (self._supply.wiring.loads_kw(np.array(needs_kw)) - self.limits_kw).tolist()
         for unused_kw, port in sorted(spare, key=lambda each: (each[1].is_charging, -each[0])):
-            if lacking_kw > 1e-6:
+            if any(lacking_kw[at] > 1e-6 for at in port.circuits):
                 chosen.append(port)
-                lacking_kw -= unused_kw
+                for at in port.circuits:
+                    lacking_kw[at] -= unused_kw
         return chosen
 
     def _claim_kw(self, port: Port, start: float, end: float) -> float:
+        if not port.circuits:
+            return 0.0
         if port.station.is_unsafe:
             return max(port.station.most_kw, port.power_kw)
         # A car takes a while to come down from a limit that has ended.
@@ -112,8 +120,9 @@ class Room:
         claim_kw = max((kw for kw, until in port.grants if until > ended_by), default=0.0)
         if port.strikes or not port.is_charging:
             claim_kw = max(claim_kw, port.power_kw)
-        return claim_kw if port.held_until >= end else max(claim_kw, _default_kw(port))
+        return claim_kw if port.held_until >= end else max(claim_kw, port.default_kw)
 
 
-def _default_kw(port: Port) -> float:
-    return max(port.station.fallback_kw, port.station.safe_kw)
+def _unsafe_but_empty_kw(port: Port) -> float:
+    station = port.station
+    return station.most_kw if station.is_unsafe and station.link and not port.is_charging else 0.0

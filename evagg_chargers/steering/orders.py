@@ -60,6 +60,7 @@ class NoticeMessage(BaseModel):
     is_active: bool
     incentive_usd: float
     rewards_usd: float
+    reward_usd_per_hour: float | None = None  # a notice from before an upgrade has none
     peak_hours_utc: list[AwareDatetime] | None = None
 
 

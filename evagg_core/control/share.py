@@ -49,7 +49,7 @@ class PluggedIn(NamedTuple):
     hours_left: np.ndarray  # until it is due
     is_sure: np.ndarray  # that it will take all of that
 
-    def owed_kw(self, step_h: float, least_kw: float = 0.0) -> np.ndarray:
+    def owed_kw(self, step_h: float, least_kw: np.ndarray | float = 0.0) -> np.ndarray:
         """Return what each must draw until the next call, for its promise to stay within reach."""
         owed_kw = (self.promised_kwh - self.most_kw * np.maximum(self.hours_left - step_h, 0)) / step_h
         return np.minimum(np.maximum(owed_kw, least_kw), self.takes_kw) * (owed_kw > _TINY)

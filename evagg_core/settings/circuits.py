@@ -24,6 +24,10 @@ class Circuit(Section):
     chargers: tuple[_Name, ...] = Field(min_length=1)
 
 
+def limit_name(circuit: Circuit) -> str:
+    return WHOLE_SITE if circuit.name == WHOLE_SITE else f"The limit of the circuit {circuit.name}"
+
+
 def matcher(patterns: Iterable[str]) -> re.Pattern[str]:
     return re.compile("|".join(map(fnmatch.translate, patterns)))
 

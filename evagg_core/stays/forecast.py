@@ -86,6 +86,8 @@ class StayForecast:
         left_h = CELL_H * ((_ONWARD @ (by_stay * _CHARGED) @ _ONWARD.T) / is_open - _CHARGED + 0.5)
         size = left_h.clip(CELL_H / 2) * self.most_kw / _USUAL_KWH
         soft_h = _RISK_H * (_SIZE_WEIGHT * np.log(size) - np.log(risk.clip(1e-30)))
+        if self.basis == "default":  # with no past stay to go by, the car that has had least goes first
+            return (CELL_H * _ELAPSED + soft_h[0, 0]).astype(np.float32)
         # A stay that has outlived every case may end at any time.
         return (CELL_H * _WAITED + soft_h * (is_open > 1e-30) - self.make_up_h).astype(np.float32)
 

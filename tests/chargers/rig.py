@@ -25,11 +25,15 @@ from tests.chargers.simulated import VOLTS, Charger, iso, unix
 NINE = unix("2024-10-29T13:00:00Z")  # Eastern
 
 
-def configure(**settings):
+def configure(circuits=(), **settings):
+    """`circuits` has each one's limit and then its chargers, by name."""
     settings = {"signal_file": "signal.csv"} | settings
-    Path("evagg.toml").write_text(
-        "".join(f"{name} = {json.dumps(value)}\n" for name, value in settings.items())
-    )
+    lines = [f"{name} = {json.dumps(value)}\n" for name, value in settings.items()]
+    for name, (limit_kw, *chargers) in dict(circuits).items():
+        lines += [
+            f'[[circuits]]\nname = "{name}"\nlimit_kw = {limit_kw}\nchargers = {json.dumps(chargers)}\n'
+        ]
+    Path("evagg.toml").write_text("".join(lines))
 
 
 def two_sites():

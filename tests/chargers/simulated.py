@@ -57,6 +57,7 @@ class Car:
     most_amps: float = AMPS
     share: float = 0.95  # of its limit, that it draws
     taken_kwh: float = 0.0
+    tapers_at_kwh: float = float("inf")  # from which it draws at most 16 A
 
 
 class Charger:
@@ -165,7 +166,8 @@ class Charger:
                 amps = self._offers.popleft()[1]
             if amps is not None:
                 is_on = amps >= 6 and car.taken_kwh < car.room_kwh
-                self.power_kw = is_on * min(amps * car.share, car.most_amps) * VOLTS / 1000
+                most_amps = min(car.most_amps, 16 if car.taken_kwh >= car.tapers_at_kwh else AMPS)
+                self.power_kw = is_on * min(amps * car.share, most_amps) * VOLTS / 1000
             if now - self._sampled_at >= self.sample_s:
                 self._sampled_at = now
                 self.sample()

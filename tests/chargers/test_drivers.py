@@ -124,12 +124,14 @@ async def test_a_later_wish_breaks_neither_a_promise_nor_the_import_limit(rig, w
     await web.post(rig.link("A"), data=need("09:20", 1.5))
     await rig.run(10)
     answer = words(await web.post(rig.link("B"), data=other))
-    if "kwh" in other:  # 85% of 6.656 kW for 29 minutes is 2.75 kWh, and the first car is owed 1.48
-        assert "3 kWh by 9:30 am cannot be met. Expect about 1.3 kWh" in answer
+    if (
+        "kwh" in other
+    ):  # 6.656 kW for 29 minutes is 3.23 kWh. The first car is owed 1.48, and 0.22 to be early.
+        assert "3 kWh by 9:30 am cannot be met. Expect about 1.5 kWh" in answer
     await rig.run(NINE + 1200 - rig.time, tick_s=10)
     assert first.car.taken_kwh >= 1.5
     await rig.run(600, tick_s=10)
-    assert second.car.taken_kwh >= 1.2
+    assert second.car.taken_kwh >= 1.4
     assert rig.peak_kw <= 6.656
 
 
@@ -161,7 +163,7 @@ async def test_notices_are_put_in_words(rig, web):
     post_bid(revision=2, peak_hours_utc=[iso(NINE - 7200), iso(NINE + 8 * 3600)])
     await rig.run(32, tick_s=32)
     text = words(await web.get(link))
-    assert "share about $1,250, which includes an incentive of $250." in text
+    assert "from 7:00 am to 8:00 pm. Drivers are paid by the hours that they are plugged in." in text
     assert re.findall(r"between (.*?)\.", text) == ["5:00 pm and 6:00 pm", "4:00 pm and 6:00 pm tomorrow"]
     assert "Today" not in text
 

@@ -1,12 +1,13 @@
 """The gateway, with simulated chargers, does what the backtest's simulator does."""
 
 import json
+from fnmatch import fnmatch
 
 import numpy as np
 import pytest
 
 from evagg_core.store.tables.decisions import BIDS
-from evagg_core.store.tables.results import CAR_HOURS
+from evagg_core.store.tables.results import CAR_HOURS, CIRCUIT_LOADS
 from evagg_core.store.tables.retail import BILLS
 from tests.chargers.rig import NINE, list_drivers, post_bid
 from tests.chargers.simulated import FULL_KW, Brisk, Car
@@ -16,7 +17,16 @@ from tests.support import car, fleet_file, fleet_of
 pytestmark = pytest.mark.anyio
 
 
-async def test_a_day_of_thirty_stays_has_the_simulators_peak_and_energies(rig, store):
+CIRCUITS = {
+    "west": (17, "CP?"),
+    "east": (19, "CP1?"),
+    "transformer": (36, "CP[12]?"),
+    "phases": (18, "CP*[159]"),
+}
+
+
+@pytest.mark.parametrize("circuits", [{}, pytest.param(CIRCUITS, marks=pytest.mark.slow)])
+async def test_a_day_of_thirty_stays_has_the_simulators_peaks_and_energies(rig, store, circuits):
     rng = np.random.default_rng(0)
     comes, leaves = 9 * 60 + rng.integers(1, 90, 30), 12 * 60 + rng.integers(0, 120, 30)
     wanted_kwh = (rng.uniform(0.15, 0.6, 30) * FULL_KW * (leaves - comes) / 60).round(2)
@@ -31,13 +41,17 @@ async def test_a_day_of_thirty_stays_has_the_simulators_peak_and_energies(rig, s
             FULL_KW,
             arrival_minute=come % 60,
             departure_minute=leave % 60,
+            charger_id=f"CP{n + 1}",
         )
         for n, (come, leave, kwh) in enumerate(zip(comes, leaves, wanted_kwh, strict=True))
     ]
-    saving("2024-10-29", "2024-10-29", fleet=fleet_file(fleet_of(*stays)), least_power_kw=1.25)
+    tables = [{"name": name, "limit_kw": kw, "chargers": [own]} for name, (kw, own) in circuits.items()]
+    saving(
+        "2024-10-29", "2024-10-29", fleet=fleet_file(fleet_of(*stays)), least_power_kw=1.25, circuits=tables
+    )
     simulated_kwh = store.read(CAR_HOURS).groupby("vehicle_id")["metered_kwh"].sum()
     bill = store.read(BILLS).iloc[0]
-    assert bill["peak_kw"] < 0.6 * bill["plain_peak_kw"]
+    assert circuits or bill["peak_kw"] < 0.6 * bill["plain_peak_kw"]
 
     for bid in store.read(BIDS).itertuples():
         post_bid(
@@ -45,7 +59,8 @@ async def test_a_day_of_thirty_stays_has_the_simulators_peak_and_energies(rig, s
             site_limit_kw=bid.site_limit_kw,
             fallback_limits_kw=json.loads(bid.fallback_limits_kw),
         )
-    list_drivers([(n, f"{leave // 60}:{leave % 60:02}", wanted_kwh[n]) for n, leave in enumerate(leaves)])
+    listed = [(n, f"{leave // 60}:{leave % 60:02}", wanted_kwh[n]) for n, leave in enumerate(leaves)]
+    list_drivers(listed, circuits=circuits)
     chargers, cars = (
         await rig.open(*["1.6", "2.0.1"] * 15, kind=Brisk),
         [Car(str(n), kwh, share=1) for n, kwh in enumerate(wanted_kwh)],
@@ -57,12 +72,19 @@ async def test_a_day_of_thirty_stays_has_the_simulators_peak_and_energies(rig, s
         for n in np.flatnonzero(leaves == minute):
             await chargers[n].unplug()
         if minute % 15 == 0:
-            registers_kwh.append(sum(each.taken_kwh for each in cars))
+            registers_kwh.append([each.taken_kwh for each in cars])
         await rig.run(60, tick_s=10)
-    assert 4 * np.diff(registers_kwh, prepend=0).max() == pytest.approx(bill["peak_kw"], rel=0.05)
-    assert [each.taken_kwh for each in cars] == pytest.approx(
-        [simulated_kwh[each.card] for each in cars], abs=1
-    )
+    quarters_kw = 4 * np.diff(registers_kwh, axis=0, prepend=0)
+    assert quarters_kw.sum(axis=1).max() == pytest.approx(bill["peak_kw"], rel=0.05)
+    for name, (_, pattern) in circuits.items():
+        steps_kw = store.read(CIRCUIT_LOADS, circuit=name).sort_values("time_utc")["cars_kw"].to_numpy()
+        peak_kw = (quarters_kw @ [fnmatch(each.name, pattern) for each in chargers]).max()
+        assert peak_kw == pytest.approx(steps_kw.reshape(-1, 3).mean(axis=1).max(), rel=0.05), name
+    taken_kwh = [each.taken_kwh for each in cars]
+    if circuits:  # they cannot carry every wish, and only the gateway serves the oldest promises first
+        assert sum(taken_kwh) == pytest.approx(simulated_kwh.sum(), rel=0.05)
+    else:
+        assert taken_kwh == pytest.approx([simulated_kwh[each.card] for each in cars], abs=1)
 
 
 @pytest.mark.parametrize("regulation_kw", [0, 1.5])

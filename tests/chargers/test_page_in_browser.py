@@ -72,8 +72,8 @@ async def test_one_held_driver_charges_now_and_another_leaves_with_what_they_ask
     assert "9 kWh by 9:32 am cannot be met. Expect about 3.3 kWh" in await phone.see("cannot-be-met")
     await phone.press("Set for today", kwh="1")
     assert "Promised: 1 kWh by 9:32 am." in await phone.see("promised")
-    await rig.run(300, tick_s=10)
-    assert patient.power_kw == 0  # it need not start until 09:14
+    await rig.run(150, tick_s=10)
+    assert patient.power_kw == 0  # it need not start until 09:07
     await rig.run(NINE + 32 * 60 - rig.time, tick_s=10)
     await patient.unplug()
     assert 1 <= car.taken_kwh < 1.15

@@ -33,6 +33,7 @@ class _Lot(BaseModel):
     cars_waiting: int
     power_kw: float | None
     budget_kw: float | None
+    cars_held_by: dict[str, int] = {}  # by circuit
 
 
 class _State(BaseModel):
