@@ -58,6 +58,8 @@ def test_with_any_table_damaged_the_next_hour_is_bid_or_explained_and_nothing_go
         world.drop("signal.csv", "time_utc,value\n2024-10-29T12:00:00Z,0.5\n")
         Inbox(world.store, world.settings, lambda: at("2024-10-29 10:16")).take()
         evagg("resume")
+    if table.name == "unread_feeds":
+        world.store.write({table: pd.DataFrame([{"feed": "reg_prices", "since_utc": at("2024-10-01")}])})
     if table is PROBLEMS:
         track(world.store, world.settings, at("2024-10-29 10:16"), [].append, [Problem("low_disk", "", "")])
     name = truncate(world.store, table)

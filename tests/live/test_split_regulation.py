@@ -53,7 +53,8 @@ def check_the_day_of_the_change(world):
     offers = ["regulation_up_mw", "regulation_down_mw"]
     assert (list(stopped[offers]), stopped["reason"]) == ([0, 0], "reg_prices needs pjm_regulation_names")
     assert (resumed[offers] > 0).all()
-    assert [body["status"] for body in world.hook.accepted("bid")[-2:]] == ["charge_only", "bid"]
+    sent = [[body[name] for name in offers] for body in world.hook.accepted("bid")[-2:]]
+    assert sent == [[0, 0], list(resumed[offers])]
     assert "fetch_failed" not in world.problems()
 
 
