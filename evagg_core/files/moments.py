@@ -57,8 +57,11 @@ def parse(
 ) -> pd.DataFrame:
     """Return `wall`, `offset` and `lacks_century`. The sheet's `others` can show the date order."""
     # Cut after its hour, a time has two halves that repeat down a column, and each is parsed only once.
-    halves = pc.split_pattern(pa.array(texts.str.replace(":", ":\n", n=1) + "\n"), "\n", max_splits=1)
+    is_fresh = (texts != texts.shift()).to_numpy()  # a table of many nodes repeats each time in a run
+    fresh, at_fresh = texts[is_fresh], is_fresh.cumsum() - 1
+    halves = pc.split_pattern(pa.array(fresh.str.replace(":", ":\n", n=1) + "\n"), "\n", max_splits=1)
     (at_head, heads), (at_tail, tails) = (pc.list_element(halves, n).to_pandas().factorize() for n in (0, 1))
+    at_head, at_tail = at_head[at_fresh], at_tail[at_fresh]
     heads = extracted(heads.to_series(), r"^(?P<day>.*?)(?:[T\s,_]+(?P<h>\d\d?):)?$")
     is_day_alone = (tails == "")[at_tail]
     tails = extracted(tails.to_series(), rf"^{_PAST_HOUR}\s*{_ZONE}\n$")

@@ -37,6 +37,9 @@ def to_hours(intervals: pd.DataFrame, feed: Feed, name: str, *, is_editable: boo
             raise InputError(f"{problem} Correct the time or remove the row.")
         _log.warning("%s Left out all %d such values.", problem, is_stray.sum())
         rows = rows[~is_stray]
+    if (rows["step"] == 60).all():
+        hours = rows[[*_SUBJECT, "hour_utc", "value", "version", "is_floored", "pnode_type"]]
+        return _labelled(hours.reset_index(drop=True), feed, pd.Series(True, range(len(rows))))
     rows["edition"] = rows["version"].where(rows["step"] == 60, 0)
     rows = rows.sort_values(["start", "version"]).drop_duplicates(
         [*_SUBJECT, "start", "edition"], keep="last"

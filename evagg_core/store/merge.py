@@ -77,6 +77,8 @@ def _elect(table: Table, rows: pa.Table) -> pa.Table:
     rows = _sorted(rows, [*table.key, "revision"])
     if not table.rivals:
         return rows
+    if len(lasts(rows, table.rivals)) == len(_standing(rows)) == len(rows):
+        return _marked(rows, np.ones(len(rows), dtype=bool))
     ranks = [*table.precedence, *table.key]
     contest = rows.select([*{*ranks, *table.rivals}]).append_column("row", pa.array(np.arange(len(rows))))
     contest = contest.take(_standing(rows))
