@@ -10,7 +10,7 @@ from evagg_core.clock import eastern_text
 from evagg_core.live.health.status import latest_bill
 from evagg_core.settings import Site
 from evagg_core.store import Store
-from evagg_core.text import dollars
+from evagg_core.text import dollars, offer_text
 from evagg_core.value.columns import TOTALS
 
 _CREDITS = [item.name for total in TOTALS if not total.is_cost for item in total.items if item.is_summed]
@@ -44,7 +44,7 @@ def bid_line(bid: dict[str, Any], site: Site) -> str:
         energy += " MW"
     if bid["status"] == "charge_only":
         return f"for {hour}, {energy} and offer no regulation: {bid['reason'].rstrip('.')}."
-    return f"for {hour}, {energy} and offer {bid['regulation_mw']:.3f} MW of regulation.{_age(bid)}"
+    return f"for {hour}, {energy} and offer {offer_text(bid) or '0.000 MW'} of regulation.{_age(bid)}"
 
 
 def settlement_lines(store: Store, settlements: Sequence[dict[str, Any]]) -> Iterator[str]:

@@ -2,7 +2,8 @@
 
 import hashlib
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any
 
 # Control characters other than tabs and line ends, and the marks that turn text around.
 _UNPRINTABLE = re.compile(
@@ -11,6 +12,14 @@ _UNPRINTABLE = re.compile(
 _BREAKS = {ord(mark): ascii(mark)[1:-1] for mark in "\t\r\n\u2028\u2029"}
 _CHAT_MARKS = str.maketrans("<>@", "\u2039\u203a\uff20")
 _MOST_NAMED = 10
+
+
+def offer_text(row: Mapping[str, Any]) -> str:
+    """Return a bid's offers in words, or "" if it has none."""
+    up_mw, down_mw = row["regulation_up_mw"], row["regulation_down_mw"]
+    if up_mw == down_mw:
+        return f"{up_mw:.3f} MW" if up_mw else ""
+    return f"{up_mw:.3f} MW up and {down_mw:.3f} MW down"
 
 
 def dollars(usd: float, decimals: int = 2) -> str:

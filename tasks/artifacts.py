@@ -32,7 +32,7 @@ _SETTLEMENT_COLUMNS = [
 _MOST_TAGS = 80  # a run's events name each tag, and may name only 100 things
 _FREE_TEXT = ("site", "reason", "notes")
 _PUNCTUATION = re.compile(f"[{re.escape(string.punctuation)}]")
-_REGULATION_COLUMNS = ["regulation_mw", "capability_credit_usd", "performance_credit_usd", "score"]
+_REGULATION_COLUMNS = "regulation_|capability_|performance_|score"
 _SHOWN = {
     "plan": ("plan", PLAN_COLUMNS, "the day's plan, and why it was made so"),
     "bid": ("bid", BID_COLUMNS, "the hour's bid, and what held it"),
@@ -48,7 +48,7 @@ def publish(run: LiveRun, step: str, rows: pd.DataFrame) -> list[dict[str, Any]]
     for site, own in rows.groupby("site"):
         shown = own[columns].round(dict.fromkeys(own.select_dtypes("float").columns, 3))
         if site in run.sites and not run.sites[site].regulation:
-            shown = shown.drop(columns=_REGULATION_COLUMNS, errors="ignore")
+            shown = shown.drop(columns=shown.filter(regex=_REGULATION_COLUMNS).columns)
         reasons = [_bullets(lines) for lines in own.get("lines", ())]
         create_markdown_artifact(
             "\n\n".join([_markdown_table(plain_rows(shown)), *reasons]),

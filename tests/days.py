@@ -22,6 +22,11 @@ def day_prices(**series):
     return DayPrices(**{name: np.zeros(24) + values for name, values in (USUAL | series).items()})
 
 
+def split_series(up, down):
+    """The series of a day whose directions are priced apart, with no pay for mileage."""
+    return {"rmccp": up + down, "rmccp_up": up, "rmccp_down": down, "rmpcp_up": 0, "rmpcp_down": 0}
+
+
 def config_of(fleet, **settings):
     return SiteConfig("test", "default", SiteSettings(**settings), fleet)
 

@@ -39,6 +39,14 @@ def load_market(store, market, node=NODE, leave_out=()):
     return store
 
 
+def load_split(store, start, hours, **prices):
+    """Import separate prices, such as `rmccp_up`, each one number or one for each hour."""
+    times = pd.date_range(start, periods=hours, freq="h").tz_convert("UTC").strftime("%Y-%m-%dT%H:%M:%S")
+    pd.DataFrame({"datetime_beginning_utc": times, **prices}).to_csv(path := Path("split.csv"), index=False)
+    import_files(store, [path])
+    return store
+
+
 def car(name="a", arrive=7, leave=17, soc=50, want=80, capacity=50, power=50, incentive=0, **optional):
     return {
         "vehicle_id": name,

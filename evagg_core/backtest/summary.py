@@ -16,7 +16,7 @@ from evagg_core.books.losses import loss_totals, loss_warnings
 from evagg_core.clock import bill_days, is_working_day
 from evagg_core.day.site import SiteConfig
 from evagg_core.market.rules import OFFER_STEP_MW
-from evagg_core.market.score import rolling_scores, score_warnings
+from evagg_core.market.score import SCORES, rolling_scores, score_warnings
 from evagg_core.store import Store
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, PLANS
@@ -42,8 +42,8 @@ _SUMS = (
 )
 _COUNTS = ("offered_hours", "replayed_hours", "forfeited_hours", "unsettled_hours")
 _ONLY_COLUMNS = {
-    SETTLEMENTS: ["site", "score"],
-    BIDS: ["site", "status", "regulation_mw"],
+    SETTLEMENTS: ["site", *SCORES],
+    BIDS: ["site", "status", "regulation_up_mw", "regulation_down_mw"],
 }
 
 
@@ -117,7 +117,9 @@ def summarise_rows(
             warnings.append(
                 f"The building's load is a forecast for {assumed:.1%} of the time, for want of readings."
             )
-        warnings += score_warnings(rolling_scores(scores.loc[scores["site"] == site, "score"]).min())
+        warnings += score_warnings(
+            pd.concat([rolling_scores(scores.loc[scores["site"] == site, n]) for n in SCORES]).min()
+        )
         sites.append(totals | {"warnings": list(dict.fromkeys(warnings))})
     warnings = [
         text
@@ -235,10 +237,11 @@ def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -
     if totals["is_synthetic"]:
         warnings.append("The market is synthetic: these figures show the method, not PJM.")
     warnings += [f"{text}: {count}." for text, count in counted.items() if count]
-    if set(bids["regulation_mw"].round(6)) - {0} == {OFFER_STEP_MW}:
+    offers_mw = bids[["regulation_up_mw", "regulation_down_mw"]].max(axis=1)
+    if set(offers_mw.round(6)) - {0} == {OFFER_STEP_MW}:
         warnings.append(
             f"The site barely reaches PJM's least offer, {OFFER_STEP_MW} MW: it offered that in "
-            f"{(bids['regulation_mw'] > 0).sum():,} of {len(bids):,} hours, and never more."
+            f"{(offers_mw > 0).sum():,} of {len(bids):,} hours, and never more."
         )
     return warnings
 

@@ -7,8 +7,9 @@ from typing import Any
 from evagg_core.bidding.model import constraints
 from evagg_core.books.losses import loss_text
 from evagg_core.clock import DAY_HOURS, EASTERN, HOUR, eastern_text, local_time
+from evagg_core.market.products import DIRECTIONS
 from evagg_core.settings.parts import Parts
-from evagg_core.text import dollars
+from evagg_core.text import dollars, offer_text
 
 Row = dict[str, Any]
 
@@ -110,7 +111,7 @@ def bid_lines(
     elif bid["status"] == "not_bid":
         yield f"{when} was not bid: {bid['reason']}."
     else:
-        said = _amounts(bid["charge_mw"] - bid["discharge_mw"], bid["regulation_mw"], unregulated)
+        said = _amounts(bid["charge_mw"] - bid["discharge_mw"], offer_text(bid), unregulated)
         if "site_limit_kw" in bid:
             most = f"The {unregulated.limit_name} is" if unregulated else "The cars may draw"
             said += f". {most} {bid['site_limit_kw']:,.1f} kW"
@@ -125,22 +126,25 @@ def bid_lines(
         yield from _expectations(why, "Prices expected", "the hour") if why else [_NO_REASONS]
     if bid and (hourly := plan.get("explanation", {}).get("hourly")):
         at = min((hour_utc - local_time(plan["operating_day"])) // HOUR, DAY_HOURS - 1)
-        cars, energy_mw, offer_mw, pay_usd_mw = (
-            hourly[name][at] for name in ("cars", "energy_mw", "regulation_mw", "regulation_usd_mw")
+        own = {name: values[at] for name, values in hourly.items()}
+        # A plan from before format 4 has only its two-way offer.
+        offer = offer_text(
+            dict.fromkeys(["regulation_up_mw", "regulation_down_mw"], own["regulation_mw"]) | own
         )
+        pay = f" at {dollars(own['regulation_usd_mw'])}/MW" if offer else ""
         yield (
-            f"{'Had the day run, the' if offer_mw and not plan['is_active'] else 'The'} plan expected "
-            f"{cars:.0f} car(s), and to {_amounts(energy_mw, offer_mw, unregulated)}"
-            f"{f' at {dollars(pay_usd_mw)}/MW' if offer_mw else ''}."
+            f"{'Had the day run, the' if offer and not plan['is_active'] else 'The'} plan expected "
+            f"{own['cars']:.0f} car(s), and to {_amounts(own['energy_mw'], offer, unregulated)}"
+            f"{pay}{' for both' if ' up ' in offer else ''}."
         )
     if settled:
-        yield _outcome(settled)
+        yield _outcome(settled, bool(bid and offer_text(bid)))
 
 
-def _amounts(energy_mw: float, regulation_mw: float, unregulated: Parts | None) -> str:
+def _amounts(energy_mw: float, offer: str, unregulated: Parts | None) -> str:
     if unregulated:
         return f"draw {1000 * energy_mw:z,.1f} kW"
-    offer = f"{regulation_mw:.3f} MW of" if regulation_mw else "no"
+    offer = f"{offer} of" if offer else "no"
     return f"{'sell' if energy_mw < 0 else 'buy'} {abs(energy_mw):.3f} MW and offer {offer} regulation"
 
 
@@ -175,13 +179,17 @@ def _peak_hours(row: Row) -> str:
     )
 
 
-def _outcome(hour: Row) -> str:
+def _outcome(hour: Row, has_offer: bool) -> str:
     said = [f"{'fed back' if hour['metered_mwh'] < 0 else 'drew'} {abs(hour['metered_mwh']):.3f} MWh"]
     if hour["energy_credit_usd"]:
         said[0] += f" at {dollars(hour['rt_lmp_usd_mwh'])}/MWh, for {dollars(hour['energy_credit_usd'])}"
-    if "score" in hour:
+    if ways := [way for way in DIRECTIONS if f"{way}_score" in hour]:
+        for way in ways:
+            mw, score, usd = hour[f"awarded_{way}_mw"], hour[f"{way}_score"], hour[f"{way}_credit_usd"]
+            said.append(f"{mw:.3f} MW {way} scored {score:.0%}, for {dollars(usd)}")
+    elif "score" in hour:
         credit_usd = hour["capability_credit_usd"] + hour["performance_credit_usd"]
         said.append(f"{hour['awarded_mw']:.3f} MW scored {hour['score']:.0%}, for {dollars(credit_usd)}")
-    elif hour["regulation_mw"]:
+    elif has_offer:
         said.append("none of the offer was awarded")
     return f"Outcome ({hour['status']}): the cars {'; '.join(said)}."

@@ -39,10 +39,17 @@ class Flexibility:
     least_kw: np.ndarray  # a one-way charger gives this much or nothing, so it regulates above it
     headroom_hours: float
 
+    @property
+    def _lean_hours(self) -> float:
+        """What a share's excess over the other adds to its reserve: its drift, less half of the headroom."""
+        return max(0.0, _ONE_SIDED_HOURS - self.headroom_hours / 2)
+
     def base_range_kw(self, shares_kw: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the lowest and highest base points at which each car can carry its up and down shares."""
         up_kw, down_kw = shares_kw
-        reserves_kw = self.headroom_hours * shares_kw + _ONE_SIDED_HOURS * (shares_kw - shares_kw.min(axis=0))
+        reserves_kw = (
+            self.headroom_hours * shares_kw + self._lean_hours * (shares_kw - shares_kw[::-1])
+        ).clip(0)
         high_kw = np.minimum(self.charge_kw - down_kw, self.to_full_kw - reserves_kw[1])
         low_kw = np.maximum(
             up_kw - self.discharge_kw + self.least_kw * (up_kw > 0), self.to_floor_kw + reserves_kw[0]
@@ -62,14 +69,13 @@ class Flexibility:
 
     def shares_at_kw(self, base_kw: np.ndarray) -> np.ndarray:
         """Return the largest up and down shares that each car can carry together at these base points."""
-        hours, bands_kwh = (
-            self.headroom_hours,
-            np.array([base_kw - self.to_floor_kw, self.to_full_kw - base_kw]),
-        )
-        power_kw = [base_kw + self.discharge_kw - self.least_kw, self.charge_kw - base_kw]
-        alone_kw = np.minimum(power_kw, bands_kwh / max(hours, 1e-9)).clip(0)
-        held_kw = (bands_kwh + _ONE_SIDED_HOURS * alone_kw[::-1]) / (hours + _ONE_SIDED_HOURS)
-        return np.minimum(alone_kw, held_kw).clip(0) * self.uptake
+        hours, lean = max(self.headroom_hours, 1e-9), self._lean_hours
+        bands_kwh = np.array([base_kw - self.to_floor_kw, self.to_full_kw - base_kw]).clip(0)
+        power_kw = np.array([base_kw + self.discharge_kw - self.least_kw, self.charge_kw - base_kw]).clip(0)
+        # The other share is held by its power, or else by its own reserve.
+        both_held_kw = ((hours + lean) * bands_kwh + lean * bands_kwh[::-1]) / (hours * (hours + 2 * lean))
+        held_kw = (bands_kwh + lean * power_kw[::-1]) / (hours + lean)
+        return np.min([power_kw, held_kw, both_held_kw], axis=0) * self.uptake
 
     def most_mean_kw(self, products: int) -> float:
         """Return the most that the mean of the up and down offers can be."""

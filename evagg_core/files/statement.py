@@ -24,9 +24,13 @@ _HEADINGS = {
     "capability_credit_usd": r"(regulation_)?(capability|rmccp)_credits?(_usd)?",
     "performance_credit_usd": r"(regulation_)?(performance|rmpcp)_credits?(_usd)?",
     "regulation_credit_usd": r"regulation_credits?(_usd)?",
+    "up_credit_usd": r"(reg(ulation)?_?)?up_credits?(_usd)?",
+    "down_credit_usd": r"(reg(ulation)?_?)?(down|dn)_credits?(_usd)?",
     "credit_usd": r"((total_|net_)?credits?|total|amount)(_usd)?",
     "metered_mwh": r"(metered|energy)_mwh",
     "awarded_mw": r"awarded_mwh?",
+    "awarded_up_mw": r"awarded_up_mwh?",
+    "awarded_down_mw": r"awarded_down_mwh?",
 }
 _WHEN, _AMOUNTS = ["day", "hour"], list(_HEADINGS)[3:]
 

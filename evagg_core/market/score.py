@@ -6,6 +6,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from evagg_core.market.rules import DISQUALIFYING_SCORE, ROLLING_HOURS, WARNING_SCORE
 
+SCORES = ["score", "up_score", "down_score"]  # in `settlements`; a product can be disqualified by itself
+
 _EVERY = 5  # PJM scores one sample in each 10 s
 _WINDOW = 30  # five minutes of those; also the longest delay
 _FLAT = 1e-6

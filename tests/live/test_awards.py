@@ -6,6 +6,7 @@ from evagg_core.errors import EvaggError
 from evagg_core.store.tables.reports import AWARDS
 from tests.live.reports import award, bid, drop, report, run_at, settle, six_cars, when
 from tests.live.world import signal_csv
+from tests.support import load_split
 
 approx = pytest.approx
 
@@ -38,6 +39,31 @@ def test_a_lower_award_sends_the_set_points_again_once_and_scaled(world, offer_m
 
     restored = relay(world, "09:10", award("09:30", "10:00", offer_mw))[2]
     assert (restored["starts_at"], restored["set_points"]) == ("2024-10-29T13:30:00Z", first["set_points"])
+
+
+def test_each_direction_is_awarded_by_itself_and_a_two_way_reader_is_never_short(world):
+    load_split(world.store, when("2024-10-22 00:00"), 24 * 7 + 10, rmccp_up=60, rmccp_down=20)
+    report(world, "08:10", six_cars())
+    offer = bid(world, "08:15")
+    up_mw, down_mw = offer["regulation_up_mw"], offer["regulation_down_mw"]
+    assert up_mw > down_mw > 0
+
+    # The row for one direction outranks that for both.
+    rows = award("09:00", "10:00", down_mw / 2) | {"direction": "Up"}, award("09:00", "10:00", 9)
+    for body, each_mw in zip(
+        relay(world, "08:35", *rows), ([up_mw, down_mw], [down_mw / 2, down_mw]), strict=True
+    ):
+        expected_mw = [min(each_mw), *each_mw]
+        assert [body[f"regulation{way}_mw"] for way in ("", "_up", "_down")] == approx(expected_mw)
+        sums_kw = [
+            sum(each[f"{name}_kw"] for each in body["set_points"]) for name in ("regulation", "up", "down")
+        ]
+        assert sums_kw == approx([1000 * mw for mw in expected_mw], abs=0.01)
+    paid = settle(world, "10:15").loc[9]
+    assert (paid["awarded_up_mw"], paid["awarded_down_mw"]) == approx((down_mw / 2, down_mw))
+    assert paid["up_credit_usd"] == approx(down_mw / 2 * paid["up_score"] * 60)
+    [reason] = report(world, "10:20", [award("09:00", "10:00", 0) | {"direction": "left"}])
+    assert "direction must be up, down" in reason
 
 
 def test_an_award_that_the_webhook_refused_goes_again_before_the_next_hourly_run(world, offer_mw):

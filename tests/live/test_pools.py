@@ -11,7 +11,7 @@ from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import SETTLEMENTS
 from tests.live.world import at, write_config
 from tests.retail import lot, rate_file
-from tests.support import car, fleet_file, fleet_of
+from tests.support import car, fleet_file, fleet_of, load_split
 
 
 @pytest.fixture
@@ -47,6 +47,24 @@ def test_a_pause_and_an_award_are_shared_out_sent_again_and_settled(pool, evagg)
     pool.drop("awards.csv", "site,start_utc,end_utc,awarded_mw\neast,2024-10-29T13:30Z,2024-10-29T14:00Z,0\n")
     assert not pool.hour("2024-10-29 10:15").failures
     assert list(pool.read(SETTLEMENTS, hour_utc=at("2024-10-29 09:00"))["awarded_mw"]) == [0.025, 0.025, 0]
+
+
+def test_a_pools_award_in_one_direction_is_shared_out_and_leaves_the_other(unplanned):
+    pool = unplanned
+    write_config([{"name": name, "pool": "east"} for name in "abc"])
+    assert not pool.plan("2024-10-28 16:00").failures
+    load_split(pool.store, at("2024-10-22 00:00"), 24 * 7 + 10, rmccp_up=40, rmccp_down=40)
+    assert not pool.hour("2024-10-29 08:15").failures
+    offered = pool.hook.accepted("bid")[-1]
+    assert min(offered["pool_regulation_up_mw"], offered["pool_regulation_down_mw"]) > 0
+    row = "east,2024-10-29T13:00Z,2024-10-29T14:00Z,0,down"
+    pool.drop("awards.csv", f"site,start_utc,end_utc,awarded_mw,direction\n{row}\n")
+    assert not pool.hour("2024-10-29 08:22").failures
+    bodies = pool.hook.accepted("bid")[-3:]
+    assert {
+        (each["revision"], each["pool_regulation_down_mw"], each["pool_regulation_mw"]) for each in bodies
+    } == {(2, 0, 0)}
+    assert sum(each["regulation_up_mw"] for each in bodies) == pytest.approx(offered["pool_regulation_up_mw"])
 
 
 def test_a_tariff_site_with_no_regulation_asks_pjm_nothing_and_sends_a_budget_on_a_sunday(

@@ -124,7 +124,7 @@ def test_hours_with_no_price_short_drivers_and_a_low_score_need_a_person(world):
         sound.plans,
         sound.bids,
         departures=sound.departures,
-        settlements=pd.DataFrame({"score": [1.0] * 50 + [0.45] * 100}),
+        settlements=pd.DataFrame({"score": 0.9, "up_score": 1.0, "down_score": [1.0] * 50 + [0.45] * 100}),
         days=pd.DataFrame([lost]).reindex(columns=sound.days.columns),
         unsettled=pd.DataFrame({"operating_day": [monday], "hour_utc": [at("2024-10-28 07:00")]}),
     )

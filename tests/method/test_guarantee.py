@@ -8,7 +8,7 @@ from evagg_core.market.history import Signal
 from evagg_core.stays.attendance import Attendance, with_surprises
 from evagg_core.value.drivers import split_rewards
 from evagg_core.value.stream import Pay
-from tests.days import bid_of, config_of, day_prices, forecast_of
+from tests.days import bid_of, config_of, day_prices, forecast_of, split_series
 from tests.support import TUESDAY, car, fleet_of
 
 ETA, SLACK = 0.95, 1e-6
@@ -35,12 +35,12 @@ def random_cars(rng, count):
     return cars
 
 
-def random_prices(rng):
+def random_prices(rng, is_split=False):
     lmp = rng.normal(25, 50, 24) * (rng.random(24) > 0.15)
     up, down = rng.uniform(0, 0.5, (2, 24))
-    return day_prices(
-        rt_lmp=lmp, rmccp=rng.exponential(80, 24) * (rng.random(24) > 0.15), signal_up=up, signal_down=down
-    )
+    pay = rng.exponential(80, 24) * (rng.random(24) > 0.15)
+    split = split_series(pay * (share := rng.random(24)), pay * (1 - share)) if is_split else {"rmccp": pay}
+    return day_prices(rt_lmp=lmp, signal_up=up, signal_down=down, **split)
 
 
 def random_signals(rng, kind):
@@ -77,14 +77,18 @@ def run_day(config, attendance, prices, signals):
     return bids, outcomes, left
 
 
-def random_day(seed, signal, count=None, **settings):
+def random_day(seed, signal, count=None, is_split=False, **settings):
     rng = np.random.default_rng([seed, SIGNALS.index(signal)])
     fleet = fleet_of(*random_cars(rng, count or rng.integers(5, 40)))
     config = config_of(fleet, policy=("base", "paper", "adaptive")[seed % 3], seed=seed, **settings)
     cars = fleet.at(0)
     came = with_surprises(cars, config.settings, "site", TUESDAY) if config.settings.has_surprises else cars
     signals = random_signals(rng, signal)
-    return config.settings, signals, *run_day(config, Attendance(cars, came), random_prices(rng), signals)
+    return (
+        config.settings,
+        signals,
+        *run_day(config, Attendance(cars, came), random_prices(rng, is_split), signals),
+    )
 
 
 def plain_charging_kwh(cars, limit_kw):
@@ -122,7 +126,8 @@ def check_each_car(settings, bids, outcomes, left):
         assert outcome.score is None or 0 <= outcome.score <= 1
         before_kwh = done.energy_kwh
     for bid in bids.values():
-        assert bid.regulation_mw * 10 == pytest.approx(round(bid.regulation_mw * 10))
+        assert bid.offers_mw * 10 == pytest.approx((bid.offers_mw * 10).round())
+        assert bid.set_points.shares_kw.min(axis=0).sum() == pytest.approx(bid.regulation_mw * 1000)
         assert bid.set_points.shares_kw.sum(axis=1) == pytest.approx(bid.offers_mw * 1000)
 
     stayed = cars.left_h == cars.departure_h
@@ -226,3 +231,11 @@ def test_a_one_way_car_is_not_filled_beyond_its_wish_on_behalf_of_another():
     here, cheap_morning = config.fleet.at(0), day_prices(rt_lmp=np.where(np.arange(24) < 12, 5, 80))
     *_, left = run_day(config, Attendance(here, here), cheap_morning, [Signal(0.25, 0.25)] * 24)
     assert left.final_kwh == pytest.approx([25, 40])
+
+
+@pytest.mark.parametrize(("seed", "signal"), list(enumerate(SIGNALS)))
+def test_the_guarantee_and_the_limits_hold_with_offers_apart(seed, signal):
+    limits = {"import_limit_kw": 400, "export_limit_kw": 120, "least_power_kw": 1.4} if seed % 2 else {}
+    settings, _, bids, *day = random_day(seed, signal, count=30, is_split=True, **limits)
+    check_each_car(settings, bids, *day)
+    assert any(bid.offers_mw[0] != bid.offers_mw[1] for bid in bids.values())

@@ -32,7 +32,9 @@ def metrics_text(status: dict[str, Any]) -> bytes:
         add("last_run_timestamp_seconds", "The last hourly run's end.", _seconds(site["last_run_at"]), **own)
         add("paused", "1 during a pause.", site["is_paused"], **own)
         add("shadow", "1 in shadow mode.", site["is_shadow"], **own)
-        add("offer_watts", "The regulation in the last bid.", bid and bid["regulation_mw"], 1e6, **own)
+        add("offer_watts", "The last bid's two-way offer.", bid and bid["regulation_mw"], 1e6, **own)
+        for way in ("up", "down"):
+            add(f"offer_{way}_watts", f"Its {way} offer.", bid and bid[f"regulation_{way}_mw"], 1e6, **own)
         add("unsettled_bids", "Hours that are over and have no settlement.", site["unsettled_hours"], **own)
         add("provisional_settlements", "Hours that wait for final inputs.", site["provisional_hours"], **own)
         add("score_ratio", "The mean score of the last 100 scored hours.", site["rolling_score"], **own)

@@ -7,7 +7,7 @@ from typing import Any
 from evagg_core.clock import EASTERN, HOUR, eastern_text
 from evagg_core.live.edits import Edit
 from evagg_core.settings import Site
-from evagg_core.text import dollars, some
+from evagg_core.text import dollars, offer_text, some
 
 HEADINGS = ["Site", "State", "Today", "Next bid", "Gain yesterday", "Short stays"]
 State = dict[str, Any]  # as `read_status` returns it, or one of its sites
@@ -76,8 +76,8 @@ def _next_bid(state: State, site: Site, now: datetime) -> str:
         return f"{datetime.fromisoformat(due).astimezone(EASTERN):%a %H:%M}, to come" if due else "-"
     if bid["status"] == "not_bid":
         what = "missed"
-    elif bid["regulation_mw"]:
-        what = f"offers {bid['regulation_mw']:.3f} MW"
+    elif offer_text(bid):
+        what = f"offers {offer_text(bid)}"
     elif bid["site_limit_kw"] is not None:
         what = f"{site.parts.limit_name} {bid['site_limit_kw']:,.1f} kW"
     else:

@@ -30,7 +30,7 @@ from evagg_core.live.inbox.rejected import REJECTED, first_reason, read_lines, r
 from evagg_core.live.outbox.messages import utc_text
 from evagg_core.live.removed import removed_sites
 from evagg_core.market.rules import rules_of
-from evagg_core.market.score import rolling_scores, score_warnings
+from evagg_core.market.score import SCORES, rolling_scores, score_warnings
 from evagg_core.pjm import feeds
 from evagg_core.pjm.coverage import coverage
 from evagg_core.pjm.posting import last_overdue_day
@@ -275,8 +275,10 @@ def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
             f"{metered['gap_kwh']:,.0f} of {metered['moved_kwh']:,.0f} kWh. Check that the chargers follow."
         )
         yield Problem("meter_mismatch", site, text)
-    for score in rolling_scores(recent.recent_scores).tail(1):
-        yield from (Problem("low_score", site, text) for text in score_warnings(score))
+    latest = pd.Series(
+        [score for name in SCORES for score in rolling_scores(recent.settlements[name]).tail(1)]
+    )
+    yield from (Problem("low_score", site, text) for text in score_warnings(latest.min()))
 
 
 def _troubled_bill(store: Store, site: str, start_day: int, now: datetime) -> Iterator[Problem]:

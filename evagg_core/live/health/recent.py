@@ -9,13 +9,14 @@ import pandas as pd
 from evagg_core.clock import DAY, HOUR, local_day
 from evagg_core.day.standing import CORRECTION_DAYS
 from evagg_core.market.rules import ROLLING_HOURS
+from evagg_core.market.score import SCORES
 from evagg_core.settings import Site
 from evagg_core.store import Store
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
 from evagg_core.store.tables.setup import LIVE
 
-_SETTLED = ["hour_utc", "status", "score", "metered_mwh", "model_mwh", "energy_basis", "is_signal_assumed"]
+_SETTLED = ["hour_utc", "status", *SCORES, "metered_mwh", "model_mwh", "energy_basis", "is_signal_assumed"]
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,7 @@ class RecentRows:
         left = store.read(DEPARTURES, local_day(now) - DAY, **mine)
         is_unsettled = (
             (bids["hour_utc"] + HOUR <= now)
-            & ((bids["regulation_mw"] > 0) | site.parts.settles_idle_hours)
+            & ((bids["regulation_up_mw"] + bids["regulation_down_mw"] > 0) | site.parts.settles_idle_hours)
             & ~bids["hour_utc"].isin(settled["hour_utc"])
         )
         return cls(site, plans, bids, settled, days, left, bids[is_unsettled], _against_meter(settled, now))

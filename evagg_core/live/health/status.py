@@ -44,6 +44,8 @@ BID_COLUMNS = [
     "charge_mw",
     "discharge_mw",
     "regulation_mw",
+    "regulation_up_mw",
+    "regulation_down_mw",
     "site_limit_kw",
     "price_age_hours",
     "reason",
