@@ -34,7 +34,7 @@ def _savings(found: Found) -> Iterator[str]:
             for name in ("saving_usd", "bill_usd", "plain_bill_usd", "energy_kwh")
         )
         gap = f" ({rate['rate_gap']})" if rate["rate_gap"] else ""
-        text = (
+        yield (
             f"On {rate['tariff']}{gap}{drivers}, you would {'lose' if round(saving_usd) < 0 else 'save'} "
             f"{dollars(abs(saving_usd), 0)} {'in these days' if is_part else 'a month'}: the bill for "
             f"{energy_kwh:,.0f} kWh is {dollars(bill_usd, 0)} with evagg, "
@@ -42,11 +42,10 @@ def _savings(found: Found) -> Iterator[str]:
         )
         if len(months) > 1 and not is_part:
             least, most = dollars(min(savings_usd), 0), dollars(max(savings_usd), 0)
-            text += f" That is the mean of {len(months)} whole months, which saved from {least} to {most}."
+            yield f"That is the mean of {len(months)} whole months, which saved from {least} to {most}."
         if "saving_range_usd" in rate:
             range_usd = total([month["saving_range_usd"] for month in months], axis=0)
-            text += f" The cars' power had to be assumed, so count on {range_text(range_usd)}."
-        yield text
+            yield f"The cars' power had to be assumed, so count on {range_text(range_usd)}."
     if len(found["rates"]) > 1:
         yield f"Choose a rate by its bill, not by its saving. The other answers are for {found['tariff']}."
     if all(month["is_part"] for month in found["months"]):
@@ -74,7 +73,10 @@ def _service(found: Found) -> Iterator[str]:
     elif found["circuits"]:
         yield "None of the lot's circuits would limit a stay on its own."
     elif not lost:
-        yield "A longer log gives evagg more to learn from, and the setting service_level changes the aim."
+        yield (
+            "That is for the cars that evagg holds back to cut the bill. If it only shared the limit among "
+            f"them, about {found['sharing_limit_kw']:,.0f} kW would do."
+        )
     yield (
         "Without evagg, it is the most that the cars would draw in five minutes. Neither counts a "
         "building, and an electrician must size the wiring and its breakers."

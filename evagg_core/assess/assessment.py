@@ -11,6 +11,7 @@ from evagg_core.backtest.batch import run_batch
 from evagg_core.backtest.runs import Request, check_request, start
 from evagg_core.backtest.summary import summarise_runs
 from evagg_core.backtest.sweep import Sweep, load_sweep
+from evagg_core.books.losses import allowed_stays
 from evagg_core.day.site import SiteConfig, site_tariff
 from evagg_core.errors import InputError
 from evagg_core.settings import Settings, Site
@@ -101,6 +102,9 @@ class Assessor:
             "service_level": site.service_level,
             "least_limit_kw": limit_kw,
             "at_least_limit": totals and {name: totals[name] for name in ("short_stays", "limited_stays")},
+            "sharing_limit_kw": round(
+                trials.least_kw(allowed_stays(rates[0]["stays"], site.service_level)), 1
+            ),
             "plain_limit_kw": round(trials.plain_peak_kw, 2),
             "circuits": circuits,
             "limiting_circuit": next((own["name"] for own in circuits if own["limited_stays"]), None),

@@ -15,7 +15,7 @@ def grown(fleet: Fleet, growth: float, seed: int) -> Fleet:
     does not plug in at the same moment as its original, and the log's seasons stay where they are.
     """
     rows, rng = fleet.rows, np.random.default_rng(seed)
-    rows = rows.assign(owner=rows["driver_id"].fillna(rows["vehicle_id"]))
+    rows = rows.assign(owner=rows["driver_id"].astype("str").fillna(rows["vehicle_id"]))
     owners = rng.permutation(rows["owner"].unique().tolist())
     turns = np.arange(max(1, round(growth * len(owners))))
     drawn = {"owner": owners[turns % len(owners)], "copy": turns // len(owners)}
@@ -31,6 +31,6 @@ def grown(fleet: Fleet, growth: float, seed: int) -> Fleet:
     copies = rows.assign(
         day=(pd.to_datetime(rows["day"]) + moved).dt.date,
         vehicle_id=rows["vehicle_id"] + mark,
-        driver_id=rows["driver_id"] + "-" + mark,
+        driver_id=rows["driver_id"].astype("str") + "-" + mark,
     )
     return Fleet(pd.concat([rows[~is_copy], copies[is_copy]]))

@@ -56,6 +56,7 @@ def test_a_log_and_two_rates_give_the_answers_and_touch_nothing_else(evagg, monk
     assert [(month["month"], month["is_part"]) for month in found["months"]] == [("2018-03", True)]
     # Each car must get 15 of its 16 kWh in eight hours.
     assert 0.9 * found["least_limit_kw"] < 18.75 <= found["least_limit_kw"]
+    assert 18.75 <= found["sharing_limit_kw"] <= 20
     assert found["plain_limit_kw"] == 70
     page = Path("assessment.html").read_text()
     assert f"On &lt;b&gt;cheap, you would save ${saving_usd:.0f} in these days: the bill for 160 kWh" in page
@@ -66,7 +67,9 @@ def test_a_log_and_two_rates_give_the_answers_and_touch_nothing_else(evagg, monk
         found["months"][0] | {"is_part": is_part, "saving_usd": usd}
         for is_part, usd in ((True, 9000), (False, 300), (False, 500))
     ]
-    (said, *_), *_ = answers(found | {"months": months, "rates": [found | {"months": months}]}).values()
+    said = " ".join(
+        answers(found | {"months": months, "rates": [found | {"months": months}]})["What would I save?"]
+    )
     assert "save $400 a month" in said
     assert "the mean of 2 whole months, which saved from $300 to $500" in said
 
@@ -152,6 +155,12 @@ def test_drawn_drivers_keep_their_weekdays_and_hours_in_other_weeks(growth):
     assert (same["day"].nunique() > 1).all() == (growth > 1)
 
 
+def test_stays_with_no_card_are_drawn_singly():
+    fleet = fleet_by_flags(log(Card=""), {}, SiteSettings())[0]
+    rows = grown(fleet, 1.5, seed=0).rows
+    assert (len(rows), rows["driver_id"].notna().any()) == (15, False)
+
+
 @pytest.mark.parametrize(
     ("short", "needed_kw", "tried"),
     [
@@ -178,7 +187,7 @@ def test_the_search_moves_a_rung_at_a_time_until_a_backtest_confirms_it(short, n
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("lot", "first", "last"),
-    [("asensio", "2015-08-01", "2015-09-30"), ("trondheim", "2019-12-01", "2020-01-31")],
+    [("asensio", "2015-08-01", "2015-09-30"), ("trondheim", "2019-11-01", "2020-01-31")],
 )
 def test_a_real_lot_keeps_its_service_level_at_the_least_limit_and_not_under_it(
     evagg, shared, lot, first, last
