@@ -214,6 +214,7 @@ class DayRecords:
                     circuit=np.array([each.name for each in circuits] * len(loads_kw), dtype=object),
                     time_utc=self._seconds(starts_h).round().repeat(len(circuits)),
                     cars_kw=loads_kw.ravel().round(9),
+                    limit_kw=np.tile([each.limit_kw for each in circuits], len(loads_kw)),
                 )
 
     def _loads(self, account: Account, steps: Steps) -> None:

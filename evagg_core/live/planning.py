@@ -33,6 +33,7 @@ from evagg_core.store.rows import Rows
 from evagg_core.store.tables import market
 from evagg_core.store.tables.decisions import FITS, FORECASTS, PLAN_CURVES, PLANS
 from evagg_core.store.tables.reports import AWARDS, METER_DELIVERIES, METERS
+from evagg_core.store.tables.results import CIRCUIT_LOADS
 from evagg_core.store.tables.retail import BILLS, BUILDING_LOADS, LOADS
 from evagg_core.store.tables.setup import LIVE
 
@@ -48,6 +49,7 @@ EXPENDABLE = (
     METER_DELIVERIES,
     AWARDS,
     BUILDING_LOADS,
+    CIRCUIT_LOADS,
     LOADS,
     BILLS,
 )

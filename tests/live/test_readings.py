@@ -2,6 +2,7 @@
 
 import gzip
 from datetime import timedelta
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -150,6 +151,20 @@ def test_a_lot_that_passes_its_import_limit_is_billed_and_is_critical(retail, li
     assert bill(retail)["peak_kw"] == approx(70)
     told = [body for body in retail.alarm.accepted("alert") if body["problem"] == "over_limit"]
     assert [body["severity"] for body in told] == severities
+
+
+@pytest.mark.parametrize(("limit_kw", "count"), [(10, 1), (14, 0)])
+def test_cars_that_pass_their_circuits_limit_are_critical(empty, limit_kw, count):
+    configure()
+    with Path("evagg.toml").open("a") as file:
+        file.write(f'\n[[circuits]]\nname = "west"\nlimit_kw = {limit_kw}\nchargers = ["W*"]\n')
+    assert not empty.plan("2024-10-28 16:00").failures
+    stays = [own | {"charger_id": at} for own, at in zip(ten_stays(), ("W1", "W2", "E1"), strict=False)]
+    drop(empty, stays, "stays.csv")
+    times = {when(f"{TUESDAY} 08:00"): 0, when(f"{TUESDAY} 09:00"): 7}
+    drop(empty, [{"vehicle_id": n, "time_utc": at, "energy_kwh": times[at]} for n in "012" for at in times])
+    run(empty, "09:15")
+    assert sum("the circuit west at 14.0 kW" in text for text in alerts(empty, "over_limit")) == count
 
 
 def test_a_building_that_is_read_hourly_is_billed_on_its_readings_alone(retail):

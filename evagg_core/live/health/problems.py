@@ -40,6 +40,7 @@ from evagg_core.store.check import check, lately_replaced
 from evagg_core.store.system_load import LoadVersions
 from evagg_core.store.tables.operations import ALL_SITES, HEARTBEATS, MESSAGES
 from evagg_core.store.tables.reports import METER_DELIVERIES
+from evagg_core.store.tables.results import CIRCUIT_LOADS
 from evagg_core.store.tables.retail import LOADS
 from evagg_core.store.tables.setup import LIVE, OBSERVED_CARS
 from evagg_core.text import dollars, one_line
@@ -305,10 +306,22 @@ def _troubled_bill(store: Store, site: str, start_day: int, now: datetime) -> It
 
 
 def _over_limit(store: Store, recent: RecentRows, now: datetime) -> Iterator[Problem]:
-    """Name the demand window, or else the hour, that fresh readings put furthest over `import_limit_kw`."""
+    """Name the demand window, or else the hour, that fresh readings put furthest over a limit."""
     site, first = recent.site, local_day(now) - CORRECTION_DAYS * DAY
     read = store.read(METER_DELIVERIES, first, site=site.name)
-    if site.import_limit_kw is None or not (days := set(read["operating_day"][read["known_at"] > now - DAY])):
+    if not (days := set(read["operating_day"][read["known_at"] > now - DAY])):
+        return
+    if site.circuits:
+        loads = store.read(CIRCUIT_LOADS, min(days), run=LIVE, site=site.name)
+        is_over = loads["cars_kw"].abs() > (1 + _PEAK_TOLERANCE) * loads["limit_kw"] + _COUNT_KWH
+        for peak in loads[is_over & loads["operating_day"].isin(days)].nlargest(1, "cars_kw").itertuples():
+            text = (
+                f"The meters put the circuit {peak.circuit} at {peak.cars_kw:,.1f} kW from "
+                f"{utc_text(peak.time_utc)}, and its limit is {peak.limit_kw:g}. Find the chargers that do "
+                "not keep to it, or the stays that lack a charger_id."
+            )
+            yield Problem("over_limit", site.name, text, peak.operating_day, peak.circuit)
+    if site.import_limit_kw is None:
         return
     hours = recent.settlements.rename(columns={"hour_utc": "time_utc"})
     hours = hours.assign(cars_kw=1000 * hours["metered_mwh"], planned_kw=1000 * hours["model_mwh"])

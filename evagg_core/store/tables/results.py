@@ -224,6 +224,7 @@ CIRCUIT_LOADS = Table(
         Column("circuit", TEXT, "Its name."),
         Column("time_utc", TIME, "The start of the interval."),
         Column("cars_kw", REAL, "Negative is feeding back. Where meters are read, it is the hour's mean."),
+        Column("limit_kw", REAL, "Its limit at that time."),
     ),
     on_repeat=OnRepeat.REPLACE,
     folders=BY_SITE,
