@@ -9,6 +9,8 @@ SERIES = {
     "rt_lmp": ("Energy price", "$/MWh"),
     "rmccp": ("Capability price", "$/MW"),
     "rmpcp": ("Performance price", "$/MW"),
+    "rmccp_up": ("Capability price up", "$/MW"),
+    "rmccp_down": ("Capability price down", "$/MW"),
     "mileage_ratio": ("Mileage ratio", "ratio"),
     "signal_up": ("Signal up", "share of offer"),
     "signal_down": ("Signal down", "share of offer"),

@@ -17,7 +17,8 @@ from evagg_core.store import Store
 def by_hour(source: Source) -> dict[str, list[Any]]:
     """Return the means for each hour of active days, rounded so that no axis scales to the solver's noise."""
     return source.columns(f"""
-        SELECT {eastern_hour("hour_utc")} AS hour, round(avg(b.regulation_mw), 4) AS regulation_mw,
+        SELECT {eastern_hour("hour_utc")} AS hour, round(avg(regulation_up_mw), 4) AS up_mw,
+            round(avg(regulation_down_mw), 4) AS down_mw,
             round(avg(charge_mw), 4) AS charge_mw, round(avg(discharge_mw), 4) AS discharge_mw,
             round(avg(missed_regulation_mw), 4) AS missed_regulation_mw,
             round(100 * avg(score), 4) AS score_pct

@@ -29,10 +29,15 @@ def against_meter(source: Source) -> list[Row]:
             coalesce(1000 * sum(model_mwh) FILTER (is_metered), 0) AS model_kwh,
             coalesce(1000 * sum(metered_mwh) FILTER (is_metered), 0) AS meter_kwh,
             coalesce(1000 * sum(abs(metered_mwh - model_mwh)) FILTER (is_metered), 0) AS gap_kwh,
-            sum(regulation_mw) AS offered_mwh, sum(awarded_mw) AS awarded_mwh,
-            coalesce(sum(awarded_mw) FILTER (is_award_assumed), 0) AS assumed_mwh
-        FROM (SELECT *, energy_basis = 'meter' AS is_metered FROM settlements WHERE run = $run)
-        GROUP BY site HAVING bool_or(is_metered OR (regulation_mw > 0 AND NOT is_award_assumed)) ORDER BY site
+            coalesce(sum(offer_mw), 0) AS offered_mwh, sum(award_mw) AS awarded_mwh,
+            coalesce(sum(award_mw) FILTER (is_award_assumed), 0) AS assumed_mwh
+        FROM (
+            SELECT s.*, energy_basis = 'meter' AS is_metered,
+                (awarded_up_mw + awarded_down_mw) / 2 AS award_mw,
+                (regulation_up_mw + regulation_down_mw) / 2 AS offer_mw
+            FROM (FROM settlements WHERE run = $run) s
+            LEFT JOIN (FROM bids WHERE run = $run) USING (site, hour_utc))
+        GROUP BY site HAVING bool_or(is_metered OR (offer_mw > 0 AND NOT is_award_assumed)) ORDER BY site
     """)
 
 

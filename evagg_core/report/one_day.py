@@ -16,12 +16,16 @@ _HOURLY = {
     "pay_plan": "round(f.pay_plan, 2)",
     "pay_bid": "round(f.pay_bid, 2)",
     "pay": "round(coalesce(s.rmccp_usd_mw + s.mileage_ratio * s.rmpcp_usd_mw, "
+    "m.rmccp_up_usd_mw + m.rmccp_down_usd_mw "
+    "+ coalesce(m.mileage_ratio * (m.rmpcp_up_usd_mw + m.rmpcp_down_usd_mw), 0), "
     "m.rmccp_usd_mw + m.mileage_ratio * m.rmpcp_usd_mw), 2)",
     "charge_mw": "round(b.charge_mw, 4)",
     "discharge_mw": "round(b.discharge_mw, 4)",
-    "regulation_mw": "round(b.regulation_mw, 4)",
+    "up_mw": "round(b.regulation_up_mw, 4)",
+    "down_mw": "round(b.regulation_down_mw, 4)",
     "missed_mw": "round(s.missed_regulation_mw, 4)",
-    "awarded_mw": "CASE WHEN s.awarded_mw < s.regulation_mw - 1e-9 THEN round(s.awarded_mw, 4) END",
+    "awarded_up_mw": "if(awarded_up_mw < regulation_up_mw - 1e-9, round(awarded_up_mw, 4), NULL)",
+    "awarded_down_mw": "if(awarded_down_mw < regulation_down_mw - 1e-9, round(awarded_down_mw, 4), NULL)",
     "stored_mwh": "round(s.stored_mwh, 4)",
     "least_mwh": "round(s.least_mwh, 4)",
     "capacity_mwh": "round(s.capacity_mwh, 4)",
@@ -125,7 +129,12 @@ def days_by_site(source: Source) -> dict[str, dict[str, list[object]]]:
     """Return each site's days as columns, which keeps the page small."""
     columns = source.columns(_DAYS)
     sites = columns.pop("site")
-    columns["awarded_mw"] = [mw if set(mw or ()) - {None} else None for mw in columns["awarded_mw"]]
+    for up, down in (("up_mw", "down_mw"), ("awarded_up_mw", "awarded_down_mw")):
+        # A two-way day sends its values once.
+        columns[down] = [
+            None if own == other else own for own, other in zip(columns[down], columns[up], strict=True)
+        ]
+    columns["awarded_up_mw"] = [mw if set(mw or ()) - {None} else None for mw in columns["awarded_up_mw"]]
     spans = {
         site: slice(sites.index(site), sites.index(site) + sites.count(site)) for site in dict.fromkeys(sites)
     }

@@ -128,6 +128,11 @@ def _render(all_runs: list[Row], fleets: list[Row], answers: Mapping[str, Sequen
     environment.filters.update(usd=_usd, share=_share, number=_number)
     assets = files("evagg_core.report") / "assets"
     booked = [total for total in TOTALS if any(run["totals"][total.name] for run in runs)]
+    series = {
+        name: label
+        for name, label in foresight.SERIES.items()
+        if not name.startswith("rmccp_") or any(any(run["errors"][name]) for run in runs)
+    }
     charted = [
         {name: run[name] for name in _CHARTED}
         | run["calendar"]
@@ -144,12 +149,12 @@ def _render(all_runs: list[Row], fleets: list[Row], answers: Mapping[str, Sequen
         billed_by="Run" if is_one_site else "Site",
         rankings=bills.rankings(billed),
         flags=flags.gather(all_runs),
-        series=foresight.SERIES,
+        series=series,
         data={
             "runs": charted,
             "fleets": fleets,
             "costs": [(t.name, t.label) for t in booked if t.is_cost],
-            "series": foresight.SERIES,
+            "series": series,
             "peak_days": [site["peak_day"] | {"name": site["name"]} for site in billed],
         },
         loss_meanings=LOSS_MEANINGS,

@@ -103,13 +103,18 @@ function drawCurve(day) {
 function drawBids(day) {
   const bar = (name, position, y) => ({ type: "bar", name, x: day.hours, y, marker: { color: runColour(position) } });
   const traces = [
-    bar("Regulation", 6, day.regulation_mw),
+    ...(day.down_mw
+      ? [line("Regulation up", 6, day.hours, day.up_mw), line("Regulation down", 6, day.hours, day.down_mw, { line: { dash: "dot" } })]
+      : [bar("Regulation", 6, day.up_mw)]),
     bar("Buy", 3, day.charge_mw),
     bar("Sell", 1, day.discharge_mw.map((mw) => mw && -mw)),
     line("Missed", 5, day.hours, day.missed_mw.map((mw) => mw || null), { mode: "markers", marker: { symbol: "x", size: 9 } }),
   ];
-  if (day.awarded_mw) {
-    traces.push(line("Awarded, where less", 0, day.hours, day.awarded_mw, { mode: "markers", marker: { symbol: "diamond", size: 9 } }));
+  const awards = day.awarded_down_mw
+    ? [["Awarded up", day.awarded_up_mw, "triangle-up"], ["Awarded down", day.awarded_down_mw, "triangle-down"]]
+    : [["Awarded", day.awarded_up_mw, "diamond"]];
+  for (const [name, mw, symbol] of awards.filter(([, mw]) => mw)) {
+    traces.push(line(`${name}, where less`, 0, day.hours, mw, { mode: "markers", marker: { symbol, size: 9 } }));
   }
   draw("day-bids", traces, HOUR_AXIS, { title: "Power (MW)" }, { barmode: "relative", whenEmpty: "Nothing was bid." });
 }

@@ -39,7 +39,10 @@ function drawHours() {
     line(name, at, by_hour.hour, by_hour[column].map((value) => value && sign * value), extra));
   const sold = lines("discharge_mw", { line: { dash: "dot" } }, -1);
   const layout = { showlegend: false, whenEmpty: "The ticked runs have no such hour." };
-  draw("regulation", lines("regulation_mw"), HOUR_AXIS, { title: "Mean offer (MW)", rangemode: "tozero" }, layout);
+  const [up, down] = [lines("up_mw"), lines("down_mw", { line: { dash: "dot" } })];
+  const apart = down.filter((each, at) => String(each.y) !== String(up[at].y));
+  const title = apart.length ? "Mean offer (MW); down is dotted" : "Mean offer (MW)";
+  draw("regulation", [...up, ...apart], HOUR_AXIS, { title, rangemode: "tozero" }, layout);
   draw("energy", [...lines("charge_mw"), ...sold], HOUR_AXIS, { title: "Mean bid (MW)" }, layout);
   draw("missed", lines("missed_regulation_mw"), HOUR_AXIS, { title: "Mean missed (MW)", rangemode: "tozero" }, layout);
   draw("score", lines("score_pct"), HOUR_AXIS, { title: "Mean score (%)" }, layout);
