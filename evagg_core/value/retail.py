@@ -136,7 +136,7 @@ def _month_so_far(account: Account, day: date) -> _Month:
         peaks_kw[last_month] = reached_kw(last_month).to_numpy().max(initial=0)
     billing_kw = so_far_kw.to_numpy().max(initial=tariff.ratchet_kw(month, peaks_kw))
     paid_kw = {charge.name: billing_kw * charge.is_ratcheted for charge in near.demand + week.demand}
-    for charge in tariff.prices(pd.DatetimeIndex(so_far_kw.index)).demand:
+    for charge in tariff.prices(pd.to_datetime(so_far_kw.index, utc=True)).demand:
         if charge.name in paid_kw:
             paid_kw[charge.name] = max(paid_kw[charge.name], so_far_kw[charge.is_covered].max())
     return _Month(near, tariff.months(starts), week, week_start, _dear_hours(week), paid_kw)

@@ -1,5 +1,6 @@
 """Tariff sites and pools, on cases small enough to work by hand."""
 
+from dataclasses import replace
 from datetime import date
 
 import numpy as np
@@ -7,6 +8,8 @@ import pandas as pd
 import pytest
 
 from evagg_core import InputError, query
+from evagg_core.backtest.batch import run_batch
+from evagg_core.backtest.runs import Request, check_request, start
 from evagg_core.clock import DAY, calendar_days, local_time
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
@@ -191,3 +194,12 @@ def test_a_run_says_how_much_of_the_building_is_a_forecast(caplog, kept, said):
     warnings = saving(building_load=f"{said}.csv")["warnings"]
     assert f"The building's load is a forecast for {said} of the time, for want of readings." in warnings
     assert ("are forecast" in caplog.text) == (said == "25.0%")
+
+
+def test_a_backtest_that_stopped_at_the_end_of_a_month_goes_on(store):
+    days = date(2018, 5, 31), date(2018, 6, 1), date(2018, 6, 2)
+    request = Request(days[0], days[-1], [site(fleet=lot(), tariff=rate_file(), regulation=False)], "run")
+    (batch,) = start(store, request, check_request(store, request), workers=1)
+    for part in (days[:1], days[1:]):
+        run_batch(store, replace(batch, fitted_for={day: day for day in part}))
+    assert list(store.read(BILLS)["energy_kwh"]) == pytest.approx([160, 160])
