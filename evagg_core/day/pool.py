@@ -35,6 +35,8 @@ def bid_together(
 
     for own in hours:
         propose(own)
+    if not any(own.config.settings.pool for own in bids):
+        return bids, errors
     alone = dict(bids)
     sent_mw = sum((bid.offers_mw for bid in sent), np.zeros(2))
     stated_mw = [bid.pool_offers_mw for bid in sent if bid.pool_offers_mw is not None]
