@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 from datetime import date, datetime
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
+from evagg_core.books.replays import Replays
 from evagg_core.books.reports import Reports
 from evagg_core.clock import DAY, HOUR, local_time, plan_time
-from evagg_core.control.service import Recent, Replays
+from evagg_core.control.service import Recent
 from evagg_core.day.departures import Departures
 from evagg_core.day.site import SiteConfig
 from evagg_core.stays.cars import Cars
@@ -32,7 +33,7 @@ class Drivers:
         self._last = last
         self._reported: dict[int, History | None] = {}
         self._noted: list[Mapping[str, np.ndarray]] = []
-        self._replays: Replays = {}
+        self._replays = Replays(store, config)
         self._recent_until, self.expected = lru_cache(4)(self._recent), lru_cache(4)(self._expected)
 
     def reported(self, day: date, moment: datetime) -> Cars | None:
@@ -55,7 +56,6 @@ class Drivers:
     def note_ended(self, day: date, left: Departures) -> None:
         """Let later days learn which of this one's uncertain stays left under plain charging."""
         # A run of many months must not keep all that it has worked out.
-        self._replays.pop(day - RECENT - DAY, None)
         if self._logged:
             self._logged.forget(day - RECENT)
         is_short = (left.shortfalls.under_plain_kwh > 0) & ~left.cars.is_sure
@@ -80,8 +80,8 @@ class Drivers:
         def histories() -> list[History]:
             return list(filter(None, (self._reported_by(moment), self._logged)))
 
-        written = self._arrivals(day, incentive_usd)
-        return Recent(self._config.settings, day, written, histories, last_day, self._began, self._replays)
+        written, replay = self._arrivals(day, incentive_usd), partial(self._replays.get, day)
+        return Recent(self._config.settings, day, written, histories, last_day, self._began, replay)
 
     def _written(self, day: date) -> Fleet:
         return self._nobody if self._config.fleet.is_log else self._config.eastern_fleet(day)
@@ -138,6 +138,10 @@ class Drivers:
             history.note_ended(**self._departures)
         return history
 
+    @cached_property
+    def _end_of_log(self) -> Cars:
+        return end_of_log(self._config.fleet, self._config.settings, self._config.zone)
+
     def _reported_by(self, moment: datetime) -> History | None:
         if (count := self._reports.stays_known(moment)) not in self._reported:
             self._reported = dict(list(self._reported.items())[-2:]) | {
@@ -152,7 +156,7 @@ class Drivers:
         has_log = config.fleet.is_recorded and config.run == LIVE
         if has_log:
             # The log's last weeks go just before the first report, so that the first month has a history.
-            log = end_of_log(config.fleet, settings, config.zone)
+            log = self._end_of_log
             weeks = np.floor((stays.arrival_h.min() - 24 - log.left_h.max(initial=0)) / (7 * 24))
             stays = log.later_by(7 * 24 * weeks) + stays
         history = History(stays, settings, config.zone, is_reported=True)

@@ -12,7 +12,7 @@ from evagg_core.market.actuals import Actuals
 from evagg_core.market.products import DIRECTIONS
 from evagg_core.market.rules import rules_of
 from evagg_core.settings import SiteSettings
-from evagg_core.stays.reported import LONGEST_STAY, Stay, merge_stays
+from evagg_core.stays.reported import FORECAST_BASES, LONGEST_STAY, merge_stays
 from evagg_core.store import Store
 from evagg_core.store.as_of import END_OF_TIME, Market
 from evagg_core.store.tables.operations import MESSAGES
@@ -60,10 +60,8 @@ class Reports:
         self._earlier: dict[timedelta, pd.DataFrame] = {}
         self._markets: dict[object, Market] = {}
 
-    def stays(self, moment: datetime, memory: timedelta) -> list[Stay]:
+    def stays(self, moment: datetime, memory: timedelta) -> pd.DataFrame:
         """Return the stays that were known at `moment`, from this long before the first day."""
-        if self._stays.empty:
-            return []
         if memory not in self._earlier:
             span = self._first - memory, self._first - LONGEST_STAY
             self._earlier[memory] = self._store.read(
@@ -80,7 +78,7 @@ class Reports:
 
     @property
     def has_forecast_stays(self) -> bool:
-        return bool(self._stays["basis"].isin(["declared", "history", "default"]).any())
+        return bool(self._stays["basis"].isin(FORECAST_BASES).any())
 
     def has_overnight_stays(self, day: date | None = None) -> bool:
         """Say whether any car was due to stay into `day`, or into any day."""

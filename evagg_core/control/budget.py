@@ -210,7 +210,7 @@ class BudgetBidder(Bidder[BudgetLot]):
         left_h, wanted_kwh = cars.left_h.copy(), cars.wanted_kwh.copy()
         for at in np.flatnonzero(cars.forecast):
             elapsed_h, taken_kwh = self.now_h - cars.arrival_h[at], cars.arrival_kwh[at] / eta
-            stay_h, energy_kwh = cars.forecast[at].case(0.5, elapsed_h, taken_kwh)
+            stay_h, energy_kwh = cars.forecast[at]().case(0.5, elapsed_h, taken_kwh)
             left_h[at], wanted_kwh[at] = cars.arrival_h[at] + stay_h, eta * energy_kwh
         return replace(cars, left_h=left_h, wanted_kwh=wanted_kwh)
 

@@ -87,7 +87,7 @@ class BudgetLot(Lot[SteppedOutcome]):
         if outcomes and (cars.wanted_kwh - held_kwh)[ended].max(initial=0) > 1e-6:
             for at in ended[(self.due_kwh(outcomes) - held_kwh)[ended] > 1e-6]:
                 stay_h, taken_kwh = cars.left_h[at] - cars.arrival_h[at], (held_kwh - cars.came_kwh)[at] / eta
-                forecast = cars.forecast[at].ended_after(stay_h)
+                forecast = cars.forecast[at]().ended_after(stay_h)
                 lacking_kwh = forecast.lacking_kwh(taken_kwh, cars.charge_kw[at] * stay_h - taken_kwh)
                 chances[at] = forecast.short_chance(taken_kwh, lacking_kwh)
         return chances[ended]

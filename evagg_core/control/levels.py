@@ -13,6 +13,7 @@ import numpy as np
 from evagg_core.control.service import Recent
 from evagg_core.control.simulate import QUARTERS, Stays, quarters_h, simulate
 from evagg_core.stays.forecast import SHORT_KWH
+from evagg_core.text import digest
 
 _HOURS = 40  # of a replay, so that most cars that stay the night are seen to leave
 _PER_DOUBLING, _RUNGS = 3, 10  # levels are replayed from an eighth of the peak of plain charging, up to it
@@ -60,7 +61,12 @@ class Levels:
         rungs_kw = np.append(0, top_kw * 2 ** (np.arange(1 - _RUNGS, 1) / _PER_DOUBLING))
         dear_kw = rungs_kw if any(day.is_dear.any() for day in days) else np.zeros(1)
         pairs_kw = np.array(np.meshgrid(dear_kw, rungs_kw, indexing="ij"))
-        results = np.array([_replay(recent, *each, pairs_kw) for each in zip(recent.days, days, strict=True)])
+
+        def replay(past: date, day: PastDay) -> np.ndarray:
+            key = digest(recent.fingerprint(past), *(each.tobytes() for each in (*day, pairs_kw)))
+            return recent.replay(past, key, lambda: _replay(recent, past, day, pairs_kw))
+
+        results = np.array([replay(*each) for each in zip(recent.days, days, strict=True)])
 
         def between(values: np.ndarray) -> np.ndarray:
             fine = _interpolator(len(dear_kw)) @ values @ _interpolator(len(rungs_kw)).T
@@ -107,24 +113,20 @@ def rung_kw(power_kw: float) -> float:
 
 def _replay(recent: Recent, past: date, day: PastDay, pairs_kw: np.ndarray) -> np.ndarray:
     """Return, under each pair of levels, each class's rise over its base, energy's cost and short stays."""
-    cars, known = recent.days[past], recent.replays.setdefault(past, {})
-    key = pairs_kw.shape, pairs_kw.max(), *(a.tobytes() for a in (*day, cars.left_h, cars.wanted_kwh))
-    if key not in known:
-        is_dear, usd_kwh, room_kw = (np.resize(each, _HOURS) for each in day)
-        dear_kw, other_kw = pairs_kw.reshape(2, -1, 1)
-        stays = Stays.of(cars, recent.settings)
-        budgets_kw = (room_kw + np.where(is_dear, dear_kw, other_kw)).clip(0)
-        load_kw, taken_kwh = simulate(stays, quarters_h(0, _HOURS), budgets_kw, recent.settings)
-        over_kw = (load_kw - room_kw.repeat(QUARTERS)) * (load_kw > 0)
-        rises_kw = [over_kw[:, own.repeat(QUARTERS)].max(axis=1, initial=0) for own in (is_dear, ~is_dear)]
-        energy_usd = load_kw @ (usd_kwh - usd_kwh.min()).repeat(QUARTERS) / QUARTERS
-        # A stay near the mark counts in part, which steadies the choice.
-        lacking_kwh = stays.latest_kwh(0, np.array([_HOURS])) - taken_kwh
-        short_stays = (lacking_kwh / (2 * SHORT_KWH)).clip(0, 1).sum(axis=1)
-        # Those that the highest levels leave short too are the site's limit's doing.
-        short_stays = (short_stays - short_stays[-1]).clip(0)
-        known[key] = np.reshape([*rises_kw, energy_usd, short_stays], (4, *pairs_kw.shape[1:]))
-    return known[key]
+    is_dear, usd_kwh, room_kw = (np.resize(each, _HOURS) for each in day)
+    dear_kw, other_kw = pairs_kw.reshape(2, -1, 1)
+    stays = Stays.of(recent.days[past], recent.settings)
+    budgets_kw = (room_kw + np.where(is_dear, dear_kw, other_kw)).clip(0)
+    load_kw, taken_kwh = simulate(stays, quarters_h(0, _HOURS), budgets_kw, recent.settings)
+    over_kw = (load_kw - room_kw.repeat(QUARTERS)) * (load_kw > 0)
+    rises_kw = [over_kw[:, own.repeat(QUARTERS)].max(axis=1, initial=0) for own in (is_dear, ~is_dear)]
+    energy_usd = load_kw @ (usd_kwh - usd_kwh.min()).repeat(QUARTERS) / QUARTERS
+    # A stay near the mark counts in part, which steadies the choice.
+    lacking_kwh = stays.latest_kwh(0, np.array([_HOURS])) - taken_kwh
+    short_stays = (lacking_kwh / (2 * SHORT_KWH)).clip(0, 1).sum(axis=1)
+    # Those that the highest levels leave short too are the site's limit's doing.
+    short_stays = (short_stays - short_stays[-1]).clip(0)
+    return np.reshape([*rises_kw, energy_usd, short_stays], (4, *pairs_kw.shape[1:]))
 
 
 def _interpolator(count: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The recent days that stand for a coming one, and the feedback that holds the service level."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 
@@ -13,7 +13,8 @@ from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.history import RECENT, History
 
-Replays = dict[date, dict[object, np.ndarray]]  # what each past day came to, by all that it rested on
+# Given a past day, a name for all that its replay rests on, and the work, it returns the result.
+Replay = Callable[[date, str, Callable[[], np.ndarray]], np.ndarray]
 
 _LEAST_WORKING_DAYS = 3
 _MONTH_DAYS = 30
@@ -33,12 +34,16 @@ class Recent:
     histories: Callable[[], Sequence[History]] = tuple  # the first that has enough days is used
     last_day: date = date.min  # the last that was over, and settled, by the time of the decision
     began: date = date.min  # evagg's first day at the site. A log's earlier stays were not its to serve.
-    replays: Replays = field(default_factory=dict)
+    replay: Replay = lambda past, key, work: work()
 
     @cached_property
     def days(self) -> Mapping[date, Cars]:
         """Each day of the last six weeks, with the stays that ended on it."""
         return self._history.days(self.day - RECENT, self.last_day) if self._history else {}
+
+    def fingerprint(self, past: date) -> str:
+        """Return a name for one of those days' stays, and for all that their forecasts rest on."""
+        return self._history.fingerprint(past) if self._history else ""
 
     @property
     def is_enough(self) -> bool:

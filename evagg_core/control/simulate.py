@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from evagg_core.clock import DAY_HOURS
 from evagg_core.control.share import Told, least_total_kw, owed_within_kw, promise_of, share_power_kw
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
-from evagg_core.stays.forecast import CELLS, StayForecast
+from evagg_core.stays.forecast import CELLS
 from evagg_core.stays.wiring import Wiring
 
 STEPS = 12  # in an hour of the day as it happens
@@ -23,11 +24,12 @@ _ANY_KW, _NOTHING_KWH = 1e6, 1e-9
 class Stays:
     """Some stays as the simulator runs them, with an entry for each in every array. Energy is at the plug."""
 
-    told: Told
+    told: Told  # without its tables
     left_h: np.ndarray
     needed_kwh: np.ndarray
     taken_kwh: np.ndarray  # at the start
     charger_id: np.ndarray
+    forecast: np.ndarray  # as in `Cars`
 
     @classmethod
     def of(cls, cars: Cars, settings: SiteSettings) -> "Stays":
@@ -37,23 +39,30 @@ class Stays:
         )
         declared = cars.declared_h - cars.arrival_h, cars.declared_kwh
         promised_kwh, within_h = promise_of(*declared, cars.charge_kw, settings.first_energy_kwh)
-        forecasts: list[StayForecast] = list(filter(None, cars.forecast))
         is_forecast = cars.forecast.astype(bool)
         told = Told(
             cars.arrival_h,
             cars.charge_kw,
             promised_kwh=np.where(is_forecast, promised_kwh, needed_kwh),
             due_h=np.where(is_forecast, cars.arrival_h + within_h, cars.departure_h),
-            table=np.where(is_forecast, is_forecast.cumsum() - 1, -1),
-            tables=np.reshape([each.latest_start_h for each in forecasts], (-1, CELLS, CELLS)),
+            table=np.zeros(0),
+            tables=np.zeros(0),
         )
-        return cls(told, cars.left_h, needed_kwh, taken_kwh, cars.charger_id)
+        return cls(told, cars.left_h, needed_kwh, taken_kwh, cars.charger_id, cars.forecast)
 
     def __getitem__(self, which: np.ndarray) -> "Stays":
-        told = Told._make([*(each[which] for each in self.told[:-1]), self.told.tables])
-        return Stays(
-            told, self.left_h[which], self.needed_kwh[which], self.taken_kwh[which], self.charger_id[which]
+        told = Told._make([*(each[which] for each in self.told[:-2]), *self.told[-2:]])
+        rest = self.left_h, self.needed_kwh, self.taken_kwh, self.charger_id, self.forecast
+        return Stays(told, *(each[which] for each in rest))
+
+    @cached_property
+    def told_in_full(self) -> Told:
+        """`told` with its tables. They are dear, and only cars that must share need them."""
+        is_forecast = self.forecast.astype(bool)
+        tables = np.reshape(
+            [make().latest_start_h for make in self.forecast[is_forecast]], (-1, CELLS, CELLS)
         )
+        return self.told._replace(table=np.where(is_forecast, is_forecast.cumsum() - 1, -1), tables=tables)
 
     def plain_kwh(self, start_h: float, times_h: np.ndarray) -> np.ndarray:
         """Return what cars hold by these times, at full power from `start_h`; shaped (time, car)."""
@@ -126,13 +135,15 @@ def simulate_hour(
     here_h = np.minimum(stays.left_h, starts_h + step_h) - np.maximum(told.arrival_h, starts_h)
     reach_kw = told.most_kw * here_h.clip(0) / step_h
     loads_kw, path_kwh, has_promises = [], [], told.promised_kwh.any()
+    if not (follow or (reach_kw.any(axis=0) & (stays.needed_kwh - taken_kwh > _NOTHING_KWH)).any()):
+        return np.zeros((len(taken_kwh), len(starts_h))), [taken_kwh] * len(starts_h)
     for step, now_h in enumerate(edges_h[:-1].tolist()):
         left_kwh = stays.needed_kwh - taken_kwh
         power_kw = np.minimum(reach_kw[step], left_kwh * (left_kwh > _NOTHING_KWH) / step_h)
         load_kw = power_kw.sum(axis=-1)
         is_held = (load_kw > budgets_kw[:, 0]).any() or (len(wiring) and wiring.is_passed_by(power_kw).any())
         if follow or is_held:
-            cars, total_kw = told.plugged_in(now_h, taken_kwh, power_kw), budgets_kw[:, 0]
+            cars, total_kw = stays.told_in_full.plugged_in(now_h, taken_kwh, power_kw), budgets_kw[:, 0]
             least_kw, owed_kw = np.zeros(1), np.zeros(power_kw.shape)
             if has_promises:
                 owed_kw = owed_within_kw(cars, wiring, step_h, least_car_kw)

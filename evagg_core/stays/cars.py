@@ -37,7 +37,7 @@ class Cars:
     basis: np.ndarray  # of `departure_h` and `planned_kwh`; "" where the driver's wish is known for sure
     declared_h: np.ndarray  # the departure that the driver declared, or NaN
     declared_kwh: np.ndarray  # and the energy at the plug
-    forecast: np.ndarray  # a StayForecast, or None where the wish is known
+    forecast: np.ndarray  # a function that makes its StayForecast, or None where the wish is known
 
     @classmethod
     def joined(cls, parts: Collection[Self]) -> Self:

@@ -34,6 +34,7 @@ OPTIONAL_COLUMNS = (
 NAME_COLUMNS = ("vehicle_id", "driver_id", "charger_id")
 DEFAULT_FLOOR_SOC_PCT = 20.0
 
+_NUMBER_COLUMNS = {*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS} - {"day", *NAME_COLUMNS}
 _SAME_HOUR_STAY_H = 1 / 3  # the mean gap between two moments drawn in one hour
 
 
@@ -43,8 +44,8 @@ class Fleet:
     def __init__(self, rows: pd.DataFrame) -> None:
         """`rows` has the columns of a fleet file; optional ones may be absent or blank."""
         rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
-        numbers = {name: float for name in rows.columns if name not in ("day", *NAME_COLUMNS)}
-        rows = rows.astype(numbers).sort_values(["day", "vehicle_id", "incentive_usd"], ignore_index=True)
+        numbers = {name: rows[name].astype(float) for name in _NUMBER_COLUMNS if rows[name].dtype != float}
+        rows = rows.assign(**numbers).sort_values(["day", "vehicle_id", "incentive_usd"], ignore_index=True)
         self.rows, self._days = rows, dict[date | None, Fleet]()
         self._moved: dict[tuple[tuple[Fleet, float], ...], Fleet] = {((self, 0.0),): self}
         self.is_log = bool(rows["day"].notna().any())

@@ -39,7 +39,7 @@ _DISCOUNTED = _ONWARD * np.exp(-CELL_H * _WAITED.T / _RISK_H)
 class PastStays(NamedTuple):
     """Stays that have ended, oldest first."""
 
-    driver_id: np.ndarray  # "" where the card is unknown
+    driver_id: np.ndarray  # names or numbers; "" or 0 where the card is unknown
     clock_h: np.ndarray  # the time of arrival, on the site's clock
     stay_h: np.ndarray
     energy_kwh: np.ndarray  # at the plug. For a car that left before it was full, it is an estimate.
@@ -145,7 +145,7 @@ class StayForecast:
 
 def forecast_stay(
     past: PastStays,
-    driver_id: str,
+    driver_id: str | int,
     clock_h: float,
     most_kw: float,
     default: tuple[float, float],
@@ -153,12 +153,17 @@ def forecast_stay(
 ) -> StayForecast:
     """`default` and `declared` are each a length of stay and an energy."""
     own = np.flatnonzero(past.driver_id == driver_id)[-_OWN_STAYS:] if driver_id else np.zeros(0, int)
-    later_h = clock_h - past.clock_h
+    latest = slice(None, -1 - 5 * _SITE_STAYS, -1)
+    later_h = clock_h - np.concatenate([past.clock_h[own], past.clock_h[latest]])
     later_h -= 24 * np.round(later_h / 24)
     # Of the site's latest stays, take those nearest in time of day and in power; on a tie, the newer.
-    apart_h = np.hypot(later_h, _DOUBLING_H * np.nan_to_num(np.log2(past.most_kw / most_kw)))
-    site = len(apart_h) - 1 - _least(apart_h[::-1][: 5 * _SITE_STAYS], _SITE_STAYS)
-    own_nearness, site_nearness = (1 / (1 + (each / _NEAR_H) ** 2) for each in (later_h[own], apart_h[site]))
+    doublings = np.log2(past.most_kw[latest] / most_kw)
+    apart_h = np.hypot(later_h[len(own) :], _DOUBLING_H * np.where(np.isnan(doublings), 0, doublings))
+    nearest = _least(apart_h, _SITE_STAYS)
+    site = len(past.clock_h) - 1 - nearest
+    own_nearness, site_nearness = (
+        1 / (1 + (each / _NEAR_H) ** 2) for each in (later_h[: len(own)], apart_h[nearest])
+    )
     own_weights = own_nearness * 0.5 ** (np.arange(len(own))[::-1] / _OWN_HALF_LIFE)
     site_weights = site_nearness**2 * _SITE_WEIGHT / max(len(site), _SITE_WEIGHT)
     chosen = np.append(own, site)

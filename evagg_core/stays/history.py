@@ -1,9 +1,9 @@
 """A site's stays over time, from its log or its reports, and what they say of the days to come."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import date, datetime
-from functools import cache, cached_property
+from functools import cached_property, lru_cache, partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,12 +13,14 @@ from evagg_core.clock import DAY, DAY_HOURS, calendar_days, local_day, local_tim
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.fleet import Fleet
-from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, forecast_stay
+from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, StayForecast, forecast_stay
+from evagg_core.text import digest
 
 MEMORY = MEMORY_DAYS * DAY
 RECENT = 42 * DAY  # how far back a day may stand for those to come
 _MEDIAN_OF = 15 * DAY
 _LEAST_REPORTED_DAYS = 3
+_KEPT_FORECASTS = 3000  # at some 35 kB each
 
 
 @dataclass(eq=False)
@@ -35,26 +37,24 @@ class History:
         self.stays = stays = self.stays[np.argsort(self.stays.left_h, kind="stable")]
         self._needed_kwh = (stays.wanted_kwh - stays.came_kwh).clip(0) / self.settings.efficiency
         self._energy_kwh, self._short_chance = self._needed_kwh.copy(), np.zeros(len(stays))
+        self._forecast = lru_cache(_KEPT_FORECASTS)(self._make_forecast)
 
     def on(self, day: date) -> Cars:
         """Return the stays that touch `day`, timed from its midnight. Each uncertain one has its forecast."""
         stays, start_h, end_h = self.stays, _epoch_h(day), _epoch_h(day + DAY)
         is_there = (stays.arrival_h < end_h) & ((stays.arrival_h >= start_h) | (stays.left_h > start_h))
         own = np.flatnonzero(is_there)
-        return self._with_forecasts(own[np.argsort(stays.vehicle_id[own], kind="stable")]).later_by(-start_h)
+        return self._with_wishes(self._with_forecasts(own[self._by_name(own)])).later_by(-start_h)
 
     def note_ended(self, left_h: np.ndarray, names: np.ndarray, lacking_kwh: np.ndarray) -> None:
         """Record stays that left this far short. No charger learns their need, so it is estimated."""
         stays = self.stays
         for end_h, name, kwh in sorted(zip(left_h, names, lacking_kwh, strict=True)):
-            for at in np.flatnonzero(
-                (np.abs(stays.left_h - end_h) < 1e-3) & (stays.vehicle_id == name) & ~stays.is_sure
-            ):
+            near = np.arange(*np.searchsorted(stays.left_h, [end_h - 1e-3, end_h + 1e-3]))
+            for at in near[(stays.vehicle_id[near] == name) & ~stays.is_sure[near]].tolist():
                 reach_kwh = stays.charge_kw[at] * (stays.left_h[at] - stays.arrival_h[at])
                 taken_kwh = min(self._needed_kwh[at], reach_kwh) - kwh
-                forecast = (
-                    self._with_forecasts(np.array([at])).forecast[0].ended_after(end_h - stays.arrival_h[at])
-                )
+                forecast = self._forecast(at).ended_after(end_h - stays.arrival_h[at])
                 if not self.is_reported:  # the gateway has done this for the stays that it reports
                     kwh = forecast.lacking_kwh(taken_kwh, reach_kwh - taken_kwh)
                     self._energy_kwh[at] = taken_kwh + kwh
@@ -78,7 +78,7 @@ class History:
         days = self.days(day - _MEDIAN_OF, day - 2 * DAY)
         if not (alike := [cars for past, cars in days.items() if is_working(past) == is_working(day)]):
             return None
-        cars = as_expected(sorted(alike, key=len)[len(alike) // 2])
+        cars = as_expected(self._with_wishes(sorted(alike, key=len)[len(alike) // 2]))
         pct_kwh = 100 / cars.capacity_kwh.clip(1e-9)
         rows = {
             "vehicle_id": [f"expected {n}" for n in range(len(cars))]
@@ -97,14 +97,23 @@ class History:
         return Fleet(pd.DataFrame(rows).assign(incentive_usd=0.0, departure_minute=0.0))
 
     def forget(self, before: date) -> None:
-        """Free the forecasts of stays that ended before a day. They are made again if they are needed."""
-        self.stays.forecast[: np.searchsorted(self.stays.left_h, _epoch_h(before))] = None
+        """Free the days before this one. They are made again if they are needed."""
         self._days = {day: cars for day, cars in self._days.items() if day >= before}
 
     def short_chances(self, first: date, last: date) -> np.ndarray:
         """Return the chance that each uncertain stay was short, of those that ended on these days."""
         own = slice(*np.searchsorted(self.stays.left_h, [_epoch_h(first), _epoch_h(last + DAY)], "right"))
         return self._short_chance[own][~self.stays.is_sure[own]]
+
+    def fingerprint(self, day: date) -> str:
+        """Return a name for all that is known of the stays that ended by the end of `day`."""
+        own = slice(np.searchsorted(self.stays.left_h, _epoch_h(day + DAY), "right"))
+        return digest(*(each[own].sum() for each in (self._hashes, self._energy_kwh, self._short_chance)))
+
+    @cached_property
+    def _hashes(self) -> np.ndarray:
+        columns = {field.name: getattr(self.stays, field.name) for field in fields(Cars)}
+        return pd.util.hash_pandas_object(pd.DataFrame(columns).drop(columns="forecast")).to_numpy()
 
     @cached_property
     def _first_day(self) -> date:
@@ -115,20 +124,33 @@ class History:
         times = pd.to_datetime(self.stays.arrival_h * 3600, unit="s", utc=True).tz_convert(self.zone)
         return np.asarray(times.hour + times.minute / 60)
 
-    def past(self, day: date) -> PastStays:
-        """Return the stays that ended before `day` began."""
+    @cached_property
+    def _seen(self) -> PastStays:
         stays = self.stays
-        own = slice(*np.searchsorted(self.stays.left_h, [_epoch_h(day - MEMORY), _epoch_h(day)], "right"))
         stay_h, declared_h = stays.left_h - stays.arrival_h, stays.declared_h - stays.arrival_h
         columns = stays.driver_id, self._clock_h, stay_h, self._energy_kwh, self._short_chance, declared_h
-        return PastStays(*(column[own] for column in (*columns, stays.charge_kw)))
+        return PastStays(*columns, stays.charge_kw)
+
+    @cached_property
+    def _numbered(self) -> PastStays:
+        """The same with a number for each card, which is far quicker to look for."""
+        numbers = pd.factorize(np.append(np.array([""], object), self.stays.driver_id))[0][1:]
+        return self._seen._replace(driver_id=numbers.astype(np.int32))
+
+    def past(self, day: date, among: PastStays | None = None) -> PastStays:
+        """Return the stays that ended before `day` began."""
+        own = slice(*self.stays.left_h.searchsorted([_epoch_h(day - MEMORY), _epoch_h(day)], "right"))
+        return PastStays(*(column[own] for column in among or self._seen))
+
+    def _by_name(self, own: np.ndarray) -> np.ndarray:
+        return np.argsort(self.stays.vehicle_id[own], kind="stable")
 
     def _ended_on(self, day: date) -> Cars:
         if day not in self._days:
             own = np.arange(
                 *np.searchsorted(self.stays.left_h, [_epoch_h(day), _epoch_h(day + DAY)], "right")
             )
-            own = own[np.argsort(self.stays.vehicle_id[own], kind="stable")]
+            own = own[self._by_name(own)]
             cars = self._with_forecasts(own).later_by(-_epoch_h(day))
             seen_kwh = np.where(
                 cars.is_sure, cars.wanted_kwh, self.settings.efficiency * self._energy_kwh[own]
@@ -139,26 +161,30 @@ class History:
             self._days[day] = cars.later_by(-DAY_HOURS * np.floor(cars.arrival_h / DAY_HOURS).clip(max=0))
         return self._days[day]
 
+    def _make_forecast(self, at: int) -> StayForecast:
+        """Return the forecast that was made on the day that a stay began."""
+        stays, seen, settings = self.stays, self._numbered, self.settings
+        past = self.past(_day_of(stays.arrival_h[at]), seen)
+        default = settings.default_stay_hours, settings.default_energy_kwh
+        declared = seen.declared_h[at], stays.declared_kwh[at]
+        return forecast_stay(past, seen.driver_id[at], seen.clock_h[at], seen.most_kw[at], default, declared)
+
     def _with_forecasts(self, own: np.ndarray) -> Cars:
-        """Return these stays, each uncertain one with the forecast that was made on the day that it began."""
-        cars, settings, past_of = self.stays[own], self.settings, cache(self.past)
-        for place, at in zip(np.flatnonzero(~cars.is_sure), own[~cars.is_sure], strict=True):
-            arrival_h, most_kw = cars.arrival_h[place], cars.charge_kw[place]
-            declared = cars.declared_h[place] - arrival_h, cars.declared_kwh[place]
-            if self.stays.forecast[at] is None:
-                default = settings.default_stay_hours, settings.default_energy_kwh
-                past = past_of(_day_of(arrival_h))
-                self.stays.forecast[at] = forecast_stay(
-                    past, cars.driver_id[place], self._clock_h[at], most_kw, default, declared
-                )
-            cars.forecast[place] = forecast = self.stays.forecast[at]
-            if not self.is_reported:
-                stay_h, energy_kwh = forecast.wish(settings.service_level)
-                # A declared energy is promised by the declared time, and must begin by the forecast's too.
-                promised_kwh = np.fmax(declared[1], energy_kwh)
-                stay_h = np.fmin(declared[0], stay_h + (promised_kwh - energy_kwh) / most_kw)
-                cars.basis[place], cars.departure_h[place] = forecast.basis, arrival_h + stay_h
-                cars.planned_kwh[place] = settings.efficiency * promised_kwh
+        cars = self.stays[own]
+        cars.forecast[~cars.is_sure] = [partial(self._forecast, at) for at in own[~cars.is_sure].tolist()]
+        return cars
+
+    def _with_wishes(self, cars: Cars) -> Cars:
+        """Return a log's stays with what a charger would have planned on. A reported stay has that."""
+        cars = cars[np.arange(len(cars))]
+        for at in () if self.is_reported else np.flatnonzero(cars.forecast):
+            forecast, arrival_h = cars.forecast[at](), cars.arrival_h[at]
+            stay_h, energy_kwh = forecast.wish(self.settings.service_level)
+            # A declared energy is promised by the declared time, and must begin by the forecast's too.
+            promised_kwh = np.fmax(cars.declared_kwh[at], energy_kwh)
+            stay_h += (promised_kwh - energy_kwh) / cars.charge_kw[at]
+            cars.departure_h[at] = arrival_h + np.fmin(cars.declared_h[at] - arrival_h, stay_h)
+            cars.basis[at], cars.planned_kwh[at] = forecast.basis, self.settings.efficiency * promised_kwh
         return cars
 
 

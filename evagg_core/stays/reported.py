@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from datetime import date
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ Stay = dict[Hashable, Any]
 # A battery's kWh at midnight and its `held_back_kwh`, by vehicle and second of arrival.
 Carried = Mapping[tuple[str, int], tuple[float, float]]
 
+FORECAST_BASES = ("declared", "history", "default")
 LONGEST_STAY = 15 * DAY
 _CORRECTION = HOUR  # an arrival that moves further than this is a return, whose leaving went unreported
 
@@ -27,35 +27,41 @@ def later_of(one: Stay, other: Stay) -> Stay:
     return later | ({"left_utc": earlier["left_utc"]} if pd.isna(later["left_utc"]) else {})
 
 
-def merge_stays(reports: pd.DataFrame) -> list[Stay]:
+def merge_stays(reports: pd.DataFrame) -> pd.DataFrame:
     """`reports` are rows of `observed_cars`, in any revision. Each stay also gets the time of its `end`."""
+    key = ["vehicle_id", "arrival_utc"]
+    rows = reports.sort_values([*key, "revision"]).drop_duplicates(key, keep="last", ignore_index=True)
+    # A forecast of when a car leaves is no report that it has.
+    is_forecast = rows.reindex(columns=["basis"])["basis"].isin(FORECAST_BASES)
+    due = rows["departure_utc"].mask(is_forecast, rows["departure_utc"] + DAY)
+    rows = rows.assign(due=due, end=rows["left_utc"].fillna(due))
+    # Only the few stays that overlap are gone through one by one.
+    overlaps = rows["arrival_utc"] < rows.groupby("vehicle_id")["end"].cummax().shift()
+    overlaps &= rows["vehicle_id"] == rows["vehicle_id"].shift()
+    is_tangled = overlaps | overlaps.shift(-1, fill_value=False)
     stays: list[Stay] = []
-    rows = reports.sort_values(["vehicle_id", "arrival_utc", "revision"])
-    latest = rows.drop_duplicates(["vehicle_id", "arrival_utc"], keep="last").to_dict("records")
-    for _, own in groupby(latest, lambda row: row["vehicle_id"]):
-        before = None
-        for stay in own:
-            if before and stay["arrival_utc"] < before["end"]:
-                if stay["arrival_utc"] - before["arrival_utc"] <= _CORRECTION:
-                    stay = later_of(*sorted([stays.pop(), stay], key=lambda row: row["known_at"]))
-                else:
-                    before["left_utc"] = before["end"] = stay["arrival_utc"]
-            # A forecast of when a car leaves is no report that it has.
-            due = stay["departure_utc"] + DAY * (stay.get("basis") in ("declared", "history", "default"))
-            end = due if pd.isna(stay["left_utc"]) else stay["left_utc"]
-            stays.append(before := stay | {"end": end})
-    return stays
+    for stay in rows[is_tangled].reset_index().to_dict("records"):
+        before = stays[-1] if stays else None
+        if before and before["vehicle_id"] == stay["vehicle_id"] and stay["arrival_utc"] < before["end"]:
+            if stay["arrival_utc"] - before["arrival_utc"] <= _CORRECTION:
+                stay = later_of(*sorted([stays.pop(), stay], key=lambda row: row["known_at"]))
+            else:
+                before["left_utc"] = stay["arrival_utc"]
+        stays.append(stay | {"end": stay["due"] if pd.isna(stay["left_utc"]) else stay["left_utc"]})
+    if stays:
+        mended = pd.DataFrame(stays).set_index("index")
+        rows.loc[mended.index, "left_utc"] = pd.to_datetime(mended["left_utc"], utc=True)
+        rows = rows[~is_tangled | rows.index.isin(mended.index)]
+    return rows.assign(end=rows["left_utc"].fillna(rows["due"]))
 
 
-def reported_cars(stays: list[Stay], efficiency: float) -> Cars:
+def reported_cars(stays: pd.DataFrame, efficiency: float) -> Cars:
     """Return these stays timed in hours since 1970."""
 
     def hours(name: str) -> np.ndarray:
-        return np.array([np.nan if pd.isna(stay[name]) else stay[name].timestamp() / 3600 for stay in stays])
+        return stays[name].to_numpy("datetime64[us]").astype(np.int64) / 1e6 / 3600
 
-    rows = pd.DataFrame(
-        stays, columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "wanted_kwh", "basis", "is_paid"]
-    )
+    rows = stays.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS, "wanted_kwh", "basis", "is_paid"])
     is_known = rows[["arrival_soc_pct", "departure_soc_pct", "capacity_kwh"]].notna().all(axis=1)
     # With no charge known, the battery is just the energy asked for, and nothing may be taken from it.
     asked_kwh = rows["wanted_kwh"].astype(float)

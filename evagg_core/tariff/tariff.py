@@ -169,7 +169,8 @@ class Tariff(_Value):
     def months(self, starts_utc: pd.DatetimeIndex) -> np.ndarray:
         """Return the `bill_month` of each moment."""
         walls = starts_utc.tz_convert(self.zone).tz_localize(None) - (self.start_day - 1) * DAY
-        return walls.to_numpy().astype("datetime64[M]").astype(str)
+        places, months = pd.factorize(walls.to_numpy().astype("datetime64[M]").astype(np.int64))
+        return months.astype("datetime64[M]").astype(str)[places]
 
     def ratchet_kw(self, month: str, peaks_kw: Mapping[str, float]) -> float:
         """Return the least billing demand that earlier peaks leave a month. Months are like 2018-06."""

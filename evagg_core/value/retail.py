@@ -189,4 +189,4 @@ def _alike_building_kw(account: Account, day: date) -> np.ndarray:
 
 def _allowance_kw(errors_kw: np.ndarray) -> np.ndarray:
     """Return what a budget leaves, in each hour, for the building's error: the worst of recent days."""
-    return errors_kw.reshape(-1, errors_kw.shape[1] // QUARTERS, QUARTERS).max(axis=(0, 2), initial=0)
+    return errors_kw.max(axis=0, initial=0).reshape(-1, QUARTERS).max(axis=1)

@@ -33,7 +33,7 @@ def stays_of(*rows):
 
 
 def spans(stays):
-    return [(each["arrival_utc"], each["end"]) for each in stays]
+    return list(zip(stays["arrival_utc"], stays["end"], strict=True))
 
 
 def test_reports_of_one_stay_agree_in_any_order():
@@ -55,6 +55,12 @@ def test_an_arrival_within_an_hour_is_a_correction_and_a_later_one_is_a_return()
         (when("09:01"), when("13:00")),
     ]
     assert len(stays_of(stay("a", left="08:10"), stay("a", "08:20"))) == 2
+
+
+def test_a_correction_keeps_the_leaving_and_overlaps_of_other_cars_are_no_return():
+    rows = stay("a", left="11:00"), stay("a", "08:20"), stay("a", "12:00"), stay("b", "09:30")
+    kept = [("08:20", "11:00"), ("12:00", "13:00"), ("09:30", "13:00")]
+    assert spans(stays_of(*rows)) == [(when(arrival), when(end)) for arrival, end in kept]
 
 
 def test_a_car_that_goes_out_to_lunch_keeps_its_morning(world):
