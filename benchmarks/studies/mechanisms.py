@@ -24,7 +24,6 @@ _SWITCHES: dict[str, dict[str, object]] = {
     "A new peak for a crowd": {"control.budget.fits": lambda *_: True},
     "A level for the dear hours": {"value.retail._dear_hours": lambda prices: prices.energy_usd_kwh < -1},
     "More risk late in the month": {"control.levels._LATENESS": 0},
-    "More weight on later days": {"control.levels._HALF_LIFE_DAYS": np.inf},
     "A price on waiting": {"control.service._SHORT_STAY_USD": 0},
     "Forecasts from like powers": {"stays.forecast._DOUBLING_H": 0},
     "Small needs first": {"stays.forecast._SIZE_WEIGHT": 0},

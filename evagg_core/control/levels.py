@@ -18,10 +18,9 @@ from evagg_core.text import digest
 _HOURS = 40  # of a replay, so that most cars that stay the night are seen to leave
 _PER_DOUBLING, _RUNGS = 3, 10  # levels are replayed from an eighth of the peak of plain charging, up to it
 _BETWEEN = 6  # levels that are interpolated from one of those to the next
-_HALF_LIFE_DAYS = 14  # of a past day's weight
 _FEW_STAYS = 0.1  # keeps the log of no short stay finite
 # A level that is chosen on past days does worse on new ones, and the more so the fewer stays they had.
-_HALF_TRUSTED_STAYS = 6.0  # if the service level allows this many in the replays, they may show half
+_HALF_TRUSTED_STAYS = 8.0  # if the service level allows this many in the replays, they may show half
 _LEAST_GAIN_USD = 5.0  # for which a short stay is risked, even if the service level allows it
 _LATENESS = 0.5  # a peak costs as much for a month's last days as for all of it, so they may risk more
 
@@ -50,8 +49,7 @@ class Levels:
     peaks_kw: np.ndarray  # (class, pair): the meter's peak, which a promise may push over its level
     used_kw: np.ndarray  # (class, pair): the level, or the peak if that is lower
     energy_usd: np.ndarray  # for a day, beyond its cheapest price
-    short_stays: np.ndarray  # of all the days, with the later ones weighted more
-    stays: float  # the uncertain ones, weighted likewise
+    short_stays: np.ndarray  # of all the days
     recent: Recent
 
     @classmethod
@@ -73,16 +71,13 @@ class Levels:
             return fine.reshape(*values.shape[:-2], -1)
 
         rises_kw = between(results[:, :2].max(axis=0))
-        weights = 0.5 ** (np.array([(recent.day - past).days for past in recent.days]) / _HALF_LIFE_DAYS)
-        weights /= weights.mean()
-        stays = weights @ [(~cars.is_sure).sum() for cars in recent.days.values()]
         # Short stays fall off by a like factor with each kW, so their log is what is interpolated.
-        logs = np.log(np.tensordot(weights, results[:, 3], 1) + _FEW_STAYS)
+        logs = np.log(results[:, 3].sum(axis=0) + _FEW_STAYS)
         short_stays = np.exp(between(logs)) - _FEW_STAYS
         used_kw = np.minimum(between(pairs_kw), rises_kw)
         base = base_kw[:, None]
         energy_usd = between(results[:, 2].mean(axis=0))
-        return cls(base_kw, base + rises_kw, base + used_kw, energy_usd, short_stays, stays, recent)
+        return cls(base_kw, base + rises_kw, base + used_kw, energy_usd, short_stays, recent)
 
     def best_kw(self, charges: Sequence[Charge], pressure: float) -> np.ndarray:
         """Return the two levels for the rest of the month. `pressure` lifts them towards plain charging's."""
@@ -96,7 +91,7 @@ class Levels:
     def _cheapest_kw(self, charges: Sequence[Charge]) -> np.ndarray:
         """Return the levels that cost least over the rest of the month, and keep the service level."""
         recent = self.recent
-        allowed = (1 - recent.settings.service_level) * self.stays
+        allowed = (1 - recent.settings.service_level) * recent.uncertain_stays
         allowed *= allowed / (allowed + _HALF_TRUSTED_STAYS) / recent.month_left**_LATENESS
         day_usd = self.energy_usd + _LEAST_GAIN_USD * self.short_stays / len(recent.days)
         costs_usd = len(recent.days_left) * day_usd

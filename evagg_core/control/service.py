@@ -20,7 +20,7 @@ _LEAST_WORKING_DAYS = 3
 _MONTH_DAYS = 30
 _AIM = 0.7  # of the short stays that the service level allows. The rest is room for a bad day.
 _CREDIT = 0.4  # months' worth of allowed short stays that good days can save up
-_GAIN = 0.05  # on the cube of the debt, in standard deviations of a month's short stays
+_GAIN = 0.1  # on the square of the debt, in standard deviations of a month's short stays
 _SHORT_STAY_USD = 0.5  # over the share of stays that may be short: $50 at a service level of 0.99
 
 
@@ -114,7 +114,7 @@ class Recent:
         balance = np.concatenate([[0], earlier - _AIM * share, today - _AIM * share]).cumsum()
         debt = balance[-1] - min(0, balance.min() + _CREDIT * allowed)
         # A higher peak costs as much late in the month, when it can mend only the few days that are left.
-        return 1 - float(np.exp(-_GAIN * (max(debt, 0) / np.sqrt(allowed)) ** 3 * self.month_left))
+        return 1 - float(np.exp(-_GAIN * max(debt, 0) ** 2 / allowed * self.month_left))
 
     @cached_property
     def _history(self) -> History | None:
