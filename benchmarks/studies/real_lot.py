@@ -3,14 +3,14 @@
 import sys
 from datetime import date
 from functools import cache
-from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from benchmarks._jpl import POWER_KW, rate_file, write_fleet
-from benchmarks._years import Y2018
 from benchmarks.harness import shared_data
 from evagg_core.backtest.api import run_here
 from evagg_core.backtest.runs import Request
@@ -18,7 +18,6 @@ from evagg_core.clock import EASTERN, HOUR
 from evagg_core.pjm.importing import import_files
 from evagg_core.settings import Site
 from evagg_core.store import Store
-from evagg_core.store.tables.market import OBSERVATIONS
 from evagg_core.store.tables.results import CAR_HOURS, DAYS, DEPARTURES
 from evagg_core.store.tables.retail import BILLS, LOADS
 from evagg_core.text import digest
@@ -94,7 +93,7 @@ def drivers(store: Store) -> None:
         "Rate", "`driver_input`", "`service_level`", "Saved", "Of the best", "Short stays", "Broken promises"
     )
     best = pd.read_csv(shared_data().parent / "reference" / "unknown-drivers.csv").groupby("tariff").sum()
-    ways = [("none", 0.99), ("logged", 0.99), ("exact", 0.99), ("none", 0.95), ("none", 0.999)]
+    ways = [("logged", 0.99), ("exact", 0.99), ("none", 0.95), ("none", 0.999)]
     for known, level in ways:
         for rate in _RATES:
             lot = _lot(store, rate, driver_input=known, service_level=level)
@@ -103,42 +102,15 @@ def drivers(store: Store) -> None:
             _row(rate, known, level, lot.usd("saved_usd"), f"{share:.1%}", lot.shorts, broken)
 
 
-def rates(store: Store) -> None:
-    _row("Rate", "Plain bill", "With evagg", "Saved", "Peak, kW", "Short stays")
-    for rate in sorted((shared_data() / "tariffs").glob("*.json")):
-        lot = _lot(store, rate.stem, driver_input="none", service_level=0.99)
-        peaks = "{:.0f} to {:.0f}".format(*lot.bills[["plain_peak_kw", "peak_kw"]].max())
-        _row(rate.stem, *map(lot.usd, ("plain_bill_usd", "bill_usd", "saved_usd")), peaks, lot.shorts)
-
-
 def cases(store: Store) -> None:
     _row("Case", "Saved in May, June and July", "Short stays")
     solar = shared_data() / "buildings" / "office-solar-2018.csv"
     for case, settings in {
         "2018, behind the solar office": {"year": 2018, "building_load": solar},
-        "2018, with `exact`": {"year": 2018, "driver_input": "exact"},
         "2019, with the 6 A floor": {"driver_input": "none", "least_power_kw": _SIX_AMPS_KW},
     }.items():
         lot = _lot(store, **settings)
         _row(case, "; ".join(f"{usd:,.0f}" for usd in lot.all_bills["saved_usd"]), lot.shorts)
-
-
-def supply(store: Store) -> None:
-    """The supply of a site that is only billed for it is worked out here, as is the check on `supply_usd`."""
-    shorts = "Short stays: only billed", "Knowing it"
-    _row("`driver_input`", "Price", "Only billed", "Knowing it", "`supply_usd`", "Load x LMP", *shorts)
-    for known, series in product(("none", "exact"), ("rt_lmp", "da_lmp")):
-        blind = _lot(store, _RATES[1], 2018, driver_input=known)
-        knows = _lot(store, _RATES[1], 2018, driver_input=known, hourly_supply=series)
-        prices = store.read(OBSERVATIONS, series=series, node=Y2018.node).set_index("hour_utc")["value"]
-        usd = [(lot.hourly_kwh() * prices / 1000).dropna() for lot in (blind, knows)]
-        blind_usd, own_usd = (each[pd.Timestamp("2018-06-01", tz=EASTERN) :].sum() for each in usd)
-        totals = (
-            blind.bills["bill_usd"].sum() + blind_usd,
-            *knows.bills[["bill_usd", "supply_usd"]].sum(),
-            own_usd,
-        )
-        _row(known, series, *(f"{each:,.2f}" for each in totals), blind.shorts, knows.shorts)
 
 
 def tag(store: Store) -> None:
@@ -159,22 +131,18 @@ def tag(store: Store) -> None:
         ):
             tag_kw = lot.hourly_kwh(load)[hours.dt.tz_convert("UTC")].mean()
             total_usd = lot.bills[bill].sum() + _TAG_USD_KW * tag_kw
-            _row(case, f"{tag_kw:.1f}", lot.usd(bill), f"{total_usd:,.0f}", lot.shorts * (case != "plain"))
-
-
-def pool(store: Store) -> None:
-    """Four copies of the 2018 log, shifted by whole weeks, offer regulation together in June."""
-    _row("Site", "Value", "Of which regulation", "Hours offered", "Short stays")
-    own: dict[str, Any] = {"tariff": rate_file(_RATES[0]), "fixed_reward_usd": 0, "pool": "pool"}
-    sites = [Site(name=f"lot {n}", fleet=write_fleet(store.root.parent, "2018", n), **own) for n in range(4)]
-    run_here(store, Request(date(2018, 6, 1), date(2018, 6, 30), sites, "pool"))
-    columns = ["value_usd", "regulation_credit_usd", "offered_hours", "short_stays"]
-    for site, total in store.read(DAYS, run="pool").groupby("site")[columns].sum().iterrows():
-        _row(site, *(f"{each:,.0f}" for each in total))
+            _row(
+                case,
+                f"{tag_kw:.1f}",
+                lot.usd(bill),
+                f"{total_usd:,.0f}",
+                "" if case == "plain" else lot.shorts,
+            )
 
 
 if __name__ == "__main__":
-    with Y2018.imported() as imported:
-        for table in (drivers, rates, cases, supply, tag, pool):
+    with TemporaryDirectory() as folder:
+        store = Store(Path(folder) / "store")
+        for table in (drivers, cases, tag):
             if table.__name__ in (sys.argv[1:] or [table.__name__]):
-                table(imported)
+                table(store)
