@@ -14,6 +14,7 @@ _DEFAULTS = {
     # With no PREFECT_API_URL, flows run on a temporary server, whose first start takes over 20 s.
     "PREFECT_SERVER_EPHEMERAL_ENABLED": "true",
     "PREFECT_SERVER_EPHEMERAL_STARTUP_TIMEOUT_SECONDS": "120",
+    "ARROW_DEFAULT_MEMORY_POOL": "system",  # Arrow's own holds on to what a run has freed
     "OPENBLAS_NUM_THREADS": "1",  # for flows that start outside the evagg command, which sets this too
 }
 for _name, _value in _DEFAULTS.items():

@@ -24,9 +24,9 @@ _LOT_RUN = "demo-office"
 _MARK = "# Written by `evagg demo`. The market in this folder is synthetic.\n"
 _NEXT = """
 Next, on your own charging log and rate, or with your key in PJM_API_KEY:
-  evagg fleet LOG.csv --output lot.csv
-  evagg backtest --fleet lot.csv --tariff RATE.json --set regulation=false --from DAY --to DAY
+  evagg assess LOG.csv --tariff RATE.json
   evagg ingest --from 2018-01-01 --to 2018-12-31
+  evagg backtest --from 2018-03-01 --to 2018-12-31
 """
 
 

@@ -5,11 +5,11 @@ from dataclasses import replace
 import pandas as pd
 
 from evagg_core import __version__
-from evagg_core.day.site import SiteConfig
+from evagg_core.day.site import SiteConfig, site_tariff
 from evagg_core.errors import StoreError
 from evagg_core.settings import Site
 from evagg_core.settings.stored import edited_settings, stored_json, stored_settings
-from evagg_core.stays.fleet import Fleet
+from evagg_core.stays.fleet import NAME_COLUMNS, Fleet
 from evagg_core.store import Store
 from evagg_core.store.schema import Table
 from evagg_core.store.tables.setup import CONFIGS, FLEETS, LIVE
@@ -18,10 +18,10 @@ from evagg_core.tariff import Tariff
 
 def live_config(site: Site) -> SiteConfig:
     """Return a live site as it is now. With no fleet file it has no cars, unless it asks for the paper's."""
-    config = SiteConfig.of(LIVE, site)
     if site.fleet or site.bid_in_shadow:
-        return config
-    return replace(config, fleet=Fleet(config.fleet.rows[:0]))
+        return SiteConfig.of(LIVE, site)
+    nobody = Fleet(pd.DataFrame(columns=NAME_COLUMNS))
+    return SiteConfig(LIVE, site.name, site.settings, nobody, site_tariff(site))
 
 
 def stored_config(store: Store, run: str, site: str, config_id: str) -> SiteConfig:

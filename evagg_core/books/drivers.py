@@ -1,6 +1,6 @@
 """Who comes to a site, as it was known at any moment: from its reports, or else from its fleet file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from datetime import date, datetime
 from functools import cached_property, lru_cache, partial
 
@@ -49,7 +49,7 @@ class Drivers:
 
     def _expected(self, day: date) -> Fleet:
         """Return the cars to plan a day with: a usual recent day, or else the fleet file's."""
-        histories = filter(None, (self._reported_by(plan_time(day)), self._logged))
+        histories = self._histories(plan_time(day))
         usual = (each.expected(day, self._config.control.as_expected) for each in histories)
         return next(filter(None, usual), None) or self._written(day)
 
@@ -77,11 +77,16 @@ class Drivers:
         return self._recent_until(day, incentive_usd, day - 2 * DAY, plan_time(day))
 
     def _recent(self, day: date, incentive_usd: float, last_day: date, moment: datetime) -> Recent:
-        def histories() -> list[History]:
-            return list(filter(None, (self._reported_by(moment), self._logged)))
-
+        histories = partial(self._histories, moment)
         written, replay = self._arrivals(day, incentive_usd), partial(self._replays.get, day)
         return Recent(self._config.settings, day, written, histories, last_day, self._began, replay)
+
+    def _histories(self, moment: datetime) -> Iterator[History]:
+        """Yield the reports' history, and then the log's, which is built only if it is asked for."""
+        if reported := self._reported_by(moment):
+            yield reported
+        if self._logged:
+            yield self._logged
 
     def _written(self, day: date) -> Fleet:
         return self._nobody if self._config.fleet.is_log else self._config.eastern_fleet(day)

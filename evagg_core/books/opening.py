@@ -40,7 +40,9 @@ def _logged_kw(config: SiteConfig, starts: pd.DatetimeIndex, window_h: float) ->
     cars = end_of_log(fleet, settings, config.zone)
     cars = cars[(cars.left_h > edges_h[0]) & (cars.arrival_h < edges_h[-1])]
     needed_kwh = (cars.wanted_kwh - cars.came_kwh) / settings.efficiency
-    is_assumed = pd.Index(cars.vehicle_id).isin(fleet.rows.dropna(subset="assumed_power_kw")["vehicle_id"])
+    assumed = set(fleet.rows["vehicle_id"][fleet.rows["assumed_power_kw"].notna()].tolist())
+    is_assumed = [name in assumed for name in cars.vehicle_id]
     power_kw = np.where(is_assumed, needed_kwh / (cars.left_h - cars.arrival_h).clip(1e-9), cars.charge_kw)
-    taken_kwh = (power_kw * (np.minimum(cars.left_h, edges_h[:, None]) - cars.arrival_h)).clip(0, needed_kwh)
-    return np.minimum(np.diff(taken_kwh.sum(axis=1)) / window_h, settings.import_limit_kw or np.inf)
+    hours = (np.minimum(cars.left_h, edge_h) - cars.arrival_h for edge_h in edges_h)
+    taken_kwh = [np.minimum(power_kw * each.clip(0), needed_kwh).sum() for each in hours]
+    return np.minimum(np.diff(taken_kwh) / window_h, settings.import_limit_kw or np.inf)

@@ -276,15 +276,15 @@ class SiteDays:
         """Return who is expected and who has come, and where that is known from."""
         config, day, settings, drivers = own.config, own.day, own.config.settings, self._drivers(own.config)
         cars = None if config.policy.knows_future else drivers.reported(day, moment)
-        if own.modelled is None:
-            own.modelled = self._modelled(own)
-            if config.has_overnight_stays and not config.fleet.is_log:
-                # They came at the incentive of the day before, and with its surprises.
-                before = self._modelled(self._open(config, day - DAY, moment))[0].actual
-                own.modelled = own.modelled[0].after(before, hours_in(day - DAY)), own.modelled[1]
         may_model = cars is None and (self.run != LIVE or settings.bid_in_shadow)
         # Modelled cars must not carry over into the money of real days.
         if may_model and not (config.spans_days and self.reports.has_begun(day, moment)):
+            if own.modelled is None:
+                own.modelled = self._modelled(own)
+                if config.has_overnight_stays and not config.fleet.is_log:
+                    # They came at the incentive of the day before, and with its surprises.
+                    before = self._modelled(self._open(config, day - DAY, moment))[0].actual
+                    own.modelled = own.modelled[0].after(before, hours_in(day - DAY)), own.modelled[1]
             return own.modelled
         expected = drivers.expected(day).at(own.incentive_usd)
         return Attendance(expected, expected[:0] if cars is None else cars, has_own_ids=False), "observed"

@@ -1,6 +1,6 @@
 """The recent days that stand for a coming one, and the feedback that holds the service level."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -31,7 +31,7 @@ class Recent:
     settings: SiteSettings
     day: date
     written: Cars  # those that the fleet file describes for the day
-    histories: Callable[[], Sequence[History]] = tuple  # the first that has enough days is used
+    histories: Callable[[], Iterable[History]] = tuple  # the first that has enough days is used
     last_day: date = date.min  # the last that was over, and settled, by the time of the decision
     began: date = date.min  # evagg's first day at the site. A log's earlier stays were not its to serve.
     replay: Replay = lambda past, key, work: work()

@@ -56,7 +56,7 @@ def waiting_edits(store: Store, site: Site, now: datetime) -> list[Edit]:
         with suppress(InputError):  # a file that cannot be read is a problem of its own
             config = live_config(site)
             edits.update(_rate_edits(Tariff.from_json(row.tariff), config.tariff))
-            if row.fleet_id not in (site_fleet(site).fleet_id, config.fleet.fleet_id):
+            if row.fleet_id != config.fleet.fleet_id and row.fleet_id != site_fleet(site).fleet_id:
                 was = Fleet(store.read(FLEETS, fleet_id=row.fleet_id))
                 edits.add(Edit("fleet", _fleet_text(was), _fleet_text(config.fleet)))
     return sorted(edits)

@@ -213,13 +213,11 @@ def end_of_log(fleet: Fleet, settings: SiteSettings, zone: str) -> Cars:
 
 def _whole_sessions(fleet: Fleet, settings: SiteSettings) -> tuple[Cars, np.ndarray]:
     """Join the rows that midnight split. Nothing is known of a session's battery, as at a real charger."""
-    rows, parts = fleet.rows, fleet.steps
+    rows, parts, vehicles = fleet.rows, fleet.steps, fleet.rows["vehicle_id"].factorize()[0]
     is_carried_on = (parts.arrival_h == 0) & (
-        rows.groupby("vehicle_id")["departure_hour"].shift() == DAY_HOURS
+        rows.groupby(vehicles)["departure_hour"].shift() == DAY_HOURS
     ).to_numpy()
-    session = (
-        pd.Series(np.where(is_carried_on, np.nan, np.arange(len(rows)))).groupby(parts.vehicle_id).ffill()
-    )
+    session = pd.Series(np.where(is_carried_on, np.nan, np.arange(len(rows)))).groupby(vehicles).ffill()
     sums = (
         pd.DataFrame({"hours": parts.left_h - parts.arrival_h, "kwh": parts.wanted_kwh - parts.arrival_kwh})
         .groupby(session)

@@ -30,7 +30,8 @@ def later_of(one: Stay, other: Stay) -> Stay:
 def merge_stays(reports: pd.DataFrame) -> pd.DataFrame:
     """`reports` are rows of `observed_cars`, in any revision. Each stay also gets the time of its `end`."""
     key = ["vehicle_id", "arrival_utc"]
-    rows = reports.sort_values([*key, "revision"]).drop_duplicates(key, keep="last", ignore_index=True)
+    keys = reports[[*key, "revision"]].reset_index(drop=True).sort_values([*key, "revision"])
+    rows = reports.take(keys.drop_duplicates(key, keep="last").index).reset_index(drop=True)
     # A forecast of when a car leaves is no report that it has.
     is_forecast = rows.reindex(columns=["basis"])["basis"].isin(FORECAST_BASES)
     due = rows["departure_utc"].mask(is_forecast, rows["departure_utc"] + DAY)
