@@ -80,7 +80,7 @@ class Lot:
         return self.rig.time - self.news_at <= KNOWN_WITHIN_S
 
 
-@pytest.mark.parametrize("seed", a_few(range(12), quick=["1"]))
+@pytest.mark.parametrize("seed", a_few(range(12), quick=["2"]))
 async def test_no_circuit_is_passed_and_no_promise_is_broken_unannounced(rig, seed):
     rng = np.random.default_rng(seed)
     async with httpx.AsyncClient(follow_redirects=True, trust_env=False) as web:
