@@ -10,7 +10,6 @@ Then the same month of the log that names its chargers, with each side under the
 import time
 from bisect import bisect_left
 from collections.abc import Sequence
-from dataclasses import replace
 from datetime import date, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -76,7 +75,7 @@ def _under_a_cap() -> list[Result]:
     return [
         Result(f"JPL's June bill: evagg / {rival}", our_usd, their_usd, "$", at_most=1),
         Result("its short stays: evagg / ACN-Sim", our_shorts, their_shorts, "stays", at_most=1.02),
-        Result("its CPU time: ACN-Sim / evagg", their_s, our_s, "s", at_least=3),
+        Result("its CPU time: ACN-Sim / evagg", their_s, our_s, "s", at_least=5),
     ]
 
 
@@ -99,7 +98,7 @@ def _bill(load_kw: pd.Series) -> pd.Series:
 
 
 def _evagg(log: str = "drivers", circuits: Sequence[Circuit] = ()) -> tuple[pd.Series, int, float, pd.Series]:
-    """Return June's bill, its short stays, its CPU seconds, and each circuit's peak."""
+    """Return June's bill, short stays and CPU seconds in a run from May, and each circuit's peak."""
     with TemporaryDirectory() as folder:
         store = Store(Path(folder, "store"))
         site = Site(
@@ -107,18 +106,11 @@ def _evagg(log: str = "drivers", circuits: Sequence[Circuit] = ()) -> tuple[pd.S
         )
         request = Request(FIRST_DAY, date(2019, 6, 30), [site], "jpl")
         (batch,) = start(store, request, check_request(store, request), workers=1)
-        may, june = (
-            replace(batch, fitted_for={day: day for day in batch.fitted_for if day.month == month})
-            for month in (5, 6)
-        )
-        run_batch(store, may)
-        began = time.process_time()
-        run_batch(store, june)
-        june_s = time.process_time() - began
-        shorts = store.read(DAYS, min(june.fitted_for))["short_stays"].sum()
-        peaks_kw = (
-            store.read(CIRCUIT_LOADS, min(june.fitted_for)).groupby("circuit")["cars_kw"].max().round(6)
-        )
+        ends_s, june = [], date(2019, 6, 1)
+        run_batch(store, batch, after_day=lambda: ends_s.append(time.process_time()))
+        june_s = time.process_time() - ends_s[(june - FIRST_DAY).days - 1]
+        shorts = store.read(DAYS, june)["short_stays"].sum()
+        peaks_kw = store.read(CIRCUIT_LOADS, june).groupby("circuit")["cars_kw"].max().round(6)
         return store.read(BILLS, month="2019-06").iloc[0], int(shorts), june_s, peaks_kw
 
 
