@@ -98,7 +98,8 @@ def test_the_list_names_what_differs_and_what_is_unfinished(evagg, store):
 
 def test_deleting_removes_one_runs_files_and_never_the_live_runs(evagg, store):
     evening.unpack()
-    store.identify()  # which upgrades the store's files
+    with store.changing([]):  # which upgrades the store's files
+        pass
 
     def files():
         return {path: held for path, held in contents(store.root).items() if path.suffix == ".parquet"}

@@ -170,7 +170,7 @@ def test_deployments_from_prefect_yaml_keep_to_the_first_store_that_is_in_live_u
 
 
 def test_an_hourly_run_from_a_backlog_bids_the_gate_that_is_open(world, monkeypatch):
-    monkeypatch.setattr(runs, "flow_run", SimpleNamespace(scheduled_start_time=when("05:15")))
+    monkeypatch.setattr(runs, "flow_run", SimpleNamespace(id=None, scheduled_start_time=when("05:15")))
     with time_machine.travel(when("08:14")):
         assert runs.begin(None, None, None, timedelta(hours=1)).bid("default") is None
     with time_machine.travel(when("08:17")):

@@ -78,4 +78,5 @@ def test_a_site_year_of_hourly_writes_lands_in_few_files():
             rows[column] = hours.dt.date if table.schema.field(column).type == DATE else hours
         counts[table.name] = len(list(layout.split(table, pa.Table.from_pandas(rows))))
     assert counts.pop("signal_samples") == counts.pop("meters") == 365
+    assert counts.pop("circuit_loads") == 12
     assert sum(counts.values()) < 150

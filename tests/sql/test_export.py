@@ -93,7 +93,11 @@ def test_a_write_just_before_the_snapshot_is_not_missed(store, monkeypatch):
     def write_award(name):
         times = dict.fromkeys(["start_utc", "end_utc", "known_at"], local_time(TUESDAY))
         store.write(
-            {AWARDS: pd.DataFrame([times | {"site": name, "operating_day": TUESDAY, "awarded_mw": 1}])}
+            {
+                AWARDS: pd.DataFrame(
+                    [times | {"site": name, "operating_day": TUESDAY, "awarded_mw": 1, "direction": ""}]
+                )
+            }
         )
 
     def then_write(*arguments):

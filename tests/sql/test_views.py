@@ -56,7 +56,7 @@ def test_forecast_errors_by_hand(store, ask, rules, last_known_hour):
     load_market(store, market.assign(rt_lmp=level, rmccp=level, rmpcp=2.0, mileage_ratio=3.0))
     day = {"run": "r", "site": "s", "operating_day": TUESDAY, "made_at": plan_time(TUESDAY)}
     plan = dict.fromkeys(["incentive_usd", "expected_rewards_usd", "expected_profit_usd"], 0.0)
-    plan |= dict.fromkeys(["notes", "config_id", "evagg_version"], "")
+    plan |= dict.fromkeys(["notes", "findings", "config_id", "evagg_version"], "")
     plan |= {"is_active": True, "policy": "paper", "rules": rules, "node": "SYNTHETIC"}
     known = local_time(TUESDAY, last_known_hour)
     values = {"rt_lmp": 33.0, "rmccp": 25.0, "rmpcp": 1.0, "mileage_ratio": 4.0}
