@@ -3,6 +3,7 @@
 import json
 import zipfile
 from datetime import UTC, datetime
+from pathlib import Path
 
 import pytest
 
@@ -98,7 +99,7 @@ def test_the_list_names_what_differs_and_what_is_unfinished(evagg, store):
 
 def test_deleting_removes_one_runs_files_and_never_the_live_runs(evagg, store):
     evening.unpack()
-    with store.changing([]):  # which upgrades the store's files
+    with store.changing([Path(RUNS.name, "any")]):  # which upgrades the store's files
         pass
 
     def files():
