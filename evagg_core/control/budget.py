@@ -164,7 +164,9 @@ class BudgetBidder(Bidder[BudgetLot]):
             prices = coefficients.purchase_usd_mwh + waiting_usd_mwh.cumsum() - waiting_usd_mwh
             coefficients, most_kw = replace(coefficients, purchase_usd_mwh=prices, peaks=()), free
         elif self.lot.cars.forecast.any() or recent.uncertain_stays:
-            may_wait = False
+            # The risk of waiting is not known, so no later hour counts as cheaper.
+            prices = np.maximum.accumulate(coefficients.purchase_usd_mwh)
+            coefficients = replace(coefficients, purchase_usd_mwh=prices)
         may_offer = settings.regulation and coefficients.is_paid.any()
         may_gain = may_wait and (may_offer or coefficients.purchase_usd_mwh.argmin() > 0)
         choice = Choice.of(free)

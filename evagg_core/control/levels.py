@@ -55,7 +55,7 @@ class Levels:
     @classmethod
     def replayed(cls, recent: Recent, days: Sequence[PastDay], base_kw: np.ndarray) -> "Levels":
         """`days` has an entry for each of `recent.days`."""
-        top_kw = rung_kw(recent.plain_peak_kw)
+        top_kw = _rung_kw(recent.plain_peak_kw)
         rungs_kw = np.append(0, top_kw * 2 ** (np.arange(1 - _RUNGS, 1) / _PER_DOUBLING))
         dear_kw = rungs_kw if any(day.is_dear.any() for day in days) else np.zeros(1)
         pairs_kw = np.array(np.meshgrid(dear_kw, rungs_kw, indexing="ij"))
@@ -101,7 +101,7 @@ class Levels:
         return self.used_kw[:, np.argmin(np.where(is_allowed, costs_usd.round(4), np.inf))]
 
 
-def rung_kw(power_kw: float) -> float:
+def _rung_kw(power_kw: float) -> float:
     """Round a power up to a fixed ladder, so that one day's replays serve on the next."""
     return float(2 ** (np.ceil(_PER_DOUBLING * np.log2(power_kw)) / _PER_DOUBLING)) if power_kw > 0 else 0.0
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from evagg_core.bidding.coefficients import Peak, Terms
 from evagg_core.clock import DAY, DAY_HOURS, HOUR, calendar_days, is_working_day, local_time
-from evagg_core.control.levels import Charge, Levels, PastDay, rung_kw
+from evagg_core.control.levels import Charge, Levels, PastDay
 from evagg_core.control.service import Recent
 from evagg_core.control.simulate import QUARTERS, STEPS
 from evagg_core.forecast.building import forecast_errors_kw
@@ -163,13 +163,7 @@ def _levels(account: Account, recent: Recent) -> Levels:
     is_dear, usd_kwh = (each.reshape(7, -1)[weekdays] for each in (month.is_dear, month.week.energy_usd_kwh))
     building_kw = account.building_days_kw(days).reshape(len(days), DAY_HOURS, -1).max(axis=2)
     base_kw = _most_by_class(building_kw, is_dear)
-    # A budget rests on the building's load as it was known an hour before its own hour began.
-    working_kw = account.building_days_kw(list(filter(recent.settings.is_working_day, days)))
-    allowances_kw = [
-        _allowance_kw(forecast_errors_kw(working_kw, QUARTERS * hour - 3, QUARTERS))[hour]
-        for hour in recent.settings.hours
-    ]
-    rooms_kw = np.where(is_dear, *base_kw) - building_kw - rung_kw(float(np.mean(allowances_kw)))
+    rooms_kw = np.where(is_dear, *base_kw) - building_kw
     return Levels.replayed(recent, list(map(PastDay, is_dear, usd_kwh, rooms_kw)), base_kw)
 
 
