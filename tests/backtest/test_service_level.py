@@ -3,6 +3,7 @@
 from datetime import date
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from evagg_core.clock import DAY, calendar_days
@@ -70,3 +71,17 @@ def test_a_logs_first_day_is_managed_on_the_default_stay(store):
     # Twenty stays of 15 kWh in four hours come to 75 kW, where plain charging needs over 120.
     assert bill["peak_kw"] <= 75 < 120 < bill["plain_peak_kw"]
     assert totals["short_stays"] == 0
+
+
+def test_a_crowd_that_no_recent_day_had_gets_a_new_peak_at_once(store):
+    day = date(2019, 6, 4)
+    usual = pd.read_csv(regulars(day - 14 * DAY, day), parse_dates=["day"]).assign(
+        day=lambda t: t["day"].dt.date
+    )
+    today = usual[usual["day"] == day]
+    visitors = [today.assign(vehicle_id=today["vehicle_id"] + name, driver_id=None) for name in "abc"]
+    fleet = fleet_file(fleet_of(*pd.concat([usual, *visitors]).to_dict("records")))
+    totals = backtest(store, day, day, site(fleet=fleet, tariff=rate_file(), regulation=False))
+    assert totals["stays"] == 80
+    assert totals["short_stays"] < 20  # the usual level carries only the twenty regulars, so sixty would be
+    assert totals["bill_usd"] < totals["plain_bill_usd"]
