@@ -20,7 +20,8 @@ _LEAST_WORKING_DAYS = 3
 _MONTH_DAYS = 30
 _AIM = 0.7  # of the short stays that the service level allows. The rest is room for a bad day.
 _CREDIT = 0.4  # months' worth of allowed short stays that good days can save up
-_GAIN = 0.1  # on the square of the debt, in standard deviations of a month's short stays
+_GAIN = 0.2  # on the square of the debt, in standard deviations of a month's short stays
+_OPENING_DAYS = 10  # of a month, over which the gain grows to its full size
 _SHORT_STAY_USD = 0.5  # over the share of stays that may be short: $50 at a service level of 0.99
 
 
@@ -113,8 +114,11 @@ class Recent:
         earlier = self._history.short_chances(max(self.began, self.day - RECENT), self.last_day)
         balance = np.concatenate([[0], earlier - _AIM * share, today - _AIM * share]).cumsum()
         debt = balance[-1] - min(0, balance.min() + _CREDIT * allowed)
-        # A higher peak costs as much late in the month, when it can mend only the few days that are left.
-        return 1 - float(np.exp(-_GAIN * max(debt, 0) ** 2 / allowed * self.month_left))
+        # A lift lasts for the whole month. Early on, a small debt may yet pay itself off; and late in the
+        # month, a higher peak costs as much but can mend only the few days that are left.
+        days_in = self.billed_days.index(self.day) + 1
+        gain = _GAIN * min(1, days_in / _OPENING_DAYS) * self.month_left
+        return 1 - float(np.exp(-gain * max(debt, 0) ** 2 / allowed))
 
     @cached_property
     def _history(self) -> History | None:

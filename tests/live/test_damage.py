@@ -6,6 +6,7 @@ import json
 import os
 import shutil
 from datetime import date
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -20,7 +21,7 @@ from evagg_core.store.tables import payouts, retail
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.market import OBSERVATIONS
 from evagg_core.store.tables.operations import PROBLEMS
-from evagg_core.store.tables.results import DAYS, DEPARTURES, SETTLEMENTS
+from evagg_core.store.tables.results import CIRCUIT_LOADS, DAYS, DEPARTURES, SETTLEMENTS
 from tests.live.world import at, stored_bytes, write_config
 from tests.retail import lot, rate_file
 from tests.support import a_few, backtest, load_market, made_up_market
@@ -43,7 +44,7 @@ def found(result):
 @pytest.mark.parametrize(
     "table",
     a_few(
-        [t for t in tables.ALL if t not in (*retail.TABLES, *payouts.TABLES)],
+        [t for t in tables.ALL if t not in (*retail.TABLES, CIRCUIT_LOADS, *payouts.TABLES)],
         ["bids", "observations", "settlements", "configs"],
         lambda table: table.name,
     ),
@@ -84,11 +85,13 @@ def test_with_any_table_damaged_the_next_hour_is_bid_or_explained_and_nothing_go
     assert hours == ["2024-10-29T16:00:00Z"] * (table.name != "plans")
 
 
-@pytest.mark.parametrize("table", retail.TABLES, ids=lambda table: table.name)
+@pytest.mark.parametrize("table", [*retail.TABLES, CIRCUIT_LOADS], ids=lambda table: table.name)
 def test_and_so_for_a_tariff_sites_own_tables(unplanned, evagg, table):
     world, starts = unplanned, pd.date_range(at("2024-10-27 00:00"), periods=40, freq="h", name="start")
     pd.Series(30.0, starts, name="power_kw").to_csv("building.csv")
     write_config(tariff=str(rate_file()), fleet=str(lot()), building_load="building.csv", regulation=False)
+    with Path("evagg.toml").open("a") as settings:
+        settings.write('circuits = [{ name = "panel", limit_kw = 100, chargers = ["*"] }]\n')
     assert not world.plan("2024-10-28 16:00").failures
     assert not world.hour("2024-10-29 08:15").failures
     name = truncate(world.store, table)
