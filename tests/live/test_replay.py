@@ -59,7 +59,9 @@ def test_a_real_day_of_200_cars_equals_its_backtest(
     shared, store, evagg, prefect_server, monkeypatch, rules, policy, bid_lead
 ):
     import_files(store, sorted((shared / "data" / "2018").glob("*.csv")))
-    for name, value in {"RULES": rules, "POLICY": policy, "FLEET": str(BENCHMARK_FLEET)}.items():
+    # A replay bids in shadow by default and a backtest need not, so their config ids agree only if it is set.
+    given = {"RULES": rules, "POLICY": policy, "FLEET": str(BENCHMARK_FLEET), "BID_IN_SHADOW": "true"}
+    for name, value in given.items():
         monkeypatch.setenv(f"EVAGG_{name}", value)
     check_a_replayed_day(store, evagg, date(2018, 5, 8), bid_lead, local_time(date(2018, 6, 8)))
 
