@@ -58,7 +58,8 @@ def test_paper_earns_the_reference_profit(year):
 @pytest.mark.parametrize(("rate", "share"), [("dominion-gs2t", 0.92), ("comed-bes-medium", 0.95)])
 def test_a_real_lot_saves_nearly_what_perfect_foresight_would(shared, store, tmp_path, rate, share):
     files = {"fleet": _jpl.write_fleet(tmp_path, "2018"), "tariff": _jpl.rate_file(rate)}
-    lot = Site(**files, regulation=False, driver_input="exact")
+    # These shares were set with the lot on Eastern time. ComEd's rate would put it on Central.
+    lot = Site(**files, regulation=False, driver_input="exact", timezone="America/New_York")
     assert backtest(store, date(2018, 5, 2), date(2018, 7, 31), lot)["shortfall_kwh"] == 0
     bills = store.read(BILLS, month=["2018-06", "2018-07"])
     best = pd.read_csv(shared / "reference" / "real-lot.csv").query("tariff == @rate")
