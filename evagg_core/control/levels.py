@@ -20,9 +20,11 @@ _PER_DOUBLING, _RUNGS = 3, 10  # levels are replayed from an eighth of the peak 
 _BETWEEN = 6  # levels that are interpolated from one of those to the next
 _FEW_STAYS = 0.1  # keeps the log of no short stay finite
 # A level that is chosen on past days does worse on new ones, and the more so the fewer stays they had.
-_HALF_TRUSTED_STAYS = 8.0  # if the service level allows this many in the replays, they may show half
-_LEAST_GAIN_USD = 5.0  # for which a short stay is risked, even if the service level allows it
-_LATENESS = 0.5  # a peak costs as much for a month's last days as for all of it, so they may risk more
+# Where the service level allows this many short stays in the replays, a level may leave half as many.
+_HALF_TRUSTED_STAYS = 8.0
+_LEAST_GAIN_USD = 5.0  # no short stay is risked for less, even if the service level allows it
+# Late in a month more short stays are allowed, since a new peak then costs as much but serves fewer days.
+_LATENESS = 0.5
 
 
 class PastDay(NamedTuple):

@@ -18,11 +18,12 @@ Replay = Callable[[date, str, Callable[[], np.ndarray]], np.ndarray]
 
 _LEAST_WORKING_DAYS = 3
 _MONTH_DAYS = 30
-_AIM = 0.7  # of the short stays that the service level allows. The rest is room for a bad day.
-_CREDIT = 0.4  # months' worth of allowed short stays that good days can save up
-_GAIN = 0.2  # on the square of the debt, in standard deviations of a month's short stays
-_OPENING_DAYS = 10  # of a month, over which the gain grows to its full size
-_SHORT_STAY_USD = 0.5  # over the share of stays that may be short: $50 at a service level of 0.99
+_AIM = 0.7  # the share of the allowed short stays to aim at, which leaves room for a bad day
+_CREDIT = 0.4  # good days can save up at most this share of a month's allowed short stays
+_GAIN = 0.2  # multiplies the square of the debt, in standard deviations of a month's short stays
+_OPENING_DAYS = 10  # the gain grows to its full size over this many of a month's first days
+# Divided by the share of stays that may be short, this prices a short stay: $50 at a service level of 0.99.
+_SHORT_STAY_USD = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +79,7 @@ class Recent:
 
     @property
     def month_left(self) -> float:
-        """Those days as a share of the bill."""
+        """The share of the bill's days that are left, this one included."""
         return len(self.days_left) / len(self.billed_days)
 
     @cached_property
