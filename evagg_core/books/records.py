@@ -1,7 +1,7 @@
 """Write one site-day's decisions and results as table rows."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from datetime import UTC, date, datetime
 from typing import Any
@@ -85,7 +85,7 @@ class DayRecords:
             price_age_hours=price_age_hours,
             notes="; ".join(plan.notes),
             findings=finding_names(plan.notes),
-            explanation=_rounded_json(plan.explanation),
+            explanation=json.dumps(_rounded(plan.explanation)) if plan.explanation else None,
             peak_hours=_times_json(peak_hours),
         )
 
@@ -93,7 +93,7 @@ class DayRecords:
         self, bid: Bid, made_at: datetime, price_age_hours: float | None, peak_hours: Sequence[datetime]
     ) -> None:
         hour_utc = hour_start(self.day, bid.hour)
-        bounds = [each._asdict() for each in bid.bounds]
+        why = bid.explanation and {**bid.explanation, "bounds": [each._asdict() for each in bid.bounds]}
         if (points := bid.set_points) is not None:
             self._add(
                 SET_POINTS,
@@ -121,7 +121,7 @@ class DayRecords:
             **as_columns("pool_regulation_{}_mw", pool_mw),
             price_age_hours=price_age_hours,
             fallback_limits_kw=json.dumps(bid.fallback_limits_kw) if bid.fallback_limits_kw else None,
-            explanation=_rounded_json(bid.explanation and {**bid.explanation, "bounds": bounds}),
+            explanation=json.dumps(_rounded(why)) if why else None,
             peak_hours=_times_json(peak_hours),
         )
 
@@ -219,13 +219,16 @@ class DayRecords:
 
     def _loads(self, account: Account, steps: Steps) -> None:
         load, window_h = account.days[self.day], account.step / HOUR
-        is_metered = steps.read_every_h < 1.1 * window_h
+        is_metered, starts = steps.read_every_h < 1.1 * window_h, load.index
+        is_assumed = (
+            np.zeros(len(load), bool) if account.building.empty else ~starts.isin(account.building.index)
+        )
         self._add(
             LOADS,
-            time_utc=load.index.as_unit("s").astype("int64").to_numpy(),
-            **{str(name): values.to_numpy() for name, values in load.items()},
+            time_utc=starts.to_numpy("datetime64[s]").astype(np.int64),
+            **dict(zip(load.columns, load.to_numpy().T, strict=True)),
             energy_basis=np.where(is_metered, "meter", "model").repeat(account.per_hour),
-            is_building_assumed=~load.index.isin(account.building.index) & bool(len(account.building)),
+            is_building_assumed=is_assumed,
         )
 
     def totals(self, totals: dict[str, Any], is_final: bool, now: datetime) -> None:
@@ -235,10 +238,10 @@ class DayRecords:
         net_kwh = done.drawn_kwh - done.fed_kwh
         here = np.flatnonzero((cars.presence_in(hour) > 0) | (net_kwh != 0))
         # A car that leaves and returns within the hour has one row, which ends as its later stay does.
-        last = {cars.vehicle_id[at]: at for at in here[np.argsort(cars.arrival_h[here], kind="stable")]}
-        rows, owners = np.unique(
-            np.array([last[name] for name in cars.vehicle_id[here]], int), return_inverse=True
-        )
+        in_turn = here[np.argsort(cars.arrival_h[here], kind="stable")]
+        last = dict(zip(cars.vehicle_id[in_turn], in_turn.tolist(), strict=True))
+        rows = np.array(sorted(last.values()), int)
+        owners = rows.searchsorted([last[name] for name in cars.vehicle_id[here]])
         self._add(
             CAR_HOURS,
             hour_utc=hour_start(self.day, hour),
@@ -263,14 +266,17 @@ class DayRecords:
             "operating_day": self.day,
             "is_what_if": self.is_what_if,
         }
-        names = table.schema.names
-        self.rows.add(table, **{k: v for k, v in (shared | stamp(config)).items() if k in names}, **columns)
+        own = {name: value for name, value in (shared | stamp(config)).items() if name in table.names}
+        self.rows.add(table, own | columns)
 
 
-def _rounded_json(fields: Mapping[str, Any] | None) -> str | None:
-    if not fields:
-        return None
-    return json.dumps(json.loads(json.dumps(fields), parse_float=lambda text: round(float(text), 4) + 0.0))
+def _rounded(value: Any) -> Any:
+    """Round every number within an explanation."""
+    if isinstance(value, float):
+        return round(float(value), 4) + 0.0  # so that no zero has a sign
+    if isinstance(value, dict):
+        return {name: _rounded(each) for name, each in value.items()}
+    return [_rounded(each) for each in value] if isinstance(value, list | tuple) else value
 
 
 def _times_json(times: Sequence[datetime]) -> str | None:

@@ -1,10 +1,10 @@
 """A site's days in one run: each as it was known at any moment, and what the day before handed on."""
 
 import json
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from datetime import date, datetime
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -67,8 +67,9 @@ class OpenDay:
     bids: dict[int, Bid] = field(default_factory=dict)
     limited: dict[int, SiteConfig] = field(default_factory=dict)  # as at each bid, if a limit was lowered
     rows: Rows = field(default_factory=Rows)
-    modelled: tuple[Attendance, str] | None = None  # this and the next are kept, to be simulated only once
-    actual: tuple[object, Lot[Any]] | None = None
+    # These are kept, so that a day that nothing is reported of is simulated only once.
+    modelled: tuple[Attendance, str] | None = None
+    simulated: tuple[Carried, Attendance, Lot[Any]] | None = None  # with what it started from
 
     @property
     def is_managed(self) -> bool:
@@ -85,7 +86,23 @@ class OpenDay:
             age_hours = forecast.price_age_hours
         limits_kw = [kw for kw in (bid.site_limit_kw, config.settings.import_limit_kw) if kw is not None]
         self.bids[bid.hour] = bid = replace(bid, site_limit_kw=min(limits_kw, default=None))
-        replace(self.records, config=config).bid(bid, made_at, age_hours, self.peak_hours(made_at))
+        records = DayRecords(self.rows, config, self.day, is_what_if=not self.is_managed)
+        records.bid(bid, made_at, age_hours, self.peak_hours(made_at))
+
+
+@dataclass(frozen=True)
+class _DayBefore:
+    """The day before one that is being decided or settled, as it was known at some moment."""
+
+    commanded: Commanded
+    is_planned: bool
+
+    @cached_property
+    def carried(self) -> Carried:
+        """What each car held as it ended."""
+        lot = self.commanded.lot
+        outcomes = lot.run(self.commanded.bids, self.commanded.signals, lot.hours.stop)
+        return carry_out(lot.cars, lot.day, lot.final_kwh(outcomes), lot.held_back_kwh)
 
 
 class SiteDays:
@@ -109,7 +126,7 @@ class SiteDays:
         self._configs: dict[str, SiteConfig] = {}
         self._closings: dict[date, Carried] = {}
         self._by_config: dict[str, Drivers] = {}
-        self._befores: dict[tuple[object, ...], tuple[SiteDay, Sequence[Signal]]] = {}
+        self._befores: dict[tuple[object, ...], _DayBefore] = {}
         self._loaded: Account | None = None
 
     def plan(self, config: SiteConfig, forecast: Forecast) -> Plan:
@@ -171,8 +188,8 @@ class SiteDays:
         config, moment, previous = own.config, forecast.made_at, own.day - DAY
 
         def yesterday() -> tuple[Commanded, bool]:
-            before, signals = self._before(config, previous, moment)
-            return Commanded(before.lot, before.bids, signals), self._days[previous].is_planned
+            before = self._before(config, previous, moment)
+            return before.commanded, before.is_planned
 
         day, attendance = self._actual(own, moment, is_latest=True)
         now_h = (config.control.seen_by(moment) - local_time(own.day)) / HOUR + config.rules.foresight_hours
@@ -244,32 +261,33 @@ class SiteDays:
     def _actual(self, own: OpenDay, moment: datetime, is_latest: bool) -> tuple[SiteDay, Attendance]:
         config, day, readings = own.config, own.day, self.reports.readings(own.day, moment)
         attendance, basis = self.attendance(own, moment)
-        cars, limits = attendance.actual, {hour: each.settings for hour, each in own.limited.items()}
-        if (cars.arrival_h < 0).any():
+        carried: Carried = {}
+        if (attendance.actual.arrival_h < 0).any():
             # Yesterday is worked out as it was known at `moment`. The day before that has been settled.
-            carried = self._carried(config, day - DAY, moment) if is_latest else self._closing(day - DAY)
-            cars = carry_in(cars, day, carried, config.settings.efficiency)
-            attendance = replace(attendance, actual=cars)
-        key = basis != "observed" and readings is None and not limits and cars.arrival_kwh.tobytes()
-        if not (key and own.actual and own.actual[0] == key):
-            hours = max(DAY_HOURS, hours_in(day))
-            meters = (
-                None
-                if readings is None
-                else Meters(readings, cars, hours, basis == "observed", config.ratings)
+            carried = (
+                self._before(config, day - DAY, moment).carried if is_latest else self._closing(day - DAY)
             )
-            own.actual = (
-                key,
-                config.lot(cars, day, is_certain=attendance.is_certain, meters=meters, limits=limits),
-            )
+        is_unreported = basis != "observed" and readings is None
+        may_keep = is_unreported and not own.limited
+        if may_keep and own.simulated and own.simulated[0] == carried:
+            _, attendance, lot = own.simulated
+        else:
+            cars = carry_in(attendance.actual, day, carried, config.settings.efficiency)
+            attendance, meters = replace(attendance, actual=cars), None
+            if readings is not None:
+                hours = max(DAY_HOURS, hours_in(day))
+                meters = Meters(readings, cars, hours, basis == "observed", config.ratings)
+            limits = {hour: each.settings for hour, each in own.limited.items()}
+            lot = config.lot(cars, day, is_certain=attendance.is_certain, meters=meters, limits=limits)
+            own.simulated = (carried, attendance, lot) if may_keep else None
         awards = self.reports.awards(day, moment)
         bids = {
             hour: replace(bid, awards_mw=awards[hour]) if hour in awards else bid
             for hour, bid in own.bids.items()
         }
-        is_shadow = self.run == LIVE and basis != "observed" and readings is None
+        is_shadow = self.run == LIVE and is_unreported
         return SiteDay(
-            config, own.actual[1], bids, own.is_active, own.incentive_usd, basis, is_shadow, own.pay
+            config, lot, bids, own.is_active, own.incentive_usd, basis, is_shadow, own.pay
         ), attendance
 
     def attendance(self, own: OpenDay, moment: datetime) -> tuple[Attendance, str]:
@@ -306,8 +324,7 @@ class SiteDays:
             own.is_planned = bool(plans)
         return own
 
-    def _before(self, config: SiteConfig, day: date, moment: datetime) -> tuple[SiteDay, Sequence[Signal]]:
-        """Return the day before one that is being decided or settled, with its signal."""
+    def _before(self, config: SiteConfig, day: date, moment: datetime) -> _DayBefore:
         own = self._open(config, day, moment)
         settings, signals = own.config.settings, [Signal(0, 0)]
         if any(bid.has_offer for bid in own.bids.values()):
@@ -315,14 +332,9 @@ class SiteDays:
         key = day, len(own.bids), self.reports.inputs_known(moment), *signals
         if key not in self._befores:
             before = self._actual(own, moment, is_latest=False)[0]
-            self._befores = {key: (before if own.is_managed else replace(before, bids={}), signals)}
+            commanded = Commanded(before.lot, before.bids if own.is_managed else {}, signals)
+            self._befores = {key: _DayBefore(commanded, own.is_planned)}
         return self._befores[key]
-
-    def _carried(self, config: SiteConfig, day: date, moment: datetime) -> Carried:
-        """Return what each car held as a day ended."""
-        before, signals = self._before(config, day, moment)
-        outcomes = before.lot.run(before.bids, signals, before.lot.hours.stop)
-        return carry_out(before.lot.cars, day, before.lot.final_kwh(outcomes), before.lot.held_back_kwh)
 
     def _closing(self, day: date) -> Carried:
         if day not in self._closings:

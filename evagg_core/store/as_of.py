@@ -63,13 +63,13 @@ class Market:
         """Return the best values known at `moment`, up to the end of `day`."""
         end = (local_time(day) - self._start) // HOUR + DAY_HOURS
         window = slice(end - self._length, end)
-        values, caveats = {}, {}
+        values = dict.fromkeys(self._series, np.full(self._length, np.nan))
+        caveats = dict.fromkeys(self._series, np.zeros(self._length, np.uint8))
         for name, versions in self._series.items():
-            values[name], caveats[name] = np.full(self._length, np.nan), np.zeros(self._length, np.uint8)
-            for layer, known_at_s in enumerate(versions.known_at_s[:, window]):
-                is_known = known_at_s <= moment.timestamp()
-                np.copyto(values[name], versions.values[layer, window], where=is_known)
-                np.copyto(caveats[name], versions.caveats[layer, window], where=is_known)
+            for layer in range(len(versions.values)):
+                is_known = versions.known_at_s[layer, window] <= moment.timestamp()
+                values[name] = np.where(is_known, versions.values[layer, window], values[name])
+                caveats[name] = np.where(is_known, versions.caveats[layer, window], caveats[name])
         if SPLIT_PRICES[0] in values and not (_sum_directions(values, caveats) and self._rules.can_split):
             values = {name: values[name] for name in SERIES}
         for each in values.values():

@@ -15,10 +15,10 @@ class Rows:
     def __init__(self) -> None:
         self._blocks: dict[Table, list[tuple[int, dict[str, Any]]]] = defaultdict(list)
 
-    def add(self, table: Table, **columns: Any) -> None:
+    def add(self, table: Table, columns: dict[str, Any]) -> None:
         """Add one row, or as many as the arrays among `columns` hold. Times in arrays are Unix seconds."""
-        lengths = [len(value) for value in columns.values() if isinstance(value, np.ndarray)]
-        if count := lengths[0] if lengths else 1:
+        count = next((len(value) for value in columns.values() if isinstance(value, np.ndarray)), 1)
+        if count:
             self._blocks[table].append((count, columns))
 
     def extend(self, other: "Rows", *only: Table) -> None:

@@ -105,6 +105,10 @@ class Table:
         return pa.schema(pa.field(c.name, c.type, c.is_optional) for c in self.stored_columns)
 
     @cached_property
+    def names(self) -> list[str]:
+        return self.schema.names
+
+    @cached_property
     def earlier_fields(self) -> list[list[tuple[str, pa.DataType]]]:
         """The names and types of its columns in each earlier format that had fewer."""
         formats = sorted({column.since for column in self.stored_columns})[:-1]
