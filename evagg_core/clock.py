@@ -2,7 +2,7 @@
 
 from calendar import monthrange
 from datetime import UTC, date, datetime, time, timedelta
-from functools import cache
+from functools import cache, lru_cache
 from time import sleep
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -34,6 +34,7 @@ def zone_named(name: str) -> ZoneInfo | None:
         return None
 
 
+@lru_cache(maxsize=4096)
 def local_time(day: date, hour: float = 0) -> datetime:
     """Return, in UTC, the moment when Eastern wall clocks show `hour` on `day`."""
     return (datetime.combine(day, time(), EASTERN) + hour * HOUR).astimezone(UTC)

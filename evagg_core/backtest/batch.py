@@ -46,14 +46,15 @@ class _SharedMarket:
         self.fitted_for = fitted_for
         self.fits = cache(lambda day: make_fits(market.as_of(plan_time(day), day), policy))
         self.actuals = cache(lambda day: Actuals.of(market.as_of(END_OF_TIME, day), settings))
+        self._as_of = market.as_of
+        self._forecast = cache(
+            lambda moment, day: make_forecast(market.as_of(moment, day), self.fits(fitted_for[day]), policy)
+        )
 
-        @cache
-        def forecast(moment: datetime, day: date, is_needed: bool) -> Forecast:
-            if not is_needed:
-                return no_forecast(market.as_of(moment, day), settings)
-            return make_forecast(market.as_of(moment, day), self.fits(fitted_for[day]), policy)
-
-        self.forecast = forecast
+    def forecast(self, config: SiteConfig, moment: datetime, day: date, is_needed: bool) -> Forecast:
+        if is_needed:
+            return self._forecast(moment, day)
+        return no_forecast(self._as_of(moment, day), config.settings)
 
 
 _Member = tuple[SiteDays, SiteConfig, _SharedMarket]
@@ -98,7 +99,7 @@ def _run_day(members: Sequence[_Member], day: date, with_what_if: bool) -> list[
                 own.record(perfect.bids[hour], local_time(day + DAY))
                 continue
             moment = config.rules.decision_time(hour_start(day, hour))
-            forecast = market.forecast(moment, day, config.needs_forecast(hour, own.is_active))
+            forecast = market.forecast(config, moment, day, config.needs_forecast(hour, own.is_active))
             owners[days.seen(own, forecast, hour)] = own
         bids, errors = bid_together(owners)
         for error in errors.values():
@@ -125,7 +126,7 @@ def _plan(
         records.plan(plan, local_time(day + DAY), None)
     else:
         forecast = market.forecast(
-            plan_time(day), day, config.parts.needs_market and config.settings.is_working_day(day)
+            config, plan_time(day), day, config.parts.needs_market and config.settings.is_working_day(day)
         )
         plan, peak_hours = days.plan(config, forecast), days.peak_hours(config, day, forecast.made_at)
         records.planned(plan, forecast, market.fitted_for[day], peak_hours)

@@ -1,7 +1,7 @@
 """Cars summed into the one virtual battery that the bidding model sees."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -25,7 +25,7 @@ class VirtualBattery:
     floor_mwh: np.ndarray  # what the cars that stay must hold by then, to be ready in time
 
     def map(self, change: Callable[[np.ndarray], np.ndarray]) -> Self:
-        return type(self)(*(change(getattr(self, field.name)) for field in fields(self)))
+        return type(self)(*map(change, vars(self).values()))
 
 
 def summed(

@@ -1,6 +1,7 @@
 """The model's coefficients: the value streams' terms, and what a control makes of them."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class Terms:
     rewards_usd: np.ndarray | float = 0.0  # at each of a plan's incentives
 
     def __add__(self, other: "Terms") -> "Terms":
-        return Terms(*(getattr(self, each.name) + getattr(other, each.name) for each in fields(self)))
+        return Terms(*map(add, vars(self).values(), vars(other).values()))
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """Keep what past days came to when they were replayed, so that each is worked out once."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from contextlib import suppress
 from datetime import date
 
@@ -24,23 +24,23 @@ class Replays:
 
     def __init__(self, store: Store, config: SiteConfig) -> None:
         self._config, self._folder = config, store.root / CACHE_FOLDER / safe_name(config.site)
-        self._known: dict[date, dict[str, np.ndarray]] = {}
+        self._known: dict[date, dict[Hashable, np.ndarray]] = {}
 
-    def get(self, day: date, past: date, key: str, work: Callable[[], np.ndarray]) -> np.ndarray:
+    def get(self, day: date, past: date, key: Hashable, work: Callable[[], np.ndarray]) -> np.ndarray:
         """Return the replay of `past` for deciding `day`. `key` names all that it rests on."""
         self._known.pop(day - RECENT - DAY, None)
         if key not in (known := self._known.setdefault(past, {})):
             known[key] = self._filed(day, past, key, work) if self._config.run == LIVE else work()
         return known[key]
 
-    def _filed(self, day: date, past: date, key: str, work: Callable[[], np.ndarray]) -> np.ndarray:
+    def _filed(self, day: date, past: date, key: Hashable, work: Callable[[], np.ndarray]) -> np.ndarray:
         # Only today and tomorrow are being decided, so the same few files serve for ever.
         path = self._folder / f"replay-{day.toordinal() % 2}-{(day - past).days}.json"
-        key = digest(key, self._config.config_id, __version__)
+        name = digest(key, self._config.config_id, __version__)
         with suppress(OSError, ValueError, LookupError, TypeError):  # as when it is missing or half written
-            return np.array(json.loads(path.read_bytes())[key], float)
+            return np.array(json.loads(path.read_bytes())[name], float)
         result = work()
         with suppress(OSError):
             self._folder.mkdir(parents=True, exist_ok=True)
-            path.write_text(json.dumps({key: result.tolist()}))
+            path.write_text(json.dumps({name: result.tolist()}))
         return result

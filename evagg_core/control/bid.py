@@ -31,7 +31,7 @@ class Bid:
     bounds: tuple[Bound, ...] = ()
     explanation: Mapping[str, Any] | None = None
 
-    @property
+    @cached_property
     def has_offer(self) -> bool:
         return bool(self.offers_mw[0] or self.offers_mw[1])
 

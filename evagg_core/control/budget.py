@@ -145,7 +145,7 @@ class BudgetBidder(Bidder[BudgetLot]):
 
     @property
     def cars_counted(self) -> int:
-        return self.control.cars_counted(self._here + self._later(self._usual), self.hour)
+        return self.control.cars_counted(self._usual, self.hour)
 
     def choose(self, coefficients: Coefficients, most_mw: np.ndarray, may_wait: bool = True) -> Choice:
         """Return the best budgets and offers from this hour on."""
@@ -172,7 +172,7 @@ class BudgetBidder(Bidder[BudgetLot]):
         choice = Choice.of(free)
         if usual.capacity_mwh.any() and (may_gain or not (is_held or fits(usual, free))):
             if is_held and recent.alike:
-                battery = self._battery(recent.alike[-1], free)
+                battery = self._battery(self._with_later(recent.alike[-1]), free)
             choice = solve_schedule(battery, coefficients, settings, most_kw, most_mw, may_wait)
         load_kw = min(choice.budget_kw[0], 1000 * usual.capacity_mwh[0], 1000 * usual.charge_mw[0])
         carried_kw = 1000 * float(offer_mw(battery.regulation_mw[0], settings, coefficients.products))
@@ -185,7 +185,9 @@ class BudgetBidder(Bidder[BudgetLot]):
         most = Bound("charging_power", "import_limit", settings.import_limit_kw or np.inf)
         if alike and not settings.import_limit_kw:
             # The wiring is then known to carry only what plain charging has needed.
-            peak_kw = max(self.recent.plain_peak_kw, plain_peak_kw(self._here, settings.efficiency))
+            peak_kw = self.recent.plain_peak_kw
+            if self._here.charge_kw.sum() > peak_kw:
+                peak_kw = max(peak_kw, plain_peak_kw(self._here, settings.efficiency))
             most = Bound("plain_peak", "cars", peak_kw or np.inf)
         if alike and settings.circuits:
             chargers = sorted({name for cars in (self.lot.cars, *alike) for name in cars.charger_id})
@@ -200,10 +202,11 @@ class BudgetBidder(Bidder[BudgetLot]):
     def _most_kw(self) -> float:
         return self._most.limit_kw or np.inf
 
-    @property
+    @cached_property
     def _usual(self) -> Cars:
+        """The cars that are here, and those that come later on a usual day."""
         alike = self.recent.alike
-        return alike[len(alike) // 2] if alike else self.lot.cars[:0]
+        return self._with_later(alike[len(alike) // 2]) if alike else self._here
 
     @cached_property
     def _here(self) -> Cars:
@@ -216,14 +219,15 @@ class BudgetBidder(Bidder[BudgetLot]):
             left_h[at], wanted_kwh[at] = cars.arrival_h[at] + stay_h, eta * energy_kwh
         return replace(cars, left_h=left_h, wanted_kwh=wanted_kwh)
 
-    def _later(self, day: Cars) -> Cars:
-        return day[day.arrival_h > self.now_h]
+    def _with_later(self, day: Cars) -> Cars:
+        is_later = day.arrival_h > self.now_h
+        return self._here + day[is_later] if is_later.any() else self._here
 
-    def _battery(self, day: Cars, free: np.ndarray) -> VirtualBattery:
-        """Return the cars that are here and that day's later arrivals, from the start of this hour."""
+    def _battery(self, cars: Cars, free: np.ndarray) -> VirtualBattery:
+        """Return these cars as one battery, from the start of this hour."""
         settings = self.lot.settings_at(self.hour)
-        stays = Stays.of(self._here + self._later(day), settings)
-        if self.now_h < self.hour and len(stays.left_h):
+        stays = Stays.of(cars, settings)
+        if self.now_h < self.hour and (cars.arrival_h < self.hour).any():
             bids = [self.earlier.get(each) for each in range(int(np.floor(self.now_h)), self.hour)]
             budgets_kw = np.append([aim_kw(bid) if bid else free[0] for bid in bids], free)
             ran = simulate(stays, quarters_h(self.now_h, self.hour), budgets_kw[None], settings)

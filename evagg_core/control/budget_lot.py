@@ -1,5 +1,6 @@
 """A lot under budgets, run through the controller in steps of five minutes."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,6 +27,11 @@ class SteppedOutcome(Outcome):
     planned_kwh: np.ndarray  # the most that was meant for each step
     read_every_h: float  # how often the meter behind the steps was read
     path_kwh: np.ndarray  # what each battery held after each step
+
+    @cached_property
+    def counted_kwh(self) -> np.ndarray:
+        """The steps as a budget counts them: no reading lifts one above the plan."""
+        return np.minimum(self.steps_kwh, self.planned_kwh)
 
 
 class BudgetLot(Lot[SteppedOutcome]):
@@ -60,10 +66,9 @@ class BudgetLot(Lot[SteppedOutcome]):
         return Steps(kwh, np.array([each.read_every_h if each.is_metered else np.inf for each in outcomes]))
 
     def drawn_kwh(self, bids: Mapping[int, Bid], signals: Sequence[Signal], until_h: float) -> np.ndarray:
-        """Return the steps until a moment, as a budget counts them: no reading lifts one above the plan."""
-        outcomes = self.run(bids, signals, until=int(np.ceil(until_h)))
-        steps_kwh = np.ravel([np.minimum(each.steps_kwh, each.planned_kwh) for each in outcomes])
-        return steps_kwh[: round(until_h * STEPS)]
+        """Return the steps until a moment, as a budget counts them."""
+        outcomes = self.run(bids, signals, until=math.ceil(until_h))
+        return np.ravel([each.counted_kwh for each in outcomes])[: round(until_h * STEPS)]
 
     def plugged_in(self, bids: Mapping[int, Bid], signals: Sequence[Signal], now_h: float) -> Cars:
         """Return the cars that want energy at a moment, as chargers see them, holding what they do then."""
@@ -143,7 +148,7 @@ class BudgetLot(Lot[SteppedOutcome]):
             steps_kwh=steps_kwh,
             planned_kwh=np.maximum(load_kwh, (bid.site_limit_kw or 0.0) / STEPS),
             read_every_h=read_every_h,
-            path_kwh=cars.came_kwh + eta * np.array(path_kwh)[:, 0],
+            path_kwh=cars.came_kwh + eta * path_kwh[:, 0],
         )
 
 

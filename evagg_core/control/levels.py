@@ -6,6 +6,7 @@ A day's hours are of two classes, the rate's dearest and the rest, and each clas
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,6 @@ import numpy as np
 from evagg_core.control.service import Recent
 from evagg_core.control.simulate import QUARTERS, Stays, quarters_h, simulate
 from evagg_core.stays.forecast import SHORT_KWH
-from evagg_core.text import digest
 
 _HOURS = 40  # of a replay, so that most cars that stay the night are seen to leave
 _PER_DOUBLING, _RUNGS = 3, 10  # levels are replayed from an eighth of the peak of plain charging, up to it
@@ -63,7 +63,7 @@ class Levels:
         pairs_kw = np.array(np.meshgrid(dear_kw, rungs_kw, indexing="ij"))
 
         def replay(past: date, day: PastDay) -> np.ndarray:
-            key = digest(recent.fingerprint(past), *(each.tobytes() for each in (*day, pairs_kw)))
+            key = recent.fingerprint(past), top_kw, len(dear_kw), *(each.tobytes() for each in day)
             return recent.replay(past, key, lambda: _replay(recent, past, day, pairs_kw))
 
         results = np.array([replay(*each) for each in zip(recent.days, days, strict=True)])
@@ -92,15 +92,20 @@ class Levels:
 
     def _cheapest_kw(self, charges: Sequence[Charge]) -> np.ndarray:
         """Return the levels that cost least over the rest of the month, and keep the service level."""
+        costs_usd = self._running_usd
+        for usd_kw, paid_kw, is_covered in charges:
+            costs_usd = costs_usd + usd_kw * self.peaks_kw[is_covered].max(axis=0, initial=paid_kw)
+        return self.used_kw[:, costs_usd.round(4).argmin()]
+
+    @cached_property
+    def _running_usd(self) -> np.ndarray:
+        """The month's other costs under each pair of levels; infinite where too many stays would be short."""
         recent = self.recent
         allowed = (1 - recent.settings.service_level) * recent.uncertain_stays
         allowed *= allowed / (allowed + _HALF_TRUSTED_STAYS) / recent.month_left**_LATENESS
         day_usd = self.energy_usd + _LEAST_GAIN_USD * self.short_stays / len(recent.days)
-        costs_usd = len(recent.days_left) * day_usd
-        for usd_kw, paid_kw, is_covered in charges:
-            costs_usd = costs_usd + usd_kw * self.peaks_kw[is_covered].max(axis=0, initial=paid_kw)
         is_allowed = self.short_stays <= max(allowed, self.short_stays.min()) + 1e-6
-        return self.used_kw[:, np.argmin(np.where(is_allowed, costs_usd.round(4), np.inf))]
+        return np.where(is_allowed, len(recent.days_left) * day_usd, np.inf)
 
 
 def _rung_kw(power_kw: float) -> float:

@@ -17,6 +17,8 @@ from evagg_core.stays.cars import HOURS, CarHour, Cars
 from evagg_core.stays.reported import carry_in
 from evagg_core.stays.wiring import Wiring
 
+_UNHEARD = Signal(0, 0)  # by a lot that has made no offer
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -93,8 +95,9 @@ class Lot(ABC, Generic[AnyOutcome]):
         """Return the outcome of each hour before `until`. Hours whose inputs are unchanged are not rerun."""
         outcomes: list[AnyOutcome] = []
         for step, hour in enumerate(range(self.hours.start, min(self.hours.stop, until))):
-            bid, signal = bids.get(hour), signals[min(hour, len(signals) - 1)]
-            inputs = (bid, signal, signal.samples is None) if bid and bid.has_offer else (bid,)
+            bid = bids.get(hour)
+            signal = signals[min(hour, len(signals) - 1)] if bid and bid.has_offer else _UNHEARD
+            inputs = bid, signal, signal.samples is None
             if step >= len(self._done) or self._done[step][0] != inputs:
                 outcome = self._advance(self.held_kwh(outcomes), bid or Bid(hour, "not_bid"), signal)
                 self._done[step:] = [(inputs, outcome)]
@@ -156,7 +159,7 @@ class Lot(ABC, Generic[AnyOutcome]):
         return (done.drawn_kwh - done.fed_kwh)[None] if done else np.zeros((0, len(self.cars)))
 
     def _plainly(self, cars: Cars) -> list[AnyOutcome]:
-        return replace(self, cars=cars, meters=None).run({}, [Signal(0, 0)], self.hours.stop)
+        return replace(self, cars=cars, meters=None).run({}, [], self.hours.stop)
 
     @abstractmethod
     def _advance(self, energy_kwh: np.ndarray, bid: Bid, signal: Signal) -> AnyOutcome: ...

@@ -52,7 +52,7 @@ def hour_outcome(
             is_metered=is_metered,
             gains_kwh=meters.gains_kwh(model, start_kwh, hour, eta),
         )
-    return _scored(outcome, lot, bid, signal, model) if bid.cleared_mw.any() else outcome
+    return _scored(outcome, lot, bid, signal, model) if bid.has_offer and bid.cleared_mw.any() else outcome
 
 
 def as_measured(due_kwh: np.ndarray, lot: Lot[Any], outcomes: Sequence[Outcome]) -> np.ndarray:

@@ -1,9 +1,9 @@
 """The recent days that stand for a coming one, and the feedback that holds the service level."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from datetime import date
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from evagg_core.stays.cars import Cars
 from evagg_core.stays.history import RECENT, History
 
 # Given a past day, a name for all that its replay rests on, and the work, it returns the result.
-Replay = Callable[[date, str, Callable[[], np.ndarray]], np.ndarray]
+Replay = Callable[[date, Hashable, Callable[[], np.ndarray]], np.ndarray]
 
 _LEAST_WORKING_DAYS = 3
 _MONTH_DAYS = 30
@@ -24,6 +24,8 @@ _GAIN = 0.2  # multiplies the square of the debt, in standard deviations of a mo
 _OPENING_DAYS = 10  # the gain grows to its full size over this many of a month's first days
 # Divided by the share of stays that may be short, this prices a short stay: $50 at a service level of 0.99.
 _SHORT_STAY_USD = 0.5
+
+_plain_peak_kw = lru_cache(maxsize=64)(plain_peak_kw)  # a past day stands for weeks of later ones
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +45,11 @@ class Recent:
         """Each day of the last six weeks, with the stays that ended on it."""
         return self._history.days(self.day - RECENT, self.last_day) if self._history else {}
 
-    def fingerprint(self, past: date) -> str:
+    def fingerprint(self, past: date) -> Hashable:
         """Return a name for one of those days' stays, and for all that their forecasts rest on."""
         return self._history.fingerprint(past) if self._history else ""
 
-    @property
+    @cached_property
     def is_enough(self) -> bool:
         """Whether there are enough days to show what the lot needs."""
         return sum(map(self.settings.is_working_day, self.days)) >= _LEAST_WORKING_DAYS
@@ -65,7 +67,7 @@ class Recent:
     def plain_peak_kw(self) -> float:
         """The most that plain charging drew in a quarter of an hour of these days."""
         days = self.days.values() or [self.written]
-        return max(plain_peak_kw(cars, self.settings.efficiency) for cars in days)
+        return max(_plain_peak_kw(cars, self.settings.efficiency) for cars in days)
 
     @cached_property
     def billed_days(self) -> list[date]:

@@ -30,12 +30,14 @@ class Told(NamedTuple):
         """Return the cars as they stand, given what each has taken, and what it draws if it is let."""
         promised_kwh, hours_left = (self.promised_kwh - taken_kwh) * (takes_kw > 0), self.due_h - now_h
         is_sure, is_owed = self.table < 0, promised_kwh > _TINY
-        slack = np.where(is_owed, hours_left - promised_kwh / self.most_kw, _NO_HURRY_H)
         if len(self.tables):
-            risk_h = slack_h(
-                self.tables, self.table.clip(0), now_h - self.arrival_h, taken_kwh / self.most_kw
-            )
-            slack = np.where(is_sure, slack, risk_h)
+            charged_h = taken_kwh / self.most_kw
+            slack = slack_h(self.tables, np.maximum(self.table, 0), now_h - self.arrival_h, charged_h)
+        else:
+            slack = np.zeros(promised_kwh.shape)
+        if is_sure.any():
+            sure_h = np.where(is_owed, hours_left - promised_kwh / self.most_kw, _NO_HURRY_H)
+            slack = np.where(is_sure, sure_h, slack)
         return PluggedIn(takes_kw, self.most_kw, slack, promised_kwh * is_owed, hours_left, is_sure)
 
 
@@ -60,8 +62,8 @@ def promise_of(
 ) -> np.ndarray:
     """Return the energy that uncertain stays are promised, and how long after plug-in it is due."""
     is_declared = ~np.isnan(declared_h) & ~np.isnan(declared_kwh)
-    first = np.broadcast_arrays(first_energy_kwh, np.divide(first_energy_kwh, most_kw))
-    return np.where(is_declared, np.array([declared_kwh, declared_h]), first)
+    promised_kwh = np.where(is_declared, declared_kwh, first_energy_kwh)
+    return np.array([promised_kwh, np.where(is_declared, declared_h, promised_kwh / most_kw)])
 
 
 def owed_within_kw(cars: PluggedIn, wiring: Wiring, step_h: float, least_kw: float = 0.0) -> np.ndarray:
@@ -87,18 +89,18 @@ def least_total_kw(cars: PluggedIn, into_h: float, budgets_kw: np.ndarray, step_
     `budgets_kw` are this hour's, and what each later hour can have at no cost. If they will prove too small
     for the promises, they are passed early and by little, and not late and by much.
     """
-    least_kw, ends_h = np.zeros(cars.takes_kw.shape[:-1]), np.arange(budgets_kw.shape[-1]) + 1 - into_h
-    if (sure_kwh := cars.promised_kwh * cars.is_sure).any():
-        hours, due_kwh = _due(cars, sure_kwh)
-        shape, budgets_kw = (*least_kw.shape, len(ends_h)), budgets_kw.clip(max=1e6)
-        by_end_kwh = np.broadcast_to((budgets_kw * np.diff(ends_h, prepend=0)).cumsum(axis=-1), shape)
-        at = np.searchsorted(ends_h, hours).clip(max=len(ends_h) - 1)
-        after_kwh = np.take_along_axis(np.broadcast_to(budgets_kw, shape), at, -1) * (ends_h[at] - hours)
-        excess_kw = ((due_kwh - np.take_along_axis(by_end_kwh, at, -1) + after_kwh) / hours.clip(step_h)).max(
-            axis=-1
-        )
-        least_kw = np.where(excess_kw > 1e-6, budgets_kw[..., 0] + excess_kw, 0.0)
-    return least_kw
+    shape = cars.takes_kw.shape[:-1]
+    if not (cars.is_sure.any() and (sure_kwh := cars.promised_kwh * cars.is_sure).any()):
+        return np.zeros(shape)
+    hours, due_kwh = _due(cars, sure_kwh)
+    ends_h = np.arange(budgets_kw.shape[-1]) + 1 - into_h
+    budgets_kw = np.broadcast_to(budgets_kw.clip(max=1e6), (*shape, len(ends_h)))
+    by_end_kwh = (budgets_kw * np.diff(ends_h, prepend=0)).cumsum(axis=-1)
+    at = np.searchsorted(ends_h, hours).clip(max=len(ends_h) - 1)
+    after_kwh = np.take_along_axis(budgets_kw, at, -1) * (ends_h[at] - hours)
+    lacking_kwh = due_kwh - np.take_along_axis(by_end_kwh, at, -1) + after_kwh
+    excess_kw = (lacking_kwh / hours.clip(step_h)).max(axis=-1)
+    return np.where(excess_kw > 1e-6, budgets_kw[..., 0] + excess_kw, 0.0)
 
 
 def share_power_kw(

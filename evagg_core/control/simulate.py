@@ -12,7 +12,6 @@ from evagg_core.clock import DAY_HOURS
 from evagg_core.control.share import Told, least_total_kw, owed_within_kw, promise_of, share_power_kw
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
-from evagg_core.stays.forecast import CELLS
 from evagg_core.stays.wiring import Wiring
 
 STEPS = 12  # in an hour of the day as it happens
@@ -59,9 +58,7 @@ class Stays:
     def told_in_full(self) -> Told:
         """`told` with its tables. They are dear, and only cars that must share need them."""
         is_forecast = self.forecast.astype(bool)
-        tables = np.reshape(
-            [make().latest_start_h for make in self.forecast[is_forecast]], (-1, CELLS, CELLS)
-        )
+        tables = np.array([make().latest_start_h for make in self.forecast[is_forecast]])
         return self.told._replace(table=np.where(is_forecast, is_forecast.cumsum() - 1, -1), tables=tables)
 
     def plain_kwh(self, start_h: float, times_h: np.ndarray) -> np.ndarray:
@@ -97,18 +94,24 @@ def plain_peak_kw(cars: Cars, efficiency: float) -> float:
 
 def simulate(stays: Stays, edges_h: np.ndarray, budgets_kw: np.ndarray, settings: SiteSettings) -> Simulated:
     """Run the controller from edge to edge. `budgets_kw` is by schedule and hour, from the first edge's."""
-    taken_kwh = np.tile(stays.taken_kwh, (len(budgets_kw), 1))
+    taken_kwh = stays.taken_kwh[None].repeat(len(budgets_kw), axis=0)
     load_kw, hours = np.zeros((len(budgets_kw), len(edges_h) - 1)), np.floor(edges_h[:-1] + 1e-9)
-    for at, (first, end) in enumerate(pairwise([*np.unique(hours, return_index=True)[1], len(hours)])):
+    # Schedules are run as one until their budgets differ, unless a sure promise makes later budgets count.
+    kinds = np.zeros(len(budgets_kw)) if stays.forecast.all() else np.arange(len(budgets_kw))
+    firsts = hours.searchsorted(np.arange(hours[0], hours[-1] + 2)).tolist()
+    for at, (first, end) in enumerate(pairwise(firsts)):
         # Most of a day's cars have yet to come, or are done, and leaving them out saves most of the time.
-        is_there = (stays.told.arrival_h < edges_h[end]) & (stays.left_h > edges_h[first])
-        there = np.flatnonzero(is_there & (stays.needed_kwh - taken_kwh.min(axis=0) > _NOTHING_KWH))
-        if len(there):
-            start_kwh = taken_kwh.take(there, axis=1)  # `take` keeps cars contiguous, for speed
-            load_kw[:, first:end], path_kwh = simulate_hour(
-                stays[there], start_kwh, edges_h[first : end + 1], budgets_kw[:, at:], settings
-            )
-            taken_kwh[:, there] = path_kwh[-1]
+        there = np.flatnonzero((stays.told.arrival_h < edges_h[end]) & (stays.left_h > edges_h[first]))
+        there = there[stays.needed_kwh[there] - taken_kwh[:, there].min(axis=0) > _NOTHING_KWH]
+        if not len(there):
+            continue
+        binding_kw = np.minimum(budgets_kw[:, at], stays.told.most_kw[there].sum())
+        _, own, kinds = np.unique(kinds + 1j * binding_kw, return_index=True, return_inverse=True)
+        start_kwh = taken_kwh[own].take(there, axis=1)  # `take` keeps cars contiguous, for speed
+        own_kw, path_kwh = simulate_hour(
+            stays[there], start_kwh, edges_h[first : end + 1], budgets_kw[own, at:], settings
+        )
+        load_kw[:, first:end], taken_kwh[:, there] = own_kw[kinds], path_kwh[-1][kinds]
     return Simulated(load_kw, taken_kwh)
 
 
@@ -124,7 +127,7 @@ def simulate_hour(
     budgets_kw: np.ndarray,
     settings: SiteSettings,
     follow: Callable[[int, float, float], float] | None = None,
-) -> tuple[np.ndarray, list[np.ndarray]]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the load in each step of one hour, and what each car has taken after it, under each schedule.
 
     Given `follow`, a step's total is its answer to the least and the most that the lot can draw.
@@ -134,15 +137,22 @@ def simulate_hour(
     budgets_kw, starts_h = np.minimum(budgets_kw, _ANY_KW), edges_h[:-1, None]
     here_h = np.minimum(stays.left_h, starts_h + step_h) - np.maximum(told.arrival_h, starts_h)
     reach_kw = told.most_kw * here_h.clip(0) / step_h
+
+    def is_held(power_kw: np.ndarray, budget_kw: np.ndarray) -> bool:
+        is_over = (power_kw.sum(axis=-1) > budget_kw).any()
+        return bool(is_over or (len(wiring) and wiring.is_passed_by(power_kw).any()))
+
+    left_kwh = _left_kwh(stays, taken_kwh)
+    wanted_kw = reach_kw * left_kwh.any(axis=0)
+    if not (follow or is_held(wanted_kw, budgets_kw[:, 0].min())):
+        # In most hours even the most that the cars could draw fits, and nothing has to be shared.
+        gains_kwh = np.minimum(step_h * wanted_kw.cumsum(axis=0)[:, None], left_kwh)
+        totals_kwh = np.concatenate([np.zeros((1, len(taken_kwh))), gains_kwh.sum(axis=-1)])
+        return (totals_kwh[1:] - totals_kwh[:-1]).T / step_h, taken_kwh + gains_kwh
     loads_kw, path_kwh, has_promises = [], [], told.promised_kwh.any()
-    if not (follow or (reach_kw.any(axis=0) & (stays.needed_kwh - taken_kwh > _NOTHING_KWH)).any()):
-        return np.zeros((len(taken_kwh), len(starts_h))), [taken_kwh] * len(starts_h)
     for step, now_h in enumerate(edges_h[:-1].tolist()):
-        left_kwh = stays.needed_kwh - taken_kwh
-        power_kw = np.minimum(reach_kw[step], left_kwh * (left_kwh > _NOTHING_KWH) / step_h)
-        load_kw = power_kw.sum(axis=-1)
-        is_held = (load_kw > budgets_kw[:, 0]).any() or (len(wiring) and wiring.is_passed_by(power_kw).any())
-        if follow or is_held:
+        power_kw = np.minimum(reach_kw[step], _left_kwh(stays, taken_kwh) / step_h)
+        if follow or is_held(power_kw, budgets_kw[:, 0]):
             cars, total_kw = stays.told_in_full.plugged_in(now_h, taken_kwh, power_kw), budgets_kw[:, 0]
             least_kw, owed_kw = np.zeros(1), np.zeros(power_kw.shape)
             if has_promises:
@@ -153,8 +163,12 @@ def simulate_hour(
                 least_kw = np.minimum(np.maximum(least_kw, owed_kw.sum()), most_kw)
                 total_kw = np.array([follow(step, least_kw.item(), most_kw.item())])
             power_kw = share_power_kw(np.maximum(total_kw, least_kw), cars, owed_kw, wiring, least_car_kw)
-            load_kw = power_kw.sum(axis=-1)
         taken_kwh = taken_kwh + power_kw * step_h
-        loads_kw.append(load_kw)
+        loads_kw.append(power_kw.sum(axis=-1))
         path_kwh.append(taken_kwh)
-    return np.transpose(loads_kw), path_kwh
+    return np.transpose(loads_kw), np.array(path_kwh)
+
+
+def _left_kwh(stays: Stays, taken_kwh: np.ndarray) -> np.ndarray:
+    left_kwh = stays.needed_kwh - taken_kwh
+    return left_kwh * (left_kwh > _NOTHING_KWH)

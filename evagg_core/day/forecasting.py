@@ -6,8 +6,8 @@ from evagg_core.clock import DAY_HOURS, eastern_text
 from evagg_core.errors import InputError
 from evagg_core.forecast.past import usable_pasts
 from evagg_core.forecast.series import Fits, Forecast, fit_all, sarima_forecast
-from evagg_core.market.actuals import Actuals
-from evagg_core.market.history import DayPrices, MarketHistory
+from evagg_core.market.actuals import past_signals
+from evagg_core.market.history import DayPrices, MarketHistory, Signal
 from evagg_core.policies import Policy
 from evagg_core.settings import SiteSettings
 from evagg_core.text import digest
@@ -49,7 +49,7 @@ def forecast_id(policy: Policy) -> str:
 def no_forecast(history: MarketHistory, settings: SiteSettings, why: str = "") -> Forecast:
     """Return the forecast of an hour with no offer: nothing pays, and the signal is expected to balance."""
     nothing, usual = np.zeros(DAY_HOURS), np.full(DAY_HOURS, 0.25)
-    past = Actuals.of(history, settings).signals[: max(0, history.elapsed - history.length + DAY_HOURS)]
+    past = past_signals(history, settings) if settings.regulation else (Signal(0, 0),)
     prices = DayPrices(nothing, nothing, nothing, nothing, usual, usual)
     why = why.rstrip(".")
     return Forecast(history.day, history.moment, prices, past, notes=(why,) if why else (), absence=why)

@@ -10,7 +10,7 @@ import numpy as np
 from evagg_core.clock import DAY_HOURS
 from evagg_core.forecast import sarima
 from evagg_core.forecast.past import Past, price_age_hours, two_way_name
-from evagg_core.market.actuals import Actuals
+from evagg_core.market.actuals import past_signals
 from evagg_core.market.history import PRICES, SPLIT_PRICES, DayPrices, MarketHistory, Signal
 from evagg_core.settings import SiteSettings
 
@@ -92,7 +92,7 @@ def sarima_forecast(
         history.day,
         history.moment,
         DayPrices(**values),
-        Actuals.of(history, settings).signals[: max(0, history.elapsed - history.length + DAY_HOURS)],
+        past_signals(history, settings),
         price_age_hours(history),
         fits,
         methods,

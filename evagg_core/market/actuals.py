@@ -47,3 +47,8 @@ class Actuals:
         names = (*SERIES, *SPLIT_PRICES) if self.prices.products > 1 else SERIES
         values = (getattr(self.prices, name).tobytes() for name in names)
         return digest(*values, *(marks.tobytes() for marks in self.caveats.values()))
+
+
+def past_signals(history: MarketHistory, settings: SiteSettings) -> tuple[Signal, ...]:
+    """Return the signal in those of the day's hours that count as past."""
+    return Actuals.of(history, settings).signals[: max(0, history.elapsed - history.length + DAY_HOURS)]

@@ -3,6 +3,7 @@
 from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Self
 
 import numpy as np
@@ -41,13 +42,13 @@ class Cars:
 
     @classmethod
     def joined(cls, parts: Collection[Self]) -> Self:
-        return cls(*(np.concatenate([getattr(each, name) for each in parts]) for name in _FIELDS))
+        return cls(*map(np.concatenate, zip(*map(_arrays_of, parts), strict=True)))
 
     def __len__(self) -> int:
         return len(self.vehicle_id)
 
     def __getitem__(self, which: np.ndarray | slice) -> Self:
-        return type(self)(*(getattr(self, name)[which] for name in _FIELDS))
+        return type(self)(*[each[which] for each in _arrays_of(self)])
 
     def __add__(self, other: Self) -> Self:
         return self.joined((self, other))
@@ -110,7 +111,7 @@ class Cars:
         return (self.first_hour <= hour) & (hour <= self.last_hour)
 
 
-_FIELDS = [field.name for field in fields(Cars)]
+_arrays_of = attrgetter(*(field.name for field in fields(Cars)))
 
 
 @dataclass(frozen=True)

@@ -19,8 +19,8 @@ CELL_H, CELLS = 0.25, 56  # the grid of time since plug-in, and of energy as tim
 
 _OWN_STAYS, _OWN_HALF_LIFE = 60, 60
 _SITE_STAYS, _SITE_WEIGHT = 300, 4.0  # those most like this one, of the latest five times as many
-_DEFAULT_WEIGHT = 0.1
 _DEFAULT_SPREAD = 2.0 ** (0.75 * np.indices((5, 5)).reshape(2, -1)[::-1] - 1.5)  # of its length and energy
+_DEFAULT_WEIGHTS = np.full(25, 0.1 / 25)
 _NEAR_H = 1.0
 _DOUBLING_H = 4.0  # a stay at twice the power is as unlike this one as a stay that began this much later
 _RISK_H, _SIZE_WEIGHT, _USUAL_KWH = 0.9, 0.75, 7.0
@@ -76,9 +76,9 @@ class StayForecast:
         A car that has much left to take starts later, since its risk costs more power to remove.
         """
         cells = _cell(self.stay_h) * CELLS + _cell(self.energy_kwh / self.most_kw)
-        weights = np.bincount(cells, self.weights / self.weights.sum(), CELLS**2)
+        weights = self.weights / self.weights.sum()
         by_start, by_stay = (
-            np.bincount(each.ravel(), weights, CELLS**2).reshape(CELLS, CELLS) for each in _PLACES
+            np.bincount(each.take(cells), weights, CELLS**2).reshape(CELLS, CELLS) for each in _PLACES
         )
         is_open, later = (_ONWARD @ by_stay @ _ONWARD.T).clip(1e-30), by_start @ _ONWARD.T
         in_time, risk = ((each @ later).take(_BY_START) for each in (_ONWARD, _DISCOUNTED))
@@ -158,7 +158,7 @@ def forecast_stay(
     later_h -= 24 * np.round(later_h / 24)
     # Of the site's latest stays, take those nearest in time of day and in power; on a tie, the newer.
     doublings = np.log2(past.most_kw[latest] / most_kw)
-    apart_h = np.hypot(later_h[len(own) :], _DOUBLING_H * np.where(np.isnan(doublings), 0, doublings))
+    apart_h = np.sqrt(later_h[len(own) :] ** 2 + np.fmax((_DOUBLING_H * doublings) ** 2, 0))
     nearest = _least(apart_h, _SITE_STAYS)
     site = len(past.clock_h) - 1 - nearest
     own_nearness, site_nearness = (
@@ -166,13 +166,11 @@ def forecast_stay(
     )
     own_weights = own_nearness * 0.5 ** (np.arange(len(own))[::-1] / _OWN_HALF_LIFE)
     site_weights = site_nearness**2 * _SITE_WEIGHT / max(len(site), _SITE_WEIGHT)
-    chosen = np.append(own, site)
-    stay_h, energy_kwh = past.stay_h[chosen], past.energy_kwh[chosen]
-    weights = np.append(own_weights, site_weights)
-
+    chosen = np.concatenate([own, site])
     default_h, default_kwh = np.array(default)[:, None] * _DEFAULT_SPREAD
-    stay_h, energy_kwh = np.append(stay_h, default_h).clip(CELL_H), np.append(energy_kwh, default_kwh)
-    weights = np.append(weights, np.full(len(default_h), _DEFAULT_WEIGHT / len(default_h)))
+    stay_h = np.maximum(np.concatenate([past.stay_h[chosen], default_h]), CELL_H)
+    energy_kwh = np.concatenate([past.energy_kwh[chosen], default_kwh])
+    weights = np.concatenate([own_weights, site_weights, _DEFAULT_WEIGHTS])
     if not np.isnan(declared_h := declared[0]):
         # Drivers misjudge their stay much as they, and others, have done before.
         errors_h = np.append(

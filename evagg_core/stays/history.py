@@ -1,9 +1,9 @@
 """A site's stays over time, from its log or its reports, and what they say of the days to come."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, fields, replace
 from datetime import date, datetime
-from functools import cached_property, lru_cache, partial
+from functools import cache, cached_property, lru_cache, partial
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -13,8 +13,7 @@ from evagg_core.clock import DAY, DAY_HOURS, calendar_days, local_day, local_tim
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.cars import Cars
 from evagg_core.stays.fleet import Fleet
-from evagg_core.stays.forecast import MEMORY_DAYS, PastStays, StayForecast, forecast_stay
-from evagg_core.text import digest
+from evagg_core.stays.forecast import MEMORY_DAYS, Basis, PastStays, StayForecast, forecast_stay
 
 MEMORY = MEMORY_DAYS * DAY
 RECENT = 42 * DAY  # how far back a day may stand for those to come
@@ -38,6 +37,7 @@ class History:
         self._needed_kwh = (stays.wanted_kwh - stays.came_kwh).clip(0) / self.settings.efficiency
         self._energy_kwh, self._short_chance = self._needed_kwh.copy(), np.zeros(len(stays))
         self._forecast = lru_cache(_KEPT_FORECASTS)(self._make_forecast)
+        self._wish, self._as_fleet = cache(self._make_wish), lru_cache(4)(self._make_fleet)
 
     def on(self, day: date) -> Cars:
         """Return the stays that touch `day`, timed from its midnight. Each uncertain one has its forecast."""
@@ -78,23 +78,7 @@ class History:
         days = self.days(day - _MEDIAN_OF, day - 2 * DAY)
         if not (alike := [cars for past, cars in days.items() if is_working(past) == is_working(day)]):
             return None
-        cars = as_expected(self._with_wishes(sorted(alike, key=len)[len(alike) // 2]))
-        pct_kwh = 100 / cars.capacity_kwh.clip(1e-9)
-        rows = {
-            "vehicle_id": [f"expected {n}" for n in range(len(cars))]
-            if self.is_reported
-            else cars.vehicle_id,
-            "arrival_hour": cars.arrival_h,
-            "departure_hour": cars.left_h,
-            "arrival_soc_pct": cars.arrival_kwh * pct_kwh,
-            "departure_soc_pct": cars.wanted_kwh * pct_kwh,
-            "floor_soc_pct": cars.floor_kwh * pct_kwh,
-            "capacity_kwh": cars.capacity_kwh,
-            "power_kw": cars.charge_kw,
-            "discharge_kw": cars.discharge_kw,
-            "charger_id": np.where(cars.charger_id == "", np.array(None), cars.charger_id),
-        }
-        return Fleet(pd.DataFrame(rows).assign(incentive_usd=0.0, departure_minute=0.0))
+        return self._as_fleet(sorted(alike, key=len)[len(alike) // 2], as_expected)
 
     def forget(self, before: date) -> None:
         """Free the days before this one. They are made again if they are needed."""
@@ -105,10 +89,10 @@ class History:
         own = slice(*np.searchsorted(self.stays.left_h, [_epoch_h(first), _epoch_h(last + DAY)], "right"))
         return self._short_chance[own][~self.stays.is_sure[own]]
 
-    def fingerprint(self, day: date) -> str:
+    def fingerprint(self, day: date) -> Hashable:
         """Return a name for all that is known of the stays that ended by the end of `day`."""
-        own = slice(np.searchsorted(self.stays.left_h, _epoch_h(day + DAY), "right"))
-        return digest(*(each[own].sum() for each in (self._hashes, self._energy_kwh, self._short_chance)))
+        own = slice(self.stays.left_h.searchsorted(_epoch_h(day + DAY), "right"))
+        return tuple(each[own].sum() for each in (self._hashes, self._energy_kwh, self._short_chance))
 
     @cached_property
     def _hashes(self) -> np.ndarray:
@@ -169,6 +153,29 @@ class History:
         declared = seen.declared_h[at], stays.declared_kwh[at]
         return forecast_stay(past, seen.driver_id[at], seen.clock_h[at], seen.most_kw[at], default, declared)
 
+    def _make_fleet(self, day: Cars, as_expected: Callable[[Cars], Cars]) -> Fleet:
+        cars = as_expected(self._with_wishes(day))
+        pct_kwh = 100 / cars.capacity_kwh.clip(1e-9)
+        rows = {
+            "vehicle_id": [f"expected {n}" for n in range(len(cars))]
+            if self.is_reported
+            else cars.vehicle_id,
+            "arrival_hour": cars.arrival_h,
+            "departure_hour": cars.left_h,
+            "arrival_soc_pct": cars.arrival_kwh * pct_kwh,
+            "departure_soc_pct": cars.wanted_kwh * pct_kwh,
+            "floor_soc_pct": cars.floor_kwh * pct_kwh,
+            "capacity_kwh": cars.capacity_kwh,
+            "power_kw": cars.charge_kw,
+            "discharge_kw": cars.discharge_kw,
+            "charger_id": np.where(cars.charger_id == "", np.array(None), cars.charger_id),
+        }
+        return Fleet(pd.DataFrame(rows).assign(incentive_usd=0.0, departure_minute=0.0))
+
+    def _make_wish(self, at: int) -> tuple[float, float, Basis]:
+        forecast = self._forecast(at)
+        return *forecast.wish(self.settings.service_level), forecast.basis
+
     def _with_forecasts(self, own: np.ndarray) -> Cars:
         cars = self.stays[own]
         cars.forecast[~cars.is_sure] = [partial(self._forecast, at) for at in own[~cars.is_sure].tolist()]
@@ -176,15 +183,17 @@ class History:
 
     def _with_wishes(self, cars: Cars) -> Cars:
         """Return a log's stays with what a charger would have planned on. A reported stay has that."""
-        cars = cars[np.arange(len(cars))]
-        for at in () if self.is_reported else np.flatnonzero(cars.forecast):
-            forecast, arrival_h = cars.forecast[at](), cars.arrival_h[at]
-            stay_h, energy_kwh = forecast.wish(self.settings.service_level)
-            # A declared energy is promised by the declared time, and must begin by the forecast's too.
-            promised_kwh = np.fmax(cars.declared_kwh[at], energy_kwh)
-            stay_h += (promised_kwh - energy_kwh) / cars.charge_kw[at]
-            cars.departure_h[at] = arrival_h + np.fmin(cars.declared_h[at] - arrival_h, stay_h)
-            cars.basis[at], cars.planned_kwh[at] = forecast.basis, self.settings.efficiency * promised_kwh
+        cars, own = cars[np.arange(len(cars))], np.flatnonzero(cars.forecast)
+        if self.is_reported or not len(own):
+            return cars
+        wishes = [self._wish(*make.args) for make in cars.forecast[own]]
+        stay_h, energy_kwh, basis = map(np.array, zip(*wishes, strict=True))
+        # A declared energy is promised by the declared time, and must begin by the forecast's too.
+        promised_kwh, arrival_h = np.fmax(cars.declared_kwh[own], energy_kwh), cars.arrival_h[own]
+        stay_h += (promised_kwh - energy_kwh) / cars.charge_kw[own]
+        cars.departure_h[own] = arrival_h + np.fmin(cars.declared_h[own] - arrival_h, stay_h)
+        cars.basis[own] = basis
+        cars.planned_kwh[own] = self.settings.efficiency * promised_kwh
         return cars
 
 

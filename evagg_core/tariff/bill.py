@@ -7,7 +7,8 @@ import pandas as pd
 
 from evagg_core.clock import HOUR, bill_days
 from evagg_core.files.load import Load
-from evagg_core.tariff.tariff import SLOTS, Tariff, slots_of
+from evagg_core.tariff.calendar import SLOTS
+from evagg_core.tariff.tariff import Tariff
 
 COLUMNS = ["month", "energy_kwh", "peak_kw", "energy_usd", "demand_usd", "fixed_usd", "bill_usd"]
 
@@ -27,25 +28,25 @@ def monthly_bills(
     windows = load.windows(tariff.window)
     if windows.empty:
         return pd.DataFrame(columns=COLUMNS)
-    walls = windows.index.tz_convert(tariff.zone).tz_localize(None)
-    months, month_of = np.unique(tariff.months(pd.DatetimeIndex(windows.index)), return_inverse=True)
+    calendar = tariff.calendar(pd.DatetimeIndex(windows.index))
+    bought_kwh, sold_kwh, unnetted_kwh = windows.to_numpy().T
 
     # Every charge depends on the load only through each month's sums and peaks by slot.
-    cells, size = month_of * SLOTS + slots_of(walls), len(months) * SLOTS
+    cells, size = calendar.month_of * SLOTS + calendar.slots, len(calendar.months) * SLOTS
     imports_kwh, exports_kwh = (
-        np.bincount(cells, windows[name], size).reshape(-1, SLOTS) for name in ("import_kwh", "export_kwh")
+        np.bincount(cells, kwh, size).reshape(-1, SLOTS) for kwh in (bought_kwh, sold_kwh)
     )
-    demand_kwh = windows["import_kwh"] - windows["export_kwh"] + windows["unnetted_kwh"]
     highest_kw = np.zeros(size)
-    np.maximum.at(highest_kw, cells, demand_kwh.to_numpy() * (HOUR / tariff.window))
+    np.maximum.at(highest_kw, cells, (bought_kwh - sold_kwh + unnetted_kwh) * (HOUR / tariff.window))
     if opening_kw is not None and len(opening_kw):
-        earlier = pd.DatetimeIndex(opening_kw.index).tz_convert(tariff.zone)
-        np.maximum.at(highest_kw, slots_of(earlier), opening_kw.to_numpy())
+        np.maximum.at(
+            highest_kw, tariff.calendar(pd.DatetimeIndex(opening_kw.index)).slots, opening_kw.to_numpy()
+        )
 
     rows: list[tuple] = []
     peaks_kw = dict(earlier_peaks_kw or {})
-    first, last = walls[0].date(), walls[-1].date()
-    by_month = zip(map(str, months), imports_kwh, exports_kwh, highest_kw.reshape(-1, SLOTS), strict=True)
+    first, last = calendar.days[[0, -1]].tolist()
+    by_month = zip(calendar.months, imports_kwh, exports_kwh, highest_kw.reshape(-1, SLOTS), strict=True)
     for month, import_kwh, export_kwh, slot_kw in by_month:
         seasons = [day.month - 1 for day in bill_days(month, tariff.start_day) if first <= day <= last]
         days = len(seasons)

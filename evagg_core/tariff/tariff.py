@@ -9,10 +9,8 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
-from evagg_core.clock import DAY, EASTERN
-
-# A schedule has an entry for each slot: the 24 hours of each month's weekdays, then of its weekends.
-SLOTS = 2 * 12 * 24
+from evagg_core.clock import EASTERN, bill_days
+from evagg_core.tariff.calendar import Calendar
 
 
 class _Value(BaseModel):
@@ -168,9 +166,11 @@ class Tariff(_Value):
 
     def months(self, starts_utc: pd.DatetimeIndex) -> np.ndarray:
         """Return the `bill_month` of each moment."""
-        walls = starts_utc.tz_convert(self.zone).tz_localize(None) - (self.start_day - 1) * DAY
-        places, months = pd.factorize(walls.to_numpy().astype("datetime64[M]").astype(np.int64))
-        return months.astype("datetime64[M]").astype(str)[places]
+        return self.calendar(starts_utc).month_names
+
+    def calendar(self, starts_utc: pd.DatetimeIndex) -> Calendar:
+        """Return where these moments fall on the site's clock."""
+        return Calendar(starts_utc.tz_convert(self.zone).tz_localize(None).to_numpy(), self.start_day)
 
     def ratchet_kw(self, month: str, peaks_kw: Mapping[str, float]) -> float:
         """Return the least billing demand that earlier peaks leave a month. Months are like 2018-06."""
@@ -189,11 +189,9 @@ class Tariff(_Value):
         Tiers are those of a month that ends with `month_kwh` bought and a billing demand of `peak_kw`.
         Demand charges that cover none of the intervals are left out. Monthly sums are the first interval's.
         """
-        walls = starts_utc.tz_convert(self.zone).tz_localize(None)
-        slots, days = (
-            slots_of(walls),
-            (walls[0] - (self.start_day - 1) * DAY).days_in_month if len(walls) else 0,
-        )
+        calendar = self.calendar(starts_utc)
+        slots = calendar.slots
+        days = len(bill_days(calendar.months[0], self.start_day)) if len(slots) else 0
         periods = np.array(self.energy_schedule)[slots]
         buy_usd_kwh = np.array([period.marginal_usd(month_kwh, peak_kw, days) for period in self.energy])
         demand = [
@@ -211,7 +209,7 @@ class Tariff(_Value):
             ]
             usd_kw = float(np.take(rises_usd, periods).mean())
             demand.append(DemandPrice("energy blocks", usd_kw, np.ones(len(slots), bool), is_ratcheted=True))
-        return Prices(buy_usd_kwh[periods] + np.array(self.fuel_usd_kwh)[walls.month - 1], tuple(demand))
+        return Prices(buy_usd_kwh[periods] + np.array(self.fuel_usd_kwh)[calendar.seasons], tuple(demand))
 
 
 class _NoTariff(Tariff):
@@ -233,7 +231,3 @@ class _NoTariff(Tariff):
 
 
 NO_TARIFF = _NoTariff(energy=(), energy_schedule=(), eligibility=Eligibility())
-
-
-def slots_of(walls: pd.DatetimeIndex) -> np.ndarray:
-    return np.asarray((walls.day_of_week >= 5) * (SLOTS // 2) + (walls.month - 1) * 24 + walls.hour)

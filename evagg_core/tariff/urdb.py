@@ -11,8 +11,8 @@ from evagg_core.clock import EASTERN, zone_named
 from evagg_core.errors import InputError
 from evagg_core.files.text import encoding_of
 from evagg_core.files.unpack import members
+from evagg_core.tariff.calendar import SLOTS
 from evagg_core.tariff.tariff import (
-    SLOTS,
     Amount,
     DemandCharge,
     Eligibility,

@@ -1,6 +1,6 @@
 """A site's retail account: its meter's load so far, and each month's bill for it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import UTC, date, datetime, timedelta
 from functools import cached_property
@@ -21,7 +21,9 @@ from evagg_core.tariff.tariff import NO_TARIFF
 CAR_LOADS = ["cars_kw", "plain_kw", "latest_kw", "planned_kw"]
 _BILLED = ["energy_kwh", "peak_kw", "energy_usd", "demand_usd", "fixed_usd", "bill_usd"]
 _PLAIN = ["peak_kw", "demand_usd", "bill_usd"]
+_PEAKS = "peak_kw", "plain_peak_kw"
 _NEVER = datetime.fromtimestamp(0, UTC)
+_NO_LOAD = pd.DataFrame(0.0, pd.DatetimeIndex([], tz="UTC"), [*CAR_LOADS, "building_kw"])
 
 
 def step_of(tariff: Tariff) -> timedelta:
@@ -58,6 +60,8 @@ class Account:
         default_factory=lambda: pd.Series([], pd.DatetimeIndex([], tz="UTC"), float)
     )
     settled_at: datetime = _NEVER  # when a day's load was last added
+    # A day's bill is asked for again as the next day's start, so it is kept that long.
+    _bills_so_far: dict[tuple[date, Hashable], np.ndarray] = field(default_factory=dict)
 
     @cached_property
     def step(self) -> timedelta:
@@ -73,7 +77,7 @@ class Account:
         for day, load in self.days.items():
             if len(load) > 1 and load.index[1] - load.index[0] != step:
                 days[day] = load.resample(step).mean().ffill()
-        return replace(self, tariff=tariff, days=days)
+        return replace(self, tariff=tariff, days=days, _bills_so_far={})
 
     def with_day(
         self,
@@ -90,7 +94,16 @@ class Account:
         days = {**self.days, day: pd.DataFrame(columns, self.starts(local_time(day), hours))}
         shadow_days = self.shadow_days | {day} if is_shadow else self.shadow_days - {day}
         rates, by_day = {**self.rates, day: self.tariff}, {**self.settings, day: settings}
-        return replace(self, days=days, rates=rates, settings=by_day, shadow_days=shadow_days, settled_at=now)
+        priced = {key: bill for key, bill in self._bills_so_far.items() if key[0] == day - DAY}
+        return replace(
+            self,
+            days=days,
+            rates=rates,
+            settings=by_day,
+            shadow_days=shadow_days,
+            settled_at=now,
+            _bills_so_far=priced,
+        )
 
     def until(self, last: date) -> dict[date, pd.DataFrame]:
         """Return the days up to `last`. Once a site has reported real cars, modelled ones are left out."""
@@ -104,8 +117,8 @@ class Account:
         """Return a month's load, on the tariff's clock, as it stood when `last` ended."""
         own = bill_days(month, self.tariff.start_day)
         near = [load for day, load in self.until(last).items() if own[0] - DAY <= day <= own[-1] + DAY]
-        empty = pd.DataFrame(columns=[*CAR_LOADS, "building_kw"], index=pd.DatetimeIndex([], tz="UTC"))
-        return (load := pd.concat(near) if near else empty)[self.tariff.months(load.index) == month]
+        load = pd.concat(near) if near else _NO_LOAD
+        return load[self.tariff.months(load.index) == month]
 
     def bill(self, month: str, last: date) -> dict[str, float]:
         """Return the month's bill with evagg and without, as it stood when `last` ended.
@@ -148,19 +161,26 @@ class Account:
         return bill_month(day, self.tariff.start_day)
 
     def opening_in_kw(self, month: str) -> pd.Series:
+        if self.opening_kw.empty:
+            return self.opening_kw
         return self.opening_kw[self.tariff.months(pd.DatetimeIndex(self.opening_kw.index)) == month]
 
     def mean_kw(self, steps_kwh: np.ndarray) -> np.ndarray:
         return steps_kwh.reshape(-1, STEPS // self.per_hour).sum(axis=1) * self.per_hour
 
     def _priced(self, rate: Tariff, month: str, last: date) -> np.ndarray:
-        load, values = self.month(month, last), list[float]()
-        rate = rate.model_copy(update={"start_day": self.tariff.start_day})
-        for column, peak, names in (("cars_kw", "peak_kw", _BILLED), ("plain_kw", "plain_peak_kw", _PLAIN)):
-            earlier_kw = {name: bill[peak] for name, bill in self.bills.items() if name < month}
-            total = Load(load[column] + load["building_kw"], self.step)
-            values += monthly_bills(rate, total, earlier_kw, self.opening_in_kw(month))[names].sum().tolist()
-        return np.array(values)
+        earlier = {name: bill for name, bill in self.bills.items() if name < month}
+        own_kw, plain_kw = ({name: bill[peak] for name, bill in earlier.items()} for peak in _PEAKS)
+        key = last, (rate, month, *own_kw.items(), *plain_kw.items())
+        if key not in self._bills_so_far:
+            rate = rate.model_copy(update={"start_day": self.tariff.start_day})
+            load, opening_kw, values = self.month(month, last), self.opening_in_kw(month), list[float]()
+            for column, earlier_kw, names in (("cars_kw", own_kw, _BILLED), ("plain_kw", plain_kw, _PLAIN)):
+                total = Load(load[column] + load["building_kw"], self.step)
+                bills = monthly_bills(rate, total, earlier_kw, opening_kw)
+                values += [bills[name].to_numpy().sum() for name in names]
+            self._bills_so_far[key] = np.array(values)
+        return self._bills_so_far[key]
 
 
 EMPTY_ACCOUNT = Account(NO_TARIFF, pd.DataFrame())

@@ -34,7 +34,8 @@ class Regulation(ValueStream):
     """Pay for each product in the operating hours: award x score x (RMCCP + mileage ratio x RMPCP)."""
 
     def terms(self, outlook: Outlook) -> Terms:
-        is_offered = np.isin(outlook.hours, self.settings.hours)
+        hours, offered = outlook.hours, self.settings.hours
+        is_offered = (offered.start <= hours) & (hours < offered.stop)
         return Terms(regulation_usd_mw=outlook.ahead(outlook.forecast.prices.pays_usd_mw) * is_offered)
 
     def settle(self, delivery: Delivery) -> Booking:

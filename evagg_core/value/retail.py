@@ -47,9 +47,7 @@ class RetailRate(ValueStream):
         for charge in month.near.demand:
             paid_kw[charge.name] = past_kw[charge.is_covered[past]].max(initial=paid_kw[charge.name])
 
-        known = (moment - local_time(day)) // (HOUR / QUARTERS)
-        errors_kw = forecast_errors_kw(np.tile(_alike_building_kw(account, day), 3), known, QUARTERS)
-        allowance_kw = _allowance_kw(errors_kw)[outlook.hours]
+        allowance_kw = _allowance_kw(account, day, moment)[outlook.hours] if len(account.building) else 0.0
         other_kw = building_kw.reshape(-1, per_hour).max(axis=1)[ahead] + allowance_kw
         peaks = []
         if recent.plain_peak_kw and recent.days:
@@ -75,7 +73,7 @@ class RetailRate(ValueStream):
     def settle(self, delivery: Delivery) -> Booking:
         account = delivery.account
         saved_usd, bills, day = 0.0, {}, delivery.day
-        for month in dict.fromkeys(account.tariff.months(account.days[day].index)):
+        for month in account.tariff.calendar(account.days[day].index).months:
             if month < account.month_of(min(account.days)):
                 continue  # west of Eastern time, a run's first hour ends a bill that is not the run's
             before, after = _bill(account, month, day - DAY), _bill(account, month, day)
@@ -169,9 +167,8 @@ def _levels(account: Account, recent: Recent) -> Levels:
 
 def _believed_kw(load: pd.DataFrame) -> np.ndarray:
     """Return the meter's load as a budget counts it: no reading of the cars lifts it above the plan."""
-    return (
-        np.minimum(load["cars_kw"].to_numpy(), load["planned_kw"].to_numpy()) + load["building_kw"].to_numpy()
-    )
+    cars_kw, _, _, planned_kw, building_kw = load.to_numpy().T
+    return np.minimum(cars_kw, planned_kw) + building_kw
 
 
 @lru_cache(maxsize=64)
@@ -181,6 +178,8 @@ def _alike_building_kw(account: Account, day: date) -> np.ndarray:
     return account.building_days_kw([past for past in recent if is_working_day(past) == is_working_day(day)])
 
 
-def _allowance_kw(errors_kw: np.ndarray) -> np.ndarray:
+def _allowance_kw(account: Account, day: date, moment: datetime) -> np.ndarray:
     """Return what a budget leaves, in each hour, for the building's error: the worst of recent days."""
+    known = (moment - local_time(day)) // (HOUR / QUARTERS)
+    errors_kw = forecast_errors_kw(np.tile(_alike_building_kw(account, day), 3), known, QUARTERS)
     return errors_kw.max(axis=0, initial=0).reshape(-1, QUARTERS).max(axis=1)
