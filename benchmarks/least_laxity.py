@@ -80,12 +80,15 @@ def _under_a_cap() -> list[Result]:
 
 
 def _under_transformers() -> list[Result]:
-    theirs = _bill(_least_laxity(_sessions(6, "2019"), _TRANSFORMERS)[0])
-    ours, _, _, peaks_kw = _evagg("2019", _TRANSFORMERS)
+    june, began = _sessions(6, "2019"), time.process_time()
+    load_kw = _least_laxity(june, _TRANSFORMERS)[0]
+    their_s, theirs = time.process_time() - began, _bill(load_kw)
+    ours, _, our_s, peaks_kw = _evagg("2019", _TRANSFORMERS)
     what = "under JPL's two transformers, June's energy: evagg / ACN-Sim's least-laxity-first"
     return [
         Result(what, ours["energy_kwh"], theirs["energy_kwh"], "kWh", at_least=0.995),
         Result("its bill: evagg / ACN-Sim", ours["bill_usd"], theirs["bill_usd"], "$", at_most=1),
+        Result("its CPU time: ACN-Sim / evagg", their_s, our_s, "s", at_least=1),
         *(
             Result(f"its peak on the {each.name} / the limit", peaks_kw[each.name], each.limit_kw, "kW", 0, 1)
             for each in _TRANSFORMERS
@@ -108,7 +111,7 @@ def _evagg(log: str = "drivers", circuits: Sequence[Circuit] = ()) -> tuple[pd.S
         (batch,) = start(store, request, check_request(store, request), workers=1)
         ends_s, june = [], date(2019, 6, 1)
         run_batch(store, batch, after_day=lambda: ends_s.append(time.process_time()))
-        june_s = time.process_time() - ends_s[(june - FIRST_DAY).days - 1]
+        june_s = ends_s[-1] - ends_s[(june - FIRST_DAY).days - 1]  # it has one month's write, which is May's
         shorts = store.read(DAYS, june)["short_stays"].sum()
         peaks_kw = store.read(CIRCUIT_LOADS, june).groupby("circuit")["cars_kw"].max().round(6)
         return store.read(BILLS, month="2019-06").iloc[0], int(shorts), june_s, peaks_kw

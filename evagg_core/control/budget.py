@@ -190,7 +190,7 @@ class BudgetBidder(Bidder[BudgetLot]):
                 peak_kw = max(peak_kw, plain_peak_kw(self._here, settings.efficiency))
             most = Bound("plain_peak", "cars", peak_kw or np.inf)
         if alike and settings.circuits:
-            chargers = sorted({name for cars in (self.lot.cars, *alike) for name in cars.charger_id})
+            chargers = sorted(self.recent.charger_ids.union(self.lot.cars.charger_id))
             wiring = Wiring.of(settings.circuits, chargers)
             if chargers and wiring.is_on.any(axis=0).all():
                 carried_kw = wiring.evenly(np.full(len(chargers), wiring.limits_kw.max())).sum()

@@ -64,6 +64,11 @@ class Recent:
         return sorted(days, key=lambda cars: (cars.wanted_kwh - cars.came_kwh).sum())
 
     @cached_property
+    def charger_ids(self) -> frozenset[str]:
+        """The chargers that were used on the days that are alike."""
+        return frozenset().union(*(cars.charger_id for cars in self.alike))
+
+    @cached_property
     def plain_peak_kw(self) -> float:
         """The most that plain charging drew in a quarter of an hour of these days."""
         days = self.days.values() or [self.written]

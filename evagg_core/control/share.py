@@ -132,14 +132,11 @@ def follow_set_points_kw(
 
 def _due(cars: PluggedIn, promised_kwh: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each moment at which a car must start or be done, and the energy that is due by then."""
-    ends_h = np.maximum(cars.hours_left, 0) * (promised_kwh > 0)
-    hours = np.concatenate(
-        np.broadcast_arrays((ends_h - promised_kwh / cars.most_kw).clip(0), ends_h), axis=-1
-    )
-    changes_kw = np.concatenate(
-        [most_kw := np.broadcast_to(cars.most_kw, promised_kwh.shape), -most_kw], axis=-1
-    )
+    own = np.flatnonzero(promised_kwh.reshape(-1, promised_kwh.shape[-1]).any(axis=0))
+    promised_kwh, most_kw = promised_kwh.take(own, axis=-1), cars.most_kw[own]
+    ends_h = np.maximum(cars.hours_left[own], 0) * (promised_kwh > 0)
+    hours = np.concatenate([np.maximum(ends_h - promised_kwh / most_kw, 0), ends_h], axis=-1)
     order = np.argsort(hours, kind="stable")
-    hours = np.take_along_axis(hours, order, -1)
-    power_kw = np.take_along_axis(changes_kw, order, -1).cumsum(axis=-1)
-    return hours[..., 1:], (power_kw[..., :-1] * np.diff(hours)).cumsum(axis=-1)
+    power_kw = np.concatenate([most_kw, -most_kw])[order].cumsum(axis=-1)
+    hours.sort()
+    return hours[..., 1:], (power_kw[..., :-1] * (hours[..., 1:] - hours[..., :-1])).cumsum(axis=-1)

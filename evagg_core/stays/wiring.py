@@ -5,7 +5,7 @@ Cars are on the last axis of each array, so that the simulator can try many budg
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -36,7 +36,11 @@ class Wiring:
         return Wiring(self.limits_kw, self.is_on[:, cars])
 
     def loads_kw(self, power_kw: np.ndarray) -> np.ndarray:
-        return power_kw @ self.is_on.T
+        return power_kw @ self._weights
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return self.is_on.T.astype(float)
 
     def is_passed_by(self, power_kw: np.ndarray) -> np.ndarray:
         """Say, for each circuit, whether any of these powers would pass its limit."""
@@ -101,11 +105,11 @@ def fill_in_turn(total_kw: np.ndarray | float, asked_kw: np.ndarray, turn: np.nd
 def _fill_circuits(
     limits_kw: np.ndarray, is_on: np.ndarray, asked_kw: np.ndarray, turn: np.ndarray
 ) -> np.ndarray:
-    """Give each car what those before it leave. A round settles at least one more car, and often all."""
-    order = _flat_order(turn)
+    """Give each car what those before it leave. Where circuits overlap, a round may settle only one car."""
+    order, rounds = _flat_order(turn), turn.shape[-1] if is_on.sum(axis=0).max() > 1 else 1
     is_on = np.moveaxis(is_on[:, order % turn.shape[-1]], 0, -2)
     given_kw = in_turn_kw = asked_kw.ravel()[order]
-    for _ in range(turn.shape[-1]):
+    for _ in range(rounds):
         before_kw, own_kw = given_kw, is_on * given_kw[..., None, :]
         room_kw = np.where(is_on, limits_kw[..., None] - own_kw.cumsum(axis=-1) + own_kw, np.inf).min(axis=-2)
         given_kw = np.minimum(np.maximum(room_kw, 0), in_turn_kw)
