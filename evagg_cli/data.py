@@ -94,7 +94,6 @@ def ingest(
     force: Annotated[bool, typer.Option("--force", help="Fetch days that the store already has.")] = False,
 ) -> None:
     """Fetch from PJM Data Miner 2. With no days, refresh the live data. Needs PJM_API_KEY."""
-    from evagg_cli.prefect_session import connect_prefect
     from evagg_core.clock import parse_day
     from evagg_core.pjm.client import read_key
     from evagg_core.pjm.due import check_days
@@ -106,15 +105,33 @@ def ingest(
         raise InputError("--node is blank. Give a name such as PJM-RTO, or a pnode id.")
     store = options.store()
     read_key()
-    connect_prefect()
-    from flows.ingest import ingest as ingest_flow
-
     try:
-        fetched = ingest_flow(first_day, days[1] if days else None, nodes, force)
+        fetched = _ingest(store, nodes or [], days, force)
     except IngestError as error:
         _print_coverage(store, error.fetched, days)
         raise
     _print_coverage(store, fetched, days)
+
+
+def _ingest(store: "Store", nodes: list[str], days: tuple[date, date] | None, force: bool) -> "Fetched":
+    """Run the flow on a server that is set or running. Nobody would look at a temporary one."""
+    from evagg_cli.prefect_session import connect_prefect, is_configured, join_store_server
+    from evagg_core.live.ingesting import export_store, fetch_market, run_ingest
+    from evagg_core.settings import load_settings
+    from evagg_core.settings.last_good import keep_settings
+
+    if is_configured() or join_store_server():
+        connect_prefect()
+        from flows.ingest import ingest as ingest_flow
+
+        first, last = days or (None, None)
+        return ingest_flow(first, last, nodes, force)
+    settings = load_settings()
+    if days is None:  # a refresh is a live run
+        keep_settings()
+    return run_ingest(
+        lambda: fetch_market(store, settings, nodes, days, force), lambda: export_store(settings)
+    )
 
 
 def _print_coverage(store: "Store", fetched: "Fetched", days: tuple[date, date] | None) -> None:

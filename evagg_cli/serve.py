@@ -85,7 +85,8 @@ def _checked_settings() -> "Settings":
 def _watched(config: str | None, server: subprocess.Popen[bytes] | None) -> Iterator[None]:
     """Alert on runs that never happen, pass awards on between runs, and stop if our Prefect server does."""
     from evagg_core.clock import Clock
-    from evagg_core.live.run import AWARDS_EVERY_S, LiveRun, explain
+    from evagg_core.errors import explain
+    from evagg_core.live.run import AWARDS_EVERY_S, LiveRun
     from evagg_core.settings.last_good import live_settings
     from tasks.live import emit_problem
 

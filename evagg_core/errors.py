@@ -31,3 +31,9 @@ class DamagedFileError(StoreError):
             f"{self.path} is damaged: {self.cause}. Restore that file from a backup, "
             "or run `evagg check --repair`."
         )
+
+
+def explain(error: BaseException) -> str:
+    if isinstance(error, EvaggError):
+        return str(error)
+    return f"Unexpected {error!r}. The log has the traceback."

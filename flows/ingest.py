@@ -1,19 +1,16 @@
 """The ingest flow: Data Miner to Parquet, and on to `export_to`."""
 
 from datetime import date
-from pathlib import Path
 from typing import Any
 
 from prefect import flow
 from prefect.runtime import flow_run
 
 from evagg_core.clock import eastern_text
-from evagg_core.errors import EvaggError
+from evagg_core.live.ingesting import run_ingest
 from evagg_core.pjm.due import check_days
-from evagg_core.pjm.ingest import Fetched, IngestError
-from evagg_core.settings import Settings
-from evagg_core.settings.load import config_path
-from tasks.ingest import backfill, export, note_export, refresh
+from evagg_core.pjm.ingest import Fetched
+from tasks.ingest import export, fetch
 from tasks.settings import run_settings
 from tasks.time_limit import end_before_next_run
 
@@ -40,28 +37,7 @@ def ingest(
     if first_day is None:
         end_before_next_run()
     settings = run_settings(config, overrides, is_live=first_day is None)
-    fetched = Fetched()
-    try:
-        if nodes or first_day or settings.needs_pjm:
-            nodes = nodes or settings.nodes or [site.node for site in settings.sites if first_day]
-            days = check_days(first_day, last_day, force)
-            fetched = backfill(settings, nodes, *days, force) if days else refresh(settings, nodes)
-    finally:  # the sites' own rows are worth exporting even if PJM refused the key
-        fetched.failures += _export(settings, config)
-    if fetched.failures:
-        raise IngestError(fetched)
-    return fetched
-
-
-def _export(settings: Settings, config: str | None) -> list[str]:
-    """Export if the settings ask for it, and return any failure."""
-    if not (place := settings.export_to):
-        note_export(settings, "")
-        return []
-    if ":/" not in place and (file := config_path(config)):
-        place = str(file.parent / Path(place).expanduser())
-    try:
-        export(settings, place)
-    except EvaggError as error:
-        return [str(error)]
-    return []
+    return run_ingest(
+        lambda: fetch(settings, nodes or (), check_days(first_day, last_day, force), force),
+        lambda: export(settings, config),
+    )

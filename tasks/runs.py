@@ -10,9 +10,9 @@ from prefect.runtime import flow_run
 from prefect.states import Completed, get_state_exception
 
 from evagg_core.clock import Clock, eastern_text, parse_moment
-from evagg_core.errors import EvaggError, InputError
+from evagg_core.errors import EvaggError, InputError, explain
 from evagg_core.live.health.heartbeats import Step
-from evagg_core.live.run import LiveRun, ReplayClock, check_replay, explain
+from evagg_core.live.run import LiveRun, ReplayClock, check_replay
 from evagg_core.store import Store
 from tasks.artifacts import publish, publish_status, tag_run
 from tasks.settings import run_settings

@@ -4,10 +4,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 
+from evagg_core.store.tables.market import OBSERVATIONS
 from evagg_core.store.tables.results import DAYS
+from tests.data_miner import KEY, DataMinerStandIn
 from tests.live.served import own_variables
+from tests.pjm.made_up import fill
 from tests.support import NODE, TUESDAY, fleet_file, load_market, made_up_market
 
 COMMANDS = """
@@ -21,9 +25,9 @@ print("Loaded:", *(name for name in slow if name in sys.modules))
 """
 
 
-def slow_libraries(*commands):
+def slow_libraries(*commands, **variables):
     command = [sys.executable, "-c", COMMANDS, *commands]
-    done = subprocess.run(command, env=own_variables(), capture_output=True, text=True)
+    done = subprocess.run(command, env=own_variables() | variables, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     return done.stdout.rpartition("Loaded:")[2].split()
 
@@ -39,6 +43,16 @@ def test_a_backtest_with_no_server_set_or_running_needs_no_prefect(store):
     )
     assert "prefect" not in slow_libraries(backtest)
     assert len(store.read(DAYS)) == 1
+
+
+def test_an_ingest_with_no_server_set_or_running_fetches_and_exports_without_prefect(store):
+    Path("evagg.toml").write_text("export_to = 'lake'\npjm_requests_per_minute = 6000\n")
+    with DataMinerStandIn() as pjm:
+        fill(pjm, "2018-05-01", "2018-05-01")
+        ingest = "ingest --from 2018-05-01 --to 2018-05-01"
+        assert slow_libraries(ingest, PJM_API_KEY=KEY, EVAGG_PJM_BASE_URL=pjm.url) == []
+    assert len(store.read(OBSERVATIONS)) == 5 * 24
+    assert len(pd.read_parquet("lake/observations", columns=["value"])) == 5 * 24
 
 
 @pytest.mark.parametrize(

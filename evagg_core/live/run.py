@@ -7,7 +7,7 @@ from datetime import datetime, timedelta
 import pandas as pd
 
 from evagg_core.clock import DAY, Clock, eastern_text, is_working_day, local_day, plan_time
-from evagg_core.errors import EvaggError, InputError, StoreError
+from evagg_core.errors import EvaggError, InputError, StoreError, explain
 from evagg_core.live.edits import waiting_edits
 from evagg_core.live.fetch import refresh_each
 from evagg_core.live.health import problems
@@ -67,12 +67,6 @@ def _as_replayed(settings: Settings, moment: datetime) -> Settings:
         for site in settings.sites
     )
     return settings.model_copy(update={"sites": sites})
-
-
-def explain(error: BaseException) -> str:
-    return (
-        str(error) if isinstance(error, EvaggError) else f"Unexpected {error!r}. The log has the traceback."
-    )
 
 
 def _unless(failures: Failures, rows: pd.DataFrame | None) -> pd.DataFrame | None:

@@ -160,7 +160,7 @@ def test_deployments_from_prefect_yaml_keep_to_the_first_store_that_is_in_live_u
         monkeypatch.setenv("EVAGG_STORE", store)
         run_deployed(ingest, pool)
 
-    monkeypatch.setattr("flows.ingest.refresh", lambda *_: Fetched())
+    monkeypatch.setattr("flows.ingest.fetch", lambda *_: Fetched())
     run_on("empty")
     run_on("parquet_store")
     shutil.copytree("parquet_store", "restored")
