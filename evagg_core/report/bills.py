@@ -71,19 +71,23 @@ def billed_sites(source: Source, summary: Row) -> list[Row]:
 
 
 def _gain(site: Row, totals: Row) -> Row:
-    """Return the gain and its parts. The bills' saving serves, unless the report leaves out some of it."""
+    """Return the gain, which is the ended days' value, and its parts. `other_usd` makes them add up."""
     profit_usd, tag_usd = totals.get("profit_usd", 0.0), 0.0
     if totals.get("tag_hours"):
         spared_kw = totals["plain_tag_kw"] - totals["tag_kw"]
         tag_usd = site["capacity_usd_kw_year"] * spared_kw * totals["tag_hours"] / PEAKS
-    saving_usd = billed_usd = site["plain_bill_usd"] - site["bill_usd"]
-    if site["has_other_days"] and totals.get("value_usd") is not None:
-        saving_usd = totals["value_usd"] - profit_usd - tag_usd
+    billed_usd = site["plain_bill_usd"] - site["bill_usd"]
+    if (value_usd := totals.get("value_usd")) is None:
+        value_usd = billed_usd + tag_usd + profit_usd
+    rest_usd = value_usd - profit_usd - tag_usd - billed_usd
+    has_rest = abs(rest_usd) >= 0.5
+    is_cut = has_rest and bool(site["has_other_days"])  # the bills then hold days that the report leaves out
     return {
-        "saving_usd": saving_usd,
+        "saving_usd": billed_usd + rest_usd if is_cut else billed_usd,
         "tag_usd": tag_usd,
-        "value_usd": saving_usd + tag_usd + profit_usd,
-        "is_cut": abs(saving_usd - billed_usd) >= 0.5,
+        "other_usd": rest_usd if has_rest and not is_cut else 0.0,
+        "value_usd": value_usd,
+        "is_cut": is_cut,
     }
 
 

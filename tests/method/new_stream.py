@@ -1,4 +1,4 @@
-"""A stream with new columns. Ten cars take 160 kWh, for a grant of $2 a kWh and a fee of 50 cents."""
+"""A stream with new columns. Ten cars take 160 kWh, for $2 a kWh less a fee of 50 cents, and save $35."""
 
 import re
 import sys
@@ -20,7 +20,7 @@ class Grant(ValueStream):
 
     def settle(self, delivery):
         kwh = 1000 * delivery.each("metered_mwh")
-        return Booking({"grant_usd": 2 * kwh, "state_share_usd": kwh, "fee_usd": kwh / 2})
+        return Booking({"grant_usd": 2 * kwh, "state_share_usd": kwh, "fee_usd": kwh / 2}, saved_usd=35)
 
 
 def main(tariff, fleet):
@@ -38,7 +38,7 @@ def main(tariff, fleet):
     from evagg_core.store import Store
 
     summary = run_backtest("2018-06-05", "2018-06-05", tariff=tariff, fleet=fleet, regulation=False)
-    expected = {"grants_usd": 320, "fees_usd": 80, "credit_usd": 320, "profit_usd": 240, "value_usd": 240}
+    expected = {"grants_usd": 320, "fees_usd": 80, "credit_usd": 320, "profit_usd": 240, "value_usd": 275}
     assert query(f"SELECT {', '.join(expected)} FROM days").iloc[0].to_dict() == pytest.approx(expected)
     assert query("SELECT sum(state_share_usd) FROM settlements").iloc[0, 0] == pytest.approx(160)
     assert {name: summary[name] for name in expected} == pytest.approx(expected)
@@ -46,7 +46,7 @@ def main(tariff, fleet):
     table = Path("report.html").read_text().partition('id="gains"')[2].partition("</table>")[0]
     rows = [re.findall("<t[hd][ >].*?([^>]*)</t[hd]>", row) for row in table.split("<tbody>")]
     shown = dict(zip(*rows, strict=True))
-    assert [shown[name] for name in ("Grants", "Fees", "Gain")] == ["$320", "$80", "$240"]
+    assert [shown[name] for name in ("Other", "Grants", "Fees", "Gain")] == ["$35", "$320", "$80", "$275"]
 
 
 if __name__ == "__main__":
