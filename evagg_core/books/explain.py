@@ -24,8 +24,10 @@ def explain(store: Store, run: str, site: str, when: date | datetime) -> Row | N
     day = local_day(hour_utc) if hour_utc else when
 
     def row_of(table: Table, **equals: Any) -> Row:
-        rows = store.read(table, day, day + DAY, run=run, site=site, **equals).to_dict("records")
-        row = {str(name): value for each in rows for name, value in each.items() if pd.notna(value)}
+        rows = store.read(table, day, day + DAY, run=run, site=site, **equals)
+        # `to_dict` would make a Series of each of the many columns.
+        cells = (cell for values in rows.to_numpy(object) for cell in zip(rows.columns, values, strict=True))
+        row = {name: value for name, value in cells if pd.notna(value)}
         return row | {name: json.loads(row[name]) for name in ("explanation", "peak_hours") if name in row}
 
     if not (decision := (plan := row_of(PLANS))):

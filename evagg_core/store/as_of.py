@@ -99,12 +99,14 @@ class Market:
             + rows["is_synthetic"].to_numpy() * int(Caveat.SYNTHETIC)
             + (rows["source"] == "signal_samples").to_numpy() * _SAMPLED
         )
-        for name in (*SERIES, *SPLIT_PRICES) if rows["series"].isin(SPLIT_PRICES).any() else SERIES:
-            own = (rows["series"] == name).to_numpy()
+        of_series = rows.groupby("series").indices
+        values, times = rows["value"].to_numpy(), (rows["hour_utc"], rows["known_at"])
+        for name in (*SERIES, *SPLIT_PRICES) if of_series.keys() & SPLIT_PRICES else SERIES:
+            own = of_series.get(name, [])
             where, shape = (layers[own], positions[own]), (layers[own].max(initial=-1) + 1, hours)
             versions = _Versions(np.full(shape, np.nan), np.zeros(shape, np.uint8), np.full(shape, np.inf))
-            versions.values[where], versions.caveats[where] = rows["value"].to_numpy()[own], marks[own]
-            known_at = self._rules.known_at(name, rows["hour_utc"][own], rows["known_at"][own])
+            versions.values[where], versions.caveats[where] = values[own], marks[own]
+            known_at = self._rules.known_at(name, *(each.take(own) for each in times))
             versions.known_at_s[where] = _seconds(known_at)
             yield name, versions
 
