@@ -3,6 +3,7 @@
 `prefect server start` and Prefect's temporary server both outlive a parent that is killed.
 """
 
+import asyncio
 import gc
 import os
 import signal
@@ -18,6 +19,7 @@ from evagg_core import EvaggError, InputError
 
 HOST = "127.0.0.1"
 OWN_PASSWORD = "PREFECT_SERVER_API_AUTH_STRING"
+DATABASE, IN_MEMORY = "PREFECT_SERVER_DATABASE_CONNECTION_URL", "sqlite+aiosqlite:///:memory:"
 _START_S = 300
 _STOP_S = 30
 
@@ -78,7 +80,20 @@ def _end_with_parent() -> None:
     os.kill(os.getpid(), signal.SIGTERM)
 
 
-def _serve(listener: socket.socket, is_temporary: bool) -> None:
+async def _create_tables() -> None:
+    """Make Prefect's tables as they are today. Its migrations would take seconds to arrive at them."""
+    from prefect.server.database import provide_database_interface
+    from sqlalchemy.schema import CreateIndex, CreateTable
+
+    database = provide_database_interface()
+    async with (await database.engine()).begin() as connection:
+        for table in database.Base.metadata.tables.values():
+            await connection.execute(CreateTable(table))
+            for index in table.indexes:  # `create_all` fails on those that Prefect declares twice
+                await connection.execute(CreateIndex(index, if_not_exists=True))
+
+
+async def _serve(listener: socket.socket, is_temporary: bool) -> None:
     threading.Thread(target=_end_with_parent, daemon=True).start()
     gc.disable()  # loading makes no garbage worth looking for
     import tasks  # noqa: F401, I001  (turns Prefect's telemetry off)
@@ -87,11 +102,14 @@ def _serve(listener: socket.socket, is_temporary: bool) -> None:
     from prefect.settings import get_current_settings
 
     settings, app = get_current_settings().server, create_app(ephemeral=is_temporary)
+    if os.getenv(DATABASE) == IN_MEMORY:
+        await _create_tables()
     gc.freeze()
     gc.enable()
     level, keep_alive_s = settings.logging_level.lower(), settings.api.keepalive_timeout
-    uvicorn.Server(uvicorn.Config(app, log_level=level, timeout_keep_alive=keep_alive_s)).run([listener])
+    config = uvicorn.Config(app, log_level=level, timeout_keep_alive=keep_alive_s)
+    await uvicorn.Server(config).serve([listener])
 
 
 if __name__ == "__main__":
-    _serve(socket.socket(fileno=int(sys.argv[1])), sys.argv[2] == "True")
+    asyncio.run(_serve(socket.socket(fileno=int(sys.argv[1])), sys.argv[2] == "True"))

@@ -8,24 +8,36 @@ import re
 import secrets
 import subprocess
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from evagg_cli.prefect_server import HOST, OWN_PASSWORD, join_server, running_server
+from evagg_cli.prefect_server import DATABASE, HOST, IN_MEMORY, OWN_PASSWORD, join_server, running_server
 from evagg_core import EvaggError, InputError
 
 _NOTE, _LOCK = Path(".locks/server.json"), Path(".locks/server.lock")  # in the store
 _ANSWER_S = 5
+# evagg uses no blocks, and looking for them loads every Prefect plug-in that is installed.
+_WITHOUT_BLOCKS = {
+    "PREFECT_SERVER_REGISTER_BLOCKS_ON_START": "false",
+    "PREFECT_SERVER_MEMOIZE_BLOCK_AUTO_REGISTRATION": "false",
+}
+_KEEPING_NOTHING = {
+    DATABASE: IN_MEMORY,
+    "PREFECT_SERVER_DATABASE_MIGRATE_ON_START": "false",
+    "PREFECT_SERVER_SERVICES_TASK_RUN_RECORDER_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_EVENT_PERSISTER_ENABLED": "false",
+    "PREFECT_SERVER_SERVICES_TRIGGERS_ENABLED": "false",
+}
 
 
-def connect_prefect(keeps_tasks: bool = True) -> None:
+def connect_prefect(keeps_runs: bool = True) -> None:
     """Point this process at a Prefect server, and keep its logs quiet. Call it before importing a flow.
 
-    Without `keeps_tasks`, a temporary server records flow runs alone, which halves its work.
+    Without `keeps_runs`, a temporary server leaves Prefect's database alone, which halves its work.
     """
     os.environ.setdefault("PREFECT_LOGGING_LEVEL", "WARNING")
     if not (is_configured() or join_store_server()):
-        _start_temporary_server(keeps_tasks)
+        _start_temporary_server(keeps_runs)
     import flows  # noqa: F401, I001  (sets Prefect's defaults first)
     from prefect import get_client
     from prefect.context import refresh_global_settings_context
@@ -45,6 +57,13 @@ def connect_prefect(keeps_tasks: bool = True) -> None:
         raise EvaggError(
             f"The Prefect server does not answer ({error}). Start it, or unset PREFECT_API_URL."
         ) from None
+
+
+def one_client() -> AbstractContextManager[object]:
+    """Let the flows that run meanwhile share a client. Each new one reads all the root certificates."""
+    from prefect.context import SyncClientContext
+
+    return SyncClientContext.get_or_create()
 
 
 def is_configured() -> bool:
@@ -100,11 +119,13 @@ def store_server(store: Path, name: str, port: int) -> Iterator[tuple[subprocess
             yield process, f"Prefect's UI is at http://{HOST}:{port}, and its password is in {where}"
 
 
-def _start_temporary_server(keeps_tasks: bool) -> None:
+def _start_temporary_server(keeps_runs: bool) -> None:
     from filelock import FileLock
 
-    services = () if keeps_tasks else ("TASK_RUN_RECORDER", "EVENT_PERSISTER", "TRIGGERS")
-    variables = {f"PREFECT_SERVER_SERVICES_{name}_ENABLED": "false" for name in services}
+    variables = _WITHOUT_BLOCKS
+    if not keeps_runs:
+        variables = variables | _KEEPING_NOTHING
+        os.environ["PREFECT_LOGGING_TO_API_ENABLED"] = "false"
     until_exit = ExitStack()
     atexit.register(until_exit.close)  # by then Prefect has sent its last logs and events
     _home().mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from evagg_cli import options
-from evagg_cli.prefect_session import connect_prefect
+from evagg_cli.prefect_session import connect_prefect, one_client
 from evagg_core import InputError
 
 if TYPE_CHECKING:
@@ -88,7 +88,8 @@ def hour(
     from flows.hourly import hourly
 
     flows = {"hourly": hourly, "day_ahead": day_ahead}
-    bids = [bid for name, due, own in runs for bid in _run(flows[name], settings, due, own)["bids"]]
+    with one_client():
+        bids = [bid for name, due, own in runs for bid in _run(flows[name], settings, due, own)["bids"]]
     if not bids:
         print("No bid: no operating hour of an active day is open.")
 

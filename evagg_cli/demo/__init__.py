@@ -2,25 +2,17 @@
 
 import os
 import shlex
-from concurrent.futures import Executor, ProcessPoolExecutor
-from dataclasses import replace
 from datetime import date
-from functools import partial
-from multiprocessing import get_context
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from evagg_core import InputError
 
-if TYPE_CHECKING:
-    from evagg_core.store import Store
-
 _HISTORY_FROM, _FIRST_DAY, _LAST_DAY = date(2018, 1, 1), date(2018, 3, 1), date(2018, 3, 31)
 _SERVICE_DAY = date(2018, 4, 3)
 _POLICIES = ["paper", "adaptive"]
-_LOT_RUN = "demo-office"
 _MARK = "# Written by `evagg demo`. The market in this folder is synthetic.\n"
 _NEXT = """
 Next, on your own charging log and rate, or with your key in PJM_API_KEY:
@@ -40,42 +32,28 @@ def demo(
     for name in [name for name in os.environ if name.startswith(PREFIX)]:
         del os.environ[name]
     config = _claim(folder)
-    # The backtests use the other cores while the day is shown. They give way to it, as it takes longest.
-    context = get_context("forkserver")
-    context.set_forkserver_preload(["evagg_core.backtest.batch"])
-    with ProcessPoolExecutor(mp_context=context, initializer=partial(os.nice, 5)) as workers:
-        store = _run(config, workers)
-    from evagg_cli.demo.one_way_lot import CHARGERS
-    from evagg_cli.summary import print_months, print_totals
-    from evagg_core.backtest.assumed import assumption_texts
-    from evagg_core.backtest.summary import summarise
-    from evagg_core.books.losses import loss_text
-    from evagg_core.report import write_report
-
-    rivals = [f"demo-{policy}" for policy in _POLICIES]
-    print(f"\n2. A backtest of that lot, {_FIRST_DAY} to {_LAST_DAY}")
-    print_totals([summarise(store, run) for run in rivals])
-    print(f"\n3. An office lot of {CHARGERS} one-way 7 kW chargers, on a retail tariff")
-    print_months(lot := summarise(store, _LOT_RUN))
-    print(loss_text(lot), *assumption_texts(lot), *lot["warnings"], sep="\n")
-    write_report(store, [_LOT_RUN, *rivals], folder / "report.html")
-    print(f"\nTables: EVAGG_STORE={shlex.quote(str(store.root))} evagg query")
-    print(f"Report: {folder.absolute() / 'report.html'}\n{_NEXT}", end="")
+    print("Everything here is SYNTHETIC: the market, the cars and the tariff.", flush=True)
+    _show(config)
+    print(_NEXT, end="")
 
 
-def _run(config: Path, workers: Executor) -> "Store":
-    from evagg_cli.demo.one_way_lot import write_lot
+def _show(config: Path) -> None:
+    """All three parts run in this process, since a worker would spend seconds loading the same libraries."""
+    from evagg_cli.demo.one_way_lot import CHARGERS, write_lot
     from evagg_cli.demo.service import run_day
-    from evagg_core.backtest.batch import run_batch
-    from evagg_core.backtest.runs import Request, check_request, start
+    from evagg_cli.summary import print_months, print_totals
+    from evagg_core.backtest.api import run_here
+    from evagg_core.backtest.assumed import assumption_texts
+    from evagg_core.backtest.runs import Request
+    from evagg_core.books.losses import loss_text
     from evagg_core.clock import DAY, local_time
     from evagg_core.market.synthetic import as_feeds, synthetic_market, write_downloads
     from evagg_core.pjm.importing import import_files
+    from evagg_core.report import write_report
     from evagg_core.settings import load_settings
     from evagg_core.store import Store, tables
     from evagg_core.store.tables.setup import LIVE
 
-    print("Everything here is SYNTHETIC: the market, the cars and the tariff.", flush=True)
     folder, market = config.parent, synthetic_market(_HISTORY_FROM, _SERVICE_DAY)
     store = Store(folder / "parquet_store")
     store.drop(tables.ALL, "run", LIVE)
@@ -83,22 +61,24 @@ def _run(config: Path, workers: Executor) -> "Store":
     is_history = market.index < local_time(_LAST_DAY + DAY)
     known = market.assign(**{name: market[name].where(is_history) for name in market if "signal" not in name})
     import_files(store, write_downloads(known, folder / "downloads"), is_synthetic=True)
-    lot = Request(
-        _FIRST_DAY, _LAST_DAY, [write_lot(folder, _HISTORY_FROM, _LAST_DAY)], _LOT_RUN, is_replacing=True
-    )
-    sites = load_settings(config).sites
-    rivals = Request(_FIRST_DAY, _LAST_DAY, sites, "demo", _POLICIES, is_replacing=True)
-    batches = start(store, lot, check_request(store, lot), workers=1)
-    # The policies go to one worker, which then fits its models once.
-    first, second = start(store, rivals, check_request(store, rivals), workers=1)
-    batches.append(replace(first, pools=first.pools + second.pools))
-    jobs = [workers.submit(run_batch, store, batch) for batch in batches]
 
     print("\n1. A day in service, for 200 cars on fast two-way chargers", flush=True)
     run_day(config, as_feeds(market), _SERVICE_DAY, since=_LAST_DAY + DAY)
-    for job in jobs:
-        job.result()
-    return store
+
+    print(f"\n2. A backtest of that lot, {_FIRST_DAY} to {_LAST_DAY}", flush=True)
+    sites = load_settings(config).sites
+    rivals = run_here(store, Request(_FIRST_DAY, _LAST_DAY, sites, "demo", _POLICIES, is_replacing=True))
+    print_totals(rivals)
+
+    print(f"\n3. An office lot of {CHARGERS} one-way 7 kW chargers, on a retail tariff", flush=True)
+    office = write_lot(folder, _HISTORY_FROM, _LAST_DAY)
+    (lot,) = run_here(store, Request(_FIRST_DAY, _LAST_DAY, [office], "demo-office", is_replacing=True))
+    print_months(lot)
+    print(loss_text(lot), *assumption_texts(lot), *lot["warnings"], sep="\n")
+
+    write_report(store, [each["run"] for each in (lot, *rivals)], folder / "report.html")
+    print(f"\nTables: EVAGG_STORE={shlex.quote(str(store.root))} evagg query")
+    print(f"Report: {folder / 'report.html'}")
 
 
 def _claim(folder: Path) -> Path:
