@@ -36,8 +36,7 @@ def make_promise(
 ) -> Promise:
     """`wirings` has one for each hour, if the site has limits."""
     plain_kwh, plain_kw = _charge_plainly(cars, efficiency, wirings)
-    has_limit = any(wirings)
-    if has_limit and not is_certain:
+    if any(wirings) and not is_certain:
         # An unannounced car could need any spare power later, so none can be counted on.
         floors_kwh = np.minimum(plain_kwh, cars.wanted_kwh[:, None])
     else:
@@ -48,9 +47,8 @@ def make_promise(
             unused_kw[:, hour] = wiring.less(plain_kw[:, hour]).evenly(unused_kw[:, hour])
         gains_kwh = efficiency * (plain_kw + unused_kw) * presence
         later_kwh = gains_kwh.sum(axis=1, keepdims=True) - gains_kwh.cumsum(axis=1)
-        if not has_limit:
-            later_kwh += (efficiency * cars.charge_kw * (ready_h - len(HOURS)).clip(0))[:, None]
-        goal_kwh = np.minimum(cars.wanted_kwh, plain_kwh[:, -1]) if has_limit else cars.wanted_kwh
+        # Tomorrow may not run, and is then in no book. So none of a car's charging is put off past midnight.
+        goal_kwh = np.minimum(cars.wanted_kwh, plain_kwh[:, -1])
         if caution:
             later_kwh = caution.gainable_kwh(cars, goal_kwh, later_kwh)
         floors_kwh = np.minimum(goal_kwh[:, None] - later_kwh, plain_kwh)

@@ -5,7 +5,7 @@ from datetime import date
 import pytest
 
 from evagg_core import query
-from evagg_core.clock import DAY, calendar_days
+from evagg_core.clock import DAY, calendar_days, local_time
 from evagg_core.store.tables.results import DAYS, DEPARTURES
 from evagg_core.store.tables.retail import BILLS
 from tests.retail import rate_file, saving
@@ -73,3 +73,13 @@ def test_a_logged_night_is_one_stay_though_the_site_s_midnight_splits_its_rows()
     ]
     own = {"fleet": fleet_file(fleet_of(*rows)), "timezone": "America/Chicago", "driver_input": "exact"}
     assert saving(TUESDAY, TUESDAY + DAY, **own)["stays"] == 1
+
+
+def test_with_no_tariff_nothing_is_put_off_to_a_day_that_may_be_outside_the_books(market_store):
+    """Each car is there from 20:00 to 02:00 Eastern, into a Saturday. Plain charging is done by 23:10."""
+    fleet = fleet_file(fleet_of(*(car(str(n), 17, 23, 50, 80, 100, 10) for n in range(30))))
+    hours = {"first_hour": 20, "last_hour": 23, "timezone": "America/Los_Angeles"}
+    backtest(market_store, FRIDAY, FRIDAY + DAY, site(fleet=fleet, incentive_usd=0, policy="paper", **hours))
+    left = market_store.read(DEPARTURES)
+    final_kwh = left["final_kwh"][left["left_utc"] > local_time(FRIDAY + DAY)]
+    assert list(final_kwh.clip(upper=80)) == approx([80] * 30)
