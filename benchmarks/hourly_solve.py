@@ -10,6 +10,7 @@ from benchmarks._years import FLEET
 from benchmarks.harness import Result, SkippedError, seconds
 from evagg_core.bidding.limits import make_limits
 from evagg_core.bidding.solve import solve
+from evagg_core.control.one_battery import BatteryLot
 from evagg_core.stays.fleet_file import read_fleet
 from tests.days import bid_of, coefficients_of, config_of, day_prices, forecast_of
 from tests.support import TUESDAY
@@ -22,8 +23,8 @@ def run() -> list[Result]:
     prices = day_prices(rt_lmp=rng.uniform(20, 60, 24), rmccp=rng.uniform(10, 50, 24))
     config = config_of(read_fleet(FLEET), rules="paper", policy="paper")
     settings, forecast = config.settings, forecast_of(prices, 7)
-    lot = config.lot(config.fleet.at(750), TUESDAY, is_certain=True)
-    limits = make_limits(lot.battery_from(7, lot.start_kwh), settings.margin, settings.efficiency, 0)
+    lot = BatteryLot(config.fleet.at(750), settings, TUESDAY)
+    limits = make_limits(lot.battery, config.policy.margin, settings.efficiency, 0)
     coefficients = coefficients_of(config, prices)
 
     ours_s, highs_s, pypsa_s = [], [], []

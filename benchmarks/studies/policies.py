@@ -24,23 +24,22 @@ _BLOCK_DAYS, _DRAWS = 5, 10_000
 
 
 def main(folder: Path) -> None:
-    print("| Year | Rules | `adaptive` | Of hindsight | Score | Range held | `paper` | Best fixed | Lead |")
-    print("|---" * 9 + "|")
+    print("| Year | `adaptive` | Of hindsight | Score | Range held | `paper` | Best fixed | Lead |")
+    print("|---" * 8 + "|")
     for year in (Y2016, Y2018, Y2025):
         (home := folder / year.name).mkdir(parents=True, exist_ok=True)
         _evagg(home, "import", *year.files)
-        for rules in ("paper", "pjm"):
-            rivals = _backtest(home, year, rules, "rivals", RIVALS)
-            adaptive = _backtest(home, year, rules, "adaptive", {"adaptive": "policy = 'adaptive'"})
-            print(f"| {year.name} | `{rules}` | {' | '.join(_cells(adaptive, rivals))} |", flush=True)
+        rivals = _backtest(home, year, "rivals", RIVALS)
+        adaptive = _backtest(home, year, "adaptive", {"adaptive": "policy = 'adaptive'"})
+        print(f"| {year.name} | {' | '.join(_cells(adaptive, rivals))} |", flush=True)
 
 
-def _backtest(home: Path, year: Year, rules: str, name: str, sites: dict[str, str]) -> pd.DataFrame:
+def _backtest(home: Path, year: Year, run: str, sites: dict[str, str]) -> pd.DataFrame:
     """The rivals run as sites of one backtest, so that they share their forecasts."""
     tables = "".join(f"[[sites]]\nname = '{site}'\n{lines}\n" for site, lines in sites.items())
     (home / "evagg.toml").write_text(tables)
-    run, period = f"{name}-{rules}", ("--from", year.first_day, "--to", year.last_day)
-    _evagg(home, "backtest", *period, "--rules", rules, "--node", year.node, "--fleet", FLEET, "--run", run)
+    period = "--from", year.first_day, "--to", year.last_day
+    _evagg(home, "backtest", *period, "--node", year.node, "--fleet", FLEET, "--run", run)
     store = Store(home / "parquet_store")
     ranges = store.read(PLANS, run=run)[["site", "operating_day", "profit_low_usd", "profit_high_usd"]]
     days = store.read(DAYS, run=run).merge(ranges)

@@ -21,7 +21,7 @@ _SHOWN = ("profit_usd", "value_usd", "regulation_credit_usd", "offered_hours", "
 _WEEKS_FROM_2019, _WEEKS_FROM_2020 = 365, 313  # to 2026
 
 
-def _store(folder: Path, offers: str) -> Store:
+def stand_in_store(folder: Path, offers: str) -> Store:
     """Import the stand-in prices. A two-way offer is paid both directions'."""
     prices, path = pd.read_csv(shared_data() / "split" / "regulation.csv"), folder / "regulation.csv"
     if offers == "two-way":
@@ -60,7 +60,7 @@ def main(folder: Path) -> None:
     for name in sys.argv[1:] or cases:
         offers, days, settings = cases[name]
         site = Site(node="STAND-IN", fixed_reward_usd=0, **settings)
-        store = _store(folder, offers)
+        store = stand_in_store(folder, offers)
         if name.startswith("replay"):
             _add_signal(store, folder)
         totals = backtest(store, *days, site, run=name)
