@@ -15,6 +15,9 @@ from evagg_core.books.explain import explain
 from evagg_core.errors import StoreError
 from evagg_core.live.health.heartbeats import Step
 from evagg_core.live.run import LiveRun
+from tasks.memory import free_garbage, prepare_heap
+
+prepare_heap()
 
 
 def _step(name: str, title: str = "") -> Callable[..., Any]:
@@ -22,7 +25,7 @@ def _step(name: str, title: str = "") -> Callable[..., Any]:
         # As a function, the name is not taken for a template, so braces in a site's name stay text.
         return title or f"{name} {task_run.parameters['site']}"
 
-    return task(name=name, task_run_name=run_name, cache_policy=NO_CACHE)
+    return task(name=name, task_run_name=run_name, cache_policy=NO_CACHE, on_completion=[free_garbage])
 
 
 def _explained(run: LiveRun, rows: pd.DataFrame | None, when: str) -> pd.DataFrame | None:

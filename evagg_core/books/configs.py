@@ -24,13 +24,20 @@ def live_config(site: Site) -> SiteConfig:
     return SiteConfig(LIVE, site.name, site.settings, nobody, site_tariff(site))
 
 
-def stored_config(store: Store, run: str, site: str, config_id: str) -> SiteConfig:
-    """Return the config as it was when `config_id` was recorded, whatever the settings are now."""
+def stored_config(
+    store: Store, run: str, site: str, config_id: str, at_hand: Fleet | None = None
+) -> SiteConfig:
+    """Return the config as it was when `config_id` was recorded, whatever the settings are now.
+
+    If its fleet is the one `at_hand`, no second copy is loaded.
+    """
     configs = store.read(CONFIGS, config_id=config_id)
     if configs.empty:
         raise StoreError(f"The store lacks the settings {config_id}. Restore `configs` from a backup.")
     fleet_id, settings, rate = configs[["fleet_id", "settings", "tariff"]].iloc[0]
-    fleet = Fleet(store.read(FLEETS, fleet_id=fleet_id))
+    fleet = (
+        at_hand if at_hand and at_hand.fleet_id == fleet_id else Fleet(store.read(FLEETS, fleet_id=fleet_id))
+    )
     if fleet.rows.empty and fleet.fleet_id != fleet_id:
         raise StoreError(f"The store lacks the fleet of {config_id}. Restore `fleets` from a backup.")
     config = SiteConfig(run, site, stored_settings(settings), fleet, Tariff.from_json(rate))

@@ -1,6 +1,6 @@
 """Who comes to a site, as it was known at any moment: from its reports, or else from its fleet file."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from datetime import date, datetime
 from functools import cached_property, lru_cache, partial
 
@@ -49,7 +49,7 @@ class Drivers:
 
     def _expected(self, day: date) -> Fleet:
         """Return the cars to plan a day with: a usual recent day, or else the fleet file's."""
-        histories = self._histories(plan_time(day))
+        histories = self._histories(self._history, plan_time(day))  # which is not asked again, so not kept
         usual = (each.expected(day, self._config.control.as_expected) for each in histories)
         return next(filter(None, usual), None) or self._written(day)
 
@@ -77,13 +77,15 @@ class Drivers:
         return self._recent_until(day, incentive_usd, day - 2 * DAY, plan_time(day))
 
     def _recent(self, day: date, incentive_usd: float, last_day: date, moment: datetime) -> Recent:
-        histories = partial(self._histories, moment)
+        histories = partial(self._histories, self._reported_by, moment)
         written, replay = self._arrivals(day, incentive_usd), partial(self._replays.get, day)
         return Recent(self._config.settings, day, written, histories, last_day, self._began, replay)
 
-    def _histories(self, moment: datetime) -> Iterator[History]:
+    def _histories(
+        self, reported_by: Callable[[datetime], History | None], moment: datetime
+    ) -> Iterator[History]:
         """Yield the reports' history, and then the log's, which is built only if it is asked for."""
-        if reported := self._reported_by(moment):
+        if reported := reported_by(moment):
             yield reported
         if self._logged:
             yield self._logged
@@ -149,12 +151,12 @@ class Drivers:
 
     def _reported_by(self, moment: datetime) -> History | None:
         if (count := self._reports.stays_known(moment)) not in self._reported:
-            self._reported = dict(list(self._reported.items())[-2:]) | {
-                count: self._history(moment) if count else None
-            }
+            self._reported = dict(list(self._reported.items())[-2:]) | {count: self._history(moment)}
         return self._reported[count]
 
-    def _history(self, moment: datetime) -> History:
+    def _history(self, moment: datetime) -> History | None:
+        if not self._reports.stays_known(moment):
+            return None
         config, settings = self._config, self._config.settings
         memory = MEMORY if self._reports.has_forecast_stays else RECENT + DAY
         stays = reported_cars(self._reports.stays(moment, memory), settings.efficiency)

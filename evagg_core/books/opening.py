@@ -40,8 +40,8 @@ def _logged_kw(config: SiteConfig, starts: pd.DatetimeIndex, window_h: float) ->
     cars = end_of_log(fleet, settings, config.zone)
     cars = cars[(cars.left_h > edges_h[0]) & (cars.arrival_h < edges_h[-1])]
     needed_kwh = (cars.wanted_kwh - cars.came_kwh) / settings.efficiency
-    assumed = set(fleet.rows["vehicle_id"][fleet.rows["assumed_power_kw"].notna()].tolist())
-    is_assumed = [name in assumed for name in cars.vehicle_id]
+    own = fleet.rows[fleet.rows["vehicle_id"].isin(cars.vehicle_id)]
+    is_assumed = pd.Index(cars.vehicle_id).isin(own["vehicle_id"][own["assumed_power_kw"].notna()])
     power_kw = np.where(is_assumed, needed_kwh / (cars.left_h - cars.arrival_h).clip(1e-9), cars.charge_kw)
     hours = (np.minimum(cars.left_h, edge_h) - cars.arrival_h for edge_h in edges_h)
     taken_kwh = [np.minimum(power_kw * each.clip(0), needed_kwh).sum() for each in hours]

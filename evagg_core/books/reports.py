@@ -68,7 +68,8 @@ class Reports:
                 OBSERVED_CARS, *span, site=self._site, with_superseded=True
             )
         rows = pd.concat([self._earlier[memory], self._stays])
-        return merge_stays(rows[rows["known_at"] <= moment])
+        rows = rows[rows["known_at"] <= moment]
+        return merge_stays(rows)
 
     def stays_known(self, moment: datetime) -> int:
         return _count(self._stays, moment)

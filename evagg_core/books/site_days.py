@@ -31,6 +31,7 @@ from evagg_core.market.products import from_columns
 from evagg_core.metering.meters import Meters
 from evagg_core.settings import Site
 from evagg_core.stays.attendance import Attendance, with_surprises
+from evagg_core.stays.fleet_file import readable_fleet
 from evagg_core.stays.reported import Carried, carry_in, carry_out
 from evagg_core.store import Store
 from evagg_core.store.rows import Rows
@@ -238,7 +239,8 @@ class SiteDays:
     def config(self, config_id: str) -> SiteConfig:
         if config_id not in self._configs:
             try:
-                self._configs[config_id] = stored_config(self.store, self.run, self.site, config_id)
+                fleet = readable_fleet(self._current) if self._current else None
+                self._configs[config_id] = stored_config(self.store, self.run, self.site, config_id, fleet)
             except StoreError:
                 # Today's settings will do for a bid, which cannot wait. Money needs the day's own.
                 same = live_config(self._current) if self._current else None

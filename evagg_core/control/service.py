@@ -1,9 +1,11 @@
 """The recent days that stand for a coming one, and the feedback that holds the service level."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
-from functools import cached_property, lru_cache
+from functools import cached_property
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -25,7 +27,14 @@ _OPENING_DAYS = 10  # the gain grows to its full size over this many of a month'
 # Divided by the share of stays that may be short, this prices a short stay: $50 at a service level of 0.99.
 _SHORT_STAY_USD = 0.5
 
-_plain_peak_kw = lru_cache(maxsize=64)(plain_peak_kw)  # a past day stands for weeks of later ones
+# A past day stands for weeks of later ones. The keys are weak, as a day's cars hold all of their history.
+_PLAIN_PEAKS_KW = WeakKeyDictionary[Cars, dict[float, float]]()
+
+
+def _plain_peak_kw(cars: Cars, efficiency: float) -> float:
+    if efficiency not in (known_kw := _PLAIN_PEAKS_KW.setdefault(cars, {})):
+        known_kw[efficiency] = plain_peak_kw(cars, efficiency)
+    return known_kw[efficiency]
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +48,8 @@ class Recent:
     last_day: date = date.min  # the last that was over, and settled, by the time of the decision
     began: date = date.min  # evagg's first day at the site. A log's earlier stays were not its to serve.
     replay: Replay = lambda past, key, work: work()
+    # What the days came to, by account. A cache that outlived this would keep the site's whole history.
+    levels: dict[object, Any] = field(default_factory=dict, init=False)
 
     @cached_property
     def days(self) -> Mapping[date, Cars]:

@@ -36,6 +36,7 @@ DEFAULT_FLOOR_SOC_PCT = 20.0
 
 _NUMBER_COLUMNS = {*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS} - {"day", *NAME_COLUMNS}
 _SAME_HOUR_STAY_H = 1 / 3  # the mean gap between two moments drawn in one hour
+_ROWS_AT_ONCE = 5000  # as objects, a large log's rows would take 100 MB
 
 
 class Fleet:
@@ -60,8 +61,11 @@ class Fleet:
     def fleet_id(self) -> str:
         # Stores hold this id, so the text must stay the same. As objects, numbers are spelt faster.
         unused = [name for name in (*LOG_COLUMNS, "charger_id") if self.rows[name].isna().all()]
-        text = self.rows.drop(columns=unused).astype(object).to_csv(index=False, lineterminator="\n")
-        return hashlib.sha256(text.encode()).hexdigest()[:12]
+        rows, hashed = self.rows.drop(columns=unused), hashlib.sha256()
+        for first in range(0, max(1, len(rows)), _ROWS_AT_ONCE):
+            some = rows[first : first + _ROWS_AT_ONCE].astype(object)
+            hashed.update(some.to_csv(index=False, header=first == 0, lineterminator="\n").encode())
+        return hashed.hexdigest()[:12]
 
     @cached_property
     def is_recorded(self) -> bool:
@@ -135,6 +139,12 @@ class Fleet:
         return self.rows["day"].min(), self.rows["day"].max()
 
 
+def shared_texts(column: pd.Series) -> np.ndarray:
+    """Return its texts with "" for a blank, and one copy of each: a card comes back hundreds of times."""
+    codes, texts = column.factorize()
+    return np.array([*texts, ""], dtype=object)[codes]
+
+
 def to_cars(rows: pd.DataFrame) -> Cars:
     def column(name: str, default: float | np.ndarray = np.nan) -> np.ndarray:
         values = rows[name].to_numpy(dtype=float)
@@ -162,8 +172,8 @@ def to_cars(rows: pd.DataFrame) -> Cars:
         held_back_kwh=np.zeros(len(rows)),
         has_soc=np.ones(len(rows), dtype=bool),
         planned_kwh=column("departure_soc_pct") * kwh_per_pct,
-        driver_id=rows["driver_id"].to_numpy(dtype=object, na_value=""),
-        charger_id=rows["charger_id"].to_numpy(dtype=object, na_value=""),
+        driver_id=shared_texts(rows["driver_id"]),
+        charger_id=shared_texts(rows["charger_id"]),
         is_paid=np.ones(len(rows), dtype=bool),
         basis=np.full(len(rows), "", dtype=object),
         declared_h=arrival_h + column("declared_stay_hours"),

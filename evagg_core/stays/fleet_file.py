@@ -49,6 +49,14 @@ def site_fleet(site: Site) -> Fleet:
         return _fleet_in.__wrapped__(site.fleet, None)  # which says what is wrong
 
 
+def readable_fleet(site: Site) -> Fleet | None:
+    """Return the site's fleet, unless its file is at fault. That is a problem of its own."""
+    try:
+        return site_fleet(site)
+    except InputError:
+        return None
+
+
 @lru_cache(maxsize=256)
 def _fleet_in(path: Path | None, contents_id: bytes | None) -> Fleet:
     return read_fleet(path) if path else generate_fleet()

@@ -31,13 +31,12 @@ class History:
     zone: str
     is_reported: bool = False
     _days: dict[date, Cars] = field(default_factory=dict)
+    _fleets: dict[tuple[Cars, object], Fleet] = field(default_factory=dict)  # for the days that are expected
 
     def __post_init__(self) -> None:
         self.stays = stays = self.stays[np.argsort(self.stays.left_h, kind="stable")]
         self._needed_kwh = (stays.wanted_kwh - stays.came_kwh).clip(0) / self.settings.efficiency
         self._energy_kwh, self._short_chance = self._needed_kwh.copy(), np.zeros(len(stays))
-        self._forecast = lru_cache(_KEPT_FORECASTS)(self._make_forecast)
-        self._wish, self._as_fleet = cache(self._make_wish), lru_cache(4)(self._make_fleet)
 
     def on(self, day: date) -> Cars:
         """Return the stays that touch `day`, timed from its midnight. Each uncertain one has its forecast."""
@@ -78,7 +77,10 @@ class History:
         days = self.days(day - _MEDIAN_OF, day - 2 * DAY)
         if not (alike := [cars for past, cars in days.items() if is_working(past) == is_working(day)]):
             return None
-        return self._as_fleet(sorted(alike, key=len)[len(alike) // 2], as_expected)
+        key = sorted(alike, key=len)[len(alike) // 2], as_expected
+        if key not in self._fleets:
+            self._fleets = dict(list(self._fleets.items())[-3:]) | {key: self._make_fleet(*key)}
+        return self._fleets[key]
 
     def forget(self, before: date) -> None:
         """Free the days before this one. They are made again if they are needed."""
@@ -116,15 +118,20 @@ class History:
         return PastStays(*columns, stays.charge_kw)
 
     @cached_property
-    def _numbered(self) -> PastStays:
-        """The same with a number for each card, which is far quicker to look for."""
+    def _forecast(self) -> Callable[[int], StayForecast]:
+        """Makes a stay's forecast. It must not refer to the history: a cycle through an array is a leak."""
+        # A number for each card is far quicker to look for.
         numbers = pd.factorize(np.append(np.array([""], object), self.stays.driver_id))[0][1:]
-        return self._seen._replace(driver_id=numbers.astype(np.int32))
+        seen = self._seen._replace(driver_id=numbers.astype(np.int32))
+        return lru_cache(_KEPT_FORECASTS)(partial(_forecast_at_plug_in, self.stays, seen, self.settings))
 
-    def past(self, day: date, among: PastStays | None = None) -> PastStays:
+    @cached_property
+    def _wish(self) -> Callable[[int], tuple[float, float, Basis]]:
+        return cache(partial(_wish_at_plug_in, self._forecast, self.settings.service_level))
+
+    def past(self, day: date) -> PastStays:
         """Return the stays that ended before `day` began."""
-        own = slice(*self.stays.left_h.searchsorted([_epoch_h(day - MEMORY), _epoch_h(day)], "right"))
-        return PastStays(*(column[own] for column in among or self._seen))
+        return _ended_before(day, self.stays, self._seen)
 
     def _by_name(self, own: np.ndarray) -> np.ndarray:
         return np.argsort(self.stays.vehicle_id[own], kind="stable")
@@ -145,14 +152,6 @@ class History:
             self._days[day] = cars.later_by(-DAY_HOURS * np.floor(cars.arrival_h / DAY_HOURS).clip(max=0))
         return self._days[day]
 
-    def _make_forecast(self, at: int) -> StayForecast:
-        """Return the forecast that was made on the day that a stay began."""
-        stays, seen, settings = self.stays, self._numbered, self.settings
-        past = self.past(_day_of(stays.arrival_h[at]), seen)
-        default = settings.default_stay_hours, settings.default_energy_kwh
-        declared = seen.declared_h[at], stays.declared_kwh[at]
-        return forecast_stay(past, seen.driver_id[at], seen.clock_h[at], seen.most_kw[at], default, declared)
-
     def _make_fleet(self, day: Cars, as_expected: Callable[[Cars], Cars]) -> Fleet:
         cars = as_expected(self._with_wishes(day))
         pct_kwh = 100 / cars.capacity_kwh.clip(1e-9)
@@ -171,10 +170,6 @@ class History:
             "charger_id": np.where(cars.charger_id == "", np.array(None), cars.charger_id),
         }
         return Fleet(pd.DataFrame(rows).assign(incentive_usd=0.0, departure_minute=0.0))
-
-    def _make_wish(self, at: int) -> tuple[float, float, Basis]:
-        forecast = self._forecast(at)
-        return *forecast.wish(self.settings.service_level), forecast.basis
 
     def _with_forecasts(self, own: np.ndarray) -> Cars:
         cars = self.stays[own]
@@ -197,20 +192,42 @@ class History:
         return cars
 
 
+def _ended_before(day: date, stays: Cars, seen: PastStays) -> PastStays:
+    own = slice(*stays.left_h.searchsorted([_epoch_h(day - MEMORY), _epoch_h(day)], "right"))
+    return PastStays(*(column[own] for column in seen))
+
+
+def _forecast_at_plug_in(stays: Cars, seen: PastStays, settings: SiteSettings, at: int) -> StayForecast:
+    past = _ended_before(_day_of(stays.arrival_h[at]), stays, seen)
+    default = settings.default_stay_hours, settings.default_energy_kwh
+    declared = seen.declared_h[at], stays.declared_kwh[at]
+    return forecast_stay(past, seen.driver_id[at], seen.clock_h[at], seen.most_kw[at], default, declared)
+
+
+def _wish_at_plug_in(
+    forecasts: Callable[[int], StayForecast], level: float, at: int
+) -> tuple[float, float, Basis]:
+    forecast = forecasts(at)
+    return *forecast.wish(level), forecast.basis
+
+
 def logged_stays(fleet: Fleet, settings: SiteSettings, zone: str, first: date, last: date) -> Cars:
     """Return a dated fleet's stays from `first` to `last`, and some before, in hours since 1970."""
     is_uncertain = fleet.is_recorded and settings.driver_input != "exact"
-    cars, days = fleet.steps, fleet.rows["day"].to_numpy()
-    if is_uncertain:
-        cars, days = _whole_sessions(fleet, settings)
+    # The row with which each row's session begins. Where each stay is taken as known, it is its own.
+    first_rows = _first_rows(fleet) if is_uncertain else np.arange(len(fleet.rows))
+    begun = np.unique(first_rows)
     # Outside its own dates a log repeats, but a stay must not be its own history.
     start, end = fleet.span
     since = max(first - MEMORY - RECENT, start if start <= first <= end else first - (end - start))
-    by_day, calendar = pd.Series(days).groupby(days).indices, calendar_days(since, last)
-    own = [by_day.get(fleet.log_day(day), np.zeros(0, int)) for day in calendar]
+    days = fleet.rows["day"].iloc[begun]
+    by_day, calendar = days.groupby(days).indices, calendar_days(since, last)
+    own = [begun[by_day.get(fleet.log_day(day), [])] for day in calendar]
+    rows = np.concatenate(own)
+    cars = _whole_sessions(fleet, settings, first_rows, rows) if is_uncertain else fleet.steps[rows]
     clock = ZoneInfo(zone)
     midnights_h = [datetime.combine(day, datetime.min.time(), clock).timestamp() / 3600 for day in calendar]
-    return cars[np.concatenate(own)].later_by(np.repeat(midnights_h, list(map(len, own))))
+    return cars.later_by(np.repeat(midnights_h, list(map(len, own))))
 
 
 def end_of_log(fleet: Fleet, settings: SiteSettings, zone: str) -> Cars:
@@ -220,19 +237,20 @@ def end_of_log(fleet: Fleet, settings: SiteSettings, zone: str) -> Cars:
     return logged_stays(fleet, settings, zone, fleet.span[1], fleet.span[1])
 
 
-def _whole_sessions(fleet: Fleet, settings: SiteSettings) -> tuple[Cars, np.ndarray]:
-    """Join the rows that midnight split. Nothing is known of a session's battery, as at a real charger."""
-    rows, parts, vehicles = fleet.rows, fleet.steps, fleet.rows["vehicle_id"].factorize()[0]
-    is_carried_on = (parts.arrival_h == 0) & (
-        rows.groupby(vehicles)["departure_hour"].shift() == DAY_HOURS
-    ).to_numpy()
-    session = pd.Series(np.where(is_carried_on, np.nan, np.arange(len(rows)))).groupby(vehicles).ffill()
-    sums = (
-        pd.DataFrame({"hours": parts.left_h - parts.arrival_h, "kwh": parts.wanted_kwh - parts.arrival_kwh})
-        .groupby(session)
-        .sum()
-    )
-    cars, gain_kwh, nothing = parts[~is_carried_on], sums["kwh"].to_numpy().clip(0), np.zeros(len(sums))
+def _first_rows(fleet: Fleet) -> np.ndarray:
+    """Return the row with which each row's session begins, as midnight splits a session into several."""
+    vehicles = fleet.rows["vehicle_id"].factorize()[0]
+    left_before_h = fleet.rows["departure_hour"].groupby(vehicles).shift()
+    is_carried_on = (fleet.steps.arrival_h == 0) & (left_before_h == DAY_HOURS)
+    return fleet.rows.index.to_series().mask(is_carried_on).groupby(vehicles).ffill().to_numpy(int)
+
+
+def _whole_sessions(fleet: Fleet, settings: SiteSettings, first_rows: np.ndarray, rows: np.ndarray) -> Cars:
+    """Return the sessions that begin at `rows`. Nothing is known of their batteries, as at a real charger."""
+    parts = fleet.steps
+    amounts = {"hours": parts.left_h - parts.arrival_h, "kwh": parts.wanted_kwh - parts.arrival_kwh}
+    sums = pd.DataFrame(amounts).groupby(first_rows).sum().loc[rows]
+    cars, gain_kwh, nothing = parts[rows], sums["kwh"].to_numpy().clip(0), np.zeros(len(rows))
     if settings.driver_input == "none":
         cars = replace(cars, declared_h=np.nan + nothing, declared_kwh=np.nan + nothing)
     empty = dict.fromkeys(["arrival_kwh", "came_kwh", "floor_kwh", "discharge_kw"], nothing)
@@ -243,8 +261,7 @@ def _whole_sessions(fleet: Fleet, settings: SiteSettings) -> tuple[Cars, np.ndar
         wanted_kwh=gain_kwh,
         capacity_kwh=gain_kwh,
     )
-    cars = replace(cars, has_soc=nothing > 0, basis=np.full(len(cars), "history", dtype=object))
-    return cars, rows["day"].to_numpy()[~is_carried_on]
+    return replace(cars, has_soc=nothing > 0, basis=np.array(["history"] * len(cars), dtype=object))
 
 
 def _epoch_h(day: date) -> float:

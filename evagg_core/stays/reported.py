@@ -10,7 +10,7 @@ import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, local_time
 from evagg_core.stays.cars import Cars
-from evagg_core.stays.fleet import OPTIONAL_COLUMNS, REQUIRED_COLUMNS, to_cars
+from evagg_core.stays.fleet import OPTIONAL_COLUMNS, REQUIRED_COLUMNS, shared_texts, to_cars
 
 Stay = dict[Hashable, Any]
 # A battery's kWh at midnight and its `held_back_kwh`, by vehicle and second of arrival.
@@ -75,7 +75,7 @@ def reported_cars(stays: pd.DataFrame, efficiency: float) -> Cars:
     rows = rows.assign(**{name: rows[name].where(is_known, value) for name, value in blind.items()})
     times = {"arrival_hour": hours("arrival_utc"), "departure_hour": hours("departure_utc")}
     cars = to_cars(rows.assign(**times, arrival_minute=0, departure_minute=0))
-    basis = rows["basis"].to_numpy(object, na_value="")
+    basis = shared_texts(rows["basis"])
     declared_h, declared_kwh = np.where(basis == "declared", [cars.departure_h, asked_kwh], np.nan)
     return replace(
         cars,

@@ -153,16 +153,18 @@ def _most_by_class(values: np.ndarray, is_dear: np.ndarray) -> np.ndarray:
     return np.array([values[own].max(initial=0) for own in (is_dear, ~is_dear)])
 
 
-@lru_cache(maxsize=64)
 def _levels(account: Account, recent: Recent) -> Levels:
     """Replay each recent day on the prices that its weekday has in this month."""
+    if account in recent.levels:
+        return recent.levels[account]
     month, days = _month_so_far(account, recent.day), list(recent.days)
     weekdays = [(past - month.week_start).days % 7 for past in days]
     is_dear, usd_kwh = (each.reshape(7, -1)[weekdays] for each in (month.is_dear, month.week.energy_usd_kwh))
     building_kw = account.building_days_kw(days).reshape(len(days), DAY_HOURS, -1).max(axis=2)
     base_kw = _most_by_class(building_kw, is_dear)
     rooms_kw = np.where(is_dear, *base_kw) - building_kw
-    return Levels.replayed(recent, list(map(PastDay, is_dear, usd_kwh, rooms_kw)), base_kw)
+    recent.levels[account] = Levels.replayed(recent, list(map(PastDay, is_dear, usd_kwh, rooms_kw)), base_kw)
+    return recent.levels[account]
 
 
 def _believed_kw(load: pd.DataFrame) -> np.ndarray:

@@ -1,5 +1,7 @@
 """What a live site knows of its log, on the days after that has ended."""
 
+import hashlib
+import weakref
 from datetime import date
 from pathlib import Path
 
@@ -10,7 +12,8 @@ import pytest
 from evagg_core.clock import local_time
 from evagg_core.files.log_columns import LogLayout
 from evagg_core.settings import SiteSettings
-from evagg_core.stays.history import end_of_log, logged_stays
+from evagg_core.stays import fleet as fleets
+from evagg_core.stays.history import History, end_of_log, logged_stays
 from evagg_core.stays.logs import Assumptions, fleet_from_log
 
 ZONE = "America/New_York"
@@ -39,3 +42,17 @@ def test_a_logs_history_has_what_was_declared_unless_drivers_give_no_input(fleet
     stays = end_of_log(fleet, SiteSettings(driver_input=driver_input), ZONE)
     assert np.unique(stays.declared_kwh) == pytest.approx([declared_kwh], nan_ok=True)
     assert not stays.is_sure.any()
+
+
+def test_a_history_is_freed_as_soon_as_nothing_uses_it(fleet):
+    history = History(end_of_log(fleet, SiteSettings(), ZONE), SiteSettings(), ZONE)
+    assert len(history.expected(date(2024, 5, 31), lambda cars: cars).rows) == 1
+    stays = weakref.ref(history.stays)
+    del history
+    assert stays() is None
+
+
+def test_a_long_logs_id_is_that_of_its_whole_text(fleet, monkeypatch):
+    monkeypatch.setattr(fleets, "_ROWS_AT_ONCE", 40)
+    text = fleet.rows.drop(columns="charger_id").astype(object).to_csv(index=False, lineterminator="\n")
+    assert fleets.Fleet(fleet.rows).fleet_id == hashlib.sha256(text.encode()).hexdigest()[:12]

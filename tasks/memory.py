@@ -1,0 +1,19 @@
+"""Let each step of a live run reuse the memory of the steps before it. A large lot's take 250 MB each."""
+
+import ctypes
+import gc
+import platform
+
+_M_ARENA_MAX = -8  # from glibc's malloc.h
+
+
+def prepare_heap() -> None:
+    """Call this once the libraries are loaded, and before any step's thread starts."""
+    gc.freeze()  # their million objects are not garbage, and would make each collection slow
+    if platform.libc_ver()[0] == "glibc":  # which would give each thread a heap that no other can use
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
+
+
+def free_garbage(*_: object) -> None:
+    """A hook for a task's end. Python counts objects, and not their size, so it would wait far longer."""
+    gc.collect()
