@@ -24,7 +24,9 @@ def plan_line(plan: dict[str, Any], site: Site) -> str:
     notes = f" Notes: {plan['notes']}." if plan["notes"] else ""
     if not (plan["is_active"] or site.regulation):
         return f"{plan['operating_day']} {site.parts.when_idle}.{notes}"
-    verdict = "runs, at an incentive of" if plan["is_active"] else "does not run; its best incentive was"
+    verdict = (
+        "runs, at an incentive of" if plan["is_active"] else f"{site.parts.when_idle}; its best incentive was"
+    )
     return (
         f"{plan['operating_day']} {verdict} {dollars(plan['incentive_usd'])}, for an expected profit of "
         f"{dollars(plan['expected_profit_usd'])}.{_age(plan)}{notes}"

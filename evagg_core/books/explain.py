@@ -8,6 +8,7 @@ import pandas as pd
 
 from evagg_core.books.wording import Row, bid_lines, plan_lines
 from evagg_core.clock import DAY, floor_hour, local_day
+from evagg_core.settings import SiteSettings
 from evagg_core.settings.parts import Parts, parts_of
 from evagg_core.settings.stored import stored_settings
 from evagg_core.store import Store
@@ -15,7 +16,6 @@ from evagg_core.store.schema import Table
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
 from evagg_core.store.tables.setup import CONFIGS
-from evagg_core.tariff import Tariff
 
 
 def explain(store: Store, run: str, site: str, when: date | datetime) -> Row | None:
@@ -32,12 +32,12 @@ def explain(store: Store, run: str, site: str, when: date | datetime) -> Row | N
 
     if not (decision := (plan := row_of(PLANS))):
         return None
-    unregulated = _unregulated_parts(store, plan.get("config_id", ""))
+    parts = _parts(store, plan.get("config_id", ""))
     if hour_utc:
         decision = row_of(BIDS, hour_utc=hour_utc)
-        lines = bid_lines(hour_utc, decision, plan, row_of(SETTLEMENTS, hour_utc=hour_utc), unregulated)
+        lines = bid_lines(hour_utc, decision, plan, row_of(SETTLEMENTS, hour_utc=hour_utc), parts)
     else:
-        lines = plan_lines(plan, row_of(DAYS), unregulated)
+        lines = plan_lines(plan, row_of(DAYS), parts)
     return {
         "site": site,
         "operating_day": day.isoformat(),
@@ -47,9 +47,8 @@ def explain(store: Store, run: str, site: str, when: date | datetime) -> Row | N
     }
 
 
-def _unregulated_parts(store: Store, config_id: str) -> Parts | None:
-    """Return the parts of a site that offers no regulation, which is told of in other words."""
+def _parts(store: Store, config_id: str) -> Parts:
+    """Return the parts that a day was planned with, or the default ones if its settings are lost."""
     for row in store.skipping_damage([CONFIGS]).read(CONFIGS, config_id=config_id).itertuples():
-        if not (settings := stored_settings(row.settings)).regulation:
-            return parts_of(settings, Tariff.from_json(row.tariff))
-    return None
+        return parts_of(stored_settings(row.settings), pd.notna(row.tariff))
+    return parts_of(SiteSettings.model_validate({}), None)

@@ -35,6 +35,8 @@ _RULES = {
     "no_budget": "No demand charge or limit applies, so the cars charge freely.",
     "unpaid": "More regulation would not pay for what it costs in energy, peaks, score or later offers.",
     "offer_step": "The offer is rounded down from {kw} to PJM's step.",
+    "up_offer_step": "The up offer is rounded down from {kw} to PJM's step.",
+    "down_offer_step": "The down offer is rounded down from {kw} to PJM's step.",
     "pool_share": "The site could offer {kw}, and gave up some when the pool's sum was rounded or fixed.",
 }
 _VERDICTS = {
@@ -58,14 +60,13 @@ _UNITS = {
 _NO_REASONS = "No further reasons were stored with it."
 
 
-def plan_lines(plan: Row, totals: Row, unregulated: Parts | None) -> Iterator[str]:
+def plan_lines(plan: Row, totals: Row, parts: Parts) -> Iterator[str]:
     why, profit_usd = plan.get("explanation", {}), plan["expected_profit_usd"]
     rewards_usd, verdict = plan["expected_rewards_usd"], why.get("verdict", "")
-    idle = unregulated.when_idle if unregulated else "does not run"
-    yield f"{plan['operating_day']} {'runs' if plan['is_active'] else idle}."
-    if why.get("is_always_managed") and not unregulated:
+    yield f"{plan['operating_day']} {'runs' if plan['is_active'] else parts.when_idle}."
+    if why.get("is_always_managed") and parts.settings.regulation:
         yield "Charging is managed either way. Running a day adds only offers, rewards and the incentive."
-    has_stake = not unregulated or plan["is_active"] or profit_usd or rewards_usd
+    has_stake = parts.settings.regulation or plan["is_active"] or profit_usd or rewards_usd
     if has_stake and verdict not in ("day_off", "no_fleet"):
         yield (
             f"Running it at an incentive of {dollars(plan['incentive_usd'])} was expected to bring "
@@ -99,21 +100,19 @@ def plan_lines(plan: Row, totals: Row, unregulated: Parts | None) -> Iterator[st
         yield loss_text(totals)
 
 
-def bid_lines(
-    hour_utc: datetime, bid: Row, plan: Row, settled: Row, unregulated: Parts | None
-) -> Iterator[str]:
+def bid_lines(hour_utc: datetime, bid: Row, plan: Row, settled: Row, parts: Parts) -> Iterator[str]:
     when, why = eastern_text(hour_utc), bid.get("explanation", {})
     if not bid and not plan["is_active"]:
         yield f"{when} has no bid."
-        yield from plan_lines(plan, {}, unregulated)
+        yield from plan_lines(plan, {}, parts)
     elif not bid:
         yield f"{when} has no bid: it is outside the operating hours, or no run has reached it yet."
     elif bid["status"] == "not_bid":
         yield f"{when} was not bid: {bid['reason']}."
     else:
-        said = _amounts(bid["charge_mw"] - bid["discharge_mw"], offer_text(bid), unregulated)
+        said = _amounts(bid["charge_mw"] - bid["discharge_mw"], offer_text(bid), parts)
         if "site_limit_kw" in bid:
-            most = f"The {unregulated.limit_name} is" if unregulated else "The cars may draw"
+            most = "The cars may draw" if parts.settings.regulation else f"The {parts.limit_name} is"
             said += f". {most} {bid['site_limit_kw']:,.1f} kW"
         yield f"{when}: {said}."
         if bid["is_what_if"]:
@@ -134,15 +133,15 @@ def bid_lines(
         pay = f" at {dollars(own['regulation_usd_mw'])}/MW" if offer else ""
         yield (
             f"{'Had the day run, the' if offer and not plan['is_active'] else 'The'} plan expected "
-            f"{own['cars']:.0f} car(s), and to {_amounts(own['energy_mw'], offer, unregulated)}"
+            f"{own['cars']:.0f} car(s), and to {_amounts(own['energy_mw'], offer, parts)}"
             f"{pay}{' for both' if ' up ' in offer else ''}."
         )
     if settled:
         yield _outcome(settled, bool(bid and offer_text(bid)))
 
 
-def _amounts(energy_mw: float, offer: str, unregulated: Parts | None) -> str:
-    if unregulated:
+def _amounts(energy_mw: float, offer: str, parts: Parts) -> str:
+    if not parts.settings.regulation:
         return f"draw {1000 * energy_mw:z,.1f} kW"
     offer = f"{offer} of" if offer else "no"
     return f"{'sell' if energy_mw < 0 else 'buy'} {abs(energy_mw):.3f} MW and offer {offer} regulation"

@@ -158,10 +158,11 @@ def dispatch(
     offers_mw: np.ndarray,
     most_mw: np.ndarray,
     settings: SiteSettings,
-) -> SetPoints:
+) -> tuple[SetPoints, np.ndarray]:
     """Come as near the model's answer as the cars allow. The sums of the result are the bid.
 
     `offers_mw` is that answer by product. Offers that are apart may grow to `most_mw`, at the same energy.
+    Also return each product's offer in kW, as it was before it was rounded.
     """
 
     def shared_kw(wanted_kw: float, room_kw: np.ndarray) -> np.ndarray:
@@ -171,13 +172,15 @@ def dispatch(
     net_kw = 1000 * (base_mw - _forgone(offers_mw))
     if len(offers_mw) == 1:
         preferred_kw = flexibility.to_middle_kw
-        shares_kw = np.tile(shared_kw(1000 * offers_mw[0], flexibility.most_regulation_kw()), (2, 1))
+        wanted_kw = 1000 * offers_mw
+        shares_kw = np.tile(shared_kw(wanted_kw[0], flexibility.most_regulation_kw()), (2, 1))
     else:
         preferred_kw = _bases_apart_kw(flexibility, net_kw, 1000 * offers_mw, 1000 * most_mw)
         room_kw = flexibility.shares_at_kw(preferred_kw)
         wanted_kw = np.minimum(1000 * most_mw, room_kw.sum(axis=1))
         # What is offered both ways is shared out first, so that the cars' smaller shares add up to it.
         both_kw, larger = shared_kw(wanted_kw.min(), room_kw.min(axis=0)), wanted_kw.argmax()
+        wanted_kw[1 - larger] = min(wanted_kw.min(), room_kw.min(axis=0).sum())
         shares_kw = np.tile(both_kw, (2, 1))
         shares_kw[larger] += shared_kw(wanted_kw[larger] - both_kw.sum(), room_kw[larger] - both_kw)
     low_kw, high_kw = flexibility.base_range_kw(shares_kw)
@@ -186,7 +189,7 @@ def dispatch(
     # What a charger cannot give becomes nothing; or its least, if the car's floor needs some.
     is_too_low = (base_kw > 0) & (base_kw < flexibility.least_kw)
     base_kw = np.where(is_too_low, flexibility.least_kw * (low_kw > 0), base_kw)
-    return SetPoints(flexibility.vehicle_id, base_kw, shares_kw)
+    return SetPoints(flexibility.vehicle_id, base_kw, shares_kw), wanted_kw
 
 
 def _forgone(offers: np.ndarray) -> float:

@@ -144,11 +144,14 @@ class _SetPointBidder(Bidder[SetPointLot]):
         # A share of a pool's offer is to be met in full.
         is_all = any(each.rule == "offer" for each in bounds)
         aims_mw = np.where(is_all | np.isfinite(most_mw), most_mw, offers_mw)
-        points = dispatch(flexibility, bid.energy_mw, offers_mw, aims_mw, settings)
+        points, unrounded_kw = dispatch(flexibility, bid.energy_mw, offers_mw, aims_mw, settings)
         offered_mw = offer_mw(points.shares_kw.sum(axis=1) / 1000, settings)
-        unrounded_kw = flexibility.most_mean_kw(1) if is_all else 1000 * offers_mw[0]
-        if products == 1 and unrounded_kw >= 1000 * offered_mw[0] + 1:
-            bounds += (Bound("offer_step", "market", unrounded_kw),)
+        if is_all and products == 1:
+            unrounded_kw = np.array([flexibility.most_mean_kw(1)])
+        rules = ("offer_step",) if products == 1 else ("up_offer_step", "down_offer_step")
+        for rule, kw, mw in zip(rules, unrounded_kw, offered_mw[:products], strict=True):
+            if kw >= 1000 * mw + 1:
+                bounds += (Bound(rule, "market", kw),)
         energy_mw = float(points.base_kw.sum()) / 1000
         return Bid(hour, "bid", energy_mw, offered_mw, points, bid.yielded, bounds=bounds)
 

@@ -1,6 +1,7 @@
 """`evagg explain` names the true cause: ease that, and the decision moves; ease another, and it does not."""
 
 import json
+import re
 import subprocess
 import sys
 from dataclasses import replace
@@ -13,10 +14,11 @@ from evagg_core.books.records import DayRecords
 from evagg_core.clock import local_time, plan_time
 from evagg_core.day.plan import plan_day
 from evagg_core.day.site import STREAMS
+from evagg_core.market.products import DIRECTIONS
 from evagg_core.settings.parts import parts_of
 from evagg_core.store.rows import Rows
 from evagg_core.store.tables.decisions import BIDS, PLANS
-from tests.days import bid_of, config_of, day_prices, forecast_of
+from tests.days import bid_of, config_of, day_prices, forecast_of, split_series
 from tests.method.test_streams import CarbonPrice
 from tests.retail import DEAR_AFTERNOON, lot, rate_file
 from tests.support import TUESDAY, backtest, car, fleet_file, fleet_of, site
@@ -97,6 +99,25 @@ def test_an_hour_is_held_by_its_cars(offer):
     assert "import limit" not in told
     assert offer(cars(9))[0] == 0.4
     assert offer(cars(13), import_limit_kw=2000)[0] == 0.6
+
+
+def test_offers_that_are_apart_are_each_rounded_down(offer):
+    """The cars can swing over twice their power. That is divided between the two offers."""
+    prices = day_prices(rt_lmp=0, **split_series(21, 20))
+    told = offer(cars(9, power=47), prices)[1]
+    offered_mw = re.search(r"offer ([\d.]+) MW up and ([\d.]+) MW down", told).groups()
+    unrounded_kw = [
+        float(re.search(rf"{way} offer is rounded down from ([\d.]+) kW", told)[1]) for way in DIRECTIONS
+    ]
+    assert sum(unrounded_kw) == pytest.approx(2 * 9 * 47, abs=0.1)
+    assert [kw // 100 / 10 for kw in unrounded_kw] == list(map(float, offered_mw))
+    assert "rounded down" not in offer(cars(9), prices)[1]
+
+
+def test_a_tariff_site_s_day_with_no_offers_keeps_to_a_budget(decide):
+    plan, told = decide(TUESDAY, tariff=rate_file(10.0), fleet=lot(), regulation=True)
+    assert not plan["is_active"]
+    assert (f"{TUESDAY} keeps to a budget." in told, "does not run" in told) == (True, False)
 
 
 @pytest.mark.parametrize(("rules", "cause"), [("pjm", "import"), ("paper", "import"), ("pjm", "export")])
