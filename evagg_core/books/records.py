@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from evagg_core.books.configs import stamp
-from evagg_core.clock import DAY_HOURS, HOUR, bill_days, hour_start, local_time
+from evagg_core.clock import DAY_HOURS, HOUR, hour_start, local_time
 from evagg_core.control.bid import Bid
 from evagg_core.control.lot import Steps
 from evagg_core.day.departures import Departures
@@ -136,7 +136,7 @@ class DayRecords:
         for month, bill in settled.bills.items():
             items = {"supply_usd": 0.0, "unpriced_kwh": 0.0} | bill
             items |= {name: round(value, 2) for name, value in items.items() if name.endswith("usd")}
-            days = bill_days(month, self.config.tariff.start_day)
+            days = settled.account.tariff.bill_days(month)
             self._add(BILLS, month=month, starts_on=days[0], ends_on=days[-1], **items)
 
     def _hours(self, settlements: Sequence[Settlement], cars: Cars, actuals: Actuals, now: datetime) -> None:

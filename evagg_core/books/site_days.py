@@ -38,6 +38,7 @@ from evagg_core.store.rows import Rows
 from evagg_core.store.tables.decisions import BIDS, PLANS, SET_POINTS
 from evagg_core.store.tables.results import DEPARTURES
 from evagg_core.store.tables.setup import LIVE
+from evagg_core.tariff import Tariff
 from evagg_core.text import digest
 from evagg_core.value.account import Account
 from evagg_core.value.stream import Pay
@@ -129,6 +130,7 @@ class SiteDays:
         self._by_config: dict[str, Drivers] = {}
         self._befores: dict[tuple[object, ...], _DayBefore] = {}
         self._loaded: Account | None = None
+        self._rate: Tariff | None = None  # that the account was last put on
 
     def plan(self, config: SiteConfig, forecast: Forecast) -> Plan:
         drivers, day = self._drivers(config), forecast.day
@@ -251,8 +253,8 @@ class SiteDays:
 
     def _account(self, config: SiteConfig) -> Account:
         self._loaded = self._loaded or load_account(self.store, config, *self._span)
-        if self._loaded.tariff is not config.tariff:
-            self._loaded = self._loaded.on_rate(config.tariff)
+        if self._rate is not config.tariff:
+            self._loaded, self._rate = self._loaded.on_rate(config.tariff), config.tariff
         return self._loaded
 
     def _drivers(self, config: SiteConfig) -> Drivers:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import HOUR, bill_days
+from evagg_core.clock import HOUR
 from evagg_core.files.load import Load
 from evagg_core.tariff.calendar import SLOTS
 from evagg_core.tariff.tariff import Tariff
@@ -48,7 +48,7 @@ def monthly_bills(
     first, last = calendar.days[[0, -1]].tolist()
     by_month = zip(calendar.months, imports_kwh, exports_kwh, highest_kw.reshape(-1, SLOTS), strict=True)
     for month, import_kwh, export_kwh, slot_kw in by_month:
-        seasons = [day.month - 1 for day in bill_days(month, tariff.start_day) if first <= day <= last]
+        seasons = [day.month - 1 for day in tariff.bill_days(month) if first <= day <= last]
         days = len(seasons)
         peaks_kw[month] = slot_kw.max()
         billing_kw = max(peaks_kw[month], tariff.ratchet_kw(month, peaks_kw))

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BaseModel, ConfigDict, Field
 
-from evagg_core.clock import EASTERN, bill_days
+from evagg_core.clock import DAY, EASTERN, bill_month, calendar_days
 from evagg_core.tariff.calendar import Calendar
 
 
@@ -112,6 +112,8 @@ class Tariff(_Value):
     name: str = ""
     zone: str = EASTERN.key  # of the site's clock, which the schedules and months follow
     start_day: int = Field(default=1, exclude_if=lambda day: day == 1)  # of each month's bill
+    # The months whose bills began on another day, before `start_day` was edited. Only an account has any.
+    moved_starts: tuple[tuple[str, int], ...] = Field(default=(), exclude=True)
     energy: tuple[EnergyPeriod, ...]
     energy_schedule: tuple[int, ...]
     fuel_usd_kwh: tuple[float, ...] = (0,) * 12  # added in each calendar month
@@ -170,7 +172,23 @@ class Tariff(_Value):
 
     def calendar(self, starts_utc: pd.DatetimeIndex) -> Calendar:
         """Return where these moments fall on the site's clock."""
-        return Calendar(starts_utc.tz_convert(self.zone).tz_localize(None).to_numpy(), self.start_day)
+        walls = starts_utc.tz_convert(self.zone).tz_localize(None).to_numpy()
+        return Calendar(walls, self.start_day, self.moved_starts)
+
+    def month_of(self, day: date) -> str:
+        return bill_month(day, self._bill_start(day).day)
+
+    def bill_days(self, month: str) -> list[date]:
+        first = date.fromisoformat(f"{month}-01")
+        return calendar_days(self._bill_start(first), self._bill_start(first + 31 * DAY) - DAY)
+
+    def billed_as(self, other: "Tariff") -> "Tariff":
+        """Return this rate on another's billing months."""
+        return self.model_copy(update={"start_day": other.start_day, "moved_starts": other.moved_starts})
+
+    def _bill_start(self, day: date) -> date:
+        """Return the first day of the bill that starts in the same calendar month as `day`."""
+        return day.replace(day=dict(self.moved_starts).get(f"{day:%Y-%m}", self.start_day))
 
     def ratchet_kw(self, month: str, peaks_kw: Mapping[str, float]) -> float:
         """Return the least billing demand that earlier peaks leave a month. Months are like 2018-06."""
@@ -191,7 +209,7 @@ class Tariff(_Value):
         """
         calendar = self.calendar(starts_utc)
         slots = calendar.slots
-        days = len(bill_days(calendar.months[0], self.start_day)) if len(slots) else 0
+        days = len(self.bill_days(calendar.months[0])) if len(slots) else 0
         periods = np.array(self.energy_schedule)[slots]
         buy_usd_kwh = np.array([period.marginal_usd(month_kwh, peak_kw, days) for period in self.energy])
         demand = [

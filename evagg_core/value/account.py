@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from evagg_core.clock import DAY, DAY_HOURS, HOUR, bill_days, bill_month, local_time
+from evagg_core.clock import DAY, DAY_HOURS, HOUR, local_time
 from evagg_core.control.simulate import STEPS
 from evagg_core.forecast.building import forecast_building
 from evagg_core.market.history import MarketHistory
@@ -77,7 +77,7 @@ class Account:
         for day, load in self.days.items():
             if len(load) > 1 and load.index[1] - load.index[0] != step:
                 days[day] = load.resample(step).mean().ffill()
-        return replace(self, tariff=tariff, days=days, _bills_so_far={})
+        return replace(self, tariff=tariff.billed_as(self.tariff), days=days, _bills_so_far={})
 
     def with_day(
         self,
@@ -115,7 +115,7 @@ class Account:
 
     def month(self, month: str, last: date) -> pd.DataFrame:
         """Return a month's load, on the tariff's clock, as it stood when `last` ended."""
-        own = bill_days(month, self.tariff.start_day)
+        own = self.tariff.bill_days(month)
         near = [load for day, load in self.until(last).items() if own[0] - DAY <= day <= own[-1] + DAY]
         load = pd.concat(near) if near else _NO_LOAD
         return load[self.tariff.months(load.index) == month]
@@ -158,7 +158,7 @@ class Account:
         return pd.date_range(start, periods=hours * self.per_hour, freq=self.step)
 
     def month_of(self, day: date) -> str:
-        return bill_month(day, self.tariff.start_day)
+        return self.tariff.month_of(day)
 
     def opening_in_kw(self, month: str) -> pd.Series:
         if self.opening_kw.empty:
@@ -173,7 +173,7 @@ class Account:
         own_kw, plain_kw = ({name: bill[peak] for name, bill in earlier.items()} for peak in _PEAKS)
         key = last, (rate, month, *own_kw.items(), *plain_kw.items())
         if key not in self._bills_so_far:
-            rate = rate.model_copy(update={"start_day": self.tariff.start_day})
+            rate = rate.billed_as(self.tariff)
             load, opening_kw, values = self.month(month, last), self.opening_in_kw(month), list[float]()
             for column, earlier_kw, names in (("cars_kw", own_kw, _BILLED), ("plain_kw", plain_kw, _PLAIN)):
                 total = Load(load[column] + load["building_kw"], self.step)

@@ -5,6 +5,7 @@ from datetime import date
 import pandas as pd
 import pytest
 
+from evagg_core.store.tables.retail import BILLS
 from tests.live.billed import TUESDAY, bid_hours, bill, budget_kw, configure, lot_readings, run
 from tests.live.reports import drop, when
 from tests.support import car, fleet_file, fleet_of
@@ -55,3 +56,26 @@ def test_it_starts_from_the_peak_that_its_meter_or_log_shows(empty, shown_by, st
     assert budget_kw(empty, "01:00") == pytest.approx(peak_kw, rel=0.2)
     run(empty, "02:15")
     assert bill(empty)[["peak_kw", "plain_peak_kw"]].to_list() == pytest.approx([billed_kw] * 2)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "bills"),
+    [
+        (1, 28, [("2024-10", "2024-10-01", "2024-11-27", 4)]),
+        (28, 1, [("2024-09", "2024-09-28", "2024-10-25", 2), ("2024-10", "2024-10-26", "2024-10-31", 2)]),
+    ],
+)
+def test_a_new_start_day_leaves_each_day_in_one_bill(empty, old, new, bills):
+    """The building draws 240 kWh a day from the 24th to the 27th. The 26th is planned after the edit."""
+    starts = pd.date_range(when("2024-10-24 00:00"), periods=4 * 24, freq="h", name="start")
+    pd.Series(10.0, starts, name="power_kw").to_csv("building.csv")
+    for day, start_day in zip(range(23, 27), (old, old, new, new), strict=True):
+        configure(bill_start_day=start_day, building_load="building.csv", fleet=None, bid_in_shadow=False)
+        assert not empty.plan(f"2024-10-{day} 16:00").failures
+        if day == 25:
+            run(empty, "2024-10-25 16:15")
+    run(empty, "2024-10-28 00:15")
+    stored = empty.read(BILLS).itertuples()
+    assert [
+        (b.month, str(b.starts_on), str(b.ends_on), round(b.energy_kwh / 240, 6)) for b in stored
+    ] == bills
