@@ -6,10 +6,10 @@ import secrets
 from contextlib import suppress
 from pathlib import Path
 
-from filelock import FileLock
 from pydantic import BaseModel, TypeAdapter, model_validator
 
 from evagg_chargers.journal_tools import card_hasher
+from evagg_chargers.roster import locked
 from evagg_core.disk import write_atomically
 from evagg_core.errors import InputError
 from evagg_core.settings import Settings
@@ -54,20 +54,14 @@ def add_link(folder: Path, card: str, replace: bool = False, site: str | None = 
     if not card.strip():
         raise InputError("The card is blank. Give the id that the charger sends.")
     token = secrets.token_urlsafe(_TOKEN_BYTES)
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        with FileLock(folder / "list.lock"):
-            links, card_id = read_links(folder), card_hasher(folder)(card)
-            if card_id in links and not replace:
-                raise InputError("That card has a link. Add --replace to end it, and print a new one.")
-            if site is None and card_id in links:
-                site = links[card_id].site
-            links[card_id] = PageLink(token_sha256=token_hash(token), site=site)
-            write_atomically(folder / LINKS_NAME, _LINKS.dump_json(links, indent=1))
-    except OSError as error:
-        raise InputError(
-            f"Cannot write in {folder}: {error.strerror}. Check the setting `chargers`."
-        ) from None
+    with locked(folder):
+        links, card_id = read_links(folder), card_hasher(folder)(card)
+        if card_id in links and not replace:
+            raise InputError("That card has a link. Add --replace to end it, and print a new one.")
+        if site is None and card_id in links:
+            site = links[card_id].site
+        links[card_id] = PageLink(token_sha256=token_hash(token), site=site)
+        write_atomically(folder / LINKS_NAME, _LINKS.dump_json(links, indent=1))
     return token
 
 

@@ -91,19 +91,26 @@ def remove_charger(folder: Path, charger_id: str) -> None:
 
 
 @contextmanager
-def _editing(folder: Path) -> Iterator[dict[str, Charger]]:
-    """Give the list, and then write it back. Meanwhile no other command can change it."""
+def locked(folder: Path) -> Iterator[None]:
+    """Keep other commands from changing the chargers or the links."""
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         with FileLock(folder / "list.lock"):
-            chargers = read_roster(folder)
-            yield chargers
-            lines = (charger.model_dump_json(exclude_none=True) + "\n" for charger in chargers.values())
-            write_atomically(folder / ROSTER_NAME, "".join(lines))
+            yield
     except OSError as error:
         raise InputError(
             f"Cannot write in {folder}: {error.strerror}. Check the setting `chargers`."
         ) from None
+
+
+@contextmanager
+def _editing(folder: Path) -> Iterator[dict[str, Charger]]:
+    """Give the list, and then write it back."""
+    with locked(folder):
+        chargers = read_roster(folder)
+        yield chargers
+        lines = (charger.model_dump_json(exclude_none=True) + "\n" for charger in chargers.values())
+        write_atomically(folder / ROSTER_NAME, "".join(lines))
 
 
 def _hashed(key: bytes) -> str:

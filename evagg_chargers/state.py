@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from evagg_chargers.inbox import utc_text
-from evagg_chargers.lot.lot_meter import is_power_known
+from evagg_chargers.lot.lot_meter import lot_power_kw
 from evagg_chargers.lot.station import Station
 from evagg_chargers.steering.orders import Order
 from evagg_chargers.steering.outlook import holding_circuits, parked, state_of
@@ -17,14 +17,13 @@ _WANTING = ("charging", "starting", "waiting")
 
 def lot_state(supply: Supply, order: Order | None, now: float) -> dict[str, Any]:
     cars = parked(supply.stations)
-    states, ports = [state_of(*car, now) for car in cars], [port for port, _ in cars if port.is_charging]
-    is_known = all(is_power_known(port, now) for port in ports)
+    states = [state_of(port, stay, now) for port, stay in cars]
     wanting = (port for (port, _), state in zip(cars, states, strict=True) if state in _WANTING)
     return {
         "cars": len(cars),
         "cars_charging": states.count("charging") + states.count("starting"),
         "cars_waiting": states.count("waiting"),
-        "power_kw": round(sum(port.power_kw for port in ports), 3) if is_known else None,
+        "power_kw": lot_power_kw(supply.stations, now),
         "budget_kw": order.budget_kw if order else None,
         "cars_held_by": Counter(filter(None, holding_circuits(supply, wanting, now))),
     }

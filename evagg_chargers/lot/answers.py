@@ -124,9 +124,8 @@ class Answers:
         status = asked.get("connectorStatus", asked.get("status"))
         port = self._port(station, place) if place else None
         if status == "Faulted":
-            station.faults[str(place or 0)] = (
-                re.sub(r"\W", "", str(asked.get("errorCode", "")))[:40] or status
-            )
+            code = re.sub(r"\W", "", str(asked.get("errorCode", "")))[:40]
+            station.faults[str(place or 0)] = code or status
             station.save()
         elif station.faults.pop(str(place or 0), None):
             station.save()
@@ -134,12 +133,11 @@ class Answers:
             return
         if status == "Available":
             # Where two plugs share an EVSE, the idle one may say this during the other's transaction.
-            if not (port.is_charging and "evseId" in asked):
-                self._ledger.vacate(
-                    station, port, self._believed(station, moment(asked.get("timestamp")), True)
-                )
-            else:
+            if port.is_charging and "evseId" in asked:
                 port.vacant_at = self._now()
+            else:
+                at = self._believed(station, moment(asked.get("timestamp")), may_be_local=True)
+                self._ledger.vacate(station, port, at)
         elif status in ("Preparing", "Occupied", "Finishing", "Charging", "SuspendedEV", "SuspendedEVSE"):
             self._ledger.occupy(station, port, is_in_transaction=status.startswith(("Charging", "Suspended")))
             self._note_state(port, status)
@@ -152,10 +150,9 @@ class Answers:
             issued = max(int(self._now()) - _FIRST_ID_AT, (self._journal.get("gateway", "issued") or 0) + 1)
             self._journal.put("gateway", "issued", issued)
             self._journal.put("start", key, issued, self._now())
-            at = self._believed(station, moment(asked.get("timestamp")), True)
-            transaction = self._ledger.begin(
-                station, port, str(issued), at, self._drivers.hashed(asked.get("idTag"))
-            )
+            at = self._believed(station, moment(asked.get("timestamp")), may_be_local=True)
+            card = self._drivers.hashed(asked.get("idTag"))
+            transaction = self._ledger.begin(station, port, str(issued), at, card)
             self._book(station, transaction, [Reading(at, number(asked.get("meterStart")))])
         return {"transactionId": issued}
 
@@ -202,7 +199,7 @@ class Answers:
             raise _UnreadError("it names no transaction")
         is_offline, sequence = asked.get("offline") is True, whole(asked.get("seqNo")) or 0
         stamp = moment(asked.get("timestamp"))
-        at = self._believed(station, stamp, kind == "Started" and not is_offline)
+        at = self._believed(station, stamp, may_be_local=kind == "Started" and not is_offline)
         readings = _readings(station, asked.get("meterValue"))
         own_at = at + (station.quirks.ahead_s or 0.0)
         readings = [replace(each, at=own_at) if each.at == stamp else each for each in readings]
@@ -216,7 +213,8 @@ class Answers:
             card = card or self._journal.get("card", f"{station.charger.id}/{name}") or ""
             place = whole(part(asked.get("evse")).get("id")) or (1 if len(station.ports) == 1 else None)
             if place is None and kind == "Started":
-                return self._journal.put("card", f"{station.charger.id}/{name}", card, self._now())
+                self._journal.put("card", f"{station.charger.id}/{name}", card, self._now())
+                return
             transaction = self._ledger.begin(station, self._port(station, place), name, at, card)
         elif kind == "Started" and readings and readings[0].register_wh is not None:
             self._ledger.backfill(station, transaction, readings[0].register_wh, at)
@@ -229,7 +227,7 @@ class Answers:
             self._end(station, transaction, Reading(own_at), any(each in _UNPLUGGED for each in reasons))
         elif not is_late and "chargingState" in about:
             self._note_state(station.ports[transaction.port], about["chargingState"])
-        return self._ledger.save(transaction)
+        self._ledger.save(transaction)
 
     def _needs(self, station: Station, asked: Payload) -> Payload:
         """The car now waits for a profile, which cannot be sent before its transaction starts."""

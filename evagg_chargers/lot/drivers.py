@@ -161,9 +161,8 @@ class DriverRecords:
             return stay.wanted_kwh
         is_owed = stay.basis == "declared" and (stay.left or 0.0) >= stay.departure
         lacking_kwh = self._ended(stay, site).lacking_kwh(stay.energy_kwh, stay.withheld_kwh)
-        return max(
-            stay.energy_kwh + lacking_kwh, is_owed * min(stay.wanted_kwh, stay.energy_kwh + stay.withheld_kwh)
-        )
+        owed_kwh = min(stay.wanted_kwh, stay.energy_kwh + stay.withheld_kwh) if is_owed else 0.0
+        return max(stay.energy_kwh + lacking_kwh, owed_kwh)
 
     def remember(self, stay: PortStay, site: Site, left: float, needed_kwh: float) -> None:
         lacking_kwh = min(max(0.0, needed_kwh - stay.energy_kwh), stay.withheld_kwh)

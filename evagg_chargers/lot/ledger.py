@@ -93,17 +93,14 @@ class Ledger:
             at = transaction.last_at if is_late or transaction.is_ended else max(now, transaction.last_at)
         span_s, was_metered = at - transaction.last_at, transaction.last_wh is not None
         added_kwh = transaction.advance(reading.register_wh, at, station.most_kw)
-        is_repeat = reading.power_kw in (None, transaction.power_kw) and reading.soc_pct in (
-            None,
-            stay.soc_pct,
-        )
+        is_same_power = reading.power_kw in (None, transaction.power_kw)
+        is_repeat = is_same_power and reading.soc_pct in (None, stay.soc_pct)
         if was_metered and not span_s and not added_kwh and is_repeat:
             self.save(transaction)
             return
         if added_kwh is not None:
-            added_kwh += transaction.check_unit(
-                added_kwh, reading.power_kw or transaction.power_kw or 0.0, span_s
-            )
+            told_kw = reading.power_kw or transaction.power_kw or 0.0
+            added_kwh += transaction.check_unit(added_kwh, told_kw, span_s)
             station.quirks.counts_kwh |= transaction.scale > 1
         stay.soc_pct = reading.soc_pct or stay.soc_pct
         if added_kwh:
@@ -187,10 +184,9 @@ class Ledger:
 
     def _place(self, station: Station, transaction: Transaction) -> tuple[Port, PortStay]:
         port = station.ports[transaction.port]
-        is_current = port.stay and port.stay.key == transaction.stay
-        return port, port.stay if port.stay and is_current else PortStay(
-            **self._journal.get("stay", transaction.stay)
-        )
+        if port.stay and port.stay.key == transaction.stay:
+            return port, port.stay
+        return port, PortStay(**self._journal.get("stay", transaction.stay))
 
     def _revise(self, port: Port, stay: PortStay, now: float) -> None:
         """Put right what was assumed of a car, from what it does."""
@@ -210,12 +206,8 @@ class Ledger:
         if has_energy or reading.power_kw is not None or reading.soc_pct:
             energy_kwh = round(stay.energy_kwh, 4) if has_energy else None
             stay.metered_at = max(stay.metered_at, at)
-            cells = (
-                utc_text(at),
-                energy_kwh,
-                reading.power_kw and round(reading.power_kw, 3),
-                reading.soc_pct,
-            )
+            power_kw = reading.power_kw and round(reading.power_kw, 3)
+            cells = utc_text(at), energy_kwh, power_kw, reading.soc_pct
             self._journal.queue("meters", stay.site, stay.vehicle_id, *cells)
             self._journal.put("stay", stay.key, vars(stay), self._now())
 
@@ -230,18 +222,21 @@ class Ledger:
             stay.count_withheld(stay.left)
             wanted_kwh = self._drivers.needed_kwh(stay, port.station.site)
             self._drivers.remember(stay, port.station.site, stay.left, wanted_kwh)
-        row = [round(stay.departure), round(wanted_kwh, 3), round(stay.power_kw, 3), stay.left]
+        wanted_kwh, power_kw = round(wanted_kwh, 3), round(stay.power_kw, 3)
         basis = stay.basis or ("default" if stay.is_guess else "listed")
         is_paid = "true" if self._drivers.is_paid(stay.card) else "false"
-        if stay.vehicle_id and [*row, basis, is_paid] != stay.reported:
-            stay.reported, self.has_news = [*row, basis, is_paid], True
+        news = [round(stay.departure), wanted_kwh, power_kw, stay.left, basis, is_paid]
+        if stay.vehicle_id and news != stay.reported:
+            stay.reported, self.has_news = news, True
             # Each report is later than the last, as that is what orders them.
             reported_at = max(now, (self._journal.get("gateway", "reported_at") or 0.0) + 0.002)
             self._journal.put("gateway", "reported_at", reported_at)
             times = utc_text(stay.arrival), utc_text(stay.departure)
             ends = stay.left and utc_text(stay.left), utc_text(reported_at, "milliseconds")
             about = stay.card, basis, is_paid, port.station.charger.id
-            self._journal.queue("stays", stay.site, stay.vehicle_id, *times, *row[1:3], 0, *ends, *about)
+            self._journal.queue(
+                "stays", stay.site, stay.vehicle_id, *times, wanted_kwh, power_kw, 0, *ends, *about
+            )
         self._journal.put("stay", stay.key, vars(stay), now)
 
     def _name(self, port: Port, stay: PortStay) -> str:

@@ -24,14 +24,19 @@ def add_energy(journal: Journal, site: str, start: float, end: float, kwh: float
         journal.put("register_hour", site, first)
 
 
-def queue_power(journal: Journal, site: str, stations: Sequence[Station], now: float) -> None:
-    """The sum of the ports' last readings. With one of them unknown, nothing is sent."""
+def lot_power_kw(stations: Sequence[Station], now: float) -> float | None:
+    """Return the sum of the ports' last readings, or None if one of them is unknown."""
     ports = [port for station in stations for port in station.ports.values() if port.is_charging]
-    if all(is_power_known(port, now) for port in ports):
-        journal.queue("meters", site, "", utc_text(now), None, round(sum(p.power_kw for p in ports), 3), None)
+    is_known = all(_is_power_known(port, now) for port in ports)
+    return round(sum(port.power_kw for port in ports), 3) if is_known else None
 
 
-def is_power_known(port: Port, now: float) -> bool:
+def queue_power(journal: Journal, site: str, stations: Sequence[Station], now: float) -> None:
+    if (power_kw := lot_power_kw(stations, now)) is not None:
+        journal.queue("meters", site, "", utc_text(now), None, power_kw, None)
+
+
+def _is_power_known(port: Port, now: float) -> bool:
     """A reading stands for a while, unless the car has come or been moved since."""
     station, age_s = port.station, now - port.power_at
     if port.is_suspended and station.link:

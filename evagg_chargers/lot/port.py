@@ -12,11 +12,11 @@ _STRIKES = 3
 _BRISK_S = 5, 25  # between two readings
 
 
-@dataclass
+@dataclass(eq=False)
 class Port:
     """One plug of a charger: its car, its limits, and what it is measured to draw."""
 
-    station: StationState = field(repr=False, compare=False)
+    station: StationState = field(repr=False)
     number: int
     stay: PortStay | None = None
     vacant_at: float | None = None  # when it last said that it is free, unless it has since been taken
@@ -97,7 +97,8 @@ class Port:
         """Keep count for as long as the car has a set-point without a break."""
         is_unbroken = now - self.followed_at < _IDLE_AFTER_S
         gap_kwh = (asked_kw - self.expected_kw(now)) * (now - self.followed_at) / 3600
-        self.behind_kwh, self.followed_at = self.behind_kwh + gap_kwh if is_unbroken else 0.0, now
+        self.behind_kwh = self.behind_kwh + gap_kwh if is_unbroken else 0.0
+        self.followed_at = now
 
     def start_afresh(self, now: float) -> None:
         """A transaction has begun or ended, and a TxProfile does not outlive its own."""

@@ -84,7 +84,8 @@ class Station(StationState):
         if moved_s := abs((self.quirks.ahead_s or 0.0) - (before_s or 0.0)):
             for port in self.ports.values():  # what it was sent now ends at another time
                 port.held_until, port.is_write_due = 0.0, True
-                port.maybe_held_until += min(moved_s, 86_400) * (port.maybe_held_until > now)
+                if port.maybe_held_until > now:
+                    port.maybe_held_until += min(moved_s, 86_400)
         if self.quirks.ahead_s != before_s:
             self.save()
 

@@ -42,10 +42,9 @@ class PortStay:
     @property
     def declared(self) -> tuple[float, float]:
         """The length of stay and the energy that its driver gave, or NaN."""
-        is_declared = self.basis == "declared"
-        return (
-            ((self.departure - self.arrival) / 3600, self.wanted_kwh) if is_declared else (math.nan, math.nan)
-        )
+        if self.basis != "declared":
+            return math.nan, math.nan
+        return (self.departure - self.arrival) / 3600, self.wanted_kwh
 
     @property
     def is_promised(self) -> bool:
@@ -53,7 +52,6 @@ class PortStay:
 
     def count_withheld(self, now: float) -> None:
         if self.offered_kw is not None and self.offered_at and not self.is_full:
-            self.withheld_kwh += (
-                max(0.0, self.power_kw - self.offered_kw) * max(0.0, now - self.offered_at) / 3600
-            )
+            hours = max(0.0, now - self.offered_at) / 3600
+            self.withheld_kwh += max(0.0, self.power_kw - self.offered_kw) * hours
         self.offered_at = max(self.offered_at, now)

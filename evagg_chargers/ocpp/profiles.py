@@ -32,7 +32,8 @@ def hold(station: StationState, port: int, until: float, now: float, limit_kw: f
     It does not expire, but goes back to the default itself. Some chargers would be left with no limit.
     """
     profile = default(station, station.quirks)
-    until += HOLD_OVERLAP_S * (limit_kw < station.safe_kw)
+    if limit_kw < station.safe_kw:  # it lends the rest
+        until += HOLD_OVERLAP_S
     if until > now and not station.dialect.is_relative:
         start, end = _span(station, now, until)
         periods_kw = {0: limit_kw, end - start: station.safe_kw}
@@ -85,7 +86,7 @@ def _span(station: StationState, now: float, until: float) -> tuple[int, int]:
 
 def _rate(station: StationState, limit_kw: float) -> float:
     """Round down, to 0.1 A or 1 W. Less than the charger can give is off."""
-    if limit_kw < station.least_kw - 1e-9:
+    if not station.offerable_kw(limit_kw):
         return 0
     if station.unit == "W":
         return math.floor(limit_kw * 1000 + 1e-4)

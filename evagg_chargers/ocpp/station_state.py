@@ -52,6 +52,10 @@ class StationState:
             max(LEAST_AMPS * volts * self.charger.phases / 1000, self.site.least_power_kw),
         )
 
+    def offerable_kw(self, power_kw: float) -> float:
+        """Return this power, or 0 if it is less than the charger can give."""
+        return power_kw if power_kw >= self.least_kw - 1e-9 else 0.0
+
     @property
     def settle_s(self) -> float:
         return max(_SETTLE_S, 1.5 * self.site.response_lag_s)

@@ -60,9 +60,11 @@ class _Allowance:
 
     def spend(self, cost: float, now: float) -> bool:
         self.left = min(self.burst, self.left + max(0.0, now - self.counted_at) * self.per_s)
-        self.counted_at, is_allowed = now, self.left >= cost
-        self.left -= cost * is_allowed
-        return is_allowed
+        self.counted_at = now
+        if self.left < cost:
+            return False
+        self.left -= cost
+        return True
 
 
 class Pages:

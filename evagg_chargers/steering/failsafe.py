@@ -52,7 +52,7 @@ def _share_defaults(stations: Sequence[Station], left_kw: float) -> None:
         ports -= listed
         if unsafe:
             share_kw = min(share_kw, max(least_kw, cap_kw))
-        station.safe_kw = share_kw / spread if share_kw / spread >= least_kw - 1e-9 else 0.0
+        station.safe_kw = station.offerable_kw(share_kw / spread)
 
 
 def excess_kw(supply: Supply) -> np.ndarray:
@@ -87,11 +87,11 @@ class Room:
         self._claims_kw[:, port.place] += more_kw
         self._free_kw[:, port.circuits] -= more_kw[:, None]
 
-    def lenders(self, wishes_kw: Mapping[int, float]) -> list[Port]:
-        """Return the fewest ports to put on hold, so that each can have its wish. Keys are their places."""
+    def lenders(self, wishes_kw: Mapping[Port, float]) -> list[Port]:
+        """Return the fewest ports to put on hold, so that each can have its wish."""
         needs_kw, spare = [], []
         for port, claim_kw in zip(self._supply.ports, self._claims_kw[-1].tolist(), strict=True):
-            wish_kw = wishes_kw.get(port.place, 0.0)
+            wish_kw = wishes_kw[port]
             if not port.can_hold(self._now):
                 needs_kw.append(max(wish_kw, claim_kw))
                 continue

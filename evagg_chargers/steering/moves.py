@@ -1,6 +1,6 @@
 """Choose the few cars to move, so that the lot draws its budget and each car drifts to its share of it."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +60,7 @@ class Car:
             due, forecast = stay.arrival + 3600 * within_h, drivers.forecast(stay, site)
         left_kwh = (promised_kwh - stay.energy_kwh) / gain
         # The last of a promise comes at full power too, as tapering it would take many writes.
-        left_kwh = max(left_kwh, most_kw * _STEP_H) * (left_kwh > 0)
+        left_kwh = max(left_kwh, most_kw * _STEP_H) if left_kwh > 0 else 0.0
         hours_left = (due - now) / 3600 - EARLY_H - taper_kwh(stay) / gain / most_kw
         if stay.basis == "declared" and stay.trial_from_kwh is None:
             stay.trial_from_kwh = stay.energy_kwh
@@ -93,9 +93,9 @@ def may_move(port: Port, now: float, is_needed: bool = False) -> bool:
     still_s = now - port.changed_at
     if port.is_writing or now < port.retry_at:
         return False
-    return (
-        still_s >= _DWELL_S if port.station.writes_left >= 1 else is_needed and still_s >= _OVERDRAWN_DWELL_S
-    )
+    if port.station.writes_left >= 1:
+        return still_s >= _DWELL_S
+    return is_needed and still_s >= _OVERDRAWN_DWELL_S
 
 
 def wiring_of(cars: Sequence[Car], lot: Wiring, room_kw: np.ndarray) -> Wiring:
@@ -112,18 +112,13 @@ def owe(cars: Sequence[Car], promises: Promises, wiring: Wiring, now: float) -> 
     wiring = wiring_of(claims, wiring, wiring.limits_kw)
     plugged_in, least_kw = _plugged_in(claims, now), np.array([car.port.station.least_kw for car in claims])
     most_kw, power_kw = plugged_in.most_kw, np.zeros(len(claims))
-    reserved_kw, is_hurried, is_on_trial, is_hasty, since = np.transpose(
-        [
-            (
-                promises.reserved_kw.get(car.port.place, 0.0) if car.promised_kwh else 0.0,
-                car.promised_kwh > 0 and promises.must_hurry(car.port),
-                car.is_on_trial,
-                car.stay.is_charge_now,
-                car.stay.promised_at if car.stay.is_promised else now,
-            )
-            for car in claims
-        ]
+    reserved_kw = np.array(
+        [promises.reserved_kw.get(car.port, 0.0) if car.promised_kwh else 0.0 for car in claims]
     )
+    is_hurried = np.array([car.promised_kwh > 0 and promises.must_hurry(car.port) for car in claims])
+    is_on_trial = np.array([car.is_on_trial for car in claims])
+    is_hasty = np.array([car.stay.is_charge_now for car in claims])
+    since = np.array([car.stay.promised_at if car.stay.is_promised else now for car in claims])
     for goal_kw, turn in (
         (reserved_kw, since),
         (most_kw * is_on_trial, since),
@@ -139,35 +134,24 @@ def owe(cars: Sequence[Car], promises: Promises, wiring: Wiring, now: float) -> 
 
 
 def _plugged_in(cars: Sequence[Car], now: float) -> PluggedIn:
-    arrival_h, most_kw, taken_kwh, left_kwh, hours_left, takes_more = np.transpose(
-        [
-            (
-                (car.stay.arrival - now) / 3600,
-                car.most_kw,
-                car.taken_kwh,
-                car.promised_kwh,
-                car.hours_left,
-                car.takes_more,
-            )
-            for car in cars
-        ]
-    )
+    arrival_h = np.array([(car.stay.arrival - now) / 3600 for car in cars])
+    most_kw = np.array([car.most_kw for car in cars])
+    taken_kwh = np.array([car.taken_kwh for car in cars])
+    promised_kwh = np.array([car.taken_kwh + car.promised_kwh for car in cars])
+    hours_left = np.array([car.hours_left for car in cars])
     has_table = np.array([car.forecast is not None for car in cars])
+    table_of_car = np.where(has_table, has_table.cumsum() - 1, -1)
     tables = np.reshape([car.forecast.latest_start_h for car in cars if car.forecast], (-1, CELLS, CELLS))
-    told = Told(
-        arrival_h, most_kw, taken_kwh + left_kwh, hours_left, has_table.cumsum() * has_table - 1, tables
-    )
-    return told.plugged_in(0.0, taken_kwh, most_kw * takes_more)
+    told = Told(arrival_h, most_kw, promised_kwh, hours_left, table_of_car, tables)
+    return told.plugged_in(0.0, taken_kwh, np.where([car.takes_more for car in cars], most_kw, 0.0))
 
 
 def _shares_kw(
     cars: Sequence[Car], now: float, budget_kw: float, wiring: Wiring, hourly_kw: np.ndarray
 ) -> np.ndarray:
     """Ask the controller. `hourly_kw` is this hour's budget with the signal at rest, then later hours'."""
-    owed_kw, least_kw = (
-        np.array([car.owed_kw for car in cars]),
-        min(car.port.station.least_kw for car in cars),
-    )
+    owed_kw = np.array([car.owed_kw for car in cars])
+    least_kw = min(car.port.station.least_kw for car in cars)
     if not all(car.set_point_kw for car in cars):
         plugged_in = _plugged_in(cars, now)
         needed_kw = float(least_total_kw(plugged_in, now / 3600 % 1, hourly_kw, _STEP_H))
@@ -191,24 +175,23 @@ def choose(
     wiring: Wiring,
     order: Order,
     most_moves: int,
-    renewing: Sequence[Port],
+    renewing: Set[Port],
 ) -> None:
     """Set each car's `wish_kw`. The budget is for power drawn, and the circuits' room for power offered."""
     if not cars:
         return
     offered_kw = sum(car.limit_kw for car in cars)
     gain = sum(car.limit_kw * car.port.gain for car in cars) / offered_kw if offered_kw else 1.0
-    regulation_kw, due = order.regulation_kw, set(map(id, renewing))
-    hourly_kw = (
-        np.array([budget_kw + asked_kw(order.signal, *order.offers_kw), *(order.later_kw or [np.inf])]) / gain
-    )
+    regulation_kw = order.regulation_kw
+    at_rest_kw = budget_kw + asked_kw(order.signal, *order.offers_kw)
+    hourly_kw = np.array([at_rest_kw, *(order.later_kw or [np.inf])]) / gain
     shares = _shares_kw(cars, now, budget_kw / gain, wiring, hourly_kw)
     for car, share_kw in zip(cars, shares.tolist(), strict=True):
         port = car.port
-        car.share_kw = share_kw if share_kw >= port.station.least_kw - 1e-9 else 0.0
+        car.share_kw = port.station.offerable_kw(share_kw)
         is_behind = car.owed_kw > 0 and car.share_kw > car.limit_kw + SMALLEST_MOVE_KW
         # A renewal is a write anyway. Under regulation, though, the signal's own moves do this job.
-        is_free_move = port.is_write_due or (id(port) in due and not regulation_kw)
+        is_free_move = port.is_write_due or (port in renewing and not regulation_kw)
         if not port.is_writing and (is_free_move or (is_behind and may_move(port, now, is_needed=True))):
             car.wish_kw, car.is_pinned = car.share_kw, True
 

@@ -108,7 +108,8 @@ class BidMessage(BaseModel):
         base_kw, up_kw, down_kw = 1000 * self.charge_mw, 1000 * self.up_mw, 1000 * self.down_mw
         if points:
             base_kw, up_kw, down_kw = map(sum, zip(*points.values(), strict=True))
-        if (signal is None) if up_kw or down_kw else not points:
+        can_follow = signal is not None if up_kw or down_kw else bool(points)
+        if not can_follow:
             return Order(self.site_limit_kw, self.site_limit_kw, later_kw=later_kw)
         return Order(
             max(0.0, base_kw - float(asked_kw(signal or 0.0, up_kw, down_kw))),

@@ -66,7 +66,7 @@ class Promises:
             if claim.stay.promised_kwh is None:
                 claim.stay.promised_at = now
         claims.sort(key=lambda each: (each.stay.promised_at, each.stay.arrival))
-        self._claims = {claim.port.place: claim for claim in claims if not claim.port.is_idle}
+        self._claims = {claim.port: claim for claim in claims if not claim.port.is_idle}
 
         # What has been promised comes before the rest of any wish, and that before any allowance.
         for claim in self._claims.values():
@@ -81,7 +81,7 @@ class Promises:
                 rooms_kw = self._room_kw[:, : math.ceil(claim.hours / _SLOT_H)]
                 full = (at for at in claim.circuits if rooms_kw[at].min() < claim.port.station.least_kw)
                 self._cutting.update(full)
-        self.reserved_kw = {claim.port.place: claim.now_kw for claim in steered}
+        self.reserved_kw = {claim.port: claim.now_kw for claim in steered}
         for claim in steered:
             if claim.sure_kwh < claim.stay.wanted_kwh:
                 self._reserve(claim, claim.stay.wanted_kwh + taper_kwh(claim.stay))
@@ -96,7 +96,7 @@ class Promises:
 
     def must_hurry(self, port: Port) -> bool:
         """Say whether a promised car must take all that it can, though by itself it could wait."""
-        if not ((claim := self._claims.get(port.place)) and claim.circuits):
+        if not ((claim := self._claims.get(port)) and claim.circuits):
             return False
         if self._cutting.intersection(claim.circuits):
             return True
@@ -129,7 +129,7 @@ class Promises:
 
     def ready_at(self, port: Port, stay: PortStay) -> float | None:
         """Return when a car on Charge now should have its energy, if that can be told."""
-        claim = self._claims.get(port.place) or _Claim(port, stay, self._now)
+        claim = self._claims.get(port) or _Claim(port, stay, self._now)
         left_kwh = (stay.wanted_kwh - stay.energy_kwh) / claim.gain
         if not _is_hasty(port, stay) or left_kwh <= 0 or self._cutting.intersection(claim.circuits):
             return None

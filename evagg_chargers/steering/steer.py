@@ -1,7 +1,7 @@
 """Decide a site's writes for one tick."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Set
 from dataclasses import dataclass
 from functools import partial
 
@@ -34,41 +34,39 @@ class Write:
 def steer(promises: Promises, order: Order, drivers: DriverRecords, now: float) -> list[Write]:
     supply = promises.supply
     ports, room = supply.ports, Room(supply, now)
-    owners = {station.charger.id: station for station in supply.stations}
+    owners = {port: station for station in supply.stations for port in station.ports.values()}
     steered = [port for port in ports if port.is_charging and port.station.is_ready]
-    most_moves, until = max(4, len(steered) // 10), lease_end(now)
-    renewing = sorted(
-        (port for port in steered if _needs_renewal(port, now)), key=lambda port: port.changed_at
-    )
-    wishes_kw = _wishes_kw(promises, order, drivers, room, now, most_moves, renewing[:most_moves])
+    most_moves = max(4, len(steered) // 10)
+    due = {port for port in steered if _needs_renewal(port, now)}
+    stillest = sorted(due, key=lambda port: (port.changed_at, port.place))
+    wishes_kw = _wishes_kw(promises, order, drivers, room, now, most_moves, set(stillest[:most_moves]))
 
-    writes, due = [], set(map(id, renewing))
-    renewals_left = most_moves
+    writes, renewals_left = [], most_moves
     for port in steered:
         if port.is_writing or now < port.retry_at:
             continue
-        wish_kw, allowed_kw = wishes_kw[port.place], port.allowed_kw(now)
+        wish_kw, allowed_kw = wishes_kw[port], port.allowed_kw(now)
         is_move = abs(wish_kw - allowed_kw) > 1e-6
-        if not (is_move or port.strikes or port.refusals or port.awaits_profile) and _is_on_default(
-            port, now
-        ):
+        needs_limit = is_move or port.strikes or port.refusals or port.awaits_profile
+        if not needs_limit and _is_on_default(port, now):
             port.is_write_due = False
-        if not (is_move or port.is_write_due or (id(port) in due and renewals_left)):
+        if not (is_move or port.is_write_due or (port in due and renewals_left)):
             continue
         if (most_kw := room.most_kw(port)) < wish_kw - 1e-6:
             # Room comes as holds are accepted and other cars come down, so a part is seldom worth a write.
-            is_last_call = id(port) in due and 0 < port.limit_until - now < _LAST_CALL_S
+            is_last_call = port in due and 0 < port.limit_until - now < _LAST_CALL_S
             is_most_of_it = most_kw - allowed_kw >= max(SMALLEST_MOVE_KW, (wish_kw - allowed_kw) / 2)
             is_worth_it = most_kw >= port.station.least_kw and (is_last_call or is_most_of_it or port.strikes)
             if not (is_worth_it or port.awaits_profile):
                 continue
             wish_kw = most_kw if most_kw >= port.station.least_kw else 0.0
         room.take(port, wish_kw)
-        renewals_left -= not (is_move or port.is_write_due)
-        writes.append(Write(owners[port.station.charger.id], port, until, wish_kw))
+        if not (is_move or port.is_write_due):
+            renewals_left -= 1
+        writes.append(Write(owners[port], port, room.until, wish_kw))
     if supply.circuits:
         lenders = room.lenders(wishes_kw)[: max(4, len(ports) // 10)]
-        writes += [Write(owners[port.station.charger.id], port, until) for port in lenders]
+        writes += [Write(owners[port], port, room.until) for port in lenders]
     return writes
 
 
@@ -79,10 +77,10 @@ def _wishes_kw(
     room: Room,
     now: float,
     most_moves: int,
-    renewing: Sequence[Port],
-) -> dict[int, float]:
-    """Return the limit that each port should have, by its place."""
-    wishes_kw: dict[int, float] = {}
+    renewing: Set[Port],
+) -> dict[Port, float]:
+    """Return the limit that each port should have."""
+    wishes_kw: dict[Port, float] = {}
     bound: list[Car] = []
     free: list[Car] = []
     idle: list[Port] = []
@@ -102,15 +100,16 @@ def _wishes_kw(
             or (port.refusals and now < port.retry_at)
         ):
             # We cannot move it, so the others make do with what it leaves.
-            budget_kw -= port.expected_kw(now) * is_bound
-            wishes_kw[place] = min(port.allowed_kw(now), top_kw) if stay else port.power_kw
+            if is_bound:
+                budget_kw -= port.expected_kw(now)
+            wishes_kw[port] = min(port.allowed_kw(now), top_kw) if stay else port.power_kw
             kept_kw[place] = room.claims_kw[place] if stay or not can_borrow else port.power_kw
             continue
         if not can_borrow:
             kept_kw[place] = room.claims_kw[place]
         stay.is_refused &= not drivers.is_accepted(stay.card)
         if stay.is_refused:  # not every charger ends the transaction when it is told so
-            wishes_kw[place] = 0.0
+            wishes_kw[port] = 0.0
         elif not port.is_idle:
             car = Car.at(port, stay, drivers, now, may_top_up=not is_bound or order.regulation_kw > 0)
             car.has_own_share = not can_borrow
@@ -123,7 +122,7 @@ def _wishes_kw(
         elif can_borrow:
             idle.append(port)
         else:
-            wishes_kw[place] = port.station.fallback_kw
+            wishes_kw[port] = port.station.fallback_kw
 
     left_kw = (room.limits_kw - lot.loads_kw(kept_kw)).clip(0)
     owe([*free, *bound], promises, Wiring(left_kw, lot.is_on), now)
@@ -145,14 +144,14 @@ def _wishes_kw(
     for port in idle:  # it keeps an offer where there is room, so that it can start again
         offer_kw = max(port.station.fallback_kw, port.station.least_kw)
         wish_kw = offer_kw if (offer_kw <= spare_kw[port.circuits] + 1e-6).all() else 0.0
-        wishes_kw[port.place] = wish_kw if may_move(port, now, is_needed=True) else port.allowed_kw(now)
+        wishes_kw[port] = wish_kw if may_move(port, now, is_needed=True) else port.allowed_kw(now)
         spare_kw[port.circuits] -= wish_kw
         left_kw[port.circuits] -= wish_kw
     choosing = partial(choose, now=now, most_moves=most_moves, renewing=renewing)
     choosing(free, budget_kw=math.inf, wiring=Wiring(free_kw, of_free.is_on), order=Order())
     left_kw = (left_kw - loads_kw(of_free, [car.share_kw for car in free])).clip(0)
     choosing(bound, budget_kw=max(0.0, budget_kw), wiring=Wiring(left_kw, of_bound.is_on), order=order)
-    return wishes_kw | {car.port.place: car.wish_kw for car in (*free, *bound)}
+    return wishes_kw | {car.port: car.wish_kw for car in (*free, *bound)}
 
 
 def _peak_kw(car: Car) -> float:

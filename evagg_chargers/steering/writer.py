@@ -34,7 +34,7 @@ async def set_up(station: Station, link: Link, now: Callable[[], float]) -> None
         if is_new:
             station.unit = await calls.read_unit(link) or station.unit
             if station.quirks.dialect == "standard" and await calls.read_slots(link) == 1:
-                set_ups += station.fall_back("limit")
+                set_ups += 1 if station.fall_back("limit") else 0  # that calls for a set-up, and this is it
             if station.must_clear or station.default_kw is None:
                 await _clear(station, link)
         if is_new or _lacks_default(station):
@@ -65,7 +65,7 @@ async def _clear(station: Station, link: Link) -> None:
 
 async def _set_default(station: Station, link: Link, now: Callable[[], float]) -> None:
     # Only now may it be known to take watts, whose floor is higher.
-    safe_kw = station.safe_kw if station.safe_kw >= station.least_kw - 1e-9 else 0.0
+    safe_kw = station.offerable_kw(station.safe_kw)
     station.writes_left -= 1
     is_accepted = await _word_default(station, link)
     for port in list(station.ports.values()):
@@ -134,7 +134,7 @@ def note_sending(write: Write, now: float) -> Write:
         port.maybe_held_until = write.until
     if write.limit_kw is None and port.station.dialect.has_one_slot:  # where a limit is its own hold
         kept_kw = min(port.allowed_kw(now), port.station.fallback_kw)
-        write = replace(write, limit_kw=kept_kw * port.is_charging)
+        write = replace(write, limit_kw=kept_kw if port.is_charging else 0.0)
     if write.limit_kw is not None:
         recent = [grant for grant in port.grants if grant[1] > now - port.station.settle_s]
         port.grants = [*recent, (write.limit_kw, write.until)]
@@ -147,9 +147,10 @@ def note_sending(write: Write, now: float) -> Write:
 
 async def send(write: Write, link: Link, now: Callable[[], float]) -> None:
     try:
-        await (
-            _hold(write, link, now) if write.limit_kw is None else _limit(write, write.limit_kw, link, now)
-        )
+        if write.limit_kw is None:
+            await _hold(write, link, now)
+        else:
+            await _limit(write, write.limit_kw, link, now)
     finally:
         write.port.is_writing = False
 
