@@ -60,7 +60,6 @@ class Month:
             "tariff": str(rate_file(DEMAND_USD_KW, (ENERGY_USD_KWH,))),
             "regulation": False,
             "least_power_kw": 1.25,
-            "bid_in_shadow": False,
         }
         Path("drivers.csv").write_text(f"card,departure,wanted_kwh\n{CARDS[0]},15:00,{LISTED_KWH}\n")
         self._rename()
@@ -100,6 +99,7 @@ class Month:
     def _rename(self, **names):
         self._names |= names
         paper = {"name": self._names["paper"], "fleet": str(BENCHMARK_FLEET), "incentive_usd": 750}
+        paper["bid_in_shadow"] = True  # nobody reports its cars
         defaults = {name: None for name in SETTINGS if not name.startswith("pjm_")}
         write_config(
             [{"name": self._names["tariff"]} | self._tariff_site, paper], drivers="drivers.csv", **defaults

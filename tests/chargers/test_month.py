@@ -8,6 +8,7 @@ import pytest
 import time_machine
 
 from evagg_core.clock import DAY, HOUR, local_day, local_time, working_days
+from evagg_core.live.inbox.rejected import unusual_file
 from evagg_core.store.check import check
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from evagg_core.store.tables.results import DAYS, SETTLEMENTS
@@ -44,7 +45,7 @@ async def test_a_month_with_every_scheduled_run(rig, evagg, monkeypatch):
         _the_papers_books_add_up(month, world)
         _only_the_reported_drivers_are_paid(world, *closes)
         assert not check(world.store)
-        assert not list(world.settings.inbox.iterdir())
+        _the_inbox_holds_only_a_note_of_the_stray_count(world.settings.inbox)
 
 
 def _each_hour_has_its_bid_and_one_message(world):
@@ -81,6 +82,7 @@ def _each_mishap_was_alerted_and_nothing_else_was_critical(world):
 
     assert told(alerts) >= {
         (m.BAD_READINGS_OF_NOW, "rejected_files", ""),
+        (m.BAD_READINGS_OF_NOW, "unusual_readings", "default"),
         (m.BAD_READINGS_OF_THE_PAST, "rejected_files", ""),
         (m.PAPER_RENAMED, "site_removed", "paper"),
         (m.MISNAMED, "site_removed", "default"),
@@ -146,6 +148,13 @@ def _only_the_reported_drivers_are_paid(world, february, again, march):
     usd_per_hour = _ours(world, PLANS, site="campus")["reward_usd_per_hour"].iloc[-1]
     assert list(second["driver_id"]) == [f"late-{n}" for n in range(7)]
     assert list(second["total_usd"]) == pytest.approx([2 * usd_per_hour * 5] * 7, abs=0.01)
+
+
+def _the_inbox_holds_only_a_note_of_the_stray_count(inbox):
+    notes = unusual_file(inbox, "default", local_day(m.BAD_READINGS_OF_NOW))
+    assert set(inbox.rglob("*")) == {notes.parent, notes}
+    (note,) = notes.read_text().splitlines()
+    assert "energy_kwh is 120,000" in note
 
 
 def _ours(world, table, **equals):
