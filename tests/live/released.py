@@ -1,17 +1,57 @@
 """What the releases offered, from `released.toml`, and ways to compare that allow additions."""
 
+import asyncio
+import itertools
 import json
+import shutil
 import tomllib
+import zipfile
 from collections import Counter
 from pathlib import Path
 
 import duckdb
+import pytest
 
 from evagg_core import query
+from tests.chargers.rig import Rig
+from tests.chargers.simulated import Car, Charger
+from tests.live.world import at
 from tests.support import FIXTURES
 
 RELEASED = tomllib.loads((FIXTURES / "released.toml").read_text())
 _JSON_TYPES = {bool: "flag", int: "number", float: "number", str: "text", list: "list", dict: "object"}
+
+
+def unpack(store_format):
+    """Put a released site's whole folder in the current one."""
+    shutil.rmtree("parquet_store", ignore_errors=True)
+    with zipfile.ZipFile(FIXTURES / f"store-format-{store_format}.zip") as archive:
+        archive.extractall()
+
+
+def finish_open_stays(day, cards, transactions):
+    """Start the gateway that stopped at 09:17:50, with two cars charging since 09:16. Return their stays."""
+    rig, cars = Rig(), [Car(card, taken_kwh=0.179) for card in cards]
+    rig.time = at(f"{day} 09:17:50").timestamp()
+    for number, version in ((1, "1.6"), (2, "2.0.1")):
+        charger = Charger(f"CP{number}", f"made-up-key-{number}", rig.now, version)
+        charger.car, charger.transaction = cars[number - 1], {"id": transactions[number - 1]}
+        charger.register_wh, charger.power_kw, charger._sequence = 100_179, 6.323, itertools.count(12)
+        rig.chargers.append(charger)
+
+    async def finish():
+        await rig.start()
+        await rig.reconnect()
+        await rig.run(20)
+        for charger in rig.chargers:
+            await charger.unplug()
+        return await rig.stays()
+
+    stays = sorted(asyncio.run(finish()), key=lambda each: each.basis != "listed")
+    times = [(at(each.arrival_utc), at(each.left_utc).timestamp()) for each in stays]
+    assert times == [(at(f"{day} 09:16"), rig.time)] * 2
+    assert [each.energy_kwh for each in stays] == pytest.approx([car.taken_kwh for car in cars], abs=0.002)
+    return stays
 
 
 def lost_rows(released, kept=None):

@@ -8,39 +8,23 @@ keep that release's defaults: $1,000 a day, and bids for modelled cars.
 - `default` has a tariff and a gateway. That stopped at 09:17:50 with two cars charging, since 09:16.
 """
 
-import asyncio
-import itertools
 import json
-import shutil
-import zipfile
 from pathlib import Path
-
-import pytest
 
 from evagg_core import query
 from evagg_core.books.configs import stored_config
 from evagg_core.settings import SiteSettings
 from evagg_core.settings.stored import stored_json, stored_settings
 from evagg_core.store.tables.decisions import PLANS
-from tests.chargers.rig import Rig
-from tests.chargers.simulated import Car, Charger
-from tests.live.released import lost_rows, printed
+from tests.live.released import finish_open_stays, lost_rows, printed, unpack
 from tests.live.reports import drop, stay
-from tests.live.world import at
-from tests.support import FIXTURES
 
 THURSDAY, FRIDAY = "2024-10-31", "2024-11-01"
 
 
-def unpack():
-    shutil.rmtree("parquet_store", ignore_errors=True)
-    with zipfile.ZipFile(FIXTURES / "store-format-3.zip") as archive:
-        archive.extractall()
-
-
 def test_the_store_opens_whole(evagg, store, monkeypatch):
     monkeypatch.setenv("PJM_API_KEY", "a-key")  # as the runbook has it for every command
-    unpack()
+    unpack(3)
     assert lost_rows("parquet_store") == []
     assert printed(evagg("check", "--json"))["is_sound"]
     for plan in store.read(PLANS).itertuples():
@@ -56,7 +40,7 @@ def test_its_days_keep_their_meaning_and_only_a_real_edit_waits(unplanned):
     def rewards_usd(day):
         return dict(query(f"SELECT site, rewards_usd FROM days WHERE operating_day = '{day}'").to_numpy())
 
-    unpack()
+    unpack(3)
     # A late stay has Thursday settled again.
     drop(unplanned, [stay("late", f"{THURSDAY} 08:00", f"{THURSDAY} 13:00", site="north")])
     outcome = unplanned.hour(f"{FRIDAY} 10:15")
@@ -80,26 +64,6 @@ def test_its_days_keep_their_meaning_and_only_a_real_edit_waits(unplanned):
 
 
 def test_the_gateway_finishes_its_open_stays():
-    unpack()
-    rig, cars = Rig(), [Car(card, taken_kwh=0.179) for card in ("LISTED", "STRANGER")]
-    rig.time = at(f"{FRIDAY} 09:17:50").timestamp()
-    for number, version, transaction in ((1, "1.6", 130466960), (2, "2.0.1", "CP2-1730466960")):
-        charger = Charger(f"CP{number}", f"made-up-key-{number}", rig.now, version)
-        charger.car, charger.transaction = cars[number - 1], {"id": transaction}
-        charger.register_wh, charger.power_kw, charger._sequence = 100_179, 6.323, itertools.count(12)
-        rig.chargers.append(charger)
-
-    async def finish():
-        await rig.start()
-        await rig.reconnect()
-        await rig.run(20)
-        for charger in rig.chargers:
-            await charger.unplug()
-        return await rig.stays()
-
-    stays = sorted(asyncio.run(finish()), key=lambda each: each.basis != "listed")
-    assert [(at(each.arrival_utc), at(each.left_utc).timestamp()) for each in stays] == [
-        (at(f"{FRIDAY} 09:16"), rig.time)
-    ] * 2
-    assert [each.energy_kwh for each in stays] == pytest.approx([car.taken_kwh for car in cars], abs=0.002)
+    unpack(3)
+    stays = finish_open_stays(FRIDAY, ("LISTED", "STRANGER"), (130466960, "CP2-1730466960"))
     assert stays[0].wanted_kwh == 9
