@@ -4,6 +4,8 @@ import ctypes
 import gc
 import platform
 
+import pyarrow as pa
+
 _M_ARENA_MAX = -8  # from glibc's malloc.h
 
 
@@ -17,3 +19,4 @@ def prepare_heap() -> None:
 def free_garbage(*_: object) -> None:
     """A hook for a task's end. Python counts objects, and not their size, so it would wait far longer."""
     gc.collect()
+    pa.system_memory_pool().release_unused()  # which trims the whole heap

@@ -4,6 +4,7 @@ import hashlib
 import io
 import logging
 from collections.abc import Collection, Sequence
+from contextlib import suppress
 from difflib import get_close_matches
 from functools import lru_cache
 from pathlib import Path
@@ -43,10 +44,11 @@ _log = logging.getLogger(__name__)
 
 def site_fleet(site: Site) -> Fleet:
     """Return the site's fleet, or with no file the paper's. A file is parsed again only when it changes."""
-    try:
-        return _fleet_in(site.fleet, site.fleet and hashlib.sha256(site.fleet.read_bytes()).digest())
-    except OSError:
-        return _fleet_in.__wrapped__(site.fleet, None)  # which says what is wrong
+    if site.fleet is None:
+        return _fleet_in(None, None)
+    with suppress(OSError), site.fleet.open("rb") as file:
+        return _fleet_in(site.fleet, hashlib.file_digest(file, "sha256").digest())
+    return read_fleet(site.fleet)  # which says what is wrong
 
 
 def readable_fleet(site: Site) -> Fleet | None:
@@ -63,7 +65,10 @@ def _fleet_in(path: Path | None, contents_id: bytes | None) -> Fleet:
 
 
 def read_fleet(path: Path) -> Fleet:
-    sheet = read_table(path, REQUIRED_COLUMNS, cure=_NOT_A_FLEET)
+    return Fleet(_checked_rows(read_table(path, REQUIRED_COLUMNS, cure=_NOT_A_FLEET)))
+
+
+def _checked_rows(sheet: Sheet) -> pd.DataFrame:
     known = {*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS}
     refuse_misspelt(sheet, known - {*LOG_COLUMNS, "charger_id"})
     if others := sorted(set(sheet.columns) - known - {""}):
@@ -86,15 +91,15 @@ def read_fleet(path: Path) -> Fleet:
     sheet.reject(is_backward, "the car leaves before it arrives. Use a 24-hour clock, within one day.")
     sheet.reject(departure_h > 24, "the car leaves after midnight. End its stay at 24:00.")
     # On a given day a car may come several times, if it has left in between.
-    stays = rows.assign(start=arrival_h, end=departure_h.fillna(rows["departure_hour"])).sort_values(
-        "start", kind="stable"
-    )
+    key = ["day", "vehicle_id", "incentive_usd"]
+    stays = rows[key].assign(start=arrival_h, end=departure_h.fillna(rows["departure_hour"]))
+    stays = stays.sort_values("start", kind="stable")
     is_return = stays["start"] >= stays.groupby(["day", "vehicle_id"])["end"].shift()
-    is_repeat = (stays.duplicated(["day", "vehicle_id", "incentive_usd"]) & ~is_return).sort_index()
+    is_repeat = (stays.duplicated(key) & ~is_return).sort_index()
     sheet.reject(is_repeat, "this vehicle already has a row for this incentive. Remove one.")
     has_no_start = rows.groupby("vehicle_id")["incentive_usd"].transform("min") > 0
     sheet.reject(has_no_start, "this vehicle has no row for an incentive of 0. Add one.")
-    return Fleet(rows)
+    return rows
 
 
 def is_fleet_file(path: Path) -> bool:
