@@ -108,13 +108,17 @@ def test_a_wild_reading_sets_no_bill_and_no_budget_and_its_correction_gets_in(re
     ("row", "table"),
     [(reading("12:00", power_kw=900), METERS), (stay("lorry", power_kw=1000), OBSERVED_CARS)],
 )
-def test_a_row_that_is_sent_again_unchanged_is_confirmed(retail, row, table):
-    (note,) = report(retail, "16:20", [row])
-    assert "send the same row again" in note
-    assert report(retail, "16:25", [row | {"power_kw": 950}])
-    retail.drop("again.csv", (retail.settings.inbox / "rejected/report.csv").read_text())
-    assert not report(retail, "16:30", [reading("12:15", power_kw=20)])
-    assert retail.store.read(table)["power_kw"].max() == row["power_kw"]
+def test_a_wild_row_is_stored_once_a_person_confirms_it_and_never_by_a_retry(retail, row, table):
+    for time in ("16:20", "16:21"):
+        (note,) = report(retail, time, [row])
+        assert "add a column is_confirmed" in note
+    assert row["power_kw"] not in set(retail.store.read(table)["power_kw"])
+    kept = pd.read_csv(retail.settings.inbox / "rejected/report.csv", dtype=str)
+    other = kept.assign(power_kw=5000, vehicle_id="other", is_confirmed="")
+    drop(retail, [row | {"power_kw": 20, "vehicle_id": "sound"}], "a.csv")
+    (note,) = report(retail, "16:30", pd.concat([other, kept.assign(is_confirmed="TRUE")]))
+    assert note.startswith("1 row(s) were set aside")
+    assert set(retail.store.read(table)["power_kw"]) - {7} == {20, row["power_kw"]}
 
 
 def test_a_car_over_its_rating_is_stored_and_noted_once(retail):

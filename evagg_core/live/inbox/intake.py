@@ -11,22 +11,13 @@ from functools import cached_property
 from itertools import groupby, islice
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 
 from evagg_core.clock import local_day
 from evagg_core.errors import EvaggError, InputError, StoreError
 from evagg_core.files.unpack import unpacks_beyond
 from evagg_core.live.inbox.building import copy_metered_building
-from evagg_core.live.inbox.rejected import (
-    append_lines,
-    remember_rows,
-    remembered_rows,
-    row_digests,
-    set_aside,
-    set_rows_aside,
-    unusual_file,
-)
+from evagg_core.live.inbox.rejected import append_lines, set_aside, set_rows_aside, unusual_file
 from evagg_core.live.inbox.report_files import Report, read_report
 from evagg_core.live.inbox.report_rows import record_report
 from evagg_core.live.inbox.screening import Background, site_ratings, unusual_readings
@@ -55,7 +46,6 @@ _CUT = (
     "does not end with a line break, so it may be half written. Send it again with one; "
     "write under a name ending in .tmp, and rename the file once it is whole."
 )
-_CONFIRM = "If it is right, send the same row again."
 _FILES_PER_WRITE = LARGEST_FILE_BYTES // _LARGE_BYTES
 _LARGEST_AWARDS_BYTES = 2**16
 _PACKED = (b"PK", b"\x1f\x8b")  # how a workbook or an archive starts
@@ -157,7 +147,7 @@ class Inbox:
             file.tries.write_bytes(bytes(tries + 1))
             try:
                 reasons = list(self._take_some([file]))
-            except StoreError:
+            except (StoreError, OSError):
                 file.tries.unlink()  # which is no fault of the file's
                 raise
         file.tries.unlink()
@@ -216,9 +206,6 @@ class Inbox:
                 if report and report.sheet.reasons:
                     yield set_rows_aside(file.path, report.sheet, report.is_cut)
                 file.path.unlink(missing_ok=True)
-                if report and report.sheet.reasons:  # only now, or reading it again would confirm its rows
-                    is_refused = ~report.sheet.is_usable[report.rows.index]
-                    remember_rows(self.folder, list(row_digests(report.rows[is_refused])))
         for failure in failures.values():
             raise failure
 
@@ -266,25 +253,15 @@ class Inbox:
                 continue
             if table is OBSERVED_CARS:
                 faults = stay_faults(own, site_ratings(site))
-                record_report(self.store, table, self._without(faults, own, reports), now)
+                record_report(self.store, table, _less_faults(own, faults, reports), now)
                 continue
             known = Background.read(store, site, own, now)
-            own = self._without(meter_faults(own, known.ratings, known.building_kw), own, reports)
+            own = _less_faults(own, meter_faults(own, known.ratings, known.building_kw), reports)
             if len(own):
                 notes = unusual_readings(store, site.name, known, own)
                 append_lines(unusual_file(self.folder, site.name, local_day(now)), notes)
                 record_report(store, table, own, now)
                 copy_metered_building(store, site, own)
-
-    def _without(self, faults: pd.Series, rows: pd.DataFrame, reports: list[Report]) -> pd.DataFrame:
-        """Reject the rows with faults, but for those that were sent again unchanged. Return the rest."""
-        is_refused = faults != ""
-        if is_refused.any():
-            is_refused &= ~row_digests(rows).isin(remembered_rows(self.folder))
-        for number, own_faults in faults[is_refused].groupby(level=0):
-            sheet, by_place = reports[number].sheet, own_faults.droplevel(0) + f" {_CONFIRM}"
-            sheet.reject(np.isin(np.arange(len(sheet)), by_place.index), by_place.get)
-        return rows[~is_refused].reset_index(drop=True)
 
     def _record_signal(self, table: Table, rows: pd.DataFrame) -> None:
         now = self.now()
@@ -294,6 +271,14 @@ class Inbox:
         else:
             rows = rows.drop_duplicates(["series", "hour_utc"], keep="last")
             record_hours(self.store, rows.assign(known_at=now, is_synthetic=False), now)
+
+
+def _less_faults(rows: pd.DataFrame, faults: pd.Series, reports: list[Report]) -> pd.DataFrame:
+    """Return the rows that may be stored. Each is indexed by its report's number, and its place there."""
+    is_refused = faults != ""
+    for number, own in faults[is_refused].groupby(level=0):
+        is_refused.loc[own.index] = reports[number].refuse_unconfirmed(own.droplevel(0))
+    return rows[~is_refused].reset_index(drop=True)
 
 
 def _batches(files: list[_File]) -> Iterator[list[_File]]:

@@ -15,7 +15,6 @@ from evagg_core.text import one_line
 
 REJECTED = "rejected"
 _REASON_SUFFIX = ".reason.txt"
-_DIGESTS = ".rows"  # of the rows that the screening set aside, by which it knows them again
 
 
 def set_aside(inbox: Path, name: str, reason: str) -> Path:
@@ -41,18 +40,6 @@ def set_rows_aside(path: Path, sheet: Sheet, is_cut: bool) -> str:
         cells = pd.DataFrame({at: bad.texts(at) for at in range(len(bad.headings))})
         write_atomically(target, cells.to_csv(index=False, header=bad.headings))
     return f"{len(reasons)} row(s) were set aside. {reasons[0]}"
-
-
-def row_digests(rows: pd.DataFrame) -> pd.Series:
-    return pd.util.hash_pandas_object(rows, index=False).astype(str)
-
-
-def remember_rows(inbox: Path, digests: Sequence[str]) -> None:
-    append_lines(inbox / REJECTED / _DIGESTS, digests)
-
-
-def remembered_rows(inbox: Path) -> list[str]:
-    return read_lines(inbox / REJECTED / _DIGESTS)
 
 
 def unusual_file(inbox: Path, site: str, day: date) -> Path:

@@ -30,6 +30,7 @@ _REQUIRED = {
 }
 _OLDEST_READING = 400 * DAY
 _HALF_HOUR = HOUR / 2
+_CONFIRM = "If it is right, add a column is_confirmed, write true in it, and send the row again."
 
 
 @dataclass(frozen=True)
@@ -45,6 +46,13 @@ class Report:
         last = len(self.sheet) - 1
         self.sheet.reject(np.arange(len(self.sheet)) == last, reason)
         return Report(self.table, self.rows.drop(last, errors="ignore"), self.sheet, is_cut=True)
+
+    def refuse_unconfirmed(self, faults: pd.Series) -> np.ndarray:
+        """Reject the rows at these places, unless a person has vouched for them. Say which were rejected."""
+        is_confirmed = _texts(self.sheet, "is_confirmed").str.lower().isin(["true", "1"])
+        is_refused = is_confirmed.index.isin(faults.index) & ~is_confirmed.to_numpy()
+        self.sheet.reject(is_refused, lambda at: f"{faults[at]} {_CONFIRM}")
+        return is_refused[faults.index]
 
 
 def read_report(

@@ -55,7 +55,7 @@ def site_ratings(site: Site) -> Ratings:
 
 
 def unusual_readings(store: Store, site: str, known: Background, rows: pd.DataFrame) -> list[str]:
-    """Say what is unusual in rows that are about to be stored. A repeat of a stored row confirms it."""
+    """Say what is unusual in rows that are about to be stored. One that is stored already was noted then."""
     stored = stored_readings(store, site, rows, _NEIGHBOURS)
     new = rows.merge(stored, how="left", indicator=True).query("_merge == 'left_only'")
     readings = pd.concat([stored, rows]).groupby(_KEY, as_index=False).last()
