@@ -20,7 +20,7 @@ from evagg_core.day.settle import settle_day
 from evagg_core.errors import InputError
 from evagg_core.forecast.series import Forecast
 from evagg_core.live.edits import lowered_limits
-from evagg_core.live.outbox.sending import Decision, Outbox
+from evagg_core.live.outbox.sending import Outbox
 from evagg_core.live.pauses import paused_since
 from evagg_core.live.planning import EXPENDABLE, plans_in_force, stored_fits
 from evagg_core.live.removed import bid_under_old_name
@@ -99,11 +99,11 @@ def settle_ended_hours(
                 changed |= changed_days(store, site, watched[site.name], now)
         days = sorted({plan["operating_day"] for plans in watched.values() for plan in plans})
         for _, month in groupby(days, lambda day: day.replace(day=1)):
-            if due := set(dropwhile(lambda day: day not in changed and day - DAY not in restated, month)):
-                members = [
-                    (s, [p for p in watched.get(s.name, []) if p["operating_day"] in due]) for s in sites
-                ]
-                _settle(store, [each for each in members if each[1]], now, changed, restated, failures)
+            # Any day after a changed one may start from it.
+            due = set(dropwhile(lambda day: day not in changed and day - DAY not in restated, month))
+            plans = {name: [p for p in own if p["operating_day"] in due] for name, own in watched.items()}
+            members = [(site, plans[site.name]) for site in sites if plans.get(site.name)]
+            _settle(store, members, now, changed, restated, failures)
     readable, first_day = store.skipping_damage([SETTLEMENTS]), min(changed, default=local_day(now))
     return pd.concat(
         [readable.read(SETTLEMENTS, first_day, settled_at=now, run=LIVE, site=s.name) for s in sites]
@@ -170,8 +170,7 @@ def _bid_hour(
         with _noting(failures, own.config.site):
             frames = own.rows.frames()
             setup = config_rows(own.limited[hour]) if frames and hour in own.limited else {}
-            decision = Decision(own.config, day, hour_utc, hour_utc - own.config.rules.gate)
-            outbox.commit(store, decision, setup | frames)
+            outbox.commit(store, own.config, day, hour_utc, setup | frames)
 
 
 def _lack_of_stays(days: SiteDays, own: OpenDay, hour: int, moment: datetime) -> str:
@@ -220,11 +219,14 @@ def _settle(
     rows = {site.name: Rows() for site, _ in members}
     for day, planned in sorted(by_day.items()):
         is_due = day in changed
-        for days, plan in planned if day - DAY in restated else ():
-            with _noting(failures, days.site):
-                is_due |= _follows_on(days, plan, now)
+        if day - DAY in restated:
+            for days, plan in planned:
+                with _noting(failures, days.site):
+                    is_due |= _follows_on(days, plan, now)
+        if not is_due:
+            continue
         results = {}
-        for days, plan in planned if is_due else ():
+        for days, plan in planned:
             with _noting(failures, days.site):
                 own = _caught_up(days, plan, now)
                 settings = own.config.settings
@@ -257,9 +259,9 @@ def _caught_up(days: SiteDays, plan: StoredPlan, now: datetime) -> OpenDay:
     """Return the day with its stored bids, and a record of each hour whose gate has closed without one."""
     own = days.resume(plan, now)
     config, day = own.config, own.day
-    missed = [hour for hour in config.parts.bid_hours(day, own.is_active) if hour not in own.bids]
-    if missed := [hour for hour in missed if hour_start(day, hour) - config.rules.gate < now]:
-        sent = set(days.reports.messages(day)["hour_utc"])
+    unbid = [hour for hour in config.parts.bid_hours(day, own.is_active) if hour not in own.bids]
+    missed = [hour for hour in unbid if hour_start(day, hour) - config.rules.gate < now]
+    sent = set(days.reports.messages(day)["hour_utc"]) if missed else set()
     for hour in missed:
         if own.limited:
             own.limited[hour] = own.limited[max(own.limited)]

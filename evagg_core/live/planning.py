@@ -12,7 +12,7 @@ from evagg_core.books.checks import check_node
 from evagg_core.books.configs import config_rows, live_config
 from evagg_core.books.records import DayRecords
 from evagg_core.books.site_days import PLAN_COLUMNS, SiteDays, StoredPlan
-from evagg_core.clock import DAY, DAY_HOURS, calendar_days, local_day, local_time, plan_time
+from evagg_core.clock import DAY, DAY_HOURS, calendar_days, local_day, plan_time
 from evagg_core.day.forecasting import forecast_id, make_fits, make_forecast, no_forecast
 from evagg_core.day.plan import Plan, check_fresh
 from evagg_core.day.site import SiteConfig
@@ -21,7 +21,7 @@ from evagg_core.errors import InputError
 from evagg_core.forecast.past import price_age_hours
 from evagg_core.forecast.sarima import Fit
 from evagg_core.forecast.series import Fits
-from evagg_core.live.outbox.sending import Decision, Outbox
+from evagg_core.live.outbox.sending import Outbox
 from evagg_core.live.pauses import paused_since
 from evagg_core.market.findings import Finding
 from evagg_core.market.history import MarketHistory
@@ -61,13 +61,12 @@ def plan_tomorrow(store: Store, site: Site, now: datetime, outbox: Outbox) -> pd
     mine: dict[str, Any] = {"run": LIVE, "site": site.name}
     if config.parts.is_planned(day):
         with store.lock(f"plan {site.name}"):
-            is_planned = len(store.read(PLANS, day, day + DAY, **mine))
-            notice = outbox.sent(site.name, day)
-            frames = (
-                {} if is_planned else config_rows(config) | _plan(store, config, day, now, notice).frames()
-            )
+            frames = {}
+            if store.read(PLANS, day, day + DAY, **mine).empty:
+                notice = outbox.sent(site.name, day)
+                frames = config_rows(config) | _plan(store, config, day, now, notice).frames()
             if site.is_working_day(day):
-                outbox.commit(store, Decision(config, day, None, local_time(day)), frames)
+                outbox.commit(store, config, day, None, frames)
             else:
                 store.write(frames)  # drivers need no notice of a day off
     return store.read(PLANS, day, day + DAY, **mine)
@@ -105,11 +104,9 @@ def _plan(store: Store, config: SiteConfig, day: date, now: datetime, notice: di
             forecast = no_forecast(history, settings, str(error))
             if config.control.hindrance(forecast):
                 raise
-    told = (
-        replace(config, settings=settings.changed(incentive_usd=notice["incentive_usd"]))
-        if notice and notice["is_active"]
-        else config
-    )
+    told = config
+    if notice and notice["is_active"]:
+        told = replace(config, settings=settings.changed(incentive_usd=notice["incentive_usd"]))
     days = SiteDays(store, LIVE, config.site, day, day)
     plan, rows = days.plan(told, forecast), Rows()
     if notice:

@@ -76,6 +76,13 @@ def _unless(failures: Failures, rows: pd.DataFrame | None) -> pd.DataFrame | Non
     return rows
 
 
+def _counts(row: Tracked, last_run_at: datetime | None) -> bool:
+    """A state counts against every run while it lasts, and a past event only against the next."""
+    if row.problem in PAST_EVENTS:
+        return last_run_at is None or row.started_at > last_run_at
+    return row.ended_at is None
+
+
 class LiveRun:
     """One run's steps. With a `ReplayClock` it fetches nothing, sends nothing and leaves no heartbeat."""
 
@@ -148,16 +155,16 @@ class LiveRun:
         for site in self.pools[pool]:
             try:
                 check_site(site, self.is_replay)
-                self._look_over(site, now)
+                self._copy_building_load(site, now)
+                for edit in waiting_edits(self.store, site, now):
+                    self.notes.append(f"{site.name}: the next plan changes {edit}.")
             except InputError as error:
                 failures[site.name] = error
         if is_late:
             self.notes.append(f"This run is past its gate, so it bids nothing for {pool}.")
         sites = [site for site in self.pools[pool] if site.name not in failures and not is_late]
-        return _unless(
-            failures,
-            bid_open_hour(self.store, sites, now, self._outbox, failures, self.removed) if sites else None,
-        )
+        rows = bid_open_hour(self.store, sites, now, self._outbox, failures, self.removed) if sites else None
+        return _unless(failures, rows)
 
     def send(self, name: str) -> None:
         """Send a pool's messages, or one site's."""
@@ -198,14 +205,7 @@ class LiveRun:
         """Record how each site's steps went, then alert. The alerts go even if the record cannot be made."""
         if self.is_replay:
             return
-        # All sites share the outbox and the webhook, so their trouble is one problem.
-        sending = dict.fromkeys(error for (_, step), error in errors.items() if step == "send" and error)
-        errors = {key: error for key, error in errors.items() if key[1] != "send"}
-        for pool, step in [key for key in errors if key[0] not in (*self.sites, ALL_SITES)]:
-            own, shared = self._site_failures.get((pool, step)), errors.pop((pool, step))
-            for name in (site.name for site in self.pools[pool]):
-                errors[name, step] = (explain(own[name]) if name in own else "") if own else shared
-        errors[ALL_SITES, "send"] = " ".join(sending)
+        errors = self._by_site(errors)
         now, ran_at = self.clock.now(), None
         try:
             ran_at = last_hourly_run(self.store, list(self.sites))
@@ -221,13 +221,7 @@ class LiveRun:
         except EvaggError as error:
             self.notes.append(str(error))
             self.state = "Degraded"
-        # A state counts against every run while it lasts, and a past event only against the next.
-        self.problems = [
-            row
-            for row in tracked
-            if row.site not in skipped
-            and (not ran_at or row.started_at > ran_at if row.problem in PAST_EVENTS else not row.ended_at)
-        ]
+        self.problems = [row for row in tracked if row.site not in skipped and _counts(row, ran_at)]
         is_hourly = any(step == "bid" for _, step in errors)
         if self.problems:
             has_missed = is_hourly and any(row.problem in MISSED_BIDS for row in self.problems)
@@ -238,13 +232,26 @@ class LiveRun:
             except webhook.WebhookError as error:
                 self.notes.append(f"The heartbeat's monitor {error}. Check it, and heartbeat_url.")
 
+    def _by_site(self, errors: Mapping[tuple[str, Step], str]) -> dict[tuple[str, Step], str]:
+        """Give a pool's error to the sites that had it, or to all of them if it was none's own."""
+        # All sites share the outbox and the webhook, so their trouble is one problem.
+        sending = dict.fromkeys(error for (_, step), error in errors.items() if step == "send" and error)
+        found: dict[tuple[str, Step], str] = {}
+        for (name, step), error in errors.items():
+            if step == "send":
+                continue
+            if name in (*self.sites, ALL_SITES):
+                found[name, step] = error
+            elif own := self._failures(name, step):
+                found |= {(site.name, step): "" for site in self.pools[name]}
+                found |= {(site, step): explain(failure) for site, failure in own.items()}
+            else:
+                found |= {(site.name, step): error for site in self.pools[name]}
+        found[ALL_SITES, "send"] = " ".join(sending)
+        return found
+
     def _failures(self, pool: str, step: Step) -> Failures:
         return self._site_failures.setdefault((pool, step), {})
-
-    def _look_over(self, site: Site, now: datetime) -> None:
-        self._copy_building_load(site, now)
-        for edit in waiting_edits(self.store, site, now):
-            self.notes.append(f"{site.name}: the next plan changes {edit}.")
 
     def _copy_building_load(self, site: Site, now: datetime) -> None:
         try:

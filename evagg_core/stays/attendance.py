@@ -44,7 +44,8 @@ class Attendance:
         if not self.has_own_ids:
             # Each car under a new name is the earliest of the plan's that has not been seen.
             strangers = len(set(here.vehicle_id[here.arrival_h >= 0]) - set(expected.vehicle_id))
-            due = due[np.argsort(due.arrival_h, kind="stable")[max(0, strangers - len(awaited) + len(due)) :]]
+            early = max(0, strangers - (len(awaited) - len(due)))  # those that no overdue car accounts for
+            due = due[np.argsort(due.arrival_h, kind="stable")[early:]]
         return here + replace(due, is_seen=np.zeros(len(due), dtype=bool))
 
 
@@ -76,12 +77,7 @@ def with_surprises(cars: Cars, settings: SiteSettings, site: str, day: date) -> 
 
     early, stayed_share = rng.random((2, len(came)))
     cut_short_h = came.arrival_h + stayed_share * (came.left_h - came.arrival_h)
-    error_kwh = (
-        rng.standard_normal(len(came)) * settings.arrival_soc_sd_pct / 100 * came.capacity_kwh * came.is_sure
-    )
-    return replace(
-        came,
-        left_h=np.where(early < settings.early_leave_rate, cut_short_h, came.left_h),
-        arrival_kwh=(arrival_kwh := (came.arrival_kwh + error_kwh).clip(0, came.capacity_kwh)),
-        came_kwh=arrival_kwh,
-    )
+    left_h = np.where(early < settings.early_leave_rate, cut_short_h, came.left_h)
+    error_share = rng.standard_normal(len(came)) * settings.arrival_soc_sd_pct / 100 * came.is_sure
+    arrival_kwh = (came.arrival_kwh + error_share * came.capacity_kwh).clip(0, came.capacity_kwh)
+    return replace(came, left_h=left_h, arrival_kwh=arrival_kwh, came_kwh=arrival_kwh)

@@ -47,7 +47,7 @@ class Fleet:
         rows = rows.reindex(columns=[*REQUIRED_COLUMNS, *OPTIONAL_COLUMNS])
         numbers = {name: rows[name].astype(float) for name in _NUMBER_COLUMNS if rows[name].dtype != float}
         rows = rows.assign(**numbers).sort_values(["day", "vehicle_id", "incentive_usd"], ignore_index=True)
-        self.rows, self._days = rows, dict[date | None, Fleet]()
+        self.rows, self._days = rows, dict[date, Fleet]()
         self._moved: dict[tuple[tuple[Fleet, float], ...], Fleet] = {((self, 0.0),): self}
         self.is_log = bool(rows["day"].notna().any())
         self.steps = to_cars(rows)
@@ -70,8 +70,10 @@ class Fleet:
     @cached_property
     def is_recorded(self) -> bool:
         """Whether its rows are a log's record of what happened, and not wishes that someone wrote down."""
-        is_named_so = self.is_log and self.rows["vehicle_id"].str.fullmatch(r"session\d{6,}").all()
-        return bool(is_named_so or (self.is_log and self.rows[list(LOG_COLUMNS)].notna().any(axis=None)))
+        if not self.is_log:
+            return False
+        has_log_columns = self.rows[list(LOG_COLUMNS)].notna().any(axis=None)
+        return bool(has_log_columns or self.rows["vehicle_id"].str.fullmatch(r"session\d{6,}").all())
 
     def at(self, incentive_usd: float) -> Cars:
         return self.steps[(self.step_usd <= incentive_usd) & (incentive_usd < self.next_step_usd)]
@@ -90,7 +92,12 @@ class Fleet:
 
     def on(self, day: date) -> "Fleet":
         """Return the fleet that comes on `day`. For a log, that is the day's own sessions."""
-        return self._logged(self.log_day(day)) if self.is_log else self
+        if not self.is_log:
+            return self
+        day = self.log_day(day)
+        if day not in self._days:
+            self._days[day] = Fleet(self.rows.iloc[self._rows_by_day.get(day, [])].assign(day=None))
+        return self._days[day]
 
     def on_market_day(self, midnights_h: Mapping[date, float], efficiency: float) -> "Fleet":
         """Return the whole stays that touch an Eastern day, given its hour at each of the site's midnights.
@@ -125,13 +132,8 @@ class Fleet:
         weeks = max(1, ((last - first).days + 1) // 7)
         return first + timedelta(days=(day - first).days % (7 * weeks))
 
-    def _logged(self, day: date | None) -> "Fleet":
-        if day not in self._days:
-            self._days[day] = Fleet(self.rows.iloc[self._rows_by_day.get(day, [])].assign(day=None))
-        return self._days[day]
-
     @cached_property
-    def _rows_by_day(self) -> dict[date | None, np.ndarray]:
+    def _rows_by_day(self) -> dict[date, np.ndarray]:
         return self.rows.groupby("day").indices
 
     @cached_property

@@ -34,7 +34,7 @@ from evagg_core.market.score import SCORES, rolling_scores, score_warnings
 from evagg_core.pjm import feeds
 from evagg_core.pjm.coverage import coverage
 from evagg_core.pjm.posting import last_overdue_day
-from evagg_core.settings import Settings
+from evagg_core.settings import Settings, Site
 from evagg_core.store import Store
 from evagg_core.store.check import check, lately_replaced
 from evagg_core.store.system_load import LoadVersions
@@ -168,8 +168,10 @@ def find(store: Store, settings: Settings, recent: Sequence[RecentRows], now: da
         found += _days_with_no_stay(store, each, now)
         found += _troubled_hours(each, messages[messages["site"] == each.site.name], now)
         found += _troubled_results(each, now)
-        found += _troubled_bill(store, each.site.name, each.site.bill_start_day, now)
-        found += _over_limit(store, each, now)
+        read = store.read(METER_DELIVERIES, local_day(now) - CORRECTION_DAYS * DAY, site=each.site.name)
+        if freshly_read := set(read["operating_day"][read["known_at"] > now - DAY]):
+            found += _troubled_bill(store, each.site, freshly_read, now)
+            found += _over_limit(store, each, freshly_read)
         found += _unusual_readings(settings, each.site.name, now)
     for site, day in removed_sites(store, [site.name for site in settings.sites], now).items():
         if day >= local_day(now) - DAY:
@@ -222,7 +224,8 @@ def _days_with_no_stay(store: Store, recent: RecentRows, now: datetime) -> Itera
     empty = {*bids["operating_day"][bids["finding"] == "no_stays"], *days["operating_day"][days["cars"] == 0]}
     plans = plans[plans["is_active"] & plans["operating_day"].isin(empty)]
     for plan in plans[plans["operating_day"] >= local_day(now) - DAY].itertuples():
-        if store.read(OBSERVED_CARS, day := plan.operating_day, day + DAY, site=site).empty:
+        day = plan.operating_day
+        if store.read(OBSERVED_CARS, day, day + DAY, site=site).empty:
             text = (
                 f"No stay has been reported for {day}, so nothing is offered. Its notice promised drivers "
                 f"{dollars(plan.expected_rewards_usd)}, and the books pay nobody until their stays come."
@@ -250,17 +253,15 @@ def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
     if waiting := [day for day in overdue["operating_day"] if not has_closed(day, now, recent.site)]:
         text = f"{len(waiting)} hour(s) have no price. Run `evagg ingest --from {waiting[0]}`."
         yield Problem("unsettled_hours", site, text)
-    for day, rows in recent.days[recent.days["operating_day"] >= local_day(now) - DAY].groupby(
-        "operating_day"
-    ):
+    since_yesterday = recent.days[recent.days["operating_day"] >= local_day(now) - DAY]
+    for day, rows in since_yesterday.groupby("operating_day"):
         lost = loss_totals(rows)
         # A driver who left before the time that they declared is no fault of the site's.
         if lost["limited_stays"] or (lost["short_stays"] and rows["shortfall_kwh"].any()):
             yield Problem("shortfall", site, f"On {day}: {loss_text(lost)} See `departures`.", day)
     for day, left in recent.departures.groupby("operating_day"):
-        lacking_kwh = (
-            left["out_of_reach_kwh"].sum() - recent.site.efficiency * left["under_unlimited_kwh"].sum()
-        )
+        limited_kwh = recent.site.efficiency * left["under_unlimited_kwh"].sum()
+        lacking_kwh = left["out_of_reach_kwh"].sum() - limited_kwh
         asked_kwh = (left["wanted_kwh"] - left["arrival_kwh"]).sum()
         if lacking_kwh > _OUT_OF_REACH_SHARE * asked_kwh > 0:
             text = (
@@ -268,49 +269,40 @@ def _troubled_results(recent: RecentRows, now: datetime) -> Iterator[Problem]:
                 "their cars allowed. See `departures`."
             )
             yield Problem("out_of_reach", site, text, day)
-    if (metered := recent.against_meter) and metered["gap_kwh"] > max(
-        _LEAST_GAP_KWH, _GAP_SHARE * metered["moved_kwh"]
-    ):
+    metered = recent.against_meter
+    if metered and metered["gap_kwh"] > max(_LEAST_GAP_KWH, _GAP_SHARE * metered["moved_kwh"]):
         text = (
             f"Over its last {metered['hours']} metered hour(s), the model and the meter differ by "
             f"{metered['gap_kwh']:,.0f} of {metered['moved_kwh']:,.0f} kWh. Check that the chargers follow."
         )
         yield Problem("meter_mismatch", site, text)
-    latest = pd.Series(
-        [score for name in SCORES for score in rolling_scores(recent.settlements[name]).tail(1)]
-    )
-    yield from (Problem("low_score", site, text) for text in score_warnings(latest.min()))
+    latest = [score for name in SCORES for score in rolling_scores(recent.settlements[name]).tail(1)]
+    yield from (Problem("low_score", site, text) for text in score_warnings(pd.Series(latest).min()))
 
 
-def _troubled_bill(store: Store, site: str, start_day: int, now: datetime) -> Iterator[Problem]:
+def _troubled_bill(store: Store, site: Site, days: set[date], now: datetime) -> Iterator[Problem]:
     """Name a fresh reading that sets the month's peak, if the cars were not meant to draw that much."""
+    start_day = site.bill_start_day
     first = bill_days(bill_month(local_day(now) - DAY, start_day), start_day)[0]
-    loads = store.read(LOADS, first, run=LIVE, site=site)
+    loads = store.read(LOADS, first, run=LIVE, site=site.name)
     excess_kw = loads["cars_kw"] - loads["planned_kw"]
     total_kw = loads["cars_kw"] + loads["building_kw"]
-    meant_kw = (
-        (total_kw - excess_kw.clip(0))
-        .groupby([bill_month(day, start_day) for day in loads["operating_day"]])
-        .transform("max")
-    )
+    months = [bill_month(day, start_day) for day in loads["operating_day"]]
+    meant_kw = (total_kw - excess_kw.clip(0)).groupby(months).transform("max")
     is_costly = total_kw > (1 + _PEAK_TOLERANCE) * meant_kw
-    read = store.read(METER_DELIVERIES, first, site=site)
-    is_news = loads["operating_day"].isin(read["operating_day"][read["known_at"] > now - DAY])
+    is_news = loads["operating_day"].isin(days)
     for peak in loads.loc[total_kw[is_costly & is_news].nlargest(1).index].itertuples():
         text = (
             f"The meters put the cars at {peak.cars_kw:,.1f} kW from {utc_text(peak.time_utc)}, where at "
             f"most {peak.planned_kw:,.1f} was planned. That raises the month's peak. If the reading is "
             "wrong, send the right one; if not, check that the chargers follow their budget."
         )
-        yield Problem("over_budget", site, text, peak.operating_day, str(peak.time_utc))
+        yield Problem("over_budget", site.name, text, peak.operating_day, str(peak.time_utc))
 
 
-def _over_limit(store: Store, recent: RecentRows, now: datetime) -> Iterator[Problem]:
+def _over_limit(store: Store, recent: RecentRows, days: set[date]) -> Iterator[Problem]:
     """Name the demand window, or else the hour, that fresh readings put furthest over a limit."""
-    site, first = recent.site, local_day(now) - CORRECTION_DAYS * DAY
-    read = store.read(METER_DELIVERIES, first, site=site.name)
-    if not (days := set(read["operating_day"][read["known_at"] > now - DAY])):
-        return
+    site = recent.site
     if site.circuits:
         loads = store.read(CIRCUIT_LOADS, min(days), run=LIVE, site=site.name)
         is_over = loads["cars_kw"].abs() > (1 + _PEAK_TOLERANCE) * loads["limit_kw"] + _COUNT_KWH

@@ -1,18 +1,17 @@
 """Gather what is known of a site, and hold its new stays and meter readings against it."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
+from math import inf
 
 import pandas as pd
 
 from evagg_core.clock import DAY, HOUR, local_day
-from evagg_core.errors import InputError
 from evagg_core.live.inbox.report_rows import stored_readings
 from evagg_core.live.outbox.messages import utc_text
 from evagg_core.metering.checks import Ratings, meter_doubts
 from evagg_core.settings import Site
-from evagg_core.stays.fleet_file import site_fleet
+from evagg_core.stays.fleet_file import readable_fleet
 from evagg_core.stays.reported import LONGEST_STAY
 from evagg_core.store import Store
 from evagg_core.store.tables.retail import BUILDING_LOADS
@@ -49,9 +48,8 @@ class Background:
 
 
 def site_ratings(site: Site) -> Ratings:
-    with suppress(InputError):  # the next plan says what is wrong with the fleet file
-        return Ratings.of(site_fleet(site), site)
-    return Ratings(float("inf"), float("inf"), float("inf"))
+    fleet = readable_fleet(site)
+    return Ratings.of(fleet, site) if fleet else Ratings(inf, inf, inf)
 
 
 def unusual_readings(store: Store, site: str, known: Background, rows: pd.DataFrame) -> list[str]:

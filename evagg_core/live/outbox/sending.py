@@ -7,7 +7,6 @@ import json
 import re
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from itertools import chain, repeat
 from pathlib import Path
@@ -15,7 +14,7 @@ from typing import Any
 
 import pandas as pd
 
-from evagg_core.clock import DAY, Clock, local_day
+from evagg_core.clock import DAY, Clock, local_day, local_time
 from evagg_core.day.site import SiteConfig
 from evagg_core.day.standing import CORRECTION_DAYS
 from evagg_core.disk import write_atomically
@@ -38,16 +37,6 @@ _OUR_FILE = re.compile(r"\.?(\d{4}-\d\d-\d\d)(-notice|T\d\dZ-bid)-[a-z0-9-]+\.js
 _Message = dict[Hashable, Any]
 
 
-@dataclass(frozen=True)
-class Decision:
-    """A plan or a bid, which is of no use after `send_by`."""
-
-    config: SiteConfig
-    day: date
-    hour_utc: datetime | None
-    send_by: datetime
-
-
 class Outbox:
     """The folder and the webhook that messages go to."""
 
@@ -55,36 +44,43 @@ class Outbox:
         self._store, self._clock, self._is_sending = store, clock, is_sending
         self._folder, self._url, self._secret = settings.outbox, settings.webhook_url, settings.webhook_secret
 
-    def commit(self, store: Store, decision: Decision, frames: dict[Table, pd.DataFrame]) -> None:
-        """Store a decision with its message. If its time ran out while it was being made, store neither.
+    def commit(
+        self,
+        store: Store,
+        config: SiteConfig,
+        day: date,
+        hour_utc: datetime | None,
+        frames: dict[Table, pd.DataFrame],
+    ) -> None:
+        """Store an hour's bid, or a day's plan, with its message. If its time has run out, store neither.
 
         A decision that was made before has no `frames`.
         """
-        site, day = decision.config.site, decision.day
         if not self._is_sending:
             store.write(frames)
             return
-        if decision.config.rules.foresight_hours:
+        if config.rules.foresight_hours:
             raise InputError(f"{day} was planned under the paper rules, so it runs only with --now.")
+        site, stem = config.site, id_stem(config.site, day, hour_utc)
+        send_by = hour_utc - config.rules.gate if hour_utc else local_time(day)
         # After a restore the same hour may be decided otherwise, and one id must never have two bodies.
         contents = digest(
             *(rows.to_csv() for rows in frames.values()), is_shadow(store, site, day, self._clock.now())
         )
         message: _Message = {
-            "message_id": f"{id_stem(site, day, decision.hour_utc)}-{contents[:6]}",
-            "kind": "bid" if decision.hour_utc else "notice",
+            "message_id": f"{stem}-{contents[:6]}",
+            "kind": "bid" if hour_utc else "notice",
             "site": site,
             "operating_day": day,
-            "hour_utc": decision.hour_utc,
-            "send_by": decision.send_by,
+            "hour_utc": hour_utc,
+            "send_by": send_by,
             "has_webhook": self._url is not None,
             "revision": 1,
         }
         with store.lock(f"messages {site}"):
             earlier = store.read(MESSAGES, day, day + DAY, site=site)["message_id"]
-            is_new = not earlier.str.startswith(id_stem(site, day, decision.hour_utc)).any()
-            is_new &= self.sent(site, day, decision.hour_utc) is None
-            if self._clock.now() < decision.send_by:
+            is_new = not earlier.str.startswith(stem).any() and self.sent(site, day, hour_utc) is None
+            if self._clock.now() < send_by:
                 store.write(frames | ({MESSAGES: pd.DataFrame([message])} if is_new else {}))
 
     def sent(self, site: str, day: date, hour_utc: datetime | None = None) -> dict[str, Any] | None:
@@ -104,7 +100,9 @@ class Outbox:
         """Send a pool's messages, or one site's. Every file is written before any waits on the webhook."""
         store, now, errors = self._store.skipping_damage([AWARDS]), self._clock.now(), []
         pool_mw = share_pool_awards(store, pool, sites, now) if pool not in sites else {}
-        for site in sites if self._is_sending else ():
+        if not self._is_sending:
+            return
+        for site in sites:
             with suppress(EvaggError):  # its turn to send meets the same error
                 amend_for_awards(store, site, now, self._url is not None, pool_mw)
                 if len(sites) > 1:
@@ -122,8 +120,6 @@ class Outbox:
 
         A webhook that may recover is tried again for as long as `patience` and the message's time allow.
         """
-        if not self._is_sending:
-            return
         give_up_at = self._clock.now() + patience
         self._tidy(site)
         failures = self.write(site)
@@ -194,11 +190,8 @@ class Outbox:
     def _waiting(self, site: str, mark: str) -> list[_Message]:
         now = self._clock.now()
         rows = self._store.read(MESSAGES, local_day(now), site=site)
-        return (
-            rows[rows[mark].isna() & (rows["send_by"] > now)]
-            .sort_values(["revision", "send_by"])
-            .to_dict("records")
-        )
+        waiting = rows[rows[mark].isna() & (rows["send_by"] > now)]
+        return waiting.sort_values(["revision", "send_by"]).to_dict("records")
 
     def _mark(self, message: _Message, mark: str, moment: datetime) -> None:
         day = message["operating_day"]
