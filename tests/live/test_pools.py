@@ -108,10 +108,10 @@ def test_a_second_solve_that_fails_leaves_a_whole_offer(pool, monkeypatch):
 def test_a_member_whose_bid_cannot_be_stored_shrinks_the_others_to_a_whole_offer(pool, monkeypatch):
     commit = Outbox.commit
 
-    def fail_for_c(outbox, store, decision, frames):
-        if decision.config.site == "c":
+    def fail_for_c(outbox, store, config, *more):
+        if config.site == "c":
             raise StoreError("the disk is full")
-        commit(outbox, store, decision, frames)
+        commit(outbox, store, config, *more)
 
     monkeypatch.setattr(Outbox, "commit", fail_for_c)
     pool.hour("2024-10-29 08:15")

@@ -115,7 +115,8 @@ def test_a_wild_row_is_stored_once_a_person_confirms_it_and_never_by_a_retry(ret
     assert row["power_kw"] not in set(retail.store.read(table)["power_kw"])
     kept = pd.read_csv(retail.settings.inbox / "rejected/report.csv", dtype=str)
     other = kept.assign(power_kw=5000, vehicle_id="other", is_confirmed="")
-    drop(retail, [row | {"power_kw": 20, "vehicle_id": "sound"}], "a.csv")
+    sound = row | {name: 20 for name in row if name.endswith("_kw")} | {"vehicle_id": "sound"}
+    drop(retail, [sound], "a.csv")
     (note,) = report(retail, "16:30", pd.concat([other, kept.assign(is_confirmed="TRUE")]))
     assert note.startswith("1 row(s) were set aside")
     assert set(retail.store.read(table)["power_kw"]) - {7} == {20, row["power_kw"]}
