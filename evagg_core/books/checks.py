@@ -34,7 +34,9 @@ def check_node(store: Store, node: str, near: date) -> None:
             store.read(OBSERVATIONS, start, end, columns=["node"], series="rt_lmp")["node"].unique()
         )
 
-    if node in nodes(local_time(near - 14 * DAY), local_time(near + DAY)) or node in (known := nodes()):
+    if node in nodes(local_time(near - 14 * DAY), local_time(near + DAY)):
+        return  # with no need to read every month
+    if node in (known := nodes()):
         return
     if not known:
         raise InputError(f"The store {store.root} has no real-time prices. {_GET_DATA}")

@@ -30,7 +30,8 @@ def explain(store: Store, run: str, site: str, when: date | datetime) -> Row | N
         row = {name: value for name, value in cells if pd.notna(value)}
         return row | {name: json.loads(row[name]) for name in ("explanation", "peak_hours") if name in row}
 
-    if not (decision := (plan := row_of(PLANS))):
+    decision = plan = row_of(PLANS)
+    if not plan:
         return None
     parts = _parts(store, plan.get("config_id", ""))
     if hour_utc:

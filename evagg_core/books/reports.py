@@ -1,8 +1,7 @@
 """What a site has reported of some days: stays, meters and awards. Nothing is seen before it came."""
 
 from datetime import UTC, date, datetime, timedelta
-from functools import cache, cached_property, lru_cache
-from typing import Any
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -23,39 +22,40 @@ from evagg_core.text import digest
 _METER_MARGIN = HOUR  # readings on either side of a day pin down its ends
 
 
-class _Arrivals:
-    """The day that each row of a table is about, and when it came."""
+class _Reported:
+    """A table's rows, with the day that each is about and when it came. Arrays keep this quick."""
 
     def __init__(self, rows: pd.DataFrame) -> None:
         codes, days = pd.factorize(rows["operating_day"])
-        self.days = np.array(list(days), "datetime64[D]")[codes]
+        self.rows, self.days = rows, np.array(list(days), "datetime64[D]")[codes]
         self._known_at = rows["known_at"].to_numpy("datetime64[us]")
 
-    def count(self, is_chosen: np.ndarray, moment: datetime) -> int:
-        return int((self._known_at[is_chosen] <= _utc(moment)).sum())
+    def known(self, moment: datetime, day: date | None = None) -> np.ndarray:
+        """Return the positions of the rows that had come by `moment`, about one day or any."""
+        if not len(self.days):
+            return np.zeros(0, int)
+        is_known = self._known_at <= _utc(moment)
+        return np.flatnonzero(is_known & (self.days == np.datetime64(day)) if day else is_known)
 
 
 class Reports:
     """One site's stays, meters, awards and messages over some days, each as it was known at any moment."""
 
     def __init__(self, store: Store, site: str, first: date, last: date, is_live: bool) -> None:
-        self._store, self._site, self._is_live = store, site, is_live
+        self._store, self._site = store, site
         self._first, self._last = first - DAY, last
         since, end = self._first - LONGEST_STAY, last + DAY
-        self._stays = store.read(OBSERVED_CARS, since, end, site=site, with_superseded=True)
-        self._departures = np.fmax(
-            *(self._stays[n].to_numpy("datetime64[us]") for n in ("departure_utc", "left_utc"))
-        )
+        stays = store.read(OBSERVED_CARS, since, end, site=site, with_superseded=True)
+        self._stays = _Reported(stays)
         # A forecast of a car's leaving may be outstayed by a day.
-        self._departures += (
-            np.timedelta64(DAY) * (self._stays["basis"].notna() & self._stays["left_utc"].isna()).to_numpy()
+        may_outstay = (stays["basis"].notna() & stays["left_utc"].isna()).to_numpy()
+        due, left = (stays[name].to_numpy("datetime64[us]") for name in ("departure_utc", "left_utc"))
+        self._departures = np.fmax(due, left) + np.timedelta64(DAY) * may_outstay
+        self._live_site = site if is_live else []  # a backtest is given no meters, awards or messages
+        self._deliveries = _Reported(store.read(METER_DELIVERIES, self._first, end, site=self._live_site))
+        self._awards = _Reported(
+            store.read(AWARDS, self._first, end, with_superseded=True, site=self._live_site)
         )
-        # A backtest is given no rows of these.
-        mine: dict[str, Any] = {"site": site if is_live else []}
-        self._deliveries = store.read(METER_DELIVERIES, self._first, end, **mine)
-        self._awards = store.read(AWARDS, self._first, end, with_superseded=True, **mine)
-        self._arrivals = [*map(_Arrivals, (self._stays, self._deliveries, self._awards))]
-        self._own_stays = cache(self._own_stays_of)
         self._readings = lru_cache(maxsize=2)(self._read_meters)
         self._earlier: dict[timedelta, pd.DataFrame] = {}
         self._markets: dict[object, Market] = {}
@@ -67,23 +67,23 @@ class Reports:
             self._earlier[memory] = self._store.read(
                 OBSERVED_CARS, *span, site=self._site, with_superseded=True
             )
-        rows = pd.concat([self._earlier[memory], self._stays])
+        rows = pd.concat([self._earlier[memory], self._stays.rows])
         rows = rows[rows["known_at"] <= moment]
         return merge_stays(rows)
 
     def stays_known(self, moment: datetime) -> int:
-        return _count(self._stays, moment)
+        return len(self._stays.known(moment))
 
     def inputs_known(self, moment: datetime) -> tuple[int, ...]:
-        return tuple(_count(rows, moment) for rows in (self._stays, self._deliveries, self._awards))
+        return tuple(len(each.known(moment)) for each in (self._stays, self._deliveries, self._awards))
 
     @property
     def has_forecast_stays(self) -> bool:
-        return bool(self._stays["basis"].isin(FORECAST_BASES).any())
+        return bool(self._stays.rows["basis"].isin(FORECAST_BASES).any())
 
     def has_overnight_stays(self, day: date | None = None) -> bool:
         """Say whether any car was due to stay into `day`, or into any day."""
-        rows = self._stays if day is None else self._own_stays(day)
+        rows = self._stays.rows if day is None else self._stays.rows[self._is_own(day)]
         last_days = rows[["departure_utc", "left_utc"]].max(axis=1).dt.tz_convert(EASTERN).dt.date
         return bool((rows["operating_day"] < (day or last_days)).any())
 
@@ -99,15 +99,14 @@ class Reports:
 
     @cached_property
     def _first_reports(self) -> list[datetime]:
-        mine = self._site if self._is_live else []
         tables = (
-            self._store.read(t, columns=["known_at"], site=mine, with_superseded=True)
+            self._store.read(t, columns=["known_at"], site=self._live_site, with_superseded=True)
             for t in (OBSERVED_CARS, METER_DELIVERIES)
         )
         return [min(rows["known_at"], default=END_OF_TIME) for rows in tables]
 
     def readings(self, day: date, moment: datetime) -> pd.DataFrame | None:
-        if not _count(_on(self._deliveries, day), moment):
+        if not len(self._deliveries.known(moment, day)):
             return None
         rows = self._readings(day)
         return rows[(rows["known_at"] <= moment) & (rows["time_utc"] <= moment)]
@@ -115,14 +114,14 @@ class Reports:
     def awards(self, day: date, moment: datetime) -> dict[int, np.ndarray]:
         """Return the MW of each hour that has an award, by direction and half. One with none is NaN."""
         hours: dict[int, np.ndarray] = {}
-        if len(rows := _on(self._awards, day)):
-            for start, mw in awards_by_start(rows[rows["known_at"] <= moment]).items():
+        if len(known := self._awards.known(moment, day)):
+            for start, mw in awards_by_start(self._awards.rows.iloc[known]).items():
                 hour, half = divmod((start - local_time(day)) // (HOUR / 2), 2)
                 hours.setdefault(hour, np.full((2, 2), np.nan))[:, half] = mw
         return hours
 
     def messages(self, day: date) -> pd.DataFrame:
-        rows = self._store.read(MESSAGES, day, day + DAY, site=self._site if self._is_live else [])
+        rows = self._store.read(MESSAGES, day, day + DAY, site=self._live_site)
         return rows[rows["kind"] != "notice"]
 
     def lost_hours(self, day: date, now: datetime) -> set[datetime]:
@@ -144,27 +143,19 @@ class Reports:
         return self._markets[key]
 
     def inputs_id(self, day: date, actuals: Actuals, now: datetime) -> str:
-        """Every run asks this of every day that it watches, so it keeps to arrays."""
-        stays, deliveries, awards = self._arrivals
-        counts = [each.count(each.days == np.datetime64(day), now) for each in (deliveries, awards)]
-        return digest(
-            actuals.inputs_id, stays.count(self._is_own(day), now), *(counts if any(counts) else ())
-        )
+        stays = int(self._is_own(day)[self._stays.known(now)].sum())
+        counts = [len(each.known(now, day)) for each in (self._deliveries, self._awards)]
+        return digest(actuals.inputs_id, stays, *(counts if any(counts) else ()))
 
     def _is_own(self, day: date) -> np.ndarray:
         """Mark all reports of the vehicles that may be there on `day`."""
-        days, today = self._arrivals[0].days, np.datetime64(day)
+        days, today = self._stays.days, np.datetime64(day)
         is_earlier = (days < today) & (days >= np.datetime64(day - LONGEST_STAY))
         if not (is_overnight := is_earlier & (self._departures > _utc(local_time(day)))).any():
             return days == today
-        vehicles = self._stays["vehicle_id"]
+        vehicles = self._stays.rows["vehicle_id"]
         is_carried = (days >= days[is_overnight].min()) & vehicles.isin(vehicles[is_overnight]).to_numpy()
         return (is_earlier & is_carried) | (days == today)
-
-    def _own_stays_of(self, day: date) -> pd.DataFrame:
-        """Return those reports in the order that they came."""
-        rows = self._stays
-        return rows[self._is_own(day)].sort_values("known_at", kind="stable") if len(rows) else rows
 
     def _read_meters(self, day: date) -> pd.DataFrame:
         start, end = local_time(day), local_time(day + DAY)
@@ -189,11 +180,3 @@ def days_touched(times: pd.Series) -> list[date]:
 
 def _utc(moment: datetime) -> np.datetime64:
     return np.datetime64(moment.astimezone(UTC).replace(tzinfo=None), "us")
-
-
-def _on(rows: pd.DataFrame, day: date) -> pd.DataFrame:
-    return rows[rows["operating_day"] == day] if len(rows) else rows
-
-
-def _count(rows: pd.DataFrame, moment: datetime) -> int:
-    return int((rows["known_at"] <= moment).sum()) if len(rows) else 0

@@ -151,8 +151,7 @@ class SiteDays:
         """Return a planned day with its stored bids, as far as they reached PJM and the chargers."""
         day = plan["operating_day"]
         own = self.begin(self.config(plan["config_id"]), day, plan["incentive_usd"], plan["is_active"])
-        rate = plan["reward_usd_per_hour"]
-        own.pay = Pay(plan["expected_rewards_usd"], None if pd.isna(rate) else rate)
+        own.pay = Pay(plan["expected_rewards_usd"], _or_none(plan["reward_usd_per_hour"]))
         void = self.reports.void_hours(day, now)
         points = {
             hour: SetPoints(
@@ -161,23 +160,12 @@ class SiteDays:
             for hour, rows in self.store.read(SET_POINTS, day, day + DAY, **self._mine).groupby("hour_utc")
         }
         for row in self.store.read(BIDS, day, day + DAY, is_what_if=False, **self._mine).to_dict("records"):
-            hour = (row["hour_utc"] - local_time(day)) // HOUR
-            energy_mw, offers_mw = (
-                row["charge_mw"] - row["discharge_mw"],
-                from_columns("regulation_{}_mw", row),
-            )
-            more = {
-                name: row[name] for name in ("site_limit_kw", "pool_regulation_mw") if pd.notna(row[name])
-            }
-            if "pool_regulation_mw" in more:
-                more["pool_offers_mw"] = from_columns("pool_regulation_{}_mw", row)
-            if pd.notna(limits_kw := row["fallback_limits_kw"]):
-                more["fallback_limits_kw"] = tuple(json.loads(limits_kw))
-            own.bids[hour] = Bid(
-                hour, row["status"], energy_mw, offers_mw, points.get(row["hour_utc"]), **more
-            )
-            if row["hour_utc"] in void:
-                own.bids[hour] = Bid(hour, "not_bid", site_limit_kw=self.fallback_kw(row["hour_utc"], now))
+            start = row["hour_utc"]
+            hour = (start - local_time(day)) // HOUR
+            if start in void:
+                own.bids[hour] = Bid(hour, "not_bid", site_limit_kw=self.fallback_kw(start, now))
+            else:
+                own.bids[hour] = _stored_bid(hour, row, points.get(start))
             if row["config_id"] != plan["config_id"] or own.limited:
                 own.limited[hour] = self.config(row["config_id"])
         return own
@@ -321,9 +309,8 @@ class SiteDays:
 
     def _open(self, config: SiteConfig, day: date, moment: datetime) -> OpenDay:
         if (own := self._days.get(day)) is None:
-            plans = self.store.read(PLANS, day, day + DAY, columns=PLAN_COLUMNS, **self._mine).to_dict(
-                "records"
-            )
+            rows = self.store.read(PLANS, day, day + DAY, columns=PLAN_COLUMNS, **self._mine)
+            plans = rows.to_dict("records")
             own = self.resume(plans[0], moment) if plans else self.begin(config, day, 0.0, is_active=False)
             own.is_planned = bool(plans)
         return own
@@ -343,8 +330,30 @@ class SiteDays:
     def _closing(self, day: date) -> Carried:
         if day not in self._closings:
             left = self.store.read(DEPARTURES, day, day + DAY, is_what_if=False, **self._mine)
-            keys = zip(left["vehicle_id"], (round(at.timestamp()) for at in left["arrival_utc"]), strict=True)
-            self._closings[day] = dict(
-                zip(keys, zip(left["final_kwh"], left["held_back_kwh"], strict=True), strict=True)
-            )
+            self._closings[day] = {
+                (row["vehicle_id"], round(row["arrival_utc"].timestamp())): (
+                    row["final_kwh"],
+                    row["held_back_kwh"],
+                )
+                for row in left.to_dict("records")
+            }
         return self._closings[day]
+
+
+def _stored_bid(hour: int, row: dict[Hashable, Any], set_points: SetPoints | None) -> Bid:
+    pool_mw = _or_none(row["pool_regulation_mw"])
+    return Bid(
+        hour,
+        row["status"],
+        row["charge_mw"] - row["discharge_mw"],
+        from_columns("regulation_{}_mw", row),
+        set_points,
+        site_limit_kw=_or_none(row["site_limit_kw"]),
+        pool_offers_mw=None if pool_mw is None else from_columns("pool_regulation_{}_mw", row),
+        pool_regulation_mw=pool_mw,
+        fallback_limits_kw=tuple(json.loads(_or_none(row["fallback_limits_kw"]) or "[]")),
+    )
+
+
+def _or_none(cell: Any) -> Any:
+    return None if pd.isna(cell) else cell

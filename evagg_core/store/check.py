@@ -40,7 +40,7 @@ _CURES = {
 
 
 @dataclass(frozen=True)
-class Finding:
+class BadFile:
     """One damaged or stray file."""
 
     path: Path  # from the store's folder
@@ -50,10 +50,10 @@ class Finding:
     moved_to: Path | None = None
 
 
-def check(store: Store, *, is_thorough: bool = True, since: date | None = None) -> list[Finding]:
+def check(store: Store, *, is_thorough: bool = True, since: date | None = None) -> list[BadFile]:
     """Unless thorough, only footers are read. With `since`, only what live runs have used from that day."""
     store.recover()
-    findings: list[Finding] = []
+    findings: list[BadFile] = []
     for table in tables.ALL:
         paths = layout.files(store.root, table, {"run": LIVE} if since else {}, since)
         if since and table.period and table.period[0] == "day":
@@ -67,7 +67,7 @@ def check(store: Store, *, is_thorough: bool = True, since: date | None = None) 
     return findings
 
 
-def repair(store: Store, findings: Sequence[Finding]) -> list[Finding]:
+def repair(store: Store, findings: Sequence[BadFile]) -> list[BadFile]:
     folder, moved = aside_folder(store.root, "repair"), []
     for finding in findings:
         target = folder / finding.path
@@ -78,17 +78,17 @@ def repair(store: Store, findings: Sequence[Finding]) -> list[Finding]:
     return moved
 
 
-def lately_replaced(store: Store) -> list[Finding]:
+def lately_replaced(store: Store) -> list[BadFile]:
     """List the damaged files that a write has moved aside in the last day, with no person there to see."""
     return [
-        Finding(path, "damaged", "was moved aside to make way for new rows", _cure(path), folder / path)
+        BadFile(path, "damaged", "was moved aside to make way for new rows", _cure(path), folder / path)
         for folder in sorted((store.root / SET_ASIDE).glob("*-replaced"))
         if folder.name > f"{datetime.now(UTC) - DAY:{STAMP}}"
         for path in (file.relative_to(folder) for file in folder.rglob(layout.FILE_NAME))
     ]
 
 
-def _check_file(root: Path, table: Table, path: Path, is_thorough: bool) -> Iterator[Finding]:
+def _check_file(root: Path, table: Table, path: Path, is_thorough: bool) -> Iterator[BadFile]:
     name = path.relative_to(root)
     try:
         with suppress(FileNotFoundError):
@@ -96,7 +96,7 @@ def _check_file(root: Path, table: Table, path: Path, is_thorough: bool) -> Iter
             if is_thorough and any(home != name for home, _ in layout.split(table, rows)):
                 yield _stray(root, path, "holds rows that belong in another file")
     except DamagedFileError as error:
-        yield Finding(name, "damaged", f"cannot be read ({error.cause})", _cure(name))
+        yield BadFile(name, "damaged", f"cannot be read ({error.cause})", _cure(name))
 
 
 def _strays(folder: Path, patterns: Sequence[str], is_deep: bool) -> Iterator[Path]:
@@ -109,8 +109,8 @@ def _strays(folder: Path, patterns: Sequence[str], is_deep: bool) -> Iterator[Pa
             yield from _strays(folder / name, patterns[1:], is_deep)
 
 
-def _stray(root: Path, path: Path, reason: str) -> Finding:
-    return Finding(path.relative_to(root), "stray", reason, "The tables are whole without it.")
+def _stray(root: Path, path: Path, reason: str) -> BadFile:
+    return BadFile(path.relative_to(root), "stray", reason, "The tables are whole without it.")
 
 
 def _cure(path: Path) -> str:

@@ -34,7 +34,7 @@ def are_new(table: Table, stored: pa.Table, new: pa.Table) -> np.ndarray:
 
 def amend(table: Table, stored: pa.Table, rows: pa.Table) -> pa.Table:
     """Return the file's next contents, with `rows` in the place of their stored selves."""
-    identity = [name for name in (*table.key, "revision") if name in table.schema.names]
+    identity = [name for name in (*table.key, "revision") if name in table.names]
     rows = pa.concat_tables([stored.filter(~is_among(stored, rows, identity)), rows])
     return _elect(table, rows) if table.rivals else _sorted(rows, identity)
 

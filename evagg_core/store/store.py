@@ -102,9 +102,9 @@ class Store:
             tests.append((pc.less, table.period[1], end))
         if table.on_repeat is OnRepeat.REVISE and not with_superseded:
             tests.append((pc.equal, "is_current", True))
-        names = list(columns or table.schema.names)
+        names = list(columns or table.names)
         needed = {*names, *(name for _, name, _ in tests)}
-        loaded = [name for name in table.schema.names if name in needed]
+        loaded = [name for name in table.names if name in needed]
         self.recover()
         parts, passed_over = [], [DamagedFileError] if table in self._expendable else []
         for path in layout.files(self.root, table, equals, start, end) if [] not in equals.values() else ():

@@ -43,7 +43,7 @@ def reopen(store: Store, withdrawn: pd.DataFrame) -> dict[str, datetime]:
     """
     gone = withdrawn[withdrawn["value"] != withdrawn["value_now"]]
     gone = gone[["hour_utc", "value"]].assign(variable=gone["series"].replace(_SETTLED_AS))
-    used = [name for name in SETTLEMENTS.schema.names if name in set(gone["variable"])]
+    used = [name for name in SETTLEMENTS.names if name in set(gone["variable"])]
     settled_at = {}
     for site in store.read(SETTLEMENTS, columns=["site"], with_superseded=True, run=LIVE)["site"].unique():
         with store.lock(f"site {site}"):

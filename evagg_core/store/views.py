@@ -154,14 +154,14 @@ DERIVED = (MARKET, FORECAST_ERRORS)
 
 def counted_rows(table: Table) -> str:
     """Return the condition that leaves out superseded and what-if rows; empty if the table has neither."""
-    return " AND ".join(test for name, test in _COUNTED.items() if name in table.schema.names)
+    return " AND ".join(test for name, test in _COUNTED.items() if name in table.names)
 
 
 def _views_of(table: Table) -> list[View]:
     everything, shape = f"FROM {{{table.name}}}", (table.stored_columns, (table,))
     if not (condition := counted_rows(table)):
         return [View(table.name, table.meaning, *shape, everything)]
-    kinds = " and ".join(kind for name, kind in _SET_ASIDE.items() if name in table.schema.names)
+    kinds = " and ".join(kind for name, kind in _SET_ASIDE.items() if name in table.names)
     return [
         View(table.name, table.meaning, *shape, f"{everything} WHERE {condition}"),
         View(f"{table.name}_all", f"`{table.name}` with its {kinds} rows.", *shape, everything),

@@ -3,8 +3,7 @@
 import pandas as pd
 
 from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, Table, added
-from evagg_core.store.tables.decisions import BY_SITE
-from evagg_core.store.tables.setup import RUN, SITE
+from evagg_core.store.tables.setup import BY_SITE, RUN, SITE
 from evagg_core.text import digest
 
 _MONTH = Column("month", TEXT, "Such as `2026-03`, in Eastern time.")

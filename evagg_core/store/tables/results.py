@@ -1,10 +1,10 @@
 """Tables of what happened and what it earned. Later data adds revisions; nothing is overwritten."""
 
-from typing import Literal
+from functools import partial
 
-from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added, each_way
-from evagg_core.store.tables.decisions import BY_SITE, WHAT_IF
-from evagg_core.store.tables.setup import DAY, HOUR, RUN, SITE, STAMP, VEHICLE
+from evagg_core.store.schema import FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, added, each_way
+from evagg_core.store.tables.decisions import WHAT_IF
+from evagg_core.store.tables.setup import HOUR, STAMP, VEHICLE, table_of_days
 from evagg_core.value.columns import TOTALS, Item, Total, hourly_items
 
 _STATUS = Column(
@@ -34,20 +34,7 @@ def _booked(declared: Item | Total) -> Column:
     return Column(declared.name, REAL, declared.meaning, since=declared.since, before=0.0)
 
 
-def _restated_daily(
-    name: str, meaning: str, key: tuple[str, ...], unit: Literal["year", "month"], *columns: Column
-) -> Table:
-    return Table(
-        name,
-        meaning,
-        (*BY_SITE, *key),
-        (RUN, SITE, DAY, *columns),
-        OnRepeat.REVISE,
-        folders=BY_SITE,
-        period=(unit, "operating_day"),
-        scope=("operating_day",),
-    )
-
+_restated_daily = partial(table_of_days, on_repeat=OnRepeat.REVISE)
 
 CAR_HOURS = _restated_daily(
     "car_hours",
@@ -213,22 +200,16 @@ DAYS = _restated_daily(
     added("limited_kwh", REAL, "By how much, in all.", since=4),
 )
 
-CIRCUIT_LOADS = Table(
+CIRCUIT_LOADS = table_of_days(
     "circuit_loads",
     "The cars' mean power on each of `circuits`: every five minutes at a tariff site, or else hourly.",
-    key=("run", "site", "circuit", "time_utc"),
-    columns=(
-        RUN,
-        SITE,
-        DAY,
-        Column("circuit", TEXT, "Its name."),
-        Column("time_utc", TIME, "The start of the interval."),
-        Column("cars_kw", REAL, "Negative is feeding back. Where meters are read, it is the hour's mean."),
-        Column("limit_kw", REAL, "Its limit at that time."),
-    ),
+    ("circuit", "time_utc"),
+    "month",
+    Column("circuit", TEXT, "Its name."),
+    Column("time_utc", TIME, "The start of the interval."),
+    Column("cars_kw", REAL, "Negative is feeding back. Where meters are read, it is the hour's mean."),
+    Column("limit_kw", REAL, "Its limit at that time."),
     on_repeat=OnRepeat.REPLACE,
-    folders=BY_SITE,
-    period=("month", "operating_day"),
 )
 
 TABLES = (CAR_HOURS, CIRCUIT_LOADS, SETTLEMENTS, DEPARTURES, DAYS)

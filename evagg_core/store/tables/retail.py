@@ -7,8 +7,7 @@ import pyarrow as pa
 
 from evagg_core.clock import bill_days
 from evagg_core.store.schema import DATE, FLAG, REAL, TEXT, TIME, Column, OnRepeat, Table, added
-from evagg_core.store.tables.decisions import BY_SITE
-from evagg_core.store.tables.setup import DAY, RUN, SITE
+from evagg_core.store.tables.setup import BY_SITE, RUN, SITE, table_of_days
 
 _WINDOW = Column("time_utc", TIME, "The start of the tariff's demand window.")
 
@@ -34,32 +33,26 @@ BUILDING_LOADS = Table(
     period=("year", "time_utc"),
 )
 
-LOADS = Table(
+LOADS = table_of_days(
     "loads",
     "A tariff site's mean power in each demand window, which its bills rest on.",
-    key=("run", "site", "time_utc"),
-    columns=(
-        RUN,
-        SITE,
-        DAY,
-        _WINDOW,
-        Column("cars_kw", REAL, "What the cars drew."),
-        Column("plain_kw", REAL, "What they would have, under plain charging."),
-        Column("latest_kw", REAL, "And if each had charged at the last moment."),
-        Column("building_kw", REAL, "The rest of the meter."),
-        Column("energy_basis", TEXT, "Of `cars_kw`: `meter`; or `model`, if no meter was read that often."),
-        Column("is_building_assumed", FLAG, "True if `building_kw` is a forecast, for want of a reading."),
-        added(
-            "planned_kw",
-            REAL,
-            "The most that the cars were meant to draw. A reading above it is billed, but raises no budget.",
-            lambda rows: rows["cars_kw"],
-            since=3,
-        ),
+    ("time_utc",),
+    "month",
+    _WINDOW,
+    Column("cars_kw", REAL, "What the cars drew."),
+    Column("plain_kw", REAL, "What they would have, under plain charging."),
+    Column("latest_kw", REAL, "And if each had charged at the last moment."),
+    Column("building_kw", REAL, "The rest of the meter."),
+    Column("energy_basis", TEXT, "Of `cars_kw`: `meter`; or `model`, if no meter was read that often."),
+    Column("is_building_assumed", FLAG, "True if `building_kw` is a forecast, for want of a reading."),
+    added(
+        "planned_kw",
+        REAL,
+        "The most that the cars were meant to draw. A reading above it is billed, but raises no budget.",
+        lambda rows: rows["cars_kw"],
+        since=3,
     ),
     on_repeat=OnRepeat.REPLACE,
-    folders=BY_SITE,
-    period=("month", "operating_day"),
 )
 
 BILLS = Table(

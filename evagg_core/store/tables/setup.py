@@ -1,11 +1,13 @@
 """Tables of what lies behind a decision: settings, fleets, observed cars and backtest runs."""
 
 from dataclasses import replace
+from typing import Literal
 
 from evagg_core.store.schema import DATE, FLAG, INT, REAL, TEXT, TIME, Column, OnRepeat, Table, added
 
 LIVE = "live"  # the `run` of live operation
 
+BY_SITE = ("run", "site")
 RUN = Column("run", TEXT, "`live`, or a backtest's name.")
 SITE = Column("site", TEXT, "The site's name.")
 DAY = Column("operating_day", DATE, "The day, in Eastern time.")
@@ -24,6 +26,31 @@ _CHARGE = (
     Column("discharge_kw", REAL, "The most it can feed back. Empty means `power_kw`.", is_optional=True),
     Column("floor_soc_pct", REAL, "It is never drained below this. Empty means 20.", is_optional=True),
 )
+
+
+def table_of_days(
+    name: str,
+    meaning: str,
+    key: tuple[str, ...],
+    file_span: Literal["year", "month"],
+    *columns: Column,
+    on_repeat: OnRepeat = OnRepeat.KEEP,
+) -> Table:
+    """Declare a table whose rows are each of one run, site and day. `key` tells one site's rows apart.
+
+    If it is revised, a write restates all of a day's rows.
+    """
+    return Table(
+        name,
+        meaning,
+        (*BY_SITE, *key),
+        (RUN, SITE, DAY, *columns),
+        on_repeat,
+        folders=BY_SITE,
+        period=(file_span, "operating_day"),
+        scope=("operating_day",) if on_repeat is OnRepeat.REVISE else (),
+    )
+
 
 CONFIGS = Table(
     "configs",
