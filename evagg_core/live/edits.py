@@ -1,7 +1,6 @@
 """Which edits to the settings bind at once, and which wait for the next plan."""
 
 import math
-from collections.abc import Iterator
 from contextlib import suppress
 from datetime import datetime
 from typing import NamedTuple
@@ -55,7 +54,9 @@ def waiting_edits(store: Store, site: Site, now: datetime) -> list[Edit]:
             edits.add(Edit(name, _value_text(getattr(planned, name)), _value_text(getattr(site, name))))
         with suppress(InputError):  # a file that cannot be read is a problem of its own
             config = live_config(site)
-            edits.update(_rate_edits(Tariff.from_json(row.tariff), config.tariff))
+            old, new = Tariff.from_json(row.tariff), config.tariff
+            if parts := ", ".join(name for name, was in old if name != "notes" and was != getattr(new, name)):
+                edits.add(Edit("tariff", old.description, f"{new.description}, which differs in {parts}"))
             if row.fleet_id != config.fleet.fleet_id and row.fleet_id != site_fleet(site).fleet_id:
                 was = Fleet(store.read(FLEETS, fleet_id=row.fleet_id))
                 edits.add(Edit("fleet", _fleet_text(was), _fleet_text(config.fleet)))
@@ -70,8 +71,3 @@ def _value_text(value: object) -> str:
 
 def _fleet_text(fleet: Fleet) -> str:
     return f"{fleet.rows['vehicle_id'].nunique():,} vehicle(s) ({fleet.fleet_id})"
-
-
-def _rate_edits(old: Tariff, new: Tariff) -> Iterator[Edit]:
-    if parts := [name for name, value in old if name != "notes" and value != getattr(new, name)]:
-        yield Edit("tariff", old.description, f"{new.description}, which differs in {', '.join(parts)}")

@@ -1,6 +1,6 @@
 """What the meters say of a day's cars, hour by hour. The model fills only what they leave out."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,18 +15,6 @@ _REFUSED_H = 40 / 3600  # a car that takes nothing for this long, when it is off
 _SOC_ROUNDING_KWH = 1.0
 _COARSEST_READING_H = 0.51  # a coarser meter gives the hour's total, and says nothing of its peak
 _TIMES = ["time_h", "energy_kwh", "power_kw"]
-
-
-@dataclass(frozen=True)
-class _Hourly:
-    """Arrays shaped (car, hour)."""
-
-    values: np.ndarray
-    shares: np.ndarray  # of the car's time in the hour that `values` covers
-
-    @classmethod
-    def zeros(cls, shape: tuple[int, int]) -> "_Hourly":
-        return cls(np.zeros(shape), np.zeros(shape))
 
 
 class Meters:
@@ -46,7 +34,8 @@ class Meters:
         self._charger_kw = max(ratings.charger_kw, cars.charge_kw.max(initial=0))
         # The share of the power on offer that each car took; NaN if its charger reports no offers.
         self.uptake, self.has_stopped = np.full(len(cars), np.nan), np.zeros(len(cars), dtype=bool)
-        self._net, self._soc = _Hourly.zeros((len(cars), hours)), _Hourly.zeros((len(cars), hours))
+        # By car and hour: the energy drawn, the battery's charge, and the share of its time that each covers.
+        self._net_kwh, self._held_kwh, self._net_shares, self._held_shares = np.zeros((4, len(cars), hours))
         self._is_exact = np.zeros((len(cars), hours), dtype=bool)
         self._curves: dict[str, list[Curve]] = {}
         self.is_measured = np.zeros(len(cars), dtype=bool)
@@ -75,20 +64,18 @@ class Meters:
         self._powers = {
             name: (columns["time_h"][at], columns["power_kw"][at]) for name, at in by_vehicle.items()
         }
-        drawn_kwh = np.abs(self._net.values).sum(axis=0) + np.abs(self._others_kwh)
+        drawn_kwh = np.abs(self._net_kwh).sum(axis=0) + np.abs(self._others_kwh)
         drawn_kwh += np.abs(np.diff(self._lot.at(edges_h))) if self._lot else 0
         self.busy_hours = np.flatnonzero(drawn_kwh > 1e-9)
 
     def correct(self, model: CarHour, start_kwh: np.ndarray, hour: int, efficiency: float) -> CarHour:
         """Put what was measured in place of the model's hour, for each car and as far as its readings go."""
-        cars, covered = self._cars, self._net.shares[:, hour]
-        model_kwh, measured_kwh = model.drawn_kwh - model.fed_kwh, self._net.values[:, hour]
+        cars, covered = self._cars, self._net_shares[:, hour]
+        model_kwh, measured_kwh = model.drawn_kwh - model.fed_kwh, self._net_kwh[:, hour]
         # A car that has been taking less than it was given is not expected to make that up in this hour.
         is_telling = covered * model_kwh > 0.1
-        pace = np.divide(measured_kwh, covered * model_kwh, out=np.ones(len(cars)), where=is_telling).clip(
-            0, 1
-        )
-        rest_kwh = (1 - covered) * pace * model_kwh
+        pace = np.divide(measured_kwh, covered * model_kwh, out=np.ones(len(cars)), where=is_telling)
+        rest_kwh = (1 - covered) * pace.clip(0, 1) * model_kwh
         # Nor does one that was quicker than the model's even pace go on past its driver's wish.
         is_usual = (covered > 0) & ~model.is_controlled
         to_wish_kwh = ((cars.wanted_kwh - start_kwh) / efficiency - measured_kwh).clip(0)
@@ -99,10 +86,10 @@ class Meters:
         )
         fed_kwh = np.maximum(fed_kwh, np.minimum(model.fed_kwh, model.drawn_kwh))
         energy_kwh = start_kwh + efficiency * (net_kwh + fed_kwh) - fed_kwh / efficiency
-        seen = self._soc.shares[:, hour]
+        seen = self._held_shares[:, hour]
         unseen_kwh = np.where(covered > 0, efficiency * (net_kwh - measured_kwh), 0)
         unseen_kwh += (np.where(covered > 0, covered, 1) - seen).clip(0) * (energy_kwh - start_kwh)
-        energy_kwh = np.where(seen > 0, self._soc.values[:, hour] + unseen_kwh, energy_kwh)
+        energy_kwh = np.where(seen > 0, self._held_kwh[:, hour] + unseen_kwh, energy_kwh)
         return replace(
             model,
             energy_kwh=energy_kwh.clip(0, cars.capacity_kwh),
@@ -112,13 +99,13 @@ class Meters:
 
     def so_far_kwh(self, hour: int) -> np.ndarray:
         """Return what each car has been read to draw in the hour under way; NaN if it has not been read."""
-        return np.where(self._net.shares[:, hour] > 0, self._net.values[:, hour], np.nan)
+        return np.where(self._net_shares[:, hour] > 0, self._net_kwh[:, hour], np.nan)
 
     def gains_kwh(self, model: CarHour, start_kwh: np.ndarray, hour: int, efficiency: float) -> np.ndarray:
         """Return two rows: what each battery was given over the measured part of the hour, and took."""
-        seen, covered = self._soc.shares[:, hour], self._net.shares[:, hour]
+        seen, covered = self._held_shares[:, hour], self._net_shares[:, hour]
         taken_kwh = np.where(
-            seen > 0, self._soc.values[:, hour] - start_kwh, efficiency * self._net.values[:, hour]
+            seen > 0, self._held_kwh[:, hour] - start_kwh, efficiency * self._net_kwh[:, hour]
         )
         given_kwh = (model.energy_kwh - start_kwh) * np.where(seen > 0, seen, covered)
         # Left to itself, even a slow car may get all that it wants, which shows nothing of its pace.
@@ -172,9 +159,8 @@ class Meters:
             return None
         steps_h = [max(curve.step_h(*ends_h) for curve in curves) for curves in choices]
         # Samples of power miss what happens between them, so they must be much finer than a register to win.
-        best = np.argmin(
-            [h * (1 + 2 * (own[0] is self._lot_by_power)) for h, own in zip(steps_h, choices, strict=True)]
-        )
+        handicaps = [3 if curves[0] is self._lot_by_power else 1 for curves in choices]
+        best = np.argmin(np.multiply(steps_h, handicaps))
         return np.sum([np.diff(curve.at(edges_h)) for curve in choices[best]], axis=0), steps_h[best]
 
     def power_kw(
@@ -240,17 +226,17 @@ class Meters:
         rating_kw = self._charger_kw, cars.discharge_kw[car]
         if curve := energy_curve(times_h, own["energy_kwh"], own["power_kw"], *rating_kw, zero_h):
             self._curves.setdefault(cars.vehicle_id[car], []).append(curve)
-            self._net.values[car] = np.diff(curve.at(edges_h))
-            self._net.shares[car] = curve.covers(spans_h[:-1], spans_h[1:]) * is_here
+            self._net_kwh[car] = np.diff(curve.at(edges_h))
+            self._net_shares[car] = curve.covers(spans_h[:-1], spans_h[1:]) * is_here
             self._is_exact[car] = curve.measures(spans_h)
             if offers := curve_of(times_h, own["offered_kw"]):
                 self.uptake[car], self.has_stopped[car] = _uptake(curve, offers, left_h)
         if cars.has_soc[car] and (soc := curve_of(times_h, own["soc_pct"] * cars.capacity_kwh[car] / 100)):
-            self._soc.values[car] = soc.at(spans_h[1:])
+            self._held_kwh[car] = soc.at(spans_h[1:])
             is_read = (soc.times_h[-1] > spans_h[:-1]) & (soc.times_h[0] <= spans_h[1:]) & is_here
             until_h = np.minimum(spans_h[1:], soc.times_h[-1])
-            self._soc.shares[car] = is_read * (until_h - spans_h[:-1]) / np.diff(spans_h).clip(1e-9)
-        self.is_measured[car] = bool(curve) or bool(self._soc.shares[car].any())
+            self._held_shares[car] = is_read * (until_h - spans_h[:-1]) / np.diff(spans_h).clip(1e-9)
+        self.is_measured[car] = bool(curve) or bool(self._held_shares[car].any())
 
 
 def _uptake(energy: Curve, offers: Curve, left_h: float) -> tuple[float, bool]:

@@ -86,24 +86,14 @@ class Settings(GatewaySettings, IngestSettings, OperationSettings):
         return bool(self.nodes) or self.needs_system_load
 
 
-_SITE_NAMES = tuple(SiteOptions.model_fields)
-_NAMES = (
-    *_SITE_NAMES,
-    *IngestSettings.model_fields,
-    *OperationSettings.model_fields,
-    *GatewaySettings.model_fields,
-)
-_PATHS = tuple(
-    name
-    for name, field in (SiteOptions.model_fields | Settings.model_fields).items()
-    if field.annotation in (Path, Path | None)
-)
-
-
 class _Variables(BaseSettings, SiteOptions, GatewaySettings, IngestSettings, OperationSettings):
-    """Tells pydantic-settings which variables hold JSON."""
+    """All that a user can set. It tells pydantic-settings which variables hold JSON."""
 
     model_config = SettingsConfigDict()
+
+
+_NAMES = _Variables.model_fields
+_PATHS = {name for name, field in _NAMES.items() if field.annotation in (Path, Path | None)}
 
 
 def config_path(config: str | Path | None = None) -> Path | None:
@@ -151,7 +141,7 @@ def load_settings(
     # Default folders sit beside the settings file, so a service finds them from any directory.
     defaults = {name: field.default for name, field in Settings.model_fields.items() if name in _PATHS}
     merged = _anchor(defaults, path.parent if path else Path.cwd()) | top | stronger
-    shared = {name: merged[name] for name in merged if name not in _SITE_NAMES}
+    shared = {name: merged[name] for name in merged if name not in SiteOptions.model_fields}
     return build(Settings, shared | {"sites": sites})
 
 

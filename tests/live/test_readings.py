@@ -10,6 +10,7 @@ import pytest
 
 from evagg_core.clock import EASTERN
 from evagg_core.day.site import site_tariff
+from evagg_core.errors import EvaggError
 from evagg_core.live.inbox import intake
 from evagg_core.live.inbox.rejected import rejected_files
 from evagg_core.metering.checks import Ratings, meter_doubts, meter_faults
@@ -332,6 +333,22 @@ def test_a_file_that_ends_its_run_goes_last_and_is_then_set_aside(world, monkeyp
     (note,) = report(world, "08:11", [stay("b")])
     assert "has ended 2 runs" in note
     assert [path.name for path in world.settings.inbox.iterdir()] == ["rejected"]
+
+
+def test_a_full_disk_is_not_held_against_a_large_file(world, monkeypatch):
+    def fill_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    monkeypatch.setattr(intake, "_LARGE_BYTES", 10)
+    with monkeypatch.context() as full:
+        full.setattr(intake, "append_lines", fill_disk)
+        drop(world, [reading("08:00", power_kw=5)])
+        inbox = intake.Inbox(world.store, world.settings, lambda: when("08:10"))
+        for _ in range(2):
+            with pytest.raises(EvaggError, match="No space"):
+                inbox.take()
+    assert not inbox.take()
+    assert world.read(METERS)["power_kw"].item() == 5
 
 
 def corrupt(rows, rng, kind):

@@ -2,7 +2,6 @@
 
 import os
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -177,7 +176,6 @@ class Inbox:
                 yield from self._refuse(files[0], f"{files[0].path} is unreadable: {error!r}.")
 
     def _take_together(self, files: list[_File]) -> Iterator[str]:
-        tables: dict[Table, list[pd.DataFrame]] = defaultdict(list)
         taken = []
         for file in files:
             try:
@@ -188,21 +186,20 @@ class Inbox:
                 yield from self._refuse(file, f"{file.path} is unreadable: {error!r}.")
             else:
                 if file.is_unchanged:
-                    taken.append((file, {table for table, _ in found}, report))
-                    for table, rows in found if report is None else ():
-                        tables[table].append(rows)
+                    taken.append((file, found, report))
         failures = {}
-        for table in (*tables, OBSERVED_CARS, METERS, AWARDS):  # stays say what their meters can read
+        for table in (*_TIMES, OBSERVED_CARS, METERS, AWARDS):  # stays say what their meters can read
+            parts = [rows for _, found, _ in taken for kind, rows in found if kind is table]
             try:
-                if table in tables:
-                    self._record_signal(table, pd.concat(tables[table], ignore_index=True))
-                elif own := [report for *_, report in taken if report and report.table is table]:
-                    self._record_reports(table, own)
+                if parts and table in _TIMES:
+                    self._record_signal(table, pd.concat(parts, ignore_index=True))
+                elif parts:
+                    self._record_reports(table, [own for *_, own in taken if own and own.table is table])
             except StoreError as error:  # its files wait, and the other kinds get in
                 failures[table] = error
         # A run killed before this point reads the files again, which changes nothing.
-        for file, kinds, report in taken:
-            if file.is_unchanged and not kinds & failures.keys():
+        for file, found, report in taken:
+            if file.is_unchanged and not any(table in failures for table, _ in found):
                 if report and report.sheet.reasons:
                     yield set_rows_aside(file.path, report.sheet, report.is_cut)
                 file.path.unlink(missing_ok=True)
