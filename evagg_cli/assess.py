@@ -51,7 +51,7 @@ def assess(
     from evagg_core.errors import InputError
     from evagg_core.report.page import check_output, write_report
     from evagg_core.stays.growth import grown
-    from evagg_core.stays.log_flags import fleet_by_flags
+    from evagg_core.stays.logs import fleet_by_flags
     from evagg_core.store import Store
 
     if not growth > 0:

@@ -45,7 +45,7 @@ def fleet(
     from evagg_core.settings import load_settings
     from evagg_core.settings.chargers import ROSTER_NAME
     from evagg_core.stays.fleet_file import fleet_csv, is_fleet_file
-    from evagg_core.stays.log_flags import fleet_by_flags
+    from evagg_core.stays.logs import fleet_by_flags
 
     sizes = _given(capacity_kwh=capacity_kwh, power_kw=power_kw, discharge_kw=discharge_kw)
     for_generator = _given(cars=cars, seed=seed)

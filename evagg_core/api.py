@@ -49,7 +49,7 @@ def import_files(
 def fleet_from_log(log: str | Path, **flags: Any) -> pd.DataFrame:
     """Return the fleet that `evagg fleet LOG` writes. `attrs["account"]` says how it was made."""
     from evagg_core.stays.fleet_file import fleet_table
-    from evagg_core.stays.log_flags import fleet_by_flags
+    from evagg_core.stays.logs import fleet_by_flags
 
     fleet, account = fleet_by_flags(Path(log).expanduser(), flags, load_settings().sites[0])
     table = fleet_table(fleet)

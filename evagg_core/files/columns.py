@@ -26,9 +26,11 @@ class Role:
     def candidates(self, header: Sequence[str]) -> list[str]:
         if self.named is not None:
             return [name for name in header if name == column_name(self.named)]
-        found = next(filter(None, (list(filter(test, header)) for test in self.tests)), [])
-        # A date beside its time of day is one moment, not two candidates.
-        return [name for name in found if name not in map(day_name, found)]
+        for test in self.tests:
+            if found := list(filter(test, header)):
+                # A date beside its time of day is one moment, not two candidates.
+                return [name for name in found if name not in map(day_name, found)]
+        return []
 
     def column(self, source: object, header: Sequence[str]) -> str:
         """Return the only candidate. The error for none or several says how to name one."""

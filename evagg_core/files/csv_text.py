@@ -31,8 +31,9 @@ def read_csv(name: str, utf8: bytes, separator: str, header: list[str], header_r
         )
     if rows is None:
         raise InputError(f"{name} has a row that is too long to read. Check its quotation marks.")
-    columns = [rows[at].str.strip(PADDING).reset_index(drop=True) for at in rows]
     numbers = rows.index.to_numpy()
+    # Each column is freed as it is stripped, so that a large table is not held twice.
+    columns = [rows.pop(at).str.strip(PADDING).reset_index(drop=True) for at in list(rows)]
     return Sheet(name, header, columns, numbers, may_use_decimal_commas=separator == ";", misshapen=misshapen)
 
 

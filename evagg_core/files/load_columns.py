@@ -144,8 +144,11 @@ def _grade(name: str) -> int:
     """Return how surely a name is that of readings: 3 for a unit, 2 for use, 1 for a flow, 0 if it is not."""
     if re.search(_NOT_A_READING, name):
         return 0
-    is_use = re.search(_USE, name) and not re.search(f"{START}|{END}", name)
-    return 3 if unit_in(name) else 2 if is_use else 1 if re.fullmatch(_FLOW, name) else 0
+    if unit_in(name):
+        return 3
+    if re.search(_USE, name) and not re.search(f"{START}|{END}", name):
+        return 2
+    return 1 if re.fullmatch(_FLOW, name) else 0
 
 
 def _chosen(

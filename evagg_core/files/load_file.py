@@ -139,7 +139,7 @@ def _between_steps(moments: pd.Series, step: pd.Timedelta) -> pd.Index:
     on_step = moments.where(phases == phases.mode().iloc[0])
     is_between = on_step.bfill() - on_step.ffill() == step
     is_finer = is_between.rolling(2 * _ROWS_TO_SHOW_A_STEP).sum() >= _ROWS_TO_SHOW_A_STEP
-    return moments.index[is_between & (not is_finer.any())]
+    return moments.index[:0] if is_finer.any() else moments.index[is_between]
 
 
 def _is_end(rows: pd.DataFrame, step: timedelta) -> bool:
@@ -158,7 +158,8 @@ def _starts(wall: pd.Series, offset: pd.Series, step: timedelta, is_end: bool, c
         by_old = _in_utc(wall - HOUR, offset, clock) + HOUR
         return by_new.mask(is_misplaced & by_old.notna() & ~by_old.isin(by_new), by_old)
     # An end such as 00:59 is the interval's last minute.
-    if step > 2 * _MINUTE and (wall + _MINUTE).dropna().pipe(lambda ends: ends == ends.dt.floor(step)).all():
+    later = wall.dropna() + _MINUTE
+    if step > 2 * _MINUTE and (later == later.dt.floor(step)).all():
         wall = wall + _MINUTE
     by_old, by_new = _in_utc(wall - step, offset, clock), _in_utc(wall, offset, clock) - step
     return by_old if step > HOUR else max(by_old, by_new, key=lambda starts: starts.nunique())

@@ -42,7 +42,9 @@ def written_times(
         )
 
     column = _best(sheet, names, rank, notes)
-    is_end = False if re.search(START, column) else True if re.search(END, column) else None
+    is_end = None
+    if re.search(f"{START}|{END}", column):
+        is_end = not re.search(START, column)
     texts = sheet.spellings(column)
     if any(re.search(_RANGE, text) for text in sample(texts)):
         texts, is_end = texts.str.replace(_RANGE, r"\1", regex=True), False

@@ -167,7 +167,8 @@ def offset_of(zone: str) -> np.timedelta64 | None:
     match = re.fullmatch(r"(?:UTC|GMT)?([+-])(\d\d?):?([0-5]\d)?", zone)
     if not match or int(match[2]) > 14:
         return None
-    return np.timedelta64(int(match[1] + "1") * (int(match[2]) * 60 + int(match[3] or 0)), "m")
+    size = np.timedelta64(int(match[2]) * 60 + int(match[3] or 0), "m")
+    return -size if match[1] == "-" else size
 
 
 def zone_flag(name: str | None) -> ZoneInfo | None:

@@ -45,4 +45,6 @@ def parse(texts: pd.Series, others: Iterable[pd.Series], may_use_commas: bool, r
 def _decimal_mark(texts: pd.Series) -> str | None:
     point, comma = (texts.str.fullmatch(_SPELT[mark]) for mark in ".,")
     for_point, for_comma = (point & ~comma).sum(), (comma & ~point).sum()
-    return None if not for_point + for_comma else "." if for_point >= for_comma else ","
+    if not for_point + for_comma:
+        return None
+    return "." if for_point >= for_comma else ","

@@ -1,6 +1,6 @@
 """Read a charging log's sessions."""
 
-from itertools import chain, compress
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -73,14 +73,17 @@ def _find_columns(path: Path, layout: LogLayout, refusals: Refusals) -> tuple[Sh
     sheet = find_table(tables, set([*chain(*found(header))] or header).issubset, is_lenient=True)
     assert sheet is not None, "the header is of one of these tables"
     # A column of plain numbers may be named like a time, as ConnectedTime is.
-    samples = (sample(sheet.spellings(place)) for place in range(len(sheet.columns)))
-    worded = [*compress(sheet.columns, (not cells.str.fullmatch(r"[\d.,]+").all() for cells in samples))]
+    worded = [name for place, name in enumerate(sheet.columns) if not _is_numeric(sheet.spellings(place))]
     columns = {}
     for role in layout.needed_roles(header):
         is_worded = role.name in ("arrival", "departure") and role.candidates(worded)
         with refusals.gathering():
             columns[role.name] = role.column(path, worded if is_worded else header)
     return sheet, columns
+
+
+def _is_numeric(texts: pd.Series) -> bool:
+    return bool(sample(texts).str.fullmatch(r"[\d.,]+").all())
 
 
 def _energies_kwh(sheet: Sheet, columns: dict[str, str], layout: LogLayout) -> tuple[np.ndarray, str]:

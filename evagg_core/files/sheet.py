@@ -66,6 +66,10 @@ class Sheet:
         return sheet
 
     @property
+    def is_lenient(self) -> bool:
+        return self._reasons is not None
+
+    @property
     def reasons(self) -> dict[int, str]:
         """The first fault found so far in each unusable row, by row number, as its error would word it."""
         return dict(sorted((self._reasons or {}).items()))
@@ -188,18 +192,15 @@ class Sheet:
         return self.headings[position] or f"column {position + 1}"
 
     def _about(self, column: str | int, index: int, problem: str) -> str:
-        shown = "(not shown)" if self.is_private else repr(self._cell(column, index)[:60])
+        shown = "(not shown)" if self.is_private else repr(self.spellings(column).iloc[index][:60])
         return f"{self.label(column)} is {shown}, {problem}"
-
-    def _cell(self, column: str | int, index: int) -> str:
-        return self.spellings(column).iloc[index]
 
     def _rejecter(self, column: str | int) -> Reject:
         return lambda is_bad, problem: self.reject(is_bad, lambda index: self._about(column, index, problem))
 
     def _refuse_blank(self, column: str | int, is_blank: np.ndarray) -> None:
         def problem(index: int) -> str:
-            if self._cell(column, index):
+            if self.spellings(column).iloc[index]:
                 return self._about(column, index, "which stands for a blank. Fill it in or remove the row.")
             return f"{self.label(column)} is blank. Fill it in or remove the row."
 

@@ -6,7 +6,6 @@ from datetime import UTC, date, datetime
 from pathlib import Path
 
 from evagg_core.errors import EvaggError, explain
-from evagg_core.live.fetch import refresh_each
 from evagg_core.live.health.heartbeats import record_steps
 from evagg_core.pjm.ingest import Fetched, IngestError, backfill, refresh
 from evagg_core.settings import Settings
@@ -40,7 +39,7 @@ def fetch_market(
         return backfill(store, settings, nodes, *days, is_forced=is_forced, progress=_say)
     if not (nodes or settings.needs_pjm):
         return Fetched()
-    return refresh_each(nodes or settings.nodes, lambda some: refresh(store, settings, some, progress=_say))
+    return refresh(store, settings, nodes or settings.nodes, progress=_say)
 
 
 def export_store(settings: Settings, config: str | None = None) -> None:

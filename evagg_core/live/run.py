@@ -9,7 +9,6 @@ import pandas as pd
 from evagg_core.clock import DAY, Clock, eastern_text, is_working_day, local_day, plan_time
 from evagg_core.errors import EvaggError, InputError, StoreError, explain
 from evagg_core.live.edits import waiting_edits
-from evagg_core.live.fetch import refresh_each
 from evagg_core.live.health import problems
 from evagg_core.live.health.alerts import post_alerts
 from evagg_core.live.health.heartbeats import Step, last_hourly_run, live_since, record_steps
@@ -127,10 +126,8 @@ class LiveRun:
         if not (intraday_only or is_working_day(local_day(self.clock.now()) + DAY)):
             return
         deadline = self._gathered_by if intraday_only else self.clock.now() + _LONGEST_FETCH
-        fetched = refresh_each(
-            self._settings.nodes,
-            lambda nodes: refresh(self.store, self._settings, nodes, self.clock, deadline, intraday_only),
-        )
+        nodes = self._settings.nodes
+        fetched = refresh(self.store, self._settings, nodes, self.clock, deadline, intraday_only)
         if fetched.failures:
             raise EvaggError(" ".join(fetched.failures))
 

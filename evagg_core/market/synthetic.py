@@ -9,7 +9,7 @@ from scipy.signal import lfilter
 
 from evagg_core.clock import DAY, EASTERN, local_time
 from evagg_core.market.history import SYNTHETIC_NODE as NODE
-from evagg_core.market.stand_in import lognormal, stand_in
+from evagg_core.market.stand_in import SERIES, lognormal, stand_in
 
 
 def synthetic_market(first: date, last: date, seed: int = 0) -> pd.DataFrame:
@@ -34,10 +34,7 @@ def synthetic_market(first: date, last: date, seed: int = 0) -> pd.DataFrame:
     scarcity = wander(0.55)
     performance = blend((0.4, demand), (1, wander(0.1)))
     first_hour = int(hours[0].timestamp()) // 3600
-    drawn = {
-        name: stand_in(name, first_hour, len(hours), seed + 1, first).round(4)
-        for name in ("mileage_ratio", "signal_up", "signal_down")
-    }
+    drawn = {name: stand_in(name, first_hour, len(hours), seed + 1, first).round(4) for name in SERIES}
     prices = {
         "rt_lmp": 8 + lognormal(blend((1, demand), (0.6, scarcity)), 27.7, 29.5) - 45 * (wander(0) > 3),
         "da_lmp": 12 + lognormal(demand, 23.6, 22.1),

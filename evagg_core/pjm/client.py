@@ -4,7 +4,7 @@ import json
 import logging
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from datetime import datetime
 from typing import Any
@@ -24,21 +24,18 @@ _FIRST_RETRY_S = 2
 _REPLY_LIMIT_BYTES = 2**28  # a full page is about 20 MB
 _PAGE_SIZES = 300
 _ARCHIVE_PATIENCE = 4  # times pjm_timeout_s, as a page of the archive can take minutes
+_ODD_JSON = (ValueError, KeyError, TypeError, AttributeError)  # from a reply of another shape
 _log = logging.getLogger(__name__)
 
 Row = dict[str, Any]
 
 
-class RefusedError(EvaggError):
-    """PJM will not answer this query, however often it is asked."""
-
-
-class BadQueryError(RefusedError):
+class BadQueryError(EvaggError):
     """PJM answered 400. It names the `parts` of the query that it faults, and any `attributes` of them."""
 
-    def __init__(self, message: str, parts: Sequence[str] = (), attributes: Sequence[str] = ()) -> None:
+    def __init__(self, message: str, parts: list[str], attributes: list[str]) -> None:
         super().__init__(message)
-        self.parts, self.attributes = list(parts), list(attributes)
+        self.parts, self.attributes = parts, attributes
 
 
 class UnavailableError(EvaggError):
@@ -130,7 +127,12 @@ class DataMiner:
         reply, body = self._get(feed, query, timeout_s)
         status = reply.status_code
         if status == 200:
-            return _parse(body, self._message)
+            with suppress(*_ODD_JSON):
+                page = json.loads(body)
+                items, total = page.get("items") or [], int(page["totalRows"])
+                if isinstance(items, list) and all(isinstance(item, dict) for item in items):
+                    return items, total
+            raise _TryAgainError(f"PJM's reply is not a page of rows{self._message(body)}")
         reason = f"PJM answered {status}{self._message(body)}"
         if status == 429:
             wait_s = retry_after_s(reply, self._clock.now())
@@ -140,7 +142,7 @@ class DataMiner:
         if status in (401, 403):
             raise KeyRefusedError(f"{reason}. Check {KEY_VARIABLE}, and that PJM has approved the key.")
         reason += ". Check pjm_base_url; if PJM has changed the feed, upgrade evagg."
-        raise BadQueryError(reason, *_faults(body)) if status == 400 else RefusedError(reason)
+        raise BadQueryError(reason, *_faults(body)) if status == 400 else EvaggError(reason)
 
     def _get(self, feed: str, query: Mapping[str, str], timeout_s: float) -> tuple[requests.Response, bytes]:
         limit_s = min(timeout_s, self._pace.remaining_s)
@@ -168,7 +170,7 @@ class DataMiner:
     def _message(self, body: bytes) -> str:
         """Return PJM's own words, without the key, should it echo that."""
         text = body.decode("utf-8-sig", "replace")
-        with suppress(ValueError, KeyError, TypeError, AttributeError):
+        with suppress(*_ODD_JSON):
             reply = json.loads(text)
             parts = [(error["message"], error.get("detail")) for error in reply.get("errors") or [reply]]
             text = "; ".join(f"{message} {detail or ''}" for message, detail in parts)
@@ -181,21 +183,12 @@ def _read(reply: requests.Response) -> tuple[requests.Response, bytes]:
     for block in reply.iter_content(2**20):
         body += block
         if len(body) > _REPLY_LIMIT_BYTES:
-            raise RefusedError("PJM's reply is far larger than a page. Check pjm_base_url.")
+            raise EvaggError("PJM's reply is far larger than a page. Check pjm_base_url.")
     return reply, bytes(body)
 
 
 def _faults(body: bytes) -> tuple[list[str], list[str]]:
-    with suppress(ValueError, KeyError, TypeError, AttributeError):
+    with suppress(*_ODD_JSON):
         errors = json.loads(body)["errors"]
         return [error["field"] for error in errors], [name for e in errors for name in e.get("detail") or ()]
     return [], []
-
-
-def _parse(body: bytes, message: Callable[[bytes], str]) -> tuple[list[Row], int]:
-    with suppress(ValueError, KeyError, TypeError, AttributeError):
-        reply = json.loads(body)
-        items, total = reply.get("items") or [], int(reply["totalRows"])
-        if isinstance(items, list) and all(isinstance(item, dict) for item in items):
-            return items, total
-    raise _TryAgainError(f"PJM's reply is not a page of rows{message(body)}")

@@ -1,16 +1,17 @@
-"""Recognise a downloaded file by its contents, and read it."""
+"""Read what comes from PJM: a downloaded file, recognised by its contents, or a reply of Data Miner's."""
 
 import logging
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import tzinfo
 from itertools import groupby
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from evagg_core.errors import InputError
-from evagg_core.files import Grid, Sheet, column_name, grids
+from evagg_core.files import Grid, Sheet, column_name, grids, sheet_of_records
 from evagg_core.files.grid import listed
 from evagg_core.pjm import feeds
 from evagg_core.pjm.gridstatus import as_feeds, is_gridstatus
@@ -20,6 +21,7 @@ from evagg_core.pjm.regulation import named_prices
 from evagg_core.pjm.signal_files import is_slow_tab, read_samples
 from evagg_core.settings.ingest import RegulationNames
 
+_ROWS_NAMED = 3
 _log = logging.getLogger(__name__)
 
 
@@ -38,6 +40,17 @@ def read_download(
     """Yield each table of the file in turn, so that an archive of any length takes the memory of one."""
     for _, tables in groupby(grids(path), key=lambda grid: grid.workbook or grid.name):
         yield from _read_tabs(list(tables), zone, names or {})
+
+
+def read_reply(rows: Sequence[Mapping[str, Any]], feed: feeds.Feed, names: RegulationNames) -> pd.DataFrame:
+    """Return a reply's hours. Nobody can mend it, so an odd row costs only that row, unless all are odd."""
+    sheet = sheet_of_records("PJM's reply", rows).lenient()
+    intervals = read_intervals(sheet, feed, names)
+    if odd := list(sheet.reasons.values()):
+        if intervals.empty:
+            raise InputError(odd[0])
+        _log.warning("%s: left out %d odd row(s). %s", feed.name, len(odd), " ".join(odd[:_ROWS_NAMED]))
+    return to_hours(intervals, feed, sheet)
 
 
 def _read_tabs(tabs: list[Grid], zone: tzinfo | None, names: RegulationNames) -> Iterator[Download]:
@@ -68,20 +81,18 @@ def _read_tabs(tabs: list[Grid], zone: tzinfo | None, names: RegulationNames) ->
 
 
 def _read_grid(grid: Grid, zone: tzinfo | None, names: RegulationNames) -> list[Download] | None:
+    """Return the feeds that a table holds, or None if its header is not one that we know."""
     split_names = named_prices(names)
     sheet = grid.find(lambda cells: _is_feed_header(cells, split_names))
-    if sheet is not None and len(sheet) and is_gridstatus(sheet.columns):
+    if sheet is None:
+        if (samples := read_samples(grid, zone)) is None:
+            return None
+        return [Download(grid.name, feeds.SIGNAL_SAMPLED.name, samples)] if len(samples) else []
+    if not len(sheet):
+        return []
+    if is_gridstatus(sheet.columns):
         return [_read_feed(part, family, names) for part, family in as_feeds(sheet, zone)]
-    if sheet is not None:
-        return [
-            _read_feed(sheet, family, names)
-            for family in feeds.families(sheet.columns, split_names)
-            if len(sheet)
-        ]
-    samples = read_samples(grid, zone)
-    if samples is None:
-        return None
-    return [Download(grid.name, feeds.SIGNAL_SAMPLED.name, samples)] if len(samples) else []
+    return [_read_feed(sheet, family, names) for family in feeds.families(sheet.columns, split_names)]
 
 
 def _is_feed_header(cells: list[str], split_names: Collection[str]) -> bool:
@@ -95,7 +106,7 @@ def _is_feed_header(cells: list[str], split_names: Collection[str]) -> bool:
 
 
 def _read_feed(sheet: Sheet, family: feeds.Feed, names: RegulationNames) -> Download:
-    intervals = read_intervals(sheet, family, names, is_editable=True)
+    intervals = read_intervals(sheet, family, names)
     if intervals.empty and (area := feeds.WHOLE_SYSTEM.get(family)):
         raise InputError(f"{sheet.name} has no load for the whole system. Download it with the area {area}.")
     if intervals.empty and family is not feeds.MILEAGE:
@@ -104,4 +115,4 @@ def _read_feed(sheet: Sheet, family: feeds.Feed, names: RegulationNames) -> Down
             "Download it again without filters."
         )
     feed = feeds.member(family, sheet.columns, set(intervals["start"].dt.minute.unique()))
-    return Download(sheet.name, feed.name, to_hours(intervals, feed, sheet.name, is_editable=True))
+    return Download(sheet.name, feed.name, to_hours(intervals, feed, sheet))

@@ -2,15 +2,15 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from datetime import date
 
 from evagg_core.clock import local_time
 from evagg_core.errors import InputError
 from evagg_core.files import Sheet
 from evagg_core.files.grid import listed
+from evagg_core.market import rules
 from evagg_core.settings.ingest import SPLIT_PRICES
 
-REDESIGN_DAY = date(2025, 10, 1)  # RegD ended, and with it the mileage in reg_market_results
+REDESIGN_DAY = rules.REDESIGN  # RegD ended, and with it the mileage in reg_market_results
 REDESIGN = local_time(REDESIGN_DAY)
 UTC_COLUMN = "datetime_beginning_utc"
 EPT_COLUMN = "datetime_beginning_ept"
@@ -47,6 +47,10 @@ class Feed:
     @property
     def has_regulation(self) -> bool:
         return self.series[0].startswith("rmccp")
+
+    def columns_in(self, sheet: Sheet) -> dict[str, str]:
+        """Return the sheet's column for each needed quantity."""
+        return {quantity: self.column(sheet, names) for quantity, names in self.columns.items()}
 
     def column(self, sheet: Sheet, names: tuple[str, ...]) -> str:
         """Return the first of these columns that the sheet has."""

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.errors import InputError
+from evagg_core.files import Sheet
 from evagg_core.pjm.feeds import BILL, COMPLETE_RANK, SIGNAL_SAMPLED, Feed
 from evagg_core.pjm.plausible import without_impossible
 from evagg_core.pjm.regulation import NewProductError
@@ -21,19 +22,19 @@ _MIN_COVER = 0.99
 _log = logging.getLogger(__name__)
 
 
-def to_hours(intervals: pd.DataFrame, feed: Feed, name: str, *, is_editable: bool) -> pd.DataFrame:
+def to_hours(intervals: pd.DataFrame, feed: Feed, sheet: Sheet) -> pd.DataFrame:
     """Return the mean of each hour's intervals. An hourly feed keeps each version as a row of its own."""
-    rows = _without_repeats(without_impossible(intervals, name, is_editable), name, is_editable)
+    rows = _without_repeats(without_impossible(intervals, sheet), sheet)
     rows = rows.assign(hour_utc=rows["start"].dt.floor("h"), minute=rows["start"].dt.minute)
     rows["step"] = _steps(rows, feed)
     is_stray = rows["minute"] % rows["step"] != 0
     if is_stray.any():
         stray = rows[is_stray].iloc[0]
         problem = (
-            f"{name}, row {stray['row']}: {feed.name} has a row every {stray['step']} minutes, "
+            f"{sheet.name}, row {stray['row']}: {feed.name} has a row every {stray['step']} minutes, "
             f"but this one starts at {stray['start']:%H:%M}."
         )
-        if is_editable:
+        if not sheet.is_lenient:
             raise InputError(f"{problem} Correct the time or remove the row.")
         _log.warning("%s Left out all %d such values.", problem, is_stray.sum())
         rows = rows[~is_stray]
@@ -113,7 +114,7 @@ def _steps(rows: pd.DataFrame, feed: Feed) -> pd.Series:
     return steps
 
 
-def _without_repeats(rows: pd.DataFrame, name: str, is_editable: bool) -> pd.DataFrame:
+def _without_repeats(rows: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
     key = [*_SUBJECT, "start", "version"]
     if not rows.duplicated(key).any():
         return rows
@@ -123,11 +124,12 @@ def _without_repeats(rows: pd.DataFrame, name: str, is_editable: bool) -> pd.Dat
         return rows
     rivals = rows[is_rival].sort_values([*key, "row"])
     first, second = rivals.iloc[0], rivals.iloc[1]
+    subject = f"{first['series']} {first['pnode_name']}".rstrip()
     problem = (
-        f"{name}, rows {first['row']} and {second['row']}: {first['series']} {first['pnode_name']}".rstrip()
-        + f" at {first['start']:%Y-%m-%d %H:%M} UTC is both {first['value']:g} and {second['value']:g}."
+        f"{sheet.name}, rows {first['row']} and {second['row']}: {subject} "
+        f"at {first['start']:%Y-%m-%d %H:%M} UTC is both {first['value']:g} and {second['value']:g}."
     )
-    if is_editable:
+    if not sheet.is_lenient:
         raise InputError(f"{problem} Remove the wrong row, or download the file with every column.")
     # Two products would double most intervals from the first on. Fewer are odd rows.
     doubled = rivals["start"][rivals["series"].str.startswith("rm")]

@@ -25,6 +25,7 @@ from evagg_core.errors import EvaggError, InputError, StoreError
 from evagg_core.market.history import SYNTHETIC_NODE, summer_days
 from evagg_core.pjm import feeds
 from evagg_core.pjm.client import DataMiner, KeyRefusedError, Row, UnavailableError
+from evagg_core.pjm.downloads import read_reply
 from evagg_core.pjm.due import due_days, lacking_hours, unread_feeds
 from evagg_core.pjm.feeds import Feed
 from evagg_core.pjm.pace import DeadlineError
@@ -32,7 +33,6 @@ from evagg_core.pjm.posting import INTRADAY_DELAY, last_posted_day, posting_wind
 from evagg_core.pjm.queries import Node, Queries, stamp_of
 from evagg_core.pjm.record import Import, record_hours
 from evagg_core.pjm.regulation import NewProductError
-from evagg_core.pjm.replies import read_reply
 from evagg_core.settings import Settings
 from evagg_core.store import Store
 from evagg_core.store.tables import market
@@ -85,12 +85,7 @@ def backfill(
     """Fetch Eastern days `first` to `last` as history. A bad key or node raises; the rest is reported."""
     run = _Run(store, settings, clock or Clock(), None, progress, is_live=False)
     with suppress(_StopError):
-        run.find_nodes(nodes, first, last)
-        for feed in run.verified_feeds():
-            run.fetch_verified(feed, calendar_days(first, last), is_forced)
-        run.fetch_intraday(local_time(first), local_time(last + DAY))
-        if settings.needs_system_load:
-            run.fetch_load(first, last, is_forced)
+        run.backfill(nodes, first, last, is_forced)
     return run.fetched
 
 
@@ -105,21 +100,24 @@ def refresh(
     progress: Progress = _log.info,
 ) -> Fetched:
     """Fetch what live bidding needs, freshest first, until `deadline`. It raises as `backfill` does."""
-    run = _Run(store, settings, clock or Clock(), deadline, progress, is_live=True)
-    needs = (max(site.window_days, site.close_after_days) for site in settings.sites)
-    reach = (max(settings.pjm_recheck_days, *needs) + 2) * DAY
-    with suppress(_StopError):
-        run.find_nodes(nodes, local_day(run.began) - DAY, local_day(run.began))
-        run.fetch_intraday(run.began - _INTRADAY_REACH, run.began + HOUR)
-        if settings.needs_system_load:
-            run.fetch_live_forecast()
-        unread = unread_feeds(store, run.began)
-        for feed in (each for each in run.verified_feeds() if not intraday_only or each.name in unread):
-            first = min(last_posted_day(feed, run.began), local_day(run.began)) - reach
-            run.fetch_verified(feed, calendar_days(first, local_day(run.began) + DAY))
-        if settings.needs_system_load and not intraday_only:
-            run.fetch_load(date(local_day(run.began).year - 1, 1, 1), local_day(run.began))
-    return run.fetched
+
+    def fetch(some: Sequence[str]) -> Fetched:
+        run = _Run(store, settings, clock or Clock(), deadline, progress, is_live=True)
+        with suppress(_StopError):
+            run.refresh(some, intraday_only)
+        return run.fetched
+
+    try:
+        return fetch(nodes)
+    except KeyRefusedError:
+        raise
+    except InputError:
+        # PJM lacks a node. The rest are fetched singly, so that one site does not starve the others.
+        if len(set(nodes)) > 1:
+            for node in dict.fromkeys(nodes):
+                with suppress(InputError):
+                    fetch([node])
+        raise
 
 
 class _StopError(Exception):
@@ -139,23 +137,45 @@ class _Run:
         is_live: bool,
     ) -> None:
         self.fetched = Fetched()
-        self.began = clock.now().astimezone(UTC)
+        self._began = clock.now().astimezone(UTC)
         self._store, self._settings, self._clock = store.skipping_damage(market.TABLES), settings, clock
         self._progress, self._is_live = progress, is_live
         self._miner = DataMiner(store, settings, clock, deadline)
-        self._queries = Queries(self._miner, self.began, settings.pjm_archive_days)
+        self._queries = Queries(self._miner, self._began, settings.pjm_archive_days)
         self._nodes: list[Node] = []
         self._feeds_down = 0
 
-    def verified_feeds(self) -> list[Feed]:
+    def backfill(self, nodes: Sequence[str], first: date, last: date, is_forced: bool) -> None:
+        self._find_nodes(nodes, first, last)
+        for feed in self._verified_feeds():
+            self._fetch_verified(feed, calendar_days(first, last), is_forced)
+        self._fetch_intraday(local_time(first), local_time(last + DAY))
+        self._fetch_load(first, last, is_forced)
+
+    def refresh(self, nodes: Sequence[str], intraday_only: bool) -> None:
+        today = local_day(self._began)
+        needs = (max(site.window_days, site.close_after_days) for site in self._settings.sites)
+        reach = (max(self._settings.pjm_recheck_days, *needs) + 2) * DAY
+        self._find_nodes(nodes, today - DAY, today)
+        self._fetch_intraday(self._began - _INTRADAY_REACH, self._began + HOUR)
+        self._fetch_live_forecast(today)
+        unread = unread_feeds(self._store, self._began)
+        for feed in self._verified_feeds():
+            if not intraday_only or feed.name in unread:
+                first = min(last_posted_day(feed, self._began), today) - reach
+                self._fetch_verified(feed, calendar_days(first, today + DAY))
+        if not intraday_only:
+            self._fetch_load(date(today.year - 1, 1, 1), today)
+
+    def _verified_feeds(self) -> list[Feed]:
         if not self._nodes:
             return []
         prices = {feed.name: feed for feed in (feeds.BILL, feeds.RESERVES, feeds.ANCILLARY)}
         chosen = prices[self._settings.pjm_price_feed]
         return list(dict.fromkeys([feeds.DA_HOURLY, feeds.RT_HOURLY, chosen, feeds.MILEAGE, feeds.ANCILLARY]))
 
-    def find_nodes(self, asked: Sequence[str], first: date, last: date) -> None:
-        last = min(last, last_posted_day(feeds.RT_HOURLY, self.began))
+    def _find_nodes(self, asked: Sequence[str], first: date, last: date) -> None:
+        last = min(last, last_posted_day(feeds.RT_HOURLY, self._began))
         first = min(first, last)
         probes = [
             (feeds.RT_HOURLY, last),
@@ -174,16 +194,16 @@ class _Run:
         ]
         self._store.write({NODES: pd.DataFrame(rows, columns=NODES.schema.names)})
 
-    def fetch_verified(self, feed: Feed, days: list[date], is_forced: bool = False) -> None:
+    def _fetch_verified(self, feed: Feed, days: list[date], is_forced: bool = False) -> None:
         if feed is feeds.MILEAGE:
             days = [day for day in days if day < feeds.REDESIGN_DAY]
         elif feed is feeds.ANCILLARY and feed.name != self._settings.pjm_price_feed:
             days = [day for day in days if day >= feeds.REDESIGN_DAY]
         if is_forced:
-            due = [day for day in days if posting_window(feed, day)[0] <= self.began]
+            due = [day for day in days if posting_window(feed, day)[0] <= self._began]
         else:
             names, recheck_days = _node_names(feed, self._nodes), self._settings.pjm_recheck_days
-            due = due_days(self._store, feed, names, days, self.began, recheck_days, self._is_live)
+            due = due_days(self._store, feed, names, days, self._began, recheck_days, self._is_live)
         chunks = list(self._chunks(feed, due))
         for number, (first, last) in enumerate(chunks, 1):
             what = f"{feed.name}, {first} to {last}"
@@ -197,10 +217,10 @@ class _Run:
             if len(self.fetched.failures) > failures:
                 return
 
-    def fetch_intraday(self, start: datetime, end: datetime) -> None:
-        start = floor_hour(max(start, self.began - _INTRADAY_REACH))
-        begun = floor_hour(self.began - _FIRST_INTERVAL) + HOUR
-        ended = floor_hour(self.began - INTRADAY_DELAY)
+    def _fetch_intraday(self, start: datetime, end: datetime) -> None:
+        start = floor_hour(max(start, self._began - _INTRADAY_REACH))
+        begun = floor_hour(self._began - _FIRST_INTERVAL) + HOUR
+        ended = floor_hour(self._began - INTRADAY_DELAY)
         # The hourly feed, which has no buses, only fills what the five-minute one left.
         for feed, nodes, posted_to in (
             (feeds.UNVERIFIED_FIVE, [node for node in self._nodes if node.pnode_id], begun),
@@ -216,15 +236,15 @@ class _Run:
                 with self._reporting(what):
                     self._fetch(feed, nodes, hours[0], hours[-1] + HOUR)
 
-    def fetch_load(self, first: date, last: date, is_forced: bool = False) -> None:
-        days = [day for day in calendar_days(first, last) if day in summer_days(day.year)]
-        for feed in (feeds.METERED_LOAD, feeds.PAST_FORECASTS):
-            self.fetch_verified(feed, days, is_forced)
+    def _fetch_load(self, first: date, last: date, is_forced: bool = False) -> None:
+        if self._settings.needs_system_load:
+            days = [day for day in calendar_days(first, last) if day in summer_days(day.year)]
+            for feed in (feeds.METERED_LOAD, feeds.PAST_FORECASTS):
+                self._fetch_verified(feed, days, is_forced)
 
-    def fetch_live_forecast(self) -> None:
+    def _fetch_live_forecast(self, today: date) -> None:
         """Fetch the latest issue for today and tomorrow, in summer."""
-        today = local_day(self.began)
-        if {today, today + DAY} & set(summer_days(today.year)):
+        if self._settings.needs_system_load and {today, today + DAY} & set(summer_days(today.year)):
             self._progress(f"Fetching {feeds.LIVE_FORECAST.name}")
             with self._reporting(feeds.LIVE_FORECAST.name):
                 self._fetch(feeds.LIVE_FORECAST, [], local_time(today), local_time(today + 2 * DAY))
@@ -242,7 +262,7 @@ class _Run:
         with self._store.lock(f"backfill {feed.name}", _TURN_WAIT_S):
             names = _node_names(feed, self._nodes)
             fetches = self._store.read(FETCHES, first, last + DAY, feed=feed.name, node=names)
-            if (fetches["fetched_at"] > self.began).sum() < len(names) * len(calendar_days(first, last)):
+            if (fetches["fetched_at"] > self._began).sum() < len(names) * len(calendar_days(first, last)):
                 self._fetch(feed, self._nodes, local_time(first), local_time(last + DAY))
 
     def _fetch(self, feed: Feed, nodes: Sequence[Node], start: datetime, end: datetime) -> None:
@@ -255,14 +275,14 @@ class _Run:
             if self._is_live:
                 row = {"feed": feed.name, "since_utc": error.since, "seen_at": self._clock.now()}
                 self._store.write({UNREAD_FEEDS: pd.DataFrame([row])})
-            if start < (end := local_time(local_day(error.since))):
-                self._record(
-                    feed, nodes, start, end, [row for row in records if (stamp_of(row) or end) < end]
-                )
+            known_to = local_time(local_day(error.since))
+            if start < known_to:
+                earlier = [row for row in records if (stamp_of(row) or known_to) < known_to]
+                self._record(feed, nodes, start, known_to, earlier)
             raise
-        if feed.has_regulation:
+        if feed.has_regulation and self._is_live:
             unread = self._store.read(UNREAD_FEEDS, feed=feed.name)
-            is_read = unread["seen_at"].notna() & (unread["since_utc"] < end) & self._is_live
+            is_read = unread["seen_at"].notna() & (unread["since_utc"] < end)
             self._store.write({UNREAD_FEEDS: unread[is_read].assign(seen_at=None)})
 
     def _record(
@@ -293,13 +313,8 @@ class _Run:
                     known_at=_known_at(feed, nodes, hours, earlier, since, now) if self._is_live else None,
                     is_synthetic=any(node.name == SYNTHETIC_NODE for node in nodes),
                 )
-            record_hours(
-                self._store,
-                hours,
-                now,
-                origin,
-                {FETCHES: pd.DataFrame(fetches, columns=FETCHES.schema.names)},
-            )
+            alongside = {FETCHES: pd.DataFrame(fetches, columns=FETCHES.schema.names)}
+            record_hours(self._store, hours, now, origin, alongside)
         self.fetched.values += len(hours)
         self.fetched.added += origin.rows_added
         self.fetched.changed += origin.rows_changed

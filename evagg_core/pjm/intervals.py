@@ -23,13 +23,13 @@ _FLAGS = dict.fromkeys(("true", "t", "yes", "1"), True) | dict.fromkeys(("false"
 _log = logging.getLogger(__name__)
 
 
-def read_intervals(sheet: Sheet, feed: Feed, names: RegulationNames, *, is_editable: bool) -> pd.DataFrame:
+def read_intervals(sheet: Sheet, feed: Feed, names: RegulationNames) -> pd.DataFrame:
     """Return `series`, `start`, `value`, `version`, `is_floored`, the node's columns and the file's `row`."""
     regulation = RegulationTable(sheet, feed, names) if feed.has_regulation else None
     if regulation:
         sheet = regulation.sheet
     else:
-        columns = {quantity: feed.column(sheet, spellings) for quantity, spellings in feed.columns.items()}
+        columns = feed.columns_in(sheet)
         sheet = _wanted_rows(sheet.renamed(feed.renames), feed)
     rows = pd.DataFrame({"row": sheet.row_numbers, "is_floored": False, **_nodes(sheet, feed)})
     is_forecast = feed in (feeds.PAST_FORECASTS, feeds.LIVE_FORECAST)
@@ -44,7 +44,7 @@ def read_intervals(sheet: Sheet, feed: Feed, names: RegulationNames, *, is_edita
         sheet.reject(ahead.abs() > _FORECAST_REACH, problem)
 
     if regulation:
-        values = regulation.values(rows, is_editable)
+        values = regulation.values(rows)
     elif feed is feeds.MILEAGE:
         values = _mileage_ratios(sheet, rows)
     else:

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evagg_core.errors import InputError
+from evagg_core.files import Sheet
 from evagg_core.settings.ingest import SPLIT_PRICES
 
 # For each series: the least and most that can be true, and the size of the largest ordinary spike.
@@ -28,7 +29,7 @@ _FACTOR, _LEAST_GAP = 10, 10  # a correction this large is rare
 _log = logging.getLogger(__name__)
 
 
-def without_impossible(rows: pd.DataFrame, name: str, is_editable: bool) -> pd.DataFrame:
+def without_impossible(rows: pd.DataFrame, sheet: Sheet) -> pd.DataFrame:
     """Refuse a file with an interval that cannot be true. A reply loses only those, unless they are all."""
     limits = _limits(rows)
     is_impossible = (rows["value"] < limits["least"]) | (rows["value"] > limits["most"])
@@ -36,10 +37,10 @@ def without_impossible(rows: pd.DataFrame, name: str, is_editable: bool) -> pd.D
         return rows
     first = rows.join(limits)[is_impossible].sort_values("row").iloc[0]
     problem = (
-        f"{name}, row {first['row']}: {first['series']} is {first['value']:,g}, "
+        f"{sheet.name}, row {first['row']}: {first['series']} is {first['value']:,g}, "
         f"but can only be from {first['least']:,.0f} to {first['most']:,.0f}."
     )
-    if is_editable or is_impossible.all():
+    if not sheet.is_lenient or is_impossible.all():
         raise InputError(f"{problem} Check its unit and sign, or download it again.")
     _log.warning("%s Left out all %d such values.", problem, is_impossible.sum())
     return rows[~is_impossible]

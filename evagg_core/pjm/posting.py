@@ -39,13 +39,11 @@ def last_posted_day(feed: Feed, now: datetime) -> date:
 def last_overdue_day(feed: Feed, now: datetime) -> date:
     """Return the last day whose rows are a day late, even if PJM took every holiday that it might have."""
     moment = now - DAY  # PJM is often some hours late
-    while feed is not feeds.DA_HOURLY and (_may_be_closed(day := local_day(moment)) or moment < _noon(day)):
-        moment = _noon(day - DAY)
+    day = local_day(moment)
+    while feed is not feeds.DA_HOURLY and (_may_be_closed(day) or moment < local_time(day, 12)):
+        day -= DAY
+        moment = local_time(day, 12)
     return last_posted_day(feed, moment)
-
-
-def _noon(day: date) -> datetime:
-    return local_time(day, 12)
 
 
 def _may_be_closed(day: date) -> bool:

@@ -125,12 +125,13 @@ def _news(
     store: Store, hours: pd.DataFrame, stored: pd.DataFrame, origin: Import, now: datetime
 ) -> dict[Table, pd.DataFrame]:
     """Return the hours that add or change something, with their import, which is brought up to date."""
-    span = [*hours["hour_utc"].agg(["min", "max"]).dropna(), origin.first_hour_utc, origin.last_hour_utc]
-    origin.first_hour_utc, origin.last_hour_utc = (
-        end(filter(None, span), default=None) for end in (min, max)
-    )
+    if len(hours):
+        first, last = hours["hour_utc"].min(), hours["hour_utc"].max()
+        origin.first_hour_utc = min(first, origin.first_hour_utc or first)
+        origin.last_hour_utc = max(last, origin.last_hour_utc or last)
     earlier = OBSERVATIONS.as_stored(stored)
-    if (hours := hours[are_new(OBSERVATIONS, earlier, OBSERVATIONS.conform(hours))]).empty:
+    hours = hours[are_new(OBSERVATIONS, earlier, OBSERVATIONS.conform(hours))]
+    if hours.empty:
         return {}
     # No row is ever removed, so the count of a value's rows tells a file's second import from its first.
     count = _is_among(stored, hours[:1], _SOURCE_KEY).sum()

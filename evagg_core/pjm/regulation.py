@@ -71,21 +71,19 @@ class RegulationTable:
         }
         self._prices = [name for name in sheet.columns if name in self._two_way or name in self._named]
         self._labelled_by = _LABELLED_BY.get(feed, ())
-        self._texts = {  # by position, of the columns that hold labels or that we do not know
-            at: sheet.spellings(at)
+        by_position = {  # of the columns that hold labels or that we do not know
+            at: _words(sheet.spellings(at))
             for at, name in enumerate(sheet.columns)
             if name not in self._prices and not re.fullmatch(f"{_ANY_TABLES}|{_UNREAD[feed]}", name)
         }
-        words = pd.DataFrame({at: _words(texts) for at, texts in self._texts.items()}, range(len(sheet)))
+        words = pd.DataFrame(by_position, range(len(sheet)))
         is_kept = np.ones(len(sheet), dtype=bool)
         for at in words:
             is_other = words[at].isin(self._harmless) | words[at].str.fullmatch(_OTHER_WORDS)
-            if sheet.columns[at] in self._labelled_by and not (
-                sheet.columns[at] == "area" and is_other.all()
-            ):
+            is_only_area = sheet.columns[at] == "area" and is_other.all()
+            if sheet.columns[at] in self._labelled_by and not is_only_area:
                 is_kept &= ~is_other.to_numpy()
         self.sheet, self._words = sheet.where(is_kept), words[is_kept].reset_index(drop=True)
-        self._texts = {at: texts[is_kept].reset_index(drop=True) for at, texts in self._texts.items()}
 
     def labels(self) -> pd.DataFrame:
         """Return what each row's labels say: the `kind` of its value, and the operator's `name` for it."""
@@ -95,29 +93,28 @@ class RegulationTable:
             labels["name"] = labels["name"].mask(words.isin(self._named), words)
         return labels
 
-    def values(self, rows: pd.DataFrame, is_editable: bool) -> pd.DataFrame:
+    def values(self, rows: pd.DataFrame) -> pd.DataFrame:
         """Add `series` and `value` to `rows`, which have `start` and the labels.
 
         The prices are separate from the first interval with one of the operator's new names. Until then an
         old name is two-way, and from then on it counts only if the operator has given it a direction.
         """
-        self._refuse_unknown(rows["start"], is_editable)
+        self._refuse_unknown(rows["start"])
         numbers = {name: self.sheet.numbers(name, allow_blank=True) for name in self._prices}
         has_new_label = ~rows["name"].isin(["", *_OUR_WORDS])
         is_new = np.zeros(len(rows), dtype=bool)
         for name, values in numbers.items():
             is_new |= ~np.isnan(values) & (has_new_label | (name not in self._two_way)).to_numpy()
         is_split = rows["start"] >= rows["start"][is_new].min()
-        for spellings in self._feed.columns.values() if not is_new.any() else ():
-            self._feed.column(self.sheet, spellings)
+        if not is_new.any():
+            self._feed.columns_in(self.sheet)  # a two-way table must have them all
         parts = [
             rows.assign(series=self._series(name, rows, is_split), value=values)
             for name, values in numbers.items()
         ]
         if {"total_pjm_rmccp_cr", "total_pjm_rmpcp_cr", "rmccp", "rmpcp"} <= {*self.sheet.columns}:
-            parts.append(
-                self._implied_ratios(rows, ((rows["start"] >= feeds.REDESIGN) & ~is_split).to_numpy())
-            )
+            is_wanted = (rows["start"] >= feeds.REDESIGN) & ~is_split
+            parts.append(self._implied_ratios(rows, is_wanted.to_numpy()))
         values = pd.concat(parts).drop(columns=["kind", "name"])
         is_unpriced = values["series"].str.startswith("rmpcp_") & values["value"].isna()  # it may have none
         return values[
@@ -146,7 +143,7 @@ class RegulationTable:
         )
         return ratios[ratios["value"].between(0, _MOST_IMPLIED_RATIO)]
 
-    def _refuse_unknown(self, starts: pd.Series, is_editable: bool) -> None:
+    def _refuse_unknown(self, starts: pd.Series) -> None:
         is_priced = np.zeros(len(starts), dtype=bool)
         for name in {*self._prices, "mcp"}.intersection(self.sheet.columns):
             is_priced |= ~self.sheet.spellings(name).str.lower().isin(NO_VALUE).to_numpy()
@@ -157,13 +154,12 @@ class RegulationTable:
                 is_unknown &= is_priced & ~words.isin(_OUR_WORDS) & ~words.str.fullmatch(_OTHER_WORDS)
             elif self.sheet.columns[at] in self._harmless:
                 continue
-            elif is_editable:  # in a file of older days, another column can only be its owner's
+            elif not self.sheet.is_lenient:  # in a file of older days, another column can only be its owner's
                 is_unknown &= starts >= feeds.REDESIGN
             is_unknown &= starts.notna()
             if is_unknown.any():
-                found[_described(self.sheet.label(at), self._texts[at][is_unknown])] = starts[
-                    is_unknown
-                ].min()
+                what = _described(self.sheet.label(at), self.sheet.spellings(at)[is_unknown])
+                found[what] = starts[is_unknown].min()
         if found:
             raise NewProductError(
                 f"{self.sheet.name} has names that evagg does not know: {'; '.join(list(found)[:20])}. "

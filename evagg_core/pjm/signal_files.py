@@ -42,17 +42,18 @@ def read_samples(grid: Grid, zone: tzinfo | None) -> pd.DataFrame | None:
     """Return `time_utc` and `value` in time order, or None if the grid is not a signal file."""
     month = _MONTH_IN_NAME.search(grid.workbook) if column_name(grid.tab) == "dynamic" else None
     if (sheet := grid.find(_is_telemetry_header)) is not None:
-        times, values, rows = _telemetry(sheet, grid.tab, zone)
+        samples = _telemetry(sheet, grid.tab, zone)
     elif (sheet := grid.find(_is_day_header)) is not None:
-        times, values, rows = _day_columns(sheet, _days(sheet, bool(grid.workbook), None))
+        samples = _day_columns(sheet, _days(sheet, bool(grid.workbook), None))
     elif month and (sheet := grid.find(lambda cells: len(cells) > 1)) is not None:
         first = date(int(month[2]), int(month[1]), 1)
-        times, values, rows = _day_columns(sheet, _days(sheet, True, first))
+        samples = _day_columns(sheet, _days(sheet, True, first))
     else:
         return None
-    if not (np.diff(times) > np.timedelta64(0)).all():
-        times, values = _in_order(sheet, times, values, rows)
-    samples = pd.DataFrame({"time_utc": pd.DatetimeIndex(times, tz=UTC), "value": values.clip(-1, 1)})
+    samples = _in_order(sheet, samples).reset_index(drop=True)
+    samples = samples.assign(
+        time_utc=samples["time_utc"].dt.tz_localize(UTC), value=samples["value"].clip(-1, 1)
+    )
     if is_slow_tab(grid) and len(samples):
         samples = samples[samples["time_utc"] >= REDESIGN]
         if samples.empty:
@@ -120,18 +121,17 @@ def _days(sheet: Sheet, may_be_formulas: bool, first: date | None) -> dict[int, 
     return days
 
 
-def _day_columns(sheet: Sheet, days: dict[int, date]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _day_columns(sheet: Sheet, days: dict[int, date]) -> pd.DataFrame:
     seconds = _seconds(sheet, _time_position(sheet.headings) or 0)
-    parts = [(np.array([], "datetime64[us]"), np.array([]), np.array([], int))]
+    parts = [pd.DataFrame({"time_utc": np.array([], "datetime64[us]"), "value": np.array([])})]
     for position, day in sorted(days.items(), key=lambda pair: pair[1]):
         values = _signal(sheet, position)
         is_given = ~np.isnan(values)
         sheet.reject(is_given & np.isnan(seconds), "the time of day is blank. Fill it in or remove the row.")
         rows = np.flatnonzero(is_given & (seconds < 86_400))
         times, is_inside = _on_day(day, seconds[rows], sheet.name)
-        parts.append((times[is_inside], values[rows[is_inside]], rows[is_inside]))
-    times, values, rows = map(np.concatenate, zip(*parts, strict=True))
-    return times, values, rows
+        parts.append(pd.DataFrame({"time_utc": times, "value": values[rows]}, rows)[is_inside])
+    return pd.concat(parts)
 
 
 def _seconds(sheet: Sheet, column: str | int) -> np.ndarray:
@@ -153,7 +153,7 @@ def _on_day(day: date, seconds: np.ndarray, name: str) -> tuple[np.ndarray, np.n
     return times, seconds < length_s
 
 
-def _telemetry(sheet: Sheet, tab: str, zone: tzinfo | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _telemetry(sheet: Sheet, tab: str, zone: tzinfo | None) -> pd.DataFrame:
     names = sorted(filter(_TIME_COLUMN.fullmatch, sheet.columns), key=lambda name: "utc" not in name)
     times = _telemetry_times(sheet, names[0], tab, zone)
     fast = next((name for name in _FAST_COLUMNS if name in sheet.columns), None)
@@ -165,12 +165,11 @@ def _telemetry(sheet: Sheet, tab: str, zone: tzinfo | None) -> tuple[np.ndarray,
         if not fast and len(sheet) and not is_late.any():
             raise _slow_signal_error(sheet)
         values = np.where(is_late, _signal(sheet, slow), values)
-    rows = np.flatnonzero(~np.isnan(values) & ~np.isnat(times))
-    return times[rows], values[rows], rows
+    return pd.DataFrame({"time_utc": times, "value": values}).dropna()
 
 
 def _telemetry_times(sheet: Sheet, column: str, tab: str, zone: tzinfo | None) -> np.ndarray:
-    first = "".join(sheet.where(np.arange(len(sheet)) == 0).texts(column))
+    first = sheet.spellings(column).iloc[0] if len(sheet) else ""
     if re.match(r"\d\d?:\d\d|0$|0\.\d", first):
         if "date" not in sheet.columns:
             return _times_on_tab(sheet, column, tab)
@@ -205,20 +204,19 @@ def _signal(sheet: Sheet, column: str | int) -> np.ndarray:
     return values
 
 
-def _in_order(
-    sheet: Sheet, times: np.ndarray, values: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    order = np.argsort(times, kind="stable")
-    times, values, rows = times[order], values[order], rows[order]
-    is_repeat = np.append(False, times[1:] == times[:-1])
-    if (is_rival := is_repeat & np.append(False, values[1:] != values[:-1])).any():
-        index = int(is_rival.argmax())
+def _in_order(sheet: Sheet, samples: pd.DataFrame) -> pd.DataFrame:
+    """Sort samples, whose index is their place in the sheet, and drop those that repeat another."""
+    samples = samples.sort_values("time_utc", kind="stable")
+    is_same = samples == samples.shift()
+    if (is_rival := is_same["time_utc"] & ~is_same["value"]).any():
+        at = int(is_rival.argmax())
+        before, index = samples.index[at - 1 : at + 1]
         raise sheet.error(
-            rows[index],
-            f"the signal at {times[index].astype('datetime64[s]')} UTC differs from row "
-            f"{sheet.row_numbers[rows[index - 1]]}'s. Remove one, or save the times with their seconds.",
+            index,
+            f"the signal at {samples['time_utc'].iloc[at]:%Y-%m-%dT%H:%M:%S} UTC differs from row "
+            f"{sheet.row_numbers[before]}'s. Remove one, or save the times with their seconds.",
         )
-    return times[~is_repeat], values[~is_repeat]
+    return samples[~is_same["time_utc"]]
 
 
 def _slow_signal_error(sheet: Sheet) -> InputError:

@@ -1,23 +1,27 @@
 """Build a fleet from a charging log, and say what had to be assumed or left out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import Field
+from pydantic import Field, ValidationError
 
 from evagg_core.clock import DAY, HOUR, working_days
 from evagg_core.errors import InputError
 from evagg_core.files.grid import listed
 from evagg_core.files.log_checks import LEAST_KW, UNREADABLE, Log, swap_warning, usable_sessions
-from evagg_core.files.log_columns import LogLayout
+from evagg_core.files.log_columns import METERS, LogLayout
+from evagg_core.files.moments import zone_flag
 from evagg_core.files.sessions import read_sessions
 from evagg_core.settings import SiteSettings
 from evagg_core.settings.base import Section
 from evagg_core.stays.fleet import Fleet
 
 _ROWS_NAMED = 10
+_TIMES = ("arrival", "departure", "duration", "charging_time", "idle_time")
+_ROLES = {f"{role}_column": role for role in (*_TIMES, *METERS, "energy", "power", "driver", "station")}
 
 
 class Assumptions(Section):
@@ -27,6 +31,36 @@ class Assumptions(Section):
     power_kw: float = Field(default=7, ge=0.1, le=5000)
     discharge_kw: float = Field(default=0, ge=0, le=5000)
     departure_soc_pct: float = Field(default=90, ge=10, le=100)
+
+
+class _Flags(Assumptions):
+    """The flags of `evagg fleet` for a log, but for those that name columns."""
+
+    energy_unit: Literal["kwh", "wh", "mwh"] | None = None
+    power_unit: Literal["kw", "w"] | None = None
+    date_order: Literal["mdy", "dmy"] | None = None
+    timezone: str | None = None
+    utc: bool = False
+    station: list[str] | str = Field(default_factory=list)
+
+
+def fleet_by_flags(
+    path: Path, flags: Mapping[str, Any], settings: SiteSettings, hashed: Callable[[str], str] | None = None
+) -> tuple[Fleet, str]:
+    """Return a log's fleet, and an account of how it was made. A flag that is None was not given."""
+    given = {name: value for name, value in flags.items() if value is not None}
+    columns = {role: str(given.pop(name)) for name, role in _ROLES.items() if name in given}
+    try:
+        own = _Flags(**given)
+    except ValidationError as error:
+        faults = "; ".join(f"{each['loc'][0]}: {each['msg']}" for each in error.errors())
+        raise InputError(f"Bad option for the log. {faults}. `evagg fleet --help` lists them.") from None
+    is_day_first = None if own.date_order is None else own.date_order == "dmy"
+    stations = [own.station] if isinstance(own.station, str) else own.station
+    layout = LogLayout(
+        columns, own.energy_unit, zone_flag(own.timezone), own.utc, is_day_first, own.power_unit, stations
+    )
+    return fleet_from_log(path, layout, own, settings, hashed)
 
 
 def fleet_from_log(

@@ -24,6 +24,7 @@ from evagg_core.tariff.tariff import (
 from evagg_core.tariff.urdb_fields import Fields, printable
 
 _KW_IN = {"kw": 1.0, "kva": 1.0, "hp": 0.7457}
+_KVA_NOTE = "Demand in kVA is priced as kW. At a power factor below 1, the real bill is higher."
 _TIER_FIELDS = ("rate", "adj", "max", "unit", "sell")
 _NO_BOUND = 1e30  # URDB writes none as 0, or as more than this
 _USUAL_WINDOW_MINUTES = 15
@@ -147,7 +148,9 @@ def _tiers(fields: Fields, listed: list[_RawTier], where: str, kw_in_unit: float
             unit = printable(raw.get("unit") or unit)
             if not (match := re.fullmatch(r"kwh(?:/(kw|kva|hp))?( daily)?", unit.lower())):
                 raise fields.error(where, f"has the unit {unit!r}. Use kWh, kWh daily or kWh/kW.")
-            up_to /= _kw_in(fields, match[1] or "kw")
+            up_to /= _KW_IN[match[1] or "kw"]
+            if match[1] == "kva":
+                fields.notes.append(_KVA_NOTE)
             if match[1]:
                 block_kwh_kw = None
                 if not match[2] and _heads_a_block(raw, left):
@@ -187,14 +190,6 @@ def _heads_a_block(raw: _RawTier, later: list[_RawTier]) -> bool:
     return not raw.get("rate") and len(later) > 1 and str(later[0].get("unit")).lower() == "kwh"
 
 
-def _kw_in(fields: Fields, unit: str) -> float:
-    if unit == "kva":
-        fields.notes.append(
-            "Demand in kVA is priced as kW. At a power factor below 1, the real bill is higher."
-        )
-    return _KW_IN[unit]
-
-
 def _energy_period(fields: Fields, listed: list[_RawTier], where: str) -> EnergyPeriod:
     sells = [fields.number(tier["sell"], f"{where}: sell") for tier in listed if tier.get("sell") is not None]
     if len(set(sells)) > 1:
@@ -216,7 +211,8 @@ def _demand_charges(fields: Fields, default_unit: str, is_flat: bool) -> list[De
         tiers = _tiers(fields, listed, where, _KW_IN[match[1]])
         slots = tuple(slot for slot in range(SLOTS) if schedule[slot] == number)
         if slots and any(tier.price_usd for tier in tiers):
-            _kw_in(fields, match[1])
+            if match[1] == "kva":
+                fields.notes.append(_KVA_NOTE)
             name = f"{'flat' if is_flat else 'time-of-use'} demand {number}"
             charges.append(
                 DemandCharge(name=name, tiers=tiers, slots=slots, is_flat=is_flat, is_per_day=bool(match[2]))

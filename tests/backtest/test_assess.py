@@ -14,7 +14,7 @@ from evagg_core.assess.least_limit import least_limit
 from evagg_core.clock import working_days
 from evagg_core.settings import SiteSettings
 from evagg_core.stays.growth import grown
-from evagg_core.stays.log_flags import fleet_by_flags
+from evagg_core.stays.logs import fleet_by_flags
 from tests.backtest.lots import rate
 from tests.support import TUESDAY
 

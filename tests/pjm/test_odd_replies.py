@@ -5,7 +5,7 @@ from datetime import date
 import pandas as pd
 import pytest
 
-from evagg_core.pjm import feeds, replies
+from evagg_core.pjm import downloads, feeds
 from evagg_core.pjm.importing import import_files
 from evagg_core.pjm.ingest import backfill, refresh
 from evagg_core.pjm.posting import last_overdue_day
@@ -18,7 +18,7 @@ PRICE = "capability_clearing_price"
 
 
 def read_reply(rows, feed):
-    return replies.read_reply(rows, feed, {})
+    return downloads.read_reply(rows, feed, {})
 
 
 def reply(step, periods, **columns):

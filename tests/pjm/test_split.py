@@ -6,10 +6,10 @@ import pytest
 from evagg_core import InputError, query
 from evagg_core.pjm import feeds
 from evagg_core.pjm.coverage import coverage
+from evagg_core.pjm.downloads import read_reply
 from evagg_core.pjm.due import unread_feeds
 from evagg_core.pjm.importing import import_files
 from evagg_core.pjm.ingest import refresh
-from evagg_core.pjm.replies import read_reply
 from evagg_core.settings import load_settings
 from evagg_core.store.tables.market import OBSERVATIONS
 from tests.data_miner import START
