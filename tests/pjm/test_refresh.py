@@ -3,6 +3,7 @@ from datetime import date, timedelta
 import pandas as pd
 import pytest
 
+from evagg_core.errors import InputError
 from evagg_core.pjm.coverage import coverage
 from evagg_core.pjm.importing import import_files
 from evagg_core.pjm.ingest import backfill, refresh
@@ -163,3 +164,10 @@ def test_history_for_an_hour_seen_live_is_stamped_when_stored(run, store, settin
     stamps = held(store, "rmccp", with_superseded=True).query("value == 1")["known_at"]
     assert pd.isna(stamps[hours[0]])
     assert stamps[hours[1]] >= before
+
+
+def test_a_node_that_pjm_lacks_is_refused_once_the_others_are_fetched(run, store, pjm):
+    fill(pjm, "2026-12-17", "2026-12-21")
+    with pytest.raises(InputError, match="no node 'NOWHERE'"):
+        run("2026-12-21 15:20", ["NOWHERE", "PJM-RTO"], intraday_only=True)
+    assert held(store, "rt_lmp", "PJM-RTO").index[-1] == at("2026-12-21 15:00")
