@@ -18,6 +18,8 @@ from evagg_core.stays.attendance import as_seen
 from evagg_core.stays.cars import CarHour, Cars
 from evagg_core.stays.reported import carry_in
 
+_ROUNDING_KWH = 1e-6
+
 
 @dataclass(frozen=True, kw_only=True)
 class SteppedOutcome(Outcome):
@@ -81,7 +83,7 @@ class BudgetLot(Lot[SteppedOutcome]):
             if step and self.meters:
                 read_kwh = start_kwh + self.settings.efficiency * self.meters.so_far_kwh(hour)
                 held_kwh = np.where(np.isnan(read_kwh), held_kwh, read_kwh)
-        is_there = (self.cars.left_h > now_h) & (self.cars.wanted_kwh > held_kwh)
+        is_there = (self.cars.left_h > now_h) & (self.cars.wanted_kwh - held_kwh > _ROUNDING_KWH)
         return as_seen(replace(self.cars, arrival_kwh=held_kwh)[is_there], now_h)
 
     def short_chances(self, bids: Mapping[int, Bid], signals: Sequence[Signal], hour: int) -> np.ndarray:
@@ -89,8 +91,8 @@ class BudgetLot(Lot[SteppedOutcome]):
         cars, eta, outcomes = self.cars, self.settings.efficiency, self.run(bids, signals, until=hour)
         ended, held_kwh = np.flatnonzero(~cars.is_sure & (cars.left_h <= hour)), self.held_kwh(outcomes)
         ended, chances = ended[np.argsort(cars.left_h[ended], kind="stable")], np.zeros(len(cars))
-        if outcomes and (cars.wanted_kwh - held_kwh)[ended].max(initial=0) > 1e-6:
-            for at in ended[(self.due_kwh(outcomes) - held_kwh)[ended] > 1e-6]:
+        if outcomes and (cars.wanted_kwh - held_kwh)[ended].max(initial=0) > _ROUNDING_KWH:
+            for at in ended[(self.due_kwh(outcomes) - held_kwh)[ended] > _ROUNDING_KWH]:
                 stay_h, taken_kwh = cars.left_h[at] - cars.arrival_h[at], (held_kwh - cars.came_kwh)[at] / eta
                 forecast = cars.forecast[at]().ended_after(stay_h)
                 lacking_kwh = forecast.lacking_kwh(taken_kwh, cars.charge_kw[at] * stay_h - taken_kwh)

@@ -20,7 +20,7 @@ from evagg_core.store.rows import Rows
 from evagg_core.store.tables.decisions import BIDS, PLANS
 from tests.days import bid_of, config_of, day_prices, forecast_of, split_series
 from tests.method.test_streams import CarbonPrice
-from tests.retail import DEAR_AFTERNOON, lot, rate_file
+from tests.retail import DEAR_AFTERNOON, lot, rate_file, saving
 from tests.support import TUESDAY, backtest, car, fleet_file, fleet_of, site
 
 TEN = f"{TUESDAY}T10:00"
@@ -221,3 +221,11 @@ def test_a_pool_s_rounding_and_its_sites_own_bounds(market_store, evagg):
     ]:
         refused = evagg("explain", *arguments)
         assert (refused.returncode, cure in refused.stderr) == (2, True), refused.stderr
+
+
+def test_a_budget_counts_the_cars_that_still_want_energy_and_no_others(store):
+    """They take up to 16.2 kWh at 7 kW from 08:00, so all are full by 10:20."""
+    fleet = fleet_of(*(car(str(n), 8, 16, 0, 1.3 + n, 39.1, 7, discharge_kw=0) for n in range(39)))
+    saving(fleet=fleet_file(fleet), tariff=rate_file(demand_usd_kw=0))
+    counted = [json.loads(text)["cars"] for text in store.read(BIDS)["explanation"]]
+    assert (counted[8], counted[12:]) == (39, [0] * 12)
