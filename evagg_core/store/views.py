@@ -144,7 +144,8 @@ FORECAST_ERRORS = View(
         f.value - a.value AS error, n.value - a.value AS naive_error
     FROM placed f
     JOIN actuals a ON a.series = f.series AND a.node = f.node AND a.hour_utc = f.hour_utc
-    LEFT JOIN actuals n ON n.series = f.series AND n.node = f.node
+    -- Given the same two keys as above, DuckDB may first pair every actual hour with every other.
+    LEFT JOIN actuals n ON n.series || ' at ' || n.node = f.series || ' at ' || f.node
         AND epoch(n.hour_utc) = epoch(f.hour_utc) - 86400 * f.back_days
     """,
 )
