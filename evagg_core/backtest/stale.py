@@ -1,7 +1,7 @@
 """Whether the prices that a backtest read are still those in the store."""
 
+from collections.abc import Mapping
 from datetime import date
-from typing import Any
 
 from evagg_core.books.configs import stored_config
 from evagg_core.day.site import SiteConfig
@@ -28,14 +28,14 @@ class MarketDigests:
         """Return a run's `inputs_id` with its prices' digest at the end, where `is_stale` looks for it."""
         return f"{inputs_id}-{self._id(config, first, last)}"
 
-    def is_stale(self, run: str) -> bool:
+    def is_stale(self, run: str, at_hand: Mapping[str, SiteConfig] | None = None) -> bool:
         """The live run never is: it has no row in `runs`, and revises its own settlements."""
-        return any(map(self._has_changed, self._store.read(RUNS, run=run).itertuples()))
-
-    def _has_changed(self, row: Any) -> bool:
-        config = stored_config(self._store, row.run, row.site, row.config_id)
-        prices_id = row.inputs_id.partition("-")[2]
-        return bool(prices_id != self._id(config, row.first_day, row.last_day))
+        for row in self._store.read(RUNS, run=run).itertuples():
+            config = (at_hand or {}).get(row.config_id)
+            config = config or stored_config(self._store, run, row.site, row.config_id)
+            if row.inputs_id.partition("-")[2] != self._id(config, row.first_day, row.last_day):
+                return True
+        return False
 
     def _id(self, config: SiteConfig, first: date, last: date) -> str:
         """Digest the best values of each planned day, and of the history that it is forecast from."""
@@ -47,7 +47,7 @@ class MarketDigests:
         )
         if not config.parts.needs_market:
             return load_id
-        if (key := (settings.node, settings.window_days, *days)) not in self._ids:
+        if (key := (settings.node, settings.rules, settings.window_days, *days)) not in self._ids:
             market = Market(self._store, settings, first, last)
             seen = (market.as_of(END_OF_TIME, day).values.values() for day in days)
             self._ids[key] = digest(*(digest(*(series.tobytes() for series in own)) for own in seen))

@@ -35,6 +35,7 @@ def list_runs(store: Store) -> list[dict[str, Any]]:
     for name in in_order([*asked["run"], *plans["run"]]):
         own, own_plans = asked[asked["run"] == name], plans[plans["run"] == name]
         days, both = store.read(DAYS, run=name), pd.concat([own, own_plans])
+        configs = configs_of(store, name, both, days)
         dates = [*own["first_day"], *own["last_day"], *own_plans["operating_day"]]
         missing = own["working_days"].sum() - sum(map(is_working_day, days["operating_day"]))
         runs.append(
@@ -45,10 +46,10 @@ def list_runs(store: Store) -> list[dict[str, Any]]:
                 "last_day": str(max(dates)),
                 "days": days["operating_day"].nunique(),
                 "is_finished": bool(len(own) and len(days) and missing <= 0),
-                "is_stale": prices.is_stale(name),
+                "is_stale": prices.is_stale(name, configs),
             }
         )
-        settings.append(run_settings(store, name, both, days))
+        settings.append(used_settings(store, name, both, days, configs))
     return [run | {"differs_in": own} for run, own in zip(runs, differences(settings), strict=True)]
 
 
@@ -70,9 +71,11 @@ def configs_of(store: Store, run: str, *frames: pd.DataFrame) -> dict[str, SiteC
     return {config_id: stored_config(store, run, site, config_id) for config_id, site in sites.items()}
 
 
-def run_settings(store: Store, run: str, plans: pd.DataFrame, days: pd.DataFrame) -> Values:
+def used_settings(
+    store: Store, run: str, plans: pd.DataFrame, days: pd.DataFrame, configs: Mapping[str, SiteConfig]
+) -> Values:
     """Return the settings that a run used. No file's name is stored, so each goes by its contents."""
-    configs, values = configs_of(store, run, plans, days), Values()
+    values = Values()
     for config in configs.values():
         files = {"fleet": config.fleet.fleet_id, "tariff": rate_name(config.tariff) or None}
         for name, value in (config.settings.model_dump(mode="json") | files).items():

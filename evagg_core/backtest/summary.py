@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date
-from typing import Any
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
@@ -47,6 +47,29 @@ _ONLY_COLUMNS = {
 }
 
 
+class RunRows(NamedTuple):
+    """The rows that a run's totals are made from, less superseded and what-if ones."""
+
+    days: pd.DataFrame
+    plans: pd.DataFrame
+    settlements: pd.DataFrame
+    bids: pd.DataFrame
+    bills: pd.DataFrame
+    loads: pd.DataFrame
+
+    @classmethod
+    def read(cls, read: Callable[[Table, list[str] | None], pd.DataFrame]) -> Self:
+        """`read` gives those columns of a table, or all of them."""
+        tables = DAYS, PLANS, SETTLEMENTS, BIDS, BILLS, LOADS
+        return cls(*(read(table, _ONLY_COLUMNS.get(table)) for table in tables))
+
+    def by_site(self) -> Iterator[tuple[str, "RunRows"]]:
+        """Yield each site that has ended a day, with its own rows."""
+        places = [(rows, rows.groupby("site").indices) for rows in self]
+        for site in sorted(set(self.days["site"])):
+            yield site, RunRows(*(rows.take(of_site.get(site, [])) for rows, of_site in places))
+
+
 def summarise_runs(store: Store, runs: Sequence[Run]) -> list[dict[str, Any]]:
     """Return the totals of a request's runs. If they are on different rates, the lowest bill comes first."""
     summaries = [summarise(store, run.name, run.configs) for run in runs]
@@ -58,99 +81,95 @@ def summarise_runs(store: Store, runs: Sequence[Run]) -> list[dict[str, Any]]:
 
 
 def summarise(store: Store, run: str, known: Sequence[SiteConfig] = ()) -> dict[str, Any]:
-    """Return the run's totals over active days, with each site's under `sites`."""
-
-    def read(table: Table) -> pd.DataFrame:
-        counted: dict[str, Any] = {"is_what_if": False} if "is_what_if" in table.schema.names else {}
-        counted |= {"run": run} if "run" in table.key else {}
-        return store.read(table, columns=_ONLY_COLUMNS.get(table), **counted)
-
-    return summarise_rows(store, run, read, known)
-
-
-def summarise_rows(
-    store: Store, run: str, read: Callable[[Table], pd.DataFrame], known: Sequence[SiteConfig] = ()
-) -> dict[str, Any]:
-    """`read` gives the run's rows of a table, less superseded and what-if ones.
+    """Return the run's totals over active days, with each site's under `sites`.
 
     `known` configs stand in for the stored ones, whose rates may lack the sizes of load that they are for.
     """
-    days, plans, scores, bids, bills, loads = map(read, (DAYS, PLANS, SETTLEMENTS, BIDS, BILLS, LOADS))
-    sites: list[dict[str, Any]] = []
-    configs = {each.config_id: each for each in known} or configs_of(store, run, plans, days)
-    # A bill is of all its month's days, whichever of them `read` gives.
-    billed_days = store.read(DAYS, columns=["site", "operating_day"], run=run)
-    for site, own_days in days.groupby("site"):
-        own_plans, own_bills = plans[plans["site"] == site], bills[bills["site"] == site]
-        own_configs = [configs[config_id] for config_id in own_days["config_id"].unique()]
-        totals = {
-            "site": site,
-            **_describe(own_plans),
-            "driver_input": driver_input(own_days, configs),
-            **_totals(own_days),
-            **_billed(own_bills),
-            **tag_totals(store, own_configs[-1], loads[loads["site"] == site]),
-        }
-        totals |= power_range(
-            own_configs[-1], own_days, loads[loads["site"] == site], totals.get("months", ())
-        )
-        for month, bill in zip(
-            totals.get("months", ()), own_bills.sort_values("month").itertuples(), strict=True
-        ):
-            month |= {"peak_kw": round(bill.peak_kw, 3), "plain_peak_kw": round(bill.plain_peak_kw, 3)}
-            covered = set(billed_days.loc[billed_days["site"] == site, "operating_day"])
-            month["is_part"] = is_part_month(bill.month, covered, own_configs[-1])
-        traded_plans = own_plans if any(c.parts.needs_market for c in own_configs) else own_plans[:0]
-        warnings = _warnings(totals, traded_plans, bids[bids["site"] == site])
-        if totals["active_days"] or not own_configs[-1].parts.is_managed(False):  # or idle days gain too
-            warnings += _reward_warnings(totals, own_plans)
-        warnings += loss_warnings(own_days, own_configs[-1].settings.service_level)
-        warnings += _lost_months(totals)
-        if unpriced_kwh := own_bills["unpriced_kwh"].sum():
-            warnings.append(
-                f"The bills leave out the supply of {unpriced_kwh:,.0f} kWh, which has no price yet."
-            )
-        for rate in (config.tariff for config in own_configs):
-            warnings += rate_cautions(rate, own_days["operating_day"].max())
-            warnings += eligibility_cautions(rate, own_bills["peak_kw"].max())
-        if (assumed := loads.loc[loads["site"] == site, "is_building_assumed"].mean()) > 0:
-            warnings.append(
-                f"The building's load is a forecast for {assumed:.1%} of the time, for want of readings."
-            )
-        warnings += score_warnings(
-            pd.concat([rolling_scores(scores.loc[scores["site"] == site, n]) for n in SCORES]).min()
-        )
-        sites.append(totals | {"warnings": list(dict.fromkeys(warnings))})
-    warnings = [
-        text
-        if len(sites) == 1 or all(text in other["warnings"] for other in sites)
-        else f"{site['site']}: {text}"
-        for site in sites
-        for text in site["warnings"]
+
+    def read(table: Table, columns: list[str] | None) -> pd.DataFrame:
+        counted: dict[str, Any] = {"is_what_if": False} if "is_what_if" in table.schema.names else {}
+        return store.read(table, columns=columns, run=run, **counted)
+
+    rows = RunRows.read(read)
+    configs = {each.config_id: each for each in known} or configs_of(store, run, rows.plans, rows.days)
+    return summarise_rows(store, run, rows, configs)
+
+
+def summarise_rows(
+    store: Store, run: str, rows: RunRows, configs: Mapping[str, SiteConfig]
+) -> dict[str, Any]:
+    # A bill is of all its month's days, whichever of them `rows` has.
+    every_day = store.read(DAYS, columns=["site", "operating_day"], run=run)
+    billed_days = every_day.groupby("site")["operating_day"].unique()
+    sites = [
+        {"site": site, **_site_totals(store, own, configs, set(billed_days.get(site, ())))}
+        for site, own in rows.by_site()
     ]
-    billed = _billed(bills)
+    billed = _billed(rows.bills)
     parts = {month["month"] for each in sites for month in each.get("months", ()) if month["is_part"]}
     for month in billed.get("months", ()):
         month["is_part"] = month["month"] in parts
-    is_stale = MarketDigests(store).is_stale(run)
-    has_rates_as_sites = _has_rates_as_sites(plans[plans["site"].isin(bills["site"])], configs)
-    if has_rates_as_sites:
-        warnings.insert(0, RATES_AS_SITES)
-    if is_stale:
-        warnings.insert(0, STALE)
+    is_stale = MarketDigests(store).is_stale(run, configs)
+    has_rates_as_sites = _has_rates_as_sites(rows.plans[rows.plans["site"].isin(rows.bills["site"])], configs)
+    warnings = [text for text, is_so in ((STALE, is_stale), (RATES_AS_SITES, has_rates_as_sites)) if is_so]
+    warnings += [
+        text if all(text in other["warnings"] for other in sites) else f"{site['site']}: {text}"
+        for site in sites
+        for text in site["warnings"]
+    ]
     return {
         "run": run,
         "is_stale": is_stale,
         "has_rates_as_sites": has_rates_as_sites,
-        **_describe(plans),
-        "driver_input": driver_input(days, configs),
-        **_totals(days),
+        **_describe(rows.plans),
+        "driver_input": driver_input(rows.days, configs),
+        **_totals(rows.days),
         **billed,
         **ranges_together(sites),
         **tags_together(sites),
         "warnings": list(dict.fromkeys(warnings)),
         "sites": sites,
     }
+
+
+def _site_totals(
+    store: Store, rows: RunRows, configs: Mapping[str, SiteConfig], billed_days: set[date]
+) -> dict[str, Any]:
+    used = [configs[config_id] for config_id in rows.days["config_id"].unique()]
+    totals = {
+        **_describe(rows.plans),
+        "driver_input": driver_input(rows.days, configs),
+        **_totals(rows.days),
+        **_billed(rows.bills),
+        **tag_totals(store, used[-1], rows.loads),
+    }
+    totals |= power_range(used[-1], rows.days, rows.loads, totals.get("months", ()))
+    for month, bill in zip(
+        totals.get("months", ()), rows.bills.sort_values("month").itertuples(), strict=True
+    ):
+        month |= {"peak_kw": round(bill.peak_kw, 3), "plain_peak_kw": round(bill.plain_peak_kw, 3)}
+        month["is_part"] = is_part_month(bill.month, billed_days, used[-1])
+    return totals | {"warnings": list(dict.fromkeys(_site_warnings(totals, rows, used)))}
+
+
+def _site_warnings(totals: dict[str, Any], rows: RunRows, used: Sequence[SiteConfig]) -> Iterator[str]:
+    traded_plans = rows.plans if any(config.parts.needs_market for config in used) else rows.plans[:0]
+    yield from _market_warnings(totals, traded_plans, rows.bids)
+    if totals["active_days"] or not used[-1].parts.is_managed(False):  # or idle days gain too
+        yield from _reward_warnings(totals, rows.plans)
+    yield from loss_warnings(rows.days, used[-1].settings.service_level)
+    for month in totals.get("months", ()):
+        if month["has_lost_money"]:
+            extra = dollars(-month["saving_usd"])
+            yield f"{month_name(month)} lost money: its bill was {extra} more than with plain charging."
+    if unpriced_kwh := rows.bills["unpriced_kwh"].sum():
+        yield f"The bills leave out the supply of {unpriced_kwh:,.0f} kWh, which has no price yet."
+    for config in used:
+        yield from rate_cautions(config.tariff, rows.days["operating_day"].max())
+        yield from eligibility_cautions(config.tariff, rows.bills["peak_kw"].max())
+    if (assumed := rows.loads["is_building_assumed"].mean()) > 0:
+        yield f"The building's load is a forecast for {assumed:.1%} of the time, for want of readings."
+    yield from score_warnings(pd.concat([rolling_scores(rows.settlements[name]) for name in SCORES]).min())
 
 
 def month_name(month: Mapping[str, Any]) -> str:
@@ -177,13 +196,6 @@ def is_part_month(month: str, covered: set[date], config: SiteConfig) -> bool:
     missing = set(bill_days(month, config.settings.bill_start_day)) - covered
     first, last = config.fleet.span if config.fleet.is_log else (date.min, date.max)
     return any(first <= day <= last or config.settings.is_working_day(day) for day in missing)
-
-
-def _lost_months(totals: dict[str, Any]) -> Iterator[str]:
-    for month in totals.get("months", ()):
-        if month["has_lost_money"]:
-            extra = dollars(-month["saving_usd"])
-            yield f"{month_name(month)} lost money: its bill was {extra} more than with plain charging."
 
 
 def _has_rates_as_sites(plans: pd.DataFrame, configs: Mapping[str, SiteConfig]) -> bool:
@@ -219,7 +231,7 @@ def _totals(days: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -> list[str]:
+def _market_warnings(totals: dict[str, Any], plans: pd.DataFrame, bids: pd.DataFrame) -> list[str]:
     found = Counter(" ".join(plans["findings"]).split())
     troubled_hours = int(bids["status"].isin(["charge_only", "not_bid"]).sum())
     counted = {

@@ -8,8 +8,8 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from plotly.offline import get_plotlyjs
 
 from evagg_core import __version__
-from evagg_core.backtest.stored import differences, run_settings, settings_texts
-from evagg_core.backtest.summary import summarise_rows
+from evagg_core.backtest.stored import configs_of, differences, settings_texts, used_settings
+from evagg_core.backtest.summary import RunRows, summarise_rows
 from evagg_core.books.losses import LOSS_MEANINGS
 from evagg_core.errors import InputError
 from evagg_core.output import replacing
@@ -18,8 +18,6 @@ from evagg_core.report.selection import Selection
 from evagg_core.report.source import Row, Source
 from evagg_core.store import Store
 from evagg_core.store.sql import connect
-from evagg_core.store.tables.decisions import PLANS
-from evagg_core.store.tables.results import DAYS
 from evagg_core.text import dollars, percent
 from evagg_core.value.columns import TOTALS
 
@@ -49,15 +47,11 @@ def write_report(
         selection.narrow(connection, _VIEWS)
         one_day.find_days_off(connection)
         sources = [Source(connection, name) for name in names]
-        # The totals come from the same moment as the rest, so a write in between cannot set them apart.
-        totals = [summarise_rows(store, source.run, source.table) for source in sources]
-        described = list(map(_describe, sources, totals))
-        settings = [run_settings(store, s.run, s.table(PLANS), s.table(DAYS)) for s in sources]
-        for run, own in zip(described, differences(settings), strict=True):
+        described = [_describe(store, source) for source in sources]
+        for run, own in zip(described, differences([run["settings"] for run in described]), strict=True):
             run["differs_in"] = settings_texts(own)
-        fleets = habits.fleets(
-            store, [s for s, run in zip(sources, described, strict=True) if run["is_in_market"]]
-        )
+        in_market = [source for source, run in zip(sources, described, strict=True) if run["is_in_market"]]
+        fleets = habits.fleets(store, in_market)
     if not runs:
         described.sort(key=sweeps.order)
     page = _render(described, fleets, answers or {})
@@ -78,16 +72,26 @@ def _is_report(path: Path) -> bool:
         return b"<title>evagg report" in file.read(2048)
 
 
-def _describe(source: Source, totals: Row) -> Row:
-    quality = foresight.forecast_quality(source)
-    period, days = money.period(source), one_day.days_by_site(source)
-    return {
+def _describe(store: Store, source: Source) -> Row:
+    # The totals come from the same moment as the rest, so a write in between cannot set them apart.
+    rows = RunRows.read(source.table)
+    configs = configs_of(store, source.run, rows.plans, rows.days)
+    totals = summarise_rows(store, source.run, rows, configs)
+    run: Row = {
         "run": source.run,
         "totals": totals,
+        "settings": used_settings(store, source.run, rows.plans, rows.days, configs),
         "flags": flags.run_flags(source, totals),
-        "period": period,
+        "period": money.period(source),
         "is_in_market": bills.is_in_market(source),
-        "billed": bills.billed_sites(source, totals),
+        "billed": bills.billed_sites(source, totals) if len(rows.bills) else [],
+    }
+    return run | _market_figures(source, run["period"]) if run["is_in_market"] else run
+
+
+def _market_figures(source: Source, period: Row) -> Row:
+    quality, days = foresight.forecast_quality(source), one_day.days_by_site(source)
+    return {
         "cumulative": money.cumulative(source),
         "cases": money.cases(source),
         "against_meter": money.against_meter(source),

@@ -15,8 +15,8 @@ from evagg_core.store.views import VIEWS
 WHOLE = "memory.main"  # where a view is still found with all its rows
 _SMALL = ("configs", "runs", "plans", "days", "bills")  # and often asked for, so read only once
 
-_TESTS = {
-    "site": "(FROM chosen SELECT sites = [] OR list_contains(sites, site))",
+_SITE_TESTS = {"site": "site IN (FROM chosen SELECT unnest(sites))"}
+_DAY_TESTS = {
     "operating_day": "operating_day BETWEEN (FROM chosen SELECT first_day) AND (FROM chosen SELECT last_day)",
     "starts_on": "starts_on <= (FROM chosen SELECT last_day)",
     "ends_on": "ends_on >= (FROM chosen SELECT first_day)",
@@ -60,7 +60,9 @@ class Selection:
             "CREATE TEMP TABLE chosen AS SELECT ?::TEXT[] AS sites, ? AS first_day, ? AS last_day",
             [list(self.sites), self.first_day, self.last_day],
         )
+        has_days = (self.first_day, self.last_day) != (date.min, date.max)
+        test_of = (_SITE_TESTS if self.sites else {}) | (_DAY_TESTS if has_days else {})
         for name in views:
-            tests = [_TESTS[column.name] for column in VIEWS[name].columns if column.name in _TESTS]
+            tests = [test_of[column.name] for column in VIEWS[name].columns if column.name in test_of]
             kind, where = "TABLE" if name in _SMALL else "VIEW", " AND ".join(["true", *tests])
             connection.execute(f"CREATE TEMP {kind} {name} AS FROM {WHOLE}.{name} WHERE {where}")

@@ -5,6 +5,7 @@ from typing import Any
 
 import duckdb
 import pandas as pd
+import pyarrow as pa
 
 from evagg_core.store.schema import Table
 
@@ -19,19 +20,21 @@ class Source:
     run: str
 
     def rows(self, sql: str) -> list[Row]:
-        return self.connection.sql(sql, params={"run": self.run}).to_arrow_table().to_pylist()
+        return self._ask(sql).to_pylist()
 
-    def table(self, table: Table) -> pd.DataFrame:
-        mine = "run = $run" if "run" in table.key else "$run IS NOT NULL"
-        sql = f"FROM {table.name} WHERE {mine} ORDER BY {', '.join(table.key)}"
-        return self.connection.sql(sql, params={"run": self.run}).to_arrow_table().to_pandas()
+    def table(self, table: Table, columns: list[str] | None) -> pd.DataFrame:
+        names, key = ", ".join(columns or ["*"]), ", ".join(table.key)
+        return self._ask(f"SELECT {names} FROM {table.name} WHERE run = $run ORDER BY {key}").to_pandas()
 
     def row(self, sql: str) -> Row:
         (row,) = self.rows(sql)
         return row
 
     def columns(self, sql: str) -> dict[str, list[Any]]:
-        return self.connection.sql(sql, params={"run": self.run}).to_arrow_table().to_pydict()
+        return self._ask(sql).to_pydict()
+
+    def _ask(self, sql: str) -> pa.Table:
+        return self.connection.sql(sql, params={"run": self.run}).to_arrow_table()
 
 
 def eastern_hour(column: str) -> str:

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from evagg_core.backtest.stored import list_runs
 from evagg_core.clock import DAY, local_time
 from evagg_core.store.tables.decisions import BIDS, FORECASTS
 from evagg_core.store.tables.results import SETTLEMENTS
@@ -63,6 +64,15 @@ def test_the_paper_rules_stay_two_way_and_are_paid_both_prices(split_store):
     assert (bids[OFFERS[0]] == bids[OFFERS[1]]).all()
     assert hours["capability_credit_usd"].sum() == approx(36 * (hours["awarded_mw"] * hours["score"]).sum())
     assert hours["capability_credit_usd"].sum() > 0
+
+
+def test_runs_under_both_rules_are_not_taken_for_stale(split_store):
+    """The paper's rules read fewer of the same prices."""
+    for rules in ("paper", "pjm"):
+        backtest(
+            split_store, TUESDAY, TUESDAY, site(fleet=fleet_file(), rules=rules, policy="base"), run=rules
+        )
+    assert [run["is_stale"] for run in list_runs(split_store)] == [False, False]
 
 
 @pytest.mark.slow
