@@ -1,4 +1,4 @@
-"""`evagg query`."""
+"""`evagg query` and `evagg export`: rows out of the store."""
 
 import re
 import sys
@@ -38,3 +38,16 @@ def _text(argument: str) -> str:
         return (sys.stdin.buffer.read() if argument == "-" else argument.encode()).decode("utf-8-sig")
     except UnicodeError:
         raise InputError("The query is not UTF-8 text. Save it as UTF-8.") from None
+
+
+def export(
+    destination: Annotated[str, typer.Argument(metavar="DEST", help="A folder, or s3://bucket/folder.")],
+) -> None:
+    """Write the current rows of every table and view as Parquet, copying only what changed."""
+    from evagg_core.store.export import export as export_store
+
+    done = export_store(options.store(), destination)
+    print(
+        f"Copied {done.copied_files:,} of {done.files:,} files ({done.copied_bytes:,} of {done.size_bytes:,} "
+        f"bytes) to {destination}, and removed {done.removed_files:,}."
+    )

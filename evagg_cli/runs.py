@@ -1,7 +1,8 @@
-"""`evagg runs`."""
+"""`evagg runs` and `evagg report`: what the stored runs show."""
 
 import json
 import sys
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -42,3 +43,21 @@ def runs(
     print_table(["Run", "Sites", "From", "To", "State", "Settings that differ"], rows, text_columns=6)
     if any(run["is_stale"] for run in stored):
         print(STALE)
+
+
+def report(
+    run: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="A backtest's name, or live. Repeatable. By default, every run."),
+    ] = None,
+    site: options.Sites = None,
+    first: Annotated[
+        str | None, typer.Option("--from", metavar="DATE", help="The first day, in Eastern time.")
+    ] = None,
+    last: Annotated[str | None, typer.Option("--to", metavar="DATE", help="The last day, included.")] = None,
+    output: Annotated[Path, typer.Option(metavar="FILE", help="The file to write.")] = Path("report.html"),
+) -> None:
+    """Write one HTML file about one run, or several side by side. It opens offline."""
+    from evagg_core import write_report
+
+    print(write_report(output, runs=run or (), sites=site or (), first_day=first, last_day=last))

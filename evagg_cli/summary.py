@@ -49,7 +49,6 @@ _BILL_COLUMNS: _Columns = {
 }
 _RANGE_COLUMNS: _Columns = {"At other powers": _cell("saving_range_usd", range_text)}
 _BEYOND_THE_BILL_COLUMNS: _Columns = {
-    "Energy": _cell("energy_kwh", "{:,.0f} kWh".format),
     "Days": _active_days,
     "Regulation": _usd("regulation_credit_usd"),
     "Rewards and wear": lambda site: dollars(site["rewards_usd"] + site["wear_usd"], 0),
@@ -151,11 +150,7 @@ def _notes(summary: Totals) -> list[str]:
     if _billed_sites(summary) and not summary["has_rates_as_sites"]:
         ours, plain = dollars(summary["bill_usd"]), dollars(summary["plain_bill_usd"])
         notes.append(f"Retail bills: {ours}, against {plain} with plain charging.")
-    notes += [
-        *filter(None, [tag_text(summary)]),
-        loss_text(summary),
-        *assumption_texts(summary),
-    ]
+    notes += [*filter(None, [tag_text(summary)]), loss_text(summary), *assumption_texts(summary)]
     if _is_in_market(summary):
         notes.append(f"Battery throughput: {summary['throughput_mwh']:,.1f} MWh.")
     if offered := summary["offered_hours"]:

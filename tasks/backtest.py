@@ -7,8 +7,8 @@ from prefect.cache_policies import NO_CACHE
 from prefect.runtime import task_run
 
 import evagg_core.day.libraries  # noqa: F401
-from evagg_core.backtest.batch import Batch, run_batch
-from evagg_core.store import Store
+from evagg_core.backtest.batch import Batch
+from evagg_core.backtest.workers import store_batch
 
 
 def _name() -> str:
@@ -18,6 +18,4 @@ def _name() -> str:
 
 @task(name="backtest-batch", task_run_name=_name, cache_policy=NO_CACHE)
 def backtest_batch(store_root: Path, batch: Batch) -> int:
-    """Return how many site-days were stored."""
-    run_batch(Store(store_root), batch)
-    return batch.site_days
+    return store_batch(store_root, batch)

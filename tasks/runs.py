@@ -47,8 +47,9 @@ def begin(
     now: datetime | None, config: str | None, overrides: dict[str, Any] | None, every: timedelta | None = None
 ) -> LiveRun:
     """A run that is later than the time between runs, `every`, stands in for the latest one that is due."""
-    settings = run_settings(config, overrides, is_live=now is None)
-    whole = run_settings(config, (overrides or {}) | {"site": None}, is_live=now is None)
+    settings = whole = run_settings(config, overrides, is_live=now is None)
+    if overrides and "site" in overrides:
+        whole = run_settings(config, overrides | {"site": None}, is_live=now is None)
     if now is None:
         # A run that someone starts ahead of its schedule is due now.
         started_at = datetime.now(UTC)

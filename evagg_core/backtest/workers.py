@@ -55,7 +55,7 @@ def progress_bars(unit: str, is_wanted: bool = True) -> Progress:
 
 def run_batches(settings: Settings, batches: Sequence[Batch], workers: int) -> Iterator[int]:
     """The `Runner` that needs no Prefect."""
-    run = partial(_store_batch, settings.store)
+    run = partial(store_batch, settings.store)
     if settings.dask_address:
         with dask_client(settings.dask_address) as client:
             client.run(_load_libraries)
@@ -99,7 +99,8 @@ def dask_client(address: str) -> Any:
         ) from error
 
 
-def _store_batch(root: Path, batch: Batch) -> int:
+def store_batch(root: Path, batch: Batch) -> int:
+    """Return how many site-days were stored."""
     run_batch(Store(root), batch)
     return batch.site_days
 
