@@ -75,7 +75,7 @@ IMPORTS = Table(
             "And the last. Its rows in `observations` are those that were news.",
             since=4,
         ),
-        added("flow_run_id", TEXT, "The Prefect flow run that made it; empty for `evagg import`.", since=4),
+        added("flow_run_id", TEXT, "The Prefect flow run that made it, if one did.", since=4),
     ),
     on_repeat=OnRepeat.REPLACE,
     period=("month", "loaded_at"),
