@@ -146,9 +146,10 @@ def simulate_hour(
     wanted_kw = reach_kw * left_kwh.any(axis=0)
     if not (follow or is_held(wanted_kw, budgets_kw[:, 0].min())):
         # In most hours even the most that the cars could draw fits, and nothing has to be shared.
-        gains_kwh = np.minimum(step_h * wanted_kw.cumsum(axis=0)[:, None], left_kwh)
-        totals_kwh = np.concatenate([np.zeros((1, len(taken_kwh))), gains_kwh.sum(axis=-1)])
-        return (totals_kwh[1:] - totals_kwh[:-1]).T / step_h, taken_kwh + gains_kwh
+        so_far_kw = wanted_kw.cumsum(axis=0)[:, None]
+        rest_kw = np.maximum(left_kwh / step_h - (so_far_kw - wanted_kw[:, None]), 0)
+        power_kw = np.minimum(wanted_kw[:, None], rest_kw)
+        return power_kw.sum(axis=-1).T, taken_kwh + np.minimum(step_h * so_far_kw, left_kwh)
     loads_kw, path_kwh, has_promises = [], [], told.promised_kwh.any()
     for step, now_h in enumerate(edges_h[:-1].tolist()):
         power_kw = np.minimum(reach_kw[step], _left_kwh(stays, taken_kwh) / step_h)

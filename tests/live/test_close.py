@@ -17,7 +17,7 @@ from evagg_core import query
 from evagg_core.store import layout
 from evagg_core.store.tables.payouts import CLOSED_MONTHS, PAYOUTS
 from evagg_core.store.tables.results import DAYS, DEPARTURES
-from tests.live import evening, test_release_format_3
+from tests.live import evening, released
 from tests.live.reports import report, run_at, settle, stay
 from tests.live.test_release_format_2 import IDS
 from tests.live.world import CARS, at, write_config
@@ -133,7 +133,7 @@ def test_modelled_cars_are_never_paid_and_hold_up_no_real_driver(world, close):
 
 
 def test_what_an_earlier_release_paid_stands_and_gets_ids(close):
-    test_release_format_3.unpack()
+    released.unpack(3)
     october = close("2024-11-02 09:00", "2024-10").rows
     assert sum(Decimal(row["total_usd"]) for row in october) == 2000
     assert len({row["payout_id"] for row in october}) == 202
