@@ -7,7 +7,7 @@ from prefect import flow
 from prefect.runtime import flow_run
 
 from evagg_core.clock import eastern_text
-from evagg_core.live.ingesting import run_ingest
+from evagg_core.live.ingesting import export_store, run_ingest
 from evagg_core.pjm.due import check_days
 from evagg_core.pjm.ingest import Fetched
 from tasks.ingest import export, fetch
@@ -39,5 +39,5 @@ def ingest(
     settings = run_settings(config, overrides, is_live=first_day is None)
     return run_ingest(
         lambda: fetch(settings, nodes or (), check_days(first_day, last_day, force), force),
-        lambda: export(settings, config),
+        lambda: export(settings, config) if settings.export_to else export_store(settings),
     )

@@ -15,7 +15,7 @@ from evagg_core.books.explain import explain
 from evagg_core.errors import StoreError
 from evagg_core.live.health.heartbeats import Step
 from evagg_core.live.run import LiveRun
-from tasks.memory import free_garbage, prepare_heap
+from tasks.memory import freeing_garbage, prepare_heap
 
 prepare_heap()
 
@@ -25,7 +25,8 @@ def _step(name: str, title: str = "") -> Callable[..., Any]:
         # As a function, the name is not taken for a template, so braces in a site's name stay text.
         return title or f"{name} {task_run.parameters['site']}"
 
-    return task(name=name, task_run_name=run_name, cache_policy=NO_CACHE, on_completion=[free_garbage])
+    as_task = task(name=name, task_run_name=run_name, cache_policy=NO_CACHE)
+    return lambda step: as_task(freeing_garbage()(step))
 
 
 def _explained(run: LiveRun, rows: pd.DataFrame | None, when: str) -> pd.DataFrame | None:

@@ -3,6 +3,8 @@
 import ctypes
 import gc
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import pyarrow as pa
 
@@ -16,7 +18,9 @@ def prepare_heap() -> None:
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
-def free_garbage(*_: object) -> None:
-    """A hook for a task's end. Python counts objects, and not their size, so it would wait far longer."""
+@contextmanager
+def freeing_garbage() -> Iterator[None]:
+    """Collect after a step. Python counts objects, and not their size, so it would wait far longer."""
+    yield
     gc.collect()
     pa.system_memory_pool().release_unused()  # which trims the whole heap
