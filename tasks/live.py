@@ -26,7 +26,7 @@ def _step(name: str, title: str = "") -> Callable[..., Any]:
         return title or f"{name} {task_run.parameters['site']}"
 
     as_task = task(name=name, task_run_name=run_name, cache_policy=NO_CACHE)
-    return lambda step: as_task(freeing_garbage()(step))
+    return lambda step: as_task(freeing_garbage(step))
 
 
 def _explained(run: LiveRun, rows: pd.DataFrame | None, when: str) -> pd.DataFrame | None:

@@ -3,8 +3,9 @@
 import ctypes
 import gc
 import platform
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
 
 import pyarrow as pa
 
@@ -18,9 +19,14 @@ def prepare_heap() -> None:
         ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
-@contextmanager
-def freeing_garbage() -> Iterator[None]:
+def freeing_garbage(step: Callable[..., Any]) -> Callable[..., Any]:
     """Collect after a step. Python counts objects, and not their size, so it would wait far longer."""
-    yield
-    gc.collect()
-    pa.system_memory_pool().release_unused()  # which trims the whole heap
+
+    @wraps(step)
+    def run(*args: Any, **kwargs: Any) -> Any:
+        result = step(*args, **kwargs)
+        gc.collect()
+        pa.system_memory_pool().release_unused()  # which trims the whole heap
+        return result
+
+    return run

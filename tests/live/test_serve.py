@@ -9,9 +9,11 @@ import subprocess
 import sys
 import threading
 from datetime import UTC, date, datetime
+from importlib import import_module
 from pathlib import Path
 from unittest.mock import patch
 
+import cloudpickle
 import pytest
 
 from evagg_cli import serve
@@ -220,6 +222,12 @@ def test_it_alerts_on_runs_that_never_happen_and_ends_with_its_server(unplanned,
         serve_until_stopped()
     assert told_to_stop.is_set()
     assert unplanned.alerted() == ["no_run", "old_prices", "ingest_behind"]
+
+
+@pytest.mark.parametrize("name", ["ingest", "day_ahead", "hourly"])
+def test_a_flow_survives_the_pickling_that_sends_it_to_its_process(name):
+    flow = getattr(import_module(f"flows.{name}"), name)
+    assert cloudpickle.loads(cloudpickle.dumps(flow)).parameters == flow.parameters
 
 
 def test_a_port_in_use_exits_2(evagg, monkeypatch):
