@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 from evagg_core.clock import DAY, HOUR, calendar_days, local_time, working_days
+from evagg_core.market.rules import REDESIGN
 from evagg_core.store.check import check
 from evagg_core.store.tables.decisions import BIDS
 from evagg_core.store.tables.market import SIGNAL_SAMPLES
@@ -138,13 +139,24 @@ def _every_hour_is_paid_at_pjms_last_price(year, world):
     offers = offers.groupby(["is_pool", "hour_utc"], as_index=False).agg(
         paid_usd=("capability_credit_usd", "sum"), mw=("awarded_mw", "sum"), score=("score", "first")
     )
-    due_usd = (
-        offers["mw"]
-        * offers["score"].where(offers["score"] >= 0.25, 0)
-        * offers["hour_utc"].map(prices["rmccp"])
-    )
-    assert list(offers["paid_usd"]) == pytest.approx(list(due_usd), abs=0.0051)
+    lost = (1 - offers["score"].where(offers["score"] >= 0.25, 0)).to_numpy()
+    weights = np.array([_weights_of_a_miss(world, hour) for hour in offers["hour_utc"]])
+    full_usd = offers["mw"] * offers["hour_utc"].map(prices["rmccp"])
+    most_usd, least_usd = (full_usd * (1 - lost * each) for each in weights.T)
+    assert offers["paid_usd"].between(least_usd - 0.0051, most_usd + 0.0051).all()
     assert set(offers["is_pool"]) == {False, True}
+
+
+def _weights_of_a_miss(world, hour):
+    """Return the least and most that a miss can cost, as a multiple of what it takes off the hour's score.
+
+    Since the redesign each five minutes is paid on its own score, so a miss costs more where less was asked.
+    """
+    if hour < local_time(REDESIGN):
+        return 1, 1
+    asked = world.store.read(SIGNAL_SAMPLES, hour, hour + HOUR)["value"].abs().to_numpy()
+    sizes = asked[::5].reshape(12, -1).mean(axis=1)
+    return sizes.mean() / sizes.max(), sizes.mean() / sizes.min()
 
 
 def _an_hour_costs_little_more_at_the_end(year, world):
