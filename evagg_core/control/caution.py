@@ -8,6 +8,7 @@ from evagg_core.stays.cars import Cars
 
 _TRUSTED_UPTAKE = 0.98
 _TRUSTED_KWH, _TELLING_KWH = 10.0, 0.5  # over less than the first, a charge in whole percent hides a loss
+_STRAYED_KWH = 1.0  # more than two roundings of a charge
 _UNTRIED_UPTAKE = 0.9
 _SPARE_H = 2.0  # time to notice a car that has stopped, and for it to catch up
 _RELEASE_H = 1.0  # a charger left to itself sees the battery, which a bid made beforehand cannot
@@ -24,6 +25,9 @@ class Caution:
     @classmethod
     def of(cls, is_measured: np.ndarray, gains_kwh: np.ndarray) -> "Caution":
         """`gains_kwh` is shaped (hour, 2, car): what each battery was given, and what it took."""
+        # A car that took more than it was given has missed its set-point, which shows nothing of its pace.
+        has_strayed = gains_kwh[:, 1] > gains_kwh[:, 0] + _STRAYED_KWH
+        gains_kwh = gains_kwh * ~has_strayed[:, None]
         given_kwh, taken_kwh = gains_kwh.sum(axis=0)
         uptake = np.divide(
             taken_kwh, given_kwh, out=np.full(len(given_kwh), _UNTRIED_UPTAKE), where=given_kwh > 0
@@ -32,7 +36,8 @@ class Caution:
         for hour_given_kwh, hour_taken_kwh in gains_kwh:
             np.divide(hour_taken_kwh, hour_given_kwh, out=latest, where=hour_given_kwh > _TELLING_KWH)
         uptake = np.minimum(uptake, latest).clip(0, 1)
-        is_doubted = is_measured & ((uptake < _TRUSTED_UPTAKE) | (given_kwh < _TRUSTED_KWH))
+        is_proven = (uptake >= _TRUSTED_UPTAKE) & (given_kwh >= _TRUSTED_KWH) & ~has_strayed[-1:].any(axis=0)
+        is_doubted = is_measured & ~is_proven
         return cls(np.where(is_doubted, uptake, 1.0), is_doubted)
 
     @property

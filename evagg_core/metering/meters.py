@@ -176,7 +176,7 @@ class Meters:
             np.ones(len(cars), dtype=bool) if offering is None else np.isin(cars.vehicle_id, offering)
         )
         is_here = (cars.arrival_h[:, None] <= times_h) & (times_h < cars.left_h[:, None])
-        total_kw: np.ndarray | None
+        counters: list[Curve] = []
         if self._lot_power and (lot_kw := held_kw(self._lot_power, times_h)) is not None:
             # Cars that charge as usual are on the lot's meter, but are no part of the offer.
             model_kw = (model.drawn_kwh - model.fed_kwh) / cars.presence_in(hour).clip(1e-9)
@@ -184,7 +184,6 @@ class Meters:
                 *cars.vehicle_id[~is_controlled & is_here.any(axis=1)],
                 *(self._others if offering is not None else ()),
             }
-            counters = []
             for name in sorted(names):
                 is_own = cars.vehicle_id == name
                 if (own_kw := self._cars_kw(cars.vehicle_id[is_own], is_here[is_own], times_h)) is not None:
@@ -193,10 +192,13 @@ class Meters:
                     counters += self._curves[name]
                 else:
                     lot_kw -= model_kw[is_own] @ is_here[is_own]
-            total_kw = less_counters_kw(lot_kw, times_h, counters)
+            read_kw: np.ndarray | None = lot_kw
         else:
-            total_kw = self._cars_kw(cars.vehicle_id[is_controlled], is_here[is_controlled], times_h)
-        whole_kw = None if total_kw is None else bridged_kw(total_kw, signal[::samples_per_point])
+            read_kw = self._cars_kw(cars.vehicle_id[is_controlled], is_here[is_controlled], times_h)
+        if read_kw is None:
+            return None
+        total_kw = less_counters_kw(read_kw, times_h, counters)
+        whole_kw = bridged_kw(total_kw, signal[::samples_per_point], read_kw)
         return None if whole_kw is None else steadied_kw(whole_kw).repeat(samples_per_point)
 
     def _cars_kw(self, names: np.ndarray, is_here: np.ndarray, times_h: np.ndarray) -> np.ndarray | None:

@@ -10,6 +10,7 @@ POINT_S = 10  # PJM scores one point in each
 _LEAST_READ_SHARE = 0.9
 _NEAR_POINTS = 30
 _LEAST_TOLD_SHARE = 0.1
+_IDLE_SHARE = 0.2  # of the best response: less is only other cars' drift, which would score as a response
 _STEADY_KW = 0.2  # two powers that differ by less are one, read with rounding
 
 
@@ -22,19 +23,22 @@ def held_kw(power: Curve, times_h: np.ndarray) -> np.ndarray | None:
     return np.where(is_fresh, power.values[last], np.nan)
 
 
-def bridged_kw(power_kw: np.ndarray, signal: np.ndarray) -> np.ndarray | None:
-    """Fill each gap as if the cars had followed the signal as well, or as badly, as they did around it.
+def bridged_kw(power_kw: np.ndarray, signal: np.ndarray, read_kw: np.ndarray) -> np.ndarray | None:
+    """Fill each gap as if the cars had followed the signal as well, or as badly, as `read_kw` shows.
 
+    That is the power as it was read: other cars hide its level, but not whether it moved with the signal.
     Each half hour has its own award, so it is filled alone. If one has too few points, there is no result.
     """
-    halves_kw = []
-    for half_kw, asked in zip(np.split(power_kw, 2), np.split(signal, 2), strict=True):
-        is_read, points = ~np.isnan(half_kw), np.arange(len(asked))
-        if is_read.mean() < _LEAST_TOLD_SHARE:
+    halves = np.split(np.arange(len(signal)), 2)
+    gains_kw = np.concatenate([_gain_kw(read_kw[half], signal[half]) for half in halves])
+    following_kw = signal * gains_kw * (np.abs(gains_kw) >= _IDLE_SHARE * np.abs(gains_kw).max())
+    rests_kw = []
+    for half in halves:
+        told = half[~np.isnan(power_kw[half])]
+        if len(told) < _LEAST_TOLD_SHARE * len(half):
             return None
-        following_kw = asked * _gain_kw(half_kw, asked)
-        halves_kw.append(following_kw + np.interp(points, points[is_read], (half_kw - following_kw)[is_read]))
-    return np.concatenate(halves_kw)
+        rests_kw.append(np.interp(half, told, (power_kw - following_kw)[told]))
+    return following_kw + np.concatenate(rests_kw)
 
 
 def steadied_kw(power_kw: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 import time_machine
 
+from evagg_core.control.caution import Caution
 from evagg_core.metering.counters import Curve, energy_curve
 from evagg_core.metering.power import bridged_kw, less_counters_kw
 from evagg_core.store.tables.decisions import SET_POINTS
@@ -66,30 +67,42 @@ def test_a_car_that_stops_between_two_readings_is_taken_out_of_the_lots_power_as
     times_h = np.arange(360) / 360
     signal, stopping = np.sin(times_h * 70), counter({0: 0, 0.25: 2, 0.5: 4, 0.75: 4.4, 1: 4.4})
     lot_kw = 60 * signal + 8 * (np.arange(360) < 198)  # 8 kW for 0.55 h
-    assert bridged_kw(less_counters_kw(lot_kw, times_h, [stopping]), signal) == approx(60 * signal)
+    assert bridged_kw(less_counters_kw(lot_kw, times_h, [stopping]), signal, lot_kw) == approx(60 * signal)
 
 
 @pytest.mark.parametrize("gain_kw", [0, 95])
 def test_a_gap_in_the_power_is_no_better_and_no_worse_than_the_rest(gain_kw):
     signal = np.sin(np.arange(1800) / 20)
     response_kw = 7 + gain_kw * signal
-    assert bridged_kw(np.where(np.arange(1800) // 60 == 9, np.nan, response_kw), signal) == approx(
-        response_kw
-    )
+    read_kw = np.where(np.arange(1800) // 60 == 9, np.nan, response_kw)
+    assert bridged_kw(read_kw, signal, read_kw) == approx(response_kw)
+
+
+def test_cars_that_begin_to_follow_late_get_no_response_from_a_gap_that_a_tapering_car_leaves():
+    points = np.arange(360)
+    signal, other_kw = np.sin(points / 8.5), (40 - points / 12) * (points < 120)
+    tapering = Curve(np.arange(13) / 12, np.append(0, other_kw.cumsum())[::30] / 360)
+    response_kw = 90 * signal * (points >= 53)
+    lot_kw = response_kw + other_kw
+    found_kw = bridged_kw(less_counters_kw(lot_kw, points / 360, [tapering]), signal, lot_kw)
+    assert np.ptp(found_kw[:50]) == 0
+    assert found_kw[60:] == approx(response_kw[60:], abs=3)
 
 
 def test_the_model_scores_an_hour_that_a_tapering_car_hides():
     points = np.arange(360)
     signal, other_kw = np.sin(points / 8.5), 40 - points / 12
     tapering = Curve(np.arange(13) / 12, np.append(0, other_kw.cumsum())[::30] / 360)
-    assert bridged_kw(less_counters_kw(90 * signal + other_kw, points / 360, [tapering]), signal) is None
+    lot_kw = 90 * signal + other_kw
+    assert bridged_kw(less_counters_kw(lot_kw, points / 360, [tapering]), signal, lot_kw) is None
 
 
 def test_a_gap_is_filled_from_its_own_half_hour():
     points = np.arange(360)
     signal = np.sin(points / 8.5)
     response_kw = signal * np.where(points < 180, 90, 45)
-    assert bridged_kw(np.where(points // 90 == 1, np.nan, response_kw), signal) == approx(response_kw)
+    read_kw = np.where(points // 90 == 1, np.nan, response_kw)
+    assert bridged_kw(read_kw, signal, read_kw) == approx(response_kw)
 
 
 def test_an_hour_is_settled_on_the_meter_and_a_late_reading_adds_a_revision(world):
@@ -137,6 +150,24 @@ def test_getting_all_that_it_wanted_unled_earns_a_car_no_trust(world):
     report(world, "08:10", [reading(time, "soon", soc_pct=80) for time in ("08:00", "08:05")])
     bid(world, "08:15")
     assert set(world.read(SET_POINTS)["vehicle_id"]) == {f"card-{number}" for number in range(6)}
+
+
+@pytest.mark.parametrize(
+    ("given_and_taken_kwh", "uptake", "is_doubted"),
+    [
+        ([(16, 16), (2, 2.4)], 1, False),
+        ([(16, 14.4), (0.6, 3)], 0.9, True),
+        ([(16, 14.4), (0.6, 3), (2, 1.8)], 0.9, True),
+        ([(16, 16), (0.6, 3)], 1, True),
+        ([(16, 16), (0.6, 3), (2, 2)], 1, False),
+    ],
+    ids=["follows", "slow and astray", "slow, and astray earlier", "astray", "follows again"],
+)
+def test_a_car_that_misses_its_set_point_earns_no_trust_by_taking_more(
+    given_and_taken_kwh, uptake, is_doubted
+):
+    caution = Caution.of(np.array([True]), np.array(given_and_taken_kwh)[..., None])
+    assert (caution.uptake.item(), caution.is_doubted.item()) == (approx(uptake), is_doubted)
 
 
 def test_a_slow_car_that_was_never_led_is_no_shortfall(world):
