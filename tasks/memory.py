@@ -8,6 +8,7 @@ from functools import wraps
 from typing import Any
 
 import pyarrow as pa
+from prefect.context import TaskRunContext
 
 _M_ARENA_MAX = -8  # from glibc's malloc.h
 
@@ -25,8 +26,9 @@ def freeing_garbage(step: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(step)
     def run(*args: Any, **kwargs: Any) -> Any:
         result = step(*args, **kwargs)
-        gc.collect()
-        pa.system_memory_pool().release_unused()  # which trims the whole heap
+        if TaskRunContext.get():  # a caller of the bare function may have a far larger heap to walk
+            gc.collect()
+            pa.system_memory_pool().release_unused()  # which trims the whole heap
         return result
 
     return run
