@@ -106,6 +106,7 @@ def simulate(stays: Stays, edges_h: np.ndarray, budgets_kw: np.ndarray, settings
         if not len(there):
             continue
         binding_kw = np.minimum(budgets_kw[:, at], stays.told.most_kw[there].sum())
+        # A complex number pairs a schedule's kind so far with this hour's budget.
         _, own, kinds = np.unique(kinds + 1j * binding_kw, return_index=True, return_inverse=True)
         start_kwh = taken_kwh[own].take(there, axis=1)  # `take` keeps cars contiguous, for speed
         own_kw, path_kwh = simulate_hour(

@@ -181,6 +181,7 @@ class History:
         cars, own = cars[np.arange(len(cars))], np.flatnonzero(cars.forecast)
         if self.is_reported or not len(own):
             return cars
+        # Each forecast's one argument is the place of its stay, by which its wish is kept.
         wishes = [self._wish(*make.args) for make in cars.forecast[own]]
         stay_h, energy_kwh, basis = map(np.array, zip(*wishes, strict=True))
         # A declared energy is promised by the declared time, and must begin by the forecast's too.
